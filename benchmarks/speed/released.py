@@ -1,0 +1,64 @@
+"""This checkout against the first release, installed beside it."""
+
+import json
+import os
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.common import WORK, print_table
+from benchmarks.released_cases import CASES
+from benchmarks.speed.timing import one_core, readable
+
+COMMIT = "7c80016"
+SECONDS_PER_CASE = 2.0
+FEWEST_ROUNDS = 5
+
+
+def installed_release():
+    site = WORK / f"release-{COMMIT}"
+    if not site.exists():
+        source = f"git+{Path.cwd().as_uri()}@{COMMIT}"
+        options = ["--quiet", "--no-deps", "--no-index", "--no-build-isolation", "--target", site]
+        subprocess.run([sys.executable, "-m", "pip", "install", source, *options], check=True)
+    return site
+
+
+@contextmanager
+def worker(**environment):
+    command = [sys.executable, "-m", "benchmarks.released_cases"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, env=os.environ | environment, **pipes) as process:
+
+        def ask(case):
+            print(case, file=process.stdin, flush=True)
+            return json.loads(process.stdout.readline())
+
+        yield ask
+
+
+def largest_difference(old, new):
+    """Relative, or absolute for numbers below 1."""
+    if len(old) != len(new):
+        return np.inf
+    return np.max(np.abs(np.subtract(old, new)) / np.maximum(np.abs(old), 1))
+
+
+def compare(case, old, new):
+    difference = largest_difference(old(case)["numbers"], new(case)["numbers"])
+    rounds = []
+    while len(rounds) < FEWEST_ROUNDS or np.sum(rounds) < SECONDS_PER_CASE:
+        rounds.append((old(case)["seconds"], new(case)["seconds"]))
+    before, after = np.transpose(rounds)
+    return case, f"{difference:.0e}", readable(np.median(before)), f"{np.median(after / before):.2f}"
+
+
+def released():
+    """Results and times against the first release, on one core; the two take turns. CASES=text picks some."""
+    cases = [case for case in CASES if os.environ.get("CASES", "") in case]
+    with one_core(), worker(PYTHONPATH=str(installed_release())) as old, worker() as new:
+        rows = (compare(case, old, new) for case in cases)
+        print_table(["Case", "Largest difference", "Time of the release", "Our time over that"], rows)
