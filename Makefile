@@ -5,20 +5,19 @@ NUFLARE_MAKE_RELEASE ?= $(NUFLARE_TEST_DATA)/../tools/make-release
 export NUFLARE_TEST_DATA NUFLARE_MAKE_RELEASE
 
 TXS := $(NUFLARE_TEST_DATA)/icecube/txs2018
-SOURCES := $(shell find src -name '*.py')
 DEV := .venv/bin
 
 .PHONY: demo test lint bench validate clean
 
 # The real TXS 0506+056 flare where that release is at hand, or else the paper's simulated example.
-demo: .venv-demo/installed build/kernels
+demo: .venv-demo/installed
 ifneq ($(wildcard $(TXS)),)
 	.venv-demo/bin/nuflare search $(TXS) --source "TXS 0506+056" --trials 10000 --out out/
 else
 	.venv-demo/bin/nuflare demo --out out/
 endif
 
-test: lint build/kernels
+test: lint
 	$(DEV)/pytest -n 2 --dist loadfile
 
 lint: .venv/installed
@@ -28,10 +27,10 @@ lint: .venv/installed
 	$(DEV)/lint-imports --no-cache
 
 # ONLY="name name" runs some of the parts.
-bench: .venv/installed build/kernels
+bench: .venv/installed
 	$(DEV)/python -m benchmarks.speed $(ONLY)
 
-validate: .venv/installed build/kernels
+validate: .venv/installed
 	$(DEV)/python -m benchmarks.validation $(ONLY)
 
 .venv-demo/installed: pyproject.toml
@@ -43,11 +42,6 @@ validate: .venv/installed build/kernels
 	$(PYTHON) -m venv .venv
 	$(DEV)/pip install --quiet --editable '.[dev]'
 	touch $@
-
-# Numba notices an edit to a kernel's own file, but not to a function that the kernel calls.
-build/kernels: $(SOURCES)
-	find src -name '*.nb[ic]' -delete
-	mkdir -p build && touch $@
 
 clean:
 	rm -rf .venv .venv-demo build out

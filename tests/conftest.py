@@ -3,11 +3,13 @@ from pathlib import Path
 
 import hypothesis
 import pytest
-from releases import write_release
+from small_release import write_release
 
 import nuflare
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The tests have caches of their own, but share their kernels.
+os.environ.setdefault("NUMBA_CACHE_DIR", str(Path(__file__).parents[1] / "build/kernels"))
 os.environ["MPLBACKEND"] = "agg"
 # A download that a test does not expect finds a closed port on this machine.
 os.environ["NUFLARE_MIRROR"] = "http://127.0.0.1:9"

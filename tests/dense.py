@@ -127,14 +127,14 @@ def dense_ts(times, weights, uptime, sigma_range):
 
 def dense_search_ts(search):
     """The highest TS of a `FlareSearch`. It takes the package's weights, and searches by itself."""
-    from nuflare.flares.series import weights_at
+    from nuflare.flares.model.series import weights_at
 
     ring, setup = search._point.ring, search._point.setup
-    series = ring.band.series(next(ring.hits([search._point.source.ra]))[0])[0]
-    uptimes = [season.uptime - ring.origin for season in setup.data.seasons]
+    series = ring.band.series(next(ring.hits([search._point.source.ra])))[0]
+    uptimes = [season.uptime - setup.sample.origin for season in setup.sample.seasons]
 
     def weights(gamma):
         own, acceptances = weights_at(series, ring.band.model, float(gamma))
         return own, acceptances[ring.band.groups]
 
-    return dense_search(series.times, weights, uptimes, series.n_total, setup.options.sigma_range, setup.gammas)
+    return dense_search(series.times, weights, uptimes, series.n_total, setup.hypothesis.sigma_range, setup.gammas)

@@ -10,7 +10,7 @@ import numpy as np
 import nuflare
 from benchmarks.common import SHARED_DATA, TXS, print_table
 from benchmarks.speed.timing import command, readable
-from nuflare.analysis.significance import Calibration
+from nuflare.trials.significance import Calibration
 
 TRIALS, FITTED = 3_500_000, (10_000, 100_000)
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from benchmarks.common import print_table
 from benchmarks.speed.timing import one_core, process, seconds
-from nuflare.flares import bins, simd
-from nuflare.flares.grid import INTEGRALS
-from nuflare.flares.scores import SCRATCH, score_cells
+from nuflare.compiled import simd
+from nuflare.flares.search import bins
+from nuflare.flares.search.grid import Cells
+from nuflare.flares.search.scores import SCRATCH, Scores, score_cells
 
 _CELLS, _REACH, _CALLS = 1024, 3, 2000
 
@@ -19,13 +20,14 @@ _CELLS, _REACH, _CALLS = 1024, 3, 2000
 def _count_instructions():
     """Needs a fresh Numba cache: a kernel from the cache has no assembly."""
     import nuflare
-    from nuflare.flares import brute_force, em, likelihood
+    from nuflare.flares import brute_force, em
+    from nuflare.flares.model import gaussian
 
     times = np.random.default_rng(0).uniform(0, 1000, 500)
     for method in ("global", "em", "brute-force"):
         nuflare.fit_flares(times, sigma_range=(5, 300), method=method)
     rows = []
-    for function in (score_cells, likelihood.log_ratio, em._expect, brute_force._fit_window):
+    for function in (score_cells, gaussian._event_sums, em._expect, brute_force.fit_window):
         assembly = function.inspect_asm(function.signatures[0])
         arithmetic = re.findall(r"\bv?(?:add|sub|mul|div|fn?m(?:add|sub)\d*)([ps])[sd]\s.*?([xyz])mm", assembly)
         packed = [width for kind, width in arithmetic if kind == "p"]
@@ -37,17 +39,16 @@ def _count_instructions():
 @numba.njit
 def _exponentials(values, results):
     for _ in range(_CALLS):
-        for start in range(0, len(values), simd.FLOATS):
+        for start in range(0, len(values), simd.SINGLES):
             simd.store(results, start, simd.exp(simd.read(values, start)))
 
 
 @numba.njit
 def _score_repeatedly(times, weights, cells, scores):
     filled, scratch = (
-        bins.fill_bins(times, 1.0, weights, 1.0, _CELLS, bins.waiting_room(1)),
+        bins.fill_bins(times, 1.0, weights, 1.0, _CELLS, bins.new_queue(1)),
         np.empty(SCRATCH, np.float32),
     )
-    bins.locate_lumps(filled, _CELLS, 1)
     acceptance = np.full((1, 1), len(times) / _CELLS / 1.1, np.float32)
     for _ in range(_CALLS):
         score_cells(filled, _CELLS, cells, 0, acceptance, 1.1, _REACH, float(len(times)), scores, scratch)
@@ -62,8 +63,9 @@ def kernels():
     rng = np.random.default_rng(0)
     values, results = -rng.random(2048, np.float32), np.empty(2048, np.float32)
     times, weights = np.sort(rng.uniform(0, _CELLS - 1, 5 * _CELLS)), rng.lognormal(-2, 2, (1, 5 * _CELLS))
-    cells, scores = np.zeros((2, _CELLS + simd.FLOATS), np.float32), np.empty((3, _CELLS + simd.FLOATS), np.float32)
-    cells[INTEGRALS] = np.sqrt(2 * np.pi)
+    room = _CELLS + simd.SINGLES
+    cells = Cells(np.zeros(room, np.float32), np.full((1, room), np.sqrt(2 * np.pi), np.float32))
+    scores = Scores(*np.empty((3, room), np.float32))
     with one_core():
         peak = _CALLS * len(values) / seconds(lambda: _exponentials(values, results), 9)
         numpy = _CALLS * len(values) / seconds(lambda: [np.exp(values, results) for _ in range(_CALLS)], 9)

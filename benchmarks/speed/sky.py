@@ -5,19 +5,23 @@ import numpy as np
 import nuflare
 from benchmarks.common import print_table, stand_in, stand_in_folder
 from benchmarks.speed.timing import command, one_core, readable, seconds, trial_seconds
-from nuflare.analysis.runner import Execution, Runner
-from nuflare.analysis.setup import make_setup
+from nuflare.analysis.ring import SUMMARY
+from nuflare.analysis.setup import Question, make_setup
 from nuflare.analysis.sky_scan import fit_ring, pixel_rings
+from nuflare.detector.dataset import sample_of
+from nuflare.trials.runner import Execution, Runner, Stage
 
 
 def pixel():
     """A pixel at nside 64, its ring's set-up included, against a trial at its declination."""
-    setup, rings = make_setup(stand_in()), pixel_rings(64, [], (-90, 90))[4::8]
+    setup, rings = make_setup(sample_of(stand_in()), Question()), pixel_rings(64, [], (-90, 90))[4::8]
     sizes = [len(ring.ras) for ring in rings]
 
     def pixel_seconds(jobs):
         with Runner(setup, Execution(jobs), dict) as runner:
-            return seconds(lambda: list(runner.map("pixels", fit_ring, rings, sizes)), warm_up=False) / sum(sizes)
+            return seconds(
+                lambda: list(runner.map(Stage("pixels", SUMMARY), fit_ring, rings, sizes)), warm_up=False
+            ) / sum(sizes)
 
     with one_core():
         searches = (nuflare.FlareSearch(stand_in(), nuflare.Source(180, ring.dec)) for ring in rings)

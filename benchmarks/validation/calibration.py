@@ -7,7 +7,7 @@ from scipy.stats import kstest
 
 import nuflare
 from benchmarks.common import TXS, print_table, stand_in
-from nuflare.flares.options import STATISTICS
+from nuflare.flares.hypothesis import STATISTICS
 from tests.samples import rescrambled
 
 TRIALS = 199

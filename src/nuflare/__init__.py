@@ -1,15 +1,18 @@
 """Find flares in event data dominated by background."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from nuflare.version import __version__
 
 if TYPE_CHECKING:
-    from nuflare.analysis.findings import Flare as Flare
     from nuflare.api.fit import fit_flares as fit_flares
     from nuflare.api.fit import fit_table as fit_table
-    from nuflare.api.load import load as load
+    from nuflare.api.results import FitResult as FitResult
+    from nuflare.api.results import SensitivityResult as SensitivityResult
+    from nuflare.api.results import SkyResult as SkyResult
+    from nuflare.api.results import Trials as Trials
+    from nuflare.api.results import load as load
     from nuflare.api.search import FlareSearch as FlareSearch
     from nuflare.api.sky import scan_sky as scan_sky
     from nuflare.api.sky import search_catalog as search_catalog
@@ -19,31 +22,28 @@ if TYPE_CHECKING:
     from nuflare.detector.sky import Source as Source
     from nuflare.errors import InputError as InputError
     from nuflare.flares.mixture import fit_mixture as fit_mixture
-    from nuflare.io.datasets import open_dataset as open_dataset
-    from nuflare.io.download import fetch as fetch
-    from nuflare.report.results import FitResult as FitResult
-    from nuflare.report.results import SensitivityResult as SensitivityResult
-    from nuflare.report.results import SkyResult as SkyResult
-    from nuflare.report.trials import Trials as Trials
+    from nuflare.releases.datasets import open_dataset as open_dataset
+    from nuflare.releases.download import fetch as fetch
+    from nuflare.results.flare import Flare as Flare
 
 # Names load on first use, so that the command starts without Numba.
 _HOMES = {
     "Dataset": "detector.dataset",
-    "FitResult": "report.results",
-    "Flare": "analysis.findings",
+    "FitResult": "api.results",
+    "Flare": "results.flare",
     "FlareSearch": "api.search",
     "Injection": "detector.injection",
     "InputError": "errors",
-    "SensitivityResult": "report.results",
-    "SkyResult": "report.results",
+    "SensitivityResult": "api.results",
+    "SkyResult": "api.results",
     "Source": "detector.sky",
-    "Trials": "report.trials",
-    "fetch": "io.download",
+    "Trials": "api.results",
+    "fetch": "releases.download",
     "fit_flares": "api.fit",
     "fit_mixture": "flares.mixture",
     "fit_table": "api.fit",
-    "load": "api.load",
-    "open_dataset": "io.datasets",
+    "load": "api.results",
+    "open_dataset": "releases.datasets",
     "scan_sky": "api.sky",
     "search_catalog": "api.sky",
     "simulate": "detector.simulation",
@@ -52,7 +52,7 @@ __all__ = ["__version__"]
 __all__ += list(_HOMES)
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'nuflare' has no attribute {name!r}")
     globals()[name] = getattr(import_module(f"nuflare.{_HOMES[name]}"), name)

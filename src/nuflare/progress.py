@@ -17,7 +17,8 @@ def progress_bar(show: Progress, label: str, total: int, done: int = 0) -> Itera
     from rich import progress
     from rich.console import Console
 
-    console, last_line = Console(stderr=True), time.monotonic()
+    console = Console(stderr=True)
+    last_line = time.monotonic()
     columns = (
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),

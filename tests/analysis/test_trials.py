@@ -5,8 +5,8 @@ from samples import flare_series, rescrambled
 from scipy.stats import kstest, norm
 
 import nuflare
-from nuflare.analysis.significance import Calibration, count_trials
-from nuflare.flares.options import STATISTICS
+from nuflare.flares.hypothesis import STATISTICS
+from nuflare.trials.significance import Calibration, count_trials
 
 TXS = "TXS 0506+056"
 
@@ -93,3 +93,19 @@ def test_stored_trials_open_merge_and_refuse(cone, tmp_path):
     for cause, other in refused.items():
         with pytest.raises(nuflare.InputError, match=cause):
             stored.merge(other)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda data: nuflare.FlareSearch(data, TXS).fit(n_trials=1000),
+        lambda data: nuflare.FlareSearch(data, TXS).trials(5, n_trials=1000),
+        lambda data: nuflare.FlareSearch(data, TXS).sensitivity(nuflare.Injection(), n_trials=1000),
+        lambda data: nuflare.search_catalog(data, [TXS], n_trials=1000),
+        lambda data: nuflare.scan_sky(data, n_trials=1000),
+        lambda data: nuflare.fit_table({"time": [1.0, 2.0]}, n_trials=1000),
+    ],
+)
+def test_an_unknown_keyword_is_named(cone, call):
+    with pytest.raises(TypeError, match="n_trials"):
+        call(cone)

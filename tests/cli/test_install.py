@@ -39,8 +39,14 @@ def test_a_git_url_installs_the_command_and_its_templates(tmp_path):
 def test_the_demo_runs_and_compiles_only_once(site, tmp_path):
     environment = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
     command = [sys.executable, site / "bin/nuflare", "demo", "--json", "--trials", "200", "--out", "out"]
-    options = {"cwd": tmp_path, "env": environment | {"PYTHONPATH": str(site)}, "capture_output": True, "text": True}
+    options = {
+        "cwd": tmp_path,
+        "env": environment | {"PYTHONPATH": str(site), "NUFLARE_CACHE_DIR": str(tmp_path / "cache")},
+        "capture_output": True,
+        "text": True,
+    }
     first, second = (subprocess.run(command, check=True, **options) for _ in range(2))
-    assert "Compiling" in first.stderr and "Compiling" not in second.stderr and any(site.rglob("*.nbi"))
+    assert "Compiling" in first.stderr and "Compiling" not in second.stderr
+    assert any(tmp_path.glob("cache/kernels/*.kernel")) and not any(site.rglob("*.kernel"))
     assert first.stdout == second.stdout and abs(json.loads(first.stdout)["flares"][0]["mu"] - 57000) < 40
     assert (tmp_path / "out/report.html").exists()

@@ -2,15 +2,15 @@
 
 import numpy as np
 import pytest
-from releases import area_rows, smearing_rows
 from samples import is_live
 from scipy.special import ndtr
 from scipy.stats import ks_2samp, kstest
+from small_release import area_rows, smearing_rows
 from smearing import expected_shares, injected_shares
 
 import nuflare
-from nuflare.detector.scrambling import SIDEREAL_DAY, scramble_near, scramble_sky
-from nuflare.detector.weights import RA, ROW, SCALE, SEASON, TIME
+from nuflare.detector.clock import SIDEREAL_DAY
+from nuflare.detector.scrambling import scramble_near, scramble_sky
 
 
 @pytest.mark.parametrize(("dec", "gamma"), [(5, 2.0), (-40, 3.0)])
@@ -37,12 +37,13 @@ def test_injected_times_follow_profile_uptime_and_acceptance(sky, width):
 
 def test_a_scrambled_sky_keeps_uptime_and_local_coordinates(sky):
     point = nuflare.FlareSearch(sky, nuflare.Source(10, 20))._point
-    rows = point.ring.band.rows
-    times, turns = scramble_sky(rows, point.setup.clock, 1, 0)
-    hour_angles = (rows[:, TIME] / SIDEREAL_DAY - rows[:, RA]) - (times / SIDEREAL_DAY - turns)
+    rows = point.ring.band.candidates
+    moved = scramble_sky(rows, point.setup.clock, 1, 0)
+    times, turns = moved["time"], moved["ra"]
+    hour_angles = (rows["time"] / SIDEREAL_DAY - rows["ra"]) - (times / SIDEREAL_DAY - turns)
     assert np.abs(hour_angles - hour_angles.round()).max() < 1e-9
     for number, season in enumerate(sky.seasons):
-        own = times[rows[:, SEASON] == number] + sky._origin
+        own = times[rows["season"] == number] + sky._sample.origin
         assert is_live(own, season.uptime).all()
         assert kstest(own, "uniform", (season.uptime[0, 0], 299.6)).pvalue > 1e-3
 
@@ -53,10 +54,10 @@ def test_a_scrambled_sky_keeps_uptime_and_local_coordinates(sky):
 def test_drawing_only_nearby_events_equals_scrambling_all(request, data, place):
     point = nuflare.FlareSearch(request.getfixturevalue(data), nuflare.Source(*place))._point
     near = [scramble_near(point.plan, point.setup.clock, 1, trial) for trial in range(300)]
-    whole = [next(point.ring.hits([place[0]], 2, trial))[0] for trial in range(300)]
+    whole = [next(point.ring.hits([place[0]], 2, trial)) for trial in range(300)]
     assert ks_2samp(list(map(len, near)), list(map(len, whole))).pvalue > 1e-3
-    for column in (TIME, SCALE, ROW):
-        assert ks_2samp(np.concatenate(near)[:, column], np.concatenate(whole)[:, column]).pvalue > 1e-3
+    for column in ("time", "scale", "number", "season"):
+        assert ks_2samp(np.concatenate(near)[column], np.concatenate(whole)[column]).pvalue > 1e-3
 
 
 def test_the_built_in_background_has_index_3_7():

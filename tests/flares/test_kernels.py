@@ -7,12 +7,20 @@ from hypothesis import given
 from hypothesis import strategies as st
 from samples import flare_series, live_times, random_uptime
 from scipy.special import ndtr
+from scipy.stats import kstest
 
 import nuflare
-from nuflare.flares import reference, simd
-from nuflare.flares.exposure import build_exposure
-from nuflare.flares.likelihood import GRADIENT, HESSIAN, SCRATCH_COLUMNS, SCRATCH_ROWS, log_ratio, signal_odds
-from nuflare.flares.series import NO_SHAPE, TERMS, UNIT_ACCEPTANCE, Model, Series
+from nuflare.compiled import simd
+from nuflare.flares.model import reference
+from nuflare.flares.model.exposure import build_exposure
+from nuflare.flares.model.gaussian import Point, gaussian_odds, log_ratio
+from nuflare.flares.model.held import held_odds
+from nuflare.flares.model.likelihood import new_derivatives
+from nuflare.flares.model.rates import Curve
+from nuflare.flares.model.series import NO_SPECTRA, TERMS, UNIT_ACCEPTANCE, Model, Series
+from nuflare.flares.profiles.base import Profile
+from nuflare.flares.profiles.box import Box
+from nuflare.flares.profiles.gaussian import Gaussian
 
 
 @numba.njit
@@ -23,8 +31,9 @@ def _exp_and_log(values, results):
 
 
 @numba.njit
-def _log_ratio(series, model, point, scratch):
-    return log_ratio(series, model, point, np.bool_(False), scratch)
+def _log_ratio(series, model, point):
+    derivatives = new_derivatives()
+    return log_ratio(series, model, point, derivatives), derivatives
 
 
 @pytest.mark.parametrize(("kind", "tolerance"), [(np.float64, 1e-12), (np.float32, 1e-6)])
@@ -39,8 +48,8 @@ def test_vector_exp_and_log(kind, tolerance):
 def test_the_profile_is_normalised_over_any_uptime(seed, log_sigma):
     rng, sigma = np.random.default_rng(seed), 10**log_sigma
     uptime = random_uptime(rng, 1000, 0.3)
-    model, mu = Model(build_exposure([uptime]), UNIT_ACCEPTANCE, 0.0, 0.0), live_times(rng, 1, uptime)[0]
-    norm = signal_odds(Series(np.zeros(1), np.ones(1), NO_SHAPE, 1.0), model, np.array([1, mu, sigma, 0]), False)[2]
+    model, mu = Model(build_exposure([Curve.level(uptime)]), UNIT_ACCEPTANCE, 0.0, 0.0), live_times(rng, 1, uptime)[0]
+    norm = gaussian_odds(Series(np.zeros(1), np.ones(1), NO_SPECTRA, 1.0), model, Point(1.0, mu, sigma, 0.0)).norm
     assert norm == pytest.approx(np.diff(ndtr((uptime - mu) / sigma)).sum() * sigma * np.sqrt(2 * np.pi), rel=1e-5)
 
 
@@ -59,14 +68,34 @@ def test_derivatives_match_differences():
     runs = random_uptime(rng, 300, 0.3)
     times, shape = np.sort(live_times(rng, 200, runs)), rng.normal(0, 0.1, (TERMS, 200))
     series = Series(times, rng.exponential(size=200), shape, 400.0)
-    model = Model(build_exposure([runs[::2], runs[1::2]]), rng.normal(0, 0.1, (2, TERMS + 1)), 1.0, 4.0)
+    model = Model(
+        build_exposure([Curve.level(runs[::2]), Curve.level(runs[1::2])]), rng.normal(0, 0.1, (2, TERMS + 1)), 1.0, 4.0
+    )
 
     def at(step):
-        point = np.array([5 * np.exp(step[0]), 40 + 20 * step[1], 20 * np.exp(step[2]), 2.2 + step[3]])
-        scratch = np.zeros((SCRATCH_ROWS, SCRATCH_COLUMNS))
-        return _log_ratio(series, model, point, scratch), scratch
+        point = Point(5 * np.exp(step[0]), 40 + 20 * step[1], 20 * np.exp(step[2]), 2.2 + step[3])
+        return _log_ratio(series, model, point)
 
-    steps, scratch = 1e-3 * np.eye(4), at(np.zeros(4))[1]
+    steps, derivatives = 1e-3 * np.eye(4), at(np.zeros(4))[1]
     hessian = [[(at(a + b)[0] - at(a - b)[0] - at(b - a)[0] + at(-a - b)[0]) / 4e-6 for a in steps] for b in steps]
-    assert scratch[GRADIENT, :4] == pytest.approx([(at(a)[0] - at(-a)[0]) / 2e-3 for a in steps], abs=1e-3)
-    assert scratch[HESSIAN : HESSIAN + 4, :4] == pytest.approx(np.array(hessian), abs=5e-3)
+    assert derivatives.gradient == pytest.approx([(at(a)[0] - at(-a)[0]) / 2e-3 for a in steps], abs=1e-3)
+    assert derivatives.hessian == pytest.approx(np.array(hessian), abs=5e-3)
+
+
+@pytest.mark.parametrize("profile", [Gaussian(140.0, 12.0), Box(120.0, 170.0)])
+def test_a_profiles_formulas_agree_with_each_other_and_with_its_kernels(profile):
+    rng = np.random.default_rng(0)
+    grid = np.linspace(0, 300, 300_001)
+    heights = profile.height(grid)
+    assert np.cumsum(heights) / 1000 == pytest.approx(profile.area * profile.share_before(grid), abs=2e-3)
+    assert np.cov(grid, aweights=heights) == pytest.approx(profile.deviation**2, rel=1e-3)
+    assert kstest(profile.draw(5000, rng), profile.share_before).pvalue > 1e-3
+
+    runs = random_uptime(rng, 300, 0.3)
+    series = Series(np.sort(live_times(rng, 200, runs)), rng.exponential(size=200), NO_SPECTRA, 400.0)
+    model = Model(build_exposure([Curve.level(runs)]), UNIT_ACCEPTANCE, 0.0, 0.0)
+    own, plain = (
+        profile.odds(series, model, 3.0, 0.0),
+        held_odds(series, model, Profile.held(profile, series, model), 3.0, 0.0),
+    )
+    assert (own.norm, own.values.sum()) == pytest.approx((plain.norm, plain.values.sum()), rel=1e-5)

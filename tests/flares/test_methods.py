@@ -9,7 +9,7 @@ from scipy.optimize import minimize_scalar
 from skyllh.core.expectation_maximization import em_fit
 
 import nuflare
-from nuflare.flares import reference
+from nuflare.flares.model import reference
 
 SKY_FRACTION = (1 - np.cos(np.radians(10))) / 2  # by which `em_fit` divides its background term
 

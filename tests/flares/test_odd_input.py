@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nuflare
-from nuflare.flares.options import METHODS
+from nuflare.flares.hypothesis import METHODS
 
 TIMES = np.linspace(1, 99, 50)
 

@@ -43,7 +43,7 @@ def test_a_result_is_saved_shown_and_reported(results, kind, tmp_path):
     assert json.dumps(loaded.to_dict(), allow_nan=False) == json.dumps(result.to_dict()) and repr(loaded) == repr(
         result
     )
-    for group in result._ARRAYS:
+    for group in result.ARRAYS:
         np.testing.assert_equal(getattr(loaded, group), getattr(result, group))
     assert loaded.plot().axes and "\x1b" not in repr(result)
     pyplot.close("all")

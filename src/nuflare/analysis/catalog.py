@@ -1,19 +1,23 @@
 """A list of sources. Every trial scrambles one sky for the whole list, so neighbours stay as correlated as they are."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from nuflare.analysis.ring import Ring
-from nuflare.analysis.runner import Runner, chunks
 from nuflare.analysis.setup import Setup
-from nuflare.analysis.significance import Calibration, PValue
-from nuflare.detector.dataset import find_event, without_events
-from nuflare.flares.jit import Array
-from nuflare.io.source_lists import Target
+from nuflare.arrays import Floats, Records, join_records, record
+from nuflare.tables.source_lists import Region, Target
+from nuflare.trials.runner import Runner, Stage, chunks
+from nuflare.trials.significance import Calibration, PValue
 
+BEST = record(ts=float, ra=float, dec=float)
 _ALERT_MARGIN = 5.0  # degrees: a release may reconstruct the alert's direction differently
+# Skies of one chunk: enough to pay for its set-up, and few enough to take only seconds.
+_FEWEST_SKIES, _SKIES_OF_A_POINT, _FITS_OF_A_REGION = 8, 500, 4000
+_SCRAMBLE_COST = 3  # of a band's candidates, in fits
 
 
 class Task(NamedTuple):
@@ -21,6 +25,11 @@ class Task(NamedTuple):
     step: float
     seed: int
     skies: range | None  # None for the data
+
+
+class Row(NamedTuple):
+    dec: float
+    ras: Floats
 
 
 class ListTests(NamedTuple):
@@ -33,64 +42,81 @@ class ListTests(NamedTuple):
 def holds_alert(setup: Setup, target: Target) -> bool:
     if target.alert_time is None or target.region is None:
         return False
-    return find_event(setup.data, target.alert_time, target.source, max(target.region) + _ALERT_MARGIN) is not None
+    return setup.sample.find_event(target.alert_time, target.source, max(target.region) + _ALERT_MARGIN) is not None
 
 
 def without_alert(setup: Setup, target: Target) -> Setup:
     if target.alert_time is None or not holds_alert(setup, target):
         return setup
-    return setup.with_data(without_events(setup.data, [target.alert_time], target.source))
+    return replace(setup, sample=setup.sample.without_events([target.alert_time], target.source))
 
 
-def positions(target: Target, step: float) -> list[tuple[float, Array]]:
-    """Declinations, each with its RAs: a grid over the error region, through its best position."""
-    source, (west, east, south, north) = target.source, target.region or (0.0, 0.0, 0.0, 0.0)
-
-    def around(centre: float, below: float, above: float, spacing: float) -> Array:
-        return centre + spacing * np.arange(-math.floor(below / spacing + 1e-9), math.floor(above / spacing + 1e-9) + 1)
-
-    decs = [float(dec) for dec in around(source.dec, south, north, step) if abs(dec) <= 90]
-    return [
-        (dec, around(source.ra, min(west, 180), min(east, 180), step / math.cos(math.radians(dec))) % 360)
-        for dec in decs
-    ]
+def _around(centre: float, below: float, above: float, spacing: float) -> Floats:
+    steps_down = math.floor(below / spacing + 1e-9)
+    steps_up = math.floor(above / spacing + 1e-9)
+    return centre + spacing * np.arange(-steps_down, steps_up + 1)
 
 
-def best_in_region(setup: Setup, task: Task) -> Array:
-    """[sky]: the highest statistic, and its RA and Dec."""
-    setup, skies = without_alert(setup, task.target), task.skies or [None]
-    best = np.full((len(skies), 3), -np.inf)
+def positions(target: Target, step: float) -> list[Row]:
+    """A grid over the error region, through its best position."""
+    region = target.region or Region()
+    rows = []
+    for dec in _around(target.source.dec, region.dec_minus, region.dec_plus, step).tolist():
+        if abs(dec) <= 90:
+            spacing = step / math.cos(math.radians(dec))
+            ras = _around(target.source.ra, min(region.ra_minus, 180), min(region.ra_plus, 180), spacing)
+            rows.append(Row(dec, ras % 360))
+    return rows
+
+
+def best_in_region(setup: Setup, task: Task) -> Records:
+    """BEST, for each sky."""
+    setup = without_alert(setup, task.target)
+    skies = task.skies or [None]
+    best = np.full(len(skies), -np.inf, BEST)
     for dec, ras in positions(task.target, task.step):
         ring = Ring(setup, dec)
-        for row, sky in enumerate(skies):
-            statistics = ring.summaries(ras, task.seed, sky)[:, 0]
-            if statistics.max() > best[row, 0]:
-                best[row] = statistics.max(), ras[np.argmax(statistics)], dec
+        for index, sky in enumerate(skies):
+            statistics = ring.summaries(ras, task.seed, sky)["ts"]
+            if statistics.max() > best["ts"][index]:
+                best[index] = statistics.max(), ras[np.argmax(statistics)], dec
     return best
 
 
-def run_catalog(runner: Runner, targets: list[Target], step: float, trials: int, seed: int) -> tuple[Array, Array]:
-    """[source]: statistic, RA and Dec in the data; and [source, trial]: the statistic."""
-    sizes = [sum(len(ras) for _, ras in positions(target, step)) for target in targets]
-    observed = np.vstack(
-        list(runner.map("sources", best_in_region, [Task(t, step, seed, None) for t in targets], sizes))
-    )
-    tasks, work = [], []
+def run_catalog(
+    runner: Runner[Setup], targets: list[Target], step: float, trials: int, seed: int
+) -> tuple[Records, Floats]:
+    """Each source's BEST in the data, and the [source, trial] statistics."""
+    sizes = [sum(len(row.ras) for row in positions(target, step)) for target in targets]
+    tasks = [Task(target, step, seed, None) for target in targets]
+    observed = join_records(list(runner.map(Stage("sources", BEST), best_in_region, tasks, sizes)))
+    tasks = []
+    work = []
     for target, size in zip(targets, sizes, strict=True):
-        length = max(min(trials, 500 if size == 1 else 4000 // size), 8)
-        for skies in chunks(trials, block=length):
+        most = _SKIES_OF_A_POINT if size == 1 else _FITS_OF_A_REGION // size
+        for skies in chunks(trials, block=max(min(trials, most), _FEWEST_SKIES)):
             tasks.append(Task(target, step, seed, skies))
-            work.append(len(skies) * (size + 3))
-    scrambled = [result[:, 0] for result in runner.map("trials", best_in_region, tasks, work)]
+            work.append(len(skies) * (size + _SCRAMBLE_COST))
+    scrambled = [best["ts"] for best in runner.map(Stage("trials", BEST), best_in_region, tasks, work)]
     return observed, np.concatenate(scrambled or [np.empty(0)]).reshape(len(targets), trials)
 
 
-def list_tests(observed: Array, scrambled: Array) -> ListTests:
+def _rank_among_trials(p_values: Floats) -> PValue:
+    """Of the first sky, the data."""
+    return PValue(int((p_values[1:] <= p_values[0]).sum()), len(p_values) - 1)
+
+
+def list_tests(observed: Floats, scrambled: Floats) -> ListTests:
     from scipy.stats import binom
 
     # The data join the trials in the calibration. All skies then go through the same map, which keeps the count exact.
     skies = np.column_stack([observed, scrambled])
-    local = np.sort([Calibration(statistics).p(statistics) for statistics in skies], axis=0)
+    local = np.sort([Calibration(statistics).p(statistics) for statistics in skies], axis=0)  # [rank, sky]
     binomial = binom.sf(np.arange(len(observed))[:, None], len(observed), local)
-    post_trial, combined = (PValue(int((p[1:] <= p[0]).sum()), len(p) - 1) for p in (local[0], binomial.min(axis=0)))
-    return ListTests(post_trial, combined, int(np.argmin(binomial[:, 0])) + 1, float(binomial[:, 0].min()))
+    in_data = binomial[:, 0]
+    return ListTests(
+        post_trial=_rank_among_trials(local[0]),
+        binomial=_rank_among_trials(binomial.min(axis=0)),
+        binomial_sources=int(np.argmin(in_data)) + 1,
+        binomial_local=float(in_data.min()),
+    )

@@ -1,115 +1,87 @@
 """Turn the kernels' peaks into flares as users see them."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
-from nuflare.flares import profile
+from nuflare.arrays import Columns
+from nuflare.detector.response import SECONDS_PER_DAY
 from nuflare.flares.blend import Blend
-from nuflare.flares.exposure import ROOT_TWO_PI
 from nuflare.flares.fitter import Fitter
-from nuflare.flares.jit import Array
-from nuflare.flares.likelihood import signal_odds
-from nuflare.flares.series import GAMMA, MU, NU, SIGMA, Peak
-
-_NAMES = {NU: "ns", MU: "mu", SIGMA: "sigma", GAMMA: "gamma"}
-_SECONDS_PER_DAY = 86400.0
-
-
-@dataclass(frozen=True)
-class Flare:
-    """One fitted flare.
-
-    Attributes
-    ----------
-    mu, sigma : float
-        Centre and standard deviation in time. A box's `sigma` is its length over √12.
-    ns : float
-        Number of signal events.
-    ts : float
-        Twice the log-likelihood that is lost without this flare.
-    gamma : float or None
-        Spectral index, where energies were used.
-    shape : {"gaussian", "box", "steady"}
-    start, stop : float or None
-        A box's edges.
-    flux, fluence : float or None
-        dN/dE of muon neutrinos and antineutrinos at 1 TeV: at the peak, in 1 / (GeV cm² s), and integrated over
-        time, in 1 / (GeV cm²).
-    intervals : dict
-        68% profile-likelihood (low, high) of each fitted parameter.
-    at_bounds : tuple of str
-        The parameters that sit on a limit of their range.
-    converged : bool
-    """
-
-    mu: float
-    sigma: float
-    ns: float
-    ts: float
-    gamma: float | None = None
-    shape: str = "gaussian"
-    start: float | None = None
-    stop: float | None = None
-    flux: float | None = None
-    fluence: float | None = None
-    intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
-    at_bounds: tuple[str, ...] = ()
-    converged: bool = True
+from nuflare.flares.intervals import intervals, surface
+from nuflare.flares.model.likelihood import signal_events
+from nuflare.flares.profiles.base import Peak, Range
+from nuflare.flares.profiles.gaussian import Gaussian
+from nuflare.results.flare import Flare
 
 
 class Findings(NamedTuple):
     ts: float
     flares: tuple[Flare, ...]
-    events: dict[str, Array]
-    surface: dict[str, Array]  # TS over μ and σ around the best flare; may be empty
+    events: Columns
+    surface: Columns  # TS over μ and σ around the best flare; may be empty
 
 
-def signal_events(nu: float, total_nu: float, n_total: float) -> float:
-    return nu / (1 + total_nu / n_total)
+class Detail(NamedTuple):
+    intervals: bool
+    surface: bool = True
 
 
-def standard_deviation(peak: Peak) -> float:
-    return peak.sigma / math.sqrt(3) if peak.box else peak.sigma
+def _public(name: str) -> str:
+    return "ns" if name == "nu" else name
+
+
+def _bare_flare(fitter: Fitter, blend: Blend, peak: Peak, origin: float) -> Flare:
+    profile = peak.profile
+    # A field that the profile adds to `mu` and `sigma` has the same name in Flare.
+    own = {name: value + origin * (name in profile.moments) for name, value in vars(profile).items()}
+    return Flare(
+        **{"mu": origin + profile.centre, "sigma": profile.deviation, **own},
+        ns=signal_events(peak.nu, blend.nu, blend.series.n_total),
+        ts=max(2 * peak.log_ratio, 0.0),
+        shape=profile.name,
+        at_bounds=tuple(map(_public, fitter.on_bounds(blend.series, peak))),
+        converged=peak.converged,
+    )
+
+
+def _with_flux(flare: Flare, blend: Blend, peak: Peak, mean_yield: float) -> Flare:
+    """ns = flux × yield × Z"""
+    norm = peak.profile.odds(blend.series, blend.model, peak.nu, peak.gamma).norm
+    flux = flare.ns / (norm * mean_yield)
+    return replace(flare, gamma=peak.gamma, flux=flux, fluence=flux * (peak.profile.area * SECONDS_PER_DAY))
+
+
+def _public_intervals(limits: dict[str, Range], peak: Peak, origin: float, n_total: float) -> dict[str, Range]:
+    public = {}
+    for name, (low, high) in limits.items():
+        if name == "nu":
+            public["ns"] = (signal_events(low, low, n_total), signal_events(high, high, n_total))
+        else:
+            shift = origin if name in peak.profile.moments else 0.0
+            public[name] = (low + shift, high + shift)
+    return public
 
 
 def describe(
-    fitter: Fitter,
-    blend: Blend,
-    origin: float,
-    intervals: bool,
-    with_surface: bool = True,
-    mean_yield: Callable[[float], float] | None = None,
-) -> tuple[tuple[Flare, ...], dict[str, Array]]:
+    fitter: Fitter, blend: Blend, origin: float, detail: Detail, mean_yield: Callable[[float], float] | None = None
+) -> tuple[tuple[Flare, ...], Columns]:
     """The flares and the best one's likelihood surface. `mean_yield` gives events per day and flux, by gamma."""
-    series, flares, surface = blend.series, [], {}
+    flares = []
+    grid: Columns = {}
     peaks = blend.ranked()
     for number, peak in enumerate(peaks):
-        ns, more = signal_events(peak.nu, blend.nu, series.n_total), dict[str, Any]()
-        if peak.box:
-            steady = peak.sigma >= 0.5 * fitter.model.exposure.span and fitter.options.fixed
-            edges = {"start": origin + peak.mu - peak.sigma, "stop": origin + peak.mu + peak.sigma}
-            more |= {"shape": "steady" if steady else "box", **edges}
+        flare = _bare_flare(fitter, blend, peak, origin)
         if mean_yield:
-            flux = ns / (signal_odds(series, fitter.model, peak.point, peak.box)[2] * mean_yield(peak.gamma))
-            duration = peak.sigma * (2 if peak.box else ROOT_TWO_PI) * _SECONDS_PER_DAY
-            more |= {"gamma": peak.gamma, "flux": flux, "fluence": flux * duration}
-        if intervals:
-            others = Blend(series, fitter.model, peaks[:number] + peaks[number + 1 :])
-            remainder, own = others.remainder(), peak._replace(nu=peak.nu / others.dilution)
-            limits = profile.intervals(fitter, remainder, own)
-            more["intervals"] = {
-                _NAMES[index]: tuple(
-                    signal_events(end, end, series.n_total) if index == NU else end + origin * (index == MU)
-                    for end in ends
-                )
-                for index, ends in limits.items()
-            }
-            if with_surface and number == 0 and MU in limits and SIGMA in limits:
-                surface = profile.surface(fitter, remainder, own, limits)
-                surface["mu"] += origin
-        at_bounds = tuple(_NAMES[index] for index in fitter.on_bounds(series, peak))
-        mu, sigma, ts = origin + peak.mu, standard_deviation(peak), max(2 * peak.log_ratio, 0.0)
-        flares.append(Flare(mu, sigma, ns, ts, at_bounds=at_bounds, converged=peak.converged, **more))
-    return tuple(flares), surface
+            flare = _with_flux(flare, blend, peak, mean_yield(peak.gamma))
+        if detail.intervals:
+            others = Blend(blend.series, blend.model, peaks[:number] + peaks[number + 1 :])
+            problem = fitter.problem(others.remainder())
+            own = peak._replace(nu=peak.nu / others.dilution)
+            limits = intervals(problem, own, fitter.held_fields(peak.profile))
+            flare = replace(flare, intervals=_public_intervals(limits, peak, origin, blend.series.n_total))
+            if detail.surface and number == 0 and set(Gaussian.free) <= set(limits):
+                grid = surface(problem, own, limits)
+                grid["mu"] += origin
+        flares.append(flare)
+    return tuple(flares), grid

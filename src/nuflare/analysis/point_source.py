@@ -1,99 +1,131 @@
 """The search at one position, on the data and on trials."""
 
+import math
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.findings import Findings, describe
-from nuflare.analysis.ring import SUMMARY, THRESHOLD_GAMMA, Ring
-from nuflare.analysis.runner import BLOCK
+from nuflare.analysis.findings import Detail, Findings, describe
+from nuflare.analysis.ring import THRESHOLD_GAMMA, Ring, Summary
 from nuflare.analysis.setup import Setup
+from nuflare.arrays import Columns, Records, join_records, record
+from nuflare.detector.candidates import hits_at
 from nuflare.detector.events import Events
 from nuflare.detector.injection import Injector
+from nuflare.detector.sample import Sample
 from nuflare.detector.scrambling import Plan, plan_trials, scramble_near
 from nuflare.detector.sky import Source, separation
-from nuflare.detector.weights import NUMBER, RA, ROW, SEASON, TIME, hits_at
 from nuflare.errors import InputError
 from nuflare.flares.blend import Blend
-from nuflare.flares.jit import Array
+from nuflare.flares.hypothesis import Hypothesis
+from nuflare.settings import Settings
+from nuflare.trials.engine import Batch
+from nuflare.trials.runner import BLOCK
 
-TRIAL_COLUMNS = (*SUMMARY, "n_injected", "mu_injected")
-
-
-class Batch(NamedTuple):
-    seed: int
-    numbers: range  # starts on a multiple of BLOCK where events are injected
-    injector: Injector | None = None
+_WELL_INSIDE = 1 / 3  # of a cone's radius
 
 
-def coverage_notes(setup: Setup, source: Source) -> list[str]:
+class _Injected(NamedTuple):
+    hits: Records
+    events: int  # with those that land out of reach
+    mu: float
+
+
+def coverage_notes(sample: Sample, source: Source) -> list[str]:
     """Refuses a position outside the part of the sky that the data cover, and warns near its edge."""
-    cone = setup.data._cone
-    if cone is None or (offset := separation(source.ra, source.dec, cone.ra, cone.dec)) < cone.radius / 3:
+    cone = sample.cone
+    if cone is None:
+        return []
+    offset = separation(source.ra, source.dec, cone.ra, cone.dec)
+    if offset < _WELL_INSIDE * cone.radius:
         return []
     where = f"the {cone.radius:g} degrees around RA {cone.ra:g}, Dec {cone.dec:g}"
     if offset > cone.radius:
-        raise InputError(f"{setup.data.name} covers only {where}; the source lies {offset:.1f} degrees from there")
+        raise InputError(f"{sample.name} covers only {where}; the source lies {offset:.1f} degrees from there")
     return [f"The source lies {offset:.1f} degrees from the centre of {where}, so some of its events are missing."]
 
 
 class PointSource:
+    trial_dtype = record(**dict.fromkeys((*Summary._fields, "n_injected", "mu_injected"), float))
+    block = BLOCK
+
     def __init__(self, setup: Setup, source: Source) -> None:
-        self.setup, self.source, self.ring = setup, source, Ring(setup, source.dec)
+        self.setup = setup
+        self.source = source
+        self.ring = Ring(setup, source.dec)
+
+    @property
+    def hypothesis(self) -> Hypothesis:
+        return self.setup.hypothesis
+
+    def with_hypothesis(self, hypothesis: Hypothesis) -> "PointSource":
+        return PointSource(replace(self.setup, hypothesis=hypothesis), self.source)
+
+    def identity(self, job: Settings) -> Settings:
+        return self.setup.identity({"ra": self.source.ra, "dec": self.source.dec, **job})
 
     @cached_property
     def plan(self) -> Plan:
         return plan_trials(self.ring.band, self.setup.clock, self.source)
 
+    def prepare(self) -> None:
+        _ = self.plan
+
     def mean_yield(self, gamma: float) -> float:
         return float(self.ring.band.mean_yield(np.array([gamma]))[0])
 
-    def findings(self, intervals: bool, surface: bool = True) -> Findings:
-        ring, data = self.ring, self.setup.data
-        hits, rows = next(ring.hits([self.source.ra]))
-        solution, series, order = ring.solve(hits, rows)
-        blend = Blend(series, ring.band.model, solution.peaks)
-        mean_yield = self.mean_yield if ring.has_gamma else None
-        flares, grid = describe(ring.fitter, blend, ring.origin, intervals, surface, mean_yield)
-
-        hits = hits[order]
-        seasons, numbers = rows[hits[:, ROW].astype(int)][:, [SEASON, NUMBER]].astype(int).T
+    def _events_of(self, hits: Records) -> Columns:
+        sample = self.setup.sample
         columns = np.empty((len(Events._fields), len(hits)))
-        for index, season in enumerate(data.seasons):
-            columns[:, seasons == index] = season.events.take(numbers[seasons == index])
-        events = dict(zip(Events._fields, columns, strict=True))
-        if not ring.has_gamma:
+        for number, season in enumerate(sample.seasons):
+            own = hits["season"] == number
+            columns[:, own] = season.events.take(hits["number"][own])
+        events = Events(*columns)._asdict()
+        if not sample.has_energies:
             del events["log_e"]
-        gamma = solution.peaks[0].gamma if solution.peaks else THRESHOLD_GAMMA
         events["distance"] = separation(events["ra"], events["dec"], self.source.ra, self.source.dec)
-        events["weight"] = ring.band.signal_over_background(hits, seasons, gamma)
+        return events
+
+    def findings(self, detail: Detail) -> Findings:
+        ring = self.ring
+        sample = self.setup.sample
+        hits = next(ring.hits([self.source.ra]))
+        solution, series, order = ring.solve(hits)
+        blend = Blend(series, ring.band.model, solution.peaks)
+        mean_yield = self.mean_yield if sample.has_energies else None
+        flares, surface = describe(ring.fitter, blend, sample.origin, detail, mean_yield)
+
+        hits = hits.take(order)
+        events = self._events_of(hits)
+        gamma = solution.peaks[0].gamma if solution.peaks else THRESHOLD_GAMMA
+        events["weight"] = ring.band.signal_over_background(hits, gamma)
         events["probability"] = blend.probabilities()
-        return Findings(solution.statistic, flares, events, grid)
+        return Findings(solution.statistic, flares, events, surface)
 
-    def _signal(self, injector: Injector, seed: int, block: int) -> list[tuple[tuple[Array, Array, int], float]]:
-        """For each trial of a block: its injected hits, their rows and their number; and the flare's μ."""
-        owners, seasons, events, centres = injector.draw(BLOCK, np.random.default_rng([seed, 2, block]))
-        parts = [
-            self.ring.band.describe(s, events.take(seasons == s), injected=True) for s in range(len(injector.uptimes))
-        ]
-        rows = np.concatenate(parts)
-        times, turns = rows[:, TIME].copy(), rows[:, RA].copy()
-        members = (np.flatnonzero(owners == trial) for trial in range(BLOCK))
-        return [
-            ((hits_at(rows, times, turns, own, self.source.ra / 360), rows, len(own)), centre)
-            for own, centre in zip(members, centres, strict=True)
-        ]
+    def _inject(self, injector: Injector, seed: int, block: int) -> list[_Injected]:
+        """A flare for each trial of a block."""
+        signal = injector.draw(BLOCK, np.random.default_rng([seed, 2, block]))
+        seasons = range(len(self.setup.sample.seasons))
+        candidates = join_records([self.ring.band.candidates_among(s, signal.events_of(s), True) for s in seasons])
+        flares = []
+        for trial, mu in enumerate(signal.centres):
+            members = np.flatnonzero(signal.flare == trial)
+            flares.append(_Injected(hits_at(candidates, members, self.source.ra / 360), len(members), mu))
+        return flares
 
-    def trials(self, batch: Batch) -> Array:
-        """[trial, TRIAL_COLUMNS]"""
-        ring, rows, plan, clock = self.ring, self.ring.band.rows, self.plan, self.setup.clock
-        results, added, centre = [], None, np.nan
+    def trials(self, batch: Batch) -> Records:
+        ring = self.ring
+        results = []
         for number in batch.numbers:
-            if batch.injector:
-                if number % BLOCK == 0:
-                    signal = self._signal(batch.injector, batch.seed, number // BLOCK)
-                added, centre = signal[number % BLOCK]
-            solution, series, _ = ring.solve(scramble_near(plan, clock, batch.seed, number), rows, added)
-            results.append((*ring.summarise(solution, series), added[2] if added else 0, centre))
-        return np.array(results)
+            hits = scramble_near(self.plan, self.setup.clock, batch.seed, number)
+            if batch.injector is None:
+                results.append((*ring.summarise(ring.solve(hits)), 0, math.nan))
+                continue
+            if number % BLOCK == 0:
+                flares = self._inject(batch.injector, batch.seed, number // BLOCK)
+            flare = flares[number % BLOCK]
+            solved = ring.solve(join_records([hits, flare.hits]), flare.events)
+            results.append((*ring.summarise(solved), flare.events, flare.mu))
+        return np.array(results, self.trial_dtype)

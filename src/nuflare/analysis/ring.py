@@ -2,68 +2,93 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.findings import signal_events, standard_deviation
 from nuflare.analysis.setup import Setup
+from nuflare.arrays import Floats, Ints, Records, record
+from nuflare.detector.band import Band
+from nuflare.detector.candidates import RaIndex, hits_at, index_by_ra
 from nuflare.detector.scrambling import scramble_cone, scramble_sky
-from nuflare.detector.weights import RA, ROW, SEASON, TIME, Band, hits_at, index_by_ra
-from nuflare.flares.fitter import Fitter, Solution
-from nuflare.flares.jit import Array
-from nuflare.flares.series import Series
+from nuflare.flares.fitter import NO_STARTS, Fitter, Solution, Starts
+from nuflare.flares.model.likelihood import signal_events
+from nuflare.flares.model.series import Series
 
-SUMMARY = ("ts", "ns", "mu", "sigma", "gamma", "n_flares")
 THRESHOLD_GAMMA = 2.0  # at which S/B meets the brute-force threshold
+_FEWEST_INDEXED = 3  # positions, from which sorting the candidates by RA pays
+_FEWEST_SECTORS, _MOST_SECTORS = 120, 720  # of about the size of a candidate's reach
+
+
+class Summary(NamedTuple):
+    """A fit, by its best flare."""
+
+    ts: float
+    ns: float = 0.0
+    mu: float = math.nan
+    sigma: float = math.nan
+    gamma: float = math.nan
+    n_flares: int = 0
+
+
+SUMMARY = record(**dict.fromkeys(Summary._fields, float))
+
+
+class Solved(NamedTuple):
+    solution: Solution
+    series: Series
+    order: Ints  # which hit each event of the series is
 
 
 class Ring:
     def __init__(self, setup: Setup, dec: float) -> None:
-        self.setup, options = setup, setup.options
-        edge_weight = options.threshold if options.method == "brute-force" else math.inf
-        self.band = Band(setup.data, dec, setup.gammas, options.sigma_range[0], edge_weight)
-        self.fitter = Fitter(self.band.model, options, setup.grids, refit_em=True)
-        self.origin, self.has_gamma = setup.data._origin, setup.data.seasons[0].response is not None
+        hypothesis = setup.hypothesis
+        edge_weight = hypothesis.threshold if hypothesis.method == "brute-force" else math.inf
+        self.setup = setup
+        self.band = Band(setup.sample, dec, setup.gammas, hypothesis.sigma_range[0], edge_weight)
+        self.fitter = Fitter(self.band.model, hypothesis, setup.grids, refit_em=True)
 
-    def hits(
-        self, ras: Sequence[float] | Array, seed: int = 0, sky: int | None = None
-    ) -> Iterator[tuple[Array, Array]]:
-        """For each RA, its hits and the rows that they refer to: in the data, or in one scrambled sky."""
-        rows, data = self.band.rows, self.setup.data
-        if sky is not None and data._cone:
-            rows, sky = scramble_cone(self.band, self.setup.clock, seed, sky), None
+    def candidates(self, seed: int, sky: int | None) -> Records:
+        """In the data, or in one scrambled sky."""
         if sky is None:
-            times, turns = rows[:, TIME].copy(), rows[:, RA].copy()
+            return self.band.candidates
+        if self.setup.sample.cone:
+            return scramble_cone(self.band, self.setup.clock, seed, sky)
+        return scramble_sky(self.band.candidates, self.setup.clock, seed, sky)
+
+    def hits(self, ras: Sequence[float] | Floats, seed: int = 0, sky: int | None = None) -> Iterator[Records]:
+        """The hits at each RA."""
+        candidates = self.candidates(seed, sky)
+        if len(ras) < _FEWEST_INDEXED:
+            sectors = 1
+            index = RaIndex(np.array([0, len(candidates)]), np.arange(len(candidates)))
         else:
-            times, turns = scramble_sky(rows, self.setup.clock, seed, sky)
-        sectors = 1 if len(ras) < 3 else min(max(len(ras), 120), 720)
-        first, members = index_by_ra(rows, turns, sectors) if sectors > 1 else ([0, len(rows)], np.arange(len(rows)))
+            sectors = min(max(len(ras), _FEWEST_SECTORS), _MOST_SECTORS)
+            index = index_by_ra(candidates, sectors)
         for ra in ras:
-            sector = int(ra % 360 / 360 * sectors) % sectors
-            yield hits_at(rows, times, turns, members[first[sector] : first[sector + 1]], ra % 360 / 360), rows
+            turns = ra % 360 / 360
+            sector = int(turns * sectors) % sectors
+            yield hits_at(candidates, index.members[index.first[sector] : index.first[sector + 1]], turns)
 
-    def solve(
-        self, hits: Array, rows: Array, added: tuple[Array, Array, int] | None = None
-    ) -> tuple[Solution, Series, Array]:
-        """The solution, its series, and each event's hit. `added` has injected hits, their rows and their number."""
-        own, edges = hits, None
-        hits = np.concatenate([hits, added[0]]) if added else hits
-        series, order = self.band.series(hits, added[2] if added else 0)
-        if self.setup.options.method == "brute-force":
-            parts = [(own, rows), *([added[:2]] if added else [])]
-            seasons = np.concatenate([table[part[:, ROW].astype(int), SEASON] for part, table in parts])
-            weights = self.band.signal_over_background(hits, seasons, THRESHOLD_GAMMA)
-            edges = np.flatnonzero(weights[order] >= self.setup.options.threshold)
-        return self.fitter.fit(series, edges), series, order
+    def solve(self, hits: Records, injected: int = 0) -> Solved:
+        """`injected` counts the events that were added to the data, whether they are hits or not."""
+        series, order = self.band.series(hits, injected)
+        hypothesis = self.setup.hypothesis
+        starts = NO_STARTS
+        if hypothesis.method == "brute-force":
+            weights = self.band.signal_over_background(hits, THRESHOLD_GAMMA)
+            starts = Starts(edges=np.flatnonzero(weights[order] >= hypothesis.threshold))
+        return Solved(self.fitter.fit(series, starts), series, order)
 
-    def summarise(self, solution: Solution, series: Series) -> tuple[float, ...]:
-        """The columns of SUMMARY, for the best flare."""
-        if not solution.peaks:
-            return solution.statistic, 0.0, math.nan, math.nan, math.nan, 0
-        best = solution.peaks[0]
-        ns = signal_events(best.nu, sum(peak.nu for peak in solution.peaks), series.n_total)
-        gamma = best.gamma if self.has_gamma else math.nan
-        return solution.statistic, ns, self.origin + best.mu, standard_deviation(best), gamma, len(solution.peaks)
+    def summarise(self, solved: Solved) -> Summary:
+        statistic, peaks = solved.solution
+        if not peaks:
+            return Summary(statistic)
+        best = peaks[0]
+        sample = self.setup.sample
+        ns = signal_events(best.nu, sum(peak.nu for peak in peaks), solved.series.n_total)
+        gamma = best.gamma if sample.has_energies else math.nan
+        return Summary(statistic, ns, sample.origin + best.profile.centre, best.profile.deviation, gamma, len(peaks))
 
-    def summaries(self, ras: Sequence[float] | Array, seed: int = 0, sky: int | None = None) -> Array:
-        return np.array([self.summarise(*self.solve(*found)[:2]) for found in self.hits(ras, seed, sky)])
+    def summaries(self, ras: Sequence[float] | Floats, seed: int = 0, sky: int | None = None) -> Records:
+        return np.array([self.summarise(self.solve(hits)) for hits in self.hits(ras, seed, sky)], SUMMARY)

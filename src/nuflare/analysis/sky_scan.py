@@ -1,28 +1,37 @@
 """A HEALPix scan. Each task is one ring of pixels, which share all set-up."""
 
 import math
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.point_source import Batch, PointSource
+from nuflare.analysis.point_source import PointSource
 from nuflare.analysis.ring import SUMMARY, Ring
-from nuflare.analysis.runner import Runner, chunks
 from nuflare.analysis.setup import Setup
-from nuflare.analysis.significance import Calibration, PValue
+from nuflare.arrays import Columns, Floats, Ints, Records, join_records, record
 from nuflare.detector.sky import Cone, Source, separation
 from nuflare.errors import MAX_NSIDE, check_limit, require
-from nuflare.flares.jit import Array
+from nuflare.trials.engine import Batch
+from nuflare.trials.runner import Runner, Stage, chunks
+from nuflare.trials.significance import Calibration, PValue
 
 ZONE_DEGREES = 3.0  # rings within this span of declination share a calibration
-_SAME_SPOT, _SAME_FLARE = 1.0, 5.0  # degrees
-_FINEST_STEP = 0.03
+_SAME_SPOT = 1.0  # degrees
+_SAME_FLARE = 5.0
+_NEIGHBOURING = 1.6  # pixel sizes, which takes in the diagonal neighbours
+_FINEST_STEP = 0.03  # degrees; a tenth of the best events' errors
+_WIDEST_RA_STEP = 72.0  # five such steps go round a pole
+_SKIES_PER_CHUNK = 8
+_STATISTIC = record(ts=float)
+_POSITION = record(ra=float, dec=float)
+_MAPPED = ("ts", "ns", "mu", "sigma", "gamma")
 
 
 class PixelRing(NamedTuple):
     dec: float
-    pixels: Array
-    ras: Array
+    pixels: Ints
+    ras: Floats
 
     @property
     def zone(self) -> int:
@@ -34,7 +43,26 @@ class Spot(NamedTuple):
     dec: float
     mu: float
     sigma: float
-    zone: int
+
+    @property
+    def zone(self) -> int:
+        return math.floor(self.dec / ZONE_DEGREES)
+
+
+class _Calibrating(NamedTuple):
+    source: Source
+    batch: Batch
+
+
+class _Scrambling(NamedTuple):
+    ring: PixelRing
+    seed: int
+    skies: range
+
+
+class _Refining(NamedTuple):
+    spot: Spot
+    nside: int
 
 
 def pixel_degrees(nside: int) -> float:
@@ -49,11 +77,13 @@ def pixel_rings(nside: int, cones: list[Cone], decs: tuple[float, float]) -> lis
     require(nside >= 1 and nside & (nside - 1) == 0, f"nside must be a power of 2, not {nside}")
     numbers = np.arange(1, 4 * nside)
     lengths = 4 * np.minimum(np.minimum(numbers, 4 * nside - numbers), nside)
-    firsts, rings = np.cumsum(lengths) - lengths, []
+    firsts = np.cumsum(lengths) - lengths
+    rings = []
     starts, latitudes = (angle.deg for angle in healpix_to_lonlat(firsts, nside, order="ring"))
     for first, length, start, dec in zip(firsts, lengths, starts, latitudes, strict=True):
         if decs[0] <= dec <= decs[1] and all(abs(dec - cone.dec) <= cone.radius for cone in cones):
-            ras, inside = (start + 360 * np.arange(length) / length) % 360, np.ones(length, bool)
+            ras = (start + 360 * np.arange(length) / length) % 360
+            inside = np.ones(length, bool)
             for cone in cones:
                 inside &= separation(ras, dec, cone.ra, cone.dec) <= cone.radius
             if inside.any():
@@ -62,55 +92,66 @@ def pixel_rings(nside: int, cones: list[Cone], decs: tuple[float, float]) -> lis
     return rings
 
 
-def fit_ring(setup: Setup, ring: PixelRing) -> Array:
+def fit_ring(setup: Setup, ring: PixelRing) -> Records:
     return Ring(setup, ring.dec).summaries(ring.ras)
 
 
-def _ring_trials(setup: Setup, task: tuple[Source, Batch]) -> Array:
-    return PointSource(setup, task[0]).trials(task[1])[:, 0]
+def _ring_trials(setup: Setup, task: _Calibrating) -> Records:
+    return PointSource(setup, task.source).trials(task.batch)["ts"].astype(_STATISTIC)
 
 
-def _ring_maxima(setup: Setup, task: tuple[PixelRing, int, range]) -> Array:
-    pixels, seed, skies = task
-    ring = Ring(setup, pixels.dec)
-    return np.array([ring.summaries(pixels.ras, seed, sky)[:, 0].max() for sky in skies])
+def _ring_maxima(setup: Setup, task: _Scrambling) -> Records:
+    ring = Ring(setup, task.ring.dec)
+    maxima = [ring.summaries(task.ring.ras, task.seed, sky)["ts"].max() for sky in task.skies]
+    return np.array(maxima).astype(_STATISTIC)
 
 
-def calibrate(runner: Runner, rings: list[PixelRing], per_zone: int, seed: int) -> dict[int, Calibration]:
+def calibrate(runner: Runner[Setup], rings: list[PixelRing], per_zone: int, seed: int) -> dict[int, Calibration]:
     """Each zone's trials are dealt out to its rings."""
-    zones, tasks = [ring.zone for ring in rings], []
+    rings_per_zone = Counter(ring.zone for ring in rings)
+    tasks = []
     for number, ring in enumerate(rings):
-        first, count = (number + 1) << 32, math.ceil(per_zone / zones.count(ring.zone))
-        tasks.append((Source(ring.ras[len(ring.ras) // 2], ring.dec), Batch(seed, range(first, first + count))))
-    pooled: dict[int, list[Array]] = {}
-    for zone, result in zip(
-        zones, runner.map("calibration", _ring_trials, tasks, [len(t[1].numbers) for t in tasks]), strict=True
+        first = (number + 1) << 32  # apart from the trials of all other rings
+        count = math.ceil(per_zone / rings_per_zone[ring.zone])
+        middle = Source(ring.ras[len(ring.ras) // 2], ring.dec)
+        tasks.append(_Calibrating(middle, Batch(seed, range(first, first + count))))
+    sizes = [len(task.batch.numbers) for task in tasks]
+    pooled: dict[int, list[Floats]] = {}
+    for ring, result in zip(
+        rings, runner.map(Stage("calibration", _STATISTIC), _ring_trials, tasks, sizes), strict=True
     ):
-        pooled.setdefault(zone, []).append(result)
+        pooled.setdefault(ring.zone, []).append(result["ts"])
     return {zone: Calibration(np.concatenate(parts)) for zone, parts in pooled.items()}
 
 
-def map_sky(runner: Runner, rings: list[PixelRing], zones: dict[int, Calibration]) -> dict[str, Array]:
-    fits = list(runner.map("pixels", fit_ring, rings, [len(ring.ras) for ring in rings]))
-    columns = {
-        "pixel": [ring.pixels for ring in rings],
-        "ra": [ring.ras for ring in rings],
-        "dec": [np.full(len(ring.ras), ring.dec) for ring in rings],
-        "p_value": [zones[ring.zone].p(fit[:, 0]) for ring, fit in zip(rings, fits, strict=True)],
-        **{name: [fit[:, index] for fit in fits] for index, name in enumerate(SUMMARY[:5])},
+def map_sky(runner: Runner[Setup], rings: list[PixelRing], zones: dict[int, Calibration]) -> Columns:
+    sizes = [len(ring.ras) for ring in rings]
+    fits = list(runner.map(Stage("pixels", SUMMARY), fit_ring, rings, sizes))
+    joined = join_records(fits)
+    return {
+        "pixel": np.concatenate([ring.pixels for ring in rings]),
+        "ra": np.concatenate([ring.ras for ring in rings]),
+        "dec": np.repeat([ring.dec for ring in rings], sizes),
+        "p_value": np.concatenate([zones[ring.zone].p(fit["ts"]) for ring, fit in zip(rings, fits, strict=True)]),
+        **{name: joined[name].copy() for name in _MAPPED},
     }
-    return {name: np.concatenate(parts) for name, parts in columns.items()}
 
 
 def post_trial(
-    runner: Runner, rings: list[PixelRing], zones: dict[int, Calibration], smallest_p: float, skies: int, seed: int
+    runner: Runner[Setup],
+    rings: list[PixelRing],
+    zones: dict[int, Calibration],
+    smallest_p: float,
+    skies: int,
+    seed: int,
 ) -> PValue:
     """How often a scrambled sky has a pixel as significant as the data's best."""
-    tasks = [(ring, seed, part) for part in chunks(skies, block=min(skies, 8)) for ring in rings]
+    parts = chunks(skies, block=min(skies, _SKIES_PER_CHUNK))
+    tasks = [_Scrambling(ring, seed, part) for part in parts for ring in rings]
+    sizes = [len(task.ring.ras) * len(task.skies) for task in tasks]
     smallest = np.ones(skies)
-    results = runner.map("skies", _ring_maxima, tasks, [len(ring.ras) * len(part) for ring, _, part in tasks])
-    for (ring, _, part), maxima in zip(tasks, results, strict=True):
-        smallest[part] = np.minimum(smallest[part], zones[ring.zone].p(maxima))
+    for task, maxima in zip(tasks, runner.map(Stage("skies", _STATISTIC), _ring_maxima, tasks, sizes), strict=True):
+        smallest[task.skies] = np.minimum(smallest[task.skies], zones[task.ring.zone].p(maxima["ts"]))
     return PValue(int((smallest <= smallest_p).sum()), skies)
 
 
@@ -119,36 +160,46 @@ def is_new(spot: Spot, listed: list[Spot], nside: int) -> bool:
     for other in listed:
         distance = separation(spot.ra, spot.dec, other.ra, other.dec)
         same_time = abs(spot.mu - other.mu) < spot.sigma + other.sigma
-        if distance < _SAME_SPOT or (same_time and distance < max(_SAME_FLARE, 1.6 * pixel_degrees(nside))):
+        if distance < _SAME_SPOT or (same_time and distance < max(_SAME_FLARE, _NEIGHBOURING * pixel_degrees(nside))):
             return False
     return True
 
 
-def hottest_pixels(sky: dict[str, Array], nside: int, count: int) -> list[Spot]:
+def hottest_pixels(sky: Columns, nside: int, count: int) -> list[Spot]:
     spots: list[Spot] = []
     for index in np.lexsort((-sky["ts"], sky["p_value"])):
         if len(spots) == count:
             break
         ra, dec, mu, sigma = (float(sky[name][index]) for name in ("ra", "dec", "mu", "sigma"))
-        spot = Spot(ra, dec, mu, sigma, math.floor(dec / ZONE_DEGREES))
+        spot = Spot(ra, dec, mu, sigma)
         if sky["ns"][index] > 0 and is_new(spot, spots, nside):
             spots.append(spot)
     return spots
 
 
-def refine(setup: Setup, task: tuple[Spot, int]) -> Array:
-    """RA and Dec of the highest statistic near a pixel, on ever finer local grids."""
-    (ra, dec, *_), step, best, cone = task[0], 0.5 * pixel_degrees(task[1]), -math.inf, setup.data._cone
+def _refine(setup: Setup, task: _Refining) -> Records:
+    """The position of the highest statistic near a pixel, on ever finer local grids."""
+    ra, dec = task.spot.ra, task.spot.dec
+    step = 0.5 * pixel_degrees(task.nside)
+    best = -math.inf
+    cone = setup.sample.cone
     while True:
-        centre = (ra, dec)
-        for ring_dec in np.clip(centre[1] + step * np.array([0, -1, 1]), -90, 90).tolist():
-            spacing = min(step / math.cos(math.radians(ring_dec)), 72.0)
-            ras = (centre[0] + spacing * np.array([0, -1, 1, -2, 2])) % 360
-            statistics = Ring(setup, ring_dec).summaries(ras)[:, 0]
+        middle_ra = ra
+        for ring_dec in np.clip(dec + step * np.array([0, -1, 1]), -90, 90).tolist():
+            spacing = min(step / math.cos(math.radians(ring_dec)), _WIDEST_RA_STEP)
+            ras = (middle_ra + spacing * np.array([0, -1, 1, -2, 2])) % 360
+            statistics = Ring(setup, ring_dec).summaries(ras)["ts"]
             if cone:
                 statistics[separation(ras, ring_dec, cone.ra, cone.dec) > cone.radius] = -math.inf
             if statistics.max() > best:
-                best, ra, dec = statistics.max(), float(ras[np.argmax(statistics)]), ring_dec
+                best = statistics.max()
+                ra, dec = float(ras[np.argmax(statistics)]), ring_dec
         step /= 2
         if step < _FINEST_STEP:
-            return np.array([ra, dec])
+            return np.array([(ra, dec)], _POSITION)
+
+
+def refined(runner: Runner[Setup], spots: list[Spot], nside: int) -> list[Source]:
+    tasks = [_Refining(spot, nside) for spot in spots]
+    found = runner.map(Stage("hotspots", _POSITION), _refine, tasks, [1] * len(tasks))
+    return [Source(position["ra"][0], position["dec"][0]) for position in found]

@@ -1,27 +1,27 @@
 """Flares in any event list."""
 
-import hashlib
 import os
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from nuflare.analysis.runner import Execution, Runner, check_trials, chunks
-from nuflare.analysis.significance import auto_level, auto_trials, count_trials
-from nuflare.analysis.time_series import TimeSeries
+from nuflare.analysis.event_list import EventList, SigmaLimits
+from nuflare.analysis.findings import Detail
+from nuflare.api.results import FitResult
+from nuflare.arrays import Floats
 from nuflare.detector.sky import as_source
 from nuflare.errors import MAX_ROWS, InputError, check_limit, require
-from nuflare.flares.jit import Array
-from nuflare.flares.options import Options, checked_range
-from nuflare.io.event_lists import Reading, read_event_list, scale_note
-from nuflare.io.files import PathLike
-from nuflare.io.formats import is_table
-from nuflare.io.times import TimeHints, as_times, in_unit, read_uptime
-from nuflare.report.results import FitResult
+from nuflare.files import PathLike
+from nuflare.flares.hypothesis import Hypothesis, checked_range
+from nuflare.tables.event_lists import Reading, read_event_list, scale_note
+from nuflare.tables.formats import is_table
+from nuflare.tables.times import TimeHints, as_times, in_unit, read_uptime
+from nuflare.trials.engine import Engine, calibrated
+from nuflare.trials.runner import Client, Execution, check_trials
 
 
-def _plain(values: Any) -> Array:
+def _plain(values: Any) -> Floats:
     """One type of array, so that the kernels compile once."""
     if type(values) is not np.ndarray:
         values = np.ma.filled(np.ma.asarray(values, float), np.nan)
@@ -29,7 +29,7 @@ def _plain(values: Any) -> Array:
     return values if values.flags.writeable and values.flags.aligned else values.copy()
 
 
-def _as_arrays(times: Any, weights: Any) -> tuple[Array, Array, str]:
+def _as_arrays(times: Any, weights: Any) -> tuple[Floats, Floats, str]:
     try:
         values, unit = as_times(times)
         values = _plain(values)
@@ -46,14 +46,14 @@ def _as_arrays(times: Any, weights: Any) -> tuple[Array, Array, str]:
     return values, weights, unit
 
 
-def _sigma_limits(sigma_range: Any) -> tuple[tuple[float | None, float | None], tuple[float, float]]:
+def _sigma_limits(sigma_range: Any) -> tuple[SigmaLimits, tuple[float, float]]:
     """The limits with None for those left to the data, and with a stand-in for them."""
     try:
         low, high = (None, None) if sigma_range is None else sigma_range
     except (TypeError, ValueError):
         raise InputError(f"the sigma range must be two numbers, not {sigma_range!r}") from None
     known = checked_range("sigma", (1e-300 if low is None else low, np.inf if high is None else high), positive=True)
-    return (None if low is None else known[0], None if high is None else known[1]), known
+    return SigmaLimits(None if low is None else known[0], None if high is None else known[1]), known
 
 
 def fit_flares(
@@ -72,7 +72,7 @@ def fit_flares(
     trials: int = 0,
     seed: int = 0,
     jobs: int | None = None,
-    client: Any = None,
+    client: Client = None,
     checkpoint: PathLike | None = None,
     progress: bool = False,
 ) -> FitResult:
@@ -132,34 +132,24 @@ def fit_flares(
     times, weights, unit = _as_arrays(times, weights)
     live = None if uptime is None else in_unit(read_uptime(uptime, TimeHints()), unit, "the uptime")
     limits, known = _sigma_limits(sigma_range)
-    options = Options(known, method, flares, statistic, threshold, false_alarm)
-    series = TimeSeries(times, weights, live, n_total, limits, options)
-    settings = {**options.settings(), "n_total": series.n_total, "time_unit": unit}
+    hypothesis = Hypothesis(known, method, flares, statistic, threshold, false_alarm)
+    events = EventList(times, weights, live, n_total, limits, hypothesis)
+    settings = {**hypothesis.settings(), "n_total": events.n_total, "time_unit": unit}
 
     if flares == "auto" or trials:
         check_trials(trials, seed)
         settings |= {"trials": int(trials), "seed": int(seed)}
+        execution = Execution(jobs, client, checkpoint, progress)
     if flares == "auto":
-        series.auto_level, parts = None, auto_trials(false_alarm)
-        with Runner(series, Execution(jobs, client, None, progress), dict) as runner:
-            results = runner.map(
-                "calibration", TimeSeries.trials, [(seed, part) for part in parts], list(map(len, parts))
-            )
-            series.auto_level = settings["auto_level"] = auto_level(np.concatenate(list(results)), false_alarm)
-    found, sigmas = series.findings(intervals)
+        events = calibrated(events, execution, seed)
+        settings["auto_level"] = events.hypothesis.auto_level
+    found, sigmas = events.findings(Detail(intervals))
     settings["sigma_range"] = list(sigmas)
-    runs = {"start": series.uptime[:, 0], "stop": series.uptime[:, 1]}
+    runs = {"start": events.uptime[:, 0], "stop": events.uptime[:, 1]}
     result = FitResult(kind="fit", settings=settings, uptime=runs, **found._asdict())
     if trials:
-
-        def identity() -> dict[str, Any]:
-            content = b"".join(array.tobytes() for array in (series.times, series.weights, series.uptime))
-            return {**settings, "data": hashlib.sha256(content).hexdigest()}
-
-        parts = chunks(trials, block=max(1, min(64, 2_000_000 // max(len(times), 1))))
-        with Runner(series, Execution(jobs, client, checkpoint, progress), identity) as runner:
-            results = runner.map("trials", TimeSeries.trials, [(seed, part) for part in parts], list(map(len, parts)))
-            result.significance, result.background = count_trials(found.ts, results)
+        with Engine(events, execution, lambda: {**settings, "data": events.fingerprint()}) as engine:
+            result.significance, result.background = engine.p_value(found.ts, trials, seed)
     return result
 
 
@@ -211,7 +201,8 @@ def fit_table(
     """
     sources = list(tables) if isinstance(tables, Sequence) and not isinstance(tables, str) else [tables]
     require(sources, "no event table was given")
-    position, hints = None if source is None else as_source(source), TimeHints(time_format, time_epoch)
+    position = None if source is None else as_source(source)
+    hints = TimeHints(time_format, time_epoch)
     reading = Reading(
         time_column, weight_column, probability_column, odds, position, psf, columns, hints, angle_unit, encoding
     )

@@ -1,32 +1,29 @@
 """The search at one position."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import asdict, replace
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import asdict
 
 import numpy as np
 
-from nuflare.analysis.point_source import TRIAL_COLUMNS, Batch, PointSource, coverage_notes
-from nuflare.analysis.runner import Execution, Runner, check_trials, chunks
+from nuflare.analysis.findings import Detail
+from nuflare.analysis.point_source import PointSource, coverage_notes
 from nuflare.analysis.sensitivity import find_thresholds
-from nuflare.analysis.setup import GAMMA_RANGE, SIGMA_RANGE, make_setup
-from nuflare.analysis.significance import auto_level, auto_trials, count_trials
-from nuflare.detector.dataset import Dataset, without_events
+from nuflare.analysis.setup import GAMMA_RANGE, SIGMA_RANGE, Question, make_setup
+from nuflare.api.results import FitResult, SensitivityResult, Trials
+from nuflare.arrays import Floats, join_records
+from nuflare.detector.dataset import Dataset, sample_of
 from nuflare.detector.injection import Injection, Injector
 from nuflare.detector.response import SECONDS_PER_DAY
-from nuflare.detector.sky import as_source
+from nuflare.detector.sky import SourceLike, as_source
 from nuflare.errors import require
-from nuflare.flares.exposure import merge_intervals
-from nuflare.flares.jit import Array
-from nuflare.io.times import as_times
-from nuflare.report.results import FitResult, SensitivityResult
-from nuflare.report.trials import Trials
+from nuflare.files import PathLike
+from nuflare.results.trials import check_mergeable
+from nuflare.settings import Settings
+from nuflare.tables.times import as_times
+from nuflare.trials.engine import Engine, calibrated
+from nuflare.trials.runner import Client, Execution, check_trials
 
-
-def _run(
-    runner: Runner, stage: str, seed: int, parts: list[range], injector: Injector | None = None
-) -> Iterator[Array]:
-    return runner.map(stage, PointSource.trials, [Batch(seed, part, injector) for part in parts], list(map(len, parts)))
+_CALIBRATION_SEED = 0  # fixed, so that all runs of one search share the level of flares="auto"
 
 
 class FlareSearch:
@@ -59,7 +56,7 @@ class FlareSearch:
     def __init__(
         self,
         data: Dataset,
-        source: Any,
+        source: SourceLike,
         *,
         sigma_range: tuple[float, float] = SIGMA_RANGE,
         gamma_range: tuple[float, float] = GAMMA_RANGE,
@@ -75,44 +72,47 @@ class FlareSearch:
         steady: bool = False,
         exclude: Iterable[float] = (),
     ) -> None:
-        position, excluded = as_source(source), np.atleast_1d(as_times(exclude).values).tolist()
-        profile: dict[str, Any] = {"gamma": gamma, "mu": mu, "sigma": sigma, "box": box, "steady": steady}
-        choices: dict[str, Any] = {"method": method, "flares": flares, "statistic": statistic, "threshold": threshold}
-        setup = make_setup(
-            data, sigma_range=sigma_range, gamma_range=gamma_range, false_alarm=false_alarm, **profile, **choices
+        position = as_source(source)
+        excluded = np.atleast_1d(as_times(exclude).values).tolist()
+        question = Question(
+            sigma_range=sigma_range,
+            gamma_range=gamma_range,
+            method=method,
+            flares=flares,
+            statistic=statistic,
+            threshold=threshold,
+            false_alarm=false_alarm,
+            gamma=gamma,
+            mu=mu,
+            sigma=sigma,
+            box=box,
+            steady=steady,
         )
-        setup = replace(setup, data=without_events(data, excluded, position))
-        self._warnings = (*data.notes, *coverage_notes(setup, position))
+        setup = make_setup(sample_of(data).without_events(excluded, position), question)
+        self.warnings = (*data.notes, *coverage_notes(setup.sample, position))
+        self._inputs = data.inputs
         self._point = PointSource(setup, position)
-        self._settings = {"source": asdict(position), **setup.settings, **({"exclude": excluded} if excluded else {})}
+        self._settings = {"source": asdict(position), **setup.settings}
+        if excluded:
+            self._settings["exclude"] = excluded
 
-    def _runner(self, execution: dict[str, Any], **job: Any) -> Runner:
-        self._calibrate(execution)
-        _ = self._point.plan  # once here, and not in every thread or worker
-        return Runner(self._point, Execution(**execution), lambda: self._identity(**job))
+    def _calibrated(self, execution: Execution) -> PointSource:
+        if self._point.hypothesis.needs_level:
+            self._point = calibrated(self._point, execution, _CALIBRATION_SEED)
+            self._settings["auto_level"] = self._point.hypothesis.auto_level
+        return self._point
 
-    def _identity(self, **job: Any) -> dict[str, Any]:
-        source = self._point.source
-        return self._point.setup.identity(ra=source.ra, dec=source.dec, **job)
-
-    def _calibrate(self, execution: dict[str, Any]) -> None:
-        """Find the level for flares="auto". Its trials have a fixed seed, so all runs of one search share it."""
-        fitter = self._point.ring.fitter
-        if fitter.options.flares != "auto" or "auto_level" in self._settings:
-            return
-        fitter.auto_level, rate = None, fitter.options.false_alarm
-        with Runner(self._point, replace(Execution(**execution), checkpoint=None), dict) as runner:
-            statistics = np.concatenate([rows[:, 0] for rows in _run(runner, "calibration", 0, auto_trials(rate))])
-        fitter.auto_level = self._settings["auto_level"] = auto_level(statistics, rate)
-
-    def _common(self, **settings: Any) -> dict[str, Any]:
-        return {
-            "settings": self._settings | settings,
-            "warnings": self._warnings,
-            "inputs": self._point.setup.data.inputs,
-        }
-
-    def fit(self, *, trials: int = 0, seed: int = 0, intervals: bool = True, **execution: Any) -> FitResult:
+    def fit(
+        self,
+        *,
+        trials: int = 0,
+        seed: int = 0,
+        intervals: bool = True,
+        jobs: int | None = None,
+        client: Client = None,
+        checkpoint: PathLike | None = None,
+        progress: bool = False,
+    ) -> FitResult:
         """Fit the data.
 
         Parameters
@@ -128,19 +128,35 @@ class FlareSearch:
         FitResult
         """
         check_trials(trials, seed)
-        self._calibrate(execution)
-        found = self._point.findings(intervals)
-        uptime = merge_intervals(np.concatenate([season.uptime for season in self._point.setup.data.seasons]))
+        execution = Execution(jobs, client, checkpoint, progress)
+        point = self._calibrated(execution)
+        found = point.findings(Detail(intervals))
+        starts, stops = point.setup.sample.uptime.T
         job = {"trials": int(trials), "seed": int(seed)}
-        runs = {"start": uptime[:, 0], "stop": uptime[:, 1]}
-        result = FitResult(kind="search", uptime=runs, **self._common(**job), **found._asdict())
+        result = FitResult(
+            kind="search",
+            settings=self._settings | job,
+            warnings=self.warnings,
+            inputs=self._inputs,
+            uptime={"start": starts, "stop": stops},
+            **found._asdict(),
+        )
         if trials:
-            with self._runner(execution, **job) as runner:
-                batches = (rows[:, 0] for rows in _run(runner, "trials", seed, chunks(trials)))
-                result.significance, result.background = count_trials(found.ts, batches)
+            with Engine(point, execution, lambda: point.identity(job)) as engine:
+                result.significance, result.background = engine.p_value(found.ts, trials, seed)
         return result
 
-    def trials(self, count: int, seed: int = 0, *, injection: Injection | None = None, **execution: Any) -> Trials:
+    def trials(
+        self,
+        count: int,
+        seed: int = 0,
+        *,
+        injection: Injection | None = None,
+        jobs: int | None = None,
+        client: Client = None,
+        checkpoint: PathLike | None = None,
+        progress: bool = False,
+    ) -> Trials:
         """Fit scrambled data, in the very way that `fit` fits the real data.
 
         Parameters
@@ -156,16 +172,16 @@ class FlareSearch:
         Trials
         """
         check_trials(count, seed, least=1)
-        point, signal = self._point, injection and asdict(injection)
-        injector = Injector(point.setup.data.seasons, point.source, injection) if injection else None
-        with self._runner(execution, trials=int(count), seed=int(seed), injection=signal) as runner:
-            rows = np.concatenate(list(_run(runner, "trials", seed, chunks(count), injector)))
-        columns = {
-            "seed": np.full(len(rows), seed),
-            "trial": np.arange(len(rows)),
-            **dict(zip(TRIAL_COLUMNS, rows.T, strict=True)),
-        }
-        return Trials._from_columns(columns, self._identity(injection=signal))
+        execution = Execution(jobs, client, checkpoint, progress)
+        point = self._calibrated(execution)
+        injector = Injector(point.setup.sample.seasons, point.source, injection) if injection else None
+        settings = trial_settings(self, injection)
+        with Engine(point, execution, lambda: settings | {"trials": int(count), "seed": int(seed)}) as engine:
+            fits = join_records(list(engine.run("trials", count, seed, injector=injector)))
+        columns = {name: fits[name] for name in point.trial_dtype.names or ()}
+        return Trials.from_columns(
+            {"seed": np.full(len(fits), seed), "trial": np.arange(len(fits)), **columns}, settings
+        )
 
     def sensitivity(
         self,
@@ -175,7 +191,10 @@ class FlareSearch:
         signal_trials: int = 1000,
         background: Trials | None = None,
         seed: int = 0,
-        **execution: Any,
+        jobs: int | None = None,
+        client: Client = None,
+        checkpoint: PathLike | None = None,
+        progress: bool = False,
     ) -> SensitivityResult:
         """Find the sensitivity, the discovery potential and the data's upper limit.
 
@@ -197,34 +216,44 @@ class FlareSearch:
         """
         check_trials(trials, seed, least=100)
         check_trials(signal_trials, seed, least=20)
-        point, seasons = self._point, self._point.setup.data.seasons
         if background is not None:
-            background._check_mergeable(self._identity(injection=None), [])
+            check_mergeable(background, trial_settings(self, None), [])
             check_trials(len(background), seed, least=100)
-        shape = {key: value for key, value in asdict(injection).items() if key not in ("n_events", "poisson")}
-        job = {
-            "injection": shape,
-            "trials": len(background or range(trials)),
+        job: Settings = {
+            "injection": {key: value for key, value in asdict(injection).items() if key not in ("n_events", "poisson")},
+            "trials": trials if background is None else len(background),
             "signal_trials": signal_trials,
             "seed": int(seed),
         }
-        injector = Injector(seasons, point.source, injection)
-        per_event = SECONDS_PER_DAY / injector.events_per_fluence() if seasons[0].response else None
-        with self._runner(execution, **job) as runner:
+        sample = self._point.setup.sample
+        injector = Injector(sample.seasons, self._point.source, injection)
+        per_event = SECONDS_PER_DAY / injector.events_per_fluence() if sample.has_energies else None
+        execution = Execution(jobs, client, checkpoint, progress)
+        point = self._calibrated(execution)
+        with Engine(point, execution, lambda: point.identity(job)) as engine:
 
-            def statistics(events: int, count: int) -> Array:
-                parts, stage = chunks(count, first=events << 32), f"{events}-events" if events else "background"
-                signal = injector.with_events(events) if events else None
-                return np.concatenate([rows[:, 0] for rows in _run(runner, stage, seed, parts, signal)])
+            def with_signal(events: int) -> Floats:
+                first = events << 32  # apart from the trials with any other number of events
+                return engine.statistics(f"{events}-events", signal_trials, seed, first, injector.with_events(events))
 
-            null = statistics(0, trials) if background is None else background.ts
-            observed = point.findings(intervals=False).ts
-            thresholds, curves = find_thresholds(
-                null, lambda k: statistics(k, signal_trials), observed, per_event, seed
-            )
-        return SensitivityResult(kind="sensitivity", thresholds=thresholds, curves=curves, **self._common(**job))
+            null = engine.statistics("background", trials, seed) if background is None else background.ts
+            observed = point.findings(Detail(intervals=False)).ts
+            thresholds, curves = find_thresholds(null, with_signal, observed, per_event, seed)
+        return SensitivityResult(
+            kind="sensitivity",
+            settings=self._settings | job,
+            warnings=self.warnings,
+            inputs=self._inputs,
+            thresholds=thresholds,
+            curves=curves,
+        )
 
     def flux_per_event(self, gamma: float = 2.0) -> float:
         """The steady flux at 1 TeV, in 1 / (GeV cm² s), that gives one event over all the data."""
-        require(self._point.ring.has_gamma, "these data have no detector response, so events give no flux")
+        require(self._point.setup.sample.has_energies, "these data have no detector response, so events give no flux")
         return 1 / (self._point.mean_yield(gamma) * float(self._point.ring.band.livetimes.sum()))
+
+
+def trial_settings(search: FlareSearch, injection: Injection | None) -> Settings:
+    """What stored trials of this search are marked with."""
+    return search._point.identity({"injection": injection and asdict(injection)})

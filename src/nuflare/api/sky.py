@@ -3,34 +3,56 @@
 import math
 import os
 from pathlib import Path
-from typing import Any
+from typing import TypedDict, Unpack
 
 import numpy as np
 
 from nuflare.analysis import catalog, sky_scan
+from nuflare.analysis.findings import Detail
 from nuflare.analysis.point_source import PointSource, coverage_notes
-from nuflare.analysis.runner import Execution, Runner, check_trials
-from nuflare.analysis.setup import Setup, make_setup
-from nuflare.analysis.significance import ENOUGH_TO_COUNT, Calibration
-from nuflare.detector.dataset import Dataset
-from nuflare.detector.sky import Cone, Source, as_source
+from nuflare.analysis.setup import Question, Setup, make_setup
+from nuflare.api.results import SkyResult
+from nuflare.detector.dataset import Dataset, sample_of
+from nuflare.detector.sky import Cone, Source, SourceLike, as_source
 from nuflare.errors import require
-from nuflare.flares.options import checked_range
-from nuflare.io.files import File, PathLike
-from nuflare.io.source_lists import read_targets
-from nuflare.report.results import Hotspot, SkyResult
+from nuflare.files import File, PathLike
+from nuflare.flares.hypothesis import checked_range
+from nuflare.flares.profiles.base import Range
+from nuflare.results.records import Hotspot
+from nuflare.settings import Settings
+from nuflare.tables.source_lists import read_targets
+from nuflare.trials.runner import Client, Execution, Runner, check_trials
+from nuflare.trials.significance import ENOUGH_TO_COUNT, Calibration
 
 
-def _setup(data: Dataset, options: dict[str, Any]) -> Setup:
-    setup = make_setup(data, **options)
-    require(setup.options.flares != "auto", "flares='auto' is calibrated at one position; give a number of flares")
-    _ = setup.grids, setup.clock, data._backgrounds  # once here, and not in every thread or worker
+class Choices(TypedDict, total=False):
+    """The hypothesis, as in `FlareSearch`."""
+
+    sigma_range: Range
+    gamma_range: Range
+    method: str
+    flares: int | str
+    statistic: str
+    threshold: float
+    false_alarm: float
+    gamma: float | None
+    mu: float | None
+    sigma: float | None
+    box: Range | None
+    steady: bool
+
+
+def _setup(data: Dataset, options: Choices) -> Setup:
+    setup = make_setup(sample_of(data), Question(**options))
+    require(setup.hypothesis.flares != "auto", "flares='auto' is calibrated at one position; give a number of flares")
+    _ = setup.sample.backgrounds  # once here, and not in every thread or worker
     return setup
 
 
 def _hotspot(setup: Setup, source: Source, calibration: Calibration | None) -> Hotspot:
-    found = PointSource(setup, source).findings(intervals=True, surface=False)
-    p, extrapolated = None, False
+    found = PointSource(setup, source).findings(Detail(intervals=True, surface=False))
+    p = None
+    extrapolated = False
     if calibration:
         reached = int(calibration.exceedances(found.ts))
         extrapolated = reached < ENOUGH_TO_COUNT and found.ts > calibration.tail.start
@@ -44,7 +66,7 @@ def _rank(spot: Hotspot) -> tuple[float, float]:
 
 def search_catalog(
     data: Dataset,
-    sources: Any,
+    sources: object,
     *,
     trials: int = 1000,
     seed: int = 0,
@@ -53,10 +75,10 @@ def search_catalog(
     angle_unit: str | None = None,
     encoding: str | None = None,
     jobs: int | None = None,
-    client: Any = None,
+    client: Client = None,
     checkpoint: PathLike | None = None,
     progress: bool = False,
-    **options: Any,
+    **options: Unpack[Choices],
 ) -> SkyResult:
     """Search a list of sources or alerts.
 
@@ -84,9 +106,10 @@ def search_catalog(
     """
     check_trials(trials, seed)
     require(0.01 <= region_step < math.inf, "the step within error regions must be at least 0.01 degrees")
-    setup, (targets, notes) = _setup(data, options), read_targets(sources, columns, angle_unit, encoding)
-    notes += [note for target in targets for note in coverage_notes(setup, target.source)]
-    job: dict[str, Any] = {"trials": int(trials), "seed": int(seed)}
+    setup = _setup(data, options)
+    targets, notes = read_targets(sources, columns, angle_unit, encoding)
+    notes += [note for target in targets for note in coverage_notes(setup.sample, target.source)]
+    job: Settings = {"trials": int(trials), "seed": int(seed)}
     if any(target.region for target in targets):
         job["region_step"] = region_step
         found = sum(catalog.holds_alert(setup, target) for target in targets)
@@ -95,24 +118,26 @@ def search_catalog(
         )
     listed = [[target.source.ra, target.source.dec, target.region, target.alert_time] for target in targets]
     with Runner(
-        setup, Execution(jobs, client, checkpoint, progress), lambda: setup.identity(sources=listed, **job)
+        setup, Execution(jobs, client, checkpoint, progress), lambda: setup.identity({"sources": listed, **job})
     ) as runner:
         observed, scrambled = catalog.run_catalog(runner, targets, region_step, trials, seed)
     hotspots = [
         _hotspot(
             catalog.without_alert(setup, target),
-            Source(ra, dec, target.source.name),
+            Source(best["ra"], best["dec"], target.source.name),
             Calibration(null) if trials else None,
         )
-        for target, (_, ra, dec), null in zip(targets, observed, scrambled, strict=True)
+        for target, best, null in zip(targets, observed, scrambled, strict=True)
     ]
     inputs = {str(sources): File(Path(sources)).checksum()} if isinstance(sources, str | os.PathLike) else {}
     result = SkyResult(kind="catalog", settings=setup.settings | job, hotspots=tuple(sorted(hotspots, key=_rank)))
-    result.warnings, result.inputs = (*data.notes, *notes), data.inputs | inputs
+    result.warnings = (*data.notes, *notes)
+    result.inputs = data.inputs | inputs
     if trials:
-        tests = catalog.list_tests(observed[:, 0], scrambled)
+        tests = catalog.list_tests(observed["ts"], scrambled)
         local = {"sources": tests.binomial_sources, "local_p_value": tests.binomial_local}
-        result.significance, result.binomial = tests.post_trial, local | tests.binomial.to_dict()
+        result.significance = tests.post_trial
+        result.binomial = local | tests.binomial.to_dict()
     return result
 
 
@@ -120,7 +145,7 @@ def scan_sky(
     data: Dataset,
     nside: int = 64,
     *,
-    center: Any = None,
+    center: SourceLike | None = None,
     radius: float | None = None,
     dec_range: tuple[float, float] = (-90.0, 90.0),
     hotspots: int = 30,
@@ -128,10 +153,10 @@ def scan_sky(
     trials: int = 0,
     seed: int = 0,
     jobs: int | None = None,
-    client: Any = None,
+    client: Client = None,
     checkpoint: PathLike | None = None,
     progress: bool = False,
-    **options: Any,
+    **options: Unpack[Choices],
 ) -> SkyResult:
     """Scan the sky, or a region of it, on a HEALPix grid.
 
@@ -167,35 +192,36 @@ def scan_sky(
         "a region needs a centre and a positive radius",
     )
     require(hotspots >= 1, "the number of hot spots must be 1 or more")
-    decs, cones = checked_range("declination", dec_range, positive=False), []
+    decs = checked_range("declination", dec_range, positive=False)
+    cones = []
     if radius is not None:
         cones.append(Cone((middle := as_source(center)).ra, middle.dec, float(radius)))
-    job = {
+    job: Settings = {
         "nside": int(nside),
         "region": cones[0]._asdict() if cones else None,
         "dec_range": list(decs),
         "hotspots": hotspots,
     }
     job |= {"calibration_trials": calibration_trials, "trials": int(trials), "seed": int(seed)}
-    rings = sky_scan.pixel_rings(int(nside), [*cones, *filter(None, [getattr(data, "_cone", None)])], decs)
     setup = _setup(data, options)
-    with Runner(setup, Execution(jobs, client, checkpoint, progress), lambda: setup.identity(**job)) as runner:
+    rings = sky_scan.pixel_rings(int(nside), [*cones, *filter(None, [setup.sample.cone])], decs)
+    with Runner(setup, Execution(jobs, client, checkpoint, progress), lambda: setup.identity(job)) as runner:
         zones = sky_scan.calibrate(runner, rings, calibration_trials, seed)
         sky = sky_scan.map_sky(runner, rings, zones)
         coarse = sky_scan.hottest_pixels(sky, nside, hotspots)
-        refined = list(runner.map("hotspots", sky_scan.refine, [(spot, nside) for spot in coarse], [1] * len(coarse)))
+        refined = sky_scan.refined(runner, coarse, nside)
         significance = (
             sky_scan.post_trial(runner, rings, zones, np.min(sky["p_value"]), trials, seed) if trials else None
         )
 
-    candidates = (
-        _hotspot(setup, Source(*place), zones[spot.zone]) for spot, place in zip(coarse, refined, strict=True)
-    )
+    candidates = (_hotspot(setup, place, zones[spot.zone]) for spot, place in zip(coarse, refined, strict=True))
     listed: dict[sky_scan.Spot, Hotspot] = {}
     for hotspot in sorted((candidate for candidate in candidates if candidate.flares), key=_rank):
-        spot = sky_scan.Spot(hotspot.ra, hotspot.dec, hotspot.flares[0].mu, hotspot.flares[0].sigma, 0)
+        spot = sky_scan.Spot(hotspot.ra, hotspot.dec, hotspot.flares[0].mu, hotspot.flares[0].sigma)
         if sky_scan.is_new(spot, list(listed), nside):
             listed[spot] = hotspot
     result = SkyResult(kind="scan", settings=setup.settings | job, hotspots=tuple(listed.values()), sky=sky)
-    result.significance, result.warnings, result.inputs = significance, data.notes, data.inputs
+    result.significance = significance
+    result.warnings = data.notes
+    result.inputs = data.inputs
     return result

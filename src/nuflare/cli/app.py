@@ -10,15 +10,17 @@ import shlex
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from nuflare.errors import printable, require
+from nuflare.settings import Settings
 from nuflare.version import __version__
 
 if TYPE_CHECKING:
-    from nuflare.report.results import Result
+    from nuflare.api.results import Presented
+    from nuflare.trials.runner import Placement
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -48,12 +50,12 @@ def _announce_compiling() -> None:
     class FirstCompilation(event.Listener):
         announced = False
 
-        def on_start(self, _: Any) -> None:
+        def on_start(self, _: object) -> None:
             if not self.announced:
                 self.announced = True
                 say("Compiling kernels for this machine. This happens once and takes about half a minute.")
 
-        def on_end(self, _: Any) -> None:
+        def on_end(self, _: object) -> None:
             pass
 
     event.register("numba:compile", FirstCompilation())
@@ -61,7 +63,8 @@ def _announce_compiling() -> None:
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
     """Register a command. A parameter typed as a dataclass stands for all the options that are its fields."""
-    parameters, groups = list[inspect.Parameter](), dict[str, Any]()
+    parameters = list[inspect.Parameter]()
+    groups = dict[str, type]()
     for name, parameter in inspect.signature(function).parameters.items():
         if dataclasses.is_dataclass(parameter.annotation):
             groups[name] = parameter.annotation
@@ -70,7 +73,7 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
             parameters.append(parameter)
 
     @functools.wraps(function)
-    def run(**given: Any) -> None:
+    def run(**given: object) -> None:
         logger = logging.getLogger("nuflare")
         logger.setLevel(logging.INFO)
         logger.addHandler(logging.StreamHandler())
@@ -98,6 +101,7 @@ class Run:
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object in place of the summary.")] = False
 
     def __post_init__(self) -> None:
+        self.resumable = False
         require(self.jobs is None or self.jobs >= 1, "--jobs must be 1 or more")
         require(
             self.out is None or self.out.is_dir() or not self.out.exists(), f"--out {self.out} is a file, not a folder"
@@ -106,11 +110,12 @@ class Run:
     @property
     def checkpoint(self) -> Path:
         """In the output folder, or else in the cache under a name that only the same command gives."""
-        from nuflare.io.cache import cache_folder
+        from nuflare.files import cache_folder
 
         if self.out:
             return self.out / "checkpoint"
-        words, placement = sys.argv[1:], ("--jobs", "--scheduler")
+        words = sys.argv[1:]
+        placement = ("--jobs", "--scheduler")
         kept = [
             w
             for w, before in zip(words, ["", *words], strict=False)
@@ -118,9 +123,9 @@ class Run:
         ]
         return cache_folder() / "checkpoints" / hashlib.sha256(repr([Path.cwd(), kept]).encode()).hexdigest()[:16]
 
-    def execution(self, long: bool = True) -> dict[str, Any]:
+    def execution(self, long: bool = True) -> "Placement":
         """Keyword arguments for the API. Only a `long` run keeps a checkpoint."""
-        self._resumable = long
+        self.resumable = long
         checkpoint = self.checkpoint if long else None
         return {
             "seed": self.seed,
@@ -130,14 +135,14 @@ class Run:
             "progress": True,
         }
 
-    def finish(self, record: dict[str, Any], summary: str) -> None:
-        from nuflare.analysis.checkpoint import discard
+    def finish(self, record: Settings, summary: str) -> None:
+        from nuflare.trials.checkpoint import discard
 
         print(json.dumps(record, indent=1) if self.as_json else summary)
-        if getattr(self, "_resumable", False):
+        if self.resumable:
             discard(self.checkpoint)
 
-    def deliver(self, result: "Result", preface: str = "") -> None:
+    def deliver(self, result: "Presented", preface: str = "") -> None:
         result.command = shlex.join(["nuflare", *sys.argv[1:]])
         for warning in result.warnings:
             say(f"Note: {warning}")

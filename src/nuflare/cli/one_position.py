@@ -1,7 +1,7 @@
 """Commands on one event list or one position."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -9,6 +9,7 @@ import nuflare
 from nuflare.cli.app import Run, command, say
 from nuflare.cli.options import Data, Hypothesis, Method, Position, Signal, TableForm, Trials
 from nuflare.errors import InputError, require
+from nuflare.settings import Settings
 
 if TYPE_CHECKING:
     from nuflare import FlareSearch
@@ -50,7 +51,7 @@ def fit(
     trials: Trials = 0,
 ) -> None:
     """Fit flares in any event list."""
-    chosen: dict[str, Any] = {
+    chosen: Settings = {
         "time_column": time_column,
         "weight_column": weight_column,
         "probability_column": probability_column,
@@ -97,24 +98,23 @@ def trials(
     exclude: Exclude = None,
 ) -> None:
     """Run background or signal trials, and store them in trials.fits."""
-    from dataclasses import asdict
-
-    from nuflare.report.trials import load_trials
+    from nuflare.api.search import trial_settings
+    from nuflare.results.trials import check_mergeable
 
     require(inject or signal == Signal(), "the --inject-… options need --inject N, the number of signal events")
     require(run.out or not extend, "--extend needs the --out folder that holds the trials")
     path = run.out / "trials.fits" if run.out else None
     require(extend or not (path and path.exists()), f"{path} exists; add to it with --extend and a new --seed")
-    stored = load_trials(path) if path and extend else None
+    stored = nuflare.Trials.read(path) if path and extend else None
     search = _search(data, position, hypothesis, exclude)
     injection = signal.injection(hypothesis, inject, poisson) if inject else None
     if stored is not None:
-        stored._check_mergeable(search._identity(injection=injection and asdict(injection)), [run.seed])
-    for warning in search._warnings:
+        check_mergeable(stored, trial_settings(search, injection), [run.seed])
+    for warning in search.warnings:
         say(f"Note: {warning}")
     new = search.trials(trials, injection=injection, **run.execution())
     # Read again: another run may have added its own meanwhile.
-    _deliver_trials(load_trials(path).merge(new) if path and path.exists() else new, run, path)
+    _deliver_trials(nuflare.Trials.read(path).merge(new) if path and path.exists() else new, run, path)
 
 
 @command
@@ -124,16 +124,15 @@ def merge(
     as_json: Annotated[bool, Option("--json", help="Print one JSON object in place of the summary.")] = False,
 ) -> None:
     """Merge trials that were made with the same settings and different seeds."""
-    from nuflare.report.trials import load_trials
-
-    paths, target = [path / "trials.fits" if path.is_dir() else path for path in files], out / "trials.fits"
+    paths = [path / "trials.fits" if path.is_dir() else path for path in files]
+    target = out / "trials.fits"
     require(
         not target.exists() or any(path.exists() and target.samefile(path) for path in paths),
         f"{target} exists and would be lost",
     )
-    merged = load_trials(paths[0])
+    merged = nuflare.Trials.read(paths[0])
     for path in paths[1:]:
-        more = load_trials(path)
+        more = nuflare.Trials.read(path)
         try:
             merged = merged.merge(more)
         except InputError as error:
@@ -154,9 +153,7 @@ def sensitivity(
     exclude: Exclude = None,
 ) -> None:
     """Find the sensitivity, discovery potential and upper limit."""
-    from nuflare.report.trials import load_trials
-
     injection = signal.injection(hypothesis)
-    stored = background and load_trials(background / "trials.fits" if background.is_dir() else background)
-    counts: dict[str, Any] = {"trials": trials, "signal_trials": signal_trials, "background": stored}
+    stored = background and nuflare.Trials.read(background / "trials.fits" if background.is_dir() else background)
+    counts: Settings = {"trials": trials, "signal_trials": signal_trials, "background": stored}
     run.deliver(_search(data, position, hypothesis, exclude).sensitivity(injection, **counts, **run.execution()))

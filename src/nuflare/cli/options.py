@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 import nuflare
 from nuflare.errors import require
+from nuflare.settings import Settings
 
 if TYPE_CHECKING:
     from nuflare import Dataset, Injection, Source
@@ -45,7 +46,7 @@ class Method:
     threshold: Annotated[float, Option(help="For brute force, the least S/B of a box's edges; 0 for none.")] = 1.0
     false_alarm: Annotated[float, Option(help="For --flares auto, the chance of a flare in background.")] = 0.01
 
-    def arguments(self, sigma_range: tuple[float | None, float | None]) -> dict[str, Any]:
+    def arguments(self, sigma_range: tuple[float | None, float | None]) -> Settings:
         limits = zip((self.sigma_min, self.sigma_max), sigma_range, strict=True)
         return {
             "method": self.method,
@@ -67,7 +68,7 @@ class Hypothesis(Method):
     box: Annotated[tuple[float, float] | None, Option(metavar="START STOP", help="Fix a box, in MJD.")] = None
     steady: Annotated[bool, Option("--steady", help="Fit a steady source.")] = False
 
-    def for_neutrinos(self) -> dict[str, Any]:
+    def for_neutrinos(self) -> Settings:
         from nuflare.analysis.setup import SIGMA_RANGE
 
         fixed = {name: getattr(self, name) for name in ("gamma", "mu", "sigma", "box", "steady")}
@@ -87,7 +88,7 @@ class TableForm:
     angle_unit: Annotated[str | None, Option(help="deg or rad, for angles that have no unit.")] = None
     encoding: Annotated[str | None, Option(help="Code page of a text table that is not Unicode.")] = None
 
-    def reading(self) -> dict[str, Any]:
+    def reading(self) -> Settings:
         names = ("uptime", "time_format", "time_epoch", "angle_unit", "encoding")
         return {"columns": split_names(self.columns), **{name: getattr(self, name) for name in names}}
 
@@ -109,7 +110,7 @@ class Data(TableForm):
         if self.data == "builtin" and not Path(self.data).exists():
             require(self.seasons is None, "the built-in detector has no seasons to choose from")
             return nuflare.simulate(around)
-        more: dict[str, Any] = {"keep_duplicates": self.keep_duplicates, "simulation": self.simulation}
+        more: Settings = {"keep_duplicates": self.keep_duplicates, "simulation": self.simulation}
         return nuflare.open_dataset(self.data, self.seasons, progress=True, **more, **self.reading())
 
 
@@ -122,11 +123,15 @@ class Signal:
 
     def injection(self, hypothesis: Hypothesis, events: float = 0, poisson: bool = False) -> "Injection":
         """With no width of its own, the signal has the shape that the fit is fixed to."""
-        mu, sigma, duration = self.inject_mu, self.inject_sigma, self.inject_duration
+        mu = self.inject_mu
+        sigma = self.inject_sigma
+        duration = self.inject_duration
         if sigma is None and duration is None and not hypothesis.steady:
             require(hypothesis.sigma or hypothesis.box, "give the injected flare's --inject-sigma or --inject-duration")
-            centre, sigma = hypothesis.mu, hypothesis.sigma
+            centre = hypothesis.mu
+            sigma = hypothesis.sigma
             if hypothesis.box:
-                centre, duration = sum(hypothesis.box) / 2, hypothesis.box[1] - hypothesis.box[0]
+                centre = sum(hypothesis.box) / 2
+                duration = hypothesis.box[1] - hypothesis.box[0]
             mu = centre if mu is None else mu
         return nuflare.Injection(events, self.inject_gamma, mu, sigma, duration, poisson)

@@ -1,13 +1,14 @@
 """Commands on many positions."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
 import nuflare
 from nuflare.cli.app import Run, command
 from nuflare.cli.options import Data, Hypothesis, Position, split_names
+from nuflare.settings import Settings
 
 
 @command
@@ -21,15 +22,19 @@ def catalog(
     source_columns: Annotated[str | None, Option(metavar="A,B,…", help="Names for all columns of SOURCES.")] = None,
 ) -> None:
     """Search a list of sources or alerts."""
-    reading: dict[str, Any] = {
+    reading: Settings = {
         "columns": split_names(source_columns),
         "angle_unit": data.angle_unit,
         "encoding": data.encoding,
     }
     if Path(data.data).suffix.lower() in ("", ".zip") or Path(data.data).is_dir():
         data.angle_unit = data.encoding = None  # A release needs neither, so they were meant for the sources.
-    arguments = reading | hypothesis.for_neutrinos() | run.execution()
-    run.deliver(nuflare.search_catalog(data.open(), sources, trials=trials, region_step=region_step, **arguments))
+    arguments = reading | hypothesis.for_neutrinos()
+    run.deliver(
+        nuflare.search_catalog(
+            data.open(), sources, trials=trials, region_step=region_step, **arguments, **run.execution()
+        )
+    )
 
 
 @command
@@ -47,6 +52,6 @@ def scan(
     trials: Annotated[int, Option(metavar="N", help="Scrambled skies for the post-trial p-value.")] = 0,
 ) -> None:
     """Scan the sky, or a region of it."""
-    arguments: dict[str, Any] = {"center": position.optional(), "radius": radius, "dec_range": (dec_min, dec_max)}
+    arguments: Settings = {"center": position.optional(), "radius": radius, "dec_range": (dec_min, dec_max)}
     arguments |= {"hotspots": hotspots, "calibration_trials": calibration_trials, "trials": trials}
     run.deliver(nuflare.scan_sky(data.open(), nside, **arguments, **hypothesis.for_neutrinos(), **run.execution()))

@@ -4,18 +4,25 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from nuflare.arrays import Floats, Ints
 from nuflare.detector.events import Events, join_events
 from nuflare.detector.response import Response, Smeared, bin_of
 from nuflare.detector.season import Season
 from nuflare.detector.sky import Source, displace, separation
 from nuflare.errors import check_limit, require
-from nuflare.flares.exposure import is_live
-from nuflare.flares.jit import Array
+from nuflare.flares.model.rates import is_live
+from nuflare.flares.profiles.base import Profile
+from nuflare.flares.profiles.box import Box, Steady
+from nuflare.flares.profiles.gaussian import Gaussian
 
 MOST_EVENTS = 100_000
+_LEAST_SEEN = 1e-3  # of a flare; with less in the uptime, drawing its events would take too long
+_CENTRES = 200  # over which a flare at a random time is averaged
+_TRIES = 2000  # times drawn at once
 
 
 @dataclass(frozen=True)
@@ -58,7 +65,9 @@ class PowerLawEvents:
 
     def __init__(self, response: Response, dec: float, gamma: float) -> None:
         self.cumulative = np.concatenate([[0.0], np.cumsum(response.true_spectrum(dec, gamma))])
-        self.true_edges, self.smear = response.true_edges, response.smearing.sampler(dec)
+        self.true_edges = response.true_edges
+        self.smear = response.smearing.sampler(dec)
+        self.per_day = float(response.yields(dec, np.array([gamma])).sum()) if self.cumulative[-1] > 0 else 0.0
 
     def __call__(self, count: int, rng: np.random.Generator) -> Smeared:
         bins = bin_of(self.cumulative, rng.uniform(0, self.cumulative[-1], count))
@@ -68,101 +77,111 @@ class PowerLawEvents:
 class _LikeTheData:
     """Without a response, signal has the angular errors of the data."""
 
-    def __init__(self, errors: Array) -> None:
+    def __init__(self, errors: Floats) -> None:
         self.errors = errors
 
     def __call__(self, count: int, rng: np.random.Generator) -> Smeared:
         ang_err = rng.choice(self.errors, count)
-        return np.zeros(count), rng.rayleigh(ang_err), ang_err
+        return Smeared(np.zeros(count), rng.rayleigh(ang_err), ang_err)
 
 
-def live_share(uptime: Array, injection: Injection, mu: float) -> float:
-    """The part of a flare at `mu` that falls in the uptime; of a steady source, the live days."""
+def _profile_of(injection: Injection) -> Profile | None:
+    """Centred on time 0. None for a steady source."""
     if injection.sigma:
-        from scipy.special import ndtr
-
-        return float(np.diff(ndtr((uptime - mu) / injection.sigma)).sum())
+        return Gaussian(0.0, injection.sigma)
     if injection.duration:
-        return float(np.diff(np.clip((uptime - mu) / injection.duration, -0.5, 0.5)).sum())
-    return float(np.diff(uptime).sum())
+        return Box(-0.5 * injection.duration, 0.5 * injection.duration)
+    return None
+
+
+class Signal(NamedTuple):
+    """The events of several simulated flares, season after season."""
+
+    events: Events
+    flare: Ints  # of each event
+    season: Ints
+    centres: Floats  # of each flare
+
+    def events_of(self, season: int) -> Events:
+        return self.events.take(self.season == season)
 
 
 class Injector:
     def __init__(self, seasons: Sequence[Season], source: Source, injection: Injection) -> None:
-        self.source, self.injection, self.cone = source, injection, seasons[0].cone
+        self.source = source
+        self.injection = injection
+        self.cone = seasons[0].cone
         self.uptimes = [season.uptime for season in seasons]
-        self.runs = np.concatenate(self.uptimes)
-        gammas, responses = np.array([injection.gamma]), dict.fromkeys(season.response for season in seasons)
-        by_response = {r: PowerLawEvents(r, source.dec, injection.gamma) for r in responses if r}
-        self.samplers = [by_response[s.response] if s.response else _LikeTheData(s.events.ang_err) for s in seasons]
-        self.yields = np.array(
-            [
-                s.response.yields(source.dec, gammas).sum() * (by_response[s.response].cumulative[-1] > 0)
-                if s.response
-                else 1.0
-                for s in seasons
-            ]
-        )
+        runs = np.concatenate(self.uptimes)
+        self.profile = _profile_of(injection) or Steady(runs.min(), runs.max())
+
+        responses = dict.fromkeys(season.response for season in seasons if season.response)
+        spectra = {response: PowerLawEvents(response, source.dec, injection.gamma) for response in responses}
+        self.samplers = [spectra[s.response] if s.response else _LikeTheData(s.events.ang_err) for s in seasons]
+        self.yields = np.array([spectra[s.response].per_day if s.response else 1.0 for s in seasons])
         require(self.yields.any(), f"the detector has no effective area at Dec {source.dec:g}")
         if injection.mu is not None:
             seen = self.events_per_fluence() / self.yields.max()
-            require(seen > 1e-3, f"the injected flare at MJD {injection.mu:g} lies outside the detector's uptime")
+            require(
+                seen > _LEAST_SEEN, f"the injected flare at MJD {injection.mu:g} lies outside the detector's uptime"
+            )
 
     def with_events(self, count: int) -> "Injector":
         other = copy.copy(self)
         other.injection = replace(self.injection, n_events=count, poisson=False)
         return other
 
+    def _shifts(self, centres: Floats) -> Floats:
+        """By how much the profile moves for a flare at each centre."""
+        return np.zeros_like(centres) if isinstance(self.profile, Steady) else centres
+
     def events_per_fluence(self) -> float:
         """Events from a flux of 1 / (GeV cm² s) at 1 TeV that lasts a day; averaged over μ where that is drawn."""
-        injection = self.injection
-        mus = [injection.mu] if injection.mu is not None else self._live_times((np.arange(200) + 0.5) / 200)
-        shares = np.mean([[live_share(uptime, injection, mu) for uptime in self.uptimes] for mu in mus], axis=0)
-        steady = not (injection.sigma or injection.duration)
-        return float(self.yields @ shares / (np.ptp(self.runs) if steady else 1.0))
+        mu = self.injection.mu
+        centres = self._live_times((np.arange(_CENTRES) + 0.5) / _CENTRES) if mu is None else np.array([mu], float)
+        shifts = self._shifts(centres)[:, None, None]
+        shares = [np.diff(self.profile.share_before(uptime - shifts)).sum() / len(centres) for uptime in self.uptimes]
+        return float(self.yields @ shares)
 
-    def _live_times(self, quantiles: Array) -> Array:
+    def _live_times(self, quantiles: Floats) -> Floats:
         runs = np.concatenate([uptime for uptime, seen in zip(self.uptimes, self.yields, strict=True) if seen])
         elapsed = np.concatenate([[0.0], np.cumsum(np.diff(runs))])
         run = bin_of(elapsed, quantiles * elapsed[-1])
         return runs[run, 0] + quantiles * elapsed[-1] - elapsed[run]
 
-    def _times(self, centres: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    def _times(self, shifts: Floats, rng: np.random.Generator) -> tuple[Floats, Ints]:
         """Times and seasons by rejection: a time from the profile, a season by its acceptance, kept if live."""
-        injection, times, seasons = self.injection, np.empty(len(centres)), np.empty(len(centres), int)
-        waiting = np.arange(len(centres))
+        times = np.empty(len(shifts))
+        seasons = np.empty(len(shifts), int)
+        waiting = np.arange(len(shifts))
         while len(waiting):
-            tries = np.repeat(waiting, max(2 * len(self.uptimes), 2000 // len(waiting)))
-            if injection.sigma:
-                drawn = rng.normal(centres[tries], injection.sigma)
-            elif injection.duration:
-                drawn = centres[tries] + injection.duration * rng.uniform(-0.5, 0.5, len(tries))
-            else:
-                drawn = rng.uniform(self.runs.min(), self.runs.max(), len(tries))
-            season, live = rng.choice(len(self.yields), len(tries), p=self.yields / self.yields.sum()), tries < 0
+            tries = np.repeat(waiting, max(2 * len(self.uptimes), _TRIES // len(waiting)))
+            drawn = shifts[tries] + self.profile.draw(len(tries), rng)
+            season = rng.choice(len(self.yields), len(tries), p=self.yields / self.yields.sum())
+            live = np.zeros(len(tries), bool)
             for number, uptime in enumerate(self.uptimes):
                 live[season == number] = is_live(drawn[season == number], uptime)
-            times[tries[live]], seasons[tries[live]] = drawn[live], season[live]
+            times[tries[live]] = drawn[live]
+            seasons[tries[live]] = season[live]
             waiting = np.setdiff1d(waiting, tries[live])
         return times, seasons
 
-    def draw(self, flares: int, rng: np.random.Generator) -> tuple[Array, Array, Events, Array]:
-        """The events of several flares: each event's flare and season, the events, and each flare's μ."""
-        injection, source = self.injection, self.source
-        counts = (
-            rng.poisson(injection.n_events, flares) if injection.poisson else np.full(flares, int(injection.n_events))
-        )
+    def draw(self, flares: int, rng: np.random.Generator) -> Signal:
+        injection = self.injection
+        source = self.source
+        mean = injection.n_events
+        counts = rng.poisson(mean, flares) if injection.poisson else np.full(flares, int(mean))
         centres = self._live_times(rng.random(flares)) if injection.mu is None else np.full(flares, injection.mu)
         owners = np.repeat(np.arange(flares), counts)
-        times, seasons = self._times(centres[owners], rng)
+        times, seasons = self._times(self._shifts(centres)[owners], rng)
         parts = []
         for number, sampler in enumerate(self.samplers):
-            log_e, distance, ang_err = sampler(int((seasons == number).sum()), rng)
-            parts.append(
-                Events(times[seasons == number], *displace(source.ra, source.dec, distance, rng), log_e, ang_err)
-            )
+            smeared = sampler(int((seasons == number).sum()), rng)
+            ra, dec = displace(source.ra, source.dec, smeared.distance, rng)
+            parts.append(Events(times[seasons == number], ra, dec, smeared.log_e, smeared.ang_err))
+        events = join_events(parts)
         order = np.argsort(seasons, kind="stable")
-        events, kept = join_events(parts), np.ones(len(order), bool)
+        kept = np.ones(len(order), bool)
         if self.cone:
             kept = separation(events.ra, events.dec, self.cone.ra, self.cone.dec) <= self.cone.radius
-        return owners[order][kept], seasons[order][kept], events.take(kept), centres
+        return Signal(events.take(kept), owners[order][kept], seasons[order][kept], centres)

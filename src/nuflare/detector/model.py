@@ -5,6 +5,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from nuflare.arrays import Floats
 from nuflare.detector.response import (
     RECO_BINS,
     RECO_EDGES,
@@ -16,7 +17,6 @@ from nuflare.detector.response import (
     bin_of,
     smoothed,
 )
-from nuflare.flares.jit import Array
 
 SMALLEST_ERROR = 0.2  # degrees, as in IceCube's releases
 _TRUE_EDGES = np.linspace(2, 9, 71)
@@ -25,7 +25,8 @@ _TRUE_CENTRES = 0.5 * (_TRUE_EDGES[1:] + _TRUE_EDGES[:-1])
 
 def _effective_area() -> EffectiveArea:
     sin_edges = np.linspace(-1, 1, 51)
-    x, sin_dec = _TRUE_CENTRES[:, None], 0.5 * (sin_edges[1:] + sin_edges[:-1])
+    x = _TRUE_CENTRES[:, None]
+    sin_dec = 0.5 * (sin_edges[1:] + sin_edges[:-1])
     # Three power laws: the trigger's threshold, the growing range of the muon, and the cross-section alone.
     regimes = (0.65 + 4.0 * (x - 2.1), 4.05 + 1.55 * (x - 3.3), 6.95 + 0.6 * (x - 6.3))
     horizon = 1 / sum(10**-regime for regime in regimes)
@@ -35,9 +36,10 @@ def _effective_area() -> EffectiveArea:
     return EffectiveArea(_TRUE_EDGES, np.degrees(np.arcsin(sin_edges)), horizon * through_earth * muon_cut)
 
 
-def _migration() -> Array:
+def _migration() -> Floats:
     above_threshold = 0.3 * np.logaddexp(0, (_TRUE_CENTRES[:, None] - 2.75) / 0.3)
-    mean, width = 2.75 + 0.52 * above_threshold, 0.13 + 0.17 * above_threshold
+    mean = 2.75 + 0.52 * above_threshold
+    width = 0.13 + 0.17 * above_threshold
     density = np.exp(-0.5 * ((RECO_EDGES[:-1] + RECO_STEP / 2 - mean) / width) ** 2)
     return density / density.sum(axis=1, keepdims=True)
 
@@ -46,30 +48,31 @@ def _migration() -> Array:
 class ModelSmearing:
     """An energy migration that holds at every declination, with the built-in angular errors."""
 
-    true_edges: Array
-    probabilities: Array  # [true bin, reconstructed bin]
+    true_edges: Floats
+    probabilities: Floats  # [true bin, reconstructed bin]
 
     @cached_property
-    def _smoothed(self) -> Array:
+    def _smoothed(self) -> Floats:
         return smoothed(self.probabilities)
 
     @cached_property
-    def _cumulative(self) -> Array:
+    def _cumulative(self) -> Floats:
         return np.concatenate([[0.0], np.cumsum(self.probabilities)])
 
-    def migration(self, dec: float) -> Array:
+    def migration(self, dec: float) -> Floats:
         return self._smoothed
 
     def sampler(self, dec: float) -> Sampler:
         return self.sample
 
-    def sample(self, log_true: Array, rng: np.random.Generator) -> Smeared:
-        first, count = bin_of(self.true_edges, log_true) * RECO_BINS, len(log_true)
+    def sample(self, log_true: Floats, rng: np.random.Generator) -> Smeared:
+        first = bin_of(self.true_edges, log_true) * RECO_BINS
+        count = len(log_true)
         target = rng.uniform(self._cumulative[first], self._cumulative[first + RECO_BINS])
         log_e = RECO_STEP * (bin_of(self._cumulative, target) - first + rng.random(count))
         median = 0.2 + 0.5 * 10 ** (-0.4 * (log_e - 3))
         ang_err = np.maximum(median * rng.lognormal(0, 0.5, count), SMALLEST_ERROR)
-        return log_e, rng.rayleigh(ang_err), ang_err
+        return Smeared(log_e, rng.rayleigh(ang_err), ang_err)
 
 
 @cache

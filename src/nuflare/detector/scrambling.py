@@ -2,242 +2,193 @@
 
 Every event keeps its energy, angular error and local coordinates, and gets a new time within its season's uptime;
 its RA follows from that time. Events in a cone get a new place in the cone instead.
-
-Random numbers are hashes of the seed and the trial, so a trial is the same wherever and whenever it runs.
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.detector.season import Season
+from nuflare.arrays import Floats, Ints, Records, join_records
+from nuflare.compiled import simd
+from nuflare.compiled.decorators import inlined, inner, kernel
+from nuflare.compiled.random import mix, stream, uniform
+from nuflare.detector.band import Band
+from nuflare.detector.candidates import HIT, haversine_at, record_hit
+from nuflare.detector.clock import SIDEREAL_DAY, Clock, live_time, rate_after
 from nuflare.detector.sky import Source, separation
-from nuflare.detector.weights import (
-    HALF_WIDTH,
-    HAV_REACH,
-    HIT_COLUMNS,
-    NUMBER,
-    RA,
-    ROW_COLUMNS,
-    SEASON,
-    TIME,
-    Band,
-    haversine_at,
-    record_hit,
-)
-from nuflare.flares import simd
-from nuflare.flares.jit import ZERO, Array, inlined, inner, kernel
 
-SIDEREAL_DAY = 0.99726956634
-_EVENTS_PER_RATE = 30  # where uptime is unknown, the rate follows the data in steps of this many events
-_GUIDE = 4096
-_CLASSES_PER_OCTAVE = 8
-_AHEAD = 12  # picks whose rows are on their way from memory
-_START, _STOP, _RATE, _BY_TIME, _BY_SHARE = range(5)
-_FIRST_DAY, _DAYS, _INFLATION = range(3)
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-
-
-class Clock(NamedTuple):
-    """When background arrives. Both keys of a piece are its season's number plus a fraction."""
-
-    pieces: Array  # rows: start, stop, relative rate, key by sidereal days elapsed, key by events elapsed
-    guides: Array  # [2, key * _GUIDE]: the piece at which to start looking
-    seasons: Array  # [season]: first sidereal day, number of days, peak rate over the mean rate of those days
-
-
-def _rate_steps(season: Season) -> tuple[Array, Array]:
-    if not season.uptime_is_inferred:
-        return season.uptime, np.ones(len(season.uptime))
-    times, steps = season.events.time, []
-    for start, stop in season.uptime:
-        inside = times[slice(*np.searchsorted(times, (start, stop)))]
-        edges = np.unique([start, *inside[_EVENTS_PER_RATE : -_EVENTS_PER_RATE // 2 : _EVENTS_PER_RATE], stop])
-        steps.append(np.column_stack([edges[:-1], edges[1:]]))
-    intervals = np.concatenate(steps)
-    rates = np.maximum(np.diff(np.searchsorted(times, intervals)), 1)[:, 0] / np.diff(intervals)[:, 0]
-    return intervals, rates / rates.max()
-
-
-def build_clock(seasons: Sequence[Season], origin: float) -> Clock:
-    pieces, summaries = [], []
-    for number, season in enumerate(seasons):
-        intervals, rates = _rate_steps(season)
-        starts, stops = (intervals - origin).T
-        first_day = math.floor(starts[0] / SIDEREAL_DAY)
-        days, amounts = math.ceil(stops[-1] / SIDEREAL_DAY) - first_day, rates * (stops - starts)
-        by_time, by_share = (starts / SIDEREAL_DAY - first_day) / days, (np.cumsum(amounts) - amounts) / amounts.sum()
-        by_time[0] = 0.0
-        pieces.append([starts, stops, rates, number + by_time, number + by_share])
-        summaries.append([first_day, days, days * SIDEREAL_DAY / amounts.sum()])
-    table = np.hstack([*pieces, np.full((5, 1), len(seasons))])
-    marks = np.arange(len(seasons) * _GUIDE + 1) / _GUIDE
-    guides = [np.searchsorted(table[key, :-1], marks, side="right") - 1 for key in (_BY_TIME, _BY_SHARE)]
-    return Clock(table, np.array(guides, np.uint32), np.array(summaries, float))
+_CLASSES_PER_OCTAVE = 8  # so that a pick's chance is overstated by 4% on average
+_LEAST_CHANCE = 1e-9
+_AHEAD = 12  # picks that are on their way from memory
+_DRAWS = 8 * simd.DOUBLES  # random numbers whose logarithms are taken together
 
 
 @inlined
-def _mix(state: np.uint64) -> np.uint64:
-    """SplitMix64's finaliser."""
-    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return state ^ (state >> np.uint64(31))
-
-
-@inlined
-def _stream(seed: int, trial: int) -> np.uint64:
-    return _mix(_mix(np.uint64(seed) + _GOLDEN) + np.uint64(trial) * _GOLDEN)
-
-
-@inlined
-def _uniform(state: np.uint64) -> tuple[float, np.uint64]:
-    state = state + _GOLDEN
-    return (np.int64(_mix(state) >> np.uint64(16)) + 0.5) * 2.0**-48, state
-
-
-@inlined
-def _piece_at(clock: Clock, which: int, key: float) -> int:
-    piece = ZERO + clock.guides[which - _BY_TIME, np.uint64(key * _GUIDE)]
-    while piece + 2 < clock.pieces.shape[1] and clock.pieces[which, piece + 1] <= key:
-        piece += 1
-    return piece
-
-
-@inlined
-def _live_time(clock: Clock, season: float, quantile: float) -> float:
-    pieces, key = clock.pieces, season + quantile
-    piece = _piece_at(clock, _BY_SHARE, key)
-    share = (key - pieces[_BY_SHARE, piece]) / (pieces[_BY_SHARE, piece + 1] - pieces[_BY_SHARE, piece])
-    return pieces[_START, piece] + share * (pieces[_STOP, piece] - pieces[_START, piece])
-
-
-@inlined
-def _turned(row: Array, time: float) -> float:
-    ra = row[RA] + (time - row[TIME]) / SIDEREAL_DAY
+def _turned(candidates: Records, index: int, time: float) -> float:
+    """The RA of the candidate's local direction at another time."""
+    ra = candidates[index].ra + (time - candidates[index].time) / SIDEREAL_DAY
     return ra - math.floor(ra)
 
 
 @kernel
-def scramble_sky(rows: Array, clock: Clock, seed: int, sky: int) -> tuple[Array, Array]:
-    """New times and RAs. An event's depend on it alone, so all bands see the same scrambled sky."""
-    times, ras, stream = np.empty(len(rows)), np.empty(len(rows)), _stream(seed, ~sky)
-    for number in range(len(rows)):
-        row = rows[number]
-        identity = _mix(np.float64(row[TIME]).view(np.uint64)) + np.float64(row[RA]).view(np.uint64)
-        times[number] = _live_time(clock, row[SEASON], _uniform(_mix(stream + identity))[0])
-        ras[number] = _turned(row, times[number])
-    return times, ras
+def scramble_sky(candidates: Records, clock: Clock, seed: int, sky: int) -> Records:
+    """With new times and RAs. An event's depend on it alone, so all bands see the same scrambled sky."""
+    moved = np.empty_like(candidates)
+    state = stream(seed, ~sky)
+    for index in range(len(candidates)):
+        old = candidates[index]
+        identity = mix(np.float64(old.time).view(np.uint64)) + np.float64(old.ra).view(np.uint64)
+        time = live_time(clock, old.season, uniform(mix(state + identity))[0])
+        moved[index] = old
+        moved[index].time = time
+        moved[index].ra = _turned(candidates, index, time)
+    return moved
 
 
-def scramble_cone(band: Band, clock: Clock, seed: int, sky: int) -> Array:
-    """The band's rows in one scrambled sky of a data set that covers a cone."""
-    rng, parts = np.random.default_rng([seed, 4, sky]), []
-    for number, season in enumerate(band.data.seasons):
+def scramble_cone(band: Band, clock: Clock, seed: int, sky: int) -> Records:
+    """The band's candidates in one scrambled sky of a data set that covers a cone."""
+    rng = np.random.default_rng([seed, 4, sky])
+    parts = []
+    for number, season in enumerate(band.sample.seasons):
         assert season.cone
         ra, dec = season.cone.sample(season.events.size, rng)
-        parts.append(band.describe(number, season.events._replace(ra=ra, dec=dec)))
-    rows = np.concatenate(parts)
-    rows[:, TIME] = scramble_sky(band.rows, clock, seed, sky)[0]
-    return rows
+        parts.append(band.candidates_among(number, season.events._replace(ra=ra, dec=dec)))
+    candidates = join_records(parts)
+    candidates["time"] = scramble_sky(band.candidates, clock, seed, sky)["time"]
+    return candidates
 
 
 class Plan(NamedTuple):
-    """A band's rows, in classes of similar chance to land near the source."""
+    """A band's candidates, in classes of similar chance to land near the source."""
 
-    rows: Array  # in the order of the classes, with NUMBER giving each one's place in the band
-    class_ends: Array
-    class_chances: Array  # the largest in each; 1 means to scramble its events in full
+    candidates: Records  # in the order of the classes
+    class_ends: Ints
+    class_chances: Floats  # the largest in each; 1 means to scramble its events in full
     ra: float  # turns
-    cone: tuple[float, float]  # sin² of half its radius, and of half the source's distance from its centre
+    hav_radius: float  # of the cone that the data cover; 0 for the whole sky
+    hav_offset: float  # of the source from the cone's centre
+
+
+class _Landing(NamedTuple):
+    time: float
+    hav: float  # of the distance from the source
+    seen: bool  # within the cone and the uptime
 
 
 def plan_trials(band: Band, clock: Clock, source: Source) -> Plan:
-    rows, cone, havs = band.rows, band.data._cone, (0.0, 0.0)
-    if cone:
-        offset = separation(source.ra, source.dec, cone.ra, cone.dec)
-        havs = (math.sin(math.radians(cone.radius) / 2) ** 2, math.sin(math.radians(offset) / 2) ** 2)
-        chances = rows[:, HAV_REACH] / havs[0]
+    candidates = band.candidates
+    hav_radius = hav_offset = 0.0
+    if cone := band.sample.cone:
+        hav_radius = math.sin(math.radians(cone.radius) / 2) ** 2
+        hav_offset = math.sin(math.radians(separation(source.ra, source.dec, cone.ra, cone.dec)) / 2) ** 2
+        chances = candidates["hav_reach"] / hav_radius
     else:
-        chances = 2 * rows[:, HALF_WIDTH] * clock.seasons[rows[:, SEASON].astype(int), _INFLATION]
-    classes = np.floor(-_CLASSES_PER_OCTAVE * np.log2(np.clip(chances, 1e-9, 1.0))).astype(np.uint8)
-    order, sizes = np.argsort(classes, kind="stable"), np.bincount(classes)
-    used, ordered = np.flatnonzero(sizes), rows[order]
-    ordered[:, NUMBER] = order
-    return Plan(ordered, np.cumsum(sizes)[used], 2.0 ** (-used / _CLASSES_PER_OCTAVE), source.ra / 360, havs)
-
-
-@inlined
-def _third_side(first: float, second: float, turns: float) -> float:
-    """The law of cosines on the sphere, in sin² of half angles."""
-    across = 2 * math.sqrt(first * (1 - first) * second * (1 - second)) * math.cos(2 * math.pi * turns)
-    return max(first + second - 2 * first * second - across, 0.0)
+        chances = 2 * candidates["half_width"] * clock.seasons["inflation"][candidates["season"]]
+    classes = np.floor(-_CLASSES_PER_OCTAVE * np.log2(np.clip(chances, _LEAST_CHANCE, 1.0))).astype(np.uint8)
+    sizes = np.bincount(classes)
+    used = np.flatnonzero(sizes)
+    return Plan(
+        candidates=candidates.take(np.argsort(classes, kind="stable")),
+        class_ends=np.cumsum(sizes)[used],
+        class_chances=2.0 ** (-used / _CLASSES_PER_OCTAVE),
+        ra=source.ra / 360,
+        hav_radius=hav_radius,
+        hav_offset=hav_offset,
+    )
 
 
 @inner
-def _pick(plan: Plan, state: np.uint64, picks: Array, draws: Array) -> tuple[int, np.uint64]:
-    """Each row with its class's chance, by skipping from one to the next."""
-    picked, start, drawn = 0, 0, len(draws)
+def _pick(plan: Plan, state: np.uint64, picks: Ints, logs: Floats) -> tuple[int, np.uint64]:
+    """Each candidate with its class's chance p, by skipping ln U / ln(1 − p) from one to the next."""
+    picked = start = 0
+    used = len(logs)
     for kind in range(len(plan.class_ends)):
-        chance, place = plan.class_chances[kind], start - 1
+        chance = plan.class_chances[kind]
         per_log = 1 / math.log1p(-chance) if chance < 1 else 0.0
+        place = start - 1
         while True:
-            if drawn == len(draws):
-                for drawn in range(len(draws)):
-                    draws[drawn], state = _uniform(state)
-                for drawn in range(0, len(draws), simd.DOUBLES):
-                    simd.store(draws, drawn, simd.log(simd.read(draws, drawn)))
-                drawn = 0
-            place, drawn = place + 1 + int(draws[drawn] * per_log), drawn + 1
+            if used == len(logs):
+                for at in range(len(logs)):
+                    logs[at], state = uniform(state)
+                for at in range(0, len(logs), simd.DOUBLES):
+                    simd.store(logs, at, simd.log(simd.read(logs, at)))
+                used = 0
+            place += 1 + int(logs[used] * per_log)
+            used += 1
             if place >= plan.class_ends[kind]:
                 break
-            picks[picked], picked = place, picked + 1
+            picks[picked] = place
+            picked += 1
         start = plan.class_ends[kind]
     return picked, state
 
 
+@inlined
+def _third_side(first: float, second: float, turns: float) -> float:
+    """The law of cosines on the sphere, in haversines."""
+    across = 2 * math.sqrt(first * (1 - first) * second * (1 - second)) * math.cos(2 * math.pi * turns)
+    return max(first + second - 2 * first * second - across, 0.0)
+
+
+@inlined
+def _land_in_cone(plan: Plan, clock: Clock, index: int, chance: float, u: float, v: float, w: float) -> _Landing:
+    """Anywhere in the cone if the chance is 1, and else in that share of its area around the source."""
+    time = live_time(clock, plan.candidates[index].season, u)
+    hav = v * chance * plan.hav_radius
+    other_side = _third_side(hav, plan.hav_offset, w) if plan.hav_offset > 0 else hav
+    if chance == 1:
+        return _Landing(time, other_side, True)
+    return _Landing(time, hav, other_side <= plan.hav_radius)
+
+
+@inlined
+def _land_anywhere(plan: Plan, clock: Clock, index: int, u: float) -> _Landing:
+    time = live_time(clock, plan.candidates[index].season, u)
+    turns = _turned(plan.candidates, index, time) - plan.ra
+    return _Landing(time, haversine_at(plan.candidates, index, turns), True)
+
+
+@inlined
+def _land_nearby(plan: Plan, clock: Clock, index: int, chance: float, u: float, v: float, w: float) -> _Landing:
+    """Choose where it lands. That fixes the sidereal time; the day is free, but has to be live."""
+    candidate = plan.candidates[index]
+    season = clock.seasons[candidate.season]
+    turns = (u - 0.5) * chance / season.inflation
+    phase = plan.ra + turns - candidate.ra + candidate.time * (1 / SIDEREAL_DAY)
+    time, rate = rate_after(clock, candidate.season, math.floor(v * season.days) + phase - math.floor(phase))
+    return _Landing(time, haversine_at(plan.candidates, index, turns), w < rate)
+
+
 @inner
-def _land(plan: Plan, clock: Clock, state: np.uint64, picks: Array, hits: Array) -> int:
+def _land(plan: Plan, clock: Clock, state: np.uint64, picks: Ints, hits: Records) -> int:
     """Put each pick somewhere in the part of the sky that its chance stands for, and record those within reach."""
     count = kind = 0
-    for index in range(len(picks)):
-        coming = picks[min(index + _AHEAD, len(picks) - 1)] * ROW_COLUMNS
-        simd.prefetch(plan.rows, coming)
-        simd.prefetch(plan.rows, coming + ROW_COLUMNS // 2)
-        simd.prefetch(plan.rows, coming + ROW_COLUMNS - 1)
-        while picks[index] >= plan.class_ends[kind]:
+    for turn in range(len(picks)):
+        simd.prefetch(plan.candidates, picks[min(turn + _AHEAD, len(picks) - 1)])
+        index = picks[turn]
+        while index >= plan.class_ends[kind]:
             kind += 1
-        row, chance = plan.rows[picks[index]], plan.class_chances[kind]
-        u, state = _uniform(state)
-        v, state = _uniform(state)
-        w, state = _uniform(state)
-        if plan.cone[0] > 0:
-            time, hav = _live_time(clock, row[SEASON], u), v * chance * plan.cone[0]
-            other_side = _third_side(hav, plan.cone[1], w) if plan.cone[1] > 0 else hav
-            hav, seen = (other_side, True) if chance == 1 else (hav, other_side <= plan.cone[0])
+        chance = plan.class_chances[kind]
+        u, state = uniform(state)
+        v, state = uniform(state)
+        w, state = uniform(state)
+        if plan.hav_radius > 0:
+            landing = _land_in_cone(plan, clock, index, chance, u, v, w)
         elif chance == 1:
-            time = _live_time(clock, row[SEASON], u)
-            hav, seen = haversine_at(row, _turned(row, time) - plan.ra), True
+            landing = _land_anywhere(plan, clock, index, u)
         else:
-            # Choose where it lands. That fixes the sidereal time; the day is free, but has to be live.
-            season = clock.seasons[int(row[SEASON])]
-            turns = (u - 0.5) * chance / season[_INFLATION]
-            phase = plan.ra + turns - row[RA] + row[TIME] * (1 / SIDEREAL_DAY)
-            days = math.floor(v * season[_DAYS]) + phase - math.floor(phase)
-            time, hav = (season[_FIRST_DAY] + days) * SIDEREAL_DAY, haversine_at(row, turns)
-            piece = _piece_at(clock, _BY_TIME, row[SEASON] + days / season[_DAYS])
-            seen = clock.pieces[_START, piece] <= time <= clock.pieces[_STOP, piece] and w < clock.pieces[_RATE, piece]
-        if seen and hav <= row[HAV_REACH]:
-            record_hit(hits[count], row, row[NUMBER], time, hav)
+            landing = _land_nearby(plan, clock, index, chance, u, v, w)
+        if landing.seen and landing.hav <= plan.candidates[index].hav_reach:
+            record_hit(hits, count, plan.candidates, index, landing.time, landing.hav)
             count += 1
     return count
 
 
 @kernel
-def scramble_near(plan: Plan, clock: Clock, seed: int, trial: int) -> Array:
+def scramble_near(plan: Plan, clock: Clock, seed: int, trial: int) -> Records:
     """The hits of one scramble, without ever drawing the events that land elsewhere."""
-    picks = np.empty(len(plan.rows), np.int64)
-    picked, state = _pick(plan, _stream(seed, trial), picks, np.empty(8 * simd.DOUBLES))
-    hits = np.empty((picked, HIT_COLUMNS))
+    picks = np.empty(len(plan.candidates), np.int64)
+    picked, state = _pick(plan, stream(seed, trial), picks, np.empty(_DRAWS))
+    hits = np.empty(picked, HIT)
     return hits[: _land(plan, clock, state, picks[:picked], hits)]

@@ -5,18 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nuflare.arrays import Floats, Ints
 from nuflare.detector.events import Events
 from nuflare.detector.response import Response
 from nuflare.detector.sky import Cone
-from nuflare.flares.exposure import merge_intervals
-from nuflare.flares.jit import Array
+from nuflare.flares.model.rates import merge_intervals
 
 
 @dataclass(frozen=True, eq=False)
 class Season:
     name: str
     events: Events  # in time order, all within the uptime
-    uptime: Array  # merged (start, stop) rows, MJD
+    uptime: Floats  # merged (start, stop) rows, MJD
     response: Response | None  # seasons with the same object share a selection
     cone: Cone | None = None  # where the events cover only part of the sky
     uptime_is_inferred: bool = False
@@ -26,17 +26,18 @@ class Season:
         return float(np.diff(self.uptime).sum())
 
 
-def long_gaps(times: Array) -> tuple[Array, float]:
+def long_gaps(times: Floats) -> tuple[Ints, float]:
     """Where sorted times leave gaps that a steady rate gives in under 1% of lists, and the usual spacing."""
     gaps = np.diff(times)
-    long, spacing = np.zeros(len(gaps), bool), 0.0
+    long = np.zeros(len(gaps), bool)
+    spacing = 0.0
     for _ in range(3 if len(gaps) else 0):
         spacing = float(gaps[~long].mean()) or spacing
         long = gaps > spacing * math.log(100 * len(gaps))
     return np.flatnonzero(long), spacing
 
 
-def infer_uptime(times: Array) -> Array:
+def infer_uptime(times: Floats) -> Floats:
     """The span of sorted times without its long gaps. Each run is padded: an event is not its very edge."""
     gaps, spacing = long_gaps(times)
     starts, stops = times[np.concatenate([[0], gaps + 1])], times[np.append(gaps, len(times) - 1)]

@@ -1,25 +1,32 @@
 """Background data from the built-in detector."""
 
 import math
-from typing import Any
 
 import numpy as np
 
+from nuflare.arrays import Floats
 from nuflare.detector.dataset import Dataset
 from nuflare.detector.events import Events, join_events
 from nuflare.detector.injection import PowerLawEvents
 from nuflare.detector.model import builtin_response
 from nuflare.detector.season import Season
-from nuflare.detector.sky import Cone, as_source
+from nuflare.detector.sky import Cone, SourceLike, as_source
 from nuflare.errors import MAX_ROWS, check_limit, require
 
 BACKGROUND_INDEX = 3.7
-FIRST_MJD, YEAR = 54560.0, 365.25
-PAPER_EVENTS, PAPER_YEARS, PAPER_RADIUS = 21_000, 11.0, 10.0
+FIRST_MJD = 54560.0
+YEAR = 365.25
+PAPER_EVENTS = 21_000
+PAPER_YEARS = 11.0
+PAPER_RADIUS = 10.0
 
 
 def simulate(
-    around: Any = "TXS 0506+056", *, years: float = PAPER_YEARS, n_events: int | None = None, seed: int = 0
+    around: SourceLike | None = "TXS 0506+056",
+    *,
+    years: float = PAPER_YEARS,
+    n_events: int | None = None,
+    seed: int = 0,
 ) -> Dataset:
     """Simulate background, with an E^-3.7 spectrum, in the built-in IceCube-like detector.
 
@@ -44,10 +51,12 @@ def simulate(
     count = round(per_year * years) if n_events is None else n_events
     require(count >= 1, "a simulation needs at least one event")
     check_limit("simulated events", count, MAX_ROWS)
-    rng, response, cone = np.random.default_rng([seed, 0]), builtin_response(), None
+    rng = np.random.default_rng([seed, 0])
+    response = builtin_response()
+    cone = None
     uptime = np.array([[FIRST_MJD, FIRST_MJD + years * YEAR]])
 
-    def band(dec: float, ras: Any, decs: Any) -> Events:
+    def band(dec: float, ras: Floats, decs: Floats) -> Events:
         log_e, _, ang_err = PowerLawEvents(response, dec, BACKGROUND_INDEX)(len(ras), rng)
         return Events(rng.uniform(uptime[0, 0], uptime[0, 1], len(ras)), ras, decs, log_e, ang_err)
 
@@ -57,7 +66,8 @@ def simulate(
         parts = [band(centre.dec, *cone.sample(count, rng))]
     else:
         edges = response.effective_area.dec_edges
-        centres, sines = 0.5 * (edges[1:] + edges[:-1]), np.sin(np.radians(edges))
+        centres = 0.5 * (edges[1:] + edges[:-1])
+        sines = np.sin(np.radians(edges))
         rates = np.array([response.yields(dec, np.array([BACKGROUND_INDEX])).sum() for dec in centres])
         sizes = rng.multinomial(count, rates / rates.sum())
         parts = [

@@ -3,12 +3,18 @@
 import math
 import re
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, Union
 
 import numpy as np
 
+from nuflare.arrays import Floats
 from nuflare.errors import InputError, require
-from nuflare.flares.jit import Array
+
+if TYPE_CHECKING:
+    from astropy.coordinates import SkyCoord
+    from astropy.units import Quantity
+
+Angles: TypeAlias = Floats | float
 
 KNOWN_SOURCES = {
     "TXS 0506+056": (77.3582, 5.69314),
@@ -34,6 +40,10 @@ def _spelling(name: str) -> str:
     return re.sub(r"[\s_]", "", name.lower().replace("−", "-").replace("–", "-"))
 
 
+def _degrees(angle: "float | Quantity") -> float:
+    return float(angle.to_value("deg") if hasattr(angle, "to_value") else angle)
+
+
 @dataclass(frozen=True)
 class Source:
     """A point on the sky.
@@ -51,8 +61,8 @@ class Source:
 
     def __post_init__(self) -> None:
         try:
-            given: tuple[Any, Any] = (self.ra, self.dec)
-            ra, dec = (float(angle.to_value("deg") if hasattr(angle, "unit") else angle) for angle in given)
+            given = (self.ra, self.dec)
+            ra, dec = (_degrees(angle) for angle in given)
         except (TypeError, ValueError):
             raise InputError(f"RA and Dec must be angles, not {self.ra!r} and {self.dec!r}") from None
         require(-360 <= ra <= 360, f"RA must lie between -360 and 360 degrees, not {ra:g}")
@@ -69,7 +79,10 @@ class Source:
         raise InputError(f"unknown source {name!r}. Give its RA and Dec, or one of: {', '.join(KNOWN_SOURCES)}")
 
 
-def as_source(given: Any) -> Source:
+SourceLike: TypeAlias = Union[Source, str, "SkyCoord"]
+
+
+def as_source(given: SourceLike) -> Source:
     """A Source from itself, a known name or an Astropy coordinate."""
     if isinstance(given, str):
         return Source.from_name(given)
@@ -88,28 +101,29 @@ class Cone(NamedTuple):
     def solid_angle(self) -> float:
         return 4 * math.pi * math.sin(math.radians(self.radius) / 2) ** 2
 
-    def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    def sample(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         distances = 2 * np.degrees(np.arcsin(np.sqrt(rng.random(count) * self.solid_angle / (4 * math.pi))))
         return displace(self.ra, self.dec, distances, rng)
 
 
-def separation(ra1: Any, dec1: Any, ra2: Any, dec2: Any) -> Any:
+def separation(ra1: Angles, dec1: Angles, ra2: Angles, dec2: Angles) -> Floats:
     across = np.cos(np.radians(dec1)) * np.cos(np.radians(dec2)) * np.sin(np.radians(ra1 - ra2) / 2) ** 2
     return 2 * np.degrees(np.arcsin(np.sqrt(np.minimum(np.sin(np.radians(dec1 - dec2) / 2) ** 2 + across, 1.0))))
 
 
-def unit_vectors(ra: Any, dec: Any) -> Array:
+def unit_vectors(ra: Angles, dec: Angles) -> Floats:
     ra, dec = np.radians(ra), np.radians(dec)
     return np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
 
 
-def direction(vectors: Array) -> tuple[Array, Array]:
+def direction(vectors: Floats) -> tuple[Floats, Floats]:
     x, y, z = vectors
     return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
 
 
-def displace(ra: float, dec: float, distances: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+def displace(ra: float, dec: float, distances: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
     """Points at the given distances from a centre, in random directions."""
-    angles, bearings = np.radians(distances), rng.uniform(0, 2 * math.pi, len(distances))
+    angles = np.radians(distances)
+    bearings = rng.uniform(0, 2 * math.pi, len(distances))
     centre, north, east = (unit_vectors(*axis)[:, None] for axis in ((ra, dec), (ra, dec + 90), (ra + 90, 0.0)))
     return direction(centre * np.cos(angles) + (north * np.cos(bearings) + east * np.sin(bearings)) * np.sin(angles))

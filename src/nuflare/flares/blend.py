@@ -1,4 +1,4 @@
-"""The likelihood of several flares at once.
+"""The likelihood of several flares at once: ln Λ = Σ_i ln(1 + Σ_k u_ik) − N ln(1 + Σ_k ν_k / N).
 
 With the other flares held fixed, one flare's likelihood has the one-flare form again, with smaller weights. So the
 one-flare kernels fit any number, each in turn.
@@ -6,46 +6,59 @@ one-flare kernels fit any number, each in turn.
 
 import math
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.flares import simd
-from nuflare.flares.jit import Array, kernel
-from nuflare.flares.likelihood import signal_odds
-from nuflare.flares.series import Model, Peak, Series
+from nuflare.arrays import Floats
+from nuflare.compiled import simd
+from nuflare.compiled.decorators import kernel
+from nuflare.flares.model.series import Model, Series
+from nuflare.flares.profiles.base import Peak
 
 
 @kernel
-def _sum_of_logs(odds: Array) -> float:
+def _sum_of_logs(odds: Floats) -> float:
+    """Σ ln(1 + u)"""
     logs = simd.splat(0.0)
     for start in range(0, len(odds), simd.DOUBLES):
         logs = logs + simd.log(simd.load(odds, start, len(odds)) + 1.0)
     return simd.total(logs)
 
 
+class _Part(NamedTuple):
+    events: slice
+    odds: Floats
+
+
 class Blend:
     def __init__(self, series: Series, model: Model, peaks: Iterable[Peak] = ()) -> None:
-        self.series, self.model = series, model
+        self.series = series
+        self.model = model
         self.peaks: list[Peak] = []
         self.nu = 0.0
-        self._log_ratio: float | None = None
         self.odds = np.zeros(len(series.times))
-        self._parts: list[tuple[slice, Array]] = []
+        self._parts: list[_Part] = []
+        self._log_ratio: float | None = None
         for peak in peaks:
             self.add(peak)
 
     def add(self, peak: Peak, index: int | None = None) -> None:
-        low, odds, _ = signal_odds(self.series, self.model, peak.point, peak.box)
-        index, window = len(self.peaks) if index is None else index, slice(low, low + len(odds))
+        first, odds, _ = peak.profile.odds(self.series, self.model, peak.nu, peak.gamma)
+        part = _Part(slice(first, first + len(odds)), odds)
+        index = len(self.peaks) if index is None else index
         self.peaks.insert(index, peak)
-        self._parts.insert(index, (window, odds))
-        self.odds[window] += odds
-        self.nu, self._log_ratio = self.nu + peak.nu, None
+        self._parts.insert(index, part)
+        self.odds[part.events] += odds
+        self.nu += peak.nu
+        self._log_ratio = None
 
     def remove(self, index: int) -> Peak:
-        peak, (window, odds) = self.peaks.pop(index), self._parts.pop(index)
-        self.odds[window] = np.maximum(self.odds[window] - odds, 0.0)
-        self.nu, self._log_ratio = sum(other.nu for other in self.peaks), None
+        peak = self.peaks.pop(index)
+        part = self._parts.pop(index)
+        self.odds[part.events] = np.maximum(self.odds[part.events] - part.odds, 0.0)
+        self.nu = sum(other.nu for other in self.peaks)
+        self._log_ratio = None
         return peak
 
     @property
@@ -61,20 +74,23 @@ class Blend:
 
     def log_ratio(self) -> float:
         if self._log_ratio is None:
-            self._log_ratio = _sum_of_logs(self.odds) - self.series.n_total * math.log1p(self.nu / self.series.n_total)
+            n_total = self.series.n_total
+            self._log_ratio = _sum_of_logs(self.odds) - n_total * math.log1p(self.nu / n_total)
         return self._log_ratio
 
     def ranked(self) -> list[Peak]:
         """The flares, best first, each with the ln Λ that is lost without it."""
         if len(self.peaks) == 1:
             return [Peak(self.log_ratio(), *self.peaks[0][1:])]
-        scored, n_total = [], self.series.n_total
-        for peak, (window, odds) in zip(self.peaks, self._parts, strict=True):
-            gain = np.log1p(odds / (1 + np.maximum(self.odds[window] - odds, 0.0))).sum()
+        n_total = self.series.n_total
+        scored = []
+        for peak, part in zip(self.peaks, self._parts, strict=True):
+            others = np.maximum(self.odds[part.events] - part.odds, 0.0)
+            gain = np.log1p(part.odds / (1 + others)).sum()
             cost = n_total * math.log1p(peak.nu / (n_total + self.nu - peak.nu))
             scored.append(peak._replace(log_ratio=float(gain) - cost))
-        return sorted(scored, reverse=True)
+        return sorted(scored, key=lambda peak: peak.log_ratio, reverse=True)
 
-    def probabilities(self) -> Array:
+    def probabilities(self) -> Floats:
         """Each event's probability of being signal."""
         return self.odds / (1 + self.odds)

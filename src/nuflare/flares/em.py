@@ -1,86 +1,130 @@
 """The `em` method: Expectation Maximization as Karl & Eller publish it.
 
-Its Gaussians are not renormalised to the live time, and it starts once, from broad and evenly spaced flares.
+    E: P_ik = ns_k W_i g_k(t_i) / (Σ_j ns_j W_i g_j(t_i) + 1 − Σ ns / N)
+    M: ns_k = Σ_i P_ik, and μ_k and σ_k are the mean and the deviation of the times under the weights P_ik
+
+Its Gaussians g are not renormalised to the live time, and it starts once, from broad and evenly spaced flares.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.flares import simd
-from nuflare.flares.exposure import ROOT_TWO_PI
-from nuflare.flares.jit import Array, aligned_floats, inner, kernel
+from nuflare.arrays import Floats, Records, record
+from nuflare.compiled import simd
+from nuflare.compiled.decorators import inlined, inner, kernel
+from nuflare.compiled.helpers import aligned_singles, clamp
+from nuflare.flares.model.exposure import ROOT_TWO_PI
 
-START_SIGMA, START_NS = 5000.0, 10.0
-MAX_ITERATIONS, STEADY_ITERATIONS = 500, 20
-_NO_CHANGE = 1e-12
-_REACH = 7.0
-_EXTINCT = 1e-60
-_LANES, _BLOCK = simd.DOUBLES, 128
+START_SIGMA, START_NS = 5000.0, 10.0  # the paper's
+MAX_ITERATIONS, STEADY_ITERATIONS = 500, 20  # the paper's
+_NO_CHANGE, _ROUNDING_PER_EVENT = 1e-12, 1e-15
+_REACH = 7.0  # σ, where a Gaussian has fallen to 2e-11
+_EXTINCT = 1e-60  # ns, from which a flare never comes back
+_SAME_TIME, _SAME_WIDTH = 0.25, (0.8, 1.25)  # in σ: components this close are one flare
+_LANES = simd.DOUBLES
+_BLOCK = 128  # events, whose Gaussians stay in the cache
+_COMPONENT = record(mu=float, sigma=float, ns=float)
+
+
+class Component(NamedTuple):
+    mu: float
+    sigma: float
+    ns: float
+
+
+class _Sums(NamedTuple):
+    """Over events, of x = exp(−z²/2) W / mixture. Each flare has a vector, whose lanes are added at the end."""
+
+    mass: Floats  # Σ x
+    first: Floats  # Σ x z
+    second: Floats  # Σ x z²
+
+
+@inlined
+def _reaches(flare: Component, earliest: float, latest: float) -> bool:
+    return flare.ns > _EXTINCT and earliest - _REACH * flare.sigma < flare.mu < latest + _REACH * flare.sigma
 
 
 @inner
-def _expect(times: Array, weights: Array, flares: Array, background: float, sums: Array, room: Array) -> float:
-    """The E-step. Adds each flare's Σ (1, z, z²) exp(-z²/2) weight / mixture to `sums`; returns Σ ln mixture.
-
-    It goes block by block, so that each Gaussian is worked out once and is still in the cache when it is needed again.
-    """
-    count, zero, logs = len(times), simd.splat(0.0), simd.splat(0.0)
+def _expect(times: Floats, weights: Floats, flares: Records, background: float, sums: _Sums, room: Floats) -> float:
+    """The E-step. Adds to `sums`, and returns Σ ln mixture, where the mixture counts in units of the background."""
+    count = len(times)
+    mixtures = room[:_BLOCK]
+    gaussians = room[_BLOCK:]  # [flare, event of the block]
+    logs = simd.splat(0.0)
     for first in range(0, count, _BLOCK):
         size = min(_BLOCK, count - first)
         earliest, latest = times[first], times[first + size - 1]
         for at in range(0, size, _LANES):
-            simd.store(room, at, zero)
+            simd.store(mixtures, at, simd.splat(0.0))
         for k in range(len(flares)):
-            mu, sigma, ns = flares[k, 0], flares[k, 1], flares[k, 2]
-            if ns > _EXTINCT and earliest - _REACH * sigma < mu < latest + _REACH * sigma:
-                height, per_time = ns / (background * ROOT_TWO_PI * sigma), 1 / sigma
+            if _reaches(flares[k], earliest, latest):
+                mu, sigma = flares[k].mu, flares[k].sigma
+                height = flares[k].ns / (background * ROOT_TWO_PI * sigma)
                 for at in range(0, size, _LANES):
-                    z = (simd.load(times, first + at, count) - mu) * per_time
+                    z = (simd.load(times, first + at, count) - mu) * (1 / sigma)
                     gaussian = simd.exp(z * z * -0.5)
-                    simd.store(room, (k + 1) * _BLOCK + at, gaussian)
-                    simd.store(room, at, simd.read(room, at) + gaussian * height)
+                    simd.store(gaussians, k * _BLOCK + at, gaussian)
+                    simd.store(mixtures, at, simd.read(mixtures, at) + gaussian * height)
         for at in range(0, size, _LANES):
             weight = simd.load(weights, first + at, count)
-            mixture = simd.read(room, at) * weight + 1.0
+            mixture = simd.read(mixtures, at) * weight + 1.0
             logs = logs + simd.log(mixture)
-            simd.store(room, at, weight / mixture)
+            simd.store(mixtures, at, weight / mixture)
         for k in range(len(flares)):
-            mu, sigma, ns = flares[k, 0], flares[k, 1], flares[k, 2]
-            if ns > _EXTINCT and earliest - _REACH * sigma < mu < latest + _REACH * sigma:
-                own, per_time = 3 * _LANES * k, 1 / sigma
-                s0, s1, s2 = simd.read(sums, own), simd.read(sums, own + _LANES), simd.read(sums, own + 2 * _LANES)
+            if _reaches(flares[k], earliest, latest):
+                mu, sigma = flares[k].mu, flares[k].sigma
+                s0 = simd.read(sums.mass, k * _LANES)
+                s1 = simd.read(sums.first, k * _LANES)
+                s2 = simd.read(sums.second, k * _LANES)
                 for at in range(0, size, _LANES):
-                    z = (simd.load(times, first + at, count) - mu) * per_time
-                    part = simd.read(room, at) * simd.read(room, (k + 1) * _BLOCK + at)
-                    s0, s1, s2 = s0 + part, s1 + part * z, s2 + part * z * z
-                simd.store(sums, own, s0)
-                simd.store(sums, own + _LANES, s1)
-                simd.store(sums, own + 2 * _LANES, s2)
+                    z = (simd.load(times, first + at, count) - mu) * (1 / sigma)
+                    x = simd.read(mixtures, at) * simd.read(gaussians, k * _BLOCK + at)
+                    s0 = s0 + x
+                    s1 = s1 + x * z
+                    s2 = s2 + x * z * z
+                simd.store(sums.mass, k * _LANES, s0)
+                simd.store(sums.first, k * _LANES, s1)
+                simd.store(sums.second, k * _LANES, s2)
     return simd.total(logs)
 
 
+@inner
+def _maximise(flares: Records, sums: _Sums, background: float, sigma_min: float, sigma_max: float) -> None:
+    """The M-step. It leaves `sums` empty."""
+    for k in range(len(flares)):
+        flare = flares[k]
+        mass = simd.total(simd.read(sums.mass, k * _LANES))
+        flare.ns *= mass / (background * ROOT_TWO_PI * flare.sigma)
+        if mass > 0:
+            shift = simd.total(simd.read(sums.first, k * _LANES)) / mass
+            variance = simd.total(simd.read(sums.second, k * _LANES)) / mass - shift * shift
+            flare.mu += shift * flare.sigma
+            flare.sigma = clamp(flare.sigma * math.sqrt(max(variance, 0.0)), sigma_min, sigma_max)
+        for lanes in sums:
+            simd.store(lanes, k * _LANES, simd.splat(0.0))
+
+
 @kernel
-def iterate(times: Array, weights: Array, n_total: float, flares: Array, sigma_min: float, sigma_max: float) -> bool:
-    """Update the (μ, σ, ns) rows of `flares` in place. True if the likelihood settled before the last iteration."""
-    room = aligned_floats(2 * _BLOCK * (len(flares) + 1)).view(np.float64)
-    previous, steady = -math.inf, 0
+def _iterate(
+    times: Floats, weights: Floats, n_total: float, flares: Records, sigma_min: float, sigma_max: float
+) -> bool:
+    """E and M steps on `flares`, in place. True if the likelihood settled before the last iteration."""
+    room = aligned_singles(2 * _BLOCK * (len(flares) + 1)).view(np.float64)
+    sums = _Sums(np.zeros(_LANES * len(flares)), np.zeros(_LANES * len(flares)), np.zeros(_LANES * len(flares)))
+    previous = -math.inf
+    steady = 0
     for _ in range(MAX_ITERATIONS):
-        signal, sums = 0.0, np.zeros(3 * _LANES * len(flares))
+        signal = 0.0
         for k in range(len(flares)):
-            signal += flares[k, 2]
+            signal += flares[k].ns
         background = max(1 - signal / n_total, 1e-12)
         value = _expect(times, weights, flares, background, sums, room) + n_total * math.log(background)
-        for k in range(len(flares)):
-            mu, sigma, own = flares[k, 0], flares[k, 1], 3 * _LANES * k
-            mass = simd.total(simd.read(sums, own))
-            flares[k, 2] *= mass / (background * ROOT_TWO_PI * sigma)
-            if mass > 0:
-                shift = simd.total(simd.read(sums, own + _LANES)) / mass
-                variance = simd.total(simd.read(sums, own + 2 * _LANES)) / mass - shift * shift
-                spread = sigma * math.sqrt(max(variance, 0.0))
-                flares[k, 0], flares[k, 1] = mu + shift * sigma, min(max(spread, sigma_min), sigma_max)
-        steady = steady + 1 if abs(value - previous) <= _NO_CHANGE * (1 + abs(value)) + 1e-15 * n_total else 0
+        _maximise(flares, sums, background, sigma_min, sigma_max)
+        unchanged = abs(value - previous) <= _NO_CHANGE * (1 + abs(value)) + _ROUNDING_PER_EVENT * n_total
+        steady = steady + 1 if unchanged else 0
         if steady >= STEADY_ITERATIONS:
             return True
         previous = value
@@ -88,29 +132,33 @@ def iterate(times: Array, weights: Array, n_total: float, flares: Array, sigma_m
 
 
 def run_em(
-    times: Array, weights: Array, n_total: float, count: int, ends: tuple[float, float], sigmas: tuple[float, float]
-) -> tuple[Array, bool]:
-    """(μ, σ, ns) rows of `count` flares started between `ends`, and whether EM settled."""
-    flares = np.empty((count, 3))
-    flares[:, 0] = np.linspace(*ends, count + 2)[1:-1]
-    flares[:, 1] = max(START_SIGMA, 0.5 * (ends[1] - ends[0]))
-    flares[:, 2] = min(START_NS, 0.9 * n_total / count)
+    times: Floats, weights: Floats, n_total: float, count: int, ends: tuple[float, float], sigmas: tuple[float, float]
+) -> tuple[list[Component], bool]:
+    """`count` flares started between `ends`, and whether EM settled."""
+    sigma_min, sigma_max = sigmas
+    flares = np.empty(count, _COMPONENT)
+    flares["mu"] = np.linspace(*ends, count + 2)[1:-1]
+    flares["sigma"] = max(START_SIGMA, 0.5 * (ends[1] - ends[0]))
+    flares["ns"] = min(START_NS, 0.9 * n_total / count)  # some events have to start as background
     # A ceiling from the start would blind the broad start to most of the data, so it comes in afterwards.
-    settled = iterate(times, weights, n_total, flares, sigmas[0], math.inf)
-    if (flares[:, 1] > sigmas[1]).any():
-        settled = iterate(times, weights, n_total, flares, *sigmas)
-    return flares, settled
+    settled = _iterate(times, weights, n_total, flares, sigma_min, math.inf)
+    if (flares["sigma"] > sigma_max).any():
+        settled = _iterate(times, weights, n_total, flares, sigma_min, sigma_max)
+    return [Component(*row) for row in flares.tolist()], settled
 
 
-def merge_twins(flares: Array) -> Array:
+def merge_twins(flares: list[Component]) -> list[Component]:
     """Join components that ended on the same flare and share its events."""
-    merged: list[Array] = []
-    for flare in flares[np.argsort(-flares[:, 2])]:
-        for other in merged:
-            if abs(flare[0] - other[0]) < 0.25 * other[1] and 0.8 < flare[1] / other[1] < 1.25:
-                other[:2] += (flare[:2] - other[:2]) * flare[2] / (flare[2] + other[2])
-                other[2] += flare[2]
+    merged: list[Component] = []
+    for flare in sorted(flares, key=lambda flare: -flare.ns):
+        for index, other in enumerate(merged):
+            same_time = abs(flare.mu - other.mu) < _SAME_TIME * other.sigma
+            if same_time and _SAME_WIDTH[0] < flare.sigma / other.sigma < _SAME_WIDTH[1]:
+                ns = flare.ns + other.ns
+                mu = other.mu + (flare.mu - other.mu) * flare.ns / ns
+                sigma = other.sigma + (flare.sigma - other.sigma) * flare.ns / ns
+                merged[index] = Component(mu, sigma, ns)
                 break
         else:
-            merged.append(flare.copy())
-    return np.array(merged).reshape(-1, 3)
+            merged.append(flare)
+    return merged

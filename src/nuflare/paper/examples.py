@@ -3,13 +3,12 @@
 import numpy as np
 
 from nuflare.analysis.ring import Ring
-from nuflare.analysis.setup import make_setup
-from nuflare.detector.dataset import Dataset
+from nuflare.analysis.setup import Question, make_setup
+from nuflare.arrays import Floats
+from nuflare.detector.dataset import Dataset, sample_of
 from nuflare.detector.injection import Injection
 from nuflare.detector.simulation import simulate
 from nuflare.detector.sky import Source
-from nuflare.detector.weights import TIME
-from nuflare.flares.jit import Array
 
 SOURCE = Source(77.3582, 5.69314, "the simulated source")
 FLARE = Injection(5, gamma=2.0, mu=57000.0, sigma=20.0)
@@ -27,17 +26,19 @@ def three_flares(seed: int) -> Dataset:
     return data
 
 
-def all_weights(data: Dataset) -> tuple[Array, Array]:
+def all_weights(data: Dataset) -> tuple[Floats, Floats]:
     """Times and S/B of all a simulated cone's events, for an E^-2 source at its centre."""
-    assert data._cone
+    sample = sample_of(data)
+    assert sample.cone
     # Brute force without a threshold is the one fit that keeps every event, however light.
-    ring = Ring(make_setup(data, gamma=2.0, method="brute-force", threshold=0.0), data._cone.dec)
-    hits, _ = next(ring.hits([data._cone.ra]))
-    return hits[:, TIME] + data._origin, ring.band.signal_over_background(hits, np.zeros(len(hits)), 2.0)
+    ring = Ring(make_setup(sample, Question(gamma=2.0, method="brute-force", threshold=0.0)), sample.cone.dec)
+    hits = next(ring.hits([sample.cone.ra]))
+    return hits["time"] + sample.origin, ring.band.signal_over_background(hits, 2.0)
 
 
-def weighted_events(data: Dataset) -> tuple[Array, Array]:
+def weighted_events(data: Dataset) -> tuple[Floats, Floats]:
     """The same with S/B against the cone's background alone, as `fit_flares` takes it."""
-    assert data._cone
+    cone = sample_of(data).cone
+    assert cone
     times, weights = all_weights(data)
-    return times, weights * data._cone.solid_angle / (4 * np.pi)
+    return times, weights * cone.solid_angle / (4 * np.pi)

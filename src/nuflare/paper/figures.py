@@ -2,24 +2,26 @@
 
 import json
 import logging
+from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from nuflare.api.results import FitResult
 from nuflare.api.search import FlareSearch
-from nuflare.detector.dataset import Dataset, find_event
+from nuflare.detector.dataset import Dataset, sample_of
 from nuflare.detector.simulation import simulate
-from nuflare.io.datasets import open_dataset
-from nuflare.io.download import release_folder
-from nuflare.io.files import write_text
+from nuflare.files import write_text
 from nuflare.paper import plots, studies
 from nuflare.paper.examples import SOURCE, all_weights, example_data, three_flares
+from nuflare.releases.datasets import open_dataset
+from nuflare.releases.download import release_folder
 from nuflare.report.folder import write_png
-from nuflare.report.results import FitResult
-from nuflare.report.storage import plain
+from nuflare.results.storage import plain
+from nuflare.settings import Settings
+from nuflare.trials.runner import Placement
 from nuflare.version import __version__
 
 _PUBLISHED_BOX = ("IceCube's box (Science 361, 147)", 56937.8, 57096.2)
@@ -38,24 +40,26 @@ def _release_at_hand(given: str | None) -> Dataset | None:
     return open_dataset(path, "IC86_II-VII") if any(s.name == "IC86_VII" for s in data.seasons) else data
 
 
-def _marked_events(data: Dataset, seed: int) -> dict[str, Any]:
+def _marked_events(data: Dataset, seed: int) -> Settings:
     times, weights = all_weights(data)
     background = simulate(SOURCE, seed=seed).events()["time"]
     return {"times": times, "weights": weights, "is_signal": ~np.isin(times, background)}
 
 
-def reproduce(folder: Path, quick: bool, release: str | None, execution: dict[str, Any]) -> dict[str, Any]:
+def reproduce(folder: Path, quick: bool, release: str | None, execution: Placement) -> Settings:
     """`execution` has the seed, and where to run the trials."""
-    effort, seed, real = studies.QUICK if quick else studies.FULL, execution["seed"], _release_at_hand(release)
-    measured: dict[str, Any] = {"format": "nuflare-measurements", "format_version": 1, "version": __version__}
+    effort = studies.QUICK if quick else studies.FULL
+    seed = execution["seed"]
+    real = _release_at_hand(release)
+    measured: Settings = {"format": "nuflare-measurements", "format_version": 1, "version": __version__}
     measured |= {"settings": {"seed": seed, **effort._asdict()}, "figures": []}
 
-    def draw(name: str, plot: Any, **arguments: Any) -> None:
+    def draw(name: str, plot: Callable[..., None], **arguments: object) -> None:
         write_png(folder / name, partial(plot, **arguments))
         measured["figures"].append(name)
         _log.info("Drew %s", name)
 
-    def record(key: str, results: dict[str, FitResult]) -> dict[str, Any]:
+    def record(key: str, results: dict[str, FitResult]) -> Settings:
         flares = {method: result.flares for method, result in results.items()}
         measured[key] = {method: list(map(asdict, found)) for method, found in flares.items()}
         return flares
@@ -83,7 +87,7 @@ def reproduce(folder: Path, quick: bool, release: str | None, execution: dict[st
 
     if real:
         # The alert that drew attention to the source must not count as evidence for it.
-        alert = [_ALERT_MJD] if find_event(real, _ALERT_MJD, SOURCE, radius=3.0) else []
+        alert = [_ALERT_MJD] if sample_of(real).find_event(_ALERT_MJD, SOURCE, radius=3.0) else []
         txs = {method: FlareSearch(real, "TXS 0506+056", method=method, exclude=alert).fit() for method in _METHODS}
         near = txs["em"].events
         shown = {"times": near["time"], "weights": near["weight"], "title": f"TXS 0506+056 in {Path(real.name).name}"}

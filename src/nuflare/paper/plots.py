@@ -1,19 +1,18 @@
 """The paper's figures. Each function fills the figure that it is given."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.figure import Figure
 
-from nuflare.analysis.findings import Flare
-from nuflare.flares.jit import Array
+from nuflare.arrays import Bools, Floats
 from nuflare.report.fit_plots import BLUE, GREY, ORANGE, set_title
+from nuflare.results.flare import Flare
+from nuflare.settings import Settings
 
 GREEN = "#2e8b57"
 _STYLES = {"em": "-", "global": "--"}
 
 
-def draw_counts(figure: Figure, times: Array, is_signal: Array) -> None:
+def draw_counts(figure: Figure, times: Floats, is_signal: Bools) -> None:
     figure.set_size_inches(8, 3.2)
     axes = figure.subplots()
     axes.hist(times, 100, color=BLUE, alpha=0.6, label=f"{len(times):,} events")
@@ -24,17 +23,20 @@ def draw_counts(figure: Figure, times: Array, is_signal: Array) -> None:
 
 def draw_weights(
     figure: Figure,
-    times: Array,
-    weights: Array,
-    is_signal: Array | None = None,
+    times: Floats,
+    weights: Floats,
+    is_signal: Bools | None = None,
     fits: dict[str, tuple[Flare, ...]] | None = None,
     published: tuple[str, float, float] | None = None,
     title: str = "",
 ) -> None:
     """S/B against time, under each method's fit. `published` is a box's label, start and stop."""
     figure.set_size_inches(8, 3.8)
-    axes, top, window = figure.subplots(), weights.max(), (times.min(), times.max())
-    lowest, shown = 1e-5 * top, weights > 1e-5 * top
+    axes = figure.subplots()
+    top = weights.max()
+    window = (times.min(), times.max())
+    lowest = 1e-5 * top
+    shown = weights > 1e-5 * top
     axes.plot(times[shown], weights[shown], ".", color=BLUE, markersize=3, alpha=0.7, label="events")
     if is_signal is not None:
         heights = np.maximum(weights[is_signal], 1.2 * lowest)  # the lightest stay in sight, on the axis
@@ -44,14 +46,15 @@ def draw_weights(
     grid = np.linspace(*window, 5000)
     for method, flares in (fits or {}).items():
         rate = sum((f.ns / f.sigma * np.exp(-0.5 * ((grid - f.mu) / f.sigma) ** 2) for f in flares), 0 * grid)
-        colour, scaled = "black" if method == "em" else GREEN, lowest * 1e5 ** (rate / max(rate.max(), 1e-300))
+        colour = "black" if method == "em" else GREEN
+        scaled = lowest * 1e5 ** (rate / max(rate.max(), 1e-300))
         axes.plot(grid, scaled, _STYLES[method], color=colour, linewidth=1.2, label=f"{method} fit, linear scale")
     axes.set(xlabel="MJD", ylabel="S/B", xlim=window, yscale="log", ylim=(lowest, 2 * top))
     set_title(axes, title)
     figure.legend(loc="outside lower center", ncols=4, frameon=False, fontsize="small")
 
 
-def draw_recovery(figure: Figure, found: dict[str, Any]) -> None:
+def draw_recovery(figure: Figure, found: Settings) -> None:
     figure.set_size_inches(9, 7)
     for (method, widths), (left, right) in zip(found.items(), figure.subplots(2, 2, sharex=True), strict=True):
         for (width, bins), colour in zip(widths.items(), (BLUE, ORANGE), strict=True):
@@ -66,9 +69,10 @@ def draw_recovery(figure: Figure, found: dict[str, Any]) -> None:
         left.legend(frameon=False, title="median and central 50%")
 
 
-def draw_comparison(figure: Figure, found: dict[str, Any]) -> None:
+def draw_comparison(figure: Figure, found: Settings) -> None:
     figure.set_size_inches(9.5, 4.4)
-    (left, right), boxes = figure.subplots(1, 2), list(found["brute-force"].values())
+    left, right = figure.subplots(1, 2)
+    boxes = list(found["brute-force"].values())
     cuts = ["none" if cut == "0" else cut for cut in found["brute-force"]]
     for name, label, colour in (("sensitivity", "sensitivity", GREEN), ("discovery_3sigma", "3σ discovery", ORANGE)):
         fluence, error = ([box[name][key] for box in boxes] for key in ("fluence", "fluence_error"))

@@ -2,16 +2,19 @@
 
 import time
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 import numpy as np
 
-from nuflare.analysis.findings import Flare
 from nuflare.api.search import FlareSearch
+from nuflare.api.sky import Choices
 from nuflare.detector.dataset import Dataset
 from nuflare.detector.injection import Injection
 from nuflare.detector.simulation import FIRST_MJD, YEAR, simulate
 from nuflare.paper.examples import SOURCE, THREE_CENTRES, three_flares
+from nuflare.results.flare import Flare
+from nuflare.settings import Settings
+from nuflare.trials.runner import Placement
 
 WIDTHS = (10.0, 55.0)
 THRESHOLDS = (0.0, 1.0, 10.0, 100.0, 1000.0, 10_000.0)
@@ -25,11 +28,13 @@ class Effort(NamedTuple):
     data_sets: int
 
 
-QUICK, FULL = Effort(2000, 200, 20), Effort(20_000, 2000, 200)
+QUICK = Effort(2000, 200, 20)
+FULL = Effort(20_000, 2000, 200)
 
 
-def search_of(data: Dataset, **options: Any) -> FlareSearch:
-    return FlareSearch(data, SOURCE, gamma=2.0, **options)
+def search_of(data: Dataset, **options: Unpack[Choices]) -> FlareSearch:
+    options["gamma"] = 2.0
+    return FlareSearch(data, SOURCE, **options)
 
 
 def seconds_per_fit(search: FlareSearch) -> float:
@@ -40,11 +45,13 @@ def seconds_per_fit(search: FlareSearch) -> float:
     return (time.perf_counter() - start) / 100
 
 
-def recovery(effort: Effort, execution: dict[str, Any]) -> dict[str, Any]:
+def recovery(effort: Effort, execution: Placement) -> Settings:
     """By method and true width: quartiles of the error in μ and of the fitted σ, in bins of the fitted ns."""
-    data, found = simulate(SOURCE, seed=execution["seed"]), dict[str, Any]()
+    data = simulate(SOURCE, seed=execution["seed"])
+    found: Settings = {}
     for method in ("em", "global"):
-        search, found[method] = search_of(data, method=method), {}
+        search = search_of(data, method=method)
+        found[method] = {}
         for width in WIDTHS:
             runs = [
                 search.trials(
@@ -70,9 +77,9 @@ def is_recovered(centre: float, flares: tuple[Flare, ...]) -> bool:
     return sum(flare.ns for flare in flares if abs(flare.mu - centre) < 40 and flare.sigma < 60) >= 2
 
 
-def three_flare_rates(effort: Effort, execution: dict[str, Any]) -> dict[str, Any]:
+def three_flare_rates(effort: Effort, execution: Placement) -> Settings:
     """How often each of three flares is recovered, and how many flares are reported in all."""
-    choices: dict[str, dict[str, Any]] = {
+    choices: dict[str, Choices] = {
         "em, K = 100": {"method": "em", "flares": 100},
         "global, K = 100": {"flares": 100},
     }
@@ -87,12 +94,14 @@ def three_flare_rates(effort: Effort, execution: dict[str, Any]) -> dict[str, An
     return found
 
 
-def one_year_comparison(effort: Effort, execution: dict[str, Any]) -> dict[str, Any]:
+def one_year_comparison(effort: Effort, execution: Placement) -> Settings:
     """The signal that each method needs for a 110-day box, and the time of one fit."""
-    data, centre = simulate(SOURCE, years=1, seed=execution["seed"]), FIRST_MJD + YEAR / 2
-    box, gaussian = Injection(mu=centre, duration=BOX_DAYS), Injection(mu=centre, sigma=BOX_DAYS / 12**0.5)
+    data = simulate(SOURCE, years=1, seed=execution["seed"])
+    centre = FIRST_MJD + YEAR / 2
+    box = Injection(mu=centre, duration=BOX_DAYS)
+    gaussian = Injection(mu=centre, sigma=BOX_DAYS / 12**0.5)
 
-    def measure(injection: Injection, **options: Any) -> dict[str, Any]:
+    def measure(injection: Injection, **options: Unpack[Choices]) -> Settings:
         search = search_of(data, **options)
         needed = search.sensitivity(injection, trials=effort.background, signal_trials=effort.signal, **execution)
         levels = {name: asdict(needed.thresholds[name]) for name in ("sensitivity", "discovery_3sigma")}

@@ -1,1 +1,1 @@
-"""Results, their files, plots and HTML reports."""
+"""Text, plots and HTML: functions of results."""

@@ -1,27 +1,32 @@
 """Plots of one fit. Each function fills the figure that it is given."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
-from scipy.special import ndtr
 
-from nuflare.analysis.findings import Flare
-from nuflare.flares.jit import Array
-from nuflare.report.results import FitResult, SensitivityResult
+from nuflare.arrays import Columns, Floats
 from nuflare.report.summary import THRESHOLD_NAMES, subject, time_unit
+from nuflare.results.flare import profile_of
+from nuflare.results.records import Fit, Sensitivity
+from nuflare.results.threshold import passing_rate
 
-BLUE, ORANGE, GREY = "#1f6fb2", "#d9641e", "#8c939b"
+BLUE = "#1f6fb2"
+ORANGE = "#d9641e"
+GREY = "#8c939b"
 _MOST_DRAWN = 8000
 
 
-def set_title(axes: Any, text: str) -> None:
+def set_title(axes: Axes, text: str) -> None:
     axes.set_title(text if len(text) < 70 else "…" + text[-68:], parse_math=False, fontsize="medium")
 
 
-def _time_axis(axes: Any, result: FitResult, window: tuple[float, float]) -> float:
+def _time_axis(axes: Axes, result: Fit, window: tuple[float, float]) -> float:
     """Label the axis, and return the origin from which a narrow window has to count."""
-    unit, length = time_unit(result), window[1] - window[0]
+    unit = time_unit(result)
+    length = window[1] - window[0]
     origin = 0.0 if length > 1e-4 * abs(window[0]) else round(window[0], max(0, int(-np.log10(length)) + 1))
     axes.set_xlabel(
         ("MJD" if unit == "MJD" else f"Time ({unit})" if unit else "Time") + (f" − {origin}" if origin else "")
@@ -32,13 +37,7 @@ def _time_axis(axes: Any, result: FitResult, window: tuple[float, float]) -> flo
     return origin
 
 
-def _share_before(flare: Flare, times: Array) -> Array:
-    if flare.start is not None and flare.stop is not None:
-        return np.clip((times - flare.start) / (flare.stop - flare.start), 0, 1)
-    return ndtr((times - flare.mu) / flare.sigma)
-
-
-def _live_integral(result: FitResult, cumulative: Any, edges: Array) -> Array:
+def _live_integral(result: Fit, cumulative: Callable[[Floats], Floats], edges: Floats) -> Floats:
     """The integral over each bin's live time of the function whose antiderivative is given."""
     starts, stops = result.uptime["start"], result.uptime["stop"]
     whole = cumulative(stops) - cumulative(starts)
@@ -47,16 +46,15 @@ def _live_integral(result: FitResult, cumulative: Any, edges: Array) -> Array:
     return np.diff((np.cumsum(whole) - whole)[run] + partial)
 
 
-def draw_weights(axes: Any, result: FitResult, window: tuple[float, float]) -> Any:
+def draw_weights(axes: Axes, result: Fit, window: tuple[float, float]) -> PathCollection:
     """S/B against time, under the flares' profile."""
-    origin, events = _time_axis(axes, result, window), result.events
+    origin = _time_axis(axes, result, window)
+    events = result.events
     inside = np.flatnonzero((events["time"] >= window[0]) & (events["time"] <= window[1]))
     inside = inside[np.argsort(events["weight"][inside], kind="stable")[-_MOST_DRAWN:]]
-    times, weights, top = (
-        events["time"][inside] - origin,
-        events["weight"][inside],
-        events["weight"][inside].max(initial=1),
-    )
+    times = events["time"][inside] - origin
+    weights = events["weight"][inside]
+    top = events["weight"][inside].max(initial=1)
     weights, times, shade = (part[weights > 1e-4 * top] for part in (weights, times, events["probability"][inside]))
     axes.vlines(times, 0, weights, color=GREY, linewidth=0.4, alpha=0.35)
     dots = axes.scatter(
@@ -66,7 +64,7 @@ def draw_weights(axes: Any, result: FitResult, window: tuple[float, float]) -> A
     if flares := [flare for flare in result.flares if flare.ns > 0]:
         grid = np.concatenate([np.linspace(*window, 600), *(f.mu + f.sigma * np.linspace(-4, 4, 161) for f in flares)])
         grid = np.unique(np.round(grid, 12))
-        rate = sum(flare.ns * np.diff(_share_before(flare, grid)) for flare in flares) / np.diff(grid)
+        rate = sum(flare.ns * np.diff(profile_of(flare).share_before(grid)) for flare in flares) / np.diff(grid)
         twin = axes.twinx()
         twin.plot(0.5 * (grid[1:] + grid[:-1]) - origin, rate / rate.max(), color=ORANGE, label="fitted flare")
         twin.set(ylim=(0, 1.1), yticks=[])
@@ -75,15 +73,18 @@ def draw_weights(axes: Any, result: FitResult, window: tuple[float, float]) -> A
     return dots
 
 
-def draw_counts(axes: Any, result: FitResult, window: tuple[float, float]) -> None:
+def draw_counts(axes: Axes, result: Fit, window: tuple[float, float]) -> None:
     """Summed weights per bin, beside what the fit expects in each bin's live time."""
-    origin, events, edges = _time_axis(axes, result, window), result.events, np.linspace(*window, 61)
-    weights, signal = events["weight"], events["probability"]
+    origin = _time_axis(axes, result, window)
+    events = result.events
+    edges = np.linspace(*window, 61)
+    weights = events["weight"]
+    signal = events["probability"]
     everything = np.array([result.uptime["start"][0], result.uptime["stop"][-1]])
     expected = np.zeros(60)
     shapes = [(lambda t: t - everything[0], (weights * (1 - signal)).sum())]
     per_event = (weights * signal).sum() / max(signal.sum(), 1e-300)
-    shapes += [(lambda t, f=flare: _share_before(f, t), flare.ns * per_event) for flare in result.flares]
+    shapes += [(profile_of(flare).share_before, flare.ns * per_event) for flare in result.flares]
     for cumulative, amount in shapes:
         expected += (
             amount * _live_integral(result, cumulative, edges) / _live_integral(result, cumulative, everything)[0]
@@ -100,13 +101,14 @@ def draw_counts(axes: Any, result: FitResult, window: tuple[float, float]) -> No
     axes.set_ylabel("Events per bin" if (weights == 1).all() else "Weighted events per bin")
 
 
-def draw_light_curve(figure: Figure, result: FitResult) -> None:
+def draw_light_curve(figure: Figure, result: Fit) -> None:
     first, last = float(result.uptime["start"][0]), float(result.uptime["stop"][-1])
     windows = [(first, last)]
     if result.flares and 20 * (best := result.flares[0]).sigma < last - first:
         windows.append((max(best.mu - 5 * best.sigma, first), min(best.mu + 5 * best.sigma, last)))
     figure.set_size_inches(7.5, 0.6 + 2.7 * len(windows))
-    panels, weights = figure.subplots(len(windows), squeeze=False)[:, 0], result.events["weight"]
+    panels = figure.subplots(len(windows), squeeze=False)[:, 0]
+    weights = result.events["weight"]
     # Single events stand out only where their weights differ widely.
     if len(weights) and (
         result.kind == "search" or (weights > 0.3 * weights.max()).sum() < 50 < len(weights) * np.ptp(weights)
@@ -120,9 +122,10 @@ def draw_light_curve(figure: Figure, result: FitResult) -> None:
     set_title(panels[0], subject(result))
 
 
-def draw_histogram(figure: Figure, histogram: dict[str, Array], observed: float | None = None) -> None:
+def draw_histogram(figure: Figure, histogram: Columns, observed: float | None = None) -> None:
     figure.set_size_inches(6, 3.6)
-    axes, (low, high) = figure.subplots(), (histogram["ts"].min() - 0.125, histogram["ts"].max() + 0.125)
+    axes = figure.subplots()
+    low, high = (histogram["ts"].min() - 0.125, histogram["ts"].max() + 0.125)
     edges = np.arange(low, high + (width := 0.25 * np.ceil((high - low) / 15)), width)
     axes.hist(
         histogram["ts"],
@@ -144,13 +147,15 @@ def draw_histogram(figure: Figure, histogram: dict[str, Array], observed: float 
     axes.legend(loc="upper right", framealpha=0.9)
 
 
-def draw_background(figure: Figure, result: FitResult) -> None:
+def draw_background(figure: Figure, result: Fit) -> None:
     draw_histogram(figure, result.background, result.ts)
 
 
-def draw_contours(figure: Figure, result: FitResult) -> None:
+def draw_contours(figure: Figure, result: Fit) -> None:
     figure.set_size_inches(6, 4)
-    axes, surface, flare = figure.subplots(), result.surface, result.flares[0]
+    axes = figure.subplots()
+    surface = result.surface
+    flare = result.flares[0]
     origin = _time_axis(axes, result, (surface["mu"][0], surface["mu"][-1]))
     fall = max(surface["ts"].max(), flare.ts) - surface["ts"]
     grid = (surface["mu"] - origin, surface["sigma"], fall)
@@ -170,11 +175,10 @@ def draw_contours(figure: Figure, result: FitResult) -> None:
     figure.colorbar(shading, label="Fall in TS", ticks=range(0, 13, 2))
 
 
-def draw_passing_rates(figure: Figure, result: SensitivityResult) -> None:
-    from nuflare.analysis.sensitivity import passing_rate
-
+def draw_passing_rates(figure: Figure, result: Sensitivity) -> None:
     figure.set_size_inches(6, 4)
-    axes, counts = figure.subplots(), result.curves["events"]
+    axes = figure.subplots()
+    counts = result.curves["events"]
     means = np.linspace(0, 1.5 * max(needed.events for needed in result.thresholds.values()) + 1, 100)
     for name, needed in result.thresholds.items():
         label = THRESHOLD_NAMES[name] + (" (extrapolated)" if needed.extrapolated else "")

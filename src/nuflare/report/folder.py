@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
-from nuflare.io.files import PathLike, atomic_write, write_text
+from nuflare.files import PathLike, atomic_write, write_text
 from nuflare.report import fit_plots, sky_plots, tables
 from nuflare.report.page import report_html
-from nuflare.report.results import FitResult, Result, SkyResult
+from nuflare.results.records import Fit, Result, Sky
 
 _MOST_LISTED = 100_000
 
@@ -33,15 +33,16 @@ _PASSING = Plot("sensitivity", "How often signal trials pass each level.", fit_p
 
 
 def plots_of(result: Result) -> list[Plot]:
-    if isinstance(result, FitResult):
+    if isinstance(result, Fit):
         return [_LIGHT_CURVE, *[_CONTOURS] * bool(result.surface), *[_BACKGROUND] * bool(result.background)]
-    if isinstance(result, SkyResult):
+    if isinstance(result, Sky):
         return [_SKY, _P_VALUES] if result.sky else [_SOURCES, *[_P_VALUES] * bool(result.significance)]
     return [_PASSING]
 
 
 def write_png(path: PathLike, draw: Callable[[Figure], None]) -> bytes:
-    figure, png = Figure(layout="constrained"), io.BytesIO()
+    figure = Figure(layout="constrained")
+    png = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         draw(figure)
@@ -54,9 +55,9 @@ def write_png(path: PathLike, draw: Callable[[Figure], None]) -> bytes:
 def write_folder(result: Result, folder: PathLike) -> None:
     folder = Path(folder)
     result.save(folder / "result.json")
-    if isinstance(result, FitResult):
+    if isinstance(result, Fit):
         tables.write_csv(folder / "events.csv", result.top_events(_MOST_LISTED), list(result.events))
-    if isinstance(result, SkyResult):
+    if isinstance(result, Sky):
         tables.write_hotspots(folder / "hotspots.csv", result)
         if result.sky:
             tables.write_map(folder / "skymap.fits", result)

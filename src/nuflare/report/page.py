@@ -8,8 +8,8 @@ from importlib.metadata import version
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from nuflare.report.results import Result
 from nuflare.report.summary import listings, sentence, subject
+from nuflare.results.records import Result
 
 
 @cache

@@ -1,22 +1,24 @@
 """Plots of a catalogue or a scan."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
+from numpy.typing import ArrayLike
 
+from nuflare.arrays import Floats
 from nuflare.detector.sky import direction, separation, unit_vectors
-from nuflare.flares.jit import Array
 from nuflare.report.fit_plots import BLUE, GREY, set_title
-from nuflare.report.results import SkyResult
 from nuflare.report.summary import subject
+from nuflare.results.records import Sky
+from nuflare.settings import Settings
 
 _LABEL = "−log10 local p"
-_MARKED, _MARK = 5, "#0090c8"
+_MARKED = 5
+_MARK = "#0090c8"
 
 
-def _all_sky_axes(figure: Figure) -> Any:
+def _all_sky_axes(figure: Figure) -> Axes:
     """East is left, with RA 180 in the middle."""
     figure.set_size_inches(8, 5.4)
     axes = figure.add_subplot(projection="mollweide")
@@ -28,27 +30,26 @@ def _all_sky_axes(figure: Figure) -> Any:
     return axes
 
 
-def _projected(ra: Any, dec: Any) -> tuple[Any, Any]:
+def _projected(ra: ArrayLike, dec: ArrayLike) -> tuple[Floats, Floats]:
     return np.radians(180 - np.asarray(ra)), np.radians(dec)
 
 
-def _sampled(result: SkyResult, ra: Array, dec: Array) -> Array:
+def _sampled(result: Sky, ra: Floats, dec: Floats) -> Floats:
     import astropy.units as u
     from astropy_healpix import lonlat_to_healpix
 
-    pixels, known = (
-        lonlat_to_healpix(ra * u.deg, dec * u.deg, result.settings["nside"], order="ring"),
-        result.sky["pixel"],
-    )
+    pixels = lonlat_to_healpix(ra * u.deg, dec * u.deg, result.settings["nside"], order="ring")
+    known = result.sky["pixel"]
     index = np.minimum(np.searchsorted(known, pixels), len(known) - 1)
     return np.where(known[index] == pixels, -np.log10(result.sky["p_value"][index]), np.nan)
 
 
-def draw_sky(figure: Figure, result: SkyResult) -> None:
-    sky, spots = result.sky, result.hotspots[:_MARKED]
+def draw_sky(figure: Figure, result: Sky) -> None:
+    sky = result.sky
+    spots = result.hotspots[:_MARKED]
     centre = direction(unit_vectors(sky["ra"], sky["dec"]).sum(axis=1))
     reach = separation(sky["ra"], sky["dec"], *centre).max() + 60 / result.settings["nside"]
-    colours: dict[str, Any] = {
+    colours: Settings = {
         "cmap": "magma_r",
         "vmin": 0,
         "vmax": float(np.clip(-np.log10(sky["p_value"].min()), 3, 8)),
@@ -56,7 +57,8 @@ def draw_sky(figure: Figure, result: SkyResult) -> None:
     }
     if reach < 35 and abs(centre[1]) + reach < 88:
         figure.set_size_inches(6.5, 5.4)
-        axes, stretch = figure.subplots(), 1 / np.cos(np.radians(centre[1]))
+        axes = figure.subplots()
+        stretch = 1 / np.cos(np.radians(centre[1]))
         ra, dec = np.meshgrid(
             centre[0] + stretch * np.linspace(-reach, reach, 500), centre[1] + np.linspace(-reach, reach, 500)
         )
@@ -69,7 +71,7 @@ def draw_sky(figure: Figure, result: SkyResult) -> None:
         axes = _all_sky_axes(figure)
         ra, dec = np.meshgrid(np.linspace(359.8, 0.2, 900), np.linspace(-89.8, 89.8, 450))
         image = axes.pcolormesh(*_projected(ra, dec), _sampled(result, ra, dec), **colours)
-        places = [_projected(spot.ra, spot.dec) for spot in spots]
+        places = list(zip(*_projected([spot.ra for spot in spots], [spot.dec for spot in spots]), strict=True))
         figure.colorbar(image, label=_LABEL, orientation="horizontal", shrink=0.6, extend="max")
     outline = withStroke(linewidth=3, foreground="white")
     for rank, position in enumerate(places, 1):
@@ -80,8 +82,9 @@ def draw_sky(figure: Figure, result: SkyResult) -> None:
     set_title(axes, subject(result))
 
 
-def draw_sources(figure: Figure, result: SkyResult) -> None:
-    axes, spots = _all_sky_axes(figure), result.hotspots[::-1]
+def draw_sources(figure: Figure, result: Sky) -> None:
+    axes = _all_sky_axes(figure)
+    spots = result.hotspots[::-1]
     values = [spot.ts if spot.p_value is None else -np.log10(spot.p_value) for spot in spots]
     places = _projected([spot.ra for spot in spots], [spot.dec for spot in spots])
     dots = axes.scatter(*places, c=values, cmap="magma_r", vmin=min(0, *values), s=40, edgecolor="0.2", linewidth=0.5)
@@ -99,10 +102,11 @@ def draw_sources(figure: Figure, result: SkyResult) -> None:
     set_title(axes, subject(result))
 
 
-def draw_local_p_values(figure: Figure, result: SkyResult) -> None:
+def draw_local_p_values(figure: Figure, result: Sky) -> None:
     figure.set_size_inches(6, 3.6)
     p = np.sort(result.sky["p_value"] if result.sky else [spot.p_value or 1.0 for spot in result.hotspots])
-    axes, ranks = figure.subplots(), np.unique(np.geomspace(1, len(p), 400).round().astype(int))
+    axes = figure.subplots()
+    ranks = np.unique(np.geomspace(1, len(p), 400).round().astype(int))
     axes.step(-np.log10(p[ranks - 1]), ranks, where="pre", color=BLUE, marker="." if len(p) < 200 else "", label="data")
     axes.plot([0, np.log10(2 * len(p))], [len(p), 0.5], color=GREY, linestyle="--", label="background")
     axes.set(yscale="log", xlabel=_LABEL, ylabel=f"{'Pixels' if result.sky else 'Sources'} at least as significant")

@@ -5,10 +5,10 @@ import textwrap
 from pathlib import PurePath
 from typing import NamedTuple
 
-from nuflare.analysis.findings import Flare
-from nuflare.analysis.significance import PValue, sigmas_of
 from nuflare.errors import printable
-from nuflare.report.results import FitResult, Result, SensitivityResult, SkyResult
+from nuflare.results.flare import Flare
+from nuflare.results.records import Fit, Result, Sensitivity, Sky
+from nuflare.trials.significance import PValue, sigmas_of
 
 THRESHOLD_NAMES = {
     "sensitivity": "90% sensitivity",
@@ -99,21 +99,22 @@ def subject(result: Result) -> str:
 
 def sentence(result: Result) -> str:
     unit = time_unit(result)
-    if isinstance(result, SensitivityResult):
+    if isinstance(result, Sensitivity):
         needed = result.thresholds["sensitivity"]
         events = f"{needed.events:.2f} ± {needed.events_error:.2f} signal events"
         return f"At {subject(result)} the 90% sensitivity is {events}."
-    if isinstance(result, SkyResult):
+    if isinstance(result, Sky):
         if not result.hotspots or not result.hotspots[0].flares:
             return "No position has an excess over background."
         best = result.hotspots[0]
         found = f"{place(best.name, best.ra, best.dec)}, with {_flare_phrase(best.flares[0], unit)}"
         return f"The best position is {found}; {_verdict(result.significance, 'allowing for all positions, ')}."
-    assert isinstance(result, FitResult)
+    assert isinstance(result, Fit)
     where = f"{'at' if result.kind == 'search' else 'in'} {subject(result)}"
     if not result.flares or result.flares[0].ns == 0:
         return f"No {'significant flare' if result.settings.get('flares') == 'auto' else 'excess'} was found {where}."
-    flare, count = result.flares[0], len(result.flares)
+    flare = result.flares[0]
+    count = len(result.flares)
     fixed = (
         "steady source" if flare.shape == "steady" else "best flare" if "method" in result.settings else "fixed flare"
     )
@@ -127,10 +128,11 @@ def _headers(flares: list[Flare], unit: str) -> tuple[list[str], list[str]]:
     return names, [f"{SYMBOLS[name]} ({units[name]})" if units.get(name) else SYMBOLS[name] for name in names]
 
 
-def _fit_listings(result: FitResult) -> list[Listing]:
+def _fit_listings(result: Fit) -> list[Listing]:
     if not result.flares:
         return []
-    unit, best = time_unit(result), result.flares[0]
+    unit = time_unit(result)
+    best = result.flares[0]
     names, headers = _headers(list(result.flares), unit)
     rows = [[*(_with_interval(flare, name) for name in names), f"{flare.ts:.2f}"] for flare in result.flares]
     headers.append("TS")
@@ -162,9 +164,10 @@ def _fit_listings(result: FitResult) -> list[Listing]:
     return [flares, Listing("Events most likely to be signal", headers, events)]
 
 
-def _sky_listings(result: SkyResult) -> list[Listing]:
+def _sky_listings(result: Sky) -> list[Listing]:
     names, headers = _headers([flare for spot in result.hotspots for flare in spot.flares], "MJD")
-    named, rows = any(spot.name for spot in result.hotspots), []
+    named = any(spot.name for spot in result.hotspots)
+    rows = []
     for spot in result.hotspots:
         local = "–" if spot.p_value is None else f"{spot.p_value:.2g}{'*' if spot.extrapolated else ''}"
         fit = [_with_interval(spot.flares[0], name) if spot.flares else "–" for name in names]
@@ -183,7 +186,7 @@ def _sky_listings(result: SkyResult) -> list[Listing]:
     return [Listing("Sources" if result.kind == "catalog" else "Hot spots", headers, rows, " ".join(notes))]
 
 
-def _sensitivity_listings(result: SensitivityResult) -> list[Listing]:
+def _sensitivity_listings(result: Sensitivity) -> list[Listing]:
     rows = [
         [
             THRESHOLD_NAMES[name] + ("*" if needed.extrapolated else ""),
@@ -200,11 +203,11 @@ def _sensitivity_listings(result: SensitivityResult) -> list[Listing]:
 
 
 def listings(result: Result) -> list[Listing]:
-    if isinstance(result, FitResult):
+    if isinstance(result, Fit):
         return _fit_listings(result)
-    if isinstance(result, SkyResult):
+    if isinstance(result, Sky):
         return _sky_listings(result)
-    assert isinstance(result, SensitivityResult)
+    assert isinstance(result, Sensitivity)
     return _sensitivity_listings(result)
 
 

@@ -2,24 +2,24 @@
 
 import csv
 import io
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from nuflare.io.files import PathLike, atomic_write, write_text
-from nuflare.report.results import SkyResult
-from nuflare.report.storage import FORMAT_VERSION
+from nuflare.files import PathLike, atomic_write, write_text
+from nuflare.results.records import Sky
+from nuflare.results.storage import FORMAT_VERSION
 
 UNSEEN = -1.6375e30  # HEALPix's mark for a pixel without a value
 _MAP_UNITS = {"ts": "", "p_value": "", "ns": "", "mu": "d", "sigma": "d", "gamma": ""}
 
 
-def _inert(cell: Any) -> Any:
+def _inert(cell: object) -> object:
     """A spreadsheet would run text that starts like a formula; a leading apostrophe keeps it text."""
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
-def write_csv(path: PathLike, rows: list[dict[str, Any]], columns: list[str]) -> None:
+def write_csv(path: PathLike, rows: Sequence[Mapping[str, object]], columns: list[str]) -> None:
     text = io.StringIO()
     # Quoted text stays one cell, also where a spreadsheet splits on semicolons.
     writer = csv.DictWriter(text, columns, extrasaction="ignore", quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
@@ -29,25 +29,27 @@ def write_csv(path: PathLike, rows: list[dict[str, Any]], columns: list[str]) ->
     write_text(path, content if content.isascii() else "\ufeff" + content)
 
 
-def write_hotspots(path: PathLike, result: SkyResult) -> None:
+def write_hotspots(path: PathLike, result: Sky) -> None:
     rows = [{**(vars(spot.flares[0]) if spot.flares else {}), **vars(spot)} for spot in result.hotspots]
     columns = ["name", "ra", "dec", "ts", "p_value", "extrapolated", "mu", "sigma", "ns", "gamma", "fluence"]
     write_csv(path, rows, columns[result.kind == "scan" :])
 
 
-def write_map(path: PathLike, result: SkyResult) -> None:
+def write_map(path: PathLike, result: Sky) -> None:
     """The whole sky in implicit order, or a small region with explicit pixel numbers."""
     from astropy.io import fits
 
-    nside, pixels = result.settings["nside"], result.sky["pixel"]
+    nside = result.settings["nside"]
+    pixels = result.sky["pixel"].astype(int)
     count = 12 * nside**2
     explicit = nside > 256 and len(pixels) < count // 2
     columns = [fits.Column("PIXEL", "K", array=pixels)] if explicit else []
     for name, unit in _MAP_UNITS.items():
         values = np.nan_to_num(result.sky[name], nan=UNSEEN)
         if not explicit:
-            values, known = np.full(count, UNSEEN), values
-            values[pixels] = known
+            whole_sky = np.full(count, UNSEEN)
+            whole_sky[pixels] = values
+            values = whole_sky
         columns.append(fits.Column(name.upper(), "D", unit=unit, array=values))
     table = fits.BinTableHDU.from_columns(columns, name="SKYMAP")
     table.header.update(PIXTYPE="HEALPIX", ORDERING="RING", NSIDE=nside, COORDSYS="C", BAD_DATA=UNSEEN)

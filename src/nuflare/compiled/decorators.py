@@ -1,0 +1,37 @@
+"""The four ways in which nuflare compiles a function."""
+
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import numba
+
+from nuflare.compiled.cache import keep_on_disk
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+# No fast-math, not even fused multiply-add: LLVM would fuse differently in each copy of a function, and a run that
+# compiles would then differ in the last digits from one that loads the cache.
+_SHARED = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """An entry point for Python: cached on disk, and run without the GIL."""
+    compiled = numba.njit(nogil=True, **_SHARED)(function)
+    keep_on_disk(compiled)
+    return compiled
+
+
+def allocating(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """A function that only kernels call."""
+    return numba.njit(no_cpython_wrapper=True, **_SHARED)(function)
+
+
+def inner(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """A function that only kernels call and that does not allocate, which spares it all reference counting."""
+    return numba.njit(_nrt=False, no_cpython_wrapper=True, **_SHARED)(function)
+
+
+def inlined(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """An `inner` function on the hot path, whose body replaces each call."""
+    return numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_SHARED)(function)

@@ -1,0 +1,52 @@
+"""Small tools for kernels."""
+
+from typing import cast
+
+import numpy as np
+
+from nuflare.arrays import Floats, Singles
+from nuflare.compiled import simd
+from nuflare.compiled.decorators import allocating, inlined, inner
+
+# As an argument, a literal 0 would make Numba compile the callee once more.
+ZERO = cast(int, np.int64(0))
+
+
+@allocating
+def aligned_singles(count: int) -> Singles:
+    """Unset numbers that start on a cache line, so that no vector straddles two."""
+    room = np.empty(count + simd.SINGLES, np.float32)
+    start = -np.int64(room.ctypes.data) % simd.CACHE_LINE // room.itemsize
+    return room[start : start + count]
+
+
+@inlined
+def single(value: float) -> simd.Vector:
+    """A vector of single precision, with `value` in every lane."""
+    return simd.splat(np.float32(value))
+
+
+@inlined
+def read_at(table: Singles, row: int, column: int) -> simd.Vector:
+    return simd.read(table, row * table.shape[1] + column)
+
+
+@inlined
+def store_at(table: Singles, row: int, column: int, vector: simd.Vector) -> None:
+    simd.store(table, row * table.shape[1] + column, vector)
+
+
+@inlined
+def clamp(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)
+
+
+@inner
+def count_below(values: Floats, limit: float, low: int, high: int) -> int:
+    """Index of the first of the sorted `values[low:high]` that is not below `limit`."""
+    while low < high:
+        middle = (low + high) >> 1
+        below = values[middle] < limit
+        low = middle + 1 if below else low
+        high = high if below else middle
+    return low

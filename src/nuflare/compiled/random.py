@@ -1,0 +1,27 @@
+"""Random numbers as hashes of a counter (SplitMix64), so that a trial is the same wherever and whenever it runs."""
+
+import numpy as np
+
+from nuflare.compiled.decorators import inlined
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+@inlined
+def mix(state: np.uint64) -> np.uint64:
+    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return state ^ (state >> np.uint64(31))
+
+
+@inlined
+def stream(seed: int, trial: int) -> np.uint64:
+    """The first state of a trial."""
+    return mix(mix(np.uint64(seed) + _GOLDEN) + np.uint64(trial) * _GOLDEN)
+
+
+@inlined
+def uniform(state: np.uint64) -> tuple[float, np.uint64]:
+    """A number strictly between 0 and 1, and the next state."""
+    state = state + _GOLDEN
+    return (np.int64(mix(state) >> np.uint64(16)) + 0.5) * 2.0**-48, state

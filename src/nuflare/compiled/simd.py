@@ -1,0 +1,311 @@
+"""A 512-bit vector type for Numba kernels: 8 doubles or 16 singles, with arithmetic, `exp` and `log`.
+
+A flare's window often holds a handful of events, too few for the compiler's own vectoriser to pay off. These
+vectors are plain LLVM, which splits them into whatever registers the processor has.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
+from numba.extending import intrinsic, models, overload, register_model
+
+
+class Vector(Protocol):
+    """A vector as type checks see it."""
+
+    def __add__(self, other: "Vector | float") -> "Vector": ...
+    def __sub__(self, other: "Vector | float") -> "Vector": ...
+    def __mul__(self, other: "Vector | float") -> "Vector": ...
+    def __truediv__(self, other: "Vector | float") -> "Vector": ...
+    def __rsub__(self, other: float) -> "Vector": ...
+    def __rtruediv__(self, other: float) -> "Vector": ...
+
+
+# An intrinsic gets the types of its arguments, and returns its signature and the function that writes its code.
+_Intrinsic = tuple[Signature, Callable[..., ir.Value]]
+_Combine = Callable[[ir.IRBuilder, ir.Value, ir.Value], ir.Value]
+DOUBLES = 8
+SINGLES = 16
+CACHE_LINE = 64  # bytes
+_I32 = ir.IntType(32)
+_READ_SOON = (_I32(0), _I32(3), _I32(1))  # for reading, into every cache, as data
+
+
+class _VectorType(types.Type):
+    def __init__(self, dtype: types.Float) -> None:
+        self.dtype = dtype
+        self.bits = dtype.bitwidth
+        self.count = 512 // self.bits
+        self.mantissa = 52 if self.bits == 64 else 23
+        self.suffix = f"v{self.count}f{self.bits}"
+        super().__init__(name=self.suffix)
+
+    @property
+    def llvm(self) -> ir.VectorType:
+        return ir.VectorType(ir.DoubleType() if self.bits == 64 else ir.FloatType(), self.count)
+
+    @property
+    def integers(self) -> ir.VectorType:
+        return ir.VectorType(ir.IntType(self.bits), self.count)
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: object, kind: _VectorType) -> None:
+        super().__init__(manager, kind, kind.llvm)
+
+
+def _constant(kind: ir.VectorType, value: float) -> ir.Value:
+    return ir.Constant(kind, [value] * kind.count)
+
+
+def _shuffle(builder: ir.IRBuilder, first: ir.Value, second: ir.Value, order: list[int]) -> ir.Value:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_I32, len(order)), order))
+
+
+def _broadcast(builder: ir.IRBuilder, value: ir.Value, count: int) -> ir.Value:
+    one = builder.insert_element(ir.Constant(ir.VectorType(value.type, count), ir.Undefined), value, _I32(0))
+    return _shuffle(builder, one, one, [0] * count)
+
+
+def _call(builder: ir.IRBuilder, name: str, result: ir.Type, *args: ir.Value) -> ir.Value:
+    signature = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
+
+
+def _address(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value], target: ir.Type
+) -> ir.Value:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.bitcast(builder.gep(data, [args[1]]), target.as_pointer())
+
+
+def _mask(builder: ir.IRBuilder, start: ir.Value, stop: ir.Value, count: int) -> ir.Value:
+    left = _broadcast(builder, builder.trunc(builder.sub(stop, start), _I32), count)
+    return builder.icmp_signed("<", ir.Constant(left.type, list(range(count))), left)
+
+
+@intrinsic
+def load(_: object, array: types.Type, start: types.Type, stop: types.Type) -> _Intrinsic:
+    """A vector from flat index `start` of a contiguous array, with zeros from `stop` on."""
+    kind = _VectorType(array.dtype)
+
+    def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
+        address = _address(context, builder, signature, args, kind.llvm)
+        mask = _mask(builder, args[1], args[2], kind.count)
+        name = f"llvm.masked.load.{kind.suffix}.p0"
+        return _call(builder, name, kind.llvm, address, _I32(4), mask, _constant(kind.llvm, 0.0))
+
+    return kind(array, types.int64, types.int64), build
+
+
+@intrinsic
+def store(_: object, array: types.Type, start: types.Type, vector: types.Type) -> _Intrinsic:
+    """Write a whole vector at flat index `start`. The array needs room for it."""
+
+    def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
+        builder.store(args[2], _address(context, builder, signature, args, vector.llvm), align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64, vector), build
+
+
+@intrinsic
+def read(_: object, array: types.Type, start: types.Type) -> _Intrinsic:
+    """A whole vector from flat index `start`."""
+    kind = _VectorType(array.dtype)
+
+    def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
+        return builder.load(_address(context, builder, signature, args, kind.llvm), align=4)
+
+    return kind(array, types.int64), build
+
+
+@intrinsic
+def prefetch(_: object, array: types.Type, start: types.Type) -> _Intrinsic:
+    """Start to bring the record at index `start` from memory."""
+    size = array.dtype.size
+
+    def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
+        address = _address(context, builder, signature, args, ir.IntType(8))
+        for offset in (*range(0, size, CACHE_LINE), size - 1):
+            _call(builder, "llvm.prefetch.p0", ir.VoidType(), builder.gep(address, [_I32(offset)]), *_READ_SOON)
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64), build
+
+
+@intrinsic
+def splat(_: object, value: types.Type) -> _Intrinsic:
+    """A vector with `value`, a double or a single, in every lane."""
+    kind = _VectorType(value)
+    return kind(value), lambda context, builder, signature, args: _broadcast(builder, args[0], kind.count)
+
+
+@intrinsic
+def unzip(_: object, low: types.Type, high: types.Type) -> _Intrinsic:
+    """The even and the odd lanes of two vectors."""
+    pair = types.UniTuple(low, 2)
+
+    def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
+        halves = [_shuffle(builder, args[0], args[1], list(range(first, 2 * low.count, 2))) for first in (0, 1)]
+        return context.make_tuple(builder, pair, halves)
+
+    return pair(low, high), build
+
+
+@intrinsic
+def if_above(_: object, left: types.Type, right: types.Type, then: types.Type, otherwise: types.Type) -> _Intrinsic:
+    """Lane by lane, `then` where left > right."""
+
+    def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
+        return builder.select(builder.fcmp_ordered(">", args[0], args[1]), args[2], args[3])
+
+    return then(left, right, then, otherwise), build
+
+
+@intrinsic
+def lanes_above(_: object, vector: types.Type, limit: types.Type) -> _Intrinsic:
+    """One bit for each lane that exceeds the number `limit`."""
+
+    def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
+        limits = _broadcast(builder, context.cast(builder, args[1], limit, vector.dtype), vector.count)
+        bits = builder.bitcast(builder.fcmp_ordered(">", args[0], limits), ir.IntType(vector.count))
+        return builder.zext(bits, ir.IntType(64))
+
+    return types.int64(vector, limit), build
+
+
+@intrinsic
+def lowest_bit(_: object, bits: types.Type) -> _Intrinsic:
+    """The place of the lowest bit that is set."""
+    return types.int64(types.int64), lambda context, builder, signature, args: builder.cttz(args[0], cgutils.true_bit)
+
+
+@intrinsic
+def total(_: object, vector: types.Type) -> _Intrinsic:
+    """The sum of the lanes."""
+
+    def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
+        return _fold(builder, args[0], builder.fadd)
+
+    return vector.dtype(vector), build
+
+
+@intrinsic
+def largest(_: object, vector: types.Type) -> _Intrinsic:
+    """The largest lane."""
+
+    def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
+        return _fold(builder, args[0], lambda left, right: _pick(builder, ">", left, right))
+
+    return vector.dtype(vector), build
+
+
+def _pick(builder: ir.IRBuilder, comparison: str, left: ir.Value, right: ir.Value) -> ir.Value:
+    return builder.select(builder.fcmp_ordered(comparison, left, right), left, right)
+
+
+def _fold(builder: ir.IRBuilder, vector: ir.Value, combine: Callable[[ir.Value, ir.Value], ir.Value]) -> ir.Value:
+    while half := vector.type.count // 2:
+        halves = (_shuffle(builder, vector, vector, list(range(first, first + half))) for first in (0, half))
+        vector = combine(*halves)
+    return builder.extract_element(vector, _I32(0))
+
+
+def _lanewise(combine: _Combine) -> Callable[[Vector, Vector | float], Vector]:
+    """An intrinsic of two vectors, or of a vector and a number."""
+
+    @intrinsic
+    def apply(_: object, left: types.Type, right: types.Type) -> _Intrinsic:
+        kind = left if isinstance(left, _VectorType) else right
+
+        def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
+            operands = [
+                arg if given == kind else _broadcast(builder, context.cast(builder, arg, given, kind.dtype), kind.count)
+                for arg, given in zip(args, signature.args, strict=True)
+            ]
+            return combine(builder, *operands)
+
+        return kind(left, right), build
+
+    return apply
+
+
+def _define_operator(operation: Callable[..., object], instruction: str) -> None:
+    apply = _lanewise(lambda builder, left, right: getattr(builder, instruction)(left, right))
+
+    @overload(operation, inline="never", jit_options={"_nrt": False, "forceinline": True})
+    def choose(left, right):  # type: ignore[no-untyped-def]  # Numba wants the lambda's very signature
+        if isinstance(left, _VectorType) or isinstance(right, _VectorType):
+            return lambda left, right: apply(left, right)
+        return None
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define_operator(getattr(operator, _name), _instruction)
+
+minimum = _lanewise(lambda builder, left, right: _pick(builder, "<", left, right))
+maximum = _lanewise(lambda builder, left, right: _pick(builder, ">", left, right))
+
+
+def _multiply_add(builder: ir.IRBuilder, x: ir.Value, y: ir.Value, z: ir.Value) -> ir.Value:
+    bits = 512 // x.type.count
+    return _call(builder, f"llvm.fmuladd.v{x.type.count}f{bits}", x.type, x, y, z)
+
+
+def _polynomial(builder: ir.IRBuilder, x: ir.Value, coefficients: list[float]) -> ir.Value:
+    result = _constant(x.type, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        result = _multiply_add(builder, result, x, _constant(x.type, coefficient))
+    return result
+
+
+@intrinsic
+def exp(_: object, kind: types.Type) -> _Intrinsic:
+    """e^x to 3e-13 in doubles and 3e-7 in singles. Arguments are clipped, so no result is denormal or infinite."""
+    limit, degree, bias = (300.0, 10, 1023) if kind.bits == 64 else (80.0, 6, 127)
+
+    def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
+        x = _pick(builder, ">", args[0], _constant(kind.llvm, -limit))
+        x = _pick(builder, "<", x, _constant(kind.llvm, limit))
+        # Adding 1.5 * 2^mantissa rounds to an integer, and leaves it in the lowest bits.
+        magic = 1.5 * 2.0**kind.mantissa + bias
+        shifted = _polynomial(builder, x, [magic, 1 / math.log(2)])
+        whole = builder.fsub(shifted, _constant(kind.llvm, magic))
+        rest = _multiply_add(builder, whole, _constant(kind.llvm, -math.log(2)), x)
+        power = builder.shl(builder.bitcast(shifted, kind.integers), _constant(kind.integers, kind.mantissa))
+        series = _polynomial(builder, rest, [1 / math.factorial(order) for order in range(degree + 1)])
+        return builder.fmul(series, builder.bitcast(power, kind.llvm))
+
+    return kind(kind), build
+
+
+@intrinsic
+def log(_: object, kind: types.Type) -> _Intrinsic:
+    """ln x for positive, normal x, as accurate as `exp`."""
+    terms = 8 if kind.bits == 64 else 4
+    root_half = int(np.array(math.sqrt(0.5), f"f{kind.bits // 8}").view(f"i{kind.bits // 8}"))
+
+    def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
+        bits = builder.bitcast(args[0], kind.integers)
+        shift = _constant(kind.integers, kind.mantissa)
+        exponent = builder.ashr(builder.sub(bits, _constant(kind.integers, root_half)), shift)
+        mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, shift)), kind.llvm)
+        if kind.bits == 64:  # Only AVX-512 converts 64-bit integers in vectors.
+            exponent = builder.trunc(exponent, ir.VectorType(_I32, kind.count))
+        one = _constant(kind.llvm, 1.0)
+        ratio = builder.fdiv(builder.fsub(mantissa, one), builder.fadd(mantissa, one))
+        series = _polynomial(builder, builder.fmul(ratio, ratio), [2 / (2 * order + 1) for order in range(terms)])
+        octaves = builder.fmul(builder.sitofp(exponent, kind.llvm), _constant(kind.llvm, math.log(2)))
+        return builder.fadd(builder.fmul(series, ratio), octaves)
+
+    return kind(kind), build

@@ -1,0 +1,133 @@
+"""S/B weights. A `Band` holds all that sources at one declination share."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from nuflare.arrays import Floats, Ints, Records, join_records
+from nuflare.compiled.decorators import allocating, kernel
+from nuflare.detector.candidates import Reach, SeasonBackground, Spectra, find_candidates
+from nuflare.detector.events import Events
+from nuflare.detector.response import RECO_BINS
+from nuflare.detector.sample import Sample
+from nuflare.flares.model.series import TERMS, Model, Series, chebyshev_nodes
+
+LIGHTEST = 0.01  # weight over the smallest σ: a lighter event has odds below 0.004 ν even in the narrowest flare
+_FAINTEST = 1e-60  # stands for 0, which has no logarithm
+_NEAR_A_POLE = 60.0  # degrees of declination, from where an event of a pile-up could reach the source
+_NO_PILE_UPS = np.zeros((0, 0))
+
+
+@allocating
+def _time_order(hits: Records, span: float) -> tuple[Ints, Floats]:
+    """The order, and the sorted times. These are near uniform, so buckets almost sort them; insertion does the rest."""
+    count = len(hits)
+    last_bucket = 2 * count
+    per_time = last_bucket / span
+    places = np.zeros(last_bucket + 3, np.int64)
+    for hit in range(count):
+        places[min(max(int(hits[hit].time * per_time), 0), last_bucket) + 1] += 1
+    for bucket in range(last_bucket + 1):
+        places[bucket + 1] += places[bucket]
+    order = np.empty(count, np.int64)
+    times = np.empty(count)
+    for hit in range(count):
+        bucket = min(max(int(hits[hit].time * per_time), 0), last_bucket)
+        order[places[bucket]] = hit
+        times[places[bucket]] = hits[hit].time
+        places[bucket] += 1
+    for placed in range(1, count):
+        hit = order[placed]
+        time = times[placed]
+        place = placed
+        while place > 0 and times[place - 1] > time:
+            order[place] = order[place - 1]
+            times[place] = times[place - 1]
+            place -= 1
+        order[place] = hit
+        times[place] = time
+    return order, times
+
+
+@kernel
+def _as_series(hits: Records, terms: Floats, span: float, factor: float, n_total: float) -> tuple[Series, Ints]:
+    """The hits in time order, each with the Chebyshev terms of its spectrum; and that order."""
+    order, times = _time_order(hits, span)
+    scale = np.empty(len(hits))
+    spectra = np.empty((terms.shape[1], len(hits)))
+    for place in range(len(hits)):
+        hit = hits[order[place]]
+        scale[place] = factor * hit.scale
+        for term in range(TERMS if terms.shape[1] else 0):
+            spectra[term, place] = terms[np.uint64(hit.spectrum), term]
+    return Series(times, scale, spectra, n_total), order
+
+
+class Band:
+    """`edge_weight` also keeps the events that may pass a brute-force threshold on S/B."""
+
+    def __init__(
+        self, sample: Sample, dec: float, gammas: tuple[float, float], sigma_min: float, edge_weight: float = math.inf
+    ) -> None:
+        self.sample = sample
+        self.dec = float(dec)
+        self.n_events = sample.n_events
+        # A cone's scrambles move events in declination too, so any of them may come near.
+        self.reach = Reach(LIGHTEST * sigma_min, float(edge_weight), everything=bool(sample.cone))
+        self.groups = [sample.responses.index(season.response) for season in sample.seasons]
+        livetimes = np.array([season.livetime for season in sample.seasons])
+        self.livetimes = np.bincount(self.groups, livetimes)
+        # S/B is quoted against background spread over the whole sky, whatever part of it the data cover.
+        sky_share = sample.cone.solid_angle / (4 * math.pi) if sample.cone else 1.0
+        self.sky_rates = np.array([max(season.events.size, 1) for season in sample.seasons]) / livetimes / sky_share
+
+        nodes, transform = chebyshev_nodes(*gammas)
+        acceptances = self.yields(nodes) / self.mean_yield(nodes)
+        densities = [r.energy_pdf(dec, nodes) if r else np.ones((len(nodes), RECO_BINS)) for r in sample.responses]
+        logs = np.log(np.maximum(np.hstack(list(np.array(densities) * acceptances[:, :, None])), _FAINTEST))
+        series = np.einsum("gr,gk->rk", logs, transform)
+        self.spectra = Spectra(constant=np.exp(series[:, 0].copy()), largest=np.exp(logs.max(axis=0)))
+        self.terms = np.ascontiguousarray(series[:, 1:] if gammas[0] < gammas[1] else series[:, :0])
+        acceptance_terms = np.einsum("cg,gk->ck", np.log(acceptances), transform, order="C")
+        self.model = Model(sample.exposure, acceptance_terms, *gammas)
+
+    def yields(self, gammas: Floats) -> Floats:
+        """[group, gamma]: events per day from a flux of 1 / (GeV cm² s) at 1 TeV."""
+        rates = [r.yields(self.dec, gammas).sum(axis=1) if r else np.ones(len(gammas)) for r in self.sample.responses]
+        return np.maximum(rates, _FAINTEST)
+
+    def mean_yield(self, gammas: Floats) -> Floats:
+        """The yield to which the model's acceptances are relative."""
+        return (self.livetimes[:, None] * self.yields(gammas)).sum(axis=0) / self.livetimes.sum()
+
+    def candidates_among(self, season: int, events: Events, injected: bool = False) -> Records:
+        sample = self.sample
+        background = SeasonBackground(
+            number=season,
+            first_spectrum=RECO_BINS * self.groups[season],
+            rates=(sample.backgrounds_of_injected if injected else sample.backgrounds)[season],
+            pile_ups=sample.pile_ups[season] if abs(self.dec) > _NEAR_A_POLE else _NO_PILE_UPS,
+            sky_rate=float(self.sky_rates[season]),
+        )
+        reach = self.reach._replace(everything=True) if injected else self.reach
+        return find_candidates(events, self.dec, sample.origin, background, self.spectra, reach)
+
+    @cached_property
+    def candidates(self) -> Records:
+        return join_records([self.candidates_among(n, season.events) for n, season in enumerate(self.sample.seasons)])
+
+    def series(self, hits: Records, injected: int = 0) -> tuple[Series, Ints]:
+        """The series of some hits, and which hit each of its events is. `injected` events add to N."""
+        n_total = self.n_events + injected
+        return _as_series(hits, self.terms, self.model.exposure.span, self.n_events / n_total, float(n_total))
+
+    def signal_over_background(self, hits: Records, gamma: float) -> Floats:
+        """The paper's S/B, from direction and energy alone."""
+        width = self.model.gamma_max - self.model.gamma_min
+        place = np.clip(2 * (gamma - self.model.gamma_min) / width - 1, -1, 1) if width else 0.0
+        basis = np.cos(np.arange(TERMS + 1) * np.arccos(place))
+        factors = np.exp((self.terms * basis[1 : 1 + self.terms.shape[1]]).sum(axis=1))
+        acceptances = np.exp((self.model.acceptance * basis).sum(axis=1))
+        per_season = self.sky_rates / acceptances[self.groups]
+        return hits["scale"] * factors[hits["spectrum"]] * per_season[hits["season"]]

@@ -1,0 +1,203 @@
+"""*Candidates* are the events that a source at one declination could reach. Those that reach it at its RA are *hits*.
+
+Angles are radians, RAs are turns, and "hav" is the haversine, sin²(angle / 2).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nuflare.arrays import Floats, Ints, Records, record
+from nuflare.compiled.decorators import inlined, inner, kernel
+from nuflare.detector.background import pile_up_at, rate_at
+from nuflare.detector.events import Events
+from nuflare.detector.response import RECO_BINS, RECO_STEP
+
+CANDIDATE = record(
+    time=float,
+    ra=float,
+    half_width=float,  # in RA, of the sources that it reaches
+    hav_dec=float,  # of its distance from the source in declination
+    cosines=float,  # the product of those of the two declinations
+    hav_reach=float,
+    central=float,  # the constant factor of its weight, for a source right at its direction
+    sharpness=float,  # 1 / 2σ² of its point-spread function
+    spectrum=np.int32,  # its row in the band's tables of energy weights
+    season=np.int32,
+    number=np.int32,  # within its season
+)
+HIT = record(time=float, scale=float, spectrum=np.int32, season=np.int32, number=np.int32)
+
+KEPT_SIGMAS = 4.0  # angular errors within which every event counts: 99.97% of the signal
+BRUTE_FORCE_RADIUS = math.radians(10)  # the paper's
+_HEAVIEST, _SPARE_SIGMAS = 1e6, 2.0  # a generous bound on any weight, for a first cut in declination
+_EDGE_ALLOWANCE = 10  # by which S/B at the threshold's gamma may exceed a candidate's largest weight
+_SMALL_SQUARE, _SMALL_HAV = 0.04, 0.005  # below which the series of sin and asin² are good to 1e-10
+
+
+class Spectra(NamedTuple):
+    """For each group and bin of energy, the energy PDF times the acceptance."""
+
+    constant: Floats  # the factor that does not depend on gamma
+    largest: Floats  # over all gammas
+
+
+class SeasonBackground(NamedTuple):
+    number: int
+    first_spectrum: int  # of its group
+    rates: Floats  # from `background_rates`
+    pile_ups: Floats  # from `polar_pile_ups`; empty away from the poles
+    sky_rate: float  # events per day, were they spread over the whole sky
+
+
+class Reach(NamedTuple):
+    """Which events to keep."""
+
+    lightest: float  # heavier ones are kept however far out they lie
+    edge_weight: float  # the brute-force threshold on S/B, or infinity
+    everything: bool
+
+
+class RaIndex(NamedTuple):
+    first: Ints  # where each sector's members begin, and one past the last
+    members: Ints
+
+
+@inlined
+def _reach_of(variance: float, heaviest: float, keep: Reach, sky_rate: float) -> float:
+    """The distance at which the weight, heaviest × exp(−d² / 2 variance), falls to what is worth keeping."""
+    reach = math.sqrt(variance * max(KEPT_SIGMAS**2, 2 * math.log(heaviest / keep.lightest)))
+    if keep.edge_weight < math.inf:
+        log_excess = math.log(_EDGE_ALLOWANCE * heaviest * sky_rate / keep.edge_weight)
+        reach = max(reach, min(math.sqrt(variance * max(2 * log_excess, 0.0)), BRUTE_FORCE_RADIUS))
+    return min(reach, 0.5 * math.pi)
+
+
+@kernel
+def find_candidates(
+    events: Events, dec: float, origin: float, season: SeasonBackground, spectra: Spectra, keep: Reach
+) -> Records:
+    """One season's candidates. Their `central` is energy PDF × acceptance / (2π σ² × background rate)."""
+    least_weight = min(keep.lightest, max(keep.edge_weight / season.sky_rate, 1e-300))
+    most_errors = _SPARE_SIGMAS + math.sqrt(2 * max(math.log(_HEAVIEST / least_weight), KEPT_SIGMAS**2 / 2))
+    least_degrees = math.degrees(BRUTE_FORCE_RADIUS) if keep.edge_weight < math.inf else 0.0
+    count = 0
+    for number in range(len(events.time)):
+        near = abs(events.dec[number] - dec) < max(most_errors * events.ang_err[number], least_degrees)
+        count += keep.everything | near
+    candidates = np.empty(count, CANDIDATE)
+    cos_source = math.cos(math.radians(dec))
+    count = 0
+    for number in range(len(events.time)):
+        offset = abs(events.dec[number] - dec)
+        error = events.ang_err[number]
+        if not (keep.everything or offset < max(most_errors * error, least_degrees)):
+            continue
+        offset = math.radians(offset)
+        variance = math.radians(error) ** 2
+        sin_dec = math.sin(math.radians(events.dec[number]))
+        log_e = events.log_e[number]
+        spectrum = season.first_spectrum + min(max(int(log_e / RECO_STEP + 1e-6), 0), RECO_BINS - 1)
+        background = rate_at(season.rates, sin_dec, log_e)
+        if len(season.pile_ups):
+            background += pile_up_at(season.pile_ups, events.dec[number], log_e)
+        central = 1 / (2 * math.pi * variance * background)
+        reach = _reach_of(variance, central * spectra.largest[spectrum], keep, season.sky_rate)
+        if offset >= reach and not keep.everything:
+            continue
+        new = candidates[count]
+        new.time = events.time[number] - origin
+        new.ra = events.ra[number] / 360
+        new.hav_dec = math.sin(0.5 * offset) ** 2
+        new.hav_reach = math.sin(0.5 * reach) ** 2
+        new.cosines = cos_source * math.sqrt(1 - sin_dec * sin_dec)
+        room = max(new.hav_reach - new.hav_dec, 0.0)
+        new.half_width = math.asin(math.sqrt(room / new.cosines)) / math.pi if room < new.cosines else 0.5
+        new.central = central * spectra.constant[spectrum]
+        new.sharpness = 0.5 / variance
+        new.spectrum = spectrum
+        new.season = season.number
+        new.number = number
+        count += 1
+    return candidates[:count]
+
+
+@inlined
+def haversine_at(candidates: Records, index: int, turns: float) -> float:
+    """hav d = hav ΔDec + cos Dec₁ cos Dec₂ hav ΔRA, for a source that lies `turns` away in RA."""
+    x = math.pi * turns
+    square = x * x
+    series = x * (1 - square * (1 / 6 - square * (1 / 120 - square * (1 / 5040))))
+    sine = series if square < _SMALL_SQUARE else math.sin(x)
+    return candidates[index].hav_dec + candidates[index].cosines * sine * sine
+
+
+@inlined
+def record_hit(hits: Records, count: int, candidates: Records, index: int, time: float, hav: float) -> None:
+    """With the Rayleigh point-spread function as a density on the sphere: exp(−d²/2σ²) d / sin d."""
+    if hav < _SMALL_HAV:
+        square = 4 * hav * (1 + hav * (1 / 3 + hav * (8 / 45 + hav * (4 / 35))))
+        curvature = 1 + square * (1 / 6 + square * (7 / 360))
+    else:
+        distance = 2 * math.asin(math.sqrt(hav))
+        square = distance * distance
+        curvature = distance / math.sin(distance)
+    candidate = candidates[index]
+    hit = hits[count]
+    hit.time = time
+    hit.scale = candidate.central * curvature * math.exp(-square * candidate.sharpness)
+    hit.spectrum = candidate.spectrum
+    hit.season = candidate.season
+    hit.number = candidate.number
+
+
+@inner
+def _record_hits(candidates: Records, members: Ints, ra: float, hits: Records) -> int:
+    count = 0
+    for index in members:
+        candidate = candidates[index]
+        turns = abs(candidate.ra - ra)
+        turns = min(turns, abs(1 - turns))
+        if turns <= candidate.half_width:
+            hav = haversine_at(candidates, index, turns)
+            if hav <= candidate.hav_reach:
+                record_hit(hits, count, candidates, index, candidate.time, hav)
+                count += 1
+    return count
+
+
+@kernel
+def hits_at(candidates: Records, members: Ints, ra: float) -> Records:
+    """The candidates among `members` that reach a source at `ra`."""
+    hits = np.empty(len(members), HIT)
+    return hits[: _record_hits(candidates, members, ra, hits)]
+
+
+@inlined
+def _sectors_reached(ra: float, half_width: float, sectors: int) -> tuple[int, int]:
+    """The first, and how many."""
+    low = math.floor((ra - half_width - 1e-12) * sectors)
+    high = math.floor((ra + half_width + 1e-12) * sectors)
+    return low % sectors, min(high - low + 1, sectors)
+
+
+@kernel
+def index_by_ra(candidates: Records, sectors: int) -> RaIndex:
+    """For each sector of RA, the candidates that reach into it. A counting sort."""
+    first = np.zeros(sectors + 2, np.int64)
+    for index in range(len(candidates)):
+        sector, count = _sectors_reached(candidates[index].ra, candidates[index].half_width, sectors)
+        for _ in range(count):
+            first[sector + 2] += 1
+            sector = sector + 1 if sector + 1 < sectors else 0
+    for sector in range(sectors):
+        first[sector + 2] += first[sector + 1]
+    members = np.empty(first[sectors + 1], np.int64)
+    for index in range(len(candidates)):
+        sector, count = _sectors_reached(candidates[index].ra, candidates[index].half_width, sectors)
+        for _ in range(count):
+            members[first[sector + 1]] = index
+            first[sector + 1] += 1
+            sector = sector + 1 if sector + 1 < sectors else 0
+    return RaIndex(first, members)

@@ -1,0 +1,96 @@
+"""When background arrives, in a form from which kernels draw times."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nuflare.arrays import Floats, Ints, Records, join_records, record
+from nuflare.compiled.decorators import inlined
+from nuflare.compiled.helpers import ZERO
+from nuflare.detector.season import Season
+from nuflare.flares.model.rates import Curve
+
+SIDEREAL_DAY = 0.99726956634
+_EVENTS_PER_RATE = 30  # where uptime is unknown, the rate follows the data in steps of this many events
+_GUIDE = 4096  # marks per season; several for each run
+
+# Both keys are the season's number plus a fraction: of its sidereal days, or of its events.
+_PIECE = record(start=float, stop=float, rate=float, by_time=float, by_share=float)
+# `inflation` is the peak rate over the mean rate of those days.
+_SEASON = record(first_day=float, days=float, inflation=float)
+
+
+class Clock(NamedTuple):
+    pieces: Records
+    time_guide: Ints  # [key * _GUIDE]: the piece at which to start looking
+    share_guide: Ints
+    seasons: Records
+
+
+def background_curve(season: Season) -> Curve:
+    """b(t), relative to its highest value."""
+    if not season.uptime_is_inferred:
+        return Curve.level(season.uptime)
+    times = season.events.time
+    steps = []
+    for start, stop in season.uptime:
+        inside = times[slice(*np.searchsorted(times, (start, stop)))]
+        edges = np.unique([start, *inside[_EVENTS_PER_RATE : -_EVENTS_PER_RATE // 2 : _EVENTS_PER_RATE], stop])
+        steps.append(np.column_stack([edges[:-1], edges[1:]]))
+    starts, stops = np.concatenate(steps).T
+    rates = np.maximum(np.searchsorted(times, stops) - np.searchsorted(times, starts), 1) / (stops - starts)
+    return Curve(starts, stops, rates / rates.max())
+
+
+def build_clock(curves: Sequence[Curve]) -> Clock:
+    """From each season's b(t), which counts from the origin and peaks at 1."""
+    parts = []
+    seasons = np.empty(len(curves), _SEASON)
+    for number, curve in enumerate(curves):
+        first_day = math.floor(curve.starts[0] / SIDEREAL_DAY)
+        days = math.ceil(curve.stops[-1] / SIDEREAL_DAY) - first_day
+        seasons[number] = first_day, days, days * SIDEREAL_DAY / curve.total
+        part = np.empty(len(curve.starts), _PIECE)
+        part["start"] = curve.starts
+        part["stop"] = curve.stops
+        part["rate"] = curve.heights
+        part["by_time"] = number + (curve.starts / SIDEREAL_DAY - first_day) / days
+        part["by_time"][0] = number
+        part["by_share"] = number + curve.amounts_before / curve.total
+        parts.append(part)
+    pieces = join_records([*parts, np.full(1, len(curves), _PIECE)])  # the last only closes the keys
+    marks = np.arange(len(curves) * _GUIDE + 1) / _GUIDE
+
+    def guide(key: str) -> Ints:
+        return (np.searchsorted(pieces[key][:-1], marks, side="right") - 1).astype(np.uint32)
+
+    return Clock(pieces, guide("by_time"), guide("by_share"), seasons)
+
+
+@inlined
+def _piece_at(keys: Floats, guide: Ints, key: float) -> int:
+    piece = ZERO + guide[np.uint64(key * _GUIDE)]
+    while piece + 2 < len(keys) and keys[piece + 1] <= key:
+        piece += 1
+    return piece
+
+
+@inlined
+def live_time(clock: Clock, season: int, quantile: float) -> float:
+    """The time by which that share of the season's background has arrived."""
+    key = season + quantile
+    index = _piece_at(clock.pieces["by_share"], clock.share_guide, key)
+    piece = clock.pieces[index]
+    share = (key - piece.by_share) / (clock.pieces[index + 1].by_share - piece.by_share)
+    return piece.start + share * (piece.stop - piece.start)
+
+
+@inlined
+def rate_after(clock: Clock, season: int, days: float) -> tuple[float, float]:
+    """The time that many sidereal days into the season, and the relative rate then."""
+    time = (clock.seasons[season].first_day + days) * SIDEREAL_DAY
+    key = season + days / clock.seasons[season].days
+    piece = clock.pieces[_piece_at(clock.pieces["by_time"], clock.time_guide, key)]
+    return time, piece.rate if piece.start <= time <= piece.stop else 0.0

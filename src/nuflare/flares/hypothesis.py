@@ -1,0 +1,71 @@
+"""What to fit and how, checked once."""
+
+import math
+import numbers
+from dataclasses import dataclass, replace
+
+from nuflare.errors import MAX_FLARES, InputError, check_limit, require
+from nuflare.flares.profiles.base import Profile, Range
+from nuflare.flares.profiles.choices import SHAPES
+from nuflare.settings import Settings
+
+METHODS = ("global", "em", "brute-force")
+STATISTICS = ("plain", "penalised", "marginal")
+
+
+def checked_range(name: str, given: object, positive: bool) -> Range:
+    try:
+        low, high = (float(value) for value in given)  # type: ignore[attr-defined]
+    except (TypeError, ValueError):
+        raise InputError(f"the {name} range must be two numbers, not {given!r}") from None
+    if not (math.isfinite(low) and low <= high) or (positive and low <= 0):
+        needs = "0 < minimum <= maximum" if positive else "minimum <= maximum"
+        raise InputError(f"the {name} range needs {needs}, but is {low:g} to {high:g}")
+    return low, high
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    sigma_range: Range
+    method: str = "global"
+    flares: int | str = 1
+    statistic: str = "plain"
+    threshold: float = 1.0  # on S/B, for brute force
+    false_alarm: float = 0.01  # for flares="auto"
+    shape: str = "gaussian"
+    fixed: Profile | None = None  # in place of a search; its times count from the first live moment
+    auto_level: float | None = None  # the statistic that each flare must exceed under flares="auto"
+
+    def __post_init__(self) -> None:
+        for name, choices in (("method", METHODS), ("statistic", STATISTICS), ("shape", SHAPES)):
+            if getattr(self, name) not in choices:
+                raise InputError(f"unknown {name} {getattr(self, name)!r}; choose from {', '.join(choices)}")
+        if self.flares != "auto" and (type(self.flares) is not int or self.flares != 1):
+            if self.flares != 1 and (not isinstance(self.flares, numbers.Integral) or int(self.flares) < 1):
+                raise InputError(f"flares must be a whole number from 1, or 'auto', not {self.flares!r}")
+            check_limit("flares", int(self.flares), MAX_FLARES)
+            object.__setattr__(self, "flares", int(self.flares))  # settings go into JSON, which takes no NumPy integer
+        require(self.threshold >= 0, "the S/B threshold must be 0 or more")
+        require(1e-6 <= self.false_alarm <= 0.5, "the false-alarm rate must lie between 1e-6 and 0.5")
+        if self.statistic != "plain":
+            require(self.method == "global", f"the {self.statistic} statistic needs the global method")
+        if self.fixed is not None:
+            free_only = self.flares != 1 or self.statistic != "plain" or self.method != "global"
+            require(not free_only, "a fixed flare or steady source takes no choice of flares, method or statistic")
+
+    @property
+    def needs_level(self) -> bool:
+        return self.flares == "auto" and self.auto_level is None
+
+    def with_one_flare(self) -> "Hypothesis":
+        return replace(self, flares=1)
+
+    def settings(self) -> Settings:
+        """The choices that matter under this method, for results."""
+        chosen: Settings = {"method": self.method, "flares": self.flares, "statistic": self.statistic}
+        if self.method == "brute-force":
+            chosen["threshold"] = self.threshold
+        if self.flares == "auto":
+            chosen["false_alarm"] = self.false_alarm
+        chosen["sigma_range"] = list(self.sigma_range)
+        return chosen

@@ -1,0 +1,1 @@
+"""The statistical model: events, rates, and the likelihood of a flare."""

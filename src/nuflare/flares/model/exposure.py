@@ -1,0 +1,250 @@
+"""The exposure a(t) as kernels see it, and its integrals.
+
+Times count from the first live moment. Seasons that share an acceptance form a *group*, and each group has its own
+integral. With many pieces, a wide Gaussian is integrated against a pyramid of ever smoother, ever coarser copies of the
+exposure: two Gaussians convolve to a third, so some 30 nodes give the integral to 1e-6.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nuflare.arrays import Floats, Ints, Records, record
+from nuflare.compiled import simd
+from nuflare.compiled.decorators import inner, kernel
+from nuflare.compiled.helpers import ZERO, clamp, count_below
+from nuflare.flares.model.rates import Curve, merge_intervals
+
+ROOT_TWO_PI = math.sqrt(2 * math.pi)
+PIECE = record(start=float, stop=float, height=float, before=float)  # `before`: the group's integral up to the start
+LAYER = record(offset=int, first=int, count=int)  # its place among the nodes; node k lies at (first + k) spacings
+_REACH = 6.5  # σ, beyond which lies 1e-10 of a Gaussian
+_FEW_PIECES = 8  # are summed faster one by one than through a pyramid
+_NO_NODES = np.zeros(simd.DOUBLES)
+_NO_LAYERS = np.zeros((1, 0), LAYER)
+_ONE_PIECE = np.array([0, 1])
+
+
+class Exposure(NamedTuple):
+    pieces: Records  # PIECE, group after group
+    first_piece: Ints  # of each group, and one past the last
+    live: Records  # PIECE: the times when any group is live
+    nodes: Floats  # the pyramid's values, after the ramp 0..7 that vector loops need
+    layers: Records  # LAYER [group, layer]
+    node_spacing: float  # of the finest layer, and its smoothing width; infinite without a pyramid
+    span: float
+    livetime: float
+    shortest: float  # live interval
+    lowest: float  # height, or 1 if that is less
+
+
+class Moments(NamedTuple):
+    """h_k = ∫ He_k(z) exp(−z²/2) a(t) dt, with z = (t − μ)/σ and the Hermite polynomials He_k."""
+
+    h0: float
+    h1: float
+    h2: float
+    h3: float
+    h4: float
+
+
+def unbroken_exposure(span: float) -> Exposure:
+    pieces = np.array([(0.0, span, 1.0, 0.0)], PIECE)
+    return Exposure(pieces, _ONE_PIECE, pieces, _NO_NODES, _NO_LAYERS, math.inf, span, span, span, 1.0)
+
+
+def _as_pieces(curves: Sequence[Curve]) -> Records:
+    pieces = np.empty(sum(len(curve.starts) for curve in curves), PIECE)
+    pieces["start"] = np.concatenate([curve.starts for curve in curves])
+    pieces["stop"] = np.concatenate([curve.stops for curve in curves])
+    pieces["height"] = np.concatenate([curve.heights for curve in curves])
+    pieces["before"] = np.concatenate([curve.amounts_before for curve in curves])
+    return pieces
+
+
+def build_exposure(groups: Sequence[Curve]) -> Exposure:
+    """From each group's a(t)."""
+    pieces = _as_pieces(groups)
+    live = Curve.level(merge_intervals(np.column_stack([pieces["start"], pieces["stop"]])))
+    exposure = Exposure(
+        pieces=pieces,
+        first_piece=np.cumsum([0] + [len(curve.starts) for curve in groups]),
+        live=_as_pieces([live]),
+        nodes=_NO_NODES,
+        layers=_NO_LAYERS,
+        node_spacing=math.inf,
+        span=float(live.stops[-1]),
+        livetime=live.total,
+        shortest=float(live.amounts.min()),
+        lowest=min(float(pieces["height"].min()), 1.0),
+    )
+    return exposure if len(pieces) <= _FEW_PIECES else _with_pyramid(exposure, groups)
+
+
+def _with_pyramid(exposure: Exposure, groups: Sequence[Curve]) -> Exposure:
+    finest = 0.5 * exposure.span / len(exposure.pieces)
+    spacings = finest * 2.0 ** np.arange(math.ceil(math.log2(exposure.span / finest)) + 1)
+    first = np.floor(np.array([[curve.starts[0]] for curve in groups]) / spacings - _REACH)
+    last = np.ceil(np.array([[curve.stops[-1]] for curve in groups]) / spacings + _REACH)
+    counts = last - first + 1
+    layers = np.empty(counts.shape, LAYER)
+    layers["offset"] = simd.DOUBLES + np.cumsum(counts).reshape(counts.shape) - counts
+    layers["first"] = first
+    layers["count"] = counts
+    exposure = exposure._replace(nodes=np.arange(simd.DOUBLES + counts.sum()), layers=layers, node_spacing=finest)
+    _fill_pyramid(exposure)
+    return exposure
+
+
+@kernel
+def _fill_pyramid(exposure: Exposure) -> None:
+    """Each node is a(t), convolved with a Gaussian as wide as its layer's spacing."""
+    for group in range(exposure.layers.shape[0]):
+        for level in range(exposure.layers.shape[1]):
+            layer = exposure.layers[group, level]
+            width = exposure.node_spacing * 2.0**level
+            for node in range(layer["count"]):
+                time = (layer["first"] + node) * width
+                if level == 0:
+                    value = _piece_moments(exposure, group, time, width).h0
+                else:
+                    value = _node_moments(exposure, group, level - 1, time, width).h0
+                exposure.nodes[layer["offset"] + node] = value / (ROOT_TWO_PI * width)
+
+
+@inner
+def first_piece_after(exposure: Exposure, group: int, time: float) -> int:
+    """The group's first piece that has not stopped before `time`."""
+    return count_below(exposure.pieces["stop"], time, exposure.first_piece[group], exposure.first_piece[group + 1])
+
+
+@inner
+def _piece_moments(exposure: Exposure, group: int, mu: float, sigma: float) -> Moments:
+    """In closed form at the edges of pieces, since ∫ He_k(z) exp(−z²/2) dz = −He_(k−1)(z) exp(−z²/2)."""
+    h0 = h1 = h2 = h3 = h4 = 0.0
+    for index in range(first_piece_after(exposure, group, mu - _REACH * sigma), exposure.first_piece[group + 1]):
+        piece = exposure.pieces[index]
+        if piece.start >= mu + _REACH * sigma:
+            break
+        for edge, sign in ((piece.start, -1), (piece.stop, 1)):
+            z = (edge - mu) / sigma
+            weight = sign * piece.height * sigma
+            if abs(z) >= _REACH:
+                h0 += weight * (0.5 * ROOT_TWO_PI if z > 0 else -0.5 * ROOT_TWO_PI)
+                continue
+            h0 += weight * 0.5 * ROOT_TWO_PI * math.erf(z * math.sqrt(0.5))
+            height = weight * math.exp(-0.5 * z * z)
+            h1 -= height
+            h2 -= height * z
+            h3 -= height * (z * z - 1)
+            h4 -= height * z * (z * z - 3)
+    return Moments(h0, h1, h2, h3, h4)
+
+
+@inner
+def _node_moments(exposure: Exposure, group: int, level: int, mu: float, sigma: float) -> Moments:
+    """As a sum over one layer's nodes, with a Gaussian that is narrower by that layer's own smoothing."""
+    layer = exposure.layers[group, level]
+    offset, first = layer["offset"], layer["first"]
+    spacing = exposure.node_spacing * (1 << level)
+    width = math.sqrt(sigma * sigma - spacing * spacing)
+    low = int(max((mu - _REACH * width) / spacing - first, 0.0))
+    high = int(min((mu + _REACH * width) / spacing - first + 1, layer["count"]))
+    if high <= low:
+        return Moments(0.0, 0.0, 0.0, 0.0, 0.0)
+    ramp = simd.load(exposure.nodes, 0, simd.DOUBLES) * (spacing / width)
+    s0 = s1 = s2 = s3 = s4 = simd.splat(0.0)
+    for node in range(low, high, simd.DOUBLES):
+        z = ramp + ((first + node) * spacing - mu) / width
+        square = z * z
+        height = simd.load(exposure.nodes, offset + node, offset + high) * simd.exp(square * -0.5)
+        s0 = s0 + height
+        s1 = s1 + height * z
+        s2 = s2 + height * (square - 1.0)
+        s3 = s3 + height * z * (square - 3.0)
+        s4 = s4 + height * (square * (square - 6.0) + 3.0)
+    ratio = sigma / width
+    unit = spacing * ratio
+    twice = ratio * ratio
+    return Moments(
+        simd.total(s0) * unit,
+        simd.total(s1) * unit * ratio,
+        simd.total(s2) * unit * twice,
+        simd.total(s3) * unit * twice * ratio,
+        simd.total(s4) * unit * twice * twice,
+    )
+
+
+@inner
+def gaussian_moments(exposure: Exposure, group: int, mu: float, sigma: float) -> Moments:
+    """From the coarsest layer that still has two nodes per σ, or else from the pieces themselves."""
+    if sigma < 2 * exposure.node_spacing:
+        return _piece_moments(exposure, group, mu, sigma)
+    level = 0
+    while level + 1 < exposure.layers.shape[1] and sigma >= exposure.node_spacing * (4 << level):
+        level += 1
+    return _node_moments(exposure, group, level, mu, sigma)
+
+
+@inner
+def exposure_before(exposure: Exposure, group: int, time: float) -> float:
+    """∫ a(t) dt up to `time`."""
+    first = exposure.first_piece[group]
+    index = count_below(exposure.pieces["start"], time, first, exposure.first_piece[group + 1]) - 1
+    if index < first:
+        return 0.0
+    piece = exposure.pieces[index]
+    return piece.before + piece.height * (min(time, piece.stop) - piece.start)
+
+
+@inner
+def steady_until(exposure: Exposure, time: float) -> float:
+    """The first moment from `time` on at which any group's exposure changes."""
+    until = math.inf
+    for group in range(len(exposure.first_piece) - 1):
+        index = first_piece_after(exposure, group, time)
+        if index < exposure.first_piece[group + 1]:
+            piece = exposure.pieces[index]
+            until = min(until, piece.start if piece.start >= time else piece.stop)
+    return until
+
+
+@inner
+def add_exposure_steps(exposure: Exposure, group: int, times: Floats, factors: Floats, steps: Floats) -> None:
+    """To steps[row, event], add factors[row] times the group's exposure since the event before."""
+    pieces = exposure.pieces
+    index = exposure.first_piece[group]
+    last = exposure.first_piece[group + 1] - 1
+    before = 0.0
+    for event in range(count_below(times, pieces[index].start, ZERO, len(times)), len(times)):
+        while index < last and pieces[index + 1].start <= times[event]:
+            index += 1
+        piece = pieces[index]
+        now = piece.before + piece.height * (min(times[event], piece.stop) - piece.start)
+        for row in range(len(factors)):
+            steps[row, event] += factors[row] * (now - before)
+        before = now
+        if times[event] > pieces[last].stop:
+            break
+
+
+@inner
+def offset_from_live(exposure: Exposure, time: float) -> float:
+    """How far a time within the span lies after (positive) or before (negative) the nearest live moment."""
+    live = exposure.live
+    index = count_below(live["stop"], time, ZERO, len(live) - 1)
+    if index == 0 or time >= live[index].start:
+        return 0.0
+    after = time - live[index - 1].stop
+    before = live[index].start - time
+    return after if after <= before else -before
+
+
+@inner
+def nearest_allowed(exposure: Exposure, mu: float, sigma: float) -> float:
+    """The centre closest to `mu` that lies inside the span and within `sigma` of live time."""
+    mu = clamp(mu, 0.0, exposure.span)
+    offset = offset_from_live(exposure, mu)
+    return mu - offset + clamp(offset, -sigma, sigma)

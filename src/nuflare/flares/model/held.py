@@ -1,0 +1,94 @@
+"""The likelihood of any profile that is held fixed. Only ν and γ are then free."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nuflare.arrays import Floats
+from nuflare.compiled import simd
+from nuflare.compiled.decorators import inner, kernel
+from nuflare.flares.model.likelihood import Derivatives, EventSums, Norm, Odds, finish
+from nuflare.flares.model.series import (
+    Basis,
+    Model,
+    Series,
+    acceptance_at,
+    add_spectra,
+    fill_basis,
+    fill_weights,
+    new_basis,
+)
+
+
+class Held(NamedTuple):
+    """All that the likelihood needs of a profile."""
+
+    first_event: int
+    heights: Floats  # h(t_i), from that event on
+    integrals: Floats  # ∫ h(t) a(t) dt of each group
+
+
+@inner
+def _norm(model: Model, held: Held, basis: Basis) -> Norm:
+    z = g = gg = 0.0
+    for group in range(len(model.acceptance)):
+        integral = held.integrals[group]
+        if integral > 0:
+            a, slope, curvature = acceptance_at(model, group, basis)
+            z += a * integral
+            g += a * slope * integral
+            gg += a * (curvature + slope * slope) * integral
+    none = (0.0, 0.0, 0.0, 0.0)
+    return Norm(z, (0.0, 0.0, 0.0, g), (none, none, none, (0.0, 0.0, 0.0, gg)))
+
+
+@inner
+def _event_sums(series: Series, held: Held, amplitude: float, basis: Basis) -> EventSums:
+    """∂η = (1, 0, 0, d), where d = ∂ln W/∂γ and c = ∂d/∂γ. `amplitude` is ν / Z."""
+    low = held.first_event
+    high = low + len(held.heights)
+    logs = p1 = pd = pc = q1 = qd = qdd = simd.splat(0.0)
+    for start in range(low, high, simd.DOUBLES):
+        exponent, d, c = add_spectra(series, basis, start, high, simd.splat(0.0))
+        height = simd.load(held.heights, start - low, high - low)
+        odds = simd.load(series.scale, start, high) * height * amplitude * simd.exp(exponent)
+        rest = 1.0 / (odds + 1.0)
+        p = odds * rest
+        q = p * rest
+        logs = logs + simd.log(odds + 1.0)
+        p1 = p1 + p
+        pd = pd + p * d
+        pc = pc + p * c
+        q1 = q1 + q
+        qd = qd + q * d
+        qdd = qdd + q * d * d
+    none = (0.0, 0.0, 0.0, 0.0)
+    by_strength = (simd.total(q1), 0.0, 0.0, simd.total(qd))
+    by_index = (simd.total(qd), 0.0, 0.0, simd.total(qdd) + simd.total(pc))
+    first = (simd.total(p1), 0.0, 0.0, simd.total(pd))
+    return EventSums(simd.total(logs), first, (by_strength, none, none, by_index))
+
+
+@inner
+def log_ratio(series: Series, model: Model, held: Held, nu: float, gamma: float, derivatives: Derivatives) -> float:
+    """ln Λ at (ν, γ). Its derivatives are left in `derivatives`."""
+    fill_basis(model, gamma, derivatives.basis)
+    norm = _norm(model, held, derivatives.basis)
+    if not norm.value > 0:
+        return -math.inf
+    return finish(_event_sums(series, held, nu / norm.value, derivatives.basis), norm, nu, series.n_total, derivatives)
+
+
+@kernel
+def held_odds(series: Series, model: Model, held: Held, nu: float, gamma: float) -> Odds:
+    """u_i = ν W_i(γ) h(t_i) / Z."""
+    basis = new_basis()
+    fill_basis(model, gamma, basis)
+    norm = _norm(model, held, basis).value
+    count = len(held.heights)
+    odds = np.empty(count + simd.DOUBLES)
+    fill_weights(series, basis, held.first_event, held.first_event + count, odds)
+    for event in range(count):
+        odds[event] = odds[event] * held.heights[event] * (nu / norm)
+    return Odds(held.first_event, odds[:count], norm)

@@ -1,0 +1,61 @@
+"""The passes over a whole event list that come before a fit. In NumPy they would take longer than the fit itself."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nuflare.arrays import Floats
+from nuflare.compiled import simd
+from nuflare.compiled.decorators import kernel
+
+HEAVIEST = 1e100
+_ALL_LANES = (1 << simd.DOUBLES) - 1
+_WORD = 64  # events whose flags fit one integer
+
+
+class Inspection(NamedTuple):
+    usable: bool  # all values are finite, and no weight is negative
+    is_sorted: bool
+
+
+@kernel
+def copy_and_inspect(times: Floats, weights: Floats, time_copy: Floats, weight_copy: Floats) -> Inspection:
+    """The copies need a vector's room more."""
+    count = len(times)
+    bad = unsorted = 0
+    for start in range(0, count, simd.DOUBLES):
+        time = simd.load(times, start, count)
+        weight = simd.load(weights, start, count)
+        simd.store(time_copy, start, time)
+        simd.store(weight_copy, start, weight)
+        # NaN fails every comparison, and infinity times 0 is NaN.
+        good = simd.lanes_above(time * 0.0 + weight, -5e-324) & simd.lanes_above(0.0 - weight, -HEAVIEST)
+        bad |= good ^ _ALL_LANES
+        earlier = simd.load(times, start, count - 1)
+        later = simd.load(times, start + 1, count)
+        unsorted |= simd.lanes_above(earlier - later, 0.0)
+    return Inspection(bad == 0, unsorted == 0)
+
+
+@kernel
+def keep_heavy(times: Floats, weights: Floats, origin: float, factor: float, cut: float) -> tuple[Floats, Floats]:
+    """time − origin and weight × factor, of the events whose weight exceeds `cut`."""
+    size = len(times)
+    count = 0
+    for index in range(size):
+        count += weights[index] > cut
+    kept_times = np.empty(count)
+    scale = np.empty(count)
+    kept = np.uint64(0)
+    for start in range(0, size, _WORD):
+        heavy = 0
+        for lane in range(0, _WORD, simd.DOUBLES):
+            heavy |= simd.lanes_above(simd.load(weights, start + lane, size), cut) << lane
+        heavy &= -1 if size - start >= _WORD else (1 << (size - start)) - 1
+        while heavy:
+            event = np.uint64(start + simd.lowest_bit(heavy))
+            kept_times[kept] = times[event] - origin
+            scale[kept] = weights[event] * factor
+            heavy &= heavy - 1
+            kept += np.uint64(1)
+    return kept_times, scale

@@ -1,0 +1,115 @@
+"""How the background b(t) and the exposure a(t) vary with time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from nuflare.arrays import Bools, Floats, Ints
+
+
+def merge_intervals(intervals: Floats) -> Floats:
+    """Sorted, disjoint (start, stop) rows that cover the same times. Empty intervals go."""
+    intervals = intervals[intervals[:, 1] > intervals[:, 0]]
+    intervals = intervals[np.argsort(intervals[:, 0], kind="stable")]
+    if len(intervals) < 2:
+        return intervals
+    starts, stops = intervals.T
+    reached = np.maximum.accumulate(stops)
+    opens = np.concatenate([[True], starts[1:] > reached[:-1]])
+    closes = np.append(opens[1:], True)
+    return np.column_stack([starts[opens], reached[closes]])
+
+
+def is_live(times: Floats, intervals: Floats) -> Bools:
+    """Whether each time lies in one of the merged intervals, edges included."""
+    starts, stops = intervals.T
+    index = np.searchsorted(starts, times, side="right") - 1
+    return (index >= 0) & (times <= stops[index])
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A rate that is constant and positive on each of its sorted, disjoint *pieces*, and 0 between them."""
+
+    starts: Floats
+    stops: Floats
+    heights: Floats
+
+    @classmethod
+    def level(cls, uptime: Floats) -> "Curve":
+        """1 during merged (start, stop) rows."""
+        return cls(uptime[:, 0], uptime[:, 1], np.ones(len(uptime)))
+
+    @cached_property
+    def amounts(self) -> Floats:
+        """The integral over each piece."""
+        return (self.stops - self.starts) * self.heights
+
+    @cached_property
+    def amounts_before(self) -> Floats:
+        return np.cumsum(self.amounts) - self.amounts
+
+    @cached_property
+    def total(self) -> float:
+        return float(self.amounts.sum())
+
+    @cached_property
+    def uptime(self) -> Floats:
+        return merge_intervals(np.column_stack([self.starts, self.stops]))
+
+    def piece_at(self, times: Floats) -> Ints:
+        """The last piece that starts by each time, or else the first."""
+        return np.maximum(np.searchsorted(self.starts, times, side="right") - 1, 0)
+
+    def at(self, times: Floats) -> Floats:
+        piece = self.piece_at(times)
+        inside = (times >= self.starts[piece]) & (times <= self.stops[piece])
+        return np.where(inside, self.heights[piece], 0.0)
+
+    def before(self, times: Floats) -> Floats:
+        """The integral up to each time."""
+        piece = self.piece_at(times)
+        elapsed = np.clip(times, self.starts[piece], self.stops[piece]) - self.starts[piece]
+        return self.amounts_before[piece] + self.heights[piece] * elapsed
+
+    def time_of(self, amounts: Floats) -> Floats:
+        """The inverse of `before`. Uniform amounts give times that follow the curve."""
+        piece = np.searchsorted(self.amounts_before, amounts, side="right") - 1
+        return self.starts[piece] + (amounts - self.amounts_before[piece]) / self.heights[piece]
+
+    def counted_from(self, origin: float) -> "Curve":
+        return Curve(self.starts - origin, self.stops - origin, self.heights)
+
+
+def _on_common_pieces(curves: Sequence[Curve]) -> tuple[Floats, list[Floats]]:
+    """The edges of all the curves, and each curve's height between them."""
+    edges = np.unique(np.concatenate([side for curve in curves for side in (curve.starts, curve.stops)]))
+    heights = []
+    for curve in curves:
+        piece = curve.piece_at(edges[:-1])
+        inside = (edges[:-1] >= curve.starts[piece]) & (edges[:-1] < curve.stops[piece])
+        heights.append(np.where(inside, curve.heights[piece], 0.0))
+    return edges, heights
+
+
+def between_edges(edges: Floats, heights: Floats) -> Curve:
+    positive = heights > 0
+    return Curve(edges[:-1][positive], edges[1:][positive], heights[positive])
+
+
+def sum_of(curves: Sequence[Curve]) -> Curve:
+    """Exposures add, as where two seasons or detectors are live at once."""
+    if len(curves) == 1:
+        return curves[0]
+    edges, heights = _on_common_pieces(curves)
+    return between_edges(edges, np.sum(heights, axis=0))
+
+
+class Rates(NamedTuple):
+    """The shapes in time of the background and of the exposure to the source. Their scales drop out."""
+
+    background: Curve
+    exposure: Curve

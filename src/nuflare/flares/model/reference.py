@@ -1,0 +1,37 @@
+"""The likelihood and EM in plain NumPy: slow, short, and what the tests hold the kernels equal to."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from nuflare.arrays import Floats
+
+
+def profile_density(times: Floats, uptime: Floats, mu: float, sigma: float) -> Floats:
+    """A Gaussian that is normalised to 1 over the (start, stop) rows of `uptime`."""
+    live_share = np.diff(ndtr((uptime - mu) / sigma)).sum()
+    return np.exp(-0.5 * ((times - mu) / sigma) ** 2) / (np.sqrt(2 * np.pi) * sigma * live_share)
+
+
+def mixture_ts(times: Floats, weights: Floats, uptime: Floats, flares: Floats, n_total: float | None = None) -> float:
+    """TS of (μ, σ, ns) rows: twice the log of the paper's mixture over pure background."""
+    n_total = n_total or len(times)
+    signal = sum(ns / n_total * profile_density(times, uptime, mu, sigma) for mu, sigma, ns in flares)
+    background = 1 - sum(ns for _, _, ns in flares) / n_total
+    listed = np.log(background + signal * weights * np.diff(uptime).sum()).sum()
+    return float(2 * (listed + (n_total - len(times)) * np.log(background)))
+
+
+def em(
+    times: Floats, weights: Floats, livetime: float, flares: Floats, sigma_min: float, iterations: int = 500
+) -> Floats:
+    """The paper's E and M steps, from and to (μ, σ, ns) rows."""
+    mu, sigma, ns = np.transpose(flares)
+    for _ in range(iterations):
+        signal = (
+            ns * weights[:, None] * np.exp(-0.5 * ((times[:, None] - mu) / sigma) ** 2) / (np.sqrt(2 * np.pi) * sigma)
+        )
+        responsibility = signal / (signal.sum(axis=1, keepdims=True) + (len(times) - ns.sum()) / livetime)
+        ns = responsibility.sum(axis=0)
+        mu = times @ responsibility / ns
+        sigma = np.maximum(np.sqrt(((times[:, None] - mu) ** 2 * responsibility).sum(axis=0) / ns), sigma_min)
+    return np.column_stack([mu, sigma, ns])

@@ -1,0 +1,137 @@
+"""What the kernels fit: a series of weighted events, and the detector's exposure to a flare.
+
+A weight may depend on one more parameter, called gamma after its use for spectra. Its logarithm is then a
+Chebyshev series over gamma's range.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nuflare.arrays import Floats
+from nuflare.compiled import simd
+from nuflare.compiled.decorators import allocating, inlined, inner, kernel
+from nuflare.compiled.helpers import ZERO
+from nuflare.flares.model.exposure import Exposure
+
+TERMS = 11  # Chebyshev terms after the constant one
+NO_SPECTRA = np.zeros((0, 0))
+UNIT_ACCEPTANCE = np.zeros((1, TERMS + 1))
+
+
+class Series(NamedTuple):
+    """Event i has the weight W_i(γ) = w_i(γ) A(γ) a(t_i) / (N b(t_i)) = scale_i exp(Σ_k spectra_ki T_k(γ))."""
+
+    times: Floats  # sorted, from the first live moment
+    scale: Floats
+    spectra: Floats  # [TERMS, event]; no rows where gamma is fixed
+    n_total: float  # N
+
+
+class Model(NamedTuple):
+    exposure: Exposure
+    acceptance: Floats  # [group, 1 + TERMS]: the Chebyshev series of ln A(γ)
+    gamma_min: float
+    gamma_max: float
+
+
+class Basis(NamedTuple):
+    """The Chebyshev polynomials T_k at one gamma, and their derivatives by gamma."""
+
+    value: Floats
+    slope: Floats
+    curvature: Floats
+
+
+class Acceptance(NamedTuple):
+    value: float
+    slope: float  # of its logarithm, by gamma
+    curvature: float
+
+
+class Weights(NamedTuple):
+    events: Floats  # W_i
+    groups: Floats  # A
+
+
+def chebyshev_nodes(gamma_min: float, gamma_max: float) -> tuple[Floats, Floats]:
+    """The gammas at which to sample a function, and the matrix that turns the samples into its series."""
+    count = TERMS + 1
+    angles = math.pi * (np.arange(count) + 0.5) / count
+    transform = 2 / count * np.cos(np.outer(angles, np.arange(count)))
+    transform[:, 0] /= 2
+    if gamma_min == gamma_max:
+        transform[:, 1:] = 0
+    return 0.5 * (gamma_min + gamma_max + (gamma_max - gamma_min) * np.cos(angles)), transform
+
+
+@allocating
+def new_basis() -> Basis:
+    return Basis(np.empty(TERMS + 1), np.empty(TERMS + 1), np.empty(TERMS + 1))
+
+
+@inner
+def fill_basis(model: Model, gamma: float, basis: Basis) -> None:
+    """T_k = 2x T_(k−1) − T_(k−2), where x runs from −1 to 1 over gamma's range."""
+    value, slope, curvature = basis
+    width = model.gamma_max - model.gamma_min
+    dx = 2 / width if width > 0 else 0.0
+    x = (gamma - model.gamma_min) * dx - 1 if width > 0 else 0.0
+    value[0], value[1] = 1.0, x
+    slope[0], slope[1] = 0.0, dx
+    curvature[0] = curvature[1] = 0.0
+    for k in range(2, TERMS + 1):
+        value[k] = 2 * x * value[k - 1] - value[k - 2]
+        slope[k] = 2 * (x * slope[k - 1] + dx * value[k - 1]) - slope[k - 2]
+        curvature[k] = 2 * (x * curvature[k - 1] + 2 * dx * slope[k - 1]) - curvature[k - 2]
+
+
+@inner
+def acceptance_at(model: Model, group: int, basis: Basis) -> Acceptance:
+    logarithm = slope = curvature = 0.0
+    for k in range(TERMS + 1):
+        logarithm += model.acceptance[group, k] * basis.value[k]
+        slope += model.acceptance[group, k] * basis.slope[k]
+        curvature += model.acceptance[group, k] * basis.curvature[k]
+    return Acceptance(math.exp(logarithm), slope, curvature)
+
+
+@inlined
+def add_spectra(
+    series: Series, basis: Basis, start: int, stop: int, exponent: simd.Vector
+) -> tuple[simd.Vector, simd.Vector, simd.Vector]:
+    """For one vector of events: `exponent` + Σ_k spectra_k T_k(γ), and that sum's two derivatives by gamma."""
+    slope = curvature = simd.splat(0.0)
+    count = len(series.times)
+    if len(series.spectra):
+        for k in range(TERMS):
+            term = simd.load(series.spectra, k * count + start, k * count + stop)
+            exponent = exponent + term * basis.value[k + 1]
+            slope = slope + term * basis.slope[k + 1]
+            curvature = curvature + term * basis.curvature[k + 1]
+    return exponent, slope, curvature
+
+
+@inner
+def fill_weights(series: Series, basis: Basis, low: int, high: int, weights: Floats) -> None:
+    """W_i of events `low` to `high` at the basis's gamma. `weights` needs a vector's room beyond them."""
+    count = len(series.times)
+    for start in range(low, high, simd.DOUBLES):
+        weight = simd.load(series.scale, start, count)
+        if len(series.spectra):
+            weight = weight * simd.exp(add_spectra(series, basis, start, count, simd.splat(0.0))[0])
+        simd.store(weights, start - low, weight)
+
+
+@kernel
+def weights_at(series: Series, model: Model, gamma: float) -> Weights:
+    """Every event's weight, and every group's acceptance, at one gamma."""
+    basis = new_basis()
+    fill_basis(model, gamma, basis)
+    weights = np.empty(len(series.times) + simd.DOUBLES)
+    fill_weights(series, basis, ZERO, len(series.times), weights)
+    acceptances = np.empty(len(model.acceptance))
+    for group in range(len(acceptances)):
+        acceptances[group] = acceptance_at(model, group, basis).value
+    return Weights(weights[: len(series.times)], acceptances)

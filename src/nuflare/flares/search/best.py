@@ -1,0 +1,145 @@
+"""Scan the grid, then climb from every cell that could hide the best Gaussian."""
+
+import math
+
+import numpy as np
+
+from nuflare.arrays import Floats, Records
+from nuflare.compiled import simd
+from nuflare.compiled.decorators import allocating, inner, kernel
+from nuflare.compiled.helpers import ZERO
+from nuflare.flares.model.gaussian import Point
+from nuflare.flares.model.series import Model, Series, acceptance_at, fill_basis, fill_weights, new_basis
+from nuflare.flares.search.climb import Hill, Summit, climb, confined
+from nuflare.flares.search.grid import Grid
+from nuflare.flares.search.listing import AVERAGED_BELOW, CELL, Tally, Task, margin
+from nuflare.flares.search.newton import Work, new_work
+from nuflare.flares.search.scan import scan
+
+_GAMMA_PLACES = (0.1, 0.28, 0.52, 0.85)  # within the range; closer where spectra are hard and differ most
+_MOST_CELLS = 1024
+_MOST_REFITTED = 100  # cells of the average
+# A cell this close to a summit, which is less than one step of the grid, would lead there again.
+_SAME_TIME = 0.5  # σ
+_SAME_WIDTH = (0.75, 1.33)
+_SAME_GAMMA = 0.6
+
+
+@allocating
+def sample_gammas(series: Series, model: Model) -> tuple[Floats, Floats, Floats]:
+    """The gammas that a scan tries, the [group, gamma] acceptance, and the [gamma, event] weights."""
+    count = len(_GAMMA_PLACES) if model.gamma_max > model.gamma_min else 1
+    events = len(series.times)
+    constant = len(series.spectra) == 0
+    basis = new_basis()
+    gammas = np.empty(count)
+    acceptance = np.empty((len(model.acceptance), count))
+    weights = series.scale.reshape(1, events) if constant else np.empty((count, events + simd.DOUBLES))
+    for column in range(count):
+        gammas[column] = model.gamma_min + _GAMMA_PLACES[column] * (model.gamma_max - model.gamma_min)
+        fill_basis(model, gammas[column], basis)
+        if not constant:
+            fill_weights(series, basis, ZERO, events, weights[column])
+        for group in range(len(acceptance)):
+            acceptance[group, column] = acceptance_at(model, group, basis).value
+    return gammas, acceptance, weights
+
+
+@inner
+def _take_best(cells: Records, listed: int) -> tuple[Point, float, float]:
+    """The point, score and share of the best cell not yet taken."""
+    best = 0
+    for index in range(1, listed):
+        if cells[index].score > cells[best].score:
+            best = index
+    cell = cells[best]
+    score = cell.score
+    cell.score = -math.inf
+    return Point(cell.nu, cell.mu, cell.sigma, cell.gamma), score, cell.share
+
+
+@inner
+def _is_explored(point: Point, summits: Records, count: int) -> bool:
+    for index in range(count):
+        summit = summits[index]
+        near_in_time = abs(point.mu - summit.mu) < _SAME_TIME * min(point.sigma, summit.sigma)
+        near_in_width = _SAME_WIDTH[0] < point.sigma / summit.sigma < _SAME_WIDTH[1]
+        if near_in_time and near_in_width and abs(point.gamma - summit.gamma) < _SAME_GAMMA:
+            return True
+    return False
+
+
+@inner
+def _best_summit(hill: Hill, cells: Records, listed: int, work: Work, summits: Records) -> Summit:
+    spectral = hill.model.gamma_max > hill.model.gamma_min
+    best = -math.inf
+    winner = hill.low
+    converged = True
+    count = ZERO
+    for _ in range(listed):
+        start, score, _share = _take_best(cells, listed)
+        to_beat = best - hill.penalty * math.log(start.sigma)
+        if score < best - margin(to_beat, math.inf, spectral):
+            break
+        if score < best - margin(to_beat, start.nu, spectral) or _is_explored(start, summits, count):
+            continue
+        value, point, reached = climb(hill, confined(hill, start), best, work)
+        if value > best:
+            best = value
+            winner = point
+            converged = reached
+        summits[count].mu = point.mu
+        summits[count].sigma = point.sigma
+        summits[count].gamma = point.gamma
+        count += 1
+    return Summit(best - hill.penalty * math.log(winner.sigma), winner, converged)
+
+
+@inner
+def _log_average(hill: Hill, cells: Records, tally: Tally, work: Work) -> float:
+    """ln of Λ averaged over the grid, with ν and gamma fitted exactly in the cells that weigh most."""
+    area = tally.area
+    unit = tally.best  # the area is counted in units of exp(unit)
+    for _ in range(min(tally.listed, _MOST_REFITTED)):
+        start, score, share = _take_best(cells, tally.listed)
+        if score < tally.best - AVERAGED_BELOW:
+            break
+        low = Point(hill.low.nu, start.mu, start.sigma, hill.low.gamma)
+        high = Point(hill.high.nu, start.mu, start.sigma, hill.high.gamma)
+        held = Hill(hill.series, hill.model, low, high, hill.penalty)
+        exact = climb(held, confined(held, start), -math.inf, work)[0]
+        if exact > unit:
+            area *= math.exp(unit - exact)
+            unit = exact
+        null = math.log(start.sigma)  # the score of ν = 0
+        area += share * (math.exp(max(exact, null) - unit) - math.exp(max(score, null) - unit))
+    if not area > 0:
+        return 0.0
+    excess = math.log(area / hill.model.exposure.span) + unit  # ln(mean Λ − 1)
+    return max(excess, 0.0) + math.log1p(math.exp(-abs(excess)))
+
+
+@allocating
+def _list_cells(hill: Hill, grid: Grid, average: bool) -> tuple[Records, Tally]:
+    gammas, acceptance, weights = sample_gammas(hill.series, hill.model)
+    cells = np.empty(_MOST_CELLS, CELL)
+    task = Task(gammas, acceptance, hill.series.n_total, hill.penalty, average)
+    return cells, scan(hill.series.times, weights, hill.model.exposure, grid, task, cells)
+
+
+@kernel
+def best_gaussian(series: Series, model: Model, grid: Grid, low: Point, high: Point, penalty: float) -> Summit:
+    """The flare of highest ln Λ + penalty ln σ."""
+    hill = Hill(series, model, low, high, penalty)
+    cells, tally = _list_cells(hill, grid, np.False_)  # type: ignore[arg-type]
+    if tally.listed == 0:
+        return Summit(0.0, low, True)
+    return _best_summit(hill, cells, tally.listed, new_work(), np.empty(tally.listed, CELL))
+
+
+@kernel
+def log_average(series: Series, model: Model, grid: Grid, low: Point, high: Point) -> float:
+    """ln of Λ averaged over μ and ln σ, with ν and gamma profiled out."""
+    hill = Hill(series, model, low, high, 1.0)  # with that penalty, cells rank by their share of the average
+    cells, tally = _list_cells(hill, grid, np.True_)  # type: ignore[arg-type]
+    return _log_average(hill, cells, tally, new_work())

@@ -1,0 +1,129 @@
+"""The coarse (μ, ln σ) grid of the scan. Each σ is a *level*, whose *cells* have their μ at multiples of a width."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from nuflare.arrays import Floats, Ints, Singles
+from nuflare.compiled import simd
+from nuflare.compiled.decorators import allocating, inner, kernel
+from nuflare.compiled.helpers import single, store_at
+from nuflare.flares.model.exposure import Exposure, gaussian_moments, nearest_allowed, steady_until
+
+_CELL_WIDTH = 1.1  # σ; what the grid then loses is allowed for in `listing.margin`
+_UNUSABLE = 1e12  # the integral of a cell deep in a gap, in which nothing then scores
+_MOST_TABULATED = 60_000  # cells of one level; narrower levels are scanned only near events
+_FAR_FROM_EDGES = 5  # σ, from where an edge no longer changes an integral in single precision
+
+
+class Cells(NamedTuple):
+    """What the exposure does to a row of cells. A vector's room follows them."""
+
+    shifts: Singles  # by how many widths μ has to move to be allowed
+    integrals: Singles  # [group, cell]: ∫ h(t) a(t) dt / σ
+
+
+class Grid(NamedTuple):
+    sigmas: Floats
+    widths: Floats  # each the first times a power of two, so that bins nest
+    priors: Floats  # each level's share of a prior that is flat in ln σ
+    first_cell: Ints  # each level's place in the table, or -1 where its cells are described on demand
+    table: Cells
+
+
+class Level(NamedTuple):
+    sigma: float
+    width: float
+    prior: float
+    span: float
+
+
+_NO_TABLE = Cells(np.zeros(0, np.float32), np.zeros((0, 0), np.float32))
+
+
+@lru_cache(maxsize=64)
+def make_grid(sigma_min: float, sigma_max: float, fineness: int = 1) -> Grid:
+    """`fineness` levels for each doubling of σ."""
+    steps = math.ceil(fineness * math.log2(sigma_max / sigma_min) - 1e-9)
+    sigmas = np.append(sigma_min * 2.0 ** (np.arange(steps) / fineness), sigma_max)
+    octaves = np.floor(np.log2(sigmas / sigma_min) + 0.1)  # a σ just short of a doubling counts as one
+    widths = _CELL_WIDTH / fineness * sigma_min * 2.0**octaves
+    spans = np.diff(np.log(sigmas), prepend=math.log(sigmas[0]), append=math.log(sigma_max))
+    priors = (spans[1:] + spans[:-1]) / (2 * spans.sum()) if steps else np.ones(1)
+    return Grid(sigmas, widths, priors, np.full(steps + 1, -1), _NO_TABLE)
+
+
+def tabulated(grid: Grid, exposure: Exposure) -> Grid:
+    """The grid with its exposure integrals worked out ahead, for the many fits that share an uptime."""
+    counts = np.ceil(exposure.span / grid.widths) + 1
+    room = np.where(counts <= _MOST_TABULATED, counts + simd.SINGLES, 0).astype(np.int64)
+    levels = [
+        describe_cells(exposure, grid.sigmas[level], grid.widths[level], np.arange(int(counts[level])))
+        for level in np.flatnonzero(room)
+    ]
+    if not levels:
+        return grid
+    table = Cells(np.hstack([cells.shifts for cells in levels]), np.hstack([cells.integrals for cells in levels]))
+    return grid._replace(first_cell=np.where(room > 0, np.cumsum(room) - room, -1), table=table)
+
+
+@inner
+def last_cell(span: float, width: float) -> int:
+    """The cell whose μ is moved back onto the end of the span."""
+    return math.ceil(span / width)
+
+
+@inner
+def cell_length(number: int, level: Level) -> float:
+    """A cell's weight in an integral over μ, by the trapezoid rule."""
+    return 0.5 * (min((number + 1) * level.width, level.span) - max(number - 1, 0) * level.width)
+
+
+@allocating
+def _new_cells(groups: int, count: int) -> Cells:
+    cells = Cells(np.empty(count + simd.SINGLES, np.float32), np.empty((groups, count + simd.SINGLES), np.float32))
+    simd.store(cells.shifts, count, single(0.0))
+    for group in range(groups):
+        store_at(cells.integrals, group, count, single(_UNUSABLE))
+    return cells
+
+
+@kernel
+def describe_cells(exposure: Exposure, sigma: float, width: float, numbers: Ints) -> Cells:
+    """The shifts and integrals of the cells whose μ is `numbers` times `width`."""
+    groups = len(exposure.first_piece) - 1
+    cells = _new_cells(groups, len(numbers))
+    cell = 0
+    while cell < len(numbers):
+        centre = numbers[cell] * width
+        mu = nearest_allowed(exposure, centre, sigma)
+        usable = abs(mu - centre) < width
+        alike_until = 0.0
+        if sigma < 2 * exposure.node_spacing:
+            alike_until = steady_until(exposure, centre - _FAR_FROM_EDGES * sigma) - _FAR_FROM_EDGES * sigma
+        following = cell + 1
+        while following < len(numbers) and numbers[following] * width < alike_until:
+            following += 1
+        shift = (mu - centre) / width if usable else 0.0
+        for other in range(np.uint64(cell), np.uint64(following)):
+            cells.shifts[other] = shift
+        for group in range(groups):
+            integral = gaussian_moments(exposure, group, mu, sigma).h0 / sigma if usable else _UNUSABLE
+            for other in range(np.uint64(cell), np.uint64(following)):
+                cells.integrals[group, other] = integral
+        cell = following
+    return cells
+
+
+@allocating
+def look_up_cells(table: Cells, first_cell: int, numbers: Ints) -> Cells:
+    """What `describe_cells` would give, for a level that is tabulated."""
+    cells = _new_cells(len(table.integrals), len(numbers))
+    for cell in range(len(numbers)):
+        cells.shifts[cell] = table.shifts[first_cell + numbers[cell]]
+    for group in range(len(table.integrals)):
+        for cell in range(len(numbers)):
+            cells.integrals[group, cell] = table.integrals[group, first_cell + numbers[cell]]
+    return cells

@@ -1,0 +1,159 @@
+"""Damped Newton steps in four coordinates, inside bounds. What the coordinates mean is left to the caller."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from nuflare.arrays import Bools, Floats
+from nuflare.compiled.decorators import allocating, inner
+from nuflare.flares.model.likelihood import COORDINATES, Derivatives, new_derivatives
+
+_LONGEST_STEP = (1.5, 0.8, 0.5, 0.8)  # over which ln Λ is still near enough to a parabola
+_ON_BOUND = 1e-9
+_MAX_STEPS = 100
+_TOLERANCE = 1e-7  # of ln Λ
+_ROUNDING = 1e-13  # relative error of ln Λ, below which no gain can be seen
+_BACK_OFF, _SHORTEST_SHARE = 0.3, 1e-4  # a step that goes downhill is cut by this, down to that
+_FIRST_DAMPING, _MORE_DAMPING, _MOST_DAMPINGS = 0.005, 2.5, 60  # in units of the largest curvature
+_LEAST_DAMPING = 1e-12  # keeps a flat direction solvable
+# A climb is hopeless if its rival stays ahead though it gains this many times Newton's estimate, and this much more.
+_GAIN_ALLOWANCE, _GAIN_MARGIN = 3, 0.2
+
+
+class Work(NamedTuple):
+    derivatives: Derivatives
+    room_below: Floats  # how far each coordinate may still fall
+    room_above: Floats
+    step: Floats
+    free: Bools
+    factor: Floats  # Cholesky's, of the damped and negated Hessian
+
+
+@allocating
+def new_work() -> Work:
+    return Work(
+        new_derivatives(),
+        np.empty(COORDINATES),
+        np.empty(COORDINATES),
+        np.empty(COORDINATES),
+        np.empty(COORDINATES, np.bool_),
+        np.empty((COORDINATES, COORDINATES)),
+    )
+
+
+@inner
+def _solve(work: Work, damping: float) -> bool:
+    """step = (damping − Hessian)⁻¹ gradient, in the free coordinates. False if the damped surface is not concave."""
+    gradient, hessian, _ = work.derivatives
+    free = work.free
+    step = work.step
+    factor = work.factor
+    for i in range(COORDINATES):
+        for j in range(i + 1):
+            entry = -hessian[i, j] if free[i] and free[j] else 0.0
+            if i == j:
+                entry = entry + damping if free[i] else 1.0
+            for k in range(j):
+                entry -= factor[i, k] * factor[j, k]
+            if i == j and not entry > 0:
+                return False
+            factor[i, j] = math.sqrt(entry) if i == j else entry / factor[j, j]
+    for i in range(COORDINATES):
+        step[i] = gradient[i] if free[i] else 0.0
+        for k in range(i):
+            step[i] -= factor[i, k] * step[k]
+        step[i] /= factor[i, i]
+    for i in range(COORDINATES - 1, -1, -1):
+        for k in range(i + 1, COORDINATES):
+            step[i] -= factor[k, i] * step[k]
+        step[i] /= factor[i, i]
+    return True
+
+
+@inner
+def _choose_step(work: Work) -> tuple[float, bool]:
+    """Fill in an uphill step that respects the bounds. Returns its expected gain, and whether it is Newton's own."""
+    gradient, hessian, _ = work.derivatives
+    below, above = work.room_below, work.room_above
+    free = work.free
+    step = work.step
+    size = 1e-300
+    for i in range(COORDINATES):
+        pressed = (above[i] < _ON_BOUND and gradient[i] >= 0) or (below[i] < _ON_BOUND and gradient[i] <= 0)
+        free[i] = not pressed
+        if free[i]:
+            size = max(size, abs(hessian[i, i]) + abs(gradient[i]))
+    damping = 0.0
+    for _attempt in range(_MOST_DAMPINGS):
+        usable = _solve(work, damping + _LEAST_DAMPING * size)
+        blocked = False
+        for i in range(COORDINATES):
+            if usable and free[i] and (above[i] if step[i] > 0 else below[i]) < _ON_BOUND:
+                free[i] = False
+                blocked = True
+        for i in range(COORDINATES):
+            usable = usable and abs(step[i]) <= _LONGEST_STEP[i]
+        if usable and not blocked:
+            break
+        if not blocked:
+            damping = max(_MORE_DAMPING * damping, _FIRST_DAMPING * size)
+    gain = 0.0
+    share = 1.0
+    for i in range(COORDINATES):
+        gain += 0.5 * step[i] * gradient[i]
+        if step[i] != 0:
+            share = min(share, (above[i] if step[i] > 0 else below[i]) / abs(step[i]))
+    for i in range(COORDINATES):
+        step[i] *= share
+    return gain, damping == 0
+
+
+class _HasStrength(Protocol):
+    @property
+    def nu(self) -> float: ...
+
+
+_Hill = TypeVar("_Hill")
+_Point = TypeVar("_Point", bound=_HasStrength)
+
+
+def climber(
+    evaluate: Callable[[_Hill, _Point, Work], float],
+    move: Callable[[_Hill, _Point, Floats, float], _Point],
+) -> Callable[[_Hill, _Point, float, Work], tuple[float, _Point, bool]]:
+    """Compile a climb for one kind of hill, which holds the data and the bounds.
+
+    `evaluate` returns the height of a point, and leaves its derivatives and its room in the work space. `move` returns
+    the point that a share of a step leads to.
+    """
+
+    @inner
+    def climb(hill: _Hill, start: _Point, rival: float, work: Work) -> tuple[float, _Point, bool]:
+        """The height reached, its point, and whether that is a maximum. Gives up if `rival` is out of reach."""
+        point = anchor = start
+        value = -math.inf
+        share = 1.0
+        for i in range(COORDINATES):
+            work.step[i] = 0.0
+        for _ in range(_MAX_STEPS):
+            trial = evaluate(hill, point, work)
+            if not trial >= value or trial == -math.inf:
+                share *= _BACK_OFF
+                if share < _SHORTEST_SHARE:
+                    break
+            else:
+                value = trial
+                anchor = point
+                share = 1.0
+                gain, is_newton = _choose_step(work)
+                # As ν goes to 0 so do all slopes, though a better μ may still bring the flare back.
+                if gain < _TOLERANCE * min(point.nu, 1.0) + _ROUNDING * abs(value):
+                    return value, point, True
+                if is_newton and value + _GAIN_ALLOWANCE * gain + _GAIN_MARGIN < rival:
+                    return value, point, False
+            point = move(hill, anchor, work.step, share)
+        return value, anchor, share < _SHORTEST_SHARE and value > -math.inf
+
+    return climb

@@ -1,0 +1,166 @@
+"""Score the grid level by level, and list the cells worth climbing from.
+
+A *wide* level bins every event. A *narrow* one would have far more cells than there are events, so it scans only
+around clusters, and only among the events of the best boxes.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nuflare.arrays import Floats, Ints, Records, Singles
+from nuflare.compiled import simd
+from nuflare.compiled.decorators import allocating, inner
+from nuflare.compiled.helpers import ZERO, aligned_singles
+from nuflare.flares.model.exposure import Exposure
+from nuflare.flares.search import sparse
+from nuflare.flares.search.bins import fill_bins, merge_pairs, new_queue
+from nuflare.flares.search.grid import Grid, Level, describe_cells, last_cell, look_up_cells
+from nuflare.flares.search.listing import Tally, Task, list_level
+from nuflare.flares.search.scores import SCRATCH, Scores, score_cells
+
+_NARROW_BELOW = 4  # events per σ
+_FEWEST_NARROW_LEVELS = 4  # from which it pays to look for boxes first
+_CELLS_PER_EVENT, _CHEAP_CELLS = 4, 64  # up to which it is faster to score all cells than to look for clusters
+_MOST_PER_BIN = 256  # sums in single precision stay accurate if they start from few events each
+_CLUSTER_GAP = 5  # σ, across which two events cannot both matter to one flare
+_EDGE_LOSS = 1.53  # σ / Z of a Gaussian that lies half a σ into a gap, as far as a lone event draws it
+_LEAST_REACH, _CROWD = 10, 50  # z², and the events per σ from which more of the Gaussian's tail matters
+
+
+class _Scan(NamedTuple):
+    exposure: Exposure
+    grid: Grid
+    task: Task
+    rate: float  # of events; weights are multiplied by it, which brings them near 1
+    least_acceptance: float
+    found: Records
+    queue: Singles
+    scratch: Singles
+
+
+@inner
+def _reach(scan: _Scan, index: int) -> int:
+    """In bins. Many events resolve a small excess, so they need more of the Gaussian's tail."""
+    sigma = scan.grid.sigmas[index]
+    events = scan.rate * min(sigma, scan.exposure.livetime)
+    return math.ceil(math.sqrt(_LEAST_REACH + math.log1p(events / _CROWD)) * sigma / scan.grid.widths[index])
+
+
+@allocating
+def _score_level(scan: _Scan, index: int, numbers: Ints, bins: Singles, tally: Tally) -> Tally:
+    grid = scan.grid
+    task = scan.task
+    level = Level(grid.sigmas[index], grid.widths[index], grid.priors[index], scan.exposure.span)
+    count = len(numbers)
+    cells = grid.table
+    first_cell = grid.first_cell[index]
+    if first_cell < 0:
+        cells = describe_cells(scan.exposure, level.sigma, level.width, numbers)
+        first_cell = 0
+    elif count <= last_cell(level.span, level.width):
+        cells = look_up_cells(grid.table, first_cell, numbers)
+        first_cell = 0
+    acceptance = np.empty(task.acceptance.shape, np.float32)
+    for group in range(len(acceptance)):
+        for gamma in range(len(task.gammas)):
+            acceptance[group, gamma] = task.acceptance[group, gamma] * level.sigma * scan.rate + 1e-20
+    room = np.empty((3, count + simd.SINGLES), np.float32)
+    scores = Scores(room[0], room[1], room[2])
+    width = level.width / level.sigma
+    reach = _reach(scan, index)
+    top = score_cells(bins, count, cells, first_cell, acceptance, width, reach, task.n_total, scores, scan.scratch)
+    return list_level(level, numbers, cells.shifts[first_cell:], scores, np.float64(top), task, scan.found, tally)
+
+
+@allocating
+def _score_clusters(scan: _Scan, low: int, high: int, times: Floats, weights: Floats, tally: Tally) -> Tally:
+    """Levels `low` to `high`, around the clusters that could beat the best so far."""
+    average = scan.task.average
+    for index in range(low, high):
+        sigma = scan.grid.sigmas[index]
+        width = scan.grid.widths[index]
+        # Z is smallest at the edge of a gap, or in a short interval.
+        least_norm = scan.least_acceptance / (_EDGE_LOSS / sigma + 1 / scan.exposure.shortest)
+        floor = -1.0 if average else tally.best - scan.task.penalty * math.log(sigma)
+        # A lone event does best at one end of the range of σ.
+        fewest = 1 if average or index == 0 or index == len(scan.grid.sigmas) - 1 else 2
+        chosen = sparse.in_heavy_clusters(times, weights, _CLUSTER_GAP * sigma, least_norm, floor, fewest)
+        kept_times, kept_weights = sparse.subset(times, weights, chosen)
+        if len(kept_times):
+            last = last_cell(scan.exposure.span, width)
+            numbers, places = sparse.close_gaps(kept_times, width, _reach(scan, index) + 1, last)
+            bins = fill_bins(places, 1.0, kept_weights, scan.rate, len(numbers), scan.queue)
+            tally = _score_level(scan, index, numbers, bins, tally)
+    return tally
+
+
+@allocating
+def _score_whole_levels(scan: _Scan, first: int, times: Floats, weights: Floats, tally: Tally) -> Tally:
+    """Every cell of the levels from `first` on. Each level's bins come from merging the last one's."""
+    span = scan.exposure.span
+    widths = scan.grid.widths
+    binned_width = widths[first]
+    while binned_width * len(times) > _MOST_PER_BIN * span:
+        binned_width /= 2
+    bins = fill_bins(times, 1 / binned_width, weights, scan.rate, last_cell(span, binned_width) + 1, scan.queue)
+    numbers = np.empty(last_cell(span, widths[first]) + 1, np.int64)
+    for number in range(len(numbers)):
+        numbers[number] = number
+    for index in range(first, len(widths)):
+        while binned_width < widths[index]:
+            merge_pairs(bins, last_cell(span, binned_width) + 1, len(weights), scan.queue)
+            binned_width *= 2
+        tally = _score_level(scan, index, numbers[: last_cell(span, widths[index]) + 1], bins, tally)
+    return tally
+
+
+@allocating
+def _score_narrow_levels(scan: _Scan, narrow: int, times: Floats, weights: Floats, tally: Tally) -> Tally:
+    """Among the events of the best boxes; and once more with further boxes, if no Gaussian came close to those."""
+    sigmas = scan.grid.sigmas[:narrow]
+    floor = math.nan
+    for _ in range(2):
+        chosen, floor = sparse.in_good_boxes(times, weights, scan.exposure, scan.task.acceptance, sigmas, floor)
+        kept_times, kept_weights = sparse.subset(times, weights, chosen)
+        tally = _score_clusters(scan, ZERO, narrow, kept_times, kept_weights, tally)
+        needed = sparse.BOX_SHARE * (tally.best - scan.task.penalty * math.log(sigmas[-1]))
+        if max(needed, 0.0) >= floor:
+            break
+        floor = needed
+    return tally
+
+
+@allocating
+def scan(times: Floats, weights: Floats, exposure: Exposure, grid: Grid, task: Task, found: Records) -> Tally:
+    """Fill `found` with starts for the climb. `weights` is [gamma, event]."""
+    tally = Tally(ZERO, -math.inf, -math.inf, 0.0)
+    if len(times) == 0:
+        return tally
+    levels = len(grid.sigmas)
+    rate = len(times) / exposure.livetime
+    least_acceptance = math.inf
+    for group in range(len(task.acceptance)):
+        for gamma in range(len(weights)):
+            least_acceptance = min(least_acceptance, task.acceptance[group, gamma] * exposure.lowest)
+    state = _Scan(
+        exposure, grid, task, rate, least_acceptance, found, new_queue(len(weights)), aligned_singles(SCRATCH)
+    )
+
+    narrow = ZERO
+    while narrow < levels and grid.sigmas[narrow] * rate < _NARROW_BELOW:
+        narrow += 1
+    if narrow < _FEWEST_NARROW_LEVELS or task.average:
+        narrow = ZERO
+    whole = narrow
+    most_cells = _CELLS_PER_EVENT * len(times) + _CHEAP_CELLS
+    while whole < levels and last_cell(exposure.span, grid.widths[whole]) >= most_cells:
+        whole += 1
+
+    tally = _score_clusters(state, narrow, whole, times, weights, tally)
+    if whole < levels:
+        tally = _score_whole_levels(state, whole, times, weights, tally)
+    if narrow:
+        tally = _score_narrow_levels(state, narrow, times, weights, tally)
+    return tally

@@ -1,0 +1,170 @@
+"""Estimate ln Λ, with ν and gamma profiled out, in 16 cells at a time. Cell j has its μ at the start of bin j.
+
+Slots count exactly. The lumps count as n equal events of the weight x, where n x = Σ W h and n x² = Σ W² h²:
+
+    ln Λ ≈ Σ_slots ln(1 + ν W h / Z) + n ln(1 + ν x / Z) − N ln(1 + ν / N)
+"""
+
+from typing import NamedTuple
+
+from nuflare.arrays import Singles
+from nuflare.compiled import simd
+from nuflare.compiled.decorators import inlined, inner
+from nuflare.compiled.helpers import read_at, single
+from nuflare.flares.search.bins import PAD, SLOTS, Bins, as_bins, locate_lumps
+from nuflare.flares.search.grid import Cells
+
+_LANES = simd.SINGLES
+SCRATCH = 2 * 2 * PAD * (SLOTS + 1) * _LANES  # the heights and the odds of every slot and lump in reach
+_FARTHEST = 36.0  # z², beyond which heights would become denormal and slow
+_SMALL = 0.02  # below which 1 + x loses too many digits, and ln(1 + x) needs its series
+_LARGEST_PRODUCT = 1e37  # short of overflow
+# The first ν is the best for equal weights. Unequal ones want more, so ν only ever rises from there.
+_NU_BOOST, _NU_STEP, _MOST_NU_STEPS = 1.1, 1.9, 30
+_LEAST_NU = 0.01
+_WORTH_A_STEP = 0.3  # of ln Λ; after a smaller gain the next step brings little
+
+
+class Scores(NamedTuple):
+    log_ratio: Singles
+    nu: Singles
+    gamma_index: Singles
+
+
+class _Sums(NamedTuple):
+    slot_linear: simd.Vector  # Σ W h
+    slot_square: simd.Vector  # Σ W² h²
+    lump_linear: simd.Vector
+    lump_square: simd.Vector
+
+
+@inlined
+def _gaussian(square: simd.Vector) -> simd.Vector:
+    return simd.exp(simd.minimum(square, _FARTHEST) * -0.5)
+
+
+@inlined
+def _log1p(x: simd.Vector) -> simd.Vector:
+    series = x * (1.0 - x * (0.5 - x * (1 / 3 - x * 0.25)))
+    return simd.if_above(x, single(_SMALL), simd.log(x + 1.0), series)
+
+
+@inlined
+def _slot_logs(odds: Singles, count: int, amplitude: simd.Vector) -> simd.Vector:
+    """Σ ln(1 + u), as the logarithm of one product unless that overflows."""
+    even = odd = single(1.0)
+    for at in range(0, count, 2 * _LANES):
+        even = even * (simd.read(odds, at) * amplitude + 1.0)
+        odd = odd * (simd.read(odds, at + _LANES) * amplitude + 1.0)
+    if not simd.lanes_above(even * odd, _LARGEST_PRODUCT):
+        return simd.log(even * odd)
+    logs = single(0.0)
+    for at in range(0, count, _LANES):
+        logs = logs + simd.log(simd.read(odds, at) * amplitude + 1.0)
+    return logs
+
+
+@inlined
+def _fill_heights(bins: Bins, own: int, reach: int, shift: simd.Vector, width: float, heights: Singles) -> None:
+    """h of each slot and lump within `reach` bins. A lump's is averaged over its spread, to second order."""
+    at = 0
+    for bin_ in range(own - reach, own + reach):
+        edge = (single(bin_ - own) - shift) * width
+        for slot in range(SLOTS):
+            z = read_at(bins.slots.offset, slot, bin_) * width + edge
+            simd.store(heights, at + slot * _LANES, _gaussian(z * z))
+        z = simd.read(bins.lumps.centre, bin_) * width + edge
+        spread = simd.read(bins.lumps.variance, bin_) * (0.5 * width * width)
+        simd.store(heights, at + SLOTS * _LANES, _gaussian(z * z) * (spread * (z * z - 1.0) + 1.0))
+        at += (SLOTS + 1) * _LANES
+
+
+@inlined
+def _weigh(bins: Bins, own: int, reach: int, gamma: int, heights: Singles, odds: Singles) -> _Sums:
+    """The sums at one gamma. Each slot's W h is left in `odds`."""
+    gammas = len(bins.lumps.weight_sums)
+    linear = square = lump_linear = lump_square = single(1e-30)
+    at = kept = 0
+    for bin_ in range(own - reach, own + reach):
+        first = second = single(0.0)
+        for slot in range(SLOTS):
+            term = read_at(bins.slots.weights, slot * gammas + gamma, bin_) * simd.read(heights, at + slot * _LANES)
+            simd.store(odds, kept + slot * _LANES, term)
+            first = first + term
+            second = second + term * term
+        linear = linear + first
+        square = square + second
+        height = simd.read(heights, at + SLOTS * _LANES)
+        lump_linear = lump_linear + read_at(bins.lumps.weight_sums, gamma, bin_) * height
+        lump_square = lump_square + read_at(bins.lumps.square_sums, gamma, bin_) * (height * height)
+        at += (SLOTS + 1) * _LANES
+        kept += SLOTS * _LANES
+    return _Sums(linear, square, lump_linear, lump_square)
+
+
+@inlined
+def _first_nu(sums: _Sums, norm: simd.Vector, n_total: float) -> simd.Vector:
+    """For events of one weight x, ν = (Σx − Z) / (x − Σx / N)."""
+    linear = sums.slot_linear + sums.lump_linear
+    typical = (sums.slot_square + sums.lump_square) / linear
+    nu = (linear - norm) * _NU_BOOST / simd.maximum(typical - linear * (1 / n_total), typical * 1e-3)
+    return simd.minimum(simd.maximum(nu, _LEAST_NU), 100 * n_total)
+
+
+@inner
+def score_cells(
+    memory: Singles,
+    count: int,
+    cells: Cells,
+    first_cell: int,
+    acceptance: Singles,
+    width: float,
+    reach: int,
+    n_total: float,
+    scores: Scores,
+    scratch: Singles,
+) -> float:
+    """Fill `scores` from the bins in `memory`, and return the highest.
+
+    `cells` describes them from `first_cell` on. `acceptance` is [group, gamma], times σ in the unit of the bins'
+    weights. `width` is a bin's in σ, and a cell sees `reach` bins on either side.
+    """
+    gammas = acceptance.shape[1]
+    bins = as_bins(memory, gammas)
+    locate_lumps(bins.lumps, count)
+    heights = scratch
+    odds = scratch[SCRATCH // 2 :]
+    highest = single(-1.0)
+    for start in range(0, count, _LANES):
+        shift = simd.read(cells.shifts, first_cell + start)
+        seen = reach + (simd.lanes_above(shift * shift, 0.0) != 0)
+        _fill_heights(bins, PAD + start, seen, shift, width, heights)
+        best = single(-1e30)
+        best_nu = best_gamma = single(0.0)
+        for gamma in range(gammas):
+            sums = _weigh(bins, PAD + start, seen, gamma, heights, odds)
+            norm = single(1e-15)
+            for group in range(len(acceptance)):
+                norm = norm + read_at(cells.integrals, group, first_cell + start) * acceptance[group, gamma]
+            lump_weight = sums.lump_square / sums.lump_linear
+            lump_events = sums.lump_linear / lump_weight
+            per_norm = 1.0 / norm
+            nu = _first_nu(sums, norm, n_total)
+            previous = single(0.0)
+            for _ in range(_MOST_NU_STEPS):
+                amplitude = simd.minimum(nu * per_norm, 1e20)
+                score = _slot_logs(odds, 2 * seen * SLOTS * _LANES, amplitude)
+                score = score + lump_events * _log1p(amplitude * lump_weight)
+                score = score - _log1p(nu * (1 / n_total)) * n_total
+                best_nu = simd.if_above(score, best, nu, best_nu)
+                best_gamma = simd.if_above(score, best, single(gamma), best_gamma)
+                best = simd.maximum(score, best)
+                if not simd.lanes_above(score - previous, _WORTH_A_STEP):
+                    break
+                nu = nu * _NU_STEP
+                previous = score
+        simd.store(scores.log_ratio, start, best)
+        simd.store(scores.nu, start, best_nu)
+        simd.store(scores.gamma_index, start, best_gamma)
+        highest = simd.maximum(best, highest)
+    return simd.largest(highest)

@@ -1,0 +1,148 @@
+"""Narrow flares, whose grid would have far more cells than there are events: find the events worth scanning."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nuflare.arrays import Bools, Floats, Ints, Singles
+from nuflare.compiled import simd
+from nuflare.compiled.decorators import allocating, inner
+from nuflare.compiled.helpers import single
+from nuflare.flares.model.exposure import Exposure, add_exposure_steps
+
+BOX_SHARE = 0.8  # of a Gaussian flare's ln Λ, the least that its best box is taken to reach
+_BOX_EXCESS = 2.5  # by which the best box may beat every Gaussian
+_RATE_STEP = 3.3  # between the signal rates tried; 16 of them then span eight decades
+_FAINTEST, _BRIGHTEST = 0.3, 30  # those rates, in events per widest and per narrowest σ
+_SHORTEST_BOX = 0.4  # σ; shorter than any that matches the narrowest Gaussian
+_MOST_COUNTED = 2**24  # where a count in single precision stops
+
+
+class _BoxEnds(NamedTuple):
+    """For each event, of the boxes that end on it and pass the floor:"""
+
+    score: Floats  # the highest ln Λ
+    length: Floats  # the most events before it
+
+
+@inner
+def _run_boxes(
+    weights: Floats, steps: Floats, rates: Singles, shortest: float, floor: float, follow: bool, ends: _BoxEnds
+) -> float:
+    """Note the boxes above `floor` in `ends`, and return the floor. With `follow`, it rises with the best box so far.
+
+    At a signal rate r, a box has ln Λ = Σ ln(1 + r W_i) − r ∫ a dt, a sum over time. So Kadane's running maximum finds
+    the best box of any length in one pass, here for 16 rates at once.
+    """
+    rate = simd.read(rates, 0)
+    zero = single(0.0)
+    opening = rate * -shortest
+    score = opening
+    length = zero
+    for event in range(np.uint64(len(steps))):
+        carried = score - rate * steps[event]
+        length = simd.if_above(carried, opening, length + 1.0, zero)
+        weight = min(weights[event] + 1e-20, 1e15)  # within single precision
+        score = simd.maximum(carried, opening) + simd.log(rate * weight + 1.0)
+        if simd.lanes_above(score, floor):
+            top = simd.largest(score)
+            floor = max(floor, BOX_SHARE * top - _BOX_EXCESS) if follow else floor
+            longest = simd.largest(simd.if_above(score, zero + floor, length, zero))
+            ends.score[event] = max(ends.score[event], top)
+            ends.length[event] = max(ends.length[event], longest if longest < _MOST_COUNTED else math.inf)
+    return floor
+
+
+@allocating
+def in_good_boxes(
+    times: Floats, weights: Floats, exposure: Exposure, acceptance: Floats, sigmas: Floats, floor: float
+) -> tuple[Bools, float]:
+    """Which events lie in a box with ln Λ above a floor, and that floor. If it is NaN, the best box sets it."""
+    steps = np.zeros((len(weights), len(times)))
+    for group in range(len(acceptance)):
+        add_exposure_steps(exposure, group, times, acceptance[group], steps)
+    lowest = _FAINTEST / sigmas[-1]
+    octaves = math.log2(_BRIGHTEST / sigmas[0] / lowest)
+    count = simd.SINGLES * math.ceil(octaves / math.log2(_RATE_STEP) / simd.SINGLES)
+    rates = np.empty(count, np.float32)
+    for lane in range(count):
+        rates[lane] = lowest * math.exp(math.log(2) * octaves * lane / (count - 1))
+
+    follow = math.isnan(floor)
+    floor = 0.0 if follow else max(floor, 0.0)
+    shortest = _SHORTEST_BOX * sigmas[0] * exposure.lowest
+    ends = _BoxEnds(np.zeros(len(times)), np.zeros(len(times)))
+    for gamma in range(len(weights)):
+        for first in range(0, count, simd.SINGLES):
+            floor = _run_boxes(weights[gamma], steps[gamma], rates[first:], shortest, floor, follow, ends)
+
+    chosen = np.empty(len(times), np.bool_)
+    first_event = math.inf
+    for event in range(len(times) - 1, -1, -1):
+        if ends.score[event] >= floor:
+            first_event = min(first_event, event - ends.length[event])
+        chosen[event] = event >= first_event
+    return chosen, floor
+
+
+@allocating
+def in_heavy_clusters(
+    times: Floats, weights: Floats, gap: float, least_norm: float, floor: float, fewest: int
+) -> Bools:
+    """Which events lie in a cluster of at least `fewest` that might reach `floor`.
+
+    m events of summed odds S stay below m ln(1 + S).
+    """
+    chosen = np.empty(len(times), np.bool_)
+    first = 0
+    summed = 0.0
+    for event in range(len(times)):
+        heaviest = 0.0
+        for gamma in range(len(weights)):
+            heaviest = max(heaviest, weights[gamma, event])
+        summed += heaviest
+        if event + 1 == len(times) or times[event + 1] - times[event] > gap:
+            size = event + 1 - first
+            heavy = size >= fewest and size * math.log1p(summed / least_norm) > floor
+            for member in range(first, event + 1):
+                chosen[member] = heavy
+            first = event + 1
+            summed = 0.0
+    return chosen
+
+
+@allocating
+def subset(times: Floats, weights: Floats, chosen: Bools) -> tuple[Floats, Floats]:
+    """The times and the [gamma, event] weights of the chosen events."""
+    count = 0
+    for event in range(len(times)):
+        count += chosen[event]
+    fewer_times = np.empty(count)
+    fewer_weights = np.empty((len(weights), count))
+    count = 0
+    for event in range(len(times)):
+        if chosen[event]:
+            fewer_times[count] = times[event]
+            for gamma in range(len(weights)):
+                fewer_weights[gamma, count] = weights[gamma, event]
+            count += 1
+    return fewer_times, fewer_weights
+
+
+@allocating
+def close_gaps(times: Floats, width: float, reach: int, last: int) -> tuple[Ints, Floats]:
+    """The numbers of the cells within `reach` bins of an event, and each event's place among those bins."""
+    numbers = np.empty(min(2 * reach * len(times), last + 1), np.int64)
+    places = np.empty(len(times))
+    count = 0
+    following = 0
+    for event in range(len(times)):
+        place = min(max(times[event] / width, 0.0), last)
+        own = int(place)
+        for number in range(max(following, own - reach + 1), min(own + reach, last) + 1):
+            numbers[count] = number
+            following = number + 1
+            count += 1
+        places[event] = place - own + (count - following + own)
+    return numbers[:count], places

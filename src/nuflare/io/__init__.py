@@ -1,1 +1,0 @@
-"""Reading tables and releases, and the download and cache behind them."""

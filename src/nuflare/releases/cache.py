@@ -1,0 +1,37 @@
+"""Parsed files, kept as arrays in the user's cache folder. Anything there can be deleted and is then made anew."""
+
+import hashlib
+import time
+import zipfile
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nuflare.files import File, atomic_write, cache_folder
+
+CACHE_FORMAT = 2
+Arrays: TypeAlias = dict[str, NDArray[Any]]  # each of its own type
+
+
+def cached_arrays(file: File, parse: Callable[[File], Arrays], keys: Sequence[str]) -> Arrays:
+    """The wanted `keys` of what `parse` returns, and the file's `checksum`. Parses only if the file has changed."""
+    identity = f"{file.path.resolve()}|{file.member}|{parse.__name__}"
+    entry = cache_folder() / "parsed" / f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.npz"
+    status = file.path.stat()
+    # The inode's change time also catches a file that was rewritten with its old size and date.
+    stamp = f"{CACHE_FORMAT} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
+    with suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile), np.load(entry) as stored:
+        if stored["stamp"] == stamp:
+            return {key: stored[key] for key in (*keys, "checksum")}
+    arrays: Arrays = {**parse(file), "checksum": np.array(file.checksum())}
+    # A read-only or full cache costs time, but no result.
+    with suppress(OSError):
+        with atomic_write(entry) as stream:
+            np.savez(stream, stamp=stamp, **arrays)
+        for leftover in entry.parent.glob(".*.partial"):
+            if leftover.stat().st_mtime < time.time() - 3600:
+                leftover.unlink()
+    return {key: arrays[key] for key in (*keys, "checksum")}

@@ -1,0 +1,179 @@
+"""Download a public release. Its folder appears only once every file in it is whole."""
+
+import logging
+import os
+import shutil
+import time
+import zipfile
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+from typing import Any, NamedTuple
+
+from nuflare import errors
+from nuflare.errors import InputError, check_limit, require
+from nuflare.files import File, PathLike, atomic_write, cache_folder, zip_members
+from nuflare.progress import Progress, progress_bar
+from nuflare.releases.icetracks import cut_from_bundle
+
+ATTEMPTS = 4
+FIRST_WAIT = 1.0
+_TIMEOUT = (15, 300)
+_log = logging.getLogger("nuflare")
+
+
+class Release(NamedTuple):
+    server: str
+    doi: str
+    version: str = ""  # on Dataverse
+    path: str = ""  # of a plain zip
+
+
+RELEASES = {
+    "txs2018": Release(
+        "https://icecube.wisc.edu",
+        "10.21234/B4QG92",
+        path="/data-releases/20180712_IceCube_data_from_2008_to_2017_related_to_analysis_of_TXS_0506+056.zip",
+    ),
+    "icetracks-dr1": Release("https://dataverse.harvard.edu", "10.7910/DVN/VKL316", "2.0"),
+    "icetracks-dr2": Release("https://dataverse.harvard.edu", "10.7910/DVN/MMIIZA", "1.0"),
+}
+
+
+class _Listed(NamedTuple):
+    id: int
+    path: PurePosixPath
+    checksum: str  # as Pooch spells it
+    size: int
+    ingested: bool  # Dataverse then serves a .tab copy unless asked for the original
+
+
+def release_folder(name: str) -> Path:
+    return cache_folder() / "releases" / name
+
+
+def _retrying(action: Callable[[], Any]) -> Any:
+    import requests
+
+    for attempt in range(ATTEMPTS):
+        try:
+            return action()
+        except (requests.RequestException, ValueError, zipfile.BadZipFile) as error:  # ValueError: a wrong checksum
+            status = getattr(getattr(error, "response", None), "status_code", 500)
+            if attempt == ATTEMPTS - 1 or (400 <= status < 500 and status not in (408, 429)):
+                raise
+            time.sleep(FIRST_WAIT * 2**attempt)
+
+
+def _download(url: str, target: Path, checksum: str | None, progress: Progress) -> None:
+    """Pooch checks the hash, and moves the file into place only if it holds. A zip is checked by its own CRCs."""
+    import pooch
+    import requests
+
+    def stream(url: str, output: str, _: Any, check_only: bool = False) -> None:
+        with requests.get(url, stream=True, timeout=_TIMEOUT) as response, open(output, "wb") as sink:
+            response.raise_for_status()
+            with progress_bar(progress, target.name, int(response.headers.get("Content-Length", 0))) as advance:
+                for block in response.iter_content(1 << 20):
+                    advance(sink.write(block))
+        if checksum is None:
+            with zipfile.ZipFile(output) as archive:
+                check_limit("unpacked bytes", sum(e.file_size for e in archive.infolist()), errors.MAX_UNPACKED_BYTES)
+                if damaged := archive.testzip():
+                    raise ValueError(f"{damaged} is damaged")
+
+    pooch.get_logger().setLevel(logging.ERROR)
+    downloader: Any = stream
+    _retrying(lambda: pooch.retrieve(url, checksum, target.name, target.parent, downloader=downloader))
+
+
+def _list_files(server: str, release: Release) -> list[_Listed]:
+    import requests
+
+    def ask() -> Any:
+        url = f"{server}/api/datasets/:persistentId/versions/{release.version}/files?persistentId=doi:{release.doi}"
+        response = requests.get(url, timeout=_TIMEOUT)
+        response.raise_for_status()
+        return response.json()["data"]
+
+    listed = []
+    for entry in _retrying(ask):
+        file = entry["dataFile"]
+        path = PurePosixPath(entry.get("directoryLabel") or "") / file.get("originalFileName", file["filename"])
+        require(
+            not path.is_absolute() and ".." not in path.parts, f"the server lists a file outside the release: {path}"
+        )
+        checksum = file.get("checksum") or {"type": "MD5", "value": file["md5"]}
+        spelled = f"{checksum['type'].lower().replace('-', '')}:{checksum['value']}"
+        size = file.get("originalFileSize", file["filesize"])
+        listed.append(_Listed(file["id"], path, spelled, size, "originalFileFormat" in file))
+    require(listed, "the server lists no files")
+    check_limit("unpacked bytes", sum(file.size for file in listed), errors.MAX_UNPACKED_BYTES)
+    return listed
+
+
+def _from_dataverse(server: str, release: Release, staging: Path, progress: Progress) -> None:
+    """The bundle is compressed, so it comes first. Whatever it lacks or spoils is then fetched file by file."""
+    import requests
+
+    listed = _list_files(server, release)
+    bundle = staging / "bundle.zip"
+    if not any((staging / file.path).exists() for file in listed):
+        query = f"persistentId=doi:{release.doi}&format=original"
+        with suppress(requests.RequestException, ValueError, zipfile.BadZipFile):
+            _download(
+                f"{server}/api/access/dataset/:persistentId/versions/{release.version}?{query}", bundle, None, progress
+            )
+            members = zip_members(bundle)
+            if cut := cut_from_bundle(members):
+                _log.warning("The server cut the bundle short; fetching the other %d file(s) one by one.", len(cut))
+            with zipfile.ZipFile(bundle) as archive:
+                for file in listed:
+                    if File(bundle, str(file.path)) in members:
+                        with archive.open(str(file.path)) as source, atomic_write(staging / file.path) as sink:
+                            shutil.copyfileobj(source, sink)
+    bundle.unlink(missing_ok=True)
+    for file in listed:
+        url = f"{server}/api/access/datafile/{file.id}" + ("?format=original" if file.ingested else "")
+        _download(url, staging / file.path, file.checksum, progress)
+
+
+def fetch(name: str, folder: PathLike | None = None, *, progress: bool = False) -> Path:
+    """Download a public IceCube release, unless it is there already.
+
+    Parameters
+    ----------
+    name : {"txs2018", "icetracks-dr1", "icetracks-dr2"}
+    folder : path, optional
+        Where to put it. By default in the cache, where `open_dataset` finds it by name.
+    progress : bool
+        Show progress bars.
+
+    Returns
+    -------
+    pathlib.Path
+        The release's folder.
+    """
+    require(name in RELEASES, f"unknown release {name!r}; choose from {', '.join(RELEASES)}")
+    release = RELEASES[name]
+    target = Path(folder).absolute() if folder else release_folder(name)
+    if target.is_dir() and any(target.iterdir()):
+        require(folder is None or (target / ".nuflare-release").exists(), f"{target} is not empty; choose a new folder")
+        return target
+    server = os.environ.get("NUFLARE_MIRROR", release.server).rstrip("/")
+    staging = target.with_name(f".{target.name}.partial")
+    try:
+        staging.mkdir(parents=True, exist_ok=True)
+        if release.path:
+            _download(server + release.path, staging / f"{name}.zip", None, progress)
+        else:
+            _from_dataverse(server, release, staging, progress)
+        (staging / ".nuflare-release").write_text(f"{name}\n")
+        staging.replace(target)
+    except (OSError, ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"could not download {name} from {server}: {error}\nRun the command again to go on, or download it by hand "
+            f"from https://doi.org/{release.doi} (on Dataverse, in the original format) and give nuflare the path of "
+            f"the zip or its folder in place of {name!r}."
+        ) from None
+    return target

@@ -1,0 +1,100 @@
+"""IceCube's 10- and 14-year releases of track events, IceTracks-DR1 and DR2."""
+
+import re
+from collections.abc import Sequence
+
+from nuflare.arrays import Floats
+from nuflare.detector.events import Events
+from nuflare.detector.response import Response
+from nuflare.errors import InputError, require
+from nuflare.files import File
+from nuflare.releases.cache import cached_arrays
+from nuflare.releases.irfs import read_response
+from nuflare.releases.seasons import SeasonBuilder, Wanted, checked_events, choose_seasons
+from nuflare.tables.formats import read_table
+from nuflare.tables.times import TimeHints, uptime_of
+
+_ROMAN = ["I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX", "X", "XI", "XII", "XIII", "XIV", "XV"]
+SEASONS = ["IC40", "IC59", "IC79", *(f"IC86_{numeral}" for numeral in _ROMAN)]
+_NAME = re.compile(
+    r"(IC\d\d(?:_[IVX]+)?)_(exp|effectiveArea|smearing)(?:-\d+| ?\(\d+\))?\.(?:csv|tab|txt)(?:\.(?:gz|xz|bz2))?"
+)
+_FOLDERS = {"events": "events", "uptime": "uptime", "effectiveArea": "irfs", "smearing": "irfs"}
+
+
+def recognises(files: Sequence[File]) -> bool:
+    return any(_NAME.fullmatch(file.name) for file in files)
+
+
+def cut_from_bundle(files: Sequence[File]) -> list[str]:
+    """The files that Dataverse's manifest lists as left out of a download."""
+    manifests = (file.read().decode(errors="replace") for file in files if file.name == "MANIFEST.TXT")
+    return [name for text in manifests for name in re.findall(r"^(\S+).*skipped because", text, re.MULTILINE)]
+
+
+def _kind(file: File, stem: str) -> str:
+    """Events and uptime share their names; outside their folders, the columns tell them apart."""
+    if stem != "exp":
+        return stem
+    if len(file.parts) > 1 and file.parts[-2] in ("events", "uptime"):
+        return file.parts[-2]
+    rows = file.head().splitlines()
+    return "uptime" if len(rows) > 1 and len(rows[1].replace(b",", b" ").strip(b'" ').split()) == 2 else "events"
+
+
+def parse_events(file: File) -> dict[str, Floats]:
+    table = read_table(file)
+    quantities = ("time", "ra", "dec", "log_e", "ang_err")
+    if table.find("time") is not None:
+        return {"events": checked_events(table, [table.need(quantity) for quantity in quantities])}
+    width = len(table.columns)
+    require(width in (7, 10), f"{file} has {width} columns, where an event list has 7 or 10")
+    return {"events": checked_events(table, [width - 7 + place for place in (0, 3, 4, 1, 2)])}
+
+
+def read_events(file: File, builder: SeasonBuilder) -> Events:
+    stored = cached_arrays(file, parse_events, ("events",))
+    builder.inputs[str(file)] = str(stored["checksum"])
+    return Events(*stored["events"])
+
+
+def _parse_uptime(file: File) -> dict[str, Floats]:
+    return {"uptime": uptime_of(read_table(file), TimeHints()).values}
+
+
+def read_release(root: object, files: Sequence[File], wanted: Wanted, builder: SeasonBuilder) -> None:
+    copies: dict[tuple[str, str], list[File]] = {}
+    for file in sorted(files, key=lambda file: (file.member is not None, len(file.name))):
+        if match := _NAME.fullmatch(file.name):
+            copies.setdefault((match[1], _kind(file, match[2])), []).append(file)
+
+    def locate(kind: str, *prefixes: str) -> File:
+        for prefix in prefixes:
+            if found := copies.get((prefix, kind)):
+                if len(found) > 1:
+                    builder.notes.append(f"Of {len(found)} files for the {kind} of {prefix}, {found[0]} was read.")
+                return found[0]
+        names = " or ".join(f"{_FOLDERS[kind]}/{p}_{kind if _FOLDERS[kind] == 'irfs' else 'exp'}.csv" for p in prefixes)
+        cut = " Its MANIFEST.TXT says that the server cut the download short; `nuflare fetch` gets every file."
+        raise InputError(f"{root} lacks {names}." + (cut if cut_from_bundle(files) else ""))
+
+    present = {season for season, kind in copies if kind in ("events", "uptime")}
+    present |= {match[1] for name in cut_from_bundle(files) if (match := _NAME.search(name)) and match[2] == "exp"}
+    available = [season for season in SEASONS if season in present]
+    require(available, f"{root} has response tables but no events/<season>_exp.csv")
+    located = []
+    for season in choose_seasons(available, wanted):
+        # DR1 serves IC86_II to VII from the tables of IC86_II; DR2 has one set for all of IC86.
+        shared = [] if not season.startswith("IC86") else ["IC86"] if season == "IC86_I" else ["IC86_II", "IC86"]
+        prefixes = list(dict.fromkeys([season, *shared]))
+        own = (locate("events", season), locate("uptime", season))
+        located.append((season, own, (locate("effectiveArea", *prefixes), locate("smearing", *prefixes))))
+
+    responses: dict[tuple[File, File], Response] = {}
+    for season, (event_file, uptime_file), tables in located:
+        events = read_events(event_file, builder)
+        uptime = cached_arrays(uptime_file, _parse_uptime, ("uptime",))
+        builder.inputs[str(uptime_file)] = str(uptime["checksum"])
+        if tables not in responses:
+            responses[tables] = read_response(*tables, builder.inputs)
+        builder.add(season, events, uptime["uptime"], responses[tables], (event_file, uptime_file))

@@ -1,0 +1,122 @@
+"""Choose seasons by name, and build one from its events and uptime."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from nuflare.arrays import Floats
+from nuflare.detector.events import Events, repair_doubles
+from nuflare.detector.response import Response
+from nuflare.detector.season import Season, infer_uptime
+from nuflare.detector.sky import Cone
+from nuflare.errors import InputError, require
+from nuflare.flares.model.rates import merge_intervals
+from nuflare.tables.table import Table
+
+Wanted = str | Sequence[str] | None
+_MOST_STRAYS = 0.02
+
+
+def choose_seasons(available: Sequence[str], wanted: Wanted) -> list[str]:
+    """From names and ranges such as "IC79,IC86_II-VII". `available` is in time order."""
+    if wanted is None:
+        return list(available)
+    index = {name.lower(): number for number, name in enumerate(available)}
+    chosen: set[int] = set()
+    for item in re.split(r"[,\s]+", (wanted if isinstance(wanted, str) else ",".join(wanted)).strip()):
+        name = item.lower().replace("–", "-")
+        first, _, last = (name, "", "") if name in index else name.partition("-")
+        last = next((end for end in (last or first, f"{first.split('_')[0]}_{last}") if end in index), "")
+        if first not in index or not last or index[first] > index[last]:
+            raise InputError(f"no season {item!r} in this data set; it has {', '.join(available)}")
+        chosen.update(range(index[first], index[last] + 1))
+    return [available[number] for number in sorted(chosen)]
+
+
+def checked_events(table: Table, columns: Sequence[int]) -> Floats:
+    """[5, event]: a release's MJD, RA, Dec, log energy and angular error, from these columns, in time order."""
+    require(len(table), f"{table.source} holds no events")
+    values = np.array([table.numbers(column) for column in columns])
+    table.check((values[1] >= 0) & (values[1] <= 360), columns[1], "is not a right ascension in degrees")
+    table.check(np.abs(values[2]) <= 90, columns[2], "is not a declination in degrees")
+    table.check((values[3] > -2) & (values[3] < 13), columns[3], "is not the log10 of an energy in GeV")
+    table.check(values[4] > 0, columns[4], "is not a positive angular error")
+    values[1] %= 360
+    return np.ascontiguousarray(values[:, np.argsort(values[0], kind="stable")])
+
+
+@dataclass
+class SeasonBuilder:
+    """Collects the seasons of one data set, with what was repaired in them."""
+
+    keep_doubles: bool
+    seasons: list[Season] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    inputs: dict[str, str] = field(default_factory=dict)
+    duplicates: int = 0
+    splits: int = 0
+    strays: int = 0
+
+    def add(
+        self,
+        name: str,
+        events: Events,
+        uptime: Floats | None,
+        response: Response | None,
+        files: tuple[object, object],
+        cone: Cone | None = None,
+    ) -> None:
+        """`files` names the events and the uptime in errors. Without uptime, it is inferred from the events."""
+        if not self.keep_doubles:
+            # Where time stamps are coarse, neighbours share one by chance.
+            precise = bool(np.any(np.abs(events.time[:1000] * 1e6 - np.round(events.time[:1000] * 1e6)) > 1e-3))
+            events, duplicates, splits = repair_doubles(events, merge_splits=precise)
+            self.duplicates = self.duplicates + duplicates
+            self.splits = self.splits + splits
+        if uptime is None:
+            require(events.size > 1 and np.ptp(events.time) > 0, f"{files[0]}: too few events to tell the live time")
+            self.seasons.append(Season(name, events, infer_uptime(events.time), response, cone, True))
+        else:
+            uptime = merge_intervals(uptime)
+            self.seasons.append(Season(name, self._within(events, uptime, files), uptime, response, cone))
+
+    def _within(self, events: Events, uptime: Floats, files: tuple[object, object]) -> Events:
+        first = np.searchsorted(events.time, uptime[:, 0], side="left")
+        counts = np.searchsorted(events.time, uptime[:, 1], side="right") - first
+        strays = events.size - int(counts.sum())
+        if strays > max(_MOST_STRAYS * events.size, 2) or strays == events.size:
+            raise InputError(
+                f"{strays:,} of the {events.size:,} events in {files[0]} lie outside the uptime in {files[1]}: "
+                "the files do not belong together, or the uptime is truncated"
+            )
+        lengths = np.diff(uptime)[:, 0]
+        for side, unused in (("after", uptime[:, 1] - events.time[-1]), ("before", events.time[0] - uptime[:, 0])):
+            silent = np.clip(unused, 0, lengths).sum()
+            if silent * events.size / lengths.sum() > 50 and silent > 0.002 * lengths.sum():
+                raise InputError(
+                    f"{files[0]} has no events in {silent:.1f} live days of {files[1]}, {side} all of its own: "
+                    "it is truncated, or the files do not belong together"
+                )
+        self.strays += strays
+        if not strays:
+            return events
+        return events.take(np.repeat(first - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum()))
+
+    def summary(self) -> tuple[str, ...]:
+        notes = list(dict.fromkeys(self.notes))
+        if self.duplicates or self.splits:
+            notes.append(
+                f"Merged {self.splits} split muon(s) and dropped {self.duplicates} duplicate event(s); "
+                "--keep-duplicates keeps them."
+            )
+        if self.strays:
+            notes.append(f"Left out {self.strays} event(s) that lie outside the uptime.")
+        if inferred := [season for season in self.seasons if season.uptime_is_inferred]:
+            gaps = sum(len(season.uptime) - 1 for season in inferred)
+            notes.append(
+                f"The data have no uptime. It was taken from the first to the last event, without {gaps} long gap(s), "
+                "and trials follow the events' own rate."
+            )
+        return tuple(notes)

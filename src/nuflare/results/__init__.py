@@ -1,0 +1,1 @@
+"""What the analyses find, and the files that keep it."""

@@ -1,0 +1,211 @@
+"""What the analyses find, and its form in JSON. The public classes in `api/results.py` add text and plots."""
+
+from abc import ABC, abstractmethod
+from dataclasses import asdict, dataclass, field
+from typing import ClassVar, Self
+
+import numpy as np
+
+from nuflare.arrays import Columns
+from nuflare.files import PathLike
+from nuflare.results.flare import Flare
+from nuflare.results.storage import plain, write_record
+from nuflare.results.threshold import Threshold
+from nuflare.settings import Settings
+from nuflare.trials.significance import PValue
+from nuflare.version import __version__
+
+_TOP_EVENTS = 20
+
+
+def _flare_dict(flare: Flare) -> Settings:
+    return {key: value for key, value in asdict(flare).items() if value is not None}
+
+
+def _flares_from(record: Settings) -> tuple[Flare, ...]:
+    def restore(flare: Settings) -> Flare:
+        intervals = {name: tuple(ends) for name, ends in flare["intervals"].items()}
+        return Flare(**{**flare, "intervals": intervals, "at_bounds": tuple(flare["at_bounds"])})
+
+    return tuple(map(restore, record["flares"]))
+
+
+def _significance_from(record: Settings | None) -> PValue | None:
+    if not record or "exceedances" not in record:
+        return None
+    return PValue(record["exceedances"], record["trials"], record["p_value_tail_estimate"])
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Result(ABC):
+    kind: str
+    settings: Settings
+    warnings: tuple[str, ...] = ()
+    inputs: dict[str, str] = field(default_factory=dict)
+    command: str = ""
+    version: str = __version__
+    ARRAYS: ClassVar[tuple[str, ...]] = ()
+
+    @abstractmethod
+    def _own_dict(self) -> Settings: ...
+
+    @classmethod
+    @abstractmethod
+    def _own_fields(cls, record: Settings) -> Settings: ...
+
+    @classmethod
+    def from_record(cls, record: Settings, arrays: dict[str, Columns]) -> Self:
+        common = {key: record[key] for key in ("kind", "settings", "inputs", "command", "version")}
+        groups: Settings = {name: arrays[name] for name in cls.ARRAYS}
+        return cls(**common, warnings=tuple(record["warnings"]), **groups, **cls._own_fields(record))
+
+    def to_dict(self) -> Settings:
+        """The object that `--json` prints."""
+        common = {key: getattr(self, key) for key in ("settings", "warnings", "inputs", "command", "version")}
+        return plain({"kind": self.kind, **self._own_dict(), **common})
+
+    def save(self, path: PathLike) -> None:
+        """Write a JSON file that `nuflare.load` opens."""
+        write_record(path, self.to_dict(), {name: getattr(self, name) for name in self.ARRAYS})
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Fit(Result):
+    """The flares in one event list, or at one position.
+
+    Attributes
+    ----------
+    ts : float
+        The chosen statistic. With the plain one, twice the log-likelihood ratio of all flares together.
+    flares : tuple of Flare
+        Best first. Empty if nothing beats background.
+    p_value : float or None
+        Where trials ran. `significance` has its error and counts.
+    significance : PValue or None
+    events : dict of ndarray
+        `time`, S/B `weight` and signal `probability`. From `fit_flares`, for every event in the order given; from a
+        search, for the events near the source, with their directions and energies.
+    settings : dict
+    warnings : tuple of str
+    """
+
+    ts: float
+    flares: tuple[Flare, ...]
+    events: Columns
+    significance: PValue | None = None
+    uptime: Columns = field(default_factory=dict)  # start, stop
+    surface: Columns = field(default_factory=dict)  # mu, sigma, ts
+    background: Columns = field(default_factory=dict)  # the trials' histogram: ts, count
+    ARRAYS = ("events", "uptime", "surface", "background")
+
+    @property
+    def p_value(self) -> float | None:
+        return self.significance.value if self.significance else None
+
+    def top_events(self, count: int = _TOP_EVENTS) -> list[dict[str, float]]:
+        """The events most likely to be signal."""
+        probabilities = self.events["probability"]
+        likely = np.flatnonzero(probabilities > 1e-3)
+        best = likely[np.argsort(-probabilities[likely], kind="stable")[:count]]
+        return [{name: float(column[index]) for name, column in self.events.items()} for index in best]
+
+    def _own_dict(self) -> Settings:
+        significance = self.significance.to_dict() if self.significance else {}
+        flares = [_flare_dict(flare) for flare in self.flares]
+        return {"ts": self.ts, "flares": flares, **significance, "top_events": self.top_events()}
+
+    @classmethod
+    def _own_fields(cls, record: Settings) -> Settings:
+        return {"ts": record["ts"], "flares": _flares_from(record), "significance": _significance_from(record)}
+
+
+@dataclass(frozen=True)
+class Hotspot:
+    """One source of a catalogue, or one hot spot of a scan.
+
+    Attributes
+    ----------
+    name : str
+    ra, dec : float
+        Degrees. For an alert, the best position in its error region.
+    ts : float
+    flares : tuple of Flare
+    p_value : float or None
+        Local: not corrected for the other positions that were searched.
+    extrapolated : bool
+        Whether `p_value` comes from a fit to the tail of the trials, because fewer than ten reached `ts`.
+    """
+
+    name: str
+    ra: float
+    dec: float
+    ts: float
+    flares: tuple[Flare, ...]
+    p_value: float | None
+    extrapolated: bool
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Sky(Result):
+    """A catalogue search or a sky scan.
+
+    Attributes
+    ----------
+    hotspots : tuple of Hotspot
+        Best first.
+    p_value : float or None
+        Post-trial, of the best. `significance` has its error and counts.
+    significance : PValue or None
+    binomial : dict or None
+        A catalogue's binomial test: the number of `sources` in the least likely excess, its `local_p_value`, and its
+        post-trial `p_value`.
+    sky : dict of ndarray
+        A scan's pixels: `pixel` in RING order, `ra`, `dec`, `ts`, `p_value`, `ns`, `mu`, `sigma` and `gamma`.
+    settings : dict
+    warnings : tuple of str
+    """
+
+    hotspots: tuple[Hotspot, ...]
+    significance: PValue | None = None
+    binomial: Settings | None = None
+    sky: Columns = field(default_factory=dict)
+    ARRAYS = ("sky",)
+
+    @property
+    def p_value(self) -> float | None:
+        return self.significance.value if self.significance else None
+
+    def _own_dict(self) -> Settings:
+        hotspots = [{**vars(spot), "flares": [_flare_dict(flare) for flare in spot.flares]} for spot in self.hotspots]
+        best = {key: hotspots[0][key] for key in ("ts", "flares")} if hotspots else {"ts": 0.0, "flares": []}
+        significance = self.significance.to_dict() if self.significance else {}
+        return {**best, **significance, **({"binomial": self.binomial} if self.binomial else {}), "hotspots": hotspots}
+
+    @classmethod
+    def _own_fields(cls, record: Settings) -> Settings:
+        hotspots = tuple(Hotspot(**{**spot, "flares": _flares_from(spot)}) for spot in record["hotspots"])
+        return {"hotspots": hotspots, "significance": _significance_from(record), "binomial": record.get("binomial")}
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Sensitivity(Result):
+    """The signal that a search needs.
+
+    Attributes
+    ----------
+    thresholds : dict of Threshold
+        `sensitivity` (90% of signal trials pass the background's median), `discovery_3sigma` and `discovery_5sigma`
+        (half pass that significance), and `upper_limit` (90% pass the data).
+    settings : dict
+    """
+
+    thresholds: dict[str, Threshold]
+    curves: Columns  # the passing rate of each threshold, by `events` injected
+    ARRAYS = ("curves",)
+
+    def _own_dict(self) -> Settings:
+        return {"thresholds": {name: asdict(threshold) for name, threshold in self.thresholds.items()}}
+
+    @classmethod
+    def _own_fields(cls, record: Settings) -> Settings:
+        return {"thresholds": {name: Threshold(**fields) for name, fields in record["thresholds"].items()}}

@@ -1,0 +1,1 @@
+"""Any table: its format, columns, times, angles and good-time intervals."""

@@ -1,0 +1,117 @@
+"""Find the delimiter, header and first row of a text table from its first lines."""
+
+import csv
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from nuflare.tables import names
+from nuflare.tables.table import parse_number, tidy
+
+COMMENT_MARKS = ("#", "%", "//", "!")
+SPREADSHEET_ERROR = (
+    r"#(?:DIV/0!|N/A|NV|VALUE!|WERT!|REF!|NUM!|NAME\?|NULL!|#{2,}[,;\t])"  # a cell, though it starts with #
+)
+_DELIMITERS = ("\t", ";", "|", ",", " ")  # in order of preference; a space stands for any white space
+_DATE_OR_ANGLE = re.compile(
+    r"[+-]?\d+([-/.:hd°]\s?\d+){2}.*|[+-]?\d+(h\s?\d+m|[d°]\s?\d+[m'′]|:\d\d).*|[+-]?\d\d? \d\d \d\d\S*"
+)
+
+
+class Layout(NamedTuple):
+    delimiter: str
+    headers: list[str]
+    units: list[str]
+    first_line: int  # of data, from 0
+
+
+def split_line(line: str, delimiter: str) -> list[str]:
+    """A line's cells, or none if it is blank or a comment."""
+    line = line.strip("\r\n \ufeff\x1a")
+    if line.lstrip('"\t').startswith(COMMENT_MARKS) and not re.match(f'"?{SPREADSHEET_ERROR}.*\\d', line):
+        return []
+    if delimiter == " ":
+        line = line.partition(" #")[0]
+        cells = [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)] if '"' in line else line.split()
+    else:
+        cells = (
+            next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            if '"' in line
+            else line.split(delimiter)
+        )
+        cells = [cell.strip() for cell in cells]
+    return cells if any(cells) else []
+
+
+def _is_value(cell: str) -> bool:
+    is_number = parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
+    return is_number or cell.lower() in ("nan", "inf") or bool(_DATE_OR_ANGLE.fullmatch(tidy(cell)))
+
+
+def _header_cells(line: str, delimiter: str) -> list[str]:
+    cells: list[str] = []
+    for cell in split_line(line.strip().lstrip("#%!/") if line.strip().startswith(COMMENT_MARKS) else line, delimiter):
+        if delimiter == " " and cells and cell[:1] in "[(":
+            cells[-1] += f" {cell}"
+        else:
+            cells.append(cell)
+    return cells
+
+
+def filled(cells: list[str]) -> int:
+    return max((index + 1 for index, cell in enumerate(cells) if cell), default=0)
+
+
+def _try(lines: list[str], delimiter: str) -> tuple[tuple[float, ...], Layout]:
+    """The layout under one delimiter, and how convincing it is."""
+    rows = [split_line(line, delimiter) for line in lines]
+    values = [sum(map(_is_value, row)) for row in rows]
+    widths = Counter(len(row) for row, count in zip(rows, values, strict=True) if count)
+    width, agreeing = widths.most_common(1)[0] if widths else (0, 0)
+    # A title may hold a number too, so the table starts at the first row that has as many as is usual.
+    usual = Counter(filter(None, values)).most_common(1)[0][0] if widths else 1
+    first = next((n for n, row in enumerate(rows) if values[n] >= usual and len(row) == width), len(rows))
+
+    headers = list[str]()
+    units = list[str]()
+    start = first
+    for number in reversed(range(first)):
+        cells = _header_cells(lines[number], delimiter)
+        fits = filled(cells) <= width <= len(cells) or (not widths and len(cells) > 0)
+        if not fits or any(map(_is_value, cells)) or all(re.fullmatch(r"[-=:+]*", cell) for cell in cells):
+            continue
+        known = sum(map(names.is_known, cells))
+        is_unit_row = all(names.standard_unit(c) in names.UNITS.values() or not names.plain(c) for c in cells)
+        if is_unit_row and not units and known < filled(cells):
+            units = cells
+            start = number + 1
+        elif known or (rows[number] and not headers and not any(rows[number + 1 : first - bool(units)])):
+            headers = cells
+            start = start if units else number + 1
+            if known:
+                break
+    if not headers:
+        # Broken rows at the top belong to the data, so that they are reported and not skipped as a title.
+        units = []
+        start = next((n for n, row in enumerate(rows[:first]) if row and _is_value(row[0])), first)
+    width = width or len(headers)
+    headers = (headers + [""] * width)[:width]
+    units = (units + [""] * width)[:width]
+    consistent = agreeing / max(widths.total(), 1)
+    # Text above the table that is no header of it speaks against this delimiter.
+    header_score = sum(map(names.is_known, headers)) + any(headers) - (not any(headers) and any(rows[:first]))
+    score = (
+        bool(widths),
+        header_score,
+        consistent > 0.6,
+        round(usual / max(width, 1), 1) if not any(headers) else 1,
+        width > 1,
+    )
+    return score, Layout(delimiter, headers, units, start)
+
+
+def find_layout(lines: list[str]) -> Layout:
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0].strip("\r\n"))):
+        return _try(["", *lines[1:]], declared[1])[1]
+    present = [mark for mark in _DELIMITERS if mark == " " or any(mark in line for line in lines)]
+    return max((_try(lines, delimiter) for delimiter in present), key=lambda tried: tried[0])[1]

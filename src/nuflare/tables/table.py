@@ -1,0 +1,144 @@
+"""A table as read, whatever its format, with errors that name the file, row and column."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NoReturn
+
+import numpy as np
+
+from nuflare.arrays import Bools, Floats
+from nuflare.errors import InputError, require
+from nuflare.tables import names
+
+_PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_GROUPED = {
+    ".": re.compile(r"[+-]?[1-9]\d{0,2}([, ']\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}(([ ']\d{3})+(,\d*)?|(\.\d{3})+,\d*)"),
+}
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "\u200b": ""})
+
+
+def tidy(cell: str) -> str:
+    return cell.translate(_TYPOGRAPHY).strip()
+
+
+def parse_number(cell: str, decimal: str) -> float | None:
+    cell = tidy(cell).removeprefix("'")
+    if _GROUPED[decimal].fullmatch(cell):
+        cell = re.sub(r"[^\d+\-" + decimal + "]", "", cell)
+    elif decimal == "," and "." in cell:
+        return None
+    cell = re.sub(r"(?<=[\d.])[dD](?=[+-]?\d+$)", "e", cell.replace(decimal, "."))
+    return float(cell) if _PLAIN_NUMBER.fullmatch(cell) else None
+
+
+@dataclass
+class Table:
+    source: str
+    headers: list[str]  # empty strings where the file has no header
+    columns: list[Any]
+    units: list[str] = field(default_factory=list)  # where the format stores them apart from the names
+    meta: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    decimal: str = "."  # or ","; or "" where a comma could be either mark
+    locate: Callable[[int], str] = lambda row: f"row {row + 1}"
+
+    def __len__(self) -> int:
+        return len(self.columns[0]) if self.columns else 0
+
+    def label(self, column: int) -> str:
+        return f"column {self.headers[column]!r}" if self.headers[column] else f"column {column + 1}"
+
+    def unit(self, column: int) -> str:
+        stored = names.standard_unit(self.units[column]) if self.units else ""
+        return stored or names.split_unit(self.headers[column])[1]
+
+    def fail(self, row: int, column: int, cause: str) -> NoReturn:
+        raise InputError(f"{self.source}, {self.locate(int(row))}, {self.label(column)}: {cause}")
+
+    def check(self, good: Bools, column: int, cause: str) -> None:
+        if not good.all():
+            row = int(np.argmin(good))
+            self.fail(row, column, f"{self.columns[column][row]} {cause}")
+
+    def rename(self, headers: list[str]) -> None:
+        if len(headers) != len(self.columns):
+            raise InputError(f"{self.source} has {len(self.columns)} columns, but {len(headers)} names were given")
+        self.headers = headers
+
+    def find(self, quantity: str, chosen: str | None = None) -> int | None:
+        """The column that the user chose, by name or by number from 1, or else the one with a usual name."""
+        if chosen is None:
+            ranks = [(names.rank(header, quantity), index) for index, header in enumerate(self.headers)]
+            best = min((rank for rank, _ in ranks if rank is not None), default=-1)
+            found = [index for rank, index in ranks if rank == best]
+        else:
+            spellings: tuple[Callable[[str], str], ...] = (str, names.plain, lambda name: names.split_unit(name)[0])
+            matches = (
+                [i for i, h in enumerate(self.headers) if h and spell(h) == spell(chosen)] for spell in spellings
+            )
+            found = next(filter(None, matches), [])
+            if not found and chosen.isdecimal() and 1 <= int(chosen) <= len(self.columns):
+                return int(chosen) - 1
+            require(found, f"{self.source} has no column {chosen!r}. {self._contents()}")
+        if len(found) > 1:
+            both = " and ".join(f"{index + 1} ({self.headers[index]})" for index in found)
+            raise InputError(f"{self.source}: columns {both} could each hold the {quantity}; choose one or rename them")
+        return found[0] if found else None
+
+    def need(self, quantity: str, chosen: str | None = None) -> int:
+        found = self.find(quantity, chosen)
+        if found is None:
+            usual = ", ".join(names.SPELLINGS[quantity][:4])
+            raise InputError(f"{self.source} has no {quantity} column (such as {usual}). {self._contents()}")
+        return found
+
+    def _contents(self) -> str:
+        if any(self.headers):
+            return f"Its columns are: {', '.join(self.headers[:40])}. --columns gives them other names."
+        return f"It has {len(self.columns)} columns and no header: name them in order with --columns."
+
+    def is_text(self, column: int) -> bool:
+        return np.asarray(self.columns[column][:1]).dtype.kind in "OUS"
+
+    def texts(self, column: int) -> list[str]:
+        cells = np.ma.asarray(self.columns[column]).tolist()
+        return [
+            "" if c is None else (c.decode(errors="replace") if isinstance(c, bytes) else str(c)).strip() for c in cells
+        ]
+
+    def numbers(self, column: int) -> Floats:
+        """A column of finite numbers."""
+        cells = self.columns[column]
+        if np.ma.is_masked(cells):
+            self.fail(int(np.argmax(np.ma.getmaskarray(cells))), column, "the value is missing")
+        if self.is_text(column):
+            values = self._parse(column)
+        else:
+            scalar = np.ndim(cells) == 1 and np.asarray(cells).dtype.kind in "fiub"
+            require(scalar, f"{self.source}, {self.label(column)}: it does not hold one number per row")
+            values = np.array(cells, float)
+        self.check(np.isfinite(values), column, "is not a finite number")
+        return values
+
+    def _parse(self, column: int) -> Floats:
+        cells = self.texts(column)
+        decimal = self.decimal or "."
+        joined = "\n".join(cells)
+        if re.fullmatch(rf"[\d\n+\-eE{decimal}]*", joined, re.ASCII):
+            try:
+                return np.array(joined.replace(decimal, ".").split("\n") if cells else [], float)
+            except ValueError:
+                pass  # the loop below finds the row
+        values = np.empty(len(cells))
+        for row, cell in enumerate(cells):
+            value = parse_number(cell, decimal)
+            if "," in cell and value is not None and not self.decimal:
+                self.fail(row, column, f"the comma in {cell!r} may mark decimals or thousands; save without either")
+            if value is None:
+                mixed = parse_number(cell, "." if decimal == "," else ",") is not None
+                cause = "has another decimal mark than the rest of the file" if mixed else "is not a number"
+                self.fail(row, column, f"{cell!r} {cause}" if cell else "the value is missing")
+            values[row] = value
+        return values

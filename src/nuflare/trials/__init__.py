@@ -1,0 +1,1 @@
+"""Running trials on threads or Dask, with checkpoints, and turning them into p-values."""

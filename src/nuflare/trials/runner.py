@@ -1,0 +1,122 @@
+"""Spread tasks over threads or a cluster. Results come back in order, so they never depend on where they ran."""
+
+import logging
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeAlias, TypedDict, TypeVar
+
+import numpy as np
+
+from nuflare.arrays import Records
+from nuflare.errors import MAX_TRIALS, check_limit, require
+from nuflare.files import PathLike
+from nuflare.progress import progress_bar
+from nuflare.settings import Settings
+from nuflare.trials.checkpoint import Checkpoint
+
+if TYPE_CHECKING:
+    import distributed
+
+Client: TypeAlias = "distributed.Client | str | None"
+_Shared = TypeVar("_Shared")
+_Task = TypeVar("_Task")
+
+_CHUNKS, _MOST_BLOCKS = 100, 64  # a run has at least that many chunks, of at most so many blocks
+_QUEUED_PER_THREAD = 4
+BLOCK = 64  # trials that share one stream of injected events
+_QUEUED_ON_CLUSTER = 20_000
+_log = logging.getLogger("nuflare")
+
+
+@dataclass(frozen=True)
+class Execution:
+    jobs: int | None = None
+    client: Client = None
+    checkpoint: PathLike | None = None
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        require(self.jobs is None or self.jobs >= 1, f"jobs must be 1 or more, not {self.jobs}")
+
+    @property
+    def threads(self) -> int:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return self.jobs or cores
+
+
+class Placement(TypedDict, total=False):
+    """The keywords that every public function with trials takes."""
+
+    seed: int
+    jobs: int | None
+    client: Client
+    checkpoint: PathLike | None
+    progress: bool
+
+
+def check_trials(count: int, seed: int, least: int = 0) -> None:
+    require(count == int(count) and count >= least, f"the number of trials must be whole and at least {least}")
+    check_limit("trials", count, MAX_TRIALS)
+    require(seed == int(seed) and 0 <= seed < 2**63, f"the seed must be a whole number from 0 to 2^63 - 1, not {seed}")
+
+
+def chunks(count: int, first: int = 0, block: int = BLOCK) -> list[range]:
+    """Trial numbers in pieces that are short enough to lose and long enough to save."""
+    size = block * min(max(int(count) // (_CHUNKS * block), 1), _MOST_BLOCKS)
+    return [range(first + start, first + min(start + size, int(count))) for start in range(0, int(count), size)]
+
+
+class Stage(NamedTuple):
+    name: str  # in progress bars and checkpoints
+    dtype: np.dtype[np.void]  # of what its tasks return
+
+
+class Runner(ExitStack, Generic[_Shared]):
+    """Calls `function(shared, task)`. `identity` gives all that the results depend on, for the checkpoint."""
+
+    def __init__(self, shared: _Shared, execution: Execution, identity: Callable[[], Settings] = dict) -> None:
+        super().__init__()
+        self.shared = shared
+        self.progress = execution.progress
+        self.checkpoint = Checkpoint(execution.checkpoint, identity()) if execution.checkpoint else None
+        self.submit: Callable[..., Future[Records]]
+        if execution.client is not None:
+            from nuflare.trials.cluster import dask_submitter
+
+            self.submit = self.enter_context(dask_submitter(execution.client, shared))
+            self.queued = _QUEUED_ON_CLUSTER
+        else:
+            pool = ThreadPoolExecutor(execution.threads)
+            self.callback(pool.shutdown, wait=False, cancel_futures=True)
+            self.submit = lambda function, task: pool.submit(function, shared, task)
+            self.queued = _QUEUED_PER_THREAD * execution.threads
+
+    def _saved(self, stage: Stage, index: int) -> Records | None:
+        return self.checkpoint.load(stage.name, index, stage.dtype) if self.checkpoint else None
+
+    def map(
+        self, stage: Stage, function: Callable[[_Shared, _Task], Records], tasks: Sequence[_Task], sizes: Sequence[int]
+    ) -> Iterator[Records]:
+        """Each task's result. `sizes` are their shares of the work."""
+        done = {index for index in range(len(tasks)) if self._saved(stage, index) is not None}
+        if done:
+            _log.info("Resuming %s: %d of %d chunks were saved.", stage.name, len(done), len(tasks))
+        waiting = deque(index for index in range(len(tasks)) if index not in done)
+        running: deque[Future[Records]] = deque()
+        with progress_bar(self.progress, stage.name, sum(sizes), sum(sizes[index] for index in done)) as advance:
+            for index, task in enumerate(tasks):
+                while waiting and len(running) < self.queued:
+                    running.append(self.submit(function, tasks[waiting.popleft()]))
+                if index in done:
+                    saved = self._saved(stage, index)
+                    yield self.submit(function, task).result() if saved is None else saved
+                    continue
+                result = running.popleft().result()
+                if self.checkpoint:
+                    self.checkpoint.save(stage.name, index, result)
+                advance(sizes[index])
+                yield result
