@@ -4,23 +4,29 @@ import bz2
 import errno
 import gzip
 import hashlib
+import io
 import lzma
 import os
 import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import IO, Any
+from typing import IO, cast
 
 from nuflare import errors
 from nuflare.errors import InputError, check_limit
 
 PathLike = str | os.PathLike[str]
 _BLOCK = 1 << 24
-_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_USUAL_RATIO = 20  # that tables compress by, at most
+_UNPACKERS: dict[bytes, Callable[..., io.BufferedIOBase]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, gzip.BadGzipFile)
 
 
@@ -53,7 +59,7 @@ class File:
         return self.parts[-1]
 
     @contextmanager
-    def _stored(self) -> Iterator[Any]:
+    def _stored(self) -> Iterator[io.BufferedReader]:
         with _named_errors(self), ExitStack() as stack:
             if self.member is None:
                 yield stack.enter_context(self.path.open("rb"))
@@ -62,14 +68,14 @@ class File:
                 check_limit(
                     f"{self}: unpacked bytes", archive.getinfo(self.member).file_size, errors.MAX_UNPACKED_BYTES
                 )
-                yield stack.enter_context(archive.open(self.member))
+                yield cast(io.BufferedReader, stack.enter_context(archive.open(self.member)))
 
     def blocks(self, size: int = _BLOCK) -> Iterator[bytes]:
         """The unpacked content, piece by piece."""
-        with self._stored() as stream:
-            magic = stream.peek(6)
+        with self._stored() as stored:
+            magic = stored.peek(6)
             unpacked = 0
-            stream = next((unpack(stream) for start, unpack in _UNPACKERS.items() if magic.startswith(start)), stream)
+            stream = next((unpack(stored) for start, unpack in _UNPACKERS.items() if magic.startswith(start)), stored)
             while block := stream.read(size):
                 unpacked += len(block)
                 check_limit(f"{self}: unpacked bytes", unpacked, errors.MAX_UNPACKED_BYTES)
@@ -78,16 +84,22 @@ class File:
     def head(self) -> bytes:
         return next(self.blocks(4096), b"")
 
-    def read(self) -> bytes:
-        """The unpacked content. What unpacks to far more than its size is measured before any of it is kept."""
+    def _checked_blocks(self, lines_expected: bool) -> Iterator[bytes]:
+        for block in self.blocks():
+            if lines_expected and len(block) == _BLOCK and b"\n" not in block and b"\r" not in block:
+                raise InputError(f"{self} has a line of over {_BLOCK >> 20} MiB, so it is no table")
+            yield block
+
+    def read(self, lines_expected: bool = False) -> bytes:
+        """The unpacked content. What unpacks to far more than its size is checked before any of it is kept."""
         with _named_errors(self):
             stored = self.path.stat().st_size
         check_limit(f"{self}: bytes", stored, errors.MAX_UNPACKED_BYTES)
         kept: list[bytes] = []
-        for block in self.blocks():
+        for block in self._checked_blocks(lines_expected):
             kept.append(block)
-            if len(kept) * _BLOCK > max(20 * stored, 2 * _BLOCK):
-                sum(map(len, self.blocks()))
+            if len(kept) * _BLOCK > max(_USUAL_RATIO * stored, 2 * _BLOCK):
+                sum(map(len, self._checked_blocks(lines_expected)))
                 return b"".join(self.blocks())
         return b"".join(kept)
 
@@ -140,7 +152,7 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
 
 def write_text(path: PathLike, text: str) -> None:
     with atomic_write(path) as stream:
-        stream.write(text.encode())
+        stream.write(text.encode(errors="backslashreplace"))  # a path may hold bytes that are no text
 
 
 def cache_folder() -> Path:

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from nuflare.analysis.event_list import EventList
 
 import nuflare
-from nuflare.analysis.event_list import EventList
 
 VERSIONS = sorted((Path(__file__).parent / "stored").iterdir())
 

@@ -1,11 +1,11 @@
 """Turn the kernels' peaks into flares as users see them."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 from nuflare.arrays import Columns
-from nuflare.detector.response import SECONDS_PER_DAY
 from nuflare.flares.blend import Blend
 from nuflare.flares.fitter import Fitter
 from nuflare.flares.intervals import intervals, surface
@@ -13,6 +13,10 @@ from nuflare.flares.model.likelihood import signal_events
 from nuflare.flares.profiles.base import Peak, Range
 from nuflare.flares.profiles.gaussian import Gaussian
 from nuflare.results.flare import Flare
+from nuflare.settings import Settings
+from nuflare.units.names import SECONDS_PER_DAY
+
+_GOOD_PART = 0.1  # of all events; for a smaller flare, what this allows for changes a number by under 5%
 
 
 class Findings(NamedTuple):
@@ -20,11 +24,13 @@ class Findings(NamedTuple):
     flares: tuple[Flare, ...]
     events: Columns
     surface: Columns  # TS over μ and σ around the best flare; may be empty
+    model_check: Settings
+    rates: Columns
 
 
 class Detail(NamedTuple):
     intervals: bool
-    surface: bool = True
+    surface: bool = True  # and the rates, which plots need too
 
 
 def _public(name: str) -> str:
@@ -52,11 +58,35 @@ def _with_flux(flare: Flare, blend: Blend, peak: Peak, mean_yield: float) -> Fla
     return replace(flare, gamma=peak.gamma, flux=flux, fluence=flux * (peak.profile.area * SECONDS_PER_DAY))
 
 
-def _public_intervals(limits: dict[str, Range], peak: Peak, origin: float, n_total: float) -> dict[str, Range]:
+def _with_poisson_spread(limits: Range, ns: float, n_total: float) -> Range:
+    """The likelihood takes N as given. A flare that is a good part of all events also shares in N's own scatter."""
+    if ns < _GOOD_PART * n_total:
+        return limits
+    spread = ns / math.sqrt(n_total)
+    skew = ns / (3 * n_total)  # a Poisson count's interval is N ± √N + 1/3
+    return ns - math.hypot(ns - limits[0], spread - skew), ns + math.hypot(limits[1] - ns, spread + skew)
+
+
+def _ranked(blend: Blend, refitted: float) -> list[Peak]:
+    """The flares, best first, each with the ln Λ that is lost without it. That is never more than all have."""
+    peaks = blend.ranked()
+    if len(peaks) > 1 and blend.dilution > 1 + _GOOD_PART:
+        # The background then depends on the flares, so the others must be free to make up for the one that goes.
+        ordered = Blend(blend.series, blend.model, peaks)
+        gains = [max(ordered.gain_without(number), 0.0) for number in range(len(peaks))]
+        peaks = [peak._replace(log_ratio=peak.log_ratio - gain) for peak, gain in zip(peaks, gains, strict=True)]
+        peaks.sort(key=lambda peak: peak.log_ratio, reverse=True)
+    total = blend.log_ratio() + refitted
+    return [peak if peak.log_ratio <= total else peak._replace(log_ratio=total) for peak in peaks]
+
+
+def _public_intervals(limits: dict[str, Range], peak: Peak, origin: float, blend: Blend) -> dict[str, Range]:
+    n_total = blend.series.n_total
     public = {}
     for name, (low, high) in limits.items():
         if name == "nu":
-            public["ns"] = (signal_events(low, low, n_total), signal_events(high, high, n_total))
+            given_all = (signal_events(low, low, n_total), signal_events(high, high, n_total))
+            public["ns"] = _with_poisson_spread(given_all, signal_events(peak.nu, blend.nu, n_total), n_total)
         else:
             shift = origin if name in peak.profile.moments else 0.0
             public[name] = (low + shift, high + shift)
@@ -64,12 +94,21 @@ def _public_intervals(limits: dict[str, Range], peak: Peak, origin: float, n_tot
 
 
 def describe(
-    fitter: Fitter, blend: Blend, origin: float, detail: Detail, mean_yield: Callable[[float], float] | None = None
+    fitter: Fitter,
+    blend: Blend,
+    origin: float,
+    detail: Detail,
+    mean_yield: Callable[[float], float] | None = None,
+    refitted: float = 0.0,
 ) -> tuple[tuple[Flare, ...], Columns]:
-    """The flares and the best one's likelihood surface. `mean_yield` gives events per day and flux, by gamma."""
+    """The flares and the best one's likelihood surface.
+
+    `mean_yield` gives events per day and flux, by gamma. `refitted` is what ln Λ gains, mostly below 0, from the steady
+    source and the background being others without the flares.
+    """
     flares = []
     grid: Columns = {}
-    peaks = blend.ranked()
+    peaks = _ranked(blend, refitted)
     for number, peak in enumerate(peaks):
         flare = _bare_flare(fitter, blend, peak, origin)
         if mean_yield:
@@ -79,8 +118,13 @@ def describe(
             problem = fitter.problem(others.remainder())
             own = peak._replace(nu=peak.nu / others.dilution)
             limits = intervals(problem, own, fitter.held_fields(peak.profile))
-            flare = replace(flare, intervals=_public_intervals(limits, peak, origin, blend.series.n_total))
-            if detail.surface and number == 0 and set(Gaussian.free) <= set(limits):
+            flare = replace(flare, intervals=_public_intervals(limits, peak, origin, blend))
+            if (
+                detail.surface
+                and number == 0
+                and isinstance(peak.profile, Gaussian)
+                and set(Gaussian.free) <= set(limits)
+            ):
                 grid = surface(problem, own, limits)
                 grid["mu"] += origin
         flares.append(flare)

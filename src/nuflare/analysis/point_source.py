@@ -8,23 +8,29 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.analysis.findings import Detail, Findings, describe
+from nuflare.analysis.model_check import Observed, check_times
 from nuflare.analysis.ring import THRESHOLD_GAMMA, Ring, Summary
 from nuflare.analysis.setup import Setup
-from nuflare.arrays import Columns, Records, join_records, record
+from nuflare.analysis.verdicts import neutrino_verdict
+from nuflare.arrays import Columns, Floats, Records, join_records, record
 from nuflare.detector.candidates import hits_at
 from nuflare.detector.events import Events
 from nuflare.detector.injection import Injector
 from nuflare.detector.sample import Sample
 from nuflare.detector.scrambling import Plan, plan_trials, scramble_near
 from nuflare.detector.sky import Source, separation
-from nuflare.errors import InputError
+from nuflare.errors import InputError, require
 from nuflare.flares.blend import Blend
 from nuflare.flares.hypothesis import Hypothesis
+from nuflare.flares.model.rates import Rates, sum_of
+from nuflare.flares.profiles.choices import SHAPES
+from nuflare.results.records import rate_columns
 from nuflare.settings import Settings
 from nuflare.trials.engine import Batch
 from nuflare.trials.runner import BLOCK
 
 _WELL_INSIDE = 1 / 3  # of a cone's radius
+_EFFORT = 15_000  # of a trial on ten years of all-sky data, near enough for all
 
 
 class _Injected(NamedTuple):
@@ -37,6 +43,10 @@ def coverage_notes(sample: Sample, source: Source) -> list[str]:
     """Refuses a position outside the part of the sky that the data cover, and warns near its edge."""
     cone = sample.cone
     if cone is None:
+        require(
+            sample.covers(source.dec),
+            f"{sample.name} has no events near Dec {source.dec:g}: it does not cover the source",
+        )
         return []
     offset = separation(source.ra, source.dec, cone.ra, cone.dec)
     if offset < _WELL_INSIDE * cone.radius:
@@ -45,6 +55,12 @@ def coverage_notes(sample: Sample, source: Source) -> list[str]:
     if offset > cone.radius:
         raise InputError(f"{sample.name} covers only {where}; the source lies {offset:.1f} degrees from there")
     return [f"The source lies {offset:.1f} degrees from the centre of {where}, so some of its events are missing."]
+
+
+def pile_up_notes(sample: Sample, source: Source) -> list[str]:
+    if not sample.has_pile_up_near(source.dec):
+        return []
+    return ["The source lies on a pile-up of misreconstructed tracks at the pole, where the background is uncertain."]
 
 
 class PointSource:
@@ -59,6 +75,10 @@ class PointSource:
     @property
     def hypothesis(self) -> Hypothesis:
         return self.setup.hypothesis
+
+    @property
+    def effort(self) -> int:
+        return _EFFORT * SHAPES[self.hypothesis.shape].effort
 
     def with_hypothesis(self, hypothesis: Hypothesis) -> "PointSource":
         return PointSource(replace(self.setup, hypothesis=hypothesis), self.source)
@@ -102,7 +122,35 @@ class PointSource:
         gamma = solution.peaks[0].gamma if solution.peaks else THRESHOLD_GAMMA
         events["weight"] = ring.band.signal_over_background(hits, gamma)
         events["probability"] = blend.probabilities()
-        return Findings(solution.statistic, flares, events, surface)
+        check = check_times(self._observed(hits, events["weight"], blend), [peak.profile for peak in blend.peaks])
+        verdict = neutrino_verdict(check, self.hypothesis, self.setup.settings["background"])
+        rates = rate_columns(self._rates(hits, blend, gamma), sample.origin) if detail.surface else {}
+        return Findings(solution.statistic, flares, events, surface, verdict, rates)
+
+    def _observed(self, hits: Records, weights: Floats, blend: Blend) -> list[Observed]:
+        modulation = self.setup.modulation
+        sample = self.setup.sample
+        shares = blend.shares()
+        parts = []
+        for curve in np.unique(hits["curve"]):
+            own = hits["curve"] == curve
+            exposure = sample.seasons[modulation.season_of[curve]].exposure.counted_from(sample.origin)
+            parts.append(
+                Observed(hits["time"][own], weights[own], shares[:, own], Rates(modulation.curves[curve], exposure))
+            )
+        return parts
+
+    def _rates(self, hits: Records, blend: Blend, gamma: float) -> Rates:
+        """Of the hits, over all seasons."""
+        sample = self.setup.sample
+        curves = self.setup.modulation.curves
+        counts = np.bincount(hits["curve"], 1 - blend.probabilities(), len(curves)).astype(float)
+        # Every season keeps a trace of background, so that it shows as live.
+        counts[: len(sample.seasons)] += 1e-9
+        acceptances = self.ring.band.yields(np.array([gamma]))[self.ring.band.groups, 0]
+        backgrounds = [curve.scaled(count / curve.total) for curve, count in zip(curves, counts, strict=True) if count]
+        exposures = [season.exposure.scaled(value) for season, value in zip(sample.seasons, acceptances, strict=True)]
+        return Rates(sum_of(backgrounds), sum_of(exposures).counted_from(sample.origin))
 
     def _inject(self, injector: Injector, seed: int, block: int) -> list[_Injected]:
         """A flare for each trial of a block."""

@@ -45,7 +45,7 @@ class Ring:
         hypothesis = setup.hypothesis
         edge_weight = hypothesis.threshold if hypothesis.method == "brute-force" else math.inf
         self.setup = setup
-        self.band = Band(setup.sample, dec, setup.gammas, hypothesis.sigma_range[0], edge_weight)
+        self.band = Band(setup.sample, setup.modulation, dec, setup.gammas, hypothesis.sigma_range[0], edge_weight)
         self.fitter = Fitter(self.band.model, hypothesis, setup.grids, refit_em=True)
 
     def candidates(self, seed: int, sky: int | None) -> Records:

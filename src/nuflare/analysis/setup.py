@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nuflare.detector.clock import Clock, background_curve, build_clock
-from nuflare.detector.sample import Sample
+from nuflare.analysis.lists.fitting import SigmaLimits
+from nuflare.detector.clock import Clock, build_clock
+from nuflare.detector.modulation import Modulation
+from nuflare.detector.sample import Sample, range_note, seasons_between
 from nuflare.errors import InputError, require
 from nuflare.flares.fitter import Grids, shared_grids
 from nuflare.flares.hypothesis import Hypothesis, checked_range
@@ -14,9 +16,22 @@ from nuflare.flares.profiles.base import Profile, Range
 from nuflare.flares.profiles.box import Box, Steady
 from nuflare.flares.profiles.gaussian import Gaussian
 from nuflare.settings import Settings
+from nuflare.units.times import (
+    MJD,
+    DurationLike,
+    MomentLike,
+    TimeRange,
+    as_mjd,
+    as_pair,
+    duration_in,
+    mjd_range,
+    readable_duration,
+)
 
 SIGMA_RANGE, GAMMA_RANGE = (5.0, 300.0), (1.0, 4.0)  # the paper's
 _FINEST_SIGMA = 1e-9  # days; a hundred steps of a double near an MJD
+BACKGROUNDS = ("auto", "seasonal", "constant")
+_AZIMUTH_BELOW = 1.0  # days; a longer flare sees every azimuth
 _NO_GAMMA = (2.0, 2.0)  # where there are no energies
 
 
@@ -24,7 +39,7 @@ _NO_GAMMA = (2.0, 2.0)  # where there are no energies
 class Question:
     """What the user asks of neutrino data: the arguments of `FlareSearch`."""
 
-    sigma_range: Range = SIGMA_RANGE
+    sigma_range: tuple[DurationLike, DurationLike] = SIGMA_RANGE
     gamma_range: Range = GAMMA_RANGE
     method: str = "global"
     flares: int | str = 1
@@ -32,10 +47,13 @@ class Question:
     threshold: float = 1.0
     false_alarm: float = 0.01
     gamma: float | None = None
-    mu: float | None = None
-    sigma: float | None = None
-    box: Range | None = None
+    mu: MomentLike | None = None
+    sigma: DurationLike | None = None
+    box: TimeRange | None = None
     steady: bool = False
+    shape: str = "gaussian"
+    background: str = "auto"
+    time_range: TimeRange | None = None
 
 
 @dataclass(frozen=True)
@@ -45,16 +63,22 @@ class Setup:
     gammas: Range
     settings: Settings  # as the user gave them, for results
     grids: Grids
+    modulation: Modulation
     clock: Clock
+    notes: tuple[str, ...]
 
     def identity(self, job: Settings) -> Settings:
         """All that results depend on. The data count by their content, not by their path."""
-        return {**self.settings, "data": self.sample.fingerprint, **job}
+        identity = {**self.settings, "data": self.sample.fingerprint, **job}
+        if identity["background"] == "constant":  # as in the first release, which knew no other
+            del identity["background"]
+        return identity
 
 
 def _fixed_profile(sample: Sample, question: Question) -> tuple[Profile, Settings] | None:
     """With the settings that describe it."""
-    mu, sigma = question.mu, question.sigma
+    mu = None if question.mu is None else as_mjd(question.mu, "mu")
+    sigma = None if question.sigma is None else duration_in(question.sigma, MJD, "sigma")
     chosen = (mu is not None) + (question.box is not None) + question.steady
     require(chosen <= 1, "choose one of a fixed flare, a box and a steady source")
     require(sigma is None or not (question.box is not None or question.steady), "a box or a steady source has no sigma")
@@ -63,7 +87,7 @@ def _fixed_profile(sample: Sample, question: Question) -> tuple[Profile, Setting
     if question.steady:
         return Steady(0.0, sample.exposure.span), {"steady": True}
     if question.box is not None:
-        start, stop = checked_range("box", question.box, positive=False)
+        start, stop = checked_range("box", mjd_range(question.box, "box"), positive=False)
         require(np.diff(np.clip(uptime, start, stop)).sum() > 0, f"the box holds no live time; {span}")
         require(math.isfinite(stop), "the box needs a finite end")
         return Box(start - sample.origin, stop - sample.origin), {"box": [start, stop]}
@@ -73,21 +97,49 @@ def _fixed_profile(sample: Sample, question: Question) -> tuple[Profile, Setting
         raise InputError("a fixed flare needs both mu and sigma")
     from_live = np.abs(np.clip(mu, *uptime.T) - mu).min()
     require(from_live <= 3 * sigma, f"the flare lies over 3σ from any live time; {span}")
-    return Gaussian(mu - sample.origin, float(sigma)), {"mu": mu, "sigma": sigma}
+    return Gaussian(mu - sample.origin, sigma), {"mu": mu, "sigma": sigma}
 
 
-def _range_or_value(name: str, limits: Range, value: float | None, positive: bool) -> Range:
-    return checked_range(name, limits if value is None else (value, value), positive)
+def _sigma_range(question: Question) -> Range:
+    given = question.sigma_range if question.sigma is None else (question.sigma, question.sigma)
+    days = [duration_in(end, MJD, "the sigma range") for end in as_pair(given, "sigma range")]
+    sigmas = checked_range("sigma", days, positive=True)
+    require(sigmas[0] >= _FINEST_SIGMA, f"sigma must be at least {_FINEST_SIGMA:g} days")
+    return sigmas
+
+
+def _within_the_data(sigmas: Range, sample: Sample) -> tuple[Range, list[str]]:
+    limits = SigmaLimits(*sigmas, sample.time_step).checked(sample.exposure.span, MJD)
+    if limits.widest[0] * (1 - 1e-6) < sigmas[0]:
+        return limits.widest, []
+    step = readable_duration(sample.time_step, MJD)
+    return limits.widest, [f"The smallest σ was raised to the step of the time stamps, {step}."]
 
 
 def make_setup(sample: Sample, question: Question) -> Setup:
-    sigmas = _range_or_value("sigma", question.sigma_range, question.sigma, positive=True)
-    require(sigmas[0] >= _FINEST_SIGMA, f"sigma must be at least {_FINEST_SIGMA:g} days")
-    gammas = _range_or_value("gamma", question.gamma_range, question.gamma, positive=False)
+    known = question.background in BACKGROUNDS
+    require(
+        known, f"unknown background {question.background!r} for neutrino data; choose from {', '.join(BACKGROUNDS)}"
+    )
+    settings: Settings = {"data": sample.name}
+    notes = []
+    if question.time_range is not None:
+        start, stop = mjd_range(question.time_range, "time range")
+        sample = Sample.of(sample.name, seasons_between(sample.seasons, start, stop))
+        settings["time_range"] = [start, stop]
+        notes.append(range_note(start, stop))
+    sigmas = _sigma_range(question)
+    given_gammas = question.gamma_range if question.gamma is None else (question.gamma, question.gamma)
+    gammas = checked_range("gamma", given_gammas, positive=False)
     require(gammas[0] >= 0 and gammas[1] <= 6, "gamma must lie between 0 and 6")
     fixed, fixed_settings = _fixed_profile(sample, question) or (None, {})
     if fixed:  # the lower limit then only says how light an event may be
+        step = readable_duration(sample.time_step, MJD)
+        require(fixed.area >= sample.time_step, f"the fixed flare is shorter than the step of the time stamps, {step}")
         sigmas = (min(fixed.half_width, SIGMA_RANGE[0]), fixed.half_width)
+    else:
+        sigmas, raised = _within_the_data(sigmas, sample)
+        notes += raised
     hypothesis = Hypothesis(
         sigma_range=sigmas,
         method=question.method,
@@ -95,17 +147,24 @@ def make_setup(sample: Sample, question: Question) -> Setup:
         statistic=question.statistic,
         threshold=question.threshold,
         false_alarm=question.false_alarm,
+        shape=question.shape,
         fixed=fixed,
     )
-    settings: Settings = {"data": sample.name, "seasons": [season.name for season in sample.seasons]}
+    varies = question.background != "constant"
+    shortest = 2 * fixed.half_width if isinstance(fixed, Box) else sigmas[0]
+    modulation = sample.modulation(yearly=varies, azimuth=varies and shortest < _AZIMUTH_BELOW)
+    settings["seasons"] = [season.name for season in sample.seasons]
     settings |= fixed_settings or hypothesis.settings()
     if sample.has_energies:
         settings["gamma_range"] = list(gammas)
+    settings["background"] = modulation.name
     return Setup(
         sample=sample,
         hypothesis=hypothesis,
         gammas=gammas if sample.has_energies else _NO_GAMMA,
         settings=settings,
         grids=shared_grids(sample.exposure, hypothesis),
-        clock=build_clock([background_curve(season).counted_from(sample.origin) for season in sample.seasons]),
+        modulation=modulation,
+        clock=build_clock(modulation.curves),
+        notes=tuple(notes),
     )

@@ -1,5 +1,6 @@
 """The public results: what an analysis found, with its text, plots and report."""
 
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -40,7 +41,7 @@ class Presented(Result):
     def __repr__(self) -> str:
         from nuflare.report.summary import as_text
 
-        return as_text(self)
+        return as_text(self, getattr(sys.stdout, "encoding", None))
 
     def _repr_html_(self) -> str:
         from nuflare.report.page import notebook_html

@@ -6,22 +6,22 @@ from dataclasses import asdict
 import numpy as np
 
 from nuflare.analysis.findings import Detail
-from nuflare.analysis.point_source import PointSource, coverage_notes
+from nuflare.analysis.point_source import PointSource, coverage_notes, pile_up_notes
 from nuflare.analysis.sensitivity import find_thresholds
 from nuflare.analysis.setup import GAMMA_RANGE, SIGMA_RANGE, Question, make_setup
 from nuflare.api.results import FitResult, SensitivityResult, Trials
 from nuflare.arrays import Floats, join_records
-from nuflare.detector.dataset import Dataset, sample_of
-from nuflare.detector.injection import Injection, Injector
-from nuflare.detector.response import SECONDS_PER_DAY
+from nuflare.detector.dataset import Dataset, release_settings, sample_of
+from nuflare.detector.injection import Injection, Injector, injection_settings
 from nuflare.detector.sky import SourceLike, as_source
 from nuflare.errors import require
 from nuflare.files import PathLike
 from nuflare.results.trials import check_mergeable
 from nuflare.settings import Settings
-from nuflare.tables.times import as_times
 from nuflare.trials.engine import Engine, calibrated
 from nuflare.trials.runner import Client, Execution, check_trials
+from nuflare.units.names import SECONDS_PER_DAY
+from nuflare.units.times import DurationLike, MomentLike, TimeRange, as_mjd
 
 _CALIBRATION_SEED = 0  # fixed, so that all runs of one search share the level of flares="auto"
 
@@ -38,8 +38,9 @@ class FlareSearch:
     data : Dataset
     source : Source, str or SkyCoord
     sigma_range, gamma_range : (float, float)
-        Limits on the width, in days, and on the spectral index.
-    method, flares, statistic, threshold, false_alarm
+        Limits on the width and on the spectral index. A width is in days, unless it has a unit, as "500s" or a
+        Quantity has. Times are MJDs, dates or Astropy times.
+    method, shape, flares, statistic, threshold, false_alarm
         As in `fit_flares`.
     gamma : float, optional
         Fix the spectral index.
@@ -49,6 +50,11 @@ class FlareSearch:
         Fix a box, from MJD to MJD.
     steady : bool
         Fit a source that never changes.
+    background : {"auto", "seasonal", "constant"}
+        By default the rate follows the seasons by declination, and for flares under a day the detector's azimuth,
+        wherever the data show that it does.
+    time_range : (float, float), optional
+        Use only this part of the data, for the background estimate too.
     exclude : sequence of float
         MJDs of events to leave out of the whole likelihood, such as the alert that prompted the search.
     """
@@ -58,7 +64,7 @@ class FlareSearch:
         data: Dataset,
         source: SourceLike,
         *,
-        sigma_range: tuple[float, float] = SIGMA_RANGE,
+        sigma_range: tuple[DurationLike, DurationLike] = SIGMA_RANGE,
         gamma_range: tuple[float, float] = GAMMA_RANGE,
         method: str = "global",
         flares: int | str = 1,
@@ -66,14 +72,18 @@ class FlareSearch:
         threshold: float = 1.0,
         false_alarm: float = 0.01,
         gamma: float | None = None,
-        mu: float | None = None,
-        sigma: float | None = None,
-        box: tuple[float, float] | None = None,
+        mu: MomentLike | None = None,
+        sigma: DurationLike | None = None,
+        box: TimeRange | None = None,
         steady: bool = False,
-        exclude: Iterable[float] = (),
+        exclude: Iterable[MomentLike] = (),
+        shape: str = "gaussian",
+        background: str = "auto",
+        time_range: TimeRange | None = None,
     ) -> None:
         position = as_source(source)
-        excluded = np.atleast_1d(as_times(exclude).values).tolist()
+        single = isinstance(exclude, str) or not np.iterable(exclude)
+        excluded = [as_mjd(time, "the time to exclude") for time in ([exclude] if single else exclude)]
         question = Question(
             sigma_range=sigma_range,
             gamma_range=gamma_range,
@@ -87,12 +97,20 @@ class FlareSearch:
             sigma=sigma,
             box=box,
             steady=steady,
+            shape=shape,
+            background=background,
+            time_range=time_range,
         )
         setup = make_setup(sample_of(data).without_events(excluded, position), question)
-        self.warnings = (*data.notes, *coverage_notes(setup.sample, position))
+        self.warnings = (
+            *data.notes,
+            *setup.notes,
+            *coverage_notes(setup.sample, position),
+            *pile_up_notes(setup.sample, position),
+        )
         self._inputs = data.inputs
         self._point = PointSource(setup, position)
-        self._settings = {"source": asdict(position), **setup.settings}
+        self._settings = {"source": asdict(position), **setup.settings, **release_settings(data)}
         if excluded:
             self._settings["exclude"] = excluded
 
@@ -138,6 +156,7 @@ class FlareSearch:
             settings=self._settings | job,
             warnings=self.warnings,
             inputs=self._inputs,
+            livetime=point.setup.sample.livetime,
             uptime={"start": starts, "stop": stops},
             **found._asdict(),
         )
@@ -220,7 +239,9 @@ class FlareSearch:
             check_mergeable(background, trial_settings(self, None), [])
             check_trials(len(background), seed, least=100)
         job: Settings = {
-            "injection": {key: value for key, value in asdict(injection).items() if key not in ("n_events", "poisson")},
+            "injection": {
+                key: value for key, value in injection_settings(injection).items() if key not in ("n_events", "poisson")
+            },
             "trials": trials if background is None else len(background),
             "signal_trials": signal_trials,
             "seed": int(seed),
@@ -237,13 +258,15 @@ class FlareSearch:
                 return engine.statistics(f"{events}-events", signal_trials, seed, first, injector.with_events(events))
 
             null = engine.statistics("background", trials, seed) if background is None else background.ts
-            observed = point.findings(Detail(intervals=False)).ts
-            thresholds, curves = find_thresholds(null, with_signal, observed, per_event, seed)
+            found = point.findings(Detail(intervals=False, surface=False))
+            thresholds, curves = find_thresholds(null, with_signal, found.ts, per_event, seed)
         return SensitivityResult(
             kind="sensitivity",
             settings=self._settings | job,
             warnings=self.warnings,
             inputs=self._inputs,
+            livetime=sample.livetime,
+            model_check=found.model_check,
             thresholds=thresholds,
             curves=curves,
         )
@@ -256,4 +279,4 @@ class FlareSearch:
 
 def trial_settings(search: FlareSearch, injection: Injection | None) -> Settings:
     """What stored trials of this search are marked with."""
-    return search._point.identity({"injection": injection and asdict(injection)})
+    return search._point.identity({"injection": injection and injection_settings(injection)})

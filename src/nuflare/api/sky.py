@@ -12,7 +12,7 @@ from nuflare.analysis.findings import Detail
 from nuflare.analysis.point_source import PointSource, coverage_notes
 from nuflare.analysis.setup import Question, Setup, make_setup
 from nuflare.api.results import SkyResult
-from nuflare.detector.dataset import Dataset, sample_of
+from nuflare.detector.dataset import Dataset, release_settings, sample_of
 from nuflare.detector.sky import Cone, Source, SourceLike, as_source
 from nuflare.errors import require
 from nuflare.files import File, PathLike
@@ -23,12 +23,14 @@ from nuflare.settings import Settings
 from nuflare.tables.source_lists import read_targets
 from nuflare.trials.runner import Client, Execution, Runner, check_trials
 from nuflare.trials.significance import ENOUGH_TO_COUNT, Calibration
+from nuflare.units.angles import AngleLike, as_degrees
+from nuflare.units.times import DurationLike, MomentLike, TimeRange, as_pair
 
 
 class Choices(TypedDict, total=False):
     """The hypothesis, as in `FlareSearch`."""
 
-    sigma_range: Range
+    sigma_range: tuple[DurationLike, DurationLike]
     gamma_range: Range
     method: str
     flares: int | str
@@ -36,10 +38,13 @@ class Choices(TypedDict, total=False):
     threshold: float
     false_alarm: float
     gamma: float | None
-    mu: float | None
-    sigma: float | None
-    box: Range | None
+    mu: MomentLike | None
+    sigma: DurationLike | None
+    box: TimeRange | None
     steady: bool
+    shape: str
+    background: str
+    time_range: TimeRange | None
 
 
 def _setup(data: Dataset, options: Choices) -> Setup:
@@ -57,11 +62,31 @@ def _hotspot(setup: Setup, source: Source, calibration: Calibration | None) -> H
         reached = int(calibration.exceedances(found.ts))
         extrapolated = reached < ENOUGH_TO_COUNT and found.ts > calibration.tail.start
         p = float(calibration.p(found.ts)) if extrapolated else (reached + 1) / (len(calibration.sorted) + 1)
-    return Hotspot(source.name, source.ra, source.dec, found.ts, found.flares, p, extrapolated)
+    polar = setup.sample.has_pile_up_near(source.dec)
+    return Hotspot(
+        source.name, source.ra, source.dec, found.ts, found.flares, p, extrapolated, polar, found.model_check
+    )
 
 
 def _rank(spot: Hotspot) -> tuple[float, float]:
     return spot.p_value or 1.0, -spot.ts
+
+
+def _result(kind: str, data: Dataset, setup: Setup, job: Settings, spots: list[Hotspot], notes: list[str]) -> SkyResult:
+    if polar := sum(spot.on_pile_up for spot in spots):
+        notes = [
+            *notes,
+            f"{polar} listed position(s) lie on a pile-up of misreconstructed tracks at a pole, and are marked.",
+        ]
+    return SkyResult(
+        kind=kind,
+        settings=setup.settings | release_settings(data) | job,
+        warnings=(*data.notes, *setup.notes, *notes),
+        inputs=dict(data.inputs),
+        livetime=setup.sample.livetime,
+        model_check=spots[0].model_check if spots else None,
+        hotspots=tuple(spots),
+    )
 
 
 def search_catalog(
@@ -70,7 +95,7 @@ def search_catalog(
     *,
     trials: int = 1000,
     seed: int = 0,
-    region_step: float = 0.4,
+    region_step: AngleLike = 0.4,
     columns: list[str] | None = None,
     angle_unit: str | None = None,
     encoding: str | None = None,
@@ -105,9 +130,17 @@ def search_catalog(
     SkyResult
     """
     check_trials(trials, seed)
+    region_step = as_degrees(region_step, "the step within error regions")
     require(0.01 <= region_step < math.inf, "the step within error regions must be at least 0.01 degrees")
     setup = _setup(data, options)
     targets, notes = read_targets(sources, columns, angle_unit, encoding)
+    if uncovered := [target for target in targets if not setup.sample.covers(target.source.dec)]:
+        targets = [target for target in targets if setup.sample.covers(target.source.dec)]
+        require(targets, f"{data.name} has no events near the declination of any source: it does not cover them")
+        names = ", ".join(target.source.name or f"Dec {target.source.dec:g}" for target in uncovered[:5])
+        notes.append(
+            f"{len(uncovered):,} source(s) were left out, since the data do not cover their declination: {names}."
+        )
     notes += [note for target in targets for note in coverage_notes(setup.sample, target.source)]
     job: Settings = {"trials": int(trials), "seed": int(seed)}
     if any(target.region for target in targets):
@@ -130,9 +163,8 @@ def search_catalog(
         for target, best, null in zip(targets, observed, scrambled, strict=True)
     ]
     inputs = {str(sources): File(Path(sources)).checksum()} if isinstance(sources, str | os.PathLike) else {}
-    result = SkyResult(kind="catalog", settings=setup.settings | job, hotspots=tuple(sorted(hotspots, key=_rank)))
-    result.warnings = (*data.notes, *notes)
-    result.inputs = data.inputs | inputs
+    result = _result("catalog", data, setup, job, sorted(hotspots, key=_rank), notes)
+    result.inputs |= inputs
     if trials:
         tests = catalog.list_tests(observed["ts"], scrambled)
         local = {"sources": tests.binomial_sources, "local_p_value": tests.binomial_local}
@@ -146,8 +178,8 @@ def scan_sky(
     nside: int = 64,
     *,
     center: SourceLike | None = None,
-    radius: float | None = None,
-    dec_range: tuple[float, float] = (-90.0, 90.0),
+    radius: AngleLike | None = None,
+    dec_range: tuple[AngleLike, AngleLike] = (-90.0, 90.0),
     hotspots: int = 30,
     calibration_trials: int = 2000,
     trials: int = 0,
@@ -187,12 +219,17 @@ def scan_sky(
     """
     check_trials(trials, seed)
     check_trials(calibration_trials, seed, least=100)
+    radius = None if radius is None else as_degrees(radius, "the radius")
     require(
         (center is None) == (radius is None) and (radius is None or radius > 0),
         "a region needs a centre and a positive radius",
     )
     require(hotspots >= 1, "the number of hot spots must be 1 or more")
-    decs = checked_range("declination", dec_range, positive=False)
+    decs = checked_range(
+        "declination",
+        [as_degrees(dec, "a declination") for dec in as_pair(dec_range, "declination range")],
+        positive=False,
+    )
     cones = []
     if radius is not None:
         cones.append(Cone((middle := as_source(center)).ra, middle.dec, float(radius)))
@@ -205,6 +242,13 @@ def scan_sky(
     job |= {"calibration_trials": calibration_trials, "trials": int(trials), "seed": int(seed)}
     setup = _setup(data, options)
     rings = sky_scan.pixel_rings(int(nside), [*cones, *filter(None, [setup.sample.cone])], decs)
+    covered = [ring for ring in rings if setup.sample.covers(ring.dec)]
+    require(covered, f"{data.name} has no events near these declinations: it does not cover the region")
+    notes = []
+    if len(covered) < len(rings):
+        lost = sum(len(ring.ras) for ring in rings) - sum(len(ring.ras) for ring in covered)
+        notes.append(f"{lost:,} pixels were left out, since the data do not cover their declination.")
+    rings = covered
     with Runner(setup, Execution(jobs, client, checkpoint, progress), lambda: setup.identity(job)) as runner:
         zones = sky_scan.calibrate(runner, rings, calibration_trials, seed)
         sky = sky_scan.map_sky(runner, rings, zones)
@@ -220,8 +264,7 @@ def scan_sky(
         spot = sky_scan.Spot(hotspot.ra, hotspot.dec, hotspot.flares[0].mu, hotspot.flares[0].sigma)
         if sky_scan.is_new(spot, list(listed), nside):
             listed[spot] = hotspot
-    result = SkyResult(kind="scan", settings=setup.settings | job, hotspots=tuple(listed.values()), sky=sky)
+    result = _result("scan", data, setup, job, list(listed.values()), notes)
+    result.sky = sky
     result.significance = significance
-    result.warnings = data.notes
-    result.inputs = data.inputs
     return result

@@ -5,6 +5,7 @@ import gc
 import os
 import sys
 
+from nuflare import console
 from nuflare.errors import InputError
 
 
@@ -18,7 +19,7 @@ def main() -> None:
 
     del one_position, sky, tools  # imported for the commands that they register
     for stream in (sys.stdout, sys.stderr):
-        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+        stream.reconfigure(errors=console.ERRORS)  # type: ignore[union-attr]
     try:
         app()
     except InputError as error:

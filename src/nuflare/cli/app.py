@@ -66,9 +66,9 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     parameters = list[inspect.Parameter]()
     groups = dict[str, type]()
     for name, parameter in inspect.signature(function).parameters.items():
-        if dataclasses.is_dataclass(parameter.annotation):
+        if isinstance(parameter.annotation, type) and dataclasses.is_dataclass(parameter.annotation):
             groups[name] = parameter.annotation
-            parameters += inspect.signature(parameter.annotation).parameters.values()  # type: ignore[arg-type]
+            parameters += inspect.signature(parameter.annotation).parameters.values()
         else:
             parameters.append(parameter)
 

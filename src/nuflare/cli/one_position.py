@@ -1,5 +1,6 @@
 """Commands on one event list or one position."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -14,11 +15,11 @@ from nuflare.settings import Settings
 if TYPE_CHECKING:
     from nuflare import FlareSearch
 
-Exclude = Annotated[list[float] | None, Option(metavar="MJD", help="Leave out the event at this time. Repeatable.")]
+Exclude = Annotated[list[str] | None, Option(metavar="TIME", help="Leave out the event at this time. Repeatable.")]
 _LONG_RUN = 2000  # trials from which a search keeps a checkpoint
 
 
-def _search(data: Data, position: Position, hypothesis: Hypothesis, exclude: list[float] | None) -> "FlareSearch":
+def _search(data: Data, position: Position, hypothesis: Hypothesis, exclude: list[str] | None) -> "FlareSearch":
     source = position.required()
     return nuflare.FlareSearch(data.open(source), source, exclude=exclude or (), **hypothesis.for_neutrinos())
 
@@ -35,32 +36,48 @@ def demo(hypothesis: Hypothesis, run: Run, trials: Trials = 1000) -> None:
     run.deliver(result, f"Simulated: 11 years of background, and a flare of {truth}.\n\n")
 
 
+@dataclass
+class Selection:
+    """Which events of a list count, and how much."""
+
+    time_column: Annotated[str | None, Option(help="Name, or number from 1. [default: a usual name]")] = None
+    weight_column: Annotated[str | None, Option(help="Column of S/B. [default: a usual name, or all equal]")] = None
+    probability_column: Annotated[str | None, Option(help="Column of source probabilities.")] = None
+    ra_column: Annotated[str | None, Option(help="With a position, the column of RA.")] = None
+    dec_column: Annotated[str | None, Option(help="With a position, the column of Dec.")] = None
+    odds: Annotated[bool, Option("--odds", help="The source is silent between flares: weight by p / (1 - p).")] = False
+    psf: Annotated[
+        str | None, Option(metavar="ANGLE", help="The σ of directions. [default: the mission's, or 0.1]")
+    ] = None
+    radius: Annotated[str | None, Option(metavar="ANGLE", help="Fit only the events this close to the position.")] = (
+        None
+    )
+    energy_range: Annotated[tuple[str, str] | None, Option(metavar="LOW HIGH", help="Such as 100MeV 1TeV.")] = None
+    n_total: Annotated[int | None, Option(help="Events in all, if the table leaves out the weightless.")] = None
+
+
+@dataclass
+class Rates:
+    background: Annotated[str, Option(help="auto, constant, off-source, smooth, or a table of the rate.")] = "auto"
+    exposure: Annotated[Path | None, Option(metavar="FILE", help="Table of the exposure against time.")] = None
+    steady_part: Annotated[str, Option(help="fitted beside the flares; or counted, as nuflare 0.1 did.")] = "fitted"
+
+
 @command
 def fit(
     tables: Annotated[list[Path], Argument(metavar="TABLE...", help="Event lists: text, FITS, ECSV, VOTable, npy, …")],
     form: TableForm,
     position: Position,
+    selection: Selection,
+    rates: Rates,
     method: Method,
     run: Run,
-    time_column: Annotated[str | None, Option(help="Name, or number from 1. [default: a usual name]")] = None,
-    weight_column: Annotated[str | None, Option(help="Column of S/B. [default: a usual name, or all equal]")] = None,
-    probability_column: Annotated[str | None, Option(help="Column of source probabilities.")] = None,
-    odds: Annotated[bool, Option("--odds", help="The source is silent between flares: weight by p / (1 - p).")] = False,
-    psf: Annotated[float | None, Option(help="With a position, the σ of directions in degrees. [default: 0.1]")] = None,
-    n_total: Annotated[int | None, Option(help="Events in all, if the table leaves out the weightless.")] = None,
     trials: Trials = 0,
 ) -> None:
     """Fit flares in any event list."""
-    chosen: Settings = {
-        "time_column": time_column,
-        "weight_column": weight_column,
-        "probability_column": probability_column,
-    }
-    chosen |= {"odds": odds, "source": position.optional(), "psf": psf, "n_total": n_total, "trials": trials}
+    arguments = vars(selection) | vars(rates) | form.reading() | method.arguments((None, None))
     run.deliver(
-        nuflare.fit_table(
-            tables, **chosen, **form.reading(), **method.arguments((None, None)), **run.execution(trials > 0)
-        )
+        nuflare.fit_table(tables, source=position.optional(), trials=trials, **arguments, **run.execution(trials > 0))
     )
 
 
@@ -73,7 +90,7 @@ def search(
     run.deliver(_search(data, position, hypothesis, exclude).fit(trials=trials, **run.execution(long)))
 
 
-def _deliver_trials(trials: "nuflare.Trials", run: Run, path: Path | None) -> None:
+def _deliver_trials(trials: "nuflare.Trials", run: Run, path: Path | None, of_data: Settings) -> None:
     import numpy as np
 
     if path:
@@ -81,7 +98,7 @@ def _deliver_trials(trials: "nuflare.Trials", run: Run, path: Path | None) -> No
         say(f"Wrote {path}")
     levels = {f"{share:g}": float(np.quantile(trials.ts, share)) for share in (0.5, 0.9, 0.99)}
     record = {"kind": "trials", "trials": len(trials), "seeds": np.unique(trials.seed).tolist(), "ts_quantiles": levels}
-    run.finish({**record, "settings": trials.settings, "version": nuflare.__version__}, repr(trials))
+    run.finish({**record, **of_data, "settings": trials.settings, "version": nuflare.__version__}, repr(trials))
 
 
 @command
@@ -99,6 +116,7 @@ def trials(
 ) -> None:
     """Run background or signal trials, and store them in trials.fits."""
     from nuflare.api.search import trial_settings
+    from nuflare.report.words import failed_check
     from nuflare.results.trials import check_mergeable
 
     require(inject or signal == Signal(), "the --inject-… options need --inject N, the number of signal events")
@@ -113,8 +131,12 @@ def trials(
     for warning in search.warnings:
         say(f"Note: {warning}")
     new = search.trials(trials, injection=injection, **run.execution())
+    fitted = search.fit(intervals=False)
+    if failure := failed_check(fitted):
+        say(f"Note: {failure} These trials would then not describe them.")
+    of_data = {"livetime": fitted.livetime, "model_check": fitted.model_check}
     # Read again: another run may have added its own meanwhile.
-    _deliver_trials(nuflare.Trials.read(path).merge(new) if path and path.exists() else new, run, path)
+    _deliver_trials(nuflare.Trials.read(path).merge(new) if path and path.exists() else new, run, path, of_data)
 
 
 @command
@@ -137,7 +159,7 @@ def merge(
             merged = merged.merge(more)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-    _deliver_trials(merged, Run(out=out, as_json=as_json), target)
+    _deliver_trials(merged, Run(out=out, as_json=as_json), target, {})
 
 
 @command
@@ -149,11 +171,17 @@ def sensitivity(
     run: Run,
     trials: Annotated[int, Option(metavar="N", help="Background trials.")] = 20_000,
     signal_trials: Annotated[int, Option(metavar="N", help="Trials for each number of signal events.")] = 1000,
-    background: Annotated[Path | None, Option(metavar="FILE", help="Use these stored background trials.")] = None,
     exclude: Exclude = None,
 ) -> None:
-    """Find the sensitivity, discovery potential and upper limit."""
+    """Find the sensitivity, discovery potential and upper limit. --background may also name stored trials."""
+    from nuflare.analysis.setup import BACKGROUNDS
+
+    stored = None
+    if hypothesis.background not in BACKGROUNDS:
+        path = Path(hypothesis.background)
+        stored = nuflare.Trials.read(path / "trials.fits" if path.is_dir() else path)
+        # Trials of a constant rate go on under that model.
+        hypothesis.background = "auto" if "background" in stored.settings else "constant"
     injection = signal.injection(hypothesis)
-    stored = background and nuflare.Trials.read(background / "trials.fits" if background.is_dir() else background)
     counts: Settings = {"trials": trials, "signal_trials": signal_trials, "background": stored}
     run.deliver(_search(data, position, hypothesis, exclude).sensitivity(injection, **counts, **run.execution()))

@@ -16,17 +16,23 @@ if TYPE_CHECKING:
 Trials = Annotated[int, Option(metavar="N", help="Background trials for the p-value.")]
 
 
+def angle(text: str, option: str, is_ra: bool = False) -> float:
+    from nuflare.units.angles import as_degrees
+
+    return as_degrees(text, option, is_ra)
+
+
 @dataclass
 class Position:
     source: Annotated[str | None, Option(metavar="NAME", help='A well-known source, such as "TXS 0506+056".')] = None
-    ra: Annotated[float | None, Option(help="Right ascension, degrees.")] = None
-    dec: Annotated[float | None, Option(help="Declination, degrees.")] = None
+    ra: Annotated[str | None, Option(metavar="ANGLE", help="Right ascension: degrees, or hours as 05:09:26.")] = None
+    dec: Annotated[str | None, Option(metavar="ANGLE", help="Declination: degrees, or as +05:41:35.")] = None
 
     def optional(self) -> "Source | None":
         require((self.ra is None) == (self.dec is None), "give both --ra and --dec")
         if self.ra is not None and self.dec is not None:
             require(self.source is None, "give either --source or --ra and --dec")
-            return nuflare.Source(self.ra, self.dec)
+            return nuflare.Source(angle(self.ra, "--ra", is_ra=True), angle(self.dec, "--dec"))
         return None if self.source is None else nuflare.Source.from_name(self.source)
 
     def required(self) -> "Source":
@@ -40,16 +46,26 @@ class Position:
 class Method:
     method: Annotated[str, Option(help="global, em or brute-force.")] = "global"
     flares: Annotated[str, Option(metavar="K|auto", help="How many flares to fit.")] = "1"
-    sigma_min: Annotated[float | None, Option(help="Narrowest flare. [default: 5 days; for fit, from the data]")] = None
-    sigma_max: Annotated[float | None, Option(help="Widest flare. [default: 300 days; for fit, from the data]")] = None
+    shape: Annotated[str, Option(help="gaussian, box or pulse.")] = "gaussian"
+    sigma_min: Annotated[
+        str | None, Option(metavar="DURATION", help="Narrowest flare. [default: 5 days; for fit, from the data]")
+    ] = None
+    sigma_max: Annotated[
+        str | None, Option(metavar="DURATION", help="Widest flare. [default: 300 days; for fit, from the data]")
+    ] = None
     statistic: Annotated[str, Option(help="plain, penalised or marginal.")] = "plain"
     threshold: Annotated[float, Option(help="For brute force, the least S/B of a box's edges; 0 for none.")] = 1.0
     false_alarm: Annotated[float, Option(help="For --flares auto, the chance of a flare in background.")] = 0.01
+    time_range: Annotated[
+        tuple[str, str] | None, Option(metavar="START STOP", help="Use only this part of the data.")
+    ] = None
 
     def arguments(self, sigma_range: tuple[float | None, float | None]) -> Settings:
         limits = zip((self.sigma_min, self.sigma_max), sigma_range, strict=True)
         return {
             "method": self.method,
+            "shape": self.shape,
+            "time_range": self.time_range,
             "flares": int(self.flares) if self.flares.isdecimal() else self.flares,
             "sigma_range": tuple(default if given is None else given for given, default in limits),
             "statistic": self.statistic,
@@ -63,15 +79,16 @@ class Hypothesis(Method):
     gamma: Annotated[float | None, Option(help="Fix the spectral index.")] = None
     gamma_min: Annotated[float, Option(help="Hardest spectral index.")] = 1.0
     gamma_max: Annotated[float, Option(help="Softest spectral index.")] = 4.0
-    mu: Annotated[float | None, Option(metavar="MJD", help="With --sigma, fix the flare.")] = None
-    sigma: Annotated[float | None, Option(metavar="DAYS", help="Fix the flare's width.")] = None
-    box: Annotated[tuple[float, float] | None, Option(metavar="START STOP", help="Fix a box, in MJD.")] = None
+    mu: Annotated[str | None, Option(metavar="TIME", help="With --sigma, fix the flare.")] = None
+    sigma: Annotated[str | None, Option(metavar="DURATION", help="Fix the flare's width.")] = None
+    box: Annotated[tuple[str, str] | None, Option(metavar="START STOP", help="Fix a box, by MJDs or dates.")] = None
     steady: Annotated[bool, Option("--steady", help="Fit a steady source.")] = False
+    background: Annotated[str, Option(help="auto or seasonal: as the data vary over the year; or constant.")] = "auto"
 
     def for_neutrinos(self) -> Settings:
         from nuflare.analysis.setup import SIGMA_RANGE
 
-        fixed = {name: getattr(self, name) for name in ("gamma", "mu", "sigma", "box", "steady")}
+        fixed = {name: getattr(self, name) for name in ("gamma", "mu", "sigma", "box", "steady", "background")}
         return {**self.arguments(SIGMA_RANGE), "gamma_range": (self.gamma_min, self.gamma_max), **fixed}
 
 
@@ -83,8 +100,8 @@ def split_names(names: str | None) -> list[str] | None:
 class TableForm:
     uptime: Annotated[Path | None, Option(metavar="FILE", help="Table of live intervals: start, stop.")] = None
     columns: Annotated[str | None, Option(metavar="A,B,…", help="Names for all of the table's columns.")] = None
-    time_format: Annotated[str | None, Option(help="mjd, jd or a unit, for times that have none.")] = None
-    time_epoch: Annotated[str | None, Option(help="Where times count from: ISO date, MJD, fermi, gps or unix.")] = None
+    time_format: Annotated[str | None, Option(help="mjd, jd, spreadsheet or a unit, for times that have none.")] = None
+    time_epoch: Annotated[str | None, Option(help="Where times count from: a date, an MJD, fermi, gps or unix.")] = None
     angle_unit: Annotated[str | None, Option(help="deg or rad, for angles that have no unit.")] = None
     encoding: Annotated[str | None, Option(help="Code page of a text table that is not Unicode.")] = None
 
@@ -114,24 +131,31 @@ class Data(TableForm):
         return nuflare.open_dataset(self.data, self.seasons, progress=True, **more, **self.reading())
 
 
+Width = Annotated[str | None, Option(metavar="DURATION", help="With the other of the two, inject a pulse.")]
+
+
 @dataclass
 class Signal:
     inject_gamma: Annotated[float, Option(help="Spectral index of the injected flare.")] = 2.0
-    inject_mu: Annotated[float | None, Option(metavar="MJD", help="Its centre. [default: random]")] = None
-    inject_sigma: Annotated[float | None, Option(metavar="DAYS", help="Inject a Gaussian of this width.")] = None
-    inject_duration: Annotated[float | None, Option(metavar="DAYS", help="Inject a box of this length.")] = None
+    inject_mu: Annotated[str | None, Option(metavar="TIME", help="Its centre. [default: random]")] = None
+    inject_sigma: Annotated[str | None, Option(metavar="DURATION", help="Inject a Gaussian of this width.")] = None
+    inject_duration: Annotated[str | None, Option(metavar="DURATION", help="Inject a box of this length.")] = None
+    inject_rise: Width = None
+    inject_decay: Width = None
 
     def injection(self, hypothesis: Hypothesis, events: float = 0, poisson: bool = False) -> "Injection":
         """With no width of its own, the signal has the shape that the fit is fixed to."""
-        mu = self.inject_mu
-        sigma = self.inject_sigma
-        duration = self.inject_duration
-        if sigma is None and duration is None and not hypothesis.steady:
+        from nuflare.units.times import mjd_range
+
+        shape: Settings = {name: getattr(self, f"inject_{name}") for name in ("sigma", "duration", "rise", "decay")}
+        centre: object = None
+        if not any(shape.values()) and not hypothesis.steady:
             require(hypothesis.sigma or hypothesis.box, "give the injected flare's --inject-sigma or --inject-duration")
             centre = hypothesis.mu
-            sigma = hypothesis.sigma
+            shape["sigma"] = hypothesis.sigma
             if hypothesis.box:
-                centre = sum(hypothesis.box) / 2
-                duration = hypothesis.box[1] - hypothesis.box[0]
-            mu = centre if mu is None else mu
-        return nuflare.Injection(events, self.inject_gamma, mu, sigma, duration, poisson)
+                start, stop = mjd_range(hypothesis.box, "box")
+                centre = (start + stop) / 2
+                shape["duration"] = stop - start
+        shape["mu"] = self.inject_mu or centre
+        return nuflare.Injection(events, self.inject_gamma, poisson=poisson, **shape)

@@ -18,7 +18,7 @@ def catalog(
     hypothesis: Hypothesis,
     run: Run,
     trials: Annotated[int, Option(metavar="N", help="Scrambled skies for the p-values.")] = 1000,
-    region_step: Annotated[float, Option(help="Degrees between positions in an alert's error region.")] = 0.4,
+    region_step: Annotated[str, Option(metavar="ANGLE", help="Between positions in an alert's region.")] = "0.4",
     source_columns: Annotated[str | None, Option(metavar="A,B,…", help="Names for all columns of SOURCES.")] = None,
 ) -> None:
     """Search a list of sources or alerts."""
@@ -44,9 +44,9 @@ def scan(
     hypothesis: Hypothesis,
     run: Run,
     nside: Annotated[int, Option(help="HEALPix resolution, a power of 2.")] = 64,
-    radius: Annotated[float | None, Option(help="Scan only this many degrees around the position.")] = None,
-    dec_min: Annotated[float, Option(help="Southern limit, degrees.")] = -90.0,
-    dec_max: Annotated[float, Option(help="Northern limit, degrees.")] = 90.0,
+    radius: Annotated[str | None, Option(metavar="ANGLE", help="Scan only this far around the position.")] = None,
+    dec_min: Annotated[str, Option(metavar="ANGLE", help="Southern limit.")] = "-90",
+    dec_max: Annotated[str, Option(metavar="ANGLE", help="Northern limit.")] = "90",
     hotspots: Annotated[int, Option(metavar="N", help="Hot spots to refine and list.")] = 30,
     calibration_trials: Annotated[int, Option(metavar="N", help="Trials per 3 degrees of Dec, for local p.")] = 2000,
     trials: Annotated[int, Option(metavar="N", help="Scrambled skies for the post-trial p-value.")] = 0,

@@ -14,11 +14,20 @@ from nuflare.cli.app import Run, command
 def fetch(
     name: Annotated[str, Argument(metavar="NAME", help="txs2018, icetracks-dr1 or icetracks-dr2.")],
     out: Annotated[Path | None, Option(metavar="DIR", help="Where to put it. [default: the cache]")] = None,
+    version: Annotated[str | None, Option(help="Of a release on Dataverse. [default: 2.0]")] = None,
     as_json: Annotated[bool, Option("--json", help="Print one JSON object in place of the folder.")] = False,
 ) -> None:
     """Download a public IceCube release, and print its folder."""
-    folder = nuflare.fetch(name, out, progress=True)
-    print(json.dumps({"name": name, "path": str(folder), "version": nuflare.__version__}) if as_json else folder)
+    from nuflare.releases.download import fetched_version
+
+    folder = nuflare.fetch(name, out, version=version, progress=True)
+    record = {
+        "name": name,
+        "path": str(folder),
+        "release_version": fetched_version(folder),
+        "version": nuflare.__version__,
+    }
+    print(json.dumps(record) if as_json else folder)
 
 
 @command

@@ -28,7 +28,10 @@ def allocating(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, 
 
 
 def inner(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """A function that only kernels call and that does not allocate, which spares it all reference counting."""
+    """A function that only kernels call and that does not allocate, which spares it all reference counting.
+
+    It must not return an array, even within a tuple: its caller would free that once too often.
+    """
     return numba.njit(_nrt=False, no_cpython_wrapper=True, **_SHARED)(function)
 
 

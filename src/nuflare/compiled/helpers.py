@@ -8,8 +8,10 @@ from nuflare.arrays import Floats, Singles
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inlined, inner
 
-# As an argument, a literal 0 would make Numba compile the callee once more.
+# As an argument, a literal 0, True or False would make Numba compile the callee once more.
 ZERO = cast(int, np.int64(0))
+TRUE = cast(bool, np.True_)
+FALSE = cast(bool, np.False_)
 
 
 @allocating

@@ -47,3 +47,12 @@ def fingerprint(module: str) -> str | None:
     """None where the source cannot be read, as in a zip."""
     digests = reachable(module)
     return hashlib.sha256(repr(sorted(digests.items())).encode()).hexdigest() if digests else None
+
+
+@cache
+def package_fingerprint() -> str:
+    """Of all of nuflare's code."""
+    digest = hashlib.sha256()
+    for path in sorted((_ROOT / "nuflare").rglob("*.py"), key=Path.as_posix):
+        digest.update(path.read_text(encoding="utf-8").encode())
+    return digest.hexdigest()

@@ -9,6 +9,7 @@ from nuflare.arrays import Floats, Ints, Records, join_records
 from nuflare.compiled.decorators import allocating, kernel
 from nuflare.detector.candidates import Reach, SeasonBackground, Spectra, find_candidates
 from nuflare.detector.events import Events
+from nuflare.detector.modulation import STEP, Modulation
 from nuflare.detector.response import RECO_BINS
 from nuflare.detector.sample import Sample
 from nuflare.flares.model.series import TERMS, Model, Series, chebyshev_nodes
@@ -51,26 +52,37 @@ def _time_order(hits: Records, span: float) -> tuple[Ints, Floats]:
 
 
 @kernel
-def _as_series(hits: Records, terms: Floats, span: float, factor: float, n_total: float) -> tuple[Series, Ints]:
-    """The hits in time order, each with the Chebyshev terms of its spectrum; and that order."""
+def _as_series(
+    hits: Records, terms: Floats, yearly: Floats, span: float, factor: float
+) -> tuple[Floats, Floats, Floats, Ints]:
+    """The times, scale and spectra of the hits in time order, and that order."""
     order, times = _time_order(hits, span)
     scale = np.empty(len(hits))
     spectra = np.empty((terms.shape[1], len(hits)))
     for place in range(len(hits)):
         hit = hits[order[place]]
         scale[place] = factor * hit.scale
+        if len(yearly):
+            scale[place] /= yearly[hit.curve, int(hit.time * (1 / STEP))]
         for term in range(TERMS if terms.shape[1] else 0):
             spectra[term, place] = terms[np.uint64(hit.spectrum), term]
-    return Series(times, scale, spectra, n_total), order
+    return times, scale, spectra, order
 
 
 class Band:
     """`edge_weight` also keeps the events that may pass a brute-force threshold on S/B."""
 
     def __init__(
-        self, sample: Sample, dec: float, gammas: tuple[float, float], sigma_min: float, edge_weight: float = math.inf
+        self,
+        sample: Sample,
+        modulation: Modulation,
+        dec: float,
+        gammas: tuple[float, float],
+        sigma_min: float,
+        edge_weight: float = math.inf,
     ) -> None:
         self.sample = sample
+        self.modulation = modulation
         self.dec = float(dec)
         self.n_events = sample.n_events
         # A cone's scrambles move events in declination too, so any of them may come near.
@@ -109,6 +121,8 @@ class Band:
             rates=(sample.backgrounds_of_injected if injected else sample.backgrounds)[season],
             pile_ups=sample.pile_ups[season] if abs(self.dec) > _NEAR_A_POLE else _NO_PILE_UPS,
             sky_rate=float(self.sky_rates[season]),
+            curves=self.modulation.curve_of[season],
+            azimuth=self.modulation.azimuth[season],
         )
         reach = self.reach._replace(everything=True) if injected else self.reach
         return find_candidates(events, self.dec, sample.origin, background, self.spectra, reach)
@@ -120,7 +134,11 @@ class Band:
     def series(self, hits: Records, injected: int = 0) -> tuple[Series, Ints]:
         """The series of some hits, and which hit each of its events is. `injected` events add to N."""
         n_total = self.n_events + injected
-        return _as_series(hits, self.terms, self.model.exposure.span, self.n_events / n_total, float(n_total))
+        span = self.model.exposure.span
+        times, scale, spectra, order = _as_series(
+            hits, self.terms, self.modulation.yearly, span, self.n_events / n_total
+        )
+        return Series(times, scale, spectra, float(n_total)), order
 
     def signal_over_background(self, hits: Records, gamma: float) -> Floats:
         """The paper's S/B, from direction and energy alone."""
@@ -130,4 +148,7 @@ class Band:
         factors = np.exp((self.terms * basis[1 : 1 + self.terms.shape[1]]).sum(axis=1))
         acceptances = np.exp((self.model.acceptance * basis).sum(axis=1))
         per_season = self.sky_rates / acceptances[self.groups]
-        return hits["scale"] * factors[hits["spectrum"]] * per_season[hits["season"]]
+        weights = hits["scale"] * factors[hits["spectrum"]] * per_season[hits["season"]]
+        if len(yearly := self.modulation.yearly):
+            weights /= yearly[hits["curve"], (hits["time"] / STEP).astype(int)]
+        return weights

@@ -11,7 +11,9 @@ import numpy as np
 from nuflare.arrays import Floats, Ints, Records, record
 from nuflare.compiled.decorators import inlined, inner, kernel
 from nuflare.detector.background import pile_up_at, rate_at
+from nuflare.detector.clock import SIDEREAL_DAY
 from nuflare.detector.events import Events
+from nuflare.detector.modulation import AZIMUTH_BINS, ZONE_EDGES
 from nuflare.detector.response import RECO_BINS, RECO_STEP
 
 CANDIDATE = record(
@@ -26,8 +28,9 @@ CANDIDATE = record(
     spectrum=np.int32,  # its row in the band's tables of energy weights
     season=np.int32,
     number=np.int32,  # within its season
+    curve=np.int32,  # that its season and zone follow in time
 )
-HIT = record(time=float, scale=float, spectrum=np.int32, season=np.int32, number=np.int32)
+HIT = record(time=float, scale=float, spectrum=np.int32, season=np.int32, number=np.int32, curve=np.int32)
 
 KEPT_SIGMAS = 4.0  # angular errors within which every event counts: 99.97% of the signal
 BRUTE_FORCE_RADIUS = math.radians(10)  # the paper's
@@ -49,6 +52,8 @@ class SeasonBackground(NamedTuple):
     rates: Floats  # from `background_rates`
     pile_ups: Floats  # from `polar_pile_ups`; empty away from the poles
     sky_rate: float  # events per day, were they spread over the whole sky
+    curves: Ints  # of each zone
+    azimuth: Floats  # [zone, bin], from `find_modulation`
 
 
 class Reach(NamedTuple):
@@ -102,6 +107,12 @@ def find_candidates(
         background = rate_at(season.rates, sin_dec, log_e)
         if len(season.pile_ups):
             background += pile_up_at(season.pile_ups, events.dec[number], log_e)
+        zone = 0
+        for edge in ZONE_EDGES:
+            zone += events.dec[number] >= edge
+        if season.azimuth.size:
+            turns = (events.time[number] - origin) / SIDEREAL_DAY - events.ra[number] / 360
+            background *= season.azimuth[zone, min(int((turns - math.floor(turns)) * AZIMUTH_BINS), AZIMUTH_BINS - 1)]
         central = 1 / (2 * math.pi * variance * background)
         reach = _reach_of(variance, central * spectra.largest[spectrum], keep, season.sky_rate)
         if offset >= reach and not keep.everything:
@@ -119,6 +130,7 @@ def find_candidates(
         new.spectrum = spectrum
         new.season = season.number
         new.number = number
+        new.curve = season.curves[zone]
         count += 1
     return candidates[:count]
 
@@ -150,6 +162,7 @@ def record_hit(hits: Records, count: int, candidates: Records, index: int, time:
     hit.spectrum = candidate.spectrum
     hit.season = candidate.season
     hit.number = candidate.number
+    hit.curve = candidate.curve
 
 
 @inner

@@ -14,25 +14,25 @@ from nuflare.flares.model.rates import Curve
 
 SIDEREAL_DAY = 0.99726956634
 _EVENTS_PER_RATE = 30  # where uptime is unknown, the rate follows the data in steps of this many events
-_GUIDE = 4096  # marks per season; several for each run
+_GUIDE = 4096  # marks per curve; several for each run
 
-# Both keys are the season's number plus a fraction: of its sidereal days, or of its events.
+# Both keys are the curve's number plus a fraction: of its sidereal days, or of its events.
 _PIECE = record(start=float, stop=float, rate=float, by_time=float, by_share=float)
 # `inflation` is the peak rate over the mean rate of those days.
-_SEASON = record(first_day=float, days=float, inflation=float)
+_CURVE = record(first_day=float, days=float, inflation=float)
 
 
 class Clock(NamedTuple):
     pieces: Records
     time_guide: Ints  # [key * _GUIDE]: the piece at which to start looking
     share_guide: Ints
-    seasons: Records
+    curves: Records
 
 
 def background_curve(season: Season) -> Curve:
-    """b(t), relative to its highest value."""
+    """b(t) of the whole sky, up to a factor."""
     if not season.uptime_is_inferred:
-        return Curve.level(season.uptime)
+        return season.exposure
     times = season.events.time
     steps = []
     for start, stop in season.uptime:
@@ -45,13 +45,13 @@ def background_curve(season: Season) -> Curve:
 
 
 def build_clock(curves: Sequence[Curve]) -> Clock:
-    """From each season's b(t), which counts from the origin and peaks at 1."""
+    """From each b(t), which counts from the origin and peaks at 1."""
     parts = []
-    seasons = np.empty(len(curves), _SEASON)
+    summaries = np.empty(len(curves), _CURVE)
     for number, curve in enumerate(curves):
         first_day = math.floor(curve.starts[0] / SIDEREAL_DAY)
         days = math.ceil(curve.stops[-1] / SIDEREAL_DAY) - first_day
-        seasons[number] = first_day, days, days * SIDEREAL_DAY / curve.total
+        summaries[number] = first_day, days, days * SIDEREAL_DAY / curve.total
         part = np.empty(len(curve.starts), _PIECE)
         part["start"] = curve.starts
         part["stop"] = curve.stops
@@ -66,7 +66,7 @@ def build_clock(curves: Sequence[Curve]) -> Clock:
     def guide(key: str) -> Ints:
         return (np.searchsorted(pieces[key][:-1], marks, side="right") - 1).astype(np.uint32)
 
-    return Clock(pieces, guide("by_time"), guide("by_share"), seasons)
+    return Clock(pieces, guide("by_time"), guide("by_share"), summaries)
 
 
 @inlined
@@ -78,9 +78,9 @@ def _piece_at(keys: Floats, guide: Ints, key: float) -> int:
 
 
 @inlined
-def live_time(clock: Clock, season: int, quantile: float) -> float:
-    """The time by which that share of the season's background has arrived."""
-    key = season + quantile
+def live_time(clock: Clock, curve: int, quantile: float) -> float:
+    """The time by which that share of the curve's events has arrived."""
+    key = curve + quantile
     index = _piece_at(clock.pieces["by_share"], clock.share_guide, key)
     piece = clock.pieces[index]
     share = (key - piece.by_share) / (clock.pieces[index + 1].by_share - piece.by_share)
@@ -88,9 +88,9 @@ def live_time(clock: Clock, season: int, quantile: float) -> float:
 
 
 @inlined
-def rate_after(clock: Clock, season: int, days: float) -> tuple[float, float]:
-    """The time that many sidereal days into the season, and the relative rate then."""
-    time = (clock.seasons[season].first_day + days) * SIDEREAL_DAY
-    key = season + days / clock.seasons[season].days
+def rate_after(clock: Clock, curve: int, days: float) -> tuple[float, float]:
+    """The time that many sidereal days into the curve, and the relative rate then."""
+    time = (clock.curves[curve].first_day + days) * SIDEREAL_DAY
+    key = curve + days / clock.curves[curve].days
     piece = clock.pieces[_piece_at(clock.pieces["by_time"], clock.time_guide, key)]
     return time, piece.rate if piece.start <= time <= piece.stop else 0.0

@@ -12,6 +12,7 @@ from nuflare.detector.sample import Sample
 from nuflare.detector.season import Season
 from nuflare.detector.sky import SourceLike, as_source
 from nuflare.errors import InputError
+from nuflare.settings import Settings
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,12 +29,15 @@ class Dataset:
         What was assumed or repaired in reading.
     inputs : dict
         The SHA-256 of each file that was read.
+    version : str
+        Of a release that nuflare downloaded from Dataverse.
     """
 
     name: str
     seasons: tuple[Season, ...]
     notes: tuple[str, ...] = ()
     inputs: dict[str, str] = field(default_factory=dict)
+    version: str = ""
 
     def __repr__(self) -> str:
         names = ", ".join(season.name for season in self.seasons)
@@ -45,7 +49,7 @@ class Dataset:
 
     @property
     def livetime(self) -> float:
-        return self._sample.exposure.livetime
+        return self._sample.livetime
 
     def events(self) -> Columns:
         """All events as columns: `time` (MJD), `ra`, `dec`, `ang_err` (degrees) and `log_e` (log10 GeV)."""
@@ -71,3 +75,7 @@ def sample_of(data: Dataset) -> Sample:
     if not isinstance(data, Dataset):
         raise InputError(f"the data must come from open_dataset or simulate, not be a {type(data).__name__}")
     return data._sample
+
+
+def release_settings(data: Dataset) -> Settings:
+    return {"release_version": data.version} if data.version else {}

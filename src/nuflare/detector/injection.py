@@ -2,8 +2,8 @@
 
 import copy
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,20 +14,31 @@ from nuflare.detector.response import Response, Smeared, bin_of
 from nuflare.detector.season import Season
 from nuflare.detector.sky import Source, displace, separation
 from nuflare.errors import check_limit, require
-from nuflare.flares.model.rates import is_live
 from nuflare.flares.profiles.base import Profile
 from nuflare.flares.profiles.box import Box, Steady
 from nuflare.flares.profiles.gaussian import Gaussian
+from nuflare.flares.profiles.pulse import Pulse
+from nuflare.settings import Settings
+from nuflare.units.times import MJD, as_mjd, duration_in
 
 MOST_EVENTS = 100_000
 _LEAST_SEEN = 1e-3  # of a flare; with less in the uptime, drawing its events would take too long
 _CENTRES = 200  # over which a flare at a random time is averaged
 _TRIES = 2000  # times drawn at once
+# By the fields of an Injection that are given.
+_PROFILES: dict[tuple[str, ...], Callable[..., Profile]] = {
+    ("sigma",): lambda sigma: Gaussian(0.0, sigma),
+    ("duration",): lambda duration: Box(-0.5 * duration, 0.5 * duration),
+    ("rise", "decay"): lambda rise, decay: Pulse(0.0, rise, decay),
+}
+_WIDTHS = [name for names in _PROFILES for name in names]
 
 
 @dataclass(frozen=True)
 class Injection:
-    """A flare to simulate. Give `sigma` for a Gaussian, `duration` for a box, or neither for a steady source.
+    """A flare to simulate.
+
+    Give `sigma` for a Gaussian, `duration` for a box, `rise` and `decay` for a pulse, or none for a steady source.
 
     Parameters
     ----------
@@ -35,10 +46,10 @@ class Injection:
         The number of detected signal events, or with `poisson` its mean.
     gamma : float
         The index of the power-law spectrum.
-    mu : float, optional
-        The centre, in MJD. By default each simulation draws its own from the live time.
-    sigma, duration : float, optional
-        Days.
+    mu : float or date, optional
+        The centre or peak, in MJD. By default each simulation draws its own from the live time.
+    sigma, duration, rise, decay : float or duration, optional
+        A number is days; "500s" or a Quantity has its own unit.
     poisson : bool
     """
 
@@ -48,16 +59,31 @@ class Injection:
     sigma: float | None = None
     duration: float | None = None
     poisson: bool = False
+    rise: float | None = None
+    decay: float | None = None
 
     def __post_init__(self) -> None:
+        widths = {name: getattr(self, name) for name in _WIDTHS if getattr(self, name) is not None}
+        for name, width in widths.items():
+            if not isinstance(width, int | float):
+                object.__setattr__(self, name, duration_in(width, MJD, f"the injected {name}"))
+            require(0 < getattr(self, name) < math.inf, "the injected flare's width must be positive")
+        if self.mu is not None and not isinstance(self.mu, int | float):
+            object.__setattr__(self, "mu", as_mjd(self.mu, "the injected mu"))
         require(self.n_events >= 0, "the number of injected events must be 0 or more")
         check_limit("injected events", self.n_events, MOST_EVENTS)
         require(self.poisson or self.n_events == int(self.n_events), "an exact number of events must be whole")
         require(-2 <= self.gamma <= 10, "the injected spectral index must lie between -2 and 10")
-        require(self.sigma is None or self.duration is None, "give the injected flare a sigma or a duration, not both")
-        width = self.duration if self.sigma is None else self.sigma
-        require(width is None or 0 < width < math.inf, "the injected flare's width must be positive")
-        require(self.mu is None or (width and math.isfinite(self.mu)), "an injected flare with a time needs a width")
+        one_shape = not widths or tuple(widths) in _PROFILES
+        require(one_shape, "give the injected flare a sigma or a duration, not both; or a rise and a decay")
+        require(self.mu is None or (widths and math.isfinite(self.mu)), "an injected flare with a time needs a width")
+
+
+def injection_settings(injection: Injection) -> Settings:
+    """Without the unused fields that stored trials of the first release do not have."""
+    return {
+        name: value for name, value in asdict(injection).items() if value is not None or name not in ("rise", "decay")
+    }
 
 
 class PowerLawEvents:
@@ -87,11 +113,8 @@ class _LikeTheData:
 
 def _profile_of(injection: Injection) -> Profile | None:
     """Centred on time 0. None for a steady source."""
-    if injection.sigma:
-        return Gaussian(0.0, injection.sigma)
-    if injection.duration:
-        return Box(-0.5 * injection.duration, 0.5 * injection.duration)
-    return None
+    widths = {name: getattr(injection, name) for name in _WIDTHS if getattr(injection, name) is not None}
+    return _PROFILES[tuple(widths)](*map(float, widths.values())) if widths else None
 
 
 class Signal(NamedTuple):
@@ -112,6 +135,7 @@ class Injector:
         self.injection = injection
         self.cone = seasons[0].cone
         self.uptimes = [season.uptime for season in seasons]
+        self.exposures = [season.exposure for season in seasons]
         runs = np.concatenate(self.uptimes)
         self.profile = _profile_of(injection) or Steady(runs.min(), runs.max())
 
@@ -139,8 +163,11 @@ class Injector:
         """Events from a flux of 1 / (GeV cm² s) at 1 TeV that lasts a day; averaged over μ where that is drawn."""
         mu = self.injection.mu
         centres = self._live_times((np.arange(_CENTRES) + 0.5) / _CENTRES) if mu is None else np.array([mu], float)
-        shifts = self._shifts(centres)[:, None, None]
-        shares = [np.diff(self.profile.share_before(uptime - shifts)).sum() / len(centres) for uptime in self.uptimes]
+        shifts = self._shifts(centres)[:, None]
+        shares = []
+        for live in self.exposures:
+            in_runs = self.profile.share_before(live.stops - shifts) - self.profile.share_before(live.starts - shifts)
+            shares.append((in_runs * live.heights).sum() / len(centres))
         return float(self.yields @ shares)
 
     def _live_times(self, quantiles: Floats) -> Floats:
@@ -159,8 +186,10 @@ class Injector:
             drawn = shifts[tries] + self.profile.draw(len(tries), rng)
             season = rng.choice(len(self.yields), len(tries), p=self.yields / self.yields.sum())
             live = np.zeros(len(tries), bool)
-            for number, uptime in enumerate(self.uptimes):
-                live[season == number] = is_live(drawn[season == number], uptime)
+            for number, exposure in enumerate(self.exposures):
+                shares = exposure.at(drawn[season == number])
+                has_dead_time = (exposure.heights < 1).any()
+                live[season == number] = shares > (rng.random(len(shares)) if has_dead_time else 0)
             times[tries[live]] = drawn[live]
             seasons[tries[live]] = season[live]
             waiting = np.setdiff1d(waiting, tries[live])

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from nuflare.arrays import Floats, Ints, Singles
+from nuflare.units.names import SECONDS_PER_DAY
 
 # Signal PDFs are tabulated in these bins of log10(reconstructed energy / GeV).
 RECO_STEP = 0.02
@@ -16,7 +17,6 @@ RECO_EDGES = RECO_STEP * np.arange(RECO_BINS + 1)
 RECO_SMOOTHING = 0.03  # decades: closes the gaps between a table's bins; more would blur the spectrum's peak
 _LEAST_ERROR = 1e-3  # degrees; a table's first bin may start at 0
 PIVOT_GEV = 1000.0
-SECONDS_PER_DAY = 86400.0
 
 
 class Smeared(NamedTuple):

@@ -1,24 +1,29 @@
 """The seasons of a data set, with all that is worked out from them once. The public `Dataset` wraps it."""
 
 import hashlib
+import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from nuflare.arrays import Floats
-from nuflare.detector.background import background_rates, polar_pile_ups, sky_histogram
+from nuflare.detector.background import SIN_BINS, background_rates, polar_pile_ups, sky_histogram
 from nuflare.detector.events import Events
+from nuflare.detector.modulation import Modulation, find_modulation
 from nuflare.detector.response import Response
 from nuflare.detector.season import Season
 from nuflare.detector.sky import Cone, Source, separation
 from nuflare.errors import InputError, require
 from nuflare.flares.model.exposure import Exposure, build_exposure
-from nuflare.flares.model.rates import Curve, merge_intervals, sum_of
+from nuflare.flares.model.rates import merge_intervals, sum_of
 
 MATCH_DAYS = 1e-4  # how closely a given MJD must match an event: 9 seconds
+# A declination is not covered if no event lies within so many degrees of it, where an even sky would have so many.
+_UNCOVERED_DEGREES, _MISSING_EVENTS = 2.0, 20
+_PILE_UP_REACH = 5.0  # degrees from the pole
 
 
 class EventNumber(NamedTuple):
@@ -33,13 +38,14 @@ class Sample:
     origin: float  # the first live MJD, from which the kernels' times count
     responses: list[Response | None]  # one for each group of the exposure
     exposure: Exposure
+    _modulations: dict[tuple[bool, bool], Modulation] = field(default_factory=dict)
 
     @classmethod
     def of(cls, name: str, seasons: tuple[Season, ...]) -> "Sample":
         origin = min(float(season.uptime[0, 0]) for season in seasons)
         responses = list(dict.fromkeys(season.response for season in seasons))
         groups = [
-            sum_of([Curve.level(season.uptime - origin) for season in seasons if season.response is response])
+            sum_of([season.exposure.counted_from(origin) for season in seasons if season.response is response])
             for response in responses
         ]
         return cls(name, seasons, origin, responses, build_exposure(groups))
@@ -55,6 +61,18 @@ class Sample:
     @property
     def has_energies(self) -> bool:
         return self.seasons[0].response is not None
+
+    @property
+    def time_step(self) -> float:
+        return max(season.time_step for season in self.seasons)
+
+    @cached_property
+    def livetime(self) -> float:
+        """Days. Time in which two seasons are live counts once."""
+        if not any(season.live_share for season in self.seasons):
+            return self.exposure.livetime
+        live = sum_of([season.exposure for season in self.seasons])
+        return float(np.minimum(live.heights, 1) @ (live.stops - live.starts))
 
     @cached_property
     def uptime(self) -> Floats:
@@ -82,7 +100,8 @@ class Sample:
         """A hash of the events, uptime and response, whatever files they came from."""
         digest = hashlib.sha256()
         for season in self.seasons:
-            for array in (*season.events, season.uptime):
+            shares = [season.live_share.heights] if season.live_share else []
+            for array in (*season.events, season.uptime, *shares):
                 digest.update(np.ascontiguousarray(array).data)
         for response in filter(None, self.responses):
             digest.update(response.effective_area.area.tobytes())
@@ -90,12 +109,40 @@ class Sample:
                 digest.update(response.smearing.migration(dec).astype(np.float16).tobytes())
         return digest.hexdigest()
 
+    @cached_property
+    def _filled_bands(self) -> Floats:
+        """The edges in sin(Dec) of the bands that hold events."""
+        filled = np.flatnonzero(sum(histogram.sum(axis=1) for histogram in self.histograms))
+        return np.array([filled, filled + 1]) * 2 / SIN_BINS - 1
+
+    def modulation(self, yearly: bool, azimuth: bool) -> Modulation:
+        """A sample with a few events fewer shares it."""
+        if (yearly, azimuth) not in self._modulations:
+            self._modulations[yearly, azimuth] = find_modulation(self.seasons, self.origin, yearly, azimuth)
+        return self._modulations[yearly, azimuth]
+
+    def covers(self, dec: float) -> bool:
+        if self.cone:
+            return True
+        sine = math.sin(math.radians(dec))
+        nearest = np.clip(sine, *self._filled_bands)
+        gap = float(nearest[np.argmin(np.abs(nearest - sine))])
+        far = abs(math.degrees(math.asin(gap)) - dec) > _UNCOVERED_DEGREES
+        return not (far and self.n_events * abs(gap - sine) / 2 > _MISSING_EVENTS)
+
+    def has_pile_up_near(self, dec: float) -> bool:
+        if abs(dec) < 90 - _PILE_UP_REACH:
+            return False
+        half = len(self.pile_ups[0]) // 2
+        return any((rates[half:] if dec > 0 else rates[:half]).any() for rates in self.pile_ups)
+
     def find_event(self, time: float, near: Source, radius: float = 180.0) -> EventNumber | None:
         """The event at an MJD. Of several, the one that lies closest to `near`."""
         distances = {}
         for index, season in enumerate(self.seasons):
             events = season.events
-            for number in range(*np.searchsorted(events.time, (time - MATCH_DAYS, time + MATCH_DAYS))):
+            slack = max(MATCH_DAYS, season.time_step)
+            for number in range(*np.searchsorted(events.time, (time - slack, time + slack))):
                 distance = separation(events.ra[number], events.dec[number], near.ra, near.dec)
                 if distance <= radius:
                     distances[EventNumber(index, number)] = distance
@@ -114,3 +161,18 @@ class Sample:
             sample = replace(sample, seasons=tuple(seasons))
         require(sample.n_events, f"{self.name} has no events")
         return sample
+
+
+def seasons_between(seasons: tuple[Season, ...], start: float, stop: float) -> tuple[Season, ...]:
+    require(start < stop, f"the time range must start before it stops, but is MJD {start:.10g} to {stop:.10g}")
+    cut = filter(None, (season.between(start, stop) for season in seasons))
+    # Without a response, signal is modelled on the season's own events.
+    kept = tuple(season for season in cut if season.response or season.events.size)
+    if not any(season.events.size for season in kept):
+        first, last = min(season.uptime[0, 0] for season in seasons), max(season.uptime[-1, 1] for season in seasons)
+        raise InputError(f"the time range holds no events; the data run from MJD {first:.1f} to {last:.1f}")
+    return kept
+
+
+def range_note(start: float, stop: float) -> str:
+    return f"Only the data from MJD {start:.10g} to {stop:.10g} are used, also for the background estimate."

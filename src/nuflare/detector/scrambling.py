@@ -39,7 +39,7 @@ def scramble_sky(candidates: Records, clock: Clock, seed: int, sky: int) -> Reco
     for index in range(len(candidates)):
         old = candidates[index]
         identity = mix(np.float64(old.time).view(np.uint64)) + np.float64(old.ra).view(np.uint64)
-        time = live_time(clock, old.season, uniform(mix(state + identity))[0])
+        time = live_time(clock, old.curve, uniform(mix(state + identity))[0])
         moved[index] = old
         moved[index].time = time
         moved[index].ra = _turned(candidates, index, time)
@@ -84,7 +84,7 @@ def plan_trials(band: Band, clock: Clock, source: Source) -> Plan:
         hav_offset = math.sin(math.radians(separation(source.ra, source.dec, cone.ra, cone.dec)) / 2) ** 2
         chances = candidates["hav_reach"] / hav_radius
     else:
-        chances = 2 * candidates["half_width"] * clock.seasons["inflation"][candidates["season"]]
+        chances = 2 * candidates["half_width"] * clock.curves["inflation"][candidates["curve"]]
     classes = np.floor(-_CLASSES_PER_OCTAVE * np.log2(np.clip(chances, _LEAST_CHANCE, 1.0))).astype(np.uint8)
     sizes = np.bincount(classes)
     used = np.flatnonzero(sizes)
@@ -134,7 +134,7 @@ def _third_side(first: float, second: float, turns: float) -> float:
 @inlined
 def _land_in_cone(plan: Plan, clock: Clock, index: int, chance: float, u: float, v: float, w: float) -> _Landing:
     """Anywhere in the cone if the chance is 1, and else in that share of its area around the source."""
-    time = live_time(clock, plan.candidates[index].season, u)
+    time = live_time(clock, plan.candidates[index].curve, u)
     hav = v * chance * plan.hav_radius
     other_side = _third_side(hav, plan.hav_offset, w) if plan.hav_offset > 0 else hav
     if chance == 1:
@@ -144,7 +144,7 @@ def _land_in_cone(plan: Plan, clock: Clock, index: int, chance: float, u: float,
 
 @inlined
 def _land_anywhere(plan: Plan, clock: Clock, index: int, u: float) -> _Landing:
-    time = live_time(clock, plan.candidates[index].season, u)
+    time = live_time(clock, plan.candidates[index].curve, u)
     turns = _turned(plan.candidates, index, time) - plan.ra
     return _Landing(time, haversine_at(plan.candidates, index, turns), True)
 
@@ -153,10 +153,10 @@ def _land_anywhere(plan: Plan, clock: Clock, index: int, u: float) -> _Landing:
 def _land_nearby(plan: Plan, clock: Clock, index: int, chance: float, u: float, v: float, w: float) -> _Landing:
     """Choose where it lands. That fixes the sidereal time; the day is free, but has to be live."""
     candidate = plan.candidates[index]
-    season = clock.seasons[candidate.season]
-    turns = (u - 0.5) * chance / season.inflation
+    curve = clock.curves[candidate.curve]
+    turns = (u - 0.5) * chance / curve.inflation
     phase = plan.ra + turns - candidate.ra + candidate.time * (1 / SIDEREAL_DAY)
-    time, rate = rate_after(clock, candidate.season, math.floor(v * season.days) + phase - math.floor(phase))
+    time, rate = rate_after(clock, candidate.curve, math.floor(v * curve.days) + phase - math.floor(phase))
     return _Landing(time, haversine_at(plan.candidates, index, turns), w < rate)
 
 

@@ -1,7 +1,7 @@
 """One period of data taking with one selection."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from nuflare.arrays import Floats, Ints
 from nuflare.detector.events import Events
 from nuflare.detector.response import Response
 from nuflare.detector.sky import Cone
-from nuflare.flares.model.rates import merge_intervals
+from nuflare.flares.model.rates import Curve, merge_intervals
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,10 +20,24 @@ class Season:
     response: Response | None  # seasons with the same object share a selection
     cone: Cone | None = None  # where the events cover only part of the sky
     uptime_is_inferred: bool = False
+    live_share: Curve | None = None  # of the uptime, where runs have dead time
+    time_step: float = 0.0  # of rounded time stamps
+
+    @property
+    def exposure(self) -> Curve:
+        return self.live_share or Curve.level(self.uptime)
 
     @property
     def livetime(self) -> float:
-        return float(np.diff(self.uptime).sum())
+        return self.exposure.total
+
+    def between(self, start: float, stop: float) -> "Season | None":
+        """None if no live time is left."""
+        live = self.exposure.between(start, stop)
+        if not len(live.starts):
+            return None
+        events = self.events.take((self.events.time >= start) & (self.events.time <= stop))
+        return replace(self, events=events, uptime=live.uptime, live_share=self.live_share and live)
 
 
 def long_gaps(times: Floats) -> tuple[Ints, float]:

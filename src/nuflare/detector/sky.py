@@ -1,47 +1,20 @@
 """Positions on the sky. Angles are degrees."""
 
 import math
-import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, Union
 
 import numpy as np
 
 from nuflare.arrays import Floats
-from nuflare.errors import InputError, require
+from nuflare.detector.known_sources import look_up
+from nuflare.errors import require
+from nuflare.units.angles import as_degrees
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
-    from astropy.units import Quantity
 
 Angles: TypeAlias = Floats | float
-
-KNOWN_SOURCES = {
-    "TXS 0506+056": (77.3582, 5.69314),
-    "NGC 1068": (40.6696, -0.0133),
-    "NGC 1275": (49.9507, 41.5117),
-    "NGC 4151": (182.6357, 39.4057),
-    "PKS 1424+240": (216.7516, 23.8000),
-    "PKS 2155-304": (329.7169, -30.2256),
-    "GB6 J1542+6129": (235.7373, 61.4987),
-    "Mrk 421": (166.1138, 38.2088),
-    "Mrk 501": (253.4676, 39.7602),
-    "3C 273": (187.2779, 2.0524),
-    "3C 454.3": (343.4906, 16.1482),
-    "BL Lac": (330.6804, 42.2778),
-    "M87": (187.7059, 12.3911),
-    "Cen A": (201.3651, -43.0191),
-    "Crab": (83.6331, 22.0145),
-    "Sgr A*": (266.4168, -29.0078),
-}
-
-
-def _spelling(name: str) -> str:
-    return re.sub(r"[\s_]", "", name.lower().replace("−", "-").replace("–", "-"))
-
-
-def _degrees(angle: "float | Quantity") -> float:
-    return float(angle.to_value("deg") if hasattr(angle, "to_value") else angle)
 
 
 @dataclass(frozen=True)
@@ -50,8 +23,8 @@ class Source:
 
     Parameters
     ----------
-    ra, dec : float or astropy.units.Quantity
-        J2000 coordinates. Plain numbers are degrees.
+    ra, dec : float, str or astropy.units.Quantity
+        J2000 coordinates. Plain numbers are degrees; text may be sexagesimal, such as "05:09:26" and "+05:41:35".
     name : str, optional
     """
 
@@ -60,11 +33,8 @@ class Source:
     name: str = ""
 
     def __post_init__(self) -> None:
-        try:
-            given = (self.ra, self.dec)
-            ra, dec = (_degrees(angle) for angle in given)
-        except (TypeError, ValueError):
-            raise InputError(f"RA and Dec must be angles, not {self.ra!r} and {self.dec!r}") from None
+        ra = as_degrees(self.ra, "RA", is_ra=True)
+        dec = as_degrees(self.dec, "Dec")
         require(-360 <= ra <= 360, f"RA must lie between -360 and 360 degrees, not {ra:g}")
         require(-90 <= dec <= 90, f"Dec must lie between -90 and 90 degrees, not {dec:g}")
         object.__setattr__(self, "ra", ra % 360)
@@ -72,11 +42,9 @@ class Source:
 
     @classmethod
     def from_name(cls, name: str) -> "Source":
-        """One of a few well-known sources, such as "TXS 0506+056". Needs no network."""
-        for known, position in KNOWN_SOURCES.items():
-            if _spelling(known) == _spelling(name):
-                return cls(*position, known)
-        raise InputError(f"unknown source {name!r}. Give its RA and Dec, or one of: {', '.join(KNOWN_SOURCES)}")
+        """One of about a hundred well-known sources, such as "TXS 0506+056" or "M77". Needs no network."""
+        known = look_up(name)
+        return cls(known.ra, known.dec, known.name)
 
 
 SourceLike: TypeAlias = Union[Source, str, "SkyCoord"]

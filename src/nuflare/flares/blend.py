@@ -13,8 +13,11 @@ import numpy as np
 from nuflare.arrays import Floats
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import kernel
+from nuflare.flares.model.likelihood import NU_CEILING
 from nuflare.flares.model.series import Model, Series
 from nuflare.flares.profiles.base import Peak
+
+_RESCALINGS = 30
 
 
 @kernel
@@ -90,6 +93,27 @@ class Blend:
             cost = n_total * math.log1p(peak.nu / (n_total + self.nu - peak.nu))
             scored.append(peak._replace(log_ratio=float(gain) - cost))
         return sorted(scored, key=lambda peak: peak.log_ratio, reverse=True)
+
+    def gain_without(self, index: int) -> float:
+        """The ln Λ that the other flares would win back without this one, by a common factor on their strengths."""
+        part = self._parts[index]
+        others = self.odds.copy()
+        others[part.events] = np.maximum(others[part.events] - part.odds, 0.0)
+        n_total = self.series.n_total
+        nu = self.nu - self.peaks[index].nu
+        factor = 1.0
+        for _ in range(_RESCALINGS):  # EM's steps
+            signal = float(np.sum(factor * others / (1 + factor * others)))
+            factor = signal / max(1 - signal / n_total, 1 / NU_CEILING) / nu
+        held = _sum_of_logs(others) - n_total * math.log1p(nu / n_total)
+        return _sum_of_logs(factor * others) - n_total * math.log1p(factor * nu / n_total) - held
+
+    def shares(self) -> Floats:
+        """[flare, event]: the probability that the event is that flare's."""
+        shares = np.zeros((len(self.peaks), len(self.odds)))
+        for row, part in zip(shares, self._parts, strict=True):
+            row[part.events] = part.odds
+        return shares / (1 + self.odds)
 
     def probabilities(self) -> Floats:
         """Each event's probability of being signal."""

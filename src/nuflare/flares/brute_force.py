@@ -1,59 +1,22 @@
 """The `brute-force` method: fit ns in every box that starts and ends on an event above the S/B threshold."""
 
-import math
-from typing import NamedTuple
-
 import numpy as np
 
 from nuflare.arrays import Floats, Ints
-from nuflare.compiled import simd
-from nuflare.compiled.decorators import inner, kernel
+from nuflare.compiled.decorators import kernel
 from nuflare.compiled.helpers import clamp
 from nuflare.flares.model.exposure import Exposure, exposure_before
-from nuflare.flares.model.likelihood import NU_CEILING
 from nuflare.flares.model.series import Weights
+from nuflare.flares.search.window import FittedBox, fit_window
 
 _NEGLIGIBLE = 1e-9  # of the shortest box: an event this light changes no sum
-_MOST_STEPS, _LONGEST_STEP = 60, 1.5  # in ln ν
-_CLOSE_ENOUGH = 0.02  # after a Newton step this short, ln Λ is right to about its fourth power
-_NO_SIGNAL, _LEAST_START = 1e-3, 0.1  # ν
-
-
-class FittedBox(NamedTuple):
-    log_ratio: float
-    nu: float
-    start: float
-    stop: float
+_LEAST_START = 0.1  # ν
 
 
 def count_windows(edge_times: Floats, shortest: float, longest: float) -> int:
     first = np.searchsorted(edge_times, edge_times + shortest, side="left")
     last = np.searchsorted(edge_times, edge_times + longest, side="right")
     return int((last - first).sum())
-
-
-@inner
-def fit_window(weights: Floats, low: int, high: int, norm: float, n_total: float, nu: float) -> tuple[float, float]:
-    """The highest ln Λ = Σ ln(1 + ν W / Z) − N ln(1 + ν / N) of one box, and its ν. It starts from the given ν."""
-    for _ in range(_MOST_STEPS):
-        first = second = simd.splat(0.0)
-        for start in range(low, high, simd.DOUBLES):
-            odds = simd.load(weights, start, high) * (nu / norm)
-            p = odds / (odds + 1.0)
-            first = first + p
-            second = second + p * p
-        # Newton's method for the root of ln(Σp / ns), which is close to linear in ln ν.
-        signal = simd.total(first)
-        dilution = 1 + nu / n_total
-        slope = max(simd.total(second) / signal - (1 - 1 / dilution), 1e-9)
-        step = clamp(math.log(signal * dilution / nu) / slope, -_LONGEST_STEP, _LONGEST_STEP)
-        nu = min(nu * math.exp(step), NU_CEILING * n_total)
-        if abs(step) < _CLOSE_ENOUGH or nu < _NO_SIGNAL:
-            break
-    logs = simd.splat(0.0)
-    for start in range(low, high, simd.DOUBLES):
-        logs = logs + simd.log(simd.load(weights, start, high) * (nu / norm) + 1.0)
-    return simd.total(logs) - n_total * math.log1p(nu / n_total), nu
 
 
 @kernel
@@ -75,7 +38,7 @@ def best_box(
         for group in range(len(weights.groups)):
             exposed[edge] += weights.groups[group] * exposure_before(exposure, group, times[edges[edge]])
 
-    best = FittedBox(0.0, 0.0, 0.0, 0.0)
+    best = FittedBox(0.0, 0.0, 0.0, 0.0, 1.0)
     nu = 1.0
     for first in range(len(edges)):
         opening = edges[first]
@@ -96,5 +59,5 @@ def best_box(
                 continue
             value, nu = fit_window(heavy, low, high, norm, n_total, clamp(nu, _LEAST_START, n_total))
             if value > best.log_ratio:
-                best = FittedBox(value, nu, times[opening], times[closing])
+                best = FittedBox(value, nu, times[opening], times[closing], norm)
     return best

@@ -14,7 +14,7 @@ from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.exposure import Exposure
 from nuflare.flares.model.likelihood import NU_CEILING
 from nuflare.flares.model.series import Model, Series, weights_at
-from nuflare.flares.profiles.base import Peak, Problem, Profile, Range
+from nuflare.flares.profiles.base import Peak, Problem, Profile, Range, best_of
 from nuflare.flares.profiles.box import Box
 from nuflare.flares.profiles.choices import SHAPES
 from nuflare.flares.profiles.gaussian import Gaussian
@@ -43,6 +43,7 @@ class Starts(NamedTuple):
 
     edges: Ints | None = None  # the events that may bound a brute-force box
     ends: Range | None = None  # between which EM's flares start evenly; by default the span
+    exposures: Floats | None = None  # for EM, a(t) at each event, where that varies
 
 
 class Grids(NamedTuple):
@@ -63,13 +64,9 @@ def grids_for(hypothesis: Hypothesis, span: float) -> Grids:
 def shared_grids(exposure: Exposure, hypothesis: Hypothesis) -> Grids:
     """The grids for many fits with one exposure."""
     search, average = grids_for(hypothesis, exposure.span)
-    if hypothesis.method != "global" or hypothesis.fixed:
+    if hypothesis.method != "global" or hypothesis.fixed or hypothesis.shape == "box":
         return Grids(search, average)
     return Grids(tabulated(search, exposure), tabulated(average, exposure) if average else None)
-
-
-def _best(peaks: list[Peak]) -> Peak:
-    return max(peaks, key=lambda peak: peak.log_ratio)
 
 
 class Fitter:
@@ -127,11 +124,11 @@ class Fitter:
 
     def _gammas(self, step: float) -> list[float]:
         low, high = self.model.gamma_min, self.model.gamma_max
-        return np.linspace(low, high, math.ceil((high - low) / step) + 1).tolist()
+        steps = math.ceil((high - low) / step)
+        return [low + number * ((high - low) / steps) for number in range(steps)] + [high]
 
     def _fit_fixed(self, series: Series, profile: Profile) -> Solution:
-        problem = self.problem(series)
-        best = _best([profile.climb(problem, 1.0, gamma, profile.free) for gamma in self._gammas(_HELD_GAMMA_STEP)])
+        best = profile.best_strength(self.problem(series), self._gammas(_HELD_GAMMA_STEP))
         if not best.log_ratio > 0:
             best = best._replace(log_ratio=0.0, nu=0.0, converged=True)
         return Solution(2 * best.log_ratio, [best])
@@ -144,10 +141,8 @@ class Fitter:
             box = best_box(series.times, weights, edges, self.model.exposure, series.n_total, *self.sigma_range)
             if box.log_ratio > 0:
                 found.append(Box(box.start, box.stop).climb(self.problem(series), box.nu, gamma))
-        if not found:
-            return Solution(0.0, [])
-        best = _best(found)
-        return Solution(2 * best.log_ratio, [best])
+        best = best_of(found)
+        return Solution(2 * best.log_ratio, [best]) if best else Solution(0.0, [])
 
     def _em_peaks(self, series: Series, weights: Floats, gamma: float, count: int, starts: Starts) -> list[Peak]:
         ends = starts.ends or (0.0, self.model.exposure.span)
@@ -165,8 +160,13 @@ class Fitter:
         best = Solution(-math.inf, [])
         for gamma in np.unique(np.clip(EM_GAMMAS, model.gamma_min, model.gamma_max)).tolist():
             weights = weights_at(series, model, gamma).events
+            if starts.exposures is not None:
+                weights = weights / starts.exposures
             blend = Blend(series, model, self._em_peaks(series, weights, gamma, count, starts))
-            if self.refit_em:
+            if starts.exposures is not None:
+                # EM has fitted the detected events. With a(t) its M-step has no closed form, so Newton's takes over.
+                self.backfit(blend, moves=True)
+            elif self.refit_em:
                 self.backfit(blend, sweeps=1 if count == 1 else _SWEEPS)
             if 2 * blend.log_ratio() > best.statistic:
                 best = Solution(2 * blend.log_ratio(), blend.ranked())
@@ -192,9 +192,12 @@ class Fitter:
             self.backfit(blend)
         return Solution(2 * blend.log_ratio() + trials_factors, blend.ranked())
 
-    def backfit(self, blend: Blend, sweeps: int = _SWEEPS, near: Profile | None = None) -> None:
-        """Refit each flare against the others until none moves, and drop those whose weight vanishes."""
-        keeps_profiles = self.hypothesis.method != "global"
+    def backfit(self, blend: Blend, sweeps: int = _SWEEPS, near: Profile | None = None, moves: bool = False) -> None:
+        """Refit each flare against the others until none moves, and drop those whose weight vanishes.
+
+        Only `global` changes their profiles, unless `moves` is given.
+        """
+        keeps_profiles = self.hypothesis.method != "global" and not moves
         before = -math.inf
         for _ in range(sweeps):
             for index in reversed(range(len(blend.peaks))):
@@ -203,8 +206,11 @@ class Fitter:
                 if near and abs(profile.centre - near.centre) > _NEIGHBOURS * (profile.half_width + near.half_width):
                     continue
                 blend.remove(index)
-                hold = profile.free if keeps_profiles else ()
-                fitted = profile.climb(self.problem(blend.remainder()), peak.nu / blend.dilution, peak.gamma, hold)
+                problem = self.problem(blend.remainder())
+                if keeps_profiles:
+                    fitted = profile.climb(problem, peak.nu / blend.dilution, peak.gamma, profile.free)
+                else:
+                    fitted = profile.refit(problem, peak.nu / blend.dilution, peak.gamma, self.grids.search)
                 if fitted.log_ratio > 0 and fitted.nu > VANISHED_NS:
                     converged = fitted.converged and (peak.converged or not keeps_profiles)
                     blend.add(fitted._replace(nu=fitted.nu * blend.dilution, converged=converged), index)

@@ -49,9 +49,14 @@ class Hypothesis:
         require(1e-6 <= self.false_alarm <= 0.5, "the false-alarm rate must lie between 1e-6 and 0.5")
         if self.statistic != "plain":
             require(self.method == "global", f"the {self.statistic} statistic needs the global method")
+        if self.shape != "gaussian":
+            plain = self.method == "global" and self.statistic == "plain"
+            require(plain, f"the {self.shape} shape needs the global method and the plain statistic")
         if self.fixed is not None:
-            free_only = self.flares != 1 or self.statistic != "plain" or self.method != "global"
-            require(not free_only, "a fixed flare or steady source takes no choice of flares, method or statistic")
+            free_only = (self.flares, self.statistic, self.method, self.shape) != (1, "plain", "global", "gaussian")
+            require(
+                not free_only, "a fixed flare or steady source takes no choice of flares, method, statistic or shape"
+            )
 
     @property
     def needs_level(self) -> bool:
@@ -63,6 +68,8 @@ class Hypothesis:
     def settings(self) -> Settings:
         """The choices that matter under this method, for results."""
         chosen: Settings = {"method": self.method, "flares": self.flares, "statistic": self.statistic}
+        if self.shape != "gaussian":
+            chosen["shape"] = self.shape
         if self.method == "brute-force":
             chosen["threshold"] = self.threshold
         if self.flares == "auto":

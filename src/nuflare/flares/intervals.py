@@ -8,7 +8,7 @@ import numpy as np
 from nuflare.arrays import Columns
 from nuflare.flares.model.likelihood import NU_FLOOR
 from nuflare.flares.profiles.base import Peak, Problem, Range
-from nuflare.flares.profiles.gaussian import Gaussian
+from nuflare.flares.search.climb import held_surface
 
 # The walk's first step is about a third of the error that n events give, and it grows until it has crossed.
 _FIRST_STEP, _FIRST_STEP_OF_WIDTH, _GROWTH = 0.3, 0.2, 1.3
@@ -77,9 +77,5 @@ def surface(problem: Problem, peak: Peak, limits: dict[str, Range]) -> Columns:
     sigma_min, sigma_max = problem.sigma_range
     mus = np.linspace(max(mu - reach, 0.0), min(mu + reach, problem.model.exposure.span), _SURFACE_POINTS[0])
     sigmas = np.geomspace(max(sigma / factor, sigma_min), min(sigma * factor, sigma_max), _SURFACE_POINTS[1])
-
-    def ts_at(profile: Gaussian) -> float:
-        return 2 * profile.climb(problem, peak.nu, peak.gamma, profile.free).log_ratio
-
-    ts = [[ts_at(Gaussian(centre, width)) for centre in mus.tolist()] for width in sigmas.tolist()]
-    return {"mu": mus, "sigma": sigmas, "ts": np.maximum(ts, 0.0)}
+    log_ratios = held_surface(problem.series, problem.model, peak.nu, peak.gamma, mus, sigmas)
+    return {"mu": mus, "sigma": sigmas, "ts": np.maximum(2 * log_ratios, 0.0)}

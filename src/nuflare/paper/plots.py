@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from nuflare.arrays import Bools, Floats
-from nuflare.report.fit_plots import BLUE, GREY, ORANGE, set_title
+from nuflare.report.axes import BLUE, GREY, ORANGE, set_title
 from nuflare.results.flare import Flare
 from nuflare.settings import Settings
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from nuflare.files import File, atomic_write, cache_folder
 
-CACHE_FORMAT = 2
+CACHE_FORMAT = 3
 Arrays: TypeAlias = dict[str, NDArray[Any]]  # each of its own type
 
 
@@ -30,7 +30,7 @@ def cached_arrays(file: File, parse: Callable[[File], Arrays], keys: Sequence[st
     # A read-only or full cache costs time, but no result.
     with suppress(OSError):
         with atomic_write(entry) as stream:
-            np.savez(stream, stamp=stamp, **arrays)
+            np.savez(stream, stamp=stamp, **arrays)  # type: ignore[arg-type]  # no array is named allow_pickle
         for leftover in entry.parent.glob(".*.partial"):
             if leftover.stat().st_mtime < time.time() - 3600:
                 leftover.unlink()

@@ -2,23 +2,22 @@
 
 import logging
 import os
+import re
 import shutil
-import time
 import zipfile
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from nuflare import errors
 from nuflare.errors import InputError, check_limit, require
 from nuflare.files import File, PathLike, atomic_write, cache_folder, zip_members
 from nuflare.progress import Progress, progress_bar
 from nuflare.releases.icetracks import cut_from_bundle
+from nuflare.releases.server import get, retrying
+from nuflare.settings import Settings
 
-ATTEMPTS = 4
-FIRST_WAIT = 1.0
-_TIMEOUT = (15, 300)
+_MARKER = ".nuflare-release"
 _log = logging.getLogger("nuflare")
 
 
@@ -36,8 +35,10 @@ RELEASES = {
         path="/data-releases/20180712_IceCube_data_from_2008_to_2017_related_to_analysis_of_TXS_0506+056.zip",
     ),
     "icetracks-dr1": Release("https://dataverse.harvard.edu", "10.7910/DVN/VKL316", "2.0"),
-    "icetracks-dr2": Release("https://dataverse.harvard.edu", "10.7910/DVN/MMIIZA", "1.0"),
+    "icetracks-dr2": Release("https://dataverse.harvard.edu", "10.7910/DVN/MMIIZA", "2.0"),
 }
+# What nuflare 0.1 fetched, into folders without a version.
+_UNMARKED_VERSIONS = {"icetracks-dr1": "2.0", "icetracks-dr2": "1.0"}
 
 
 class _Listed(NamedTuple):
@@ -48,32 +49,48 @@ class _Listed(NamedTuple):
     ingested: bool  # Dataverse then serves a .tab copy unless asked for the original
 
 
-def release_folder(name: str) -> Path:
-    return cache_folder() / "releases" / name
+def is_release_name(name: str) -> bool:
+    return name.partition("@")[0] in RELEASES
 
 
-def _retrying(action: Callable[[], Any]) -> Any:
-    import requests
+def _named(name: str, version: str | None) -> tuple[str, Release]:
+    """The version may also follow the name, as in icetracks-dr2@1.0."""
+    name, _, suffix = name.partition("@")
+    require(name in RELEASES, f"unknown release {name!r}; choose from {', '.join(RELEASES)}")
+    require(not (suffix and version) or suffix == version, f"{name}: two versions were given, {suffix} and {version}")
+    release = RELEASES[name]
+    if chosen := str(version or suffix):
+        require(release.version, f"{name} has only one version")
+        require(re.fullmatch(r"\d+(\.\d+)?", chosen), f"a version is a number such as 2.0, not {chosen!r}")
+        release = release._replace(version=chosen if "." in chosen else f"{chosen}.0")
+    return name, release
 
-    for attempt in range(ATTEMPTS):
-        try:
-            return action()
-        except (requests.RequestException, ValueError, zipfile.BadZipFile) as error:  # ValueError: a wrong checksum
-            status = getattr(getattr(error, "response", None), "status_code", 500)
-            if attempt == ATTEMPTS - 1 or (400 <= status < 500 and status not in (408, 429)):
-                raise
-            time.sleep(FIRST_WAIT * 2**attempt)
+
+def release_folder(name: str, version: str | None = None) -> Path:
+    name, release = _named(name, version)
+    plain = cache_folder() / "releases" / name
+    if not release.version or (release.version == _UNMARKED_VERSIONS.get(name) and plain.is_dir()):
+        return plain
+    return plain.with_name(f"{name}-{release.version}")
+
+
+def fetched_version(folder: Path) -> str:
+    """Of a folder that `fetch` made; else empty."""
+    try:
+        name, *version = (folder / _MARKER).read_text().split()
+    except (OSError, ValueError):
+        return ""
+    return version[0] if version else _UNMARKED_VERSIONS.get(name, "")
 
 
 def _download(url: str, target: Path, checksum: str | None, progress: Progress) -> None:
     """Pooch checks the hash, and moves the file into place only if it holds. A zip is checked by its own CRCs."""
     import pooch
-    import requests
 
-    def stream(url: str, output: str, _: Any, check_only: bool = False) -> None:
-        with requests.get(url, stream=True, timeout=_TIMEOUT) as response, open(output, "wb") as sink:
-            response.raise_for_status()
-            with progress_bar(progress, target.name, int(response.headers.get("Content-Length", 0))) as advance:
+    def stream(url: str, output: str, _: object, check_only: bool = False) -> None:
+        with get(url) as response, open(output, "wb") as sink:
+            size = int(response.headers.get("Content-Length", 0))
+            with progress_bar(progress, target.name, size) as advance:
                 for block in response.iter_content(1 << 20):
                     advance(sink.write(block))
         if checksum is None:
@@ -83,21 +100,17 @@ def _download(url: str, target: Path, checksum: str | None, progress: Progress) 
                     raise ValueError(f"{damaged} is damaged")
 
     pooch.get_logger().setLevel(logging.ERROR)
-    downloader: Any = stream
-    _retrying(lambda: pooch.retrieve(url, checksum, target.name, target.parent, downloader=downloader))
+    retrying(lambda: pooch.retrieve(url, checksum, target.name, target.parent, downloader=stream))
 
 
 def _list_files(server: str, release: Release) -> list[_Listed]:
-    import requests
-
-    def ask() -> Any:
+    def ask() -> list[Settings]:
         url = f"{server}/api/datasets/:persistentId/versions/{release.version}/files?persistentId=doi:{release.doi}"
-        response = requests.get(url, timeout=_TIMEOUT)
-        response.raise_for_status()
-        return response.json()["data"]
+        with get(url) as response:
+            return response.json()["data"]
 
     listed = []
-    for entry in _retrying(ask):
+    for entry in retrying(ask):
         file = entry["dataFile"]
         path = PurePosixPath(entry.get("directoryLabel") or "") / file.get("originalFileName", file["filename"])
         require(
@@ -114,13 +127,11 @@ def _list_files(server: str, release: Release) -> list[_Listed]:
 
 def _from_dataverse(server: str, release: Release, staging: Path, progress: Progress) -> None:
     """The bundle is compressed, so it comes first. Whatever it lacks or spoils is then fetched file by file."""
-    import requests
-
     listed = _list_files(server, release)
     bundle = staging / "bundle.zip"
     if not any((staging / file.path).exists() for file in listed):
         query = f"persistentId=doi:{release.doi}&format=original"
-        with suppress(requests.RequestException, ValueError, zipfile.BadZipFile):
+        with suppress(OSError, ValueError, zipfile.BadZipFile):
             _download(
                 f"{server}/api/access/dataset/:persistentId/versions/{release.version}?{query}", bundle, None, progress
             )
@@ -138,7 +149,7 @@ def _from_dataverse(server: str, release: Release, staging: Path, progress: Prog
         _download(url, staging / file.path, file.checksum, progress)
 
 
-def fetch(name: str, folder: PathLike | None = None, *, progress: bool = False) -> Path:
+def fetch(name: str, folder: PathLike | None = None, *, version: str | None = None, progress: bool = False) -> Path:
     """Download a public IceCube release, unless it is there already.
 
     Parameters
@@ -146,6 +157,8 @@ def fetch(name: str, folder: PathLike | None = None, *, progress: bool = False) 
     name : {"txs2018", "icetracks-dr1", "icetracks-dr2"}
     folder : path, optional
         Where to put it. By default in the cache, where `open_dataset` finds it by name.
+    version : str, optional
+        Of a release on Dataverse. By default 2.0. It may also follow the name: "icetracks-dr2@1.0".
     progress : bool
         Show progress bars.
 
@@ -154,21 +167,23 @@ def fetch(name: str, folder: PathLike | None = None, *, progress: bool = False) 
     pathlib.Path
         The release's folder.
     """
-    require(name in RELEASES, f"unknown release {name!r}; choose from {', '.join(RELEASES)}")
-    release = RELEASES[name]
-    target = Path(folder).absolute() if folder else release_folder(name)
+    name, release = _named(name, version)
+    target = Path(folder).absolute() if folder else release_folder(name, release.version)
     if target.is_dir() and any(target.iterdir()):
-        require(folder is None or (target / ".nuflare-release").exists(), f"{target} is not empty; choose a new folder")
+        require(folder is None or (target / _MARKER).exists(), f"{target} is not empty; choose a new folder")
+        if folder:
+            held = f"{(target / _MARKER).read_text().split()[0]} {fetched_version(target)}".strip()
+            require(held == f"{name} {release.version}".strip(), f"{target} holds {held}; choose a new folder")
         return target
     server = os.environ.get("NUFLARE_MIRROR", release.server).rstrip("/")
-    staging = target.with_name(f".{target.name}.partial")
+    staging = target.with_name(f".{target.name}.{release.version}.partial")
     try:
         staging.mkdir(parents=True, exist_ok=True)
         if release.path:
             _download(server + release.path, staging / f"{name}.zip", None, progress)
         else:
             _from_dataverse(server, release, staging, progress)
-        (staging / ".nuflare-release").write_text(f"{name}\n")
+        (staging / _MARKER).write_text(f"{name} {release.version}\n")
         staging.replace(target)
     except (OSError, ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:
         raise InputError(

@@ -3,16 +3,18 @@
 import re
 from collections.abc import Sequence
 
-from nuflare.arrays import Floats
+import numpy as np
+
 from nuflare.detector.events import Events
 from nuflare.detector.response import Response
 from nuflare.errors import InputError, require
 from nuflare.files import File
-from nuflare.releases.cache import cached_arrays
+from nuflare.releases.cache import Arrays, cached_arrays
 from nuflare.releases.irfs import read_response
 from nuflare.releases.seasons import SeasonBuilder, Wanted, checked_events, choose_seasons
 from nuflare.tables.formats import read_table
-from nuflare.tables.times import TimeHints, uptime_of
+from nuflare.tables.times import TimeHints
+from nuflare.tables.uptime import Uptime, uptime_of
 
 _ROMAN = ["I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX", "X", "XI", "XII", "XIII", "XIV", "XV"]
 SEASONS = ["IC40", "IC59", "IC79", *(f"IC86_{numeral}" for numeral in _ROMAN)]
@@ -42,7 +44,7 @@ def _kind(file: File, stem: str) -> str:
     return "uptime" if len(rows) > 1 and len(rows[1].replace(b",", b" ").strip(b'" ').split()) == 2 else "events"
 
 
-def parse_events(file: File) -> dict[str, Floats]:
+def parse_events(file: File) -> Arrays:
     table = read_table(file)
     quantities = ("time", "ra", "dec", "log_e", "ang_err")
     if table.find("time") is not None:
@@ -58,11 +60,31 @@ def read_events(file: File, builder: SeasonBuilder) -> Events:
     return Events(*stored["events"])
 
 
-def _parse_uptime(file: File) -> dict[str, Floats]:
-    return {"uptime": uptime_of(read_table(file), TimeHints()).values}
+def _parse_uptime(file: File) -> Arrays:
+    uptime = uptime_of(read_table(file), TimeHints())
+    return {"runs": uptime.runs.values, "is_plain": np.array(uptime.live_shares is None and uptime.good is None)}
 
 
-def read_release(root: object, files: Sequence[File], wanted: Wanted, builder: SeasonBuilder) -> None:
+def _read_uptime(file: File, builder: SeasonBuilder) -> Uptime:
+    stored = cached_arrays(file, _parse_uptime, ("runs", "is_plain"))
+    builder.inputs[str(file)] = str(stored["checksum"])
+    return Uptime.of_mjds(stored["runs"]) if stored["is_plain"] else uptime_of(read_table(file), TimeHints())
+
+
+def _outdated_notes(area_file: File, response: Response) -> list[str]:
+    """DR2's version 1.0 shows in the top bin of IC86's effective area, which version 2.0 ends at 8.7."""
+    edges, _, area = response.effective_area
+    top = np.flatnonzero(area.any(axis=1))[-1]
+    if not area_file.name.startswith("IC86_eff") or not np.allclose(edges[top : top + 2], (8.6, 8.8)):
+        return []
+    return [
+        "These are the response tables of IceTracks-DR2 version 1.0, which IceCube has since corrected. "
+        "`nuflare fetch icetracks-dr2` gets version 2.0."
+    ]
+
+
+def read_release(root: object, files: Sequence[File], wanted: Wanted, builder: SeasonBuilder) -> list[File]:
+    """Returns the files that belong to the release."""
     copies: dict[tuple[str, str], list[File]] = {}
     for file in sorted(files, key=lambda file: (file.member is not None, len(file.name))):
         if match := _NAME.fullmatch(file.name):
@@ -93,8 +115,9 @@ def read_release(root: object, files: Sequence[File], wanted: Wanted, builder: S
     responses: dict[tuple[File, File], Response] = {}
     for season, (event_file, uptime_file), tables in located:
         events = read_events(event_file, builder)
-        uptime = cached_arrays(uptime_file, _parse_uptime, ("uptime",))
-        builder.inputs[str(uptime_file)] = str(uptime["checksum"])
+        uptime = _read_uptime(uptime_file, builder)
         if tables not in responses:
             responses[tables] = read_response(*tables, builder.inputs)
-        builder.add(season, events, uptime["uptime"], responses[tables], (event_file, uptime_file))
+            builder.notes += _outdated_notes(tables[0], responses[tables])
+        builder.add(season, events, uptime, responses[tables], (event_file, uptime_file))
+    return [file for (season, _), found in copies.items() for file in found if season in (*SEASONS, "IC86")]

@@ -31,10 +31,16 @@ class _Axis(NamedTuple):
 
 
 def _axis(low: Floats, high: Floats, file: File) -> _Axis:
-    edges, index = np.unique(low, return_inverse=True)
-    edges = np.append(edges, high.max())
-    require(np.allclose(edges[index + 1], high, atol=_ROUNDING), f"{file} lacks some bins: it is truncated or damaged")
-    return _Axis(edges, index)
+    """A bin may end early, as the last filled one of DR2 does. An empty bin then stands in the gap after it."""
+    starts = np.append(np.unique(low), high.max())
+    gaps = starts[np.searchsorted(starts, low) + 1] - high
+    whole_bin = np.median(high - low) - _ROUNDING
+    require(
+        ((gaps > -_ROUNDING) & (gaps < max(whole_bin, _ROUNDING))).all(),
+        f"{file} lacks some bins: it is truncated or damaged",
+    )
+    edges = np.union1d(starts, high[gaps > _ROUNDING])
+    return _Axis(edges, np.searchsorted(edges, low))
 
 
 def _grid_of(bins: Floats, file: File) -> tuple[_Axis, _Axis]:
@@ -43,7 +49,7 @@ def _grid_of(bins: Floats, file: File) -> tuple[_Axis, _Axis]:
     energy = _axis(energy_low, energy_high, file)
     dec = _axis(dec_low, dec_high, file)
     cells = len(np.unique(energy.row_bins * dec.size + dec.row_bins))
-    whole = cells == energy.size * dec.size and dec.edges[0] < -89.9 and dec.edges[-1] > 89.9
+    whole = cells == len(np.unique(energy.row_bins)) * dec.size and dec.edges[0] < -89.9 and dec.edges[-1] > 89.9
     require(whole, f"{file} does not cover every energy and declination: it is truncated or damaged")
     return energy, dec
 

@@ -1,16 +1,13 @@
 """Neutrino events in plain tables, with an optional good-run list and simulation."""
 
 import os
-import re
-from collections.abc import Sequence
 from functools import partial
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from nuflare.arrays import Floats
 from nuflare.detector.events import Events
+from nuflare.detector.model import SMALLEST_ERROR
 from nuflare.detector.response import (
     EffectiveArea,
     Response,
@@ -22,24 +19,35 @@ from nuflare.detector.response import (
 from nuflare.detector.sky import separation
 from nuflare.errors import InputError, require
 from nuflare.files import File
-from nuflare.releases.seasons import SeasonBuilder, Wanted, choose_seasons
-from nuflare.tables.angles import read_angle, read_positions
-from nuflare.tables.event_lists import Reading
-from nuflare.tables.formats import UPTIME_PARTS, read_table
+from nuflare.releases.seasons import SeasonBuilder
+from nuflare.tables.angles import AngleHints, Positions, is_icecube_array, read_angle, read_positions
+from nuflare.tables.event_lists import Reading, checksums
+from nuflare.tables.formats import read_table
 from nuflare.tables.table import Table
-from nuflare.tables.times import MJD, TimeHints, in_unit, read_times, read_uptime, uptime_of
+from nuflare.tables.times import read_times
+from nuflare.tables.uptime import read_uptime
+from nuflare.units.times import MJD
 
-_NPY = re.compile(r"(.+?)[_.-](exp|data|mc|grl)\.npy", re.IGNORECASE)
 _SMOOTHING = 0.1  # decades of energy: simulated events are points, not bins
+_TRUE_STEP = 0.25  # decades; the effective area's bins are half as wide
+_MOST_BANDS, _BAND_SCALE = 40, 20  # √n / 20 bands keep both their number and their events growing
+_MJDS = (15_000, 100_000)
+_FEWEST_FOR_COVERAGE = 20
 
 
-def _directions(table: Table, angle_unit: str | None) -> tuple[Floats, Floats, Floats, str]:
+def _directions(table: Table, hints: AngleHints) -> tuple[Positions, Floats]:
+    """With the angular errors."""
     require(len(table), f"{table.source} holds no events")
-    ra, dec, unit = read_positions(table, angle_unit)
+    positions = read_positions(table, hints)
     column = table.need("ang_err")
-    ang_err = read_angle(table, column, unit)
+    ang_err = read_angle(table, column, positions.unit)
     table.check(ang_err > 0, column, "is not a positive angular error")
-    return ra, dec, ang_err, unit
+    if is_icecube_array(table) and (small := int((ang_err < SMALLEST_ERROR * (1 - 1e-6)).sum())):
+        table.notes.append(
+            f"{table.source}: {small:,} angular errors were raised to {SMALLEST_ERROR} degrees, as IceCube does."
+        )
+        ang_err = np.maximum(ang_err, SMALLEST_ERROR)
+    return positions, ang_err
 
 
 def _log_energies(table: Table) -> Floats:
@@ -49,10 +57,10 @@ def _log_energies(table: Table) -> Floats:
     return values
 
 
-def simulated_response(table: Table, angle_unit: str | None) -> Response:
+def simulated_response(table: Table, hints: AngleHints) -> Response:
     """From simulated events, whose `ow` is the weight per unit flux in GeV cm² sr."""
-    ra, dec, ang_err, unit = _directions(table, angle_unit)
-    true_ra, true_dec, _ = read_positions(table, unit, ("true_ra", "true_dec"))
+    (ra, dec, unit), ang_err = _directions(table, hints)
+    true_ra, true_dec, _ = read_positions(table, AngleHints(unit), ("true_ra", "true_dec"))
     energy = table.numbers(table.need("true_e"))
     one_weight = table.numbers(table.need("ow"))
     table.check(energy > 0, table.need("true_e"), "is not a positive energy")
@@ -60,11 +68,11 @@ def simulated_response(table: Table, angle_unit: str | None) -> Response:
     require(one_weight.any(), f"{table.source}: all weights are 0")
     log_true = np.log10(energy)
     weights = one_weight * (energy / 1000) ** -2.0
-    bands = int(np.clip(np.sqrt(len(table)) / 20, 2, 40))
+    bands = int(np.clip(np.sqrt(len(table)) / _BAND_SCALE, 2, _MOST_BANDS))
     dec_edges = np.degrees(np.arcsin(np.linspace(-1, 1, bands + 1)))
-    low, high = np.floor(4 * log_true.min()) / 4, np.floor(4 * log_true.max() + 1) / 4
-    true_edges = np.arange(low, high + 0.01, 0.25)
-    area_edges = np.arange(low, high + 0.01, 0.125)
+    low, high = _TRUE_STEP * np.floor(np.array([log_true.min(), log_true.max()]) / _TRUE_STEP + [0, 1])
+    true_edges = np.arange(low, high + 0.01, _TRUE_STEP)
+    area_edges = np.arange(low, high + 0.01, _TRUE_STEP / 2)
 
     counts = np.histogram2d(log_true, true_dec, (area_edges, dec_edges), weights=weights)[0]
     area = counts / (power_law_integrals(area_edges, np.array([2.0])).T * 4 * np.pi / bands)
@@ -80,66 +88,44 @@ def simulated_response(table: Table, angle_unit: str | None) -> Response:
     return Response(EffectiveArea(area_edges, dec_edges, area), smearing)
 
 
-def _record(builder: SeasonBuilder, *sources: Any) -> None:
-    for source in sources:
-        if isinstance(source, File | str | os.PathLike):
-            file = source if isinstance(source, File) else File(Path(source))
-            builder.inputs[str(file)] = file.checksum()
-
-
 def add_table(
-    builder: SeasonBuilder, name: str, given: Any, uptime: Any, response: Response | None, reading: Reading
+    builder: SeasonBuilder,
+    name: str,
+    given: object,
+    uptime: object,
+    response: Response | None,
+    reading: Reading,
+    uptime_is_shared: bool = False,
 ) -> None:
+    """A shared uptime also has the runs of other seasons."""
     table = read_table(given, columns=reading.columns, encoding=reading.encoding)
-    ra, dec, ang_err, _ = _directions(table, reading.angle_unit)
+    positions, ang_err = _directions(table, reading.angles)
     column = table.need("time", reading.time_column)
     times = read_times(table, column, reading.hints)
-    if times.unit not in (MJD, "d", "") or not 15_000 < times.values.min() <= times.values.max() < 100_000:
+    first, last = times.values.min(), times.values.max()
+    if times.unit not in (MJD, "d", "") or not _MJDS[0] < first <= last < _MJDS[1]:
         raise InputError(
             f"{table.source}, {table.label(column)}: these are not MJDs; give their epoch with --time-epoch"
         )
-    events = Events(times.values, ra, dec, _log_energies(table) if response else np.zeros(len(table)), ang_err)
-    intervals: Floats | None = None
-    if isinstance(uptime, File):
-        intervals = uptime_of(read_table(uptime, UPTIME_PARTS), TimeHints()).values
-    elif uptime is not None:
-        intervals = in_unit(read_uptime(uptime, reading.hints, reading.encoding), MJD, "the uptime")
-    _record(builder, given, uptime)
+    log_e = _log_energies(table) if response else np.zeros(len(table))
+    events = Events(times.values, positions.ra, positions.dec, log_e, ang_err)
+    runs = None if uptime is None else read_uptime(uptime, reading.hints, reading.encoding).in_unit(MJD)
+    if runs and uptime_is_shared:
+        runs = runs.overlapping(first, last)
+        require(len(runs.runs.values), f"{uptime} has no runs during {table.source}")
+    builder.inputs |= checksums([given, uptime])
     builder.notes += table.notes
     if response is None:
         builder.notes.append("With no detector response, only direction and time count: there is no gamma and no flux.")
-    if len(ra) > 20 and np.diff(np.sort(ra), append=ra.min() + 360).max() > 180:
+    if events.size > _FEWEST_FOR_COVERAGE and np.diff(np.sort(events.ra), append=events.ra.min() + 360).max() > 180:
         raise InputError(f"{table.source} covers only part of the sky in RA. Background is estimated from all RAs.")
     files = (table.source, uptime if isinstance(uptime, File | str | os.PathLike) else "the given uptime")
-    builder.add(name, events.in_time_order(), intervals, response, files)
+    builder.add(name, events.in_time_order(), runs, response, files)
 
 
-def read_simulation(builder: SeasonBuilder, given: Any, angle_unit: str | None) -> Response:
+def read_simulation(builder: SeasonBuilder, given: object, hints: AngleHints) -> Response:
     table = read_table(given)
-    response = simulated_response(table, angle_unit)
-    _record(builder, given)
+    response = simulated_response(table, hints)
+    builder.inputs |= checksums([given])
     builder.notes += table.notes
     return response
-
-
-def recognises(files: Sequence[File]) -> bool:
-    return any(_NPY.fullmatch(file.name) for file in files)
-
-
-def read_release(root: object, files: Sequence[File], wanted: Wanted, builder: SeasonBuilder) -> None:
-    """A folder of NAME_exp.npy, NAME_MC.npy and GRL/NAME_exp.npy. A lone simulation serves every season."""
-    found: dict[str, dict[str, File]] = {"exp": {}, "mc": {}, "grl": {}}
-    for file in files:
-        if match := _NPY.fullmatch(file.name):
-            kind = "grl" if file.parts[-2:-1] in (("GRL",), ("grl",)) else match[2].lower().replace("data", "exp")
-            found[kind][match[1]] = file
-    require(found["exp"], f"{root} has no event file named NAME_exp.npy")
-    responses: dict[File, Response] = {}
-    for season in choose_seasons(sorted(found["exp"]), wanted):
-        simulation = found["mc"].get(season) or (next(iter(found["mc"].values())) if len(found["mc"]) == 1 else None)
-        require(simulation or not found["mc"], f"{root} lacks {season}_MC.npy")
-        require(season in found["grl"] or not found["grl"], f"{root} lacks GRL/{season}_exp.npy")
-        if simulation and simulation not in responses:
-            responses[simulation] = read_simulation(builder, simulation, "rad")
-        response = responses[simulation] if simulation else None
-        add_table(builder, season, found["exp"][season], found["grl"].get(season), response, Reading(angle_unit="rad"))

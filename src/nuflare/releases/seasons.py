@@ -12,11 +12,17 @@ from nuflare.detector.response import Response
 from nuflare.detector.season import Season, infer_uptime
 from nuflare.detector.sky import Cone
 from nuflare.errors import InputError, require
-from nuflare.flares.model.rates import merge_intervals
+from nuflare.flares.model.rates import Curve, is_live
+from nuflare.flares.model.rounding import is_crowded, span_of_stamps, spread, written_step
+from nuflare.tables.event_lists import MOST_STRAYS
 from nuflare.tables.table import Table
+from nuflare.tables.uptime import Uptime
+from nuflare.units.times import CLOCK_STEPS, MJD, readable_duration
 
 Wanted = str | Sequence[str] | None
-_MOST_STRAYS = 0.02
+_FINEST_ROUNDING = 1e-6  # days
+# Live days before or after all events are an error from so many missing events, and such a share of the live time.
+_MISSING_EVENTS, _MISSING_SHARE = 50, 0.002
 
 
 def choose_seasons(available: Sequence[str], wanted: Wanted) -> list[str]:
@@ -38,13 +44,13 @@ def choose_seasons(available: Sequence[str], wanted: Wanted) -> list[str]:
 def checked_events(table: Table, columns: Sequence[int]) -> Floats:
     """[5, event]: a release's MJD, RA, Dec, log energy and angular error, from these columns, in time order."""
     require(len(table), f"{table.source} holds no events")
-    values = np.array([table.numbers(column) for column in columns])
-    table.check((values[1] >= 0) & (values[1] <= 360), columns[1], "is not a right ascension in degrees")
-    table.check(np.abs(values[2]) <= 90, columns[2], "is not a declination in degrees")
-    table.check((values[3] > -2) & (values[3] < 13), columns[3], "is not the log10 of an energy in GeV")
-    table.check(values[4] > 0, columns[4], "is not a positive angular error")
-    values[1] %= 360
-    return np.ascontiguousarray(values[:, np.argsort(values[0], kind="stable")])
+    column = dict(zip(Events._fields, columns, strict=True))
+    events = Events(*map(table.numbers, columns))
+    table.check((events.ra >= 0) & (events.ra <= 360), column["ra"], "is not a right ascension in degrees")
+    table.check(np.abs(events.dec) <= 90, column["dec"], "is not a declination in degrees")
+    table.check((events.log_e > -2) & (events.log_e < 13), column["log_e"], "is not the log10 of an energy in GeV")
+    table.check(events.ang_err > 0, column["ang_err"], "is not a positive angular error")
+    return np.array(events._replace(ra=events.ra % 360).in_time_order())
 
 
 @dataclass
@@ -63,30 +69,49 @@ class SeasonBuilder:
         self,
         name: str,
         events: Events,
-        uptime: Floats | None,
+        uptime: Uptime | None,
         response: Response | None,
         files: tuple[object, object],
         cone: Cone | None = None,
     ) -> None:
         """`files` names the events and the uptime in errors. Without uptime, it is inferred from the events."""
+        step = written_step(events.time, CLOCK_STEPS)
         if not self.keep_doubles:
             # Where time stamps are coarse, neighbours share one by chance.
             precise = bool(np.any(np.abs(events.time[:1000] * 1e6 - np.round(events.time[:1000] * 1e6)) > 1e-3))
-            events, duplicates, splits = repair_doubles(events, merge_splits=precise)
-            self.duplicates = self.duplicates + duplicates
-            self.splits = self.splits + splits
+            events, duplicates, splits = repair_doubles(events, merge_splits=precise and step < _FINEST_ROUNDING)
+            self.duplicates += duplicates
+            self.splits += splits
+        if step and is_crowded(events.time):
+            events = self._spread(events, step, uptime)
         if uptime is None:
             require(events.size > 1 and np.ptp(events.time) > 0, f"{files[0]}: too few events to tell the live time")
-            self.seasons.append(Season(name, events, infer_uptime(events.time), response, cone, True))
-        else:
-            uptime = merge_intervals(uptime)
-            self.seasons.append(Season(name, self._within(events, uptime, files), uptime, response, cone))
+            self.seasons.append(Season(name, events, infer_uptime(events.time), response, cone, True, time_step=step))
+            return
+        self.notes += uptime.notes
+        live = uptime.curve()
+        if len(bad_runs := uptime.bad_runs()):
+            kept = ~is_live(events.time, bad_runs) | (live.at(events.time) > 0)
+            self.notes.append(f"{files[0]}: {(~kept).sum():,} events of bad runs were left out.")
+            events = events.take(kept)
+            require(events.size, f"{files[0]} has no events in good runs")
+        shares = None if uptime.live_shares is None else live
+        events = self._within(events, live.uptime, files)
+        self.seasons.append(Season(name, events, live.uptime, response, cone, live_share=shares, time_step=step))
+
+    def _spread(self, events: Events, step: float, uptime: Uptime | None) -> Events:
+        live = uptime.curve() if uptime else Curve.level(span_of_stamps(events.time, step))
+        self.notes.append(
+            f"Many events share a time stamp, in steps of {readable_duration(step, MJD)}. They were spread at random "
+            "within their steps, and no flare is fitted narrower than a step."
+        )
+        return events._replace(time=spread(events.time, step, live, events.ra).times).in_time_order()
 
     def _within(self, events: Events, uptime: Floats, files: tuple[object, object]) -> Events:
         first = np.searchsorted(events.time, uptime[:, 0], side="left")
         counts = np.searchsorted(events.time, uptime[:, 1], side="right") - first
         strays = events.size - int(counts.sum())
-        if strays > max(_MOST_STRAYS * events.size, 2) or strays == events.size:
+        if strays > max(MOST_STRAYS * events.size, 2) or strays == events.size:
             raise InputError(
                 f"{strays:,} of the {events.size:,} events in {files[0]} lie outside the uptime in {files[1]}: "
                 "the files do not belong together, or the uptime is truncated"
@@ -94,7 +119,7 @@ class SeasonBuilder:
         lengths = np.diff(uptime)[:, 0]
         for side, unused in (("after", uptime[:, 1] - events.time[-1]), ("before", events.time[0] - uptime[:, 0])):
             silent = np.clip(unused, 0, lengths).sum()
-            if silent * events.size / lengths.sum() > 50 and silent > 0.002 * lengths.sum():
+            if silent * events.size / lengths.sum() > _MISSING_EVENTS and silent > _MISSING_SHARE * lengths.sum():
                 raise InputError(
                     f"{files[0]} has no events in {silent:.1f} live days of {files[1]}, {side} all of its own: "
                     "it is truncated, or the files do not belong together"

@@ -20,7 +20,8 @@ def recognises(files: Sequence[File]) -> bool:
     return any(_NAME.fullmatch(file.name) for file in files)
 
 
-def read_release(root: object, files: Sequence[File], wanted: Wanted, builder: SeasonBuilder) -> None:
+def read_release(root: object, files: Sequence[File], wanted: Wanted, builder: SeasonBuilder) -> list[File]:
+    """Returns the files that belong to the release."""
     found = {match.groups(): file for file in files if (match := _NAME.fullmatch(file.name))}
     for season in choose_seasons(sorted({season for season, _ in found}), wanted):
         for kind in ("events", "TabulatedAeff"):
@@ -41,3 +42,4 @@ def read_release(root: object, files: Sequence[File], wanted: Wanted, builder: S
         "The 2010–2012 release has no energy response, so the built-in model's is assumed; it suits the northern sky "
         f"best. Angular errors were raised to at least {SMALLEST_ERROR} degrees, as in later releases."
     )
+    return list(found.values())

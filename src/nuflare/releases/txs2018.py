@@ -9,14 +9,16 @@ import numpy as np
 from nuflare.detector.events import Events
 from nuflare.detector.model import ModelSmearing, builtin_response
 from nuflare.detector.response import EffectiveArea, Response, Smearing, spread_over_bins
-from nuflare.detector.sky import KNOWN_SOURCES, Cone, separation
+from nuflare.detector.sky import Cone, Source, separation
 from nuflare.errors import InputError, require
 from nuflare.files import File
 from nuflare.releases.irfs import read_columns
 from nuflare.releases.seasons import SeasonBuilder, Wanted, checked_events, choose_seasons
 from nuflare.tables.formats import read_table
+from nuflare.tables.uptime import Uptime
 
-CONE = Cone(*KNOWN_SOURCES["TXS 0506+056"], 3.0)
+_TXS = Source.from_name("TXS 0506+056")
+CONE = Cone(_TXS.ra, _TXS.dec, 3.0)
 _MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
 _DATE = rf"(\d{{4}})\s+({'|'.join(_MONTHS)})\w*\s+(\d\d?)"
 _RECO_EDGES = np.linspace(-0.4, 4.0, 23) + 3  # the table's columns, from log10 TeV to log10 GeV
@@ -56,7 +58,9 @@ def _energy_table(file: File) -> Smearing:
     return ModelSmearing(np.append(table[:, 0], table[-1, 1]) + 3, migration)
 
 
-def read_release(root: object, files: Sequence[File], wanted: Wanted, builder: SeasonBuilder) -> None:
+def read_release(root: object, files: Sequence[File], wanted: Wanted, builder: SeasonBuilder) -> list[File]:
+    """Returns the files that belong to the release."""
+
     def locate(name: str) -> File:
         file = next((file for file in files if re.fullmatch(re.escape(name) + r"(\.gz|\.xz|\.bz2)?", file.name)), None)
         if file is None:
@@ -93,5 +97,13 @@ def read_release(root: object, files: Sequence[File], wanted: Wanted, builder: S
         # The list gives whole days, and a sample may still run on its last.
         start, stop = samples[name]
         stop += events.time[-1] > stop
-        builder.add(name, events, np.array([[start, stop]]), Response(area, smearing), (event_file, sample_file), CONE)
+        builder.add(
+            name,
+            events,
+            Uptime.of_mjds(np.array([[start, stop]])),
+            Response(area, smearing),
+            (event_file, sample_file),
+            CONE,
+        )
     builder.notes.append("The 2018 release has no uptime: each sample is taken as live throughout.")
+    return [file for file in files if ".txt" in file.name]

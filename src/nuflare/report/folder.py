@@ -7,10 +7,11 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from nuflare.files import PathLike, atomic_write, write_text
-from nuflare.report import fit_plots, sky_plots, tables
+from nuflare.report import fit_plots, light_curve, sky_plots, tables
 from nuflare.report.page import report_html
 from nuflare.results.records import Fit, Result, Sky
 
@@ -23,7 +24,10 @@ class Plot(NamedTuple):
     draw: Callable[..., None]  # (figure, result)
 
 
-_LIGHT_CURVE = Plot("flare", "The events against time, with the fit in orange.", fit_plots.draw_light_curve)
+_LIGHT_CURVE = Plot(
+    "flare", "The rate of events during live time, with the fit and its residuals.", light_curve.draw_light_curve
+)
+_WEIGHTS = Plot("events", "Each event's S/B, with the fitted flares in orange.", fit_plots.draw_events)
 _CONTOURS = Plot("contours", "Likelihood contours of the best flare's time and width.", fit_plots.draw_contours)
 _BACKGROUND = Plot("trials", "The test statistic in background trials and in the data.", fit_plots.draw_background)
 _SKY = Plot("sky", "Local p-values, with the best hot spots circled.", sky_plots.draw_sky)
@@ -34,7 +38,13 @@ _PASSING = Plot("sensitivity", "How often signal trials pass each level.", fit_p
 
 def plots_of(result: Result) -> list[Plot]:
     if isinstance(result, Fit):
-        return [_LIGHT_CURVE, *[_CONTOURS] * bool(result.surface), *[_BACKGROUND] * bool(result.background)]
+        # Single events stand out only where their weights differ widely.
+        weights = result.events["weight"]
+        few_count = len(weights) and (
+            result.kind == "search" or (weights > 0.3 * weights.max()).sum() < 50 < len(weights) * np.ptp(weights)
+        )
+        first = [_WEIGHTS._replace(name="flare"), _LIGHT_CURVE._replace(name="rates")] if few_count else [_LIGHT_CURVE]
+        return [*first, *[_CONTOURS] * bool(result.surface), *[_BACKGROUND] * bool(result.background)]
     if isinstance(result, Sky):
         return [_SKY, _P_VALUES] if result.sky else [_SOURCES, *[_P_VALUES] * bool(result.significance)]
     return [_PASSING]

@@ -8,7 +8,8 @@ from importlib.metadata import version
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from nuflare.report.summary import listings, sentence, subject
+from nuflare.report.summary import listings
+from nuflare.report.words import sentence, subject
 from nuflare.results.records import Result
 
 

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from nuflare.arrays import Floats
 from nuflare.detector.sky import direction, separation, unit_vectors
-from nuflare.report.fit_plots import BLUE, GREY, set_title
-from nuflare.report.summary import subject
+from nuflare.report.axes import BLUE, GREY, set_title
+from nuflare.report.words import subject
 from nuflare.results.records import Sky
 from nuflare.settings import Settings
 

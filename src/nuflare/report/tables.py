@@ -8,9 +8,9 @@ import numpy as np
 
 from nuflare.files import PathLike, atomic_write, write_text
 from nuflare.results.records import Sky
-from nuflare.results.storage import FORMAT_VERSION
 
 UNSEEN = -1.6375e30  # HEALPix's mark for a pixel without a value
+_MAP_VERSION = 1
 _MAP_UNITS = {"ts": "", "p_value": "", "ns": "", "mu": "d", "sigma": "d", "gamma": ""}
 
 
@@ -31,7 +31,20 @@ def write_csv(path: PathLike, rows: Sequence[Mapping[str, object]], columns: lis
 
 def write_hotspots(path: PathLike, result: Sky) -> None:
     rows = [{**(vars(spot.flares[0]) if spot.flares else {}), **vars(spot)} for spot in result.hotspots]
-    columns = ["name", "ra", "dec", "ts", "p_value", "extrapolated", "mu", "sigma", "ns", "gamma", "fluence"]
+    columns = [
+        "name",
+        "ra",
+        "dec",
+        "ts",
+        "p_value",
+        "extrapolated",
+        "mu",
+        "sigma",
+        "ns",
+        "gamma",
+        "fluence",
+        "on_pile_up",
+    ]
     write_csv(path, rows, columns[result.kind == "scan" :])
 
 
@@ -55,6 +68,6 @@ def write_map(path: PathLike, result: Sky) -> None:
     table.header.update(PIXTYPE="HEALPIX", ORDERING="RING", NSIDE=nside, COORDSYS="C", BAD_DATA=UNSEEN)
     table.header.update(INDXSCHM="EXPLICIT" if explicit else "IMPLICIT", OBJECT="PARTIAL" if explicit else "FULLSKY")
     table.header.update(FIRSTPIX=0, LASTPIX=count - 1, CREATOR=f"nuflare {result.version}")
-    table.header.update(FORMAT="nuflare-map", FORMATV=FORMAT_VERSION)
+    table.header.update(FORMAT="nuflare-map", FORMATV=_MAP_VERSION)
     with atomic_write(path) as stream:
         fits.HDUList([fits.PrimaryHDU(), table]).writeto(stream)

@@ -1,8 +1,9 @@
 """A flare as users see it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from nuflare.flares.profiles.base import Profile
+from nuflare.flares.profiles.base import Profile, central_duration
 from nuflare.flares.profiles.choices import PROFILES
 
 
@@ -13,16 +14,20 @@ class Flare:
     Attributes
     ----------
     mu, sigma : float
-        Centre and standard deviation in time. A box's `sigma` is its length over √12.
+        Centre and standard deviation in time. A box's `sigma` is its length over √12; a pulse's `mu` is its peak.
     ns : float
         Number of signal events.
     ts : float
         Twice the log-likelihood that is lost without this flare.
     gamma : float or None
         Spectral index, where energies were used.
-    shape : {"gaussian", "box", "steady"}
+    shape : {"gaussian", "box", "pulse", "steady"}
     start, stop : float or None
         A box's edges.
+    rise, decay : float or None
+        A pulse's σ before its peak, and its e-folding time after.
+    peak, t50, t90 : float
+        The time of the highest rate, and the lengths of time that hold the central 50% and 90% of the flare.
     flux, fluence : float or None
         dN/dE of muon neutrinos and antineutrinos at 1 TeV: at the peak, in 1 / (GeV cm² s), and integrated over
         time, in 1 / (GeV cm²).
@@ -46,7 +51,28 @@ class Flare:
     intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
     at_bounds: tuple[str, ...] = ()
     converged: bool = True
+    rise: float | None = None
+    decay: float | None = None
+
+    @property
+    def peak(self) -> float:
+        return self.mu
+
+    @property
+    def t50(self) -> float:
+        return duration_of([self], 0.5)
+
+    @property
+    def t90(self) -> float:
+        return duration_of([self], 0.9)
 
 
 def profile_of(flare: Flare) -> Profile:
     return PROFILES[flare.shape].from_values(vars(flare))
+
+
+def duration_of(flares: Sequence[Flare], share: float) -> float:
+    """The length of time that holds the central share of these flares together."""
+    profiles = [profile_of(flare).shifted(-flares[0].mu) for flare in flares]
+    start, stop = central_duration(profiles, [max(flare.ns, 1e-300) for flare in flares], share)
+    return stop - start

@@ -8,7 +8,8 @@ import numpy as np
 
 from nuflare.arrays import Columns
 from nuflare.files import PathLike
-from nuflare.results.flare import Flare
+from nuflare.flares.model.rates import Rates, on_common_pieces
+from nuflare.results.flare import Flare, duration_of
 from nuflare.results.storage import plain, write_record
 from nuflare.results.threshold import Threshold
 from nuflare.settings import Settings
@@ -16,16 +17,19 @@ from nuflare.trials.significance import PValue
 from nuflare.version import __version__
 
 _TOP_EVENTS = 20
+_DERIVED = ("peak", "t50", "t90")
 
 
 def _flare_dict(flare: Flare) -> Settings:
-    return {key: value for key, value in asdict(flare).items() if value is not None}
+    given = {key: value for key, value in asdict(flare).items() if value is not None}
+    return given | {name: getattr(flare, name) for name in _DERIVED}
 
 
 def _flares_from(record: Settings) -> tuple[Flare, ...]:
     def restore(flare: Settings) -> Flare:
         intervals = {name: tuple(ends) for name, ends in flare["intervals"].items()}
-        return Flare(**{**flare, "intervals": intervals, "at_bounds": tuple(flare["at_bounds"])})
+        given = {name: value for name, value in flare.items() if name not in _DERIVED}
+        return Flare(**{**given, "intervals": intervals, "at_bounds": tuple(flare["at_bounds"])})
 
     return tuple(map(restore, record["flares"]))
 
@@ -44,6 +48,8 @@ class Result(ABC):
     inputs: dict[str, str] = field(default_factory=dict)
     command: str = ""
     version: str = __version__
+    livetime: float | None = None
+    model_check: Settings | None = None
     ARRAYS: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
@@ -55,14 +61,24 @@ class Result(ABC):
 
     @classmethod
     def from_record(cls, record: Settings, arrays: dict[str, Columns]) -> Self:
-        common = {key: record[key] for key in ("kind", "settings", "inputs", "command", "version")}
+        common = {
+            key: record[key] for key in ("kind", "settings", "inputs", "command", "version", "livetime", "model_check")
+        }
         groups: Settings = {name: arrays[name] for name in cls.ARRAYS}
         return cls(**common, warnings=tuple(record["warnings"]), **groups, **cls._own_fields(record))
 
     def to_dict(self) -> Settings:
         """The object that `--json` prints."""
         common = {key: getattr(self, key) for key in ("settings", "warnings", "inputs", "command", "version")}
-        return plain({"kind": self.kind, **self._own_dict(), **common})
+        return plain(
+            {
+                "kind": self.kind,
+                **self._own_dict(),
+                "livetime": self.livetime,
+                "model_check": self.model_check,
+                **common,
+            }
+        )
 
     def save(self, path: PathLike) -> None:
         """Write a JSON file that `nuflare.load` opens."""
@@ -85,6 +101,14 @@ class Fit(Result):
     events : dict of ndarray
         `time`, S/B `weight` and signal `probability`. From `fit_flares`, for every event in the order given; from a
         search, for the events near the source, with their directions and energies.
+    model_check : dict or None
+        Whether the data look like the fitted background plus flares: `p_value` and `passed`, and after a failure its
+        `cause` and `advice`. Without `passed`, `p_value` is no evidence of a flare. None from `fit_flares` with a
+        constant rate and no trials.
+    livetime, t50, t90 : float or None
+        In the unit of the flares' `sigma`. The last two are of all flares together.
+    rates : dict of ndarray
+        Where they vary, the `background` and the `exposure` from each `start` to its `stop`, up to a factor.
     settings : dict
     warnings : tuple of str
     """
@@ -96,7 +120,16 @@ class Fit(Result):
     uptime: Columns = field(default_factory=dict)  # start, stop
     surface: Columns = field(default_factory=dict)  # mu, sigma, ts
     background: Columns = field(default_factory=dict)  # the trials' histogram: ts, count
-    ARRAYS = ("events", "uptime", "surface", "background")
+    rates: Columns = field(default_factory=dict)  # where they vary: start, stop, background, exposure
+    ARRAYS = ("events", "uptime", "surface", "background", "rates")
+
+    @property
+    def t50(self) -> float | None:
+        return duration_of(self.flares, 0.5) if self.flares else None
+
+    @property
+    def t90(self) -> float | None:
+        return duration_of(self.flares, 0.9) if self.flares else None
 
     @property
     def p_value(self) -> float | None:
@@ -112,7 +145,14 @@ class Fit(Result):
     def _own_dict(self) -> Settings:
         significance = self.significance.to_dict() if self.significance else {}
         flares = [_flare_dict(flare) for flare in self.flares]
-        return {"ts": self.ts, "flares": flares, **significance, "top_events": self.top_events()}
+        return {
+            "ts": self.ts,
+            "flares": flares,
+            "t50": self.t50,
+            "t90": self.t90,
+            **significance,
+            "top_events": self.top_events(),
+        }
 
     @classmethod
     def _own_fields(cls, record: Settings) -> Settings:
@@ -134,6 +174,10 @@ class Hotspot:
         Local: not corrected for the other positions that were searched.
     extrapolated : bool
         Whether `p_value` comes from a fit to the tail of the trials, because fewer than ten reached `ts`.
+    on_pile_up : bool
+        Whether it lies on a pile-up of misreconstructed tracks at a pole.
+    model_check : dict or None
+        As in `FitResult`.
     """
 
     name: str
@@ -143,6 +187,8 @@ class Hotspot:
     flares: tuple[Flare, ...]
     p_value: float | None
     extrapolated: bool
+    on_pile_up: bool = False
+    model_check: Settings | None = None
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -209,3 +255,10 @@ class Sensitivity(Result):
     @classmethod
     def _own_fields(cls, record: Settings) -> Settings:
         return {"thresholds": {name: Threshold(**fields) for name, fields in record["thresholds"].items()}}
+
+
+def rate_columns(rates: Rates, origin: float) -> Columns:
+    edges, (background, exposure) = on_common_pieces(rates)
+    live = background > 0
+    times = {"start": origin + edges[:-1][live], "stop": origin + edges[1:][live]}
+    return {**times, "background": background[live], "exposure": exposure[live]}

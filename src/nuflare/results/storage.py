@@ -15,7 +15,7 @@ from nuflare.files import File, PathLike, write_text
 from nuflare.settings import Settings
 
 FORMAT = "nuflare-result"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def plain(value: Any) -> Any:
@@ -49,13 +49,19 @@ def write_record(path: PathLike, record: Settings, arrays: dict[str, Columns]) -
     )
 
 
+def _from_version_1(record: Settings) -> Settings:
+    """It had no live time, model check or rates."""
+    return {"livetime": None, "model_check": None, **record, "arrays": {"rates": {}, **record["arrays"]}}
+
+
 def read_record(path: PathLike) -> tuple[Settings, dict[str, Columns]]:
     content = File(Path(path)).read()
     try:
         record = json.loads(content)
         kind = record["format"]
         version = record["format_version"]
-        if kind == FORMAT and version == FORMAT_VERSION:
+        if kind == FORMAT and version in (1, FORMAT_VERSION):
+            record = _from_version_1(record) if version == 1 else record
             groups = record["arrays"].items()
             return record, {group: {name: _unpack(array) for name, array in named.items()} for group, named in groups}
     except (ValueError, KeyError, TypeError, AttributeError, zlib.error):

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from nuflare.arrays import Floats, Ints
 from nuflare.errors import InputError, require
 from nuflare.files import File, PathLike, atomic_write
-from nuflare.settings import Settings, as_stored, differences
+from nuflare.settings import Settings, as_stored, differences, older_model_hint
 from nuflare.tables.formats import read_table
 from nuflare.trials.significance import PValue, count_trials
 from nuflare.version import __version__
@@ -90,18 +90,19 @@ class TrialTable:
     @classmethod
     def read(cls, path: PathLike) -> Self:
         table = read_table(File(Path(path)), ("TRIALS",))
-        require(table.meta.get("FORMAT") == FORMAT, f"{path} does not hold nuflare trials")
-        version = table.meta.get("FORMATV")
+        require(table.meta.text("FORMAT") == FORMAT, f"{path} does not hold nuflare trials")
+        version = table.meta.cards.get("FORMATV")
         require(version == FORMAT_VERSION, f"{path} has format version {version}, which needs a newer nuflare")
         try:
             columns = dict(zip(table.headers, table.columns, strict=True))
-            return cls.from_columns(columns, json.loads(str(table.meta["SETTINGS"])))
+            return cls.from_columns(columns, json.loads(table.meta.text("SETTINGS")))
         except (KeyError, ValueError) as error:
             raise InputError(f"{path} is damaged: {error}") from None
 
 
 def check_mergeable(stored: TrialTable, settings: Settings, seeds: ArrayLike) -> None:
     differing = differences(stored.settings, settings)
-    require(not differing, f"the stored trials were made with other settings or data ({', '.join(differing)})")
+    hint = older_model_hint(stored.settings, differing) or older_model_hint(settings, differing)
+    require(not differing, f"the stored trials were made with other settings or data ({', '.join(differing)}).{hint}")
     repeated = ", ".join(map(str, np.intersect1d(stored.seed, seeds)))
     require(not repeated, f"seed {repeated} was used before and would repeat the same trials; choose another")

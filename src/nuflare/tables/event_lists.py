@@ -1,27 +1,34 @@
-"""Event lists of any instrument, as times, weights and uptime."""
+"""Event lists of any instrument: their times, weights, directions and live time."""
 
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.arrays import Floats
+from nuflare.arrays import Bools, Floats
 from nuflare.detector.season import long_gaps
-from nuflare.detector.sky import Source, separation
+from nuflare.detector.sky import Source
 from nuflare.errors import InputError, require
 from nuflare.files import File
-from nuflare.flares.model.rates import is_live, merge_intervals
-from nuflare.tables.angles import read_positions
-from nuflare.tables.formats import UPTIME_PARTS, read_table
+from nuflare.flares.model.rates import Curve, is_live
+from nuflare.tables.angles import AngleHints, event_positions
+from nuflare.tables.formats import read_table
+from nuflare.tables.gti import has_gtis, own_chips
+from nuflare.tables.listed import Detector, Directions, Listed, live_events, with_rounding_undone
+from nuflare.tables.missions import psf_widths, read_energies
 from nuflare.tables.table import Table
-from nuflare.tables.times import TimeHints, Times, in_unit, read_times, read_uptime
+from nuflare.tables.time_frame import header_scale, keyword_unit
+from nuflare.tables.times import TimeHints, Times, in_unit, read_times
+from nuflare.tables.uptime import Uptime, read_uptime
+from nuflare.units.names import KEV_PER, Amount, as_amount
+from nuflare.units.times import MJD, as_pair, convert, readable_duration
 
-DEFAULT_PSF = 0.1  # degrees, as of a Cherenkov telescope
-_MEV_PER = {"": 1.0, "mev": 1.0, "gev": 1e3, "tev": 1e6}
+MOST_STRAYS = 0.02  # of the events outside a given uptime; more means that the two do not belong together
+_ENERGY_SYMBOLS = {"ev": "eV", "kev": "keV", "mev": "MeV", "gev": "GeV", "tev": "TeV", "pev": "PeV"}
 
 
 @dataclass(frozen=True)
@@ -31,174 +38,255 @@ class Reading:
     time_column: str | None = None
     weight_column: str | None = None
     probability_column: str | None = None
-    odds: bool = False
     position: Source | None = None
+    radius: float | None = None
     psf: float | None = None
+    energy_range: object = None
     columns: list[str] | None = None
     hints: TimeHints = field(default_factory=TimeHints)
-    angle_unit: str | None = None
+    angles: AngleHints = field(default_factory=AngleHints)
     encoding: str | None = None
 
     def __post_init__(self) -> None:
-        ways = (self.weight_column, self.probability_column, self.position)
+        ways = (self.weight_column, self.probability_column, None if self.radius else self.position)
         require(
             sum(way is not None for way in ways) <= 1, "choose one of weight column, probability column and position"
         )
-        require(
-            self.psf is None or (self.position and self.psf > 0), "--psf must be positive, and needs --ra and --dec"
-        )
+        for name, angle in {"--psf": self.psf, "--radius": self.radius}.items():
+            require(
+                angle is None or (self.position and angle > 0), f"{name} must be positive, and needs --ra and --dec"
+            )
+        named = self.angles.ra_column or self.angles.dec_column
+        require(self.position or not named, "--ra-column and --dec-column need a position: --ra and --dec")
+
+    @property
+    def weighs_by_distance(self) -> bool:
+        return self.position is not None and not (self.weight_column or self.probability_column)
 
 
-@dataclass
-class EventList:
-    times: Floats
-    weights: Floats
-    uptime: Floats | None
-    unit: str
-    weighting: str
-    notes: list[str]
+class EventFiles(NamedTuple):
+    listed: Listed
+    quantity: str  # of its values: "weight", "probability", or "" where all are 1
+    label: str  # of their column
     inputs: dict[str, str]
 
 
-def _psf_widths(table: Table, psf: float | None) -> Floats:
-    if psf is None and str(table.meta.get("TELESCOP", "")).upper() in ("GLAST", "FERMI"):
-        column = table.need("energy")
-        mev = table.numbers(column) * _MEV_PER.get(table.unit(column), 1.0)
-        table.check(mev > 0, column, "is not a positive energy")
-        # The LAT's 68% containment radius, which is 1.51 σ of a Gaussian.
-        return np.hypot(5.0 * (mev / 100) ** -0.8, 0.1) / 1.51
-    return np.full(len(table), psf or DEFAULT_PSF)
+def _refuse_light_curve(table: Table, times: Floats) -> None:
+    """Each bin would count as one event."""
+    marked = table.meta.word("HDUCLAS1").replace(" ", "") == "LIGHTCURVE" or table.meta.word("EXTNAME") == "RATE"
+    steps = np.diff(np.unique(times))
+    regular = len(steps) > 2 and np.mean(np.abs(steps / np.median(steps) - 1) < 0.01) > 0.5
+    if marked or (regular and table.find_any("binned")):
+        raise InputError(f"{table.source} is a binned light curve. nuflare needs the event list that it was made from.")
 
 
-def distance_weights(distances: Floats, widths: Floats) -> Floats:
-    """The point-spread function over the events' own density, which is a flat field plus the steady source."""
-    radius = min(max(6 * float(np.median(widths)), 0.0), float(distances.max()) + 1e-9)
-    near = distances <= radius
-    require(near.any(), f"no event lies within {radius:.2g} degrees of the given position")
-    spread = 2 * widths[near] ** 2
-    ratio = radius**2 / spread * np.exp(-(distances[near] ** 2) / spread) / -np.expm1(-(radius**2) / spread)
-    steady = 0.1
-    for _ in range(100):
-        steady = min(float(np.mean(steady * ratio / (steady * ratio + 1 - steady))), 0.999)
-    weights = np.zeros(len(distances))
-    weights[near] = ratio / (steady * ratio + 1 - steady)
-    return weights / weights.mean()
+def _value_columns(tables: list[Table], reading: Reading) -> tuple[str, list[int]]:
+    if reading.weighs_by_distance:
+        return "", []
+    if reading.weight_column or (not reading.probability_column and any(t.find_any("weight") for t in tables)):
+        return "weight", [table.need("weight", reading.weight_column) for table in tables]
+    if reading.probability_column or any(table.find_any("probability") for table in tables):
+        return "probability", [table.need("probability", reading.probability_column) for table in tables]
+    return "", []
 
 
-def _weights(tables: list[Table], reading: Reading) -> tuple[Floats, str]:
-    if reading.position:
-        ra, dec = np.hstack([read_positions(table, reading.angle_unit)[:2] for table in tables])
-        distances = separation(ra, dec, reading.position.ra, reading.position.dec)
-        widths = np.concatenate([_psf_widths(table, reading.psf) for table in tables])
-        return distance_weights(
-            distances, widths
-        ), f"distance to RA {reading.position.ra:g}, Dec {reading.position.dec:g}"
-    quantity = "weight"
-    chosen = reading.weight_column
-    if reading.probability_column or (not chosen and all(table.find("weight") is None for table in tables)):
-        quantity = "probability"
-        chosen = reading.probability_column
-        if not chosen and all(table.find("probability") is None for table in tables):
-            return np.ones(sum(map(len, tables))), "all equal"
-    parts = []
-    for table in tables:
-        column = table.need(quantity, chosen)
-        parts.append(table.numbers(column))
-        table.check(parts[-1] >= 0, column, f"is a negative {quantity}")
-        if quantity == "probability":
-            table.check(parts[-1] <= 1, column, "is a probability above 1")
-        label = table.label(column)
-    values = np.concatenate(parts)
-    if quantity == "weight":
-        if "PARTS" in tables[0].meta and len(values) and 0 < values.mean() < 1 and values.max() <= 1:
-            tables[0].notes.append(f"No S/B in {label} exceeds 1. For source probabilities use --probability-column.")
-        return values, f"S/B from {label}"
-    if not values.any():
-        return values, f"probabilities from {label}"
-    if reading.odds:
-        # The odds, freed of the prior ratio of source to background counts that the probabilities contain.
-        values = np.minimum(values, 1 - 1e-7)
-        return values / (1 - values) * (1 - values).sum() / values.sum(), f"odds from the probabilities in {label}"
-    return values / values.mean(), f"probabilities from {label}, over their mean"
+def _values(table: Table, quantity: str, column: int) -> Floats:
+    values = table.numbers(column)
+    table.check(values >= 0, column, f"is a negative {quantity}")
+    if quantity == "probability":
+        table.check(values <= 1, column, "is a probability above 1")
+    elif table.kind == "fits" and len(values) and 0 < values.mean() < 1 and values.max() <= 1:
+        table.notes.append(
+            f"No S/B in {table.label(column)} exceeds 1. For source probabilities use --probability-column."
+        )
+    return values
 
 
-def _own_uptime(path: Any, table: Table, times: Floats, reading: Reading) -> Times | None:
-    if not set(table.meta.get("PARTS", ())) & set(UPTIME_PARTS):
+def _in_energy_range(table: Table, given: object) -> Bools:
+    energies = read_energies(table)
+    limits = []
+    for end in as_pair(given, "energy range"):
+        amount = as_amount(end)
+        if amount is None or amount.unit not in ("", *KEV_PER):
+            raise InputError(f"an energy must be a number, or have a unit as in 100MeV, but is {end!r}")
+        require(energies.unit or not amount.unit, f"{table.source}: its energies have no unit, so give bare numbers")
+        limits.append(amount.number * (KEV_PER[amount.unit] / KEV_PER[energies.unit] if amount.unit else 1))
+    low, high = limits
+    require(low < high, f"the energy range needs minimum < maximum, but is {low:g} to {high:g}")
+    kept = (energies.values >= low) & (energies.values <= high)
+    limits_text = f"{low:g} to {high:g} {_ENERGY_SYMBOLS.get(energies.unit, '')}".strip()
+    table.notes.append(f"{table.source}: {kept.sum():,} of {len(kept):,} events have energies from {limits_text}.")
+    return kept
+
+
+def _keyword_duration(table: Table, key: str, unit: str) -> float:
+    number = table.meta.optional_number(key)
+    return convert(Amount(number, keyword_unit(table.meta)), unit, key) if number and number > 0 and unit else 0.0
+
+
+def _read_event_times(table: Table, column: int, reading: Reading) -> tuple[Times, float]:
+    """With the frame time. TIMEPIXR says where in its frame a stamp lies; the times returned are the middles."""
+    times = read_times(table, column, reading.hints)
+    _refuse_light_curve(table, times.values)
+    if times.kept:
+        table.notes.append(
+            f"{table.source}: times are {times.kept}. They stay so, and their MJDs and dates are not UTC."
+        )
+    elif times.unit == MJD and header_scale(table.meta, column) == "ut1":
+        table.notes.append(f"{table.source}: times in UT1 were taken as UTC, from which they differ by under 0.9 s.")
+    frame_time = _keyword_duration(table, "TIMEDEL", times.unit)
+    if not len(table) or frame_time > 0.5 * np.ptp(times.values):  # some writers put the whole exposure there
+        return times, 0.0
+    place = table.meta.optional_number("TIMEPIXR")
+    if place is not None and 0 <= place <= 1:
+        times = times._replace(values=times.values + (0.5 - place) * frame_time)
+    return times, frame_time
+
+
+def _pointing(table: Table) -> Source | None:
+    """Of an instrument whose acceptance falls off around one direction, as a Cherenkov telescope's does."""
+    ra, dec = table.meta.optional_number("RA_PNT"), table.meta.optional_number("DEC_PNT")
+    if ra is None or dec is None or abs(ra) > 360 or abs(dec) > 90 or table.meta.word("OBS_MODE") == "DRIFT":
         return None
-    values, unit = read_uptime(path, reading.hints)
-    if len(times) > 1:
-        covered = values[(values[:, 1] >= times.min()) & (values[:, 0] <= times.max())]
-        # No burst lasts many orbits while the background stays silent ten times as long.
-        if len(covered) >= 10 and np.diff(covered).sum() < 0.1 * np.diff(values).sum():
+    return Source(ra, dec)
+
+
+def _trigger(table: Table, times: Times) -> float | None:
+    number = table.meta.optional_number("TRIGTIME")
+    if not number or times.frame is None or not len(table):
+        return None
+    trigger = float(times.frame.convert(np.array([number]))[0])
+    reach = np.ptp(times.values)
+    return trigger if times.values.min() - reach <= trigger <= times.values.max() + reach else None
+
+
+def _in_events_clock(uptime: Uptime, times: Times, table: Table) -> Uptime:
+    """Numbers without a date are in the events' unit; or, if only that fits, in the file's own clock."""
+    runs = uptime.runs
+    frame = times.frame
+    require(not runs.kept or runs.kept == times.kept, f"the uptime is {runs.kept}, but the events' times are not")
+    if frame and runs.unit != MJD:
+        overlaps = runs.values.min() <= times.values.max() and runs.values.max() >= times.values.min()
+        if not overlaps or (times.unit == MJD and runs.unit not in ("", "d")):
+            table.notes.append(f"The uptime was read in the file's own clock: in {frame.unit}, from its epoch.")
+            return uptime._replace(runs=Times(frame.convert(in_unit(runs, frame.unit, "the uptime")), times.unit))
+    return uptime.in_unit(times.unit)
+
+
+def _within_uptime(listed: Listed, table: Table, column: int, given: Uptime | None) -> Listed:
+    live = live_events(listed)
+    if given is not None and not given.is_gti:
+        bad_runs = given.bad_runs()
+        expected = live | is_live(listed.times, bad_runs) if len(bad_runs) else live
+        if (strays := int((~expected).sum())) > math.floor(MOST_STRAYS * len(live)):
+            cause = f"lies outside the uptime, as do {strays - 1} more of {len(live)} events"
+            table.check(expected, column, f"{cause}. To use only a part of the data, give --time-range")
+    where = "the uptime" if given else "its GTIs"
+    require(live.any() or not len(live), f"{table.source}: none of its {len(live):,} events lies within {where}")
+    if not live.all():
+        table.notes.append(
+            f"{table.source}: {(~live).sum():,} of {len(live):,} events lie outside {where}, and were left out."
+        )
+    return listed.take(live)
+
+
+def _read_file(table: Table, values: Floats, given: Uptime | None, reading: Reading, unit: str | None) -> Listed:
+    column = 0 if len(table.columns) == 1 and not reading.time_column else table.need("time", reading.time_column)
+    times, frame_time = _read_event_times(table, column, reading)
+    if unit is not None and unit != times.unit:
+        times = Times(in_unit(times, unit, table.source), unit, kept=times.kept)
+    template = Detector(table.source, None, frame_time, _pointing(table))
+    detectors = [template]
+    detector = np.zeros(len(table), int)
+    selected = (
+        np.ones(len(table), bool) if reading.energy_range is None else _in_energy_range(table, reading.energy_range)
+    )
+    if given is not None:
+        given = _in_events_clock(given, times, table) if len(table) else given
+        detectors = [template._replace(uptime=given.curve())]
+    elif chips := own_chips(table, times, reading.hints):
+        detectors = [template._replace(uptime=Curve.level(chip.uptime)) for chip in chips]
+        for number, chip in enumerate(chips):
+            detector[chip.events] = number
+        if (dead := ~np.any([chip.events for chip in chips], axis=0)).any():
             table.notes.append(
-                f"{table.source}: the events cover under a tenth of its GTIs, as in a file cut in time afterwards. "
-                "Only the GTIs that they cover were used; give the file as --uptime to use all."
+                f"{table.source}: {dead.sum():,} events are from chips without good times, and were left out."
             )
-            return Times(covered, unit)
-    return Times(values, unit)
+            selected &= ~dead
+    directions = None
+    if reading.position:
+        ra, dec, _ = event_positions(table, reading.angles)
+        directions = Directions(ra, dec, psf_widths(table, reading.psf))
+        if (lost := ~np.isfinite(ra)).any():
+            table.notes.append(f"{table.source}: {lost.sum():,} events have no sky position, and were left out.")
+            selected &= ~lost
+    listed = Listed(times.values, times.values, values, detector, detectors, directions, times.unit, times.kept)
+    listed = with_rounding_undone(replace(listed, frame=times.frame, trigger=_trigger(table, times)))
+    selected = selected[live_events(listed)]
+    listed = _within_uptime(listed, table, column, given).take(selected)
+    if given is None and not has_gtis(table):
+        table.notes += _gap_note(listed)
+    return replace(listed, notes=[*table.notes, *listed.notes])
 
 
-def gap_note(times: Floats) -> list[str]:
-    """A warning for sorted times that have no uptime but seem to need one."""
+def _gap_note(listed: Listed) -> list[str]:
+    """A warning for times that have no intervals but seem to need them."""
+    times = np.sort(listed.times)
     gaps, spacing = long_gaps(times)
     if not len(gaps):
         return []
-    lengths = times[gaps + 1] - times[gaps]
+    longest = readable_duration(float((times[gaps + 1] - times[gaps]).max()), listed.unit)
     return [
-        f"No uptime was given, and the events show {len(gaps)} long gap(s), up to {lengths.max():.3g} against a usual "
-        f"spacing of {spacing:.3g}. If the instrument was off then, give the uptime: "
+        f"No uptime was given, and the events show {len(gaps):,} long gap(s), up to {longest} against a usual spacing "
+        f"of {readable_duration(spacing, listed.unit)}. If the instrument was off then, give the uptime: "
         "gaps make the rest look like flares."
     ]
 
 
-def scale_note(weights: Floats, n_total: float) -> list[str]:
-    """A warning for weights that cannot be S/B, which averages 1 over background. The heaviest may be signal."""
-    if len(weights) < 100 or (mean := np.minimum(weights, np.quantile(weights, 0.9)).sum() / n_total) < 3:
-        return []
-    return [
-        f"The weights average {mean:.3g} or more, where S/B averages 1 over background, so TS and ns are too high. "
-        "If the table holds only the events near the source, give the number of all with --n-total."
+def _joined(files: list[Listed]) -> Listed:
+    first = files[0]
+    for other in files[1:]:
+        names = f"{first.detectors[0].name} and {other.detectors[0].name}"
+        require(
+            other.kept == first.kept,
+            f"{names} have different kinds of time: {first.kept or 'UTC'} and {other.kept or 'UTC'}",
+        )
+        if other.has_uptime != first.has_uptime:
+            lacking = (first if other.has_uptime else other).detectors[0].name
+            raise InputError(f"{lacking} has no GTIs while other files do; give the uptime of all with --uptime")
+    offsets = np.cumsum([0] + [len(file.detectors) for file in files])
+    all_directions = [file.directions for file in files if file.directions]
+    return replace(
+        first,
+        stamps=np.concatenate([file.stamps for file in files]),
+        times=np.concatenate([file.times for file in files]),
+        values=np.concatenate([file.values for file in files]),
+        detector=np.concatenate([file.detector + offset for file, offset in zip(files, offsets, strict=False)]),
+        detectors=[detector for file in files for detector in file.detectors],
+        directions=Directions(*map(np.concatenate, zip(*all_directions, strict=True))) if all_directions else None,
+        step=max(file.step for file in files),
+        notes=list(dict.fromkeys(note for file in files for note in file.notes)),
+    )
+
+
+def checksums(given: Sequence[object]) -> dict[str, str]:
+    files = [
+        one if isinstance(one, File) else File(Path(one)) for one in given if isinstance(one, File | str | os.PathLike)
     ]
+    return {str(file): file.checksum() for file in files}
 
 
-def read_event_list(sources: Sequence[Any], uptime: Any, reading: Reading) -> EventList:
+def read_event_files(sources: Sequence[object], uptime: object, reading: Reading) -> EventFiles:
     tables = [read_table(source, columns=reading.columns, encoding=reading.encoding) for source in sources]
-    paths = [File(Path(path)) for path in (*sources, uptime) if isinstance(path, str | os.PathLike)]
-    inputs = {str(path): path.checksum() for path in paths}
+    inputs = checksums([*sources, uptime])
     sums = [inputs[table.source] for table in tables if table.source in inputs]
     require(len(set(sums)) == len(sums), "the same event file was given twice, which would double every event")
-    columns = [
-        0 if len(table.columns) == 1 and not reading.time_column else table.need("time", reading.time_column)
-        for table in tables
-    ]
-    read = [read_times(table, column, reading.hints) for table, column in zip(tables, columns, strict=True)]
-    unit = read[0].unit
-    times = [in_unit(part, unit, table.source) for part, table in zip(read, tables, strict=True)]
-    weights, weighting = _weights(tables, reading)
-
-    if uptime is not None:
-        given = in_unit(read_uptime(uptime, reading.hints, reading.encoding), unit, "the uptime")
-        intervals: list[Floats | None] = [given] * len(tables)
-    else:
-        own = (_own_uptime(*parts, reading) for parts in zip(sources, tables, times, strict=True))
-        intervals = [found and in_unit(found, unit, "the GTIs") for found in own]
-    known = [part for part in intervals if part is not None]
-    if 0 < len(known) < len(tables):
-        lacking = next(table for table, part in zip(tables, intervals, strict=True) if part is None)
-        raise InputError(f"{lacking.source} has no GTIs while other files do; give the uptime of all with --uptime")
-    all_times = np.concatenate(times)
-    merged = merge_intervals(np.concatenate(known)) if known else None
-    if merged is not None:
-        live = [is_live(part, merged) for part in times]
-        for table, column, inside in zip(tables, columns, live, strict=True):
-            # Instruments record a few events just outside their GTIs; more means that the two do not belong together.
-            strays = int((~inside).sum())
-            if strays > math.floor(0.02 * len(inside)):
-                table.check(inside, column, f"lies outside the uptime, as do {strays - 1} more of {len(inside)} events")
-            if strays:
-                table.notes.append(f"{table.source}: {strays} event(s) outside the uptime were left out.")
-        all_times = all_times[np.concatenate(live)]
-        weights = weights[np.concatenate(live)]
-    notes = [note for table in tables for note in table.notes]
-    notes += gap_note(np.sort(all_times)) if merged is None else []
-    return EventList(all_times, weights, merged, unit, weighting, notes, inputs)
+    given = None if uptime is None else read_uptime(uptime, reading.hints, reading.encoding)
+    quantity, columns = _value_columns(tables, reading)
+    files: list[Listed] = []
+    for number, table in enumerate(tables):
+        values = _values(table, quantity, columns[number]) if quantity else np.ones(len(table))
+        files.append(_read_file(table, values, given, reading, files[0].unit if files else None))
+    listed = _joined(files)
+    listed = replace(listed, notes=[*listed.notes, *(given.notes if given else ())])
+    return EventFiles(listed, quantity, tables[-1].label(columns[-1]) if quantity else "", inputs)

@@ -8,6 +8,7 @@ import warnings
 import zipfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ import numpy as np
 from nuflare import errors
 from nuflare.errors import InputError, check_limit, require
 from nuflare.files import File, zip_members
+from nuflare.tables.fits import read_fits
+from nuflare.tables.header import Header
 from nuflare.tables.table import Table
 from nuflare.tables.text import as_utf8, read_text
 
@@ -23,7 +26,7 @@ UPTIME_PARTS = ("GTI", "STDGTI", "UPTIME", "GRL")
 
 
 def read_table(
-    given: Any, parts: tuple[str, ...] = EVENT_PARTS, columns: list[str] | None = None, encoding: str | None = None
+    given: object, parts: tuple[str, ...] = EVENT_PARTS, columns: list[str] | None = None, encoding: str | None = None
 ) -> Table:
     """From a path, an Astropy table, a data frame, a dict or a structured array.
 
@@ -38,9 +41,9 @@ def read_table(
     return table
 
 
-def is_table(given: Any) -> bool:
+def is_table(given: object) -> bool:
     named = getattr(getattr(given, "dtype", None), "names", None)
-    return isinstance(given, str | os.PathLike | Mapping) or hasattr(given, "columns") or bool(named)
+    return isinstance(given, str | os.PathLike | File | Mapping) or hasattr(given, "columns") or bool(named)
 
 
 def from_object(given: Any, source: str) -> Table:
@@ -50,7 +53,8 @@ def from_object(given: Any, source: str) -> Table:
         return Table(source, [""] * len(plain), plain)
     require(is_table(given), f"{source} must be a path, a table or a data frame, not {type(given).__name__}")
     keys = given.dtype.names if isinstance(given, np.ndarray) else getattr(given, "columns", given)
-    table = Table(source, [], [], [], {str(key).upper(): value for key, value in getattr(given, "meta", {}).items()})
+    cards = {str(key).upper(): value for key, value in getattr(given, "meta", {}).items()}
+    table = Table(source, [], [], [], Header(source, cards))
     for key in keys:
         column = given[key]
         parts = {"ra": column.icrs.ra, "dec": column.icrs.dec} if hasattr(column, "icrs") else {str(key): column}
@@ -70,8 +74,12 @@ def _as_column(column: Any) -> Any:
     return np.atleast_1d(np.asarray(column))
 
 
+def _has_lines(head: bytes) -> bool:
+    return not head.startswith(tuple(_BINARY)) and not head.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<")
+
+
 def _read_file(file: File, parts: tuple[str, ...], encoding: str | None) -> Table:
-    content = file.read()
+    content = file.read(lines_expected=_has_lines(file.head()))
     source = str(file)
     require(content and not content.isspace(), f"{source} is empty")
     if content.startswith(b"PK\x03\x04") and file.member is None:
@@ -107,7 +115,7 @@ def _guarded(kind: str, reader: _Reader, content: bytes, source: str, parts: tup
         raise InputError(f"{source} is not a readable {kind} file; it may be truncated ({error})") from None
 
 
-def _extra(module: str, source: str) -> Any:
+def _extra(module: str, source: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -119,24 +127,6 @@ def _choose(names: list[str], parts: tuple[str, ...], source: str) -> int:
     return next((index for index, name in enumerate(names) if name.upper().split("/")[-1] in parts), 0)
 
 
-def _read_fits(content: bytes, source: str, parts: tuple[str, ...]) -> Table:
-    from astropy.io import fits
-
-    units = fits.HDUList.fromstring(content)
-    tables = [unit for unit in units if isinstance(unit, fits.BinTableHDU | fits.TableHDU)]
-    chosen = tables[_choose([unit.name for unit in tables], parts, source)]
-    check_limit(f"{source}: rows", chosen.header["NAXIS2"], errors.MAX_ROWS)
-    require(len(content) % 2880 == 0, f"{source} is truncated: a FITS file has whole blocks of 2880 bytes")
-    # An extension may leave its time system to the others.
-    meta = {key: value for unit in (*units[::-1], chosen) for key, value in unit.header.items()}
-    meta |= {"TIMEZERO": chosen.header.get("TIMEZERO", 0.0), "PARTS": [unit.name for unit in tables]}
-    columns = [chosen.data[name] for name in chosen.columns.names]
-    for index, column in enumerate(chosen.columns):
-        if column.null is not None and np.any(columns[index] == column.null):
-            columns[index] = np.ma.masked_equal(columns[index], column.null)
-    return Table(source, list(chosen.columns.names), columns, [unit or "" for unit in chosen.columns.units], meta)
-
-
 def _read_npy(content: bytes, source: str, parts: tuple[str, ...]) -> Table:
     stream = io.BytesIO(content)
     first_version = np.lib.format.read_magic(stream) == (1, 0)
@@ -146,7 +136,7 @@ def _read_npy(content: bytes, source: str, parts: tuple[str, ...]) -> Table:
     check_limit(f"{source}: rows", max(shape, default=0), errors.MAX_ROWS)
     require(np.prod(shape, dtype=float) * dtype.itemsize <= len(content), f"{source} is truncated")
     table = from_object(np.load(io.BytesIO(content), allow_pickle=False), source)
-    table.meta["npy"] = True
+    table.kind = "npy"
     return table
 
 
@@ -215,7 +205,7 @@ def _read_xlsx(content: bytes, source: str, parts: tuple[str, ...]) -> Table:
 
 
 _BINARY: dict[bytes, tuple[str, _Reader]] = {
-    b"SIMPLE  =": ("FITS", _read_fits),
+    b"SIMPLE  =": ("FITS", read_fits),
     b"\x93NUMPY": ("NumPy", _read_npy),
     b"PAR1": ("Parquet", _read_parquet),
     b"\x89HDF": ("HDF5", _read_hdf5),

@@ -6,13 +6,16 @@ from collections import Counter
 from typing import NamedTuple
 
 from nuflare.tables import names
-from nuflare.tables.table import parse_number, tidy
+from nuflare.tables.table import parse_number
+from nuflare.units.names import UNITS, standard_unit, tidy
 
 COMMENT_MARKS = ("#", "%", "//", "!")
 SPREADSHEET_ERROR = (
     r"#(?:DIV/0!|N/A|NV|VALUE!|WERT!|REF!|NUM!|NAME\?|NULL!|#{2,}[,;\t])"  # a cell, though it starts with #
 )
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # in order of preference; a space stands for any white space
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_NAMED_MONTH = re.compile(rf"(\w+,? )?(\d\d?[ .-]*{_MONTH}|{_MONTH} ?\d\d?)[ ,-]+\d{{4}}([ ,T]+\d\d?:.*)?")
 _DATE_OR_ANGLE = re.compile(
     r"[+-]?\d+([-/.:hd°]\s?\d+){2}.*|[+-]?\d+(h\s?\d+m|[d°]\s?\d+[m'′]|:\d\d).*|[+-]?\d\d? \d\d \d\d\S*"
 )
@@ -45,7 +48,8 @@ def split_line(line: str, delimiter: str) -> list[str]:
 
 def _is_value(cell: str) -> bool:
     is_number = parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
-    return is_number or cell.lower() in ("nan", "inf") or bool(_DATE_OR_ANGLE.fullmatch(tidy(cell)))
+    is_written = any(form.fullmatch(tidy(cell)) for form in (_DATE_OR_ANGLE, _NAMED_MONTH))
+    return is_number or is_written or cell.lower() in ("nan", "inf")
 
 
 def _header_cells(line: str, delimiter: str) -> list[str]:
@@ -81,7 +85,7 @@ def _try(lines: list[str], delimiter: str) -> tuple[tuple[float, ...], Layout]:
         if not fits or any(map(_is_value, cells)) or all(re.fullmatch(r"[-=:+]*", cell) for cell in cells):
             continue
         known = sum(map(names.is_known, cells))
-        is_unit_row = all(names.standard_unit(c) in names.UNITS.values() or not names.plain(c) for c in cells)
+        is_unit_row = all(standard_unit(c) in UNITS.values() or not names.plain(c) for c in cells)
         if is_unit_row and not units and known < filled(cells):
             units = cells
             start = number + 1

@@ -2,12 +2,24 @@
 
 import re
 
+from nuflare.units.names import UNITS, standard_unit
+
 # Most telling first. Compared in lower case, without punctuation.
 _SPELLINGS = {
     "time": "mjd timemjd mjdtime eventmjd mjdutc tmjd jd timejd time t eventtime arrivaltime times toa met timeutc "
     "utc datetime timestamp isot dateobs date",
-    "start": "mjdstart startmjd jdstart start tstart starttime timestart goodtstart begin from",
-    "stop": "mjdstop stopmjd mjdend endmjd jdstop stop tstop stoptime timestop goodtstop end tend endtime to",
+    "start": "mjdstart startmjd jdstart start tstart starttime timestart goodtstart goodstart runstart begin from",
+    "stop": "mjdstop stopmjd mjdend endmjd jdstop stop tstop stoptime timestop goodtstop goodtend goodstop "
+    "runstop runend end tend endtime to",
+    "duration": "duration length dur dt",
+    "livetime": "livetime live lt ontime",
+    "good": "goodi3 good isgood goodrun",
+    "chip": "ccdid ccdnr tmnr ccd chip",
+    "channel": "pi pha",
+    "binned": "rate counts countrate netrate flux",
+    "background": "background bkg bg b",
+    "exposure": "exposure acceptance area aeff a",
+    "value": "value rate counts",
     "weight": "sob soverb sb signaloverbackground weight weights w",
     "probability": "srcprob sourceprobability probability prob psrc",
     "ra": "ra raj2000 ra2000 raicrs rightascension alpha",
@@ -19,44 +31,17 @@ _SPELLINGS = {
     "true_e": "truee trueenergy",
     "true_ra": "truera",
     "true_dec": "truedec",
-    "ow": "ow",
+    "ow": "ow mcweight",
     "ra_plus": "raerrplus",
     "ra_minus": "raerrminus",
     "dec_plus": "decerrplus",
     "dec_minus": "decerrminus",
 }
 SPELLINGS = {quantity: names.split() for quantity, names in _SPELLINGS.items()}
-_UNITS = {
-    "deg": "deg degree degrees °",
-    "rad": "rad radian radians",
-    "arcmin": "arcmin",
-    "arcsec": "arcsec",
-    "h": "h hr hour hours hourangle hms",
-    "dms": "dms",
-    "d": "d day days",
-    "min": "min minute minutes",
-    "s": "s sec secs second seconds",
-    "ms": "ms",
-    "us": "us µs μs",
-    "ns": "ns",
-    "yr": "yr year years",
-    "mjd": "mjd",
-    "jd": "jd",
-    "utc": "utc iso",
-    "mev": "mev",
-    "gev": "gev",
-    "tev": "tev",
-}
-UNITS = {spelling: unit for unit, spellings in _UNITS.items() for spelling in spellings.split()}
 
 
 def plain(name: str) -> str:
     return re.sub(r"[\W_]", "", name.lower())
-
-
-def standard_unit(text: str) -> str:
-    text = text.strip().strip("[]()").strip().lower()
-    return UNITS.get(text.replace(":", ""), text)
 
 
 def split_unit(header: str) -> tuple[str, str]:

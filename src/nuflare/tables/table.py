@@ -6,21 +6,20 @@ from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nuflare.arrays import Bools, Floats
 from nuflare.errors import InputError, require
 from nuflare.tables import names
+from nuflare.tables.header import Header
+from nuflare.units.names import standard_unit, tidy
 
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_CHOOSABLE = ("time", "weight", "probability", "ra", "dec")
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([, ']\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(([ ']\d{3})+(,\d*)?|(\.\d{3})+,\d*)"),
 }
-_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "\u200b": ""})
-
-
-def tidy(cell: str) -> str:
-    return cell.translate(_TYPOGRAPHY).strip()
 
 
 def parse_number(cell: str, decimal: str) -> float | None:
@@ -37,12 +36,16 @@ def parse_number(cell: str, decimal: str) -> float | None:
 class Table:
     source: str
     headers: list[str]  # empty strings where the file has no header
-    columns: list[Any]
+    columns: list[NDArray[Any]]  # numbers, text, dates; or an Astropy Time
     units: list[str] = field(default_factory=list)  # where the format stores them apart from the names
-    meta: dict[str, Any] = field(default_factory=dict)
+    meta: Header = field(default_factory=Header)
     notes: list[str] = field(default_factory=list)
     decimal: str = "."  # or ","; or "" where a comma could be either mark
     locate: Callable[[int], str] = lambda row: f"row {row + 1}"
+
+    kind: str = ""  # "fits" or "npy", formats that have conventions of their own
+    companions: list["Table"] = field(default_factory=list)  # a FITS file's GTIs and channel energies
+    guessed_encoding: bool = False
 
     def __len__(self) -> int:
         return len(self.columns[0]) if self.columns else 0
@@ -51,7 +54,7 @@ class Table:
         return f"column {self.headers[column]!r}" if self.headers[column] else f"column {column + 1}"
 
     def unit(self, column: int) -> str:
-        stored = names.standard_unit(self.units[column]) if self.units else ""
+        stored = standard_unit(self.units[column]) if self.units else ""
         return stored or names.split_unit(self.headers[column])[1]
 
     def fail(self, row: int, column: int, cause: str) -> NoReturn:
@@ -82,10 +85,18 @@ class Table:
             if not found and chosen.isdecimal() and 1 <= int(chosen) <= len(self.columns):
                 return int(chosen) - 1
             require(found, f"{self.source} has no column {chosen!r}. {self._contents()}")
+        if len(found) > 1 and chosen is None and self.kind == "fits":
+            # A file may keep an instrument's own `ra` beside the standard's `RA`, which has a unit.
+            standard = [index for index in found if self.headers[index].isupper()]
+            found = standard if len(standard) == 1 else found
         if len(found) > 1:
             both = " and ".join(f"{index + 1} ({self.headers[index]})" for index in found)
-            raise InputError(f"{self.source}: columns {both} could each hold the {quantity}; choose one or rename them")
+            option = f"choose one with --{quantity}-column, or " if quantity in _CHOOSABLE else ""
+            raise InputError(f"{self.source}: columns {both} could each hold the {quantity}; {option}rename them")
         return found[0] if found else None
+
+    def find_any(self, quantity: str) -> bool:
+        return any(names.rank(header, quantity) is not None for header in self.headers)
 
     def need(self, quantity: str, chosen: str | None = None) -> int:
         found = self.find(quantity, chosen)
@@ -102,8 +113,8 @@ class Table:
     def is_text(self, column: int) -> bool:
         return np.asarray(self.columns[column][:1]).dtype.kind in "OUS"
 
-    def texts(self, column: int) -> list[str]:
-        cells = np.ma.asarray(self.columns[column]).tolist()
+    def texts(self, column: int, rows: int | None = None) -> list[str]:
+        cells = np.ma.asarray(self.columns[column][:rows]).tolist()
         return [
             "" if c is None else (c.decode(errors="replace") if isinstance(c, bytes) else str(c)).strip() for c in cells
         ]

@@ -97,7 +97,7 @@ def read_text(content: bytes, source: str, encoding: str | None = None) -> Table
         table = _parse(content, source)
     except csv.Error as error:
         raise InputError(f"{source} is not a readable table: {error}") from None
-    table.meta["guessed_encoding"] = guessed
+    table.guessed_encoding = guessed
     return table
 
 

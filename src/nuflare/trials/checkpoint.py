@@ -10,7 +10,7 @@ from numpy.lib.recfunctions import structured_to_unstructured, unstructured_to_s
 from nuflare.arrays import Records
 from nuflare.errors import InputError, require
 from nuflare.files import PathLike, atomic_write, write_text
-from nuflare.settings import Settings, differences
+from nuflare.settings import Settings, differences, older_model_hint
 
 FORMAT = "nuflare-checkpoint"
 FORMAT_VERSION = 1
@@ -36,6 +36,7 @@ class Checkpoint:
             raise InputError(
                 f"the checkpoint in {self.folder} was made with other settings or data ({', '.join(differing)}). "
                 "Repeat that run's command to finish it, choose another folder, or delete it."
+                + older_model_hint(old, differing)
             )
 
     def _path(self, stage: str, index: int) -> Path:

@@ -15,6 +15,8 @@ from nuflare.trials.runner import Execution, Runner, Stage, chunks
 from nuflare.trials.significance import PValue, count_trials
 
 _FALSE_ALARMS = 100  # among the trials that set a level, which gives its rate to 10%
+_MOST_EFFORT = 50_000  # of a trial, up to which that many take no more than a minute
+_FITTED_EFFORT, _FEWEST_FITTED = 30_000_000, 50  # in all, and trials, for a level from a fit
 _FIRST_CALIBRATION = 1 << 60  # apart from the numbers of all other trials
 
 
@@ -37,6 +39,10 @@ class Experiment(Protocol):
     @property
     def block(self) -> int:
         """The fewest trials that make a chunk."""
+
+    @property
+    def effort(self) -> int:
+        """The cost of a trial, as the number of events in a plain list that would take as long."""
 
     def with_hypothesis(self, hypothesis: Hypothesis) -> Self: ...
 
@@ -74,14 +80,30 @@ class Engine(Runner[Experiment]):
         return count_trials(observed, (chunk["ts"] for chunk in self.run("trials", count, seed)))
 
 
+def _gumbel_level(statistics: Floats, false_alarm: float) -> float:
+    """A long list's statistic is the highest of many that are independent, so it follows Gumbel's distribution.
+
+    The level is its quantile from the mean and the spread, raised by one standard error to be on the safe side.
+    """
+    factor = -math.sqrt(6) / math.pi * (np.euler_gamma + math.log(-math.log1p(-false_alarm)))
+    error = math.sqrt((1 + 1.14 * factor + 1.1 * factor**2) / len(statistics))  # from its skewness and kurtosis
+    return float(statistics.mean() + (factor + error) * statistics.std(ddof=1))
+
+
 def calibrated(experiment: _Experiment, execution: Execution, seed: int) -> _Experiment:
     """With the level that flares="auto" needs: background's best flare exceeds it at most at the false-alarm rate."""
     hypothesis = experiment.hypothesis
     if not hypothesis.needs_level:
         return experiment
     count = math.ceil(_FALSE_ALARMS / hypothesis.false_alarm)
+    counted = experiment.effort <= _MOST_EFFORT
+    if not counted:
+        count = min(count, max(_FITTED_EFFORT // experiment.effort, _FEWEST_FITTED))
     single = experiment.with_hypothesis(hypothesis.with_one_flare())
     with Engine(single, replace(execution, checkpoint=None)) as engine:
         statistics = engine.statistics("calibration", count, seed, _FIRST_CALIBRATION)
-    level = float(np.sort(statistics)[-math.floor(hypothesis.false_alarm * (count + 1))])
+    if counted:
+        level = float(np.sort(statistics)[-math.floor(hypothesis.false_alarm * (count + 1))])
+    else:
+        level = _gumbel_level(statistics, hypothesis.false_alarm)
     return experiment.with_hypothesis(replace(hypothesis, auto_level=level))

@@ -128,8 +128,9 @@ def log_ratio(series: Series, model: Model, point: Point, derivatives: Derivativ
 
 
 @kernel
-def gaussian_odds(series: Series, model: Model, point: Point) -> Odds:
+def gaussian_odds(series: Series, model: Model, nu: float, mu: float, sigma: float, gamma: float) -> Odds:
     """u_i = ν W_i(γ) exp(−z_i²/2) / Z."""
+    point = Point(nu, mu, sigma, gamma)
     basis = new_basis()
     fill_basis(model, point.gamma, basis)
     norm = _norm(model, point.mu, point.sigma, basis).value

@@ -1,7 +1,5 @@
 """The passes over a whole event list that come before a fit. In NumPy they would take longer than the fit itself."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from nuflare.arrays import Floats
@@ -13,16 +11,14 @@ _ALL_LANES = (1 << simd.DOUBLES) - 1
 _WORD = 64  # events whose flags fit one integer
 
 
-class Inspection(NamedTuple):
-    usable: bool  # all values are finite, and no weight is negative
-    is_sorted: bool
-
-
 @kernel
-def copy_and_inspect(times: Floats, weights: Floats, time_copy: Floats, weight_copy: Floats) -> Inspection:
-    """The copies need a vector's room more."""
+def copy_and_inspect(times: Floats, weights: Floats, time_copy: Floats, weight_copy: Floats) -> tuple[bool, bool, int]:
+    """Whether all values are finite and no weight negative; whether the times are sorted; and how many repeat.
+
+    The copies need a vector's room more.
+    """
     count = len(times)
-    bad = unsorted = 0
+    bad = unsorted = ties = 0
     for start in range(0, count, simd.DOUBLES):
         time = simd.load(times, start, count)
         weight = simd.load(weights, start, count)
@@ -34,7 +30,11 @@ def copy_and_inspect(times: Floats, weights: Floats, time_copy: Floats, weight_c
         earlier = simd.load(times, start, count - 1)
         later = simd.load(times, start + 1, count)
         unsorted |= simd.lanes_above(earlier - later, 0.0)
-    return Inspection(bad == 0, unsorted == 0)
+        tied = simd.lanes_above(later - earlier, 0.0) ^ _ALL_LANES
+        while tied:
+            ties += start + simd.lowest_bit(tied) < count - 1
+            tied &= tied - 1
+    return bad == 0, unsorted == 0, ties
 
 
 @kernel

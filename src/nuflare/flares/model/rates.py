@@ -1,7 +1,7 @@
 """How the background b(t) and the exposure a(t) vary with time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import NamedTuple
 
@@ -21,6 +21,14 @@ def merge_intervals(intervals: Floats) -> Floats:
     opens = np.concatenate([[True], starts[1:] > reached[:-1]])
     closes = np.append(opens[1:], True)
     return np.column_stack([starts[opens], reached[closes]])
+
+
+def intersect_intervals(first: Floats, second: Floats) -> Floats:
+    """The times that two sets of merged intervals share."""
+    if not len(first) or not len(second):
+        return np.empty((0, 2))
+    edges, (in_first, in_second) = on_common_pieces([Curve.level(first), Curve.level(second)])
+    return between_edges(edges, in_first * in_second).uptime
 
 
 def is_live(times: Floats, intervals: Floats) -> Bools:
@@ -69,6 +77,10 @@ class Curve:
         inside = (times >= self.starts[piece]) & (times <= self.stops[piece])
         return np.where(inside, self.heights[piece], 0.0)
 
+    def nearest(self, times: Floats) -> Floats:
+        """As `at`, for times that are live but for rounding."""
+        return self.heights[self.piece_at(times)]
+
     def before(self, times: Floats) -> Floats:
         """The integral up to each time."""
         piece = self.piece_at(times)
@@ -77,14 +89,40 @@ class Curve:
 
     def time_of(self, amounts: Floats) -> Floats:
         """The inverse of `before`. Uniform amounts give times that follow the curve."""
-        piece = np.searchsorted(self.amounts_before, amounts, side="right") - 1
+        piece = np.maximum(np.searchsorted(self.amounts_before, amounts, side="right") - 1, 0)
         return self.starts[piece] + (amounts - self.amounts_before[piece]) / self.heights[piece]
+
+    @property
+    def is_level(self) -> bool:
+        return bool((self.heights == self.heights[0]).all())
+
+    def scaled(self, factor: float) -> "Curve":
+        return Curve(self.starts, self.stops, self.heights * factor)
+
+    def with_mean_one(self) -> "Curve":
+        """Over its own pieces."""
+        if self.is_level:
+            return Curve(self.starts, self.stops, np.ones(len(self.starts)))
+        return self.scaled((self.stops - self.starts).sum() / self.total)
+
+    def inverse(self) -> "Curve":
+        return Curve(self.starts, self.stops, 1 / self.heights)
+
+    def without(self, start: float, stop: float) -> "Curve":
+        parts = (self.between(-np.inf, start), self.between(stop, np.inf))
+        return Curve(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(self)))
+
+    def between(self, start: float, stop: float) -> "Curve":
+        starts = np.maximum(self.starts, start)
+        stops = np.minimum(self.stops, stop)
+        kept = stops > starts
+        return Curve(starts[kept], stops[kept], self.heights[kept])
 
     def counted_from(self, origin: float) -> "Curve":
         return Curve(self.starts - origin, self.stops - origin, self.heights)
 
 
-def _on_common_pieces(curves: Sequence[Curve]) -> tuple[Floats, list[Floats]]:
+def on_common_pieces(curves: Sequence[Curve]) -> tuple[Floats, list[Floats]]:
     """The edges of all the curves, and each curve's height between them."""
     edges = np.unique(np.concatenate([side for curve in curves for side in (curve.starts, curve.stops)]))
     heights = []
@@ -104,8 +142,17 @@ def sum_of(curves: Sequence[Curve]) -> Curve:
     """Exposures add, as where two seasons or detectors are live at once."""
     if len(curves) == 1:
         return curves[0]
-    edges, heights = _on_common_pieces(curves)
+    edges, heights = on_common_pieces(curves)
     return between_edges(edges, np.sum(heights, axis=0))
+
+
+def product_of(first: Curve, second: Curve) -> Curve:
+    edges, (one, other) = on_common_pieces([first, second])
+    return between_edges(edges, one * other)
+
+
+def ratio_of(numerator: Curve, denominator: Curve) -> Curve:
+    return product_of(numerator, denominator.inverse())
 
 
 class Rates(NamedTuple):

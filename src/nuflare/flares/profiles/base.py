@@ -1,7 +1,7 @@
 """What every profile offers to fits, injection and plots."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import ClassVar, NamedTuple, Self
 
@@ -10,11 +10,13 @@ import numpy as np
 from nuflare.arrays import Floats
 from nuflare.flares.model.held import Held, held_odds
 from nuflare.flares.model.likelihood import NU_CEILING, NU_FLOOR, Odds
+from nuflare.flares.model.rates import Curve
 from nuflare.flares.model.series import Model, Series
 from nuflare.flares.search.grid import Grid
-from nuflare.flares.search.strength import Strength, climb_strength
+from nuflare.flares.search.strength import climb_strength
 
 Range = tuple[float, float]
+_BISECTIONS = 50
 
 
 class Problem(NamedTuple):
@@ -43,7 +45,12 @@ class Peak(NamedTuple):
             return self._replace(nu=value)
         if name == "gamma":
             return self._replace(gamma=value)
-        return self._replace(profile=replace(self.profile, **{name: value}))
+        profile = type(self.profile)(**{**vars(self.profile), name: value})
+        return Peak(self.log_ratio, self.nu, self.gamma, profile, self.converged)
+
+
+def best_of(peaks: Iterable[Peak | None]) -> Peak | None:
+    return max(filter(None, peaks), key=lambda peak: peak.log_ratio, default=None)
 
 
 @dataclass(frozen=True)
@@ -56,6 +63,7 @@ class Profile(ABC):
     name: ClassVar[str]
     moments: ClassVar[tuple[str, ...]]  # the fields that are points in time; the others are lengths
     free: ClassVar[tuple[str, ...]] = ()  # the fields that `climb` moves
+    effort: ClassVar[int] = 1  # the cost of `best`, over a Gaussian's
 
     @abstractmethod
     def height(self, times: Floats) -> Floats:
@@ -106,6 +114,14 @@ class Profile(ABC):
         shares = self.share_before(pieces["stop"]) - self.share_before(pieces["start"])
         return self.area * np.add.reduceat(shares * pieces["height"], model.exposure.first_piece[:-1])
 
+    def seen_before(self, times: Floats, exposure: Curve) -> Floats:
+        """The share of the detected events, which follow h(t) a(t), that arrive by each time."""
+        at_starts = self.share_before(exposure.starts)
+        seen = (self.share_before(exposure.stops) - at_starts) * exposure.heights
+        piece = exposure.piece_at(times)
+        inside = self.share_before(np.clip(times, exposure.starts[piece], exposure.stops[piece])) - at_starts[piece]
+        return ((np.cumsum(seen) - seen)[piece] + inside * exposure.heights[piece]) / max(seen.sum(), 1e-300)
+
     def held(self, series: Series, model: Model) -> Held:
         start, stop = self.support
         low = int(series.times.searchsorted(start, "left"))
@@ -130,13 +146,37 @@ class Profile(ABC):
 
     def climb(self, problem: Problem, nu: float, gamma: float, hold: Collection[str] = ()) -> Peak:
         """The nearest maximum, from this profile with that ν and gamma. The parameters in `hold` stay."""
+        return self.climb_held(problem, self.held(problem.series, problem.model), nu, gamma, hold)
+
+    def climb_held(self, problem: Problem, held: Held, nu: float, gamma: float, hold: Collection[str] = ()) -> Peak:
+        """In ν and gamma alone."""
         bounds = self.bounds(problem, nu, gamma, hold)
-        low, high = map(Strength, bounds["nu"], bounds["gamma"])
+        found = climb_strength(problem.series, problem.model, held, nu, gamma, bounds["nu"], bounds["gamma"])
+        log_ratio, nu, gamma, converged = found
+        return Peak(log_ratio, nu, gamma, self, converged)
+
+    def best_strength(self, problem: Problem, gammas: Sequence[float]) -> Peak:
+        """The best ν and gamma for this very profile, from several starts."""
         held = self.held(problem.series, problem.model)
-        value, best, converged = climb_strength(problem.series, problem.model, held, Strength(nu, gamma), low, high)
-        return Peak(value, best.nu, best.gamma, self, converged)
+        return max((self.climb_held(problem, held, 1.0, gamma) for gamma in gammas), key=lambda peak: peak.log_ratio)
+
+    def refit(self, problem: Problem, nu: float, gamma: float, grid: Grid) -> Peak:
+        """Adjusted to what the other flares leave."""
+        return self.climb(problem, nu, gamma)
 
     @classmethod
     def best(cls, problem: Problem, grid: Grid) -> Peak | None:
         """The best flare of this shape anywhere, if any beats background."""
         raise NotImplementedError(f"a {cls.name} profile can only be held fixed")
+
+
+def central_duration(profiles: Sequence[Profile], weights: Sequence[float], share: float) -> Range:
+    """The times between which the central share of these profiles' weighted sum arrives; T90's for 0.9."""
+    targets = sum(weights) * np.array([0.5 - share / 2, 0.5 + share / 2])
+    low = np.full(2, min(profile.support[0] for profile in profiles))
+    high = np.full(2, max(profile.support[1] for profile in profiles))
+    for _ in range(_BISECTIONS):
+        middle = 0.5 * (low + high)
+        arrived = sum(weight * profile.share_before(middle) for profile, weight in zip(profiles, weights, strict=True))
+        low, high = np.where(arrived < targets, middle, low), np.where(arrived < targets, high, middle)
+    return float(middle[0]), float(middle[1])

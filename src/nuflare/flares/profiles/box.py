@@ -10,8 +10,12 @@ from nuflare.compiled.decorators import kernel
 from nuflare.compiled.helpers import ZERO, count_below
 from nuflare.flares.model.exposure import exposure_before
 from nuflare.flares.model.held import Held
-from nuflare.flares.model.series import Model, Series
-from nuflare.flares.profiles.base import Profile, Range
+from nuflare.flares.model.series import Model, Series, weights_at
+from nuflare.flares.profiles.base import Peak, Problem, Profile, Range, best_of
+from nuflare.flares.search.boxes import best_box_of_all
+from nuflare.flares.search.grid import Grid
+
+_GAMMA_STEP = 0.5  # between the gammas at which the best edges are looked for
 
 
 @kernel
@@ -33,6 +37,7 @@ class Box(Profile):
     stop: float
     name = "box"
     moments = ("start", "stop")
+    effort = 20
 
     def height(self, times: Floats) -> Floats:
         return ((times >= self.start) & (times <= self.stop)).astype(float)
@@ -65,6 +70,26 @@ class Box(Profile):
 
     def held(self, series: Series, model: Model) -> Held:
         return _held_box(series.times, model, self.start, self.stop)
+
+    @classmethod
+    def _best_at(cls, problem: Problem, gamma: float) -> Peak | None:
+        series, model, (shortest, longest), _ = problem
+        weights = weights_at(series, model, gamma)
+        found = best_box_of_all(series.times, weights, model.exposure, series.n_total, shortest, longest)
+        return cls(found.start, found.stop).climb(problem, found.nu, gamma) if found.log_ratio > 0 else None
+
+    @classmethod
+    def best(cls, problem: Problem, grid: Grid) -> Peak | None:
+        """The range of σ limits its length."""
+        low, high = problem.model.gamma_min, problem.model.gamma_max
+        gammas = np.linspace(low, high, math.ceil((high - low) / _GAMMA_STEP) + 1).tolist()
+        best = best_of(cls._best_at(problem, gamma) for gamma in gammas)
+        return best_of([best, cls._best_at(problem, best.gamma)]) if best and low < high else best
+
+    def refit(self, problem: Problem, nu: float, gamma: float, grid: Grid) -> Peak:
+        """Its edges can only jump from event to event, so it is searched anew."""
+        kept = self.climb(problem, nu, gamma)
+        return best_of([kept, self._best_at(problem, gamma)]) or kept
 
 
 class Steady(Box):

@@ -3,7 +3,8 @@
 from nuflare.flares.profiles.base import Profile
 from nuflare.flares.profiles.box import Box, Steady
 from nuflare.flares.profiles.gaussian import Gaussian
+from nuflare.flares.profiles.pulse import Pulse
 
-PROFILES: dict[str, type[Profile]] = {profile.name: profile for profile in (Gaussian, Box, Steady)}
+PROFILES: dict[str, type[Profile]] = {profile.name: profile for profile in (Gaussian, Box, Pulse, Steady)}
 # Those that can be fitted, and so be chosen as `shape`.
 SHAPES = {name: profile for name, profile in PROFILES.items() if "best" in vars(profile)}

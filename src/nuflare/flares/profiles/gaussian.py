@@ -1,14 +1,14 @@
 """The paper's profile."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from nuflare.arrays import Floats
 from nuflare.flares.model.exposure import ROOT_TWO_PI
-from nuflare.flares.model.gaussian import REACH, Point, gaussian_odds
-from nuflare.flares.model.likelihood import NU_CEILING, NU_FLOOR, Odds
+from nuflare.flares.model.gaussian import REACH, gaussian_odds
+from nuflare.flares.model.likelihood import Odds
 from nuflare.flares.model.series import Model, Series
 from nuflare.flares.profiles.base import Peak, Problem, Profile, Range
 from nuflare.flares.search.best import best_gaussian, log_average
@@ -16,17 +16,9 @@ from nuflare.flares.search.climb import Summit, climb_gaussian
 from nuflare.flares.search.grid import Grid
 
 
-def _corners(problem: Problem) -> tuple[Point, Point]:
-    """The lowest and the highest point allowed."""
-    series, model, (sigma_min, sigma_max), _ = problem
-    low = Point(NU_FLOOR, 0.0, sigma_min, model.gamma_min)
-    high = Point(NU_CEILING * series.n_total, model.exposure.span, sigma_max, model.gamma_max)
-    return low, high
-
-
 def _as_peak(summit: Summit) -> Peak:
-    point = summit.point
-    return Peak(summit.log_ratio, point.nu, point.gamma, Gaussian(point.mu, point.sigma), summit.converged)
+    log_ratio, nu, mu, sigma, gamma, converged = summit
+    return Peak(log_ratio, nu, gamma, Gaussian(mu, sigma), converged)
 
 
 @dataclass(frozen=True)
@@ -67,25 +59,28 @@ class Gaussian(Profile):
         return self.sigma
 
     def odds(self, series: Series, model: Model, nu: float, gamma: float) -> Odds:
-        return gaussian_odds(series, model, Point(nu, self.mu, self.sigma, gamma))
+        return gaussian_odds(series, model, nu, self.mu, self.sigma, gamma)
 
     def limits(self, problem: Problem) -> dict[str, Range]:
-        return dict(zip(Point._fields, zip(*_corners(problem), strict=True), strict=True))
+        strength = super().limits(problem)
+        span = (0.0, problem.model.exposure.span)
+        return {"nu": strength["nu"], "mu": span, "sigma": problem.sigma_range, "gamma": strength["gamma"]}
 
     def climb(self, problem: Problem, nu: float, gamma: float, hold: Collection[str] = ()) -> Peak:
-        start = Point(nu, self.mu, self.sigma, gamma)
-        low, high = _corners(problem)
-        if hold:
-            low = Point._make([start[i] if name in hold else low[i] for i, name in enumerate(Point._fields)])
-            high = Point._make([start[i] if name in hold else high[i] for i, name in enumerate(Point._fields)])
-        return _as_peak(climb_gaussian(problem.series, problem.model, start, low, high, problem.penalty))
+        series, model, sigma_range, penalty = problem
+        held = ("nu" in hold, "mu" in hold, "sigma" in hold, "gamma" in hold)
+        return _as_peak(climb_gaussian(series, model, (nu, self.mu, self.sigma, gamma), held, sigma_range, penalty))
+
+    def best_strength(self, problem: Problem, gammas: Sequence[float]) -> Peak:
+        return max((self.climb(problem, 1.0, gamma, self.free) for gamma in gammas), key=lambda peak: peak.log_ratio)
 
     @classmethod
     def best(cls, problem: Problem, grid: Grid) -> Peak | None:
-        summit = best_gaussian(problem.series, problem.model, grid, *_corners(problem), problem.penalty)
-        return _as_peak(summit) if summit.log_ratio > 0 else None
+        series, model, sigma_range, penalty = problem
+        peak = _as_peak(best_gaussian(series, model, grid, sigma_range, penalty))
+        return peak if peak.log_ratio > 0 else None
 
     @staticmethod
     def log_average(problem: Problem, grid: Grid) -> float:
         """ln of Λ averaged over μ and ln σ."""
-        return log_average(problem.series, problem.model, grid, *_corners(problem))
+        return log_average(problem.series, problem.model, grid, problem.sigma_range)

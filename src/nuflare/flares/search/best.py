@@ -7,10 +7,10 @@ import numpy as np
 from nuflare.arrays import Floats, Records
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inner, kernel
-from nuflare.compiled.helpers import ZERO
+from nuflare.compiled.helpers import FALSE, TRUE, ZERO
 from nuflare.flares.model.gaussian import Point
 from nuflare.flares.model.series import Model, Series, acceptance_at, fill_basis, fill_weights, new_basis
-from nuflare.flares.search.climb import Hill, Summit, climb, confined
+from nuflare.flares.search.climb import Hill, Summit, climb, confined, corners, summit_of
 from nuflare.flares.search.grid import Grid
 from nuflare.flares.search.listing import AVERAGED_BELOW, CELL, Tally, Task, margin
 from nuflare.flares.search.newton import Work, new_work
@@ -26,7 +26,7 @@ _SAME_GAMMA = 0.6
 
 
 @allocating
-def sample_gammas(series: Series, model: Model) -> tuple[Floats, Floats, Floats]:
+def _sample_gammas(series: Series, model: Model) -> tuple[Floats, Floats, Floats]:
     """The gammas that a scan tries, the [group, gamma] acceptance, and the [gamma, event] weights."""
     count = len(_GAMMA_PLACES) if model.gamma_max > model.gamma_min else 1
     events = len(series.times)
@@ -46,7 +46,7 @@ def sample_gammas(series: Series, model: Model) -> tuple[Floats, Floats, Floats]
 
 
 @inner
-def _take_best(cells: Records, listed: int) -> tuple[Point, float, float]:
+def take_best(cells: Records, listed: int) -> tuple[Point, float, float]:
     """The point, score and share of the best cell not yet taken."""
     best = 0
     for index in range(1, listed):
@@ -77,7 +77,7 @@ def _best_summit(hill: Hill, cells: Records, listed: int, work: Work, summits: R
     converged = True
     count = ZERO
     for _ in range(listed):
-        start, score, _share = _take_best(cells, listed)
+        start, score, _share = take_best(cells, listed)
         to_beat = best - hill.penalty * math.log(start.sigma)
         if score < best - margin(to_beat, math.inf, spectral):
             break
@@ -92,7 +92,7 @@ def _best_summit(hill: Hill, cells: Records, listed: int, work: Work, summits: R
         summits[count].sigma = point.sigma
         summits[count].gamma = point.gamma
         count += 1
-    return Summit(best - hill.penalty * math.log(winner.sigma), winner, converged)
+    return summit_of(hill, best, winner, converged)
 
 
 @inner
@@ -101,7 +101,7 @@ def _log_average(hill: Hill, cells: Records, tally: Tally, work: Work) -> float:
     area = tally.area
     unit = tally.best  # the area is counted in units of exp(unit)
     for _ in range(min(tally.listed, _MOST_REFITTED)):
-        start, score, share = _take_best(cells, tally.listed)
+        start, score, share = take_best(cells, tally.listed)
         if score < tally.best - AVERAGED_BELOW:
             break
         low = Point(hill.low.nu, start.mu, start.sigma, hill.low.gamma)
@@ -120,26 +120,30 @@ def _log_average(hill: Hill, cells: Records, tally: Tally, work: Work) -> float:
 
 
 @allocating
-def _list_cells(hill: Hill, grid: Grid, average: bool) -> tuple[Records, Tally]:
-    gammas, acceptance, weights = sample_gammas(hill.series, hill.model)
+def list_cells(
+    series: Series, model: Model, grid: Grid, penalty: float, average: bool, slack: float
+) -> tuple[Records, Tally]:
+    gammas, acceptance, weights = _sample_gammas(series, model)
     cells = np.empty(_MOST_CELLS, CELL)
-    task = Task(gammas, acceptance, hill.series.n_total, hill.penalty, average)
-    return cells, scan(hill.series.times, weights, hill.model.exposure, grid, task, cells)
+    task = Task(gammas, acceptance, series.n_total, penalty, average, slack)
+    return cells, scan(series.times, weights, model.exposure, grid, task, cells)
 
 
 @kernel
-def best_gaussian(series: Series, model: Model, grid: Grid, low: Point, high: Point, penalty: float) -> Summit:
+def best_gaussian(series: Series, model: Model, grid: Grid, sigma_range: tuple[float, float], penalty: float) -> Summit:
     """The flare of highest ln Λ + penalty ln σ."""
+    low, high = corners(series, model, sigma_range)
     hill = Hill(series, model, low, high, penalty)
-    cells, tally = _list_cells(hill, grid, np.False_)  # type: ignore[arg-type]
+    cells, tally = list_cells(series, model, grid, penalty, FALSE, 0.0)
     if tally.listed == 0:
-        return Summit(0.0, low, True)
+        return 0.0, low.nu, low.mu, low.sigma, low.gamma, True
     return _best_summit(hill, cells, tally.listed, new_work(), np.empty(tally.listed, CELL))
 
 
 @kernel
-def log_average(series: Series, model: Model, grid: Grid, low: Point, high: Point) -> float:
+def log_average(series: Series, model: Model, grid: Grid, sigma_range: tuple[float, float]) -> float:
     """ln of Λ averaged over μ and ln σ, with ν and gamma profiled out."""
+    low, high = corners(series, model, sigma_range)
     hill = Hill(series, model, low, high, 1.0)  # with that penalty, cells rank by their share of the average
-    cells, tally = _list_cells(hill, grid, np.True_)  # type: ignore[arg-type]
+    cells, tally = list_cells(series, model, grid, hill.penalty, TRUE, 0.0)
     return _log_average(hill, cells, tally, new_work())

@@ -3,12 +3,14 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from nuflare.arrays import Floats
 from nuflare.compiled.decorators import inner, kernel
 from nuflare.compiled.helpers import clamp
 from nuflare.flares.model.exposure import nearest_allowed, offset_from_live
 from nuflare.flares.model.gaussian import CENTRE, WIDTH, Point, log_ratio
-from nuflare.flares.model.likelihood import COORDINATES, INDEX, STRENGTH
+from nuflare.flares.model.likelihood import COORDINATES, INDEX, NU_CEILING, NU_FLOOR, STRENGTH
 from nuflare.flares.model.series import Model, Series
 from nuflare.flares.search.newton import Work, climber, new_work
 
@@ -23,10 +25,23 @@ class Hill(NamedTuple):
     penalty: float
 
 
-class Summit(NamedTuple):
-    log_ratio: float
-    point: Point
-    converged: bool
+# Plain tuples cross between Python and a kernel in a third of the time that named ones take. A fit with intervals
+# does so hundreds of times.
+Values = tuple[float, float, float, float]  # the fields of a Point
+Summit = tuple[float, float, float, float, float, bool]  # ln Λ, the fields of its Point, and whether it converged
+
+
+@inner
+def corners(series: Series, model: Model, sigma_range: tuple[float, float]) -> tuple[Point, Point]:
+    """The lowest and the highest point allowed."""
+    low = Point(NU_FLOOR, 0.0, sigma_range[0], model.gamma_min)
+    high = Point(NU_CEILING * series.n_total, model.exposure.span, sigma_range[1], model.gamma_max)
+    return low, high
+
+
+@inner
+def summit_of(hill: Hill, value: float, point: Point, converged: bool) -> Summit:
+    return value - hill.penalty * math.log(point.sigma), point.nu, point.mu, point.sigma, point.gamma, converged
 
 
 @inner
@@ -97,15 +112,51 @@ def _move(hill: Hill, anchor: Point, step: Floats, share: float) -> Point:
 climb = climber(_evaluate, _move)
 
 
+@inner
+def _holding(bound: Point, start: Point, hold: tuple[bool, bool, bool, bool]) -> Point:
+    return Point(
+        start.nu if hold[STRENGTH] else bound.nu,
+        start.mu if hold[CENTRE] else bound.mu,
+        start.sigma if hold[WIDTH] else bound.sigma,
+        start.gamma if hold[INDEX] else bound.gamma,
+    )
+
+
 @kernel
-def climb_gaussian(series: Series, model: Model, start: Point, low: Point, high: Point, penalty: float) -> Summit:
-    """The nearest maximum between two bounds."""
+def climb_gaussian(
+    series: Series,
+    model: Model,
+    values: Values,
+    hold: tuple[bool, bool, bool, bool],
+    sigma_range: tuple[float, float],
+    penalty: float,
+) -> Summit:
+    """The nearest maximum. The parameters that `hold` marks keep their values."""
+    start = Point(*values)
+    lowest, highest = corners(series, model, sigma_range)
+    low = _holding(lowest, start, hold)
+    high = _holding(highest, start, hold)
     if low.mu == high.mu and low.sigma < high.sigma:
         # A centre that is held in a gap needs a σ that reaches live time.
         narrowest = max(low.sigma, abs(offset_from_live(model.exposure, low.mu)))
         if narrowest > high.sigma:
-            return Summit(-math.inf, Point(start.nu, low.mu, start.sigma, start.gamma), False)
+            return -math.inf, start.nu, start.mu, start.sigma, start.gamma, False
         low = Point(low.nu, low.mu, narrowest, low.gamma)
     hill = Hill(series, model, low, high, penalty)
     value, point, converged = climb(hill, confined(hill, start), -math.inf, new_work())
-    return Summit(value - penalty * math.log(point.sigma), point, converged)
+    return summit_of(hill, value, point, converged)
+
+
+@kernel
+def held_surface(series: Series, model: Model, nu: float, gamma: float, mus: Floats, sigmas: Floats) -> Floats:
+    """[σ, μ]: ln Λ with ν and gamma refitted from these values."""
+    surface = np.empty((len(sigmas), len(mus)))
+    lowest, highest = corners(series, model, (0.0, 0.0))
+    work = new_work()
+    for row, sigma in enumerate(sigmas):
+        for column, mu in enumerate(mus):
+            low = Point(lowest.nu, mu, sigma, lowest.gamma)
+            high = Point(highest.nu, mu, sigma, highest.gamma)
+            hill = Hill(series, model, low, high, 0.0)
+            surface[row, column] = climb(hill, confined(hill, Point(nu, mu, sigma, gamma)), -math.inf, work)[0]
+    return surface

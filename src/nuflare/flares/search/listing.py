@@ -19,6 +19,7 @@ AVERAGED_BELOW = 4.0  # how far below the best ln Λ a cell is still listed for 
 _LOSS, _LOSS_WITH_GAMMA = 0.7, 1.0  # from the coarse ν, and the coarse gamma
 _LOST_SHARE = 0.22  # of ln Λ, half a step away in μ and ln σ
 _LOSS_PER_EVENT, _LOSS_OF_ANY = 0.5, 0.3  # but a few heavy events lose no more than their own heights do
+_SLACK_OF_ANY = 3.0  # ln Λ; a few events may lie just as another profile likes them
 
 
 class Task(NamedTuple):
@@ -27,6 +28,7 @@ class Task(NamedTuple):
     n_total: float
     penalty: float  # scores are ln Λ + penalty ln σ
     average: bool  # list every good cell and not just the highest along μ, and sum their area
+    slack: float  # list lower cells too, as starts for another profile: by this share of the best ln Λ
 
 
 class Tally(NamedTuple):
@@ -43,6 +45,11 @@ def margin(best: float, nu: float, spectral: bool) -> float:
     """How far below the best ln Λ a cell may score and still hide a better maximum."""
     off_grid = min(_LOST_SHARE * max(best, 0.0), _LOSS_PER_EVENT * nu + _LOSS_OF_ANY)
     return (_LOSS_WITH_GAMMA if spectral else _LOSS) + off_grid
+
+
+@inner
+def slack_below(best: float, slack: float) -> float:
+    return slack * (max(best, 0.0) + _SLACK_OF_ANY)
 
 
 @inner
@@ -90,7 +97,8 @@ def list_level(
         best = top + offset
     if task.average and top > 0:
         area += level.prior / level.sigma * _excess(own, numbers, top, level) * math.exp(top + offset - best)
-    cutoff = best - (AVERAGED_BELOW if task.average else margin(best - offset, math.inf, spectral))
+    slack = slack_below(best, task.slack)
+    cutoff = best - slack - (AVERAGED_BELOW if task.average else margin(best - offset, math.inf, spectral))
     for start in range(0, count, simd.SINGLES):
         if not simd.lanes_above(simd.read(own, start), cutoff - offset):
             continue
@@ -100,7 +108,7 @@ def list_level(
                 continue
             above_previous = cell == 0 or own[cell] > own[cell - 1]
             above_next = cell == count - 1 or own[cell] >= own[cell + 1]
-            near_best = score > best - margin(best - offset, scores.nu[cell], spectral)
+            near_best = score > best - slack - margin(best - offset, scores.nu[cell], spectral)
             if not (task.average or (above_previous and above_next and near_best)):
                 continue
             if listed == len(found):

@@ -52,8 +52,15 @@ _climb = climber(_evaluate, _move)
 
 @kernel
 def climb_strength(
-    series: Series, model: Model, held: Held, start: Strength, low: Strength, high: Strength
-) -> tuple[float, Strength, bool]:
-    """ln Λ at the nearest maximum between two bounds, its place, and whether the climb converged."""
-    hill = _HeldHill(series, model, held, low, high)
-    return _climb(hill, _confined(hill, start.nu, start.gamma), -math.inf, new_work())
+    series: Series,
+    model: Model,
+    held: Held,
+    nu: float,
+    gamma: float,
+    nus: tuple[float, float],
+    gammas: tuple[float, float],
+) -> tuple[float, float, float, bool]:
+    """ln Λ, ν and gamma at the nearest maximum within those ranges, and whether the climb converged."""
+    hill = _HeldHill(series, model, held, Strength(nus[0], gammas[0]), Strength(nus[1], gammas[1]))
+    value, best, converged = _climb(hill, _confined(hill, nu, gamma), -math.inf, new_work())
+    return value, best.nu, best.gamma, converged

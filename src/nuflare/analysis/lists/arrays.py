@@ -1,0 +1,69 @@
+"""The short way in, for arrays with a constant rate: it copies and checks them in one pass, and builds nothing else."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nuflare.analysis.lists.fitting import ListFitter, SigmaLimits, Timeline
+from nuflare.analysis.lists.known import KnownList
+from nuflare.arrays import Floats, Ints
+from nuflare.compiled import simd
+from nuflare.errors import InputError, require
+from nuflare.flares.hypothesis import Hypothesis
+from nuflare.flares.model.exposure import build_exposure, unbroken_exposure
+from nuflare.flares.model.intake import HEAVIEST, copy_and_inspect
+from nuflare.flares.model.rates import Curve, Rates, is_live
+
+
+class Copied(NamedTuple):
+    times: Floats  # in the order given
+    weights: Floats
+    order: Ints | None  # that sorts them, unless they are sorted
+    ties: int  # times that equal the one before
+
+
+def copied(times: Floats, weights: Floats) -> Copied:
+    count = len(times)
+    copies = np.empty((2, count + simd.DOUBLES))
+    usable, is_sorted, ties = copy_and_inspect(times, weights, copies[0], copies[1])
+    times = copies[0, :count]
+    weights = copies[1, :count]
+    if not usable:
+        finite = np.isfinite(times)
+        require(finite.all(), f"times[{np.argmin(finite)}] is {times[np.argmin(finite)]}")
+        index = np.argmin((weights >= 0) & (weights < HEAVIEST))
+        raise InputError(f"weights[{index}] is {weights[index]}; a weight must be finite and 0 or more")
+    if is_sorted:
+        return Copied(times, weights, None, ties)
+    order = np.argsort(times, kind="stable")
+    return Copied(times, weights, order, int(np.count_nonzero(np.diff(times[order]) == 0)))
+
+
+def refuse_strays(times: Floats, uptime: Floats) -> None:
+    if not (live := is_live(times, uptime)).all():
+        index = np.argmin(live)
+        raise InputError(f"{(~live).sum()} event(s) lie outside the uptime, first times[{index}] = {times[index]}")
+
+
+def constant_list(
+    events: Copied, uptime: Floats | None, n_total: float | None, limits: SigmaLimits, hypothesis: Hypothesis
+) -> KnownList:
+    """`uptime` has merged intervals."""
+    times, weights, order, _ = events
+    if order is not None:
+        times = times[order]
+        weights = weights[order]
+    total = float(len(times) if n_total is None else n_total)
+    require(len(times) <= total < math.inf, "n_total must be finite and at least the number of events")
+    fitter = ListFitter(hypothesis, limits, max(total, 1.0))
+    if uptime is None:
+        first, last = (float(times[0]), float(times[-1])) if len(times) else (0.0, 1.0)
+        require(first < last, "the events span no time, so the background rate is unknown; give the uptime")
+        timeline = Timeline(first, unbroken_exposure(last - first))
+        return KnownList(times, weights, np.array([[first, last]]), timeline, fitter, ends_on_events=True)
+    refuse_strays(events.times, uptime)
+    origin = float(uptime[0, 0])
+    level = Curve.level(uptime - origin)
+    timeline = Timeline(origin, build_exposure([level]), Rates(level, level))
+    return KnownList(times, weights, uptime, timeline, fitter, ends_on_events=False)

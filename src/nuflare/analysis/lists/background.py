@@ -1,0 +1,56 @@
+"""What every estimate of b(t) offers. Times count from the first live moment."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from nuflare.analysis.model_check import ModelCheck, Observed, check_times
+from nuflare.arrays import Floats, Ints
+from nuflare.flares.blend import Blend
+from nuflare.flares.model.rates import Curve, Rates
+
+
+class Events(NamedTuple):
+    """The data, or one trial."""
+
+    times: Floats  # sorted; of the events in the likelihood
+    marks: Floats
+    detector: Ints
+    off_times: Floats  # sorted; of events that only trace the background
+
+
+class Background(ABC):
+    follows_flares = False  # whether `rates` has to be repeated once the flares are known
+    fitted_with_flares = False  # whether it is fitted to the likelihood's own events, and so is a part of TS
+
+    @abstractmethod
+    def rates(self, events: Events, signal: Floats) -> Rates:
+        """`signal` is each event's probability of being a flare's."""
+
+    @abstractmethod
+    def trial(self, events: Events, rng: np.random.Generator) -> Events:
+        """Events like these, without a flare. Their rates are estimated anew, so trials carry that uncertainty."""
+
+    def check(self, events: Events, weights: Floats, blend: Blend, rates: Rates) -> ModelCheck:
+        observed = Observed(events.times, weights, blend.shares(), rates)
+        return check_times([observed], [peak.profile for peak in blend.peaks])
+
+
+def dealt_out(events: Events, curve: Curve, rng: np.random.Generator) -> Events:
+    """The marks, on times that follow the curve."""
+    times = curve.time_of(np.sort(rng.random(len(events.times))) * curve.total)
+    return events._replace(times=times, marks=rng.permutation(events.marks))
+
+
+class Fixed(Background):
+    """Constant, or the user's curves."""
+
+    def __init__(self, rates: Rates) -> None:
+        self.known = rates
+
+    def rates(self, events: Events, signal: Floats) -> Rates:
+        return self.known
+
+    def trial(self, events: Events, rng: np.random.Generator) -> Events:
+        return dealt_out(events, self.known.background, rng)

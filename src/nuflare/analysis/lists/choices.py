@@ -1,0 +1,260 @@
+"""The table of backgrounds: from a settled list and the user's choices to the experiment that is fitted."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from nuflare.analysis.lists.background import Background, Events, Fixed
+from nuflare.analysis.lists.detectors import Detectors
+from nuflare.analysis.lists.estimated import EstimatedList
+from nuflare.analysis.lists.fitting import ListFitter, SigmaLimits, Timeline
+from nuflare.analysis.lists.known import KnownList
+from nuflare.analysis.lists.off_source import FaintEvents, OffRegion, faint_events
+from nuflare.analysis.lists.regions import ON_SIGMAS, off_source_regions
+from nuflare.analysis.lists.smooth import DEGREE, WIDEST, Smooth
+from nuflare.analysis.lists.steady import (
+    Given,
+    PointAndField,
+    Probabilities,
+    Weighting,
+    counted_distance_weights,
+    odds_weights,
+    psf_over_field,
+)
+from nuflare.arrays import Bools, Floats, Ints
+from nuflare.detector.sky import Source, separation
+from nuflare.errors import InputError, require
+from nuflare.flares.hypothesis import Hypothesis
+from nuflare.flares.model.rates import Curve, Rates, product_of, ratio_of, sum_of
+from nuflare.tables.listed import Listed
+
+STEADY_PARTS = ("fitted", "counted")
+_FEWEST_TRACERS, _LEAST_TRACED = 30, 0.2  # off-source events: in all, and for each event of the source's region
+_NOTABLE_LEAK = 0.1
+
+
+@dataclass(frozen=True)
+class Choices:
+    background: str | Curve = "auto"
+    exposure: Curve | None = None
+    quantity: str = ""  # of the list's values: "weight" or "probability"; or "distance", or "" for none
+    position: Source | None = None
+    radius: float | None = None
+    odds: bool = False
+    steady_part: str = "fitted"
+    n_total: float | None = None
+
+
+class Estimate(NamedTuple):
+    background: Background
+    name: str  # for settings
+    description: str  # for people
+    events: Events
+
+
+@dataclass
+class _Draft:
+    """The events in the likelihood, and what a background may be made from. Times count from the origin."""
+
+    listed: Listed
+    choices: Choices
+    origin: float
+    members: Ints  # of the list, in time order
+    events: Events
+    weighting: Weighting
+    radius: float  # of the source's region; 0 without one
+    detectors: Detectors
+    live: Curve  # the detectors' sum
+    exposure: Curve | None
+    notes: list[str] = field(default_factory=list)
+
+
+class Plan(NamedTuple):
+    experiment: KnownList | EstimatedList
+    origin: float
+    uptime: Floats
+    livetime: float
+    n_total: float
+    shown: Bools  # the events of the list that the result holds
+    members: Ints  # those in the likelihood, in time order
+    background: str
+    description: str
+    notes: list[str]
+
+
+def _constant(draft: _Draft) -> Estimate:
+    if draft.detectors.differ:
+        words = f"constant in each of {len(draft.listed.detectors)} detectors, whose exposures add"
+        return Estimate(draft.detectors, "constant in each detector", words, draft.events)
+    return Estimate(Fixed(Rates(draft.live, draft.exposure or draft.live)), "constant", "constant", draft.events)
+
+
+def _smooth(draft: _Draft) -> Estimate:
+    words = f"a smooth curve of degree {DEGREE}, fitted together with the flares"
+    return Estimate(Smooth(draft.live, draft.exposure or draft.live), "smooth", words, draft.events)
+
+
+def _from_region(draft: _Draft) -> Estimate | None:
+    listed = draft.listed
+    choices = draft.choices
+    if not draft.radius or listed.directions is None or choices.position is None:
+        return None
+    # A radius that leaves no room around the source's region limits only that region.
+    limit = choices.radius if choices.radius and choices.radius > 2 * draft.radius else math.inf
+    regions = off_source_regions(listed, listed.directions, choices.position, draft.radius, limit)
+    if regions.off.sum() < max(_FEWEST_TRACERS, _LEAST_TRACED * len(draft.members)):
+        return None
+    tracer = draft.live
+    if np.ptp(regions.sizes) > 0:
+        uptimes = draft.detectors.uptimes
+        mean_size = ratio_of(sum_of(list(map(Curve.scaled, uptimes, regions.sizes))), sum_of(uptimes))
+        tracer = product_of(draft.live, mean_size)
+    events = draft.events._replace(off_times=np.sort(listed.times[regions.off]) - draft.origin)
+    background = OffRegion(draft.live, tracer, draft.exposure, events)
+    return Estimate(background, "off-source", f"off-source, from {regions.description}", events)
+
+
+def _from_faint_events(draft: _Draft) -> Estimate | None:
+    marks = draft.events.marks
+    if len(marks) < 2 * _FEWEST_TRACERS or np.ptp(marks) == 0:
+        return None
+    limit, leak = faint_events(marks)
+    if (faint := int((marks <= limit).sum())) < _FEWEST_TRACERS:
+        return None
+    if leak > _NOTABLE_LEAK:
+        draft.notes.append(
+            f"The events that trace the background hold about {leak:.0%} of the source's own. So a flare would partly "
+            "pass for a change of exposure: p stays valid, but TS and ns come out low. Give a file with a wider field, "
+            "or --exposure, or --background constant if the rate is known to be."
+        )
+    words = f"off-source, from the {faint:,} events least likely to be the source's"
+    return Estimate(FaintEvents(draft.live, draft.exposure, limit, leak), "off-source", words, draft.events)
+
+
+def _off_source(draft: _Draft) -> Estimate:
+    if estimate := _from_region(draft) or _from_faint_events(draft):
+        return estimate
+    raise InputError(
+        f"an off-source background needs a position, probabilities or weights, and at least {_FEWEST_TRACERS} events "
+        "that are not the source's"
+    )
+
+
+def _auto(draft: _Draft) -> Estimate:
+    if draft.choices.quantity in ("distance", "probability"):
+        if estimate := _from_region(draft) or _from_faint_events(draft):
+            return estimate
+        draft.notes.append("There are too few off-source events to follow the background, so it was not estimated.")
+    if draft.exposure:
+        rates = Rates(draft.exposure, draft.exposure)
+        return Estimate(Fixed(rates), "exposure", "proportional to the given exposure", draft.events)
+    return _constant(draft)
+
+
+BACKGROUNDS: dict[str, Callable[[_Draft], Estimate]] = {
+    "auto": _auto,
+    "constant": _constant,
+    "off-source": _off_source,
+    "smooth": _smooth,
+}
+
+
+def _from_curve(draft: _Draft, curve: Curve) -> Estimate:
+    rates = Rates(
+        product_of(Curve.level(draft.live.uptime), curve.counted_from(draft.origin)), draft.exposure or draft.live
+    )
+    return Estimate(Fixed(rates), "given", "the given curve", draft.events)
+
+
+class _Marked(NamedTuple):
+    shown: Bools
+    members: Bools
+    marks: Floats  # of the members
+    weighting: Weighting
+    radius: float = 0.0
+
+
+def _marked(listed: Listed, choices: Choices) -> _Marked:
+    fitted = choices.steady_part == "fitted"
+    shown = np.ones(len(listed.times), bool)
+    if choices.position and listed.directions:
+        distances = separation(listed.directions.ra, listed.directions.dec, choices.position.ra, choices.position.dec)
+        shown = distances <= (choices.radius or math.inf)
+        if choices.quantity == "distance":
+            widths = listed.directions.width
+            radius = min(
+                ON_SIGMAS * float(np.median(widths)), choices.radius or math.inf, float(distances.max()) + 1e-9
+            )
+            members = distances <= radius
+            require(members.any(), f"no event lies within {radius:.2g} degrees of the given position")
+            if not fitted:
+                return _Marked(shown, shown, counted_distance_weights(distances[shown], widths[shown]), Given())
+            marks = psf_over_field(distances[members], widths[members], radius)
+            return _Marked(shown, members, marks, PointAndField(), radius)
+        require(shown.any(), f"no event lies within {choices.radius:.2g} degrees of the given position")
+    values = listed.values[shown]
+    if choices.quantity != "probability":
+        return _Marked(shown, shown, values, Given())
+    if choices.odds:
+        return _Marked(shown, shown, odds_weights(values), Given())
+    if fitted and values.any():
+        return _Marked(shown, shown, values, Probabilities())
+    return _Marked(shown, shown, Probabilities().without_flare(values).weights, Given())
+
+
+def _uptimes(listed: Listed, choices: Choices) -> list[Curve]:
+    """Where a given curve is zero, the detector is not live."""
+    uptimes = [detector.uptime or Curve.level(listed.uptime) for detector in listed.detectors]
+    for curve in (choices.background, choices.exposure):
+        if isinstance(curve, Curve):
+            uptimes = [product_of(uptime, Curve.level(curve.uptime)) for uptime in uptimes]
+    require(all(len(uptime.starts) for uptime in uptimes), "the given curve is zero during all of a file's live time")
+    return uptimes
+
+
+def plan_for(listed: Listed, choices: Choices, limits: SigmaLimits, hypothesis: Hypothesis) -> Plan:
+    require(choices.steady_part in STEADY_PARTS, f"the steady part is fitted or counted, not {choices.steady_part!r}")
+    uptimes = _uptimes(listed, choices)
+    uptime = sum_of(uptimes).uptime
+    origin = float(uptime[0, 0])
+    marked = _marked(listed, choices)
+    order = np.argsort(listed.times[marked.members], kind="stable")
+    members = np.flatnonzero(marked.members)[order]
+    events = Events(listed.times[members] - origin, marked.marks[order], listed.detector[members], np.empty(0))
+    n_total = float(len(members) if choices.n_total is None else choices.n_total)
+    require(len(members) <= n_total < math.inf, "n_total must be finite and at least the number of events")
+
+    exposure = choices.exposure and product_of(Curve.level(uptime), choices.exposure).counted_from(origin)
+    detectors = Detectors([one.counted_from(origin) for one in uptimes], exposure)
+    live = detectors.summed(listed.times - origin, listed.detector)
+    draft = _Draft(listed, choices, origin, members, events, marked.weighting, marked.radius, detectors, live, exposure)
+    chosen = choices.background
+    estimate = _from_curve(draft, chosen) if isinstance(chosen, Curve) else BACKGROUNDS[chosen](draft)
+
+    if isinstance(estimate.background, Smooth) and limits.high is None:
+        limits = limits._replace(high=max(WIDEST * float(np.ptp(uptime)), limits.low or 0.0, limits.step))
+    fitter = ListFitter(hypothesis, limits, max(n_total, 1.0))
+    experiment: KnownList | EstimatedList
+    if isinstance(estimate.background, Fixed) and not marked.weighting.follows_flares:
+        timeline = Timeline.of(origin, estimate.background.known)
+        ends_on_events = not listed.has_uptime
+        experiment = KnownList(listed.times[members], events.marks, uptime, timeline, fitter, ends_on_events)
+    else:
+        experiment = EstimatedList(estimate.events, estimate.background, marked.weighting, fitter)
+    all_live = sum_of(uptimes)
+    livetime = float(np.minimum(all_live.heights, 1) @ (all_live.stops - all_live.starts))
+    return Plan(
+        experiment,
+        origin,
+        uptime,
+        livetime,
+        n_total,
+        marked.shown,
+        members,
+        estimate.name,
+        estimate.description,
+        draft.notes,
+    )

@@ -1,0 +1,73 @@
+"""Several files, chips or detectors. Each has a constant rate while it is live, and their exposures add."""
+
+import numpy as np
+
+from nuflare.analysis.lists.background import Background, Events
+from nuflare.arrays import Floats, Ints
+from nuflare.flares.model.rates import Curve, Rates, between_edges, on_common_pieces, product_of
+
+_FEWEST_SHARED = 20  # events while two detectors are both live, from which their sensitivities can be compared
+_ITERATIONS, _SETTLED = 200, 1e-6
+
+
+class Detectors(Background):
+    """Sensitivities come from the times when several are live, so a flare, which all see, does not bias them.
+
+    Given its time, an event is detector d's with the chance s_d a_d(t) / Σ s a(t). Detectors that are never live
+    together, such as the runs of one night, cannot be compared, and count as equally sensitive.
+    """
+
+    def __init__(self, uptimes: list[Curve], exposure: Curve | None = None) -> None:
+        self.uptimes = uptimes
+        self.exposure = exposure
+        self.edges, heights = on_common_pieces(uptimes)
+        # Pieces with the same detectors live are pooled.
+        self.patterns, self.pattern_of = np.unique(np.array(heights), axis=1, return_inverse=True)
+
+    @property
+    def differ(self) -> bool:
+        """Whether the sum can vary with time."""
+        live = self.patterns[:, self.patterns.any(axis=0)]
+        return live.shape[1] > 1 and bool(((live > 0).sum(axis=0) > 1).any())
+
+    def _sensitivities(self, times: Floats, detector: Ints) -> Floats:
+        from scipy.sparse.csgraph import connected_components
+
+        piece = np.clip(np.searchsorted(self.edges, times, side="right") - 1, 0, len(self.edges) - 2)
+        per_pattern = np.bincount(self.pattern_of.ravel()[piece], minlength=self.patterns.shape[1])
+        counts = np.bincount(detector, minlength=len(self.uptimes)) + 0.5
+        live = self.patterns > 0
+        groups = connected_components((live * per_pattern) @ live.T >= _FEWEST_SHARED, directed=False)[1]
+        sensitivities = np.ones(len(counts))
+        for group in np.flatnonzero(np.bincount(groups) > 1):
+            members = groups == group
+            patterns = self.patterns[members]
+            own = np.ones(members.sum())
+            for _ in range(_ITERATIONS):
+                previous = own
+                own = counts[members] / (patterns @ (per_pattern / np.maximum(own @ patterns, 1e-300)))
+                own /= own.max()
+                if np.abs(own / previous - 1).max() < _SETTLED:
+                    break
+            sensitivities[members] = own
+        return sensitivities
+
+    def summed(self, times: Floats, detector: Ints) -> Curve:
+        if not self.differ:
+            return between_edges(self.edges, self.patterns.max(axis=0)[self.pattern_of.ravel()])
+        return between_edges(
+            self.edges, (self._sensitivities(times, detector) @ self.patterns)[self.pattern_of.ravel()]
+        )
+
+    def rates(self, events: Events, signal: Floats) -> Rates:
+        curve = self.summed(events.times, events.detector)
+        return Rates(curve, product_of(curve, self.exposure) if self.exposure else curve)
+
+    def trial(self, events: Events, rng: np.random.Generator) -> Events:
+        """Times follow the sum, and each goes to a detector by its chance then."""
+        curve = self.summed(events.times, events.detector)
+        times = curve.time_of(np.sort(rng.random(len(events.times))) * curve.total)
+        chances = self._sensitivities(events.times, events.detector)[:, None] * [one.at(times) for one in self.uptimes]
+        reached = np.cumsum(chances, axis=0)
+        detector = (reached[:-1] < rng.random(len(times)) * reached[-1]).sum(axis=0)
+        return events._replace(times=times, marks=rng.permutation(events.marks), detector=detector)

@@ -1,0 +1,112 @@
+"""The background from events that are not the source's. They trace whatever modulates both: orbit, transit, weather.
+
+The exposure follows that curve, so the null hypothesis is a steady source. A trial keeps the times of all events, and
+deals out anew which of them are the source's. So p is right however well or badly the curve follows the truth.
+"""
+
+import numpy as np
+
+from nuflare.analysis.lists.background import Background, Events
+from nuflare.analysis.model_check import ModelCheck, check_labels
+from nuflare.arrays import Bools, Floats
+from nuflare.flares.blend import Blend
+from nuflare.flares.model.blocks import block_rates
+from nuflare.flares.model.rates import Curve, Rates, between_edges, product_of, ratio_of
+
+_MOST_BREAKS = 300  # runs, between which the rate may jump; GTIs that are more numerous are orbits or dead time
+_LEAK = 0.02  # the share of the source's events that the faint ones may hold
+_MOST_CORRECTED = 0.2  # with more, taking a flare out of them would feed on itself
+_WORTH_CORRECTING = 5.0  # events of a flare among them
+
+
+class _Traced(Background):
+    """`tracer` is the tracing events' own exposure, which differs from `live` by the size of their region."""
+
+    def __init__(self, live: Curve, tracer: Curve, exposure: Curve | None) -> None:
+        self.live = live
+        self.tracer = tracer
+        self.exposure = exposure
+        self.breaks = tracer.amounts_before if len(tracer.starts) <= _MOST_BREAKS else np.empty(0)
+
+    def _rates(self, times: Floats, weights: Floats) -> Rates:
+        edges, heights = block_rates(self.tracer.before(times), weights, self.tracer.total, self.breaks)
+        moments = self.tracer.time_of(edges)
+        moments[[0, -1]] = self.live.starts[0], self.live.stops[-1]
+        background = product_of(self.live, between_edges(moments, heights))
+        return Rates(background, self.exposure or background)
+
+
+def _flare_over_background(times: Floats, blend: Blend, shares: Floats, rates: Rates) -> Floats:
+    """At each time, the flares' rate over the background's, among events with these [flare, event] shares."""
+    background = (shares.shape[1] - shares.sum()) * rates.background.nearest(times) / rates.background.total
+    flares = np.zeros(len(times))
+    for peak, amount in zip(blend.peaks, shares.sum(axis=1), strict=True):
+        flares += amount * peak.profile.height(times) / peak.profile.integrals(blend.model)[0]
+    return flares * rates.exposure.nearest(times) / np.maximum(background, 1e-300)
+
+
+class OffRegion(_Traced):
+    """Events in a region of the sky apart from the source's. They are not in the likelihood."""
+
+    def __init__(self, live: Curve, tracer: Curve, exposure: Curve | None, events: Events) -> None:
+        super().__init__(live, tracer, exposure)
+        self.pooled = np.sort(np.concatenate([events.times, events.off_times]))
+        self.sizes = ratio_of(live, tracer)  # of the source's region over the other one
+
+    def rates(self, events: Events, signal: Floats) -> Rates:
+        return self._rates(events.off_times, np.ones(len(events.off_times)))
+
+    def trial(self, events: Events, rng: np.random.Generator) -> Events:
+        """As many as in the data are the source's, each with odds that follow the sizes: Rosén's Pareto sampling."""
+        chances = rng.random(len(self.pooled))
+        keys = chances / (1 - chances) / self.sizes.nearest(self.pooled)
+        on = np.zeros(len(keys), bool)
+        on[np.argpartition(keys, len(events.times) - 1)[: len(events.times)]] = True
+        return events._replace(times=self.pooled[on], marks=rng.permutation(events.marks), off_times=self.pooled[~on])
+
+    def check(self, events: Events, weights: Floats, blend: Blend, rates: Rates) -> ModelCheck:
+        times = np.concatenate([events.times, events.off_times])
+        excess = _flare_over_background(times, blend, blend.shares(), rates)
+        is_on = np.arange(len(times)) < len(events.times)
+        return check_labels(times, is_on, self.sizes.nearest(times) * (1 + excess), excess)
+
+
+def faint_events(marks: Floats) -> tuple[float, float]:
+    """The mark up to which events trace the background, and the share of the source's events that those hold.
+
+    They are the faintest that hold next to none of the source; but at least half of all, if not too many tie.
+    """
+    ordered = np.sort(marks)
+    held = np.cumsum(ordered) / max(ordered.sum(), 1e-300)
+    last = min(max(int(np.searchsorted(held, _LEAK)), len(marks) // 2), len(marks) - 1)
+    limit = float(np.nextafter(ordered[last], -np.inf))
+    if limit < ordered[0]:
+        limit = float(ordered[0])
+    return limit, float(marks[marks <= limit].sum() / max(ordered.sum(), 1e-300))
+
+
+class FaintEvents(_Traced):
+    """The events least likely to be the source's. They stay in the likelihood."""
+
+    def __init__(self, live: Curve, exposure: Curve | None, limit: float, leak: float) -> None:
+        super().__init__(live, live, exposure)
+        self.limit = limit
+        self.follows_flares = leak <= _MOST_CORRECTED
+
+    def _faint(self, events: Events) -> Bools:
+        return events.marks <= self.limit
+
+    def rates(self, events: Events, signal: Floats) -> Rates:
+        """A bright flare must not count as its own background."""
+        faint = self._faint(events)
+        leaked = signal[faint] if signal[faint].sum() > _WORTH_CORRECTING else np.zeros(faint.sum())
+        return self._rates(events.times[faint], 1 - leaked)
+
+    def trial(self, events: Events, rng: np.random.Generator) -> Events:
+        return events._replace(marks=rng.permutation(events.marks))
+
+    def check(self, events: Events, weights: Floats, blend: Blend, rates: Rates) -> ModelCheck:
+        faint = self._faint(events)
+        shares = blend.shares()
+        excess, leak = (_flare_over_background(events.times, blend, shares[:, own], rates) for own in (~faint, faint))
+        return check_labels(events.times, ~faint, (1 + excess) / (1 + leak), excess)

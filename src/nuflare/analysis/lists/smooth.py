@@ -1,0 +1,50 @@
+"""A smooth background that is fitted together with the flares, for counters that have no off-source events."""
+
+import numpy as np
+
+from nuflare.analysis.lists.background import Background, Events, dealt_out
+from nuflare.arrays import Floats
+from nuflare.flares.model.rates import Curve, Rates, between_edges, product_of
+
+DEGREE = 4  # follows a slope and an S-bend; more would follow a long burst too
+WIDEST = 0.1  # of the span: the default limit on σ, since a wider flare cannot be told from the curve
+_STEPS = 200  # that stand for the polynomial
+_NEWTON_STEPS, _CLOSE_ENOUGH = 50, 1e-8
+_PRIOR_WIDTH = 10.0  # of each coefficient, which keeps a fit to very few events finite
+
+
+class Smooth(Background):
+    """ln b(t) is a polynomial, on top of the detectors' own live time."""
+
+    follows_flares = True
+    fitted_with_flares = True
+
+    def __init__(self, live: Curve, exposure: Curve) -> None:
+        self.live = live
+        self.exposure = exposure
+        self.edges = np.linspace(live.starts[0], live.stops[-1], _STEPS + 1)
+        self.livetimes = np.diff(live.before(self.edges))
+        middles = (np.arange(_STEPS) + 0.5) * 2 / _STEPS - 1
+        self.terms = np.polynomial.legendre.legvander(middles, DEGREE)[:, 1:]
+
+    def _curve(self, times: Floats, weights: Floats) -> Curve:
+        """Maximises Σ weight ln b(t), which is concave in the coefficients."""
+        counts = np.histogram(times, self.edges, weights=weights)[0]
+        coefficients = np.zeros(DEGREE)
+        for _ in range(_NEWTON_STEPS):
+            shares = self.livetimes * np.exp(self.terms @ coefficients)
+            shares /= shares.sum()
+            centred = self.terms - shares @ self.terms
+            gradient = counts @ centred - coefficients / _PRIOR_WIDTH**2
+            curvature = counts.sum() * (centred.T * shares) @ centred + np.eye(DEGREE) / _PRIOR_WIDTH**2
+            step = np.linalg.solve(curvature, gradient)
+            coefficients += step / max(np.abs(step).max(), 1.0)
+            if step @ gradient < _CLOSE_ENOUGH:
+                break
+        return product_of(self.live, between_edges(self.edges, np.exp(self.terms @ coefficients)))
+
+    def rates(self, events: Events, signal: Floats) -> Rates:
+        return Rates(self._curve(events.times, 1 - signal), self.exposure)
+
+    def trial(self, events: Events, rng: np.random.Generator) -> Events:
+        return dealt_out(events, self._curve(events.times, np.ones(len(events.times))), rng)

@@ -1,0 +1,155 @@
+"""Do the events look like the fitted background plus flares?
+
+They are counted in 2, 4, 8, … bins of equal expectation, and each binning gets Pearson's χ². The smallest p-value is
+multiplied by the number of tests. That needs no trials, and errs toward passing.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nuflare.arrays import Bools, Floats
+from nuflare.flares.model.rates import Rates
+from nuflare.flares.profiles.base import Profile
+
+FAILS_BELOW = 0.005  # so that well under 1% of clean data fail
+_FEWEST_PER_BIN = 8  # from which χ² holds in its tail
+_HEAVY_SHARE = 0.8  # of the summed weight; the events that hold it are checked on their own too
+_QUIET = 0.1  # the flares' rate over the background's, below which a misfit is the background's
+_MOSTLY_QUIET = 0.5  # of the background has to lie in quiet times, if those are to vouch for it
+
+
+class ModelCheck(NamedTuple):
+    p_value: float
+    cause: str = ""  # of a failure: "background", or "shape" where the data misfit only during the flares
+
+    @property
+    def passed(self) -> bool:
+        return self.p_value >= FAILS_BELOW
+
+
+class Observed(NamedTuple):
+    """Events that share their rates, such as those of one season."""
+
+    times: Floats
+    weights: Floats
+    shares: Floats  # [flare, event]: the probability that the event is that flare's
+    rates: Rates
+
+
+def _chi_squared_p(statistic: float, freedom: int) -> float:
+    from scipy.special import chdtrc
+
+    return float(chdtrc(freedom, statistic))
+
+
+def _binnings(expected: float) -> list[int]:
+    return [2**level for level in range(1, int(np.log2(max(expected / _FEWEST_PER_BIN, 1))) + 1)]
+
+
+def _combined(p_values: list[float]) -> float:
+    return min(1.0, len(p_values) * min(p_values)) if p_values else 1.0
+
+
+def _uniformity(quantiles: Floats) -> list[float]:
+    p_values = []
+    for bins in _binnings(len(quantiles)):
+        counts = np.bincount(np.clip((quantiles * bins).astype(int), 0, bins - 1), minlength=bins)
+        expected = len(quantiles) / bins
+        p_values.append(_chi_squared_p(float(np.square(counts - expected).sum() / expected), bins - 1))
+    return p_values
+
+
+def _quantiles(parts: Sequence[Observed], chosen: Sequence[Bools], profiles: Sequence[Profile]) -> Floats:
+    """The model's cumulative distribution at each chosen event, part after part. It is uniform if the model holds."""
+    places = []
+    offset = 0
+    for part, own in zip(parts, chosen, strict=True):
+        times = part.times[own]
+        amounts = part.shares[:, own].sum(axis=1)
+        background = part.rates.background
+        expected = (len(times) - amounts.sum()) * background.before(times) / background.total
+        for profile, amount in zip(profiles, amounts, strict=True):
+            if amount > 0:
+                expected += amount * profile.seen_before(times, part.rates.exposure)
+        places.append(offset + expected)
+        offset += len(times)
+    return np.concatenate(places) / max(offset, 1)
+
+
+def _heaviest(parts: Sequence[Observed]) -> list[Bools]:
+    weights = np.sort(np.concatenate([part.weights for part in parts]))
+    limit = weights[np.searchsorted(np.cumsum(weights), (1 - _HEAVY_SHARE) * weights.sum())]
+    return [part.weights >= limit for part in parts]
+
+
+def _quiet_quantiles(parts: Sequence[Observed], profiles: Sequence[Profile]) -> Floats:
+    """The same for the background alone, in the times when no flare matters."""
+    quiet_parts = []
+    for part in parts:
+        background = part.rates.background
+        for profile, shares in zip(profiles, part.shares, strict=True):
+            if (during := part.times[shares > _QUIET / (1 + _QUIET)]).size:
+                background = background.without(during.min() - profile.deviation, during.max() + profile.deviation)
+        if len(background.starts):
+            times = part.times[background.at(part.times) > 0]
+            quiet_parts.append(Observed(times, times, np.empty((0, len(times))), Rates(background, background)))
+    everything = [np.ones(len(part.times), bool) for part in quiet_parts]
+    return _quantiles(quiet_parts, everything, []) if quiet_parts else np.empty(0)
+
+
+def check_times(parts: Sequence[Observed], profiles: Sequence[Profile]) -> ModelCheck:
+    """For rates that are known, or estimated with few parameters."""
+    count = sum(len(part.times) for part in parts)
+    if not count:
+        return ModelCheck(1.0)
+    p_values = _uniformity(_quantiles(parts, [np.ones(len(part.times), bool) for part in parts], profiles))
+    heavy = _heaviest(parts)
+    if sum(own.sum() for own in heavy) < 0.5 * count:
+        p_values += _uniformity(_quantiles(parts, heavy, profiles))
+    check = ModelCheck(_combined(p_values))
+    if check.passed:
+        return check
+    quiet = _quiet_quantiles(parts, profiles)
+    background = count - sum(part.shares.sum() for part in parts)
+    telling = max(2 * _FEWEST_PER_BIN, _MOSTLY_QUIET * background) <= len(quiet) < count
+    explained = telling and ModelCheck(_combined(_uniformity(quiet))).passed
+    return check._replace(cause="shape" if explained else "background")
+
+
+def _label_p_values(is_on: Bools, odds: Floats) -> list[float]:
+    """The odds are first scaled to give the number of labels that there are."""
+    from scipy.optimize import brentq
+
+    if is_on.all() or not is_on.any():
+        return []
+    odds = odds / np.median(odds)
+
+    def chances(log_scale: float) -> Floats:
+        return 1 / (1 + np.exp(-log_scale) / odds)
+
+    expected = chances(brentq(lambda log_scale: chances(log_scale).sum() - is_on.sum(), -300, 300))
+    variances = expected * (1 - expected)
+    places = (np.cumsum(variances) - 0.5 * variances) / variances.sum()
+    p_values = []
+    for bins in _binnings(variances.sum()):
+        own = np.minimum((places * bins).astype(int), bins - 1)
+        residuals = np.bincount(own, is_on - expected, bins)
+        p_values.append(_chi_squared_p(float((residuals**2 / np.bincount(own, variances, bins)).sum()), bins - 1))
+    return p_values
+
+
+def check_labels(times: Floats, is_on: Bools, odds: Floats, excess: Floats) -> ModelCheck:
+    """For an off-source background: given its time, is each event the source's as often as the model's odds say?
+
+    That does not depend on the estimated curve. `excess` is the flares' rate over the background's.
+    """
+    order = np.argsort(times, kind="stable")
+    check = ModelCheck(_combined(_label_p_values(is_on[order], odds[order])))
+    if check.passed:
+        return check
+    quiet = order[excess[order] < _QUIET]
+    telling = _MOSTLY_QUIET * (~is_on).sum() <= (~is_on[quiet]).sum() and len(quiet) < len(order)
+    explained = telling and ModelCheck(_combined(_label_p_values(is_on[quiet], odds[quiet]))).passed
+    return check._replace(cause="shape" if explained else "background")

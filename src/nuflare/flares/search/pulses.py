@@ -1,0 +1,221 @@
+"""The best pulse. The Gaussian scan proposes places. There, μ is searched in steps, the rest by Newton's method."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nuflare.arrays import Floats
+from nuflare.compiled.decorators import allocating, inner, kernel
+from nuflare.compiled.helpers import FALSE, TRUE, ZERO, clamp, count_below
+from nuflare.flares.model.exposure import offset_from_live
+from nuflare.flares.model.likelihood import INDEX, NU_CEILING, NU_FLOOR, STRENGTH
+from nuflare.flares.model.pulse import DECAY, RISE, PulsePoint, log_ratio
+from nuflare.flares.model.series import Model, Series, fill_basis, fill_weights
+from nuflare.flares.search.best import list_cells, take_best
+from nuflare.flares.search.grid import Grid
+from nuflare.flares.search.listing import slack_below
+from nuflare.flares.search.newton import Work, climber, new_work
+
+# The `shapes` part of `make validate` checks these.
+_SLACK = 0.3  # the share of a pulse's ln Λ that the best Gaussian in its place may lack
+_MOST_CELLS = 200
+# Pulses like a Gaussian (μ, σ): the shift of the peak, the rise and the decay, in σ.
+_STARTS = ((-1.0, 0.2, 1.1), (-0.3, 0.8, 0.8), (1.2, 1.6, 0.2))
+_HOPEFUL, _HOPEFUL_SHARE = 1.5, 0.15  # of ln Λ, that moving μ may still gain
+_FIRST_STEP, _MOST_STEPS = 0.3, 200  # of the two widths' sum
+_SETTLED = 0.004  # loss of ln Λ a step to either side
+_HOPS = 8  # events on either side of an edge, and as many heavy ones, that are tried as a sharp edge
+_HOP_REACH = 2.0  # of the two widths' sum
+_HOP_HOPE = 1.0
+
+
+class PulseHill(NamedTuple):
+    series: Series
+    model: Model
+    mu: float
+    low: PulsePoint
+    high: PulsePoint
+    exact: bool
+
+
+class Found(NamedTuple):
+    log_ratio: float
+    mu: float
+    point: PulsePoint
+    converged: bool
+
+
+@inner
+def _evaluate(hill: PulseHill, point: PulsePoint, work: Work) -> float:
+    for index in (STRENGTH, RISE, DECAY):
+        work.room_below[index] = math.log(point[index] / hill.low[index])
+        work.room_above[index] = math.log(hill.high[index] / point[index])
+    work.room_below[INDEX] = point.gamma - hill.low.gamma
+    work.room_above[INDEX] = hill.high.gamma - point.gamma
+    return log_ratio(hill.series, hill.model, hill.mu, point, hill.exact, work.derivatives)
+
+
+@inner
+def _confined(hill: PulseHill, point: PulsePoint) -> PulsePoint:
+    low, high = hill.low, hill.high
+    return PulsePoint(
+        clamp(point.nu, low.nu, high.nu),
+        clamp(point.rise, low.rise, high.rise),
+        clamp(point.decay, low.decay, high.decay),
+        clamp(point.gamma, low.gamma, high.gamma),
+    )
+
+
+@inner
+def _move(hill: PulseHill, anchor: PulsePoint, step: Floats, share: float) -> PulsePoint:
+    nu = anchor.nu * math.exp(share * step[STRENGTH])
+    rise = anchor.rise * math.exp(share * step[RISE])
+    decay = anchor.decay * math.exp(share * step[DECAY])
+    return _confined(hill, PulsePoint(nu, rise, decay, anchor.gamma + share * step[INDEX]))
+
+
+_climb = climber(_evaluate, _move)
+
+
+@inner
+def _fit_at(hill: PulseHill, mu: float, start: PulsePoint, rival: float, work: Work) -> Found:
+    """The best pulse that peaks at `mu`. In a gap, both its sides have to reach live time."""
+    mu = clamp(mu, 0.0, hill.model.exposure.span)
+    depth = abs(offset_from_live(hill.model.exposure, mu))
+    low = PulsePoint(hill.low.nu, max(hill.low.rise, depth), max(hill.low.decay, depth), hill.low.gamma)
+    if low.rise > hill.high.rise or low.decay > hill.high.decay:
+        return Found(-math.inf, mu, start, FALSE)
+    here = PulseHill(hill.series, hill.model, mu, low, hill.high, hill.exact)
+    value, point, converged = _climb(here, _confined(here, start), rival, work)
+    return Found(value, mu, point, converged)
+
+
+@inner
+def _walk(hill: PulseHill, best: Found, step: float, rival: float, work: Work) -> Found:
+    """Move μ uphill, in steps that halve wherever neither side is better."""
+    direction = 1.0
+    for _ in range(_MOST_STEPS):
+        worst = 0.0
+        moved = False
+        for _side in range(2):
+            tried = _fit_at(hill, best.mu + direction * step, best.point, best.log_ratio, work)
+            if tried.log_ratio > best.log_ratio + 1e-6:
+                best = tried
+                moved = True
+                break
+            worst = max(worst, best.log_ratio - tried.log_ratio)
+            direction = -direction
+        if moved:
+            step *= 1.3
+        elif worst < _SETTLED or best.log_ratio + worst + _SETTLED < rival or step < 1e-6 * hill.low.rise:
+            break
+        else:
+            step *= 0.5
+    return best
+
+
+@inner
+def _try_edge(hill: PulseHill, best: Found, around: Found, time: float, rival: float, work: Work) -> Found:
+    """A sudden rise, and a sudden end, at one event."""
+    point = around.point
+    whole = point.rise + point.decay
+    sudden_rise = PulsePoint(point.nu, hill.low.rise, max(point.decay + around.mu - time, 0.5 * whole), point.gamma)
+    sudden_end = PulsePoint(point.nu, max(point.rise + time - around.mu, 0.5 * whole), hill.low.decay, point.gamma)
+    for start in (sudden_rise, sudden_end):
+        needed = max(best.log_ratio, rival) - _HOP_HOPE
+        tried = _fit_at(hill, time, start, needed, work)
+        if tried.log_ratio > needed:
+            step = 0.5 * min(tried.point.rise, tried.point.decay)
+            tried = _walk(hill, tried, step, max(best.log_ratio, rival), work)
+            best = tried if tried.log_ratio > best.log_ratio else best
+    return best
+
+
+@allocating
+def _hop(hill: PulseHill, around: Found, rival: float, work: Work) -> Found:
+    """A pulse with a sudden edge has a maximum at every event, so the likely ones are tried in turn."""
+    times = hill.series.times
+    point = around.point
+    reach = _HOP_REACH * (point.rise + point.decay)
+    low = count_below(times, around.mu - reach, ZERO, len(times))
+    high = count_below(times, around.mu + reach, low, len(times))
+    weights = np.empty(high - low + _HOPS)
+    fill_basis(hill.model, point.gamma, work.derivatives.basis)
+    fill_weights(hill.series, work.derivatives.basis, low, high, weights)
+    nearest = count_below(times, around.mu, low, high)
+    best = around
+    for event in range(max(nearest - _HOPS, low), min(nearest + _HOPS, high)):
+        best = _try_edge(hill, best, around, times[event], rival, work)
+        weights[event - low] = 0.0
+    for _ in range(_HOPS):
+        heaviest = ZERO
+        for event in range(high - low):
+            heaviest = event if weights[event] > weights[heaviest] else heaviest
+        if high == low or weights[heaviest] == 0:
+            break
+        weights[heaviest] = 0.0
+        best = _try_edge(hill, best, around, times[low + heaviest], rival, work)
+    return best
+
+
+@allocating
+def _hill(series: Series, model: Model, widths: tuple[float, float], exact: bool) -> PulseHill:
+    low = PulsePoint(NU_FLOOR, widths[0], widths[0], model.gamma_min)
+    high = PulsePoint(NU_CEILING * series.n_total, widths[1], widths[1], model.gamma_max)
+    return PulseHill(series, model, 0.0, low, high, exact)
+
+
+@inner
+def _hope(value: float) -> float:
+    return (1 - _HOPEFUL_SHARE) * value - _HOPEFUL
+
+
+@kernel
+def best_pulse(series: Series, model: Model, grid: Grid, widths: tuple[float, float]) -> Found:
+    """The pulse of highest ln Λ, whose rise and decay lie between those widths."""
+    hill = _hill(series, model, widths, FALSE)
+    work = new_work()
+    cells, tally = list_cells(series, model, grid, 0.0, FALSE, _SLACK)
+    best = Found(0.0, 0.0, hill.low, TRUE)
+    hopped = np.full((_MOST_CELLS, 2), np.nan)
+    for taken in range(min(tally.listed, _MOST_CELLS)):
+        cell, score, _ = take_best(cells, tally.listed)
+        if score < best.log_ratio - slack_below(best.log_ratio, _SLACK) - 1:
+            break
+        local = Found(-math.inf, cell.mu, hill.low, FALSE)
+        for shift, rise, decay in _STARTS:
+            start = PulsePoint(cell.nu, rise * cell.sigma, decay * cell.sigma, cell.gamma)
+            tried = _fit_at(hill, cell.mu + shift * cell.sigma, start, -math.inf, work)
+            step = _FIRST_STEP * (tried.point.rise + tried.point.decay)
+            tried = _walk(hill, tried, step, max(_hope(best.log_ratio), local.log_ratio), work)
+            local = tried if tried.log_ratio > local.log_ratio else local
+        known = False
+        for mu, value in hopped[:taken]:
+            known |= (
+                abs(local.mu - mu) < 0.1 * min(local.point.rise, local.point.decay)
+                and abs(local.log_ratio - value) < 0.05
+            )
+        hopped[taken, 0] = local.mu
+        hopped[taken, 1] = local.log_ratio
+        while not known and local.log_ratio > max(_hope(best.log_ratio), 0.0):
+            before = local.log_ratio
+            local = _hop(hill, local, best.log_ratio, work)
+            known = local.log_ratio < before + 0.05
+        best = local if local.log_ratio > best.log_ratio else best
+    if not best.log_ratio > 0:
+        return best
+    return _fit_at(_hill(series, model, widths, TRUE), best.mu, best.point, -math.inf, work)
+
+
+@kernel
+def climb_pulse(
+    series: Series, model: Model, mu: float, start: PulsePoint, low: PulsePoint, high: PulsePoint, moves: bool
+) -> Found:
+    """The nearest maximum between two bounds. μ stays unless it `moves`."""
+    work = new_work()
+    if moves:
+        hill = PulseHill(series, model, mu, low, high, FALSE)
+        step = _FIRST_STEP * (start.rise + start.decay) / math.sqrt(max(start.nu, 1.0))
+        _, mu, start, _ = _walk(hill, _fit_at(hill, mu, start, -math.inf, work), step, -math.inf, work)
+    return _fit_at(PulseHill(series, model, mu, low, high, TRUE), mu, start, -math.inf, work)

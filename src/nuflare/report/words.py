@@ -1,0 +1,146 @@
+"""A result in words: its subject, its times, and the sentence that heads it."""
+
+import math
+from pathlib import PurePath
+from typing import NamedTuple
+
+from nuflare.results.flare import Flare
+from nuflare.results.records import Fit, Result, Sensitivity, Sky
+from nuflare.trials.significance import PValue
+from nuflare.units.dates import calendar_date
+from nuflare.units.names import SECONDS_PER_DAY
+from nuflare.units.times import MJD, readable_duration
+
+THRESHOLD_NAMES = {
+    "sensitivity": "90% sensitivity",
+    "discovery_3sigma": "3σ discovery potential",
+    "discovery_5sigma": "5σ discovery potential",
+    "upper_limit": "90% upper limit",
+}
+_COMPATIBLE = 0.05
+
+
+class TimeZero(NamedTuple):
+    mjd: float
+    name: str
+
+
+def decimals(precision: float) -> int:
+    return min(max(1 - math.floor(math.log10(precision)), 0), 12) if precision > 0 else 2
+
+
+def time_unit(result: Result) -> str:
+    return str(result.settings.get("time_unit", MJD))
+
+
+def time_zero(result: Result) -> TimeZero | None:
+    """The trigger, or the start of short data."""
+    return TimeZero(**result.settings["time_zero"]) if "time_zero" in result.settings else None
+
+
+def date_of(time: float, precision: float, result: Result) -> str:
+    date = calendar_date(time, precision)
+    return f"{date} {result.settings.get('time_scale', 'UTC')}" if ":" in date else date
+
+
+def moment(time: float, width: float, result: Result) -> str:
+    """To a precision that suits a flare of that width."""
+    unit = time_unit(result)
+    text = f"{time:.{decimals(width / 3)}f}"
+    if unit != MJD:
+        return f"time {text} {unit}".strip()
+    beside = [date_of(time, width / 10, result)]
+    if zero := time_zero(result):
+        seconds = (time - zero.mjd) * SECONDS_PER_DAY
+        side = "after" if seconds >= 0 else "before"
+        beside.append(f"{abs(seconds):,.{decimals(width * SECONDS_PER_DAY / 3)}f} s {side} {zero.name}")
+    return f"MJD {text} ({', '.join(filter(None, beside))})" if any(beside) else f"MJD {text}"
+
+
+def _flare_phrase(flare: Flare, result: Result) -> str:
+    unit = time_unit(result)
+    strength = f"{flare.ns:,.1f} signal events"
+    if flare.gamma is not None:
+        strength += f" with spectral index {flare.gamma:.2f}"
+    if flare.shape == "steady":
+        return strength
+    if flare.start is not None and flare.stop is not None:
+        return (
+            f"{strength} from {moment(flare.start, flare.sigma, result)} to {moment(flare.stop, flare.sigma, result)}"
+        )
+    if flare.shape == "gaussian":
+        return f"{strength} around {moment(flare.mu, flare.sigma, result)}, σ = {readable_duration(flare.sigma, unit)}"
+    return (
+        f"{strength}, peaking at {moment(flare.peak, flare.sigma, result)}, T90 = {readable_duration(flare.t90, unit)}"
+    )
+
+
+def failed_check(result: Result) -> str:
+    check = result.model_check
+    if not check or check["passed"]:
+        return ""
+    chance = f"p = {check['p_value']:.1g}" if check["p_value"] > 1e-15 else "p < 1e-15"
+    finding = f"the data do not look like the fitted background plus flares ({chance})"
+    return f"The model check failed: {finding}. {check['advice']}"
+
+
+def _verdict(result: Result, significance: PValue | None, lead: str = "") -> str:
+    if failed_check(result):
+        return "under a model that does not fit, no significance can be claimed for it"
+    if significance is None:
+        return "no trials were run, so its significance is unknown"
+    if significance.value > _COMPATIBLE and not significance.is_limit:
+        return f"{lead}that is compatible with background, {significance}"
+    return f"{lead}the chance that background does as well is {significance}"
+
+
+def place(name: str, ra: float, dec: float) -> str:
+    return name or f"RA {ra:.3f}°, Dec {dec:.3f}°"
+
+
+def subject(result: Result) -> str:
+    if source := result.settings.get("source"):
+        return place(**source)
+    data = result.settings.get("data", "the event list")
+    first, *others = data if isinstance(data, list) else [data]
+    return (PurePath(first).name or first) + (f" and {len(others)} more" if others else "")
+
+
+def _sky_sentence(result: Sky) -> str:
+    if not result.hotspots or not result.hotspots[0].flares:
+        return "No position has an excess over background."
+    best = result.hotspots[0]
+    found = f"{place(best.name, best.ra, best.dec)}, with {_flare_phrase(best.flares[0], result)}"
+    polar = " It lies on a pile-up of misreconstructed tracks at the pole." if best.on_pile_up else ""
+    return (
+        f"The best position is {found}; {_verdict(result, result.significance, 'allowing for all positions, ')}.{polar}"
+    )
+
+
+def _fit_sentence(result: Fit) -> str:
+    where = f"{'in' if result.kind == 'fit' else 'at'} {subject(result)}"
+    if not result.flares or result.flares[0].ns == 0:
+        return f"No {'significant flare' if result.settings.get('flares') == 'auto' else 'excess'} was found {where}."
+    flare = result.flares[0]
+    kind = (
+        "steady source" if flare.shape == "steady" else "best flare" if "method" in result.settings else "fixed flare"
+    )
+    lead = f"The {kind}" if len(result.flares) == 1 else f"The best of {len(result.flares)} flares"
+    verdict = _verdict(result, result.significance)
+    return f"{lead} {where} has {_flare_phrase(flare, result)} (TS = {result.ts:.1f}); {verdict}."
+
+
+def _sensitivity_sentence(result: Sensitivity) -> str:
+    needed = result.thresholds["sensitivity"]
+    return f"At {subject(result)} the 90% sensitivity is {needed.events:.2f} ± {needed.events_error:.2f} signal events."
+
+
+def sentence(result: Result) -> str:
+    if isinstance(result, Sensitivity):
+        found = _sensitivity_sentence(result)
+    elif isinstance(result, Sky):
+        found = _sky_sentence(result)
+    else:
+        assert isinstance(result, Fit)
+        found = _fit_sentence(result)
+    return f"{failed_check(result)} {found}".strip()

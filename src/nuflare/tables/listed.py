@@ -1,0 +1,154 @@
+"""An event list as it was given, and the steps that settle which events count and when."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from nuflare.arrays import Bools, Floats, Ints
+from nuflare.detector.sky import Source
+from nuflare.errors import InputError, require
+from nuflare.flares.model.rates import Curve, merge_intervals
+from nuflare.flares.model.rounding import is_crowded, span_of_stamps, spread, written_step
+from nuflare.tables.time_frame import TimeFrame
+from nuflare.units.names import DAYS_PER, Amount
+from nuflare.units.times import CLOCK_STEPS, MJD, as_moment, as_pair, convert, readable_duration
+
+
+class Directions(NamedTuple):
+    ra: Floats
+    dec: Floats
+    width: Floats  # σ of the point-spread function, degrees
+
+
+class Detector(NamedTuple):
+    """A file, or one of its chips."""
+
+    name: str
+    uptime: Curve | None
+    frame_time: float = 0.0  # as the header states it
+    pointing: Source | None = None
+
+
+@dataclass(frozen=True)
+class Listed:
+    """One array element per event, in the order given."""
+
+    stamps: Floats
+    times: Floats  # the stamps, spread over their step if they are rounded
+    values: Floats  # S/B or source probabilities
+    detector: Ints
+    detectors: list[Detector]
+    directions: Directions | None = None
+    unit: str = ""
+    kept: str = ""  # as in TimeFrame
+    frame: TimeFrame | None = None  # of the first file
+    trigger: float | None = None
+    step: float = 0.0
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def has_uptime(self) -> bool:
+        return self.detectors[0].uptime is not None
+
+    @property
+    def uptime(self) -> Floats:
+        """When any detector is live; where that is not known, from the first event to the last."""
+        if not self.has_uptime:
+            spans_time = len(self.times) and np.ptp(self.times) > 0
+            name = self.detectors[0].name
+            require(spans_time, f"{name}: the events span no time, so the background rate is unknown; give the uptime")
+            return np.array([[self.times.min(), self.times.max()]])
+        return merge_intervals(np.concatenate([one.uptime.uptime for one in self.detectors if one.uptime]))
+
+    def take(self, kept: Bools) -> "Listed":
+        directions = self.directions and Directions(*(column[kept] for column in self.directions))
+        columns = {name: getattr(self, name)[kept] for name in ("stamps", "times", "values", "detector")}
+        return replace(self, directions=directions, **columns)
+
+    def noting(self, note: str) -> "Listed":
+        return replace(self, notes=[*self.notes, note])
+
+
+def with_rounding_undone(listed: Listed) -> Listed:
+    """With the step of the time stamps; and where many events share one, with each spread over its step."""
+    times = listed.stamps.copy()
+    detectors = list(listed.detectors)
+    largest = spread_over = 0.0
+    for number, detector in enumerate(detectors):
+        own = listed.detector == number
+        stamps = np.sort(listed.stamps[own])
+        step = max(written_step(stamps, CLOCK_STEPS if listed.unit == MJD else ()), detector.frame_time)
+        largest = max(largest, step)
+        if not step or not is_crowded(stamps):
+            continue
+        uptime = detector.uptime or Curve.level(span_of_stamps(stamps, step))
+        moved = spread(listed.stamps[own], step, uptime, listed.values[own])
+        times[own] = moved.times
+        spread_over = max(spread_over, step)
+        if len(detectors) == 1:
+            detectors[number] = detector._replace(uptime=uptime)
+    listed = replace(listed, times=times, detectors=detectors, step=largest)
+    if not spread_over:
+        return listed
+    return listed.noting(
+        f"Many events share a time stamp, in steps of {readable_duration(spread_over, listed.unit)}. They were spread "
+        "at random within their steps, and no flare is fitted narrower than a step."
+    )
+
+
+def live_events(listed: Listed) -> Bools:
+    live = np.ones(len(listed.times), bool)
+    for number, detector in enumerate(listed.detectors):
+        if detector.uptime:
+            own = listed.detector == number
+            live[own] = detector.uptime.at(listed.times[own]) > 0
+    return live
+
+
+def _readings(ends: list[Amount], listed: Listed) -> dict[str, Floats]:
+    """What the two ends may mean, the likeliest first, each under the words for the note that it needs."""
+    numbers = np.array([end.number for end in ends])
+    frame = listed.frame
+    if not any(end.unit in DAYS_PER for end in ends):
+        if any(end.unit == MJD for end in ends):
+            require(
+                listed.unit in (MJD, "d", ""), f"the events' times in {listed.unit} have no date; give --time-epoch"
+            )
+        bare = frame and not any(end.unit for end in ends) and np.isfinite(numbers).all()
+        return {"": numbers} | (
+            {f"the file's own times, in {frame.unit}": frame.convert(numbers)} if frame and bare else {}
+        )
+    unit = next(end.unit for end in ends if end.unit in DAYS_PER)
+    require(all(end.unit != MJD for end in ends), "the time range mixes a date with a duration")
+    lengths = np.array([convert(Amount(end.number, end.unit or unit), listed.unit, "the time range") for end in ends])
+    if listed.unit != MJD:
+        return {"": lengths}
+    readings = {} if listed.trigger is None else {"counting from the trigger": listed.trigger + lengths}
+    if frame and np.isfinite(lengths).all():
+        readings["the file's own times"] = frame.convert(lengths / DAYS_PER[frame.unit])
+    return readings | {"MJDs": lengths, "counting from the start of the data": listed.uptime[0, 0] + lengths}
+
+
+def within_time_range(listed: Listed, time_range: object) -> tuple[Listed, list[float]]:
+    """The events and the uptime in a range, and that range in the events' unit."""
+    ends = [as_moment(end, "the time range") for end in as_pair(time_range, "time range")]
+    uptime = listed.uptime
+    for meaning, (start, stop) in _readings(ends, listed).items():
+        require(start < stop, f"the time range must start before it stops, but is {start:g} to {stop:g}")
+        if not np.diff(np.clip(uptime, start, stop)).any():
+            continue
+        cut = [(one.uptime or Curve.level(uptime)).between(start, stop) for one in listed.detectors]
+        live = np.array([len(curve.starts) > 0 for curve in cut])
+        inside = listed.take((listed.times >= start) & (listed.times <= stop) & live[listed.detector])
+        detectors = [
+            one._replace(uptime=curve) for one, curve in zip(listed.detectors, cut, strict=True) if len(curve.starts)
+        ]
+        inside = replace(inside, detectors=detectors, detector=(np.cumsum(live) - 1)[inside.detector])
+        return inside.noting(f"The time range was read as {meaning}.") if meaning else inside, [
+            float(start),
+            float(stop),
+        ]
+    span = f"{uptime[0, 0]:.10g} to {uptime[-1, 1]:.10g}"
+    span = f"MJD {span}" if listed.unit == MJD else f"{span} {listed.unit}".strip()
+    raise InputError(f"the time range holds no live time; the data run from {span}")

@@ -1,0 +1,123 @@
+"""What a file's own time values mean: section 9 of the FITS standard, and OGIP memo 93-003."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nuflare.arrays import Floats
+from nuflare.errors import InputError, require
+from nuflare.tables.header import Header
+from nuflare.units.dates import DateError, parse_dates
+from nuflare.units.names import DAYS_PER, SECONDS_PER_DAY, standard_unit
+from nuflare.units.scales import standard_scale, tai_minus_utc, to_utc
+from nuflare.units.times import JD_OFFSET, MJD
+
+UNIX_EPOCH = 40587.0
+_FITS_UNITS = {"a": "yr", "ta": "yr", "ba": "yr"}  # the tropical and Besselian year differ by 2e-5
+_AWAY_FROM_EARTH = {"SOL": "barycentric", "BAR": "barycentric", "HEL": "heliocentric"}
+
+
+@dataclass(frozen=True)
+class TimeFrame:
+    """A value v in the file stands for the moment epoch + offset + v unit, in the scale."""
+
+    source: str
+    unit: str
+    epoch: float | None  # MJD
+    scale: str = "utc"
+    offset: float = 0.0  # days
+    kept: str = ""  # such as "barycentric TDB": times that have no UTC, since they are not those at the detector
+    counts_leap_seconds: bool = False  # of an epoch in UTC
+
+    @property
+    def result_unit(self) -> str:
+        return self.unit if self.epoch is None else MJD
+
+    def convert(self, values: Floats) -> Floats:
+        """To MJD in UTC where the epoch is known and the times are not `kept`."""
+        if self.epoch is None:
+            return values + self.offset / DAYS_PER[self.unit] if self.offset else values
+        whole, fraction = divmod(self.epoch, 1)
+        days = (values + self.offset / DAYS_PER[self.unit]) * DAYS_PER[self.unit] + fraction
+        if self.kept or not days.size:
+            return whole + days
+        if self.counts_leap_seconds:
+            ahead = tai_minus_utc(self.epoch)
+            if any(tai_minus_utc(whole + end) != ahead for end in (days.min(), days.max())):
+                return to_utc(whole, days + ahead / SECONDS_PER_DAY, "tai", self.source)
+        return to_utc(whole, days, self.scale, self.source)
+
+
+def time_unit(text: str, source: str) -> str:
+    unit = standard_unit(text)
+    unit = _FITS_UNITS.get(unit, unit)
+    require(unit in DAYS_PER, f"{source}: unknown time unit {text!r}")
+    return unit
+
+
+def keyword_unit(header: Header) -> str:
+    """That of TSTART, TIMEZERO, TIMEDEL and the like."""
+    return time_unit(header.text("TIMEUNIT") or "s", f"{header.source}, TIMEUNIT")
+
+
+def header_epoch(header: Header) -> float | None:
+    if epoch := header.split_number("MJDREF"):
+        return sum(epoch)
+    if epoch := header.split_number("JDREF"):
+        return epoch[0] - JD_OFFSET + epoch[1]
+    if "DATEREF" not in header:
+        return None
+    try:
+        return float(parse_dates([header.text("DATEREF")])[0])
+    except DateError as error:
+        raise InputError(f"{header.source}, DATEREF: {error}") from None
+
+
+def header_offset(header: Header) -> float:
+    """Days. TIMEOFFS is the standard's name for OGIP's TIMEZERO, so a file that has both means one offset."""
+    offset = header.number("TIMEOFFS") or sum(header.split_number("TIMEZERO", "TIMEZER") or ())
+    return offset * DAYS_PER[keyword_unit(header)] if offset else 0.0
+
+
+def header_scale(header: Header, column: int) -> str:
+    """A column's own scale goes before TIMESYS."""
+    if own := standard_scale(header.text(f"TCTYP{column + 1}")):
+        return own
+    name = header.text("TIMESYS") or "UTC"
+    scale = "utc" if name.upper() in ("MJD", "JD", "TJD") else standard_scale(name)  # OGIP allows a format here
+    if scale is None:
+        raise InputError(f"{header.source}: unknown time scale {name!r} in TIMESYS")
+    return scale
+
+
+def kept_as(header: Header, column: int) -> str:
+    scale = header_scale(header, column)
+    places = [header.word(key)[:3] for key in (f"TRPOS{column + 1}", "TREFPOS", "TIMEREF") if key in header]
+    away = [_AWAY_FROM_EARTH[place] for place in places if place in _AWAY_FROM_EARTH]
+    if not places and scale in ("tdb", "tcb"):  # scales that serve no other purpose
+        away = ["barycentric"]
+    return f"{away[0]} {scale.upper()}" if away else ""
+
+
+def header_frame(header: Header, column: int, unit: str) -> TimeFrame:
+    epoch = header_epoch(header)
+    scale = header_scale(header, column)
+    # Seconds since an epoch are elapsed ones, leap seconds too. Unix time alone skips them.
+    elapsed = scale == "utc" and header.word("TIMESYS").startswith("UTC") and DAYS_PER[unit] < 1
+    return TimeFrame(
+        source=header.source,
+        unit=unit,
+        epoch=epoch,
+        scale=scale,
+        offset=header_offset(header),
+        kept=kept_as(header, column),
+        counts_leap_seconds=elapsed and epoch != UNIX_EPOCH,
+    )
+
+
+def column_values(header: Header, column: int, stored: Floats) -> Floats:
+    """A column may have a linear coordinate of its own: value = TCRVL + TCDLT (stored − TCRPX)."""
+    reference, step, pixel = (header.number(f"{key}{column + 1}") for key in ("TCRVL", "TCDLT", "TCRPX"))
+    if reference is None and step is None:
+        return stored
+    return (reference or 0.0) + (step or 1.0) * (stored - np.float64(pixel or 0.0))

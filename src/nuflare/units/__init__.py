@@ -1,0 +1,1 @@
+"""Times, durations, angles and energies as people write them."""
