@@ -7,7 +7,7 @@ export NUFLARE_TEST_DATA NUFLARE_MAKE_RELEASE
 TXS := $(NUFLARE_TEST_DATA)/icecube/txs2018
 DEV := .venv/bin
 
-.PHONY: demo test lint bench validate clean
+.PHONY: demo test test-lowest lint bench validate clean
 
 # The real TXS 0506+056 flare where that release is at hand, or else the paper's simulated example.
 demo: .venv-demo/installed
@@ -19,6 +19,13 @@ endif
 
 test: lint
 	$(DEV)/pytest -n 2 --dist loadfile
+
+# Every direct dependency at the lowest version that pyproject.toml allows.
+test-lowest:
+	$(PYTHON) -m venv --clear build/lowest
+	$(PYTHON) tests/lowest.py > build/lowest.txt
+	build/lowest/bin/pip install --quiet --constraint build/lowest.txt --editable '.[test]'
+	build/lowest/bin/pytest -n 2 --dist loadfile
 
 lint: .venv/installed
 	$(DEV)/ruff check .

@@ -1,11 +1,14 @@
 """What the measurements share: the stand-in release, and running and printing parts."""
 
+import multiprocessing
 import os
 import subprocess
 import sys
 import time
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
+
+import numpy as np
 
 import nuflare
 
@@ -31,6 +34,13 @@ def stand_in_folder(layout="dr1"):
 @cache
 def stand_in(seasons=None):
     return nuflare.open_dataset(stand_in_folder(), seasons)
+
+
+def in_processes(function, count, *arguments):
+    """`function(*arguments, seed)` for each seed, on all cores."""
+    first = function(*arguments, 0)  # which loads the kernels, once for all
+    with multiprocessing.get_context("fork").Pool() as pool:
+        return np.array([first, *pool.map(partial(function, *arguments), range(1, count), 4)])
 
 
 def print_table(headers, rows):

@@ -27,7 +27,7 @@ def _allowed(live, mu, sigma):
 
 
 @numba.njit(cache=True, fastmath=True)
-def _best_strength(x, n_total):
+def best_strength(x, n_total):
     """The largest ln Λ over ns, by bisection on the slope of the paper's mixture."""
     if x.sum() <= 1:
         return 0.0
@@ -54,7 +54,7 @@ def _cell(times, weights, groups, acceptances, n_total, mu, sigma):
     integrals = np.array([_integral(runs, mu, sigma) for runs in groups])
     best, best_row = 0.0, 0
     for row in range(len(weights)):
-        value = _best_strength(weights[row, low:high] * profile / (acceptances[row] * integrals).sum(), n_total)
+        value = best_strength(weights[row, low:high] * profile / (acceptances[row] * integrals).sum(), n_total)
         if value > best:
             best, best_row = value, row
     return best, best_row

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from astropy.time import Time
 from commands import run_json
 
 import nuflare
+from nuflare.detector.sky import separation
 from nuflare.releases.download import release_folder
 from nuflare.tables.source_lists import read_targets
 
@@ -100,3 +102,45 @@ def test_antares_at_random_positions_gives_uniform_p_values(real):
 
 def test_the_pile_up_at_the_south_pole_is_no_flare(real):
     assert nuflare.FlareSearch(nuflare.open_dataset(real / "icecube/3year"), nuflare.Source(0, -90)).fit().ts < 20
+
+
+CRAB = nuflare.Source(83.633, 22.014)
+STEADY = {
+    "H.E.S.S. Crab": ("hess*/*_023*.gz", {"source": CRAB}),
+    "HAWC Crab": ("hawc/*.gz", {"source": CRAB}),
+    "Galactic centre": ("fermi/*gc*.gz", {"source": nuflare.Source(266.417, -29.008)}),
+    "pulsar": ("fermi/*GEO*.fits", {"probability_column": "PSRJ0030+0451"}),
+}
+
+
+@pytest.mark.parametrize("name", STEADY)
+def test_steady_sources_are_no_discovery(real, name):
+    pattern, options = STEADY[name]
+    fit = nuflare.fit_table(sorted(real.glob(f"other/{pattern}")), trials=199, **options)
+    assert fit.p_value > 0.01 and fit.settings["background"] == "off-source"
+
+
+@pytest.mark.parametrize("pattern", ["hawc/*.gz", "fermi/*gc*.gz", "fermi/*GEO*.fits", "xray/J0218*", "xray/xmm*"])
+def test_without_a_position_the_model_check_fails(real, pattern):
+    fit = nuflare.fit_table(next(real.glob(f"other/{pattern}")))
+    assert not fit.model_check["passed"] and repr(fit).startswith("The model check failed")
+
+
+def test_x_ray_files(real):
+    assert nuflare.fit_table(next(real.glob("other/xray/xmm*"))).livetime * 86400 == pytest.approx(5135, abs=1)
+    assert "particle shower" in nuflare.fit_table(next(real.glob("other/xray/xte*"))).warnings[-1]
+    with pytest.raises(nuflare.InputError, match="binned light curve"):
+        nuflare.fit_table(next(real.glob("other/xray/LightCurve*")))
+    header = fits.getheader(chandra := real / "other/xray/chandra_test.fits", "EVENTS")
+    target = nuflare.Source(header["RA_TARG"], header["DEC_TARG"])
+    assert nuflare.fit_table(chandra, source=target, radius="2 arcmin", trials=99).p_value > 0.01
+
+
+def test_the_known_sources_lie_where_the_catalogues_put_them(real):
+    listed = [target.source for path in sorted(real.glob("catalogues/*20*")) for target in read_targets(path)[0]]
+    offsets = []
+    for source in (one for one in listed if one.name not in ("LMC", "SMC")):  # which are degrees across
+        with suppress(nuflare.InputError):
+            known = nuflare.Source.from_name(source.name)
+            offsets.append(separation(known.ra, known.dec, source.ra, source.dec))
+    assert len(offsets) > 40 and max(offsets) < 0.25

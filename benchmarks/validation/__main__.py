@@ -6,8 +6,25 @@ from benchmarks.validation.calibration import bias, coverage, false_alarms, unif
 from benchmarks.validation.injection import injection
 from benchmarks.validation.maximum import maximum
 from benchmarks.validation.power import sensitivity
+from benchmarks.validation.rates import empty_sky, model_check, recovery, shapes, steady_sources
 from benchmarks.validation.sky import injected_sky, scrambled_sky
 
 run_parts(
-    [maximum, agreement, uniformity, false_alarms, coverage, bias, injection, sensitivity, injected_sky, scrambled_sky]
+    [
+        maximum,
+        agreement,
+        uniformity,
+        false_alarms,
+        coverage,
+        bias,
+        injection,
+        sensitivity,
+        injected_sky,
+        scrambled_sky,
+        steady_sources,
+        model_check,
+        recovery,
+        shapes,
+        empty_sky,
+    ]
 )

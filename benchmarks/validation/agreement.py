@@ -41,7 +41,7 @@ def agreement():
 
         def search(row=row, **hypothesis):
             source = nuflare.Source(row["ra"], row["dec"])
-            return nuflare.FlareSearch(stand_in(row["seasons"]), source, **hypothesis)
+            return nuflare.FlareSearch(stand_in(row["seasons"]), source, background="constant", **hypothesis)
 
         fixed = search(mu=flare["mu"], sigma=flare["sigma"], gamma_range=(1, 5)).fit(intervals=False)
         best = search(sigma_range=(1, 300), gamma_range=(1, 5)).fit(intervals=False).ts

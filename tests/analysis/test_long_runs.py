@@ -97,3 +97,22 @@ def test_a_scan_resumes_and_refuses_other_data(sky, tmp_path):
     assert nuflare.scan_sky(sky, 16, **options).to_dict() == whole
     with pytest.raises(nuflare.InputError, match=r"\(data\)"):
         nuflare.scan_sky(sky.inject(TXS, nuflare.Injection(1)), 16, **options)
+
+
+def test_workers_with_another_nuflare_are_refused(client, monkeypatch):
+    monkeypatch.setattr("nuflare.trials.cluster.package_fingerprint", lambda: "another")
+    with pytest.raises(nuflare.InputError, match=r"Dask worker.*Install the same"):
+        nuflare.fit_flares(np.sqrt(np.arange(100)), trials=10, client=client)
+
+
+def test_a_killed_client_leaves_nothing_on_the_scheduler(release, client):
+    def held():
+        return client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
+
+    wait_for(lambda: not held())
+    search = ("search", release, "--source", TXS, "--trials", 10**6, "--scheduler", client.scheduler.address)
+    with subprocess.Popen(command_line(*search), stderr=subprocess.DEVNULL) as doomed:
+        wait_for(held)
+        doomed.kill()
+    wait_for(lambda: not held())
+    assert not client.list_datasets()

@@ -21,6 +21,7 @@ from nuflare.flares.model.series import NO_SPECTRA, TERMS, UNIT_ACCEPTANCE, Mode
 from nuflare.flares.profiles.base import Profile
 from nuflare.flares.profiles.box import Box
 from nuflare.flares.profiles.gaussian import Gaussian
+from nuflare.flares.profiles.pulse import Pulse
 
 
 @numba.njit
@@ -49,7 +50,7 @@ def test_the_profile_is_normalised_over_any_uptime(seed, log_sigma):
     rng, sigma = np.random.default_rng(seed), 10**log_sigma
     uptime = random_uptime(rng, 1000, 0.3)
     model, mu = Model(build_exposure([Curve.level(uptime)]), UNIT_ACCEPTANCE, 0.0, 0.0), live_times(rng, 1, uptime)[0]
-    norm = gaussian_odds(Series(np.zeros(1), np.ones(1), NO_SPECTRA, 1.0), model, Point(1.0, mu, sigma, 0.0)).norm
+    norm = gaussian_odds(Series(np.zeros(1), np.ones(1), NO_SPECTRA, 1.0), model, 1.0, mu, sigma, 0.0)[2]
     assert norm == pytest.approx(np.diff(ndtr((uptime - mu) / sigma)).sum() * sigma * np.sqrt(2 * np.pi), rel=1e-5)
 
 
@@ -82,7 +83,7 @@ def test_derivatives_match_differences():
     assert derivatives.hessian == pytest.approx(np.array(hessian), abs=5e-3)
 
 
-@pytest.mark.parametrize("profile", [Gaussian(140.0, 12.0), Box(120.0, 170.0)])
+@pytest.mark.parametrize("profile", [Gaussian(140.0, 12.0), Box(120.0, 170.0), Pulse(60.0, 4.0, 11.0)])
 def test_a_profiles_formulas_agree_with_each_other_and_with_its_kernels(profile):
     rng = np.random.default_rng(0)
     grid = np.linspace(0, 300, 300_001)

@@ -14,6 +14,7 @@ from commands import run
 
 import nuflare
 from nuflare.releases import download
+from nuflare.releases.server import ATTEMPTS
 
 
 class Dataverse(BaseHTTPRequestHandler):
@@ -42,12 +43,23 @@ class Dataverse(BaseHTTPRequestHandler):
             archive.writestr("MANIFEST.TXT", manifest)
         return stream.getvalue()
 
+    def refuse(self, status, headers, body):
+        self.send_response(status)
+        for name, value in {**headers, "Content-Length": str(len(body))}.items():
+            self.send_header(name, value)
+        self.end_headers()
+        self.wfile.write(body)
+
     def do_GET(self):
         url, server = urlsplit(self.path), self.server
         server.asked.append(url.path)
         fault = server.faults.pop(0) if server.faults else None
+        if not self.headers["User-Agent"].startswith("nuflare/"):
+            return self.send_error(403)
         if isinstance(fault, int):
             return self.send_error(fault)
+        if isinstance(fault, tuple):
+            return self.refuse(*fault)
         if url.path.endswith("/files"):
             body = self.listing()
         elif "format=original" not in url.query and not url.path.endswith(".zip"):
@@ -71,7 +83,7 @@ def server(release, tmp_path, monkeypatch):
         monkeypatch.setenv("NUFLARE_MIRROR", f"http://127.0.0.1:{server.server_port}")
         monkeypatch.setenv("NUFLARE_CACHE_DIR", str(tmp_path))
         monkeypatch.setenv("no_proxy", "127.0.0.1")
-        monkeypatch.setattr(download, "FIRST_WAIT", 0)
+        monkeypatch.setattr("nuflare.releases.server.FIRST_WAIT", 0)
         yield server
         server.shutdown()
 
@@ -98,7 +110,7 @@ def test_faults_are_retried(server, faults):
 
 
 def test_a_failure_leaves_no_release_and_says_what_to_do(server):
-    server.bundled, server.faults = 2, [None, None, *["spoilt"] * download.ATTEMPTS]
+    server.bundled, server.faults = 2, [None, None, *["spoilt"] * ATTEMPTS]
     with pytest.raises(nuflare.InputError, match=r"by hand from https://doi.org/10.7910/DVN/VKL316"):
         nuflare.fetch("icetracks-dr1")
     assert not download.release_folder("icetracks-dr1").exists()
@@ -116,3 +128,33 @@ def test_a_short_bundle_downloaded_by_hand_is_recognised(server, tmp_path):
     server.bundled = 3
     with pytest.raises(nuflare.InputError, match=r"lacks uptime/IC79_exp.*cut the download short"):
         nuflare.open_dataset(nuflare.fetch("txs2018") / "txs2018.zip")
+
+
+def test_retry_after_is_honoured(server, monkeypatch):
+    waits = []
+    monkeypatch.setattr("nuflare.releases.server.time.sleep", waits.append)
+    server.faults = [(429, {"Retry-After": "17"}, b"")]
+    assert_whole(nuflare.fetch("icetracks-dr1"), server)
+    assert waits == [17]
+
+
+@pytest.mark.parametrize(
+    ("answer", "message"),
+    [
+        ((404, {}, b'{"status": "ERROR", "message": "Version 2.0 not found"}'), "404.*Version 2.0 not found"),
+        ((202, {}, b""), "202.*firewall"),
+        ((503, {"Retry-After": "7200"}, b"<p>Down for maintenance</p>"), "Down for maintenance.*120 minutes"),
+    ],
+)
+def test_a_refusal_is_passed_on(server, answer, message):
+    server.faults = [answer] * ATTEMPTS
+    with pytest.raises(nuflare.InputError, match=message):
+        nuflare.fetch("icetracks-dr1")
+
+
+def test_the_version_is_in_the_request_the_cache_and_the_result(server):
+    latest, first = nuflare.fetch("icetracks-dr2"), nuflare.fetch("icetracks-dr2", version="1.0")
+    assert (latest.name, first.name) == ("icetracks-dr2-2.0", "icetracks-dr2-1.0")
+    assert [path.split("/versions/")[1][:3] for path in server.asked] == ["2.0", "2.0", "1.0", "1.0"]
+    fit = nuflare.FlareSearch(nuflare.open_dataset("icetracks-dr2@1.0"), "TXS 0506+056").fit(intervals=False)
+    assert fit.settings["release_version"] == "1.0"

@@ -17,9 +17,10 @@ from astropy.time import Time
 
 import nuflare
 from nuflare import errors
-from nuflare.tables.event_lists import Reading, read_event_list
+from nuflare.tables.event_lists import Reading, read_event_files
 from nuflare.tables.source_lists import read_targets
-from nuflare.tables.times import TimeHints, read_uptime
+from nuflare.tables.times import TimeHints
+from nuflare.tables.uptime import read_uptime
 
 TIMES, WEIGHTS = [57000.125, 57001.5, 57002.75, 57003.25], [0.5, 2.25, 10.0, 1.5]
 SAMPLES = {
@@ -31,10 +32,10 @@ SAMPLES = {
 
 def read(kind, given):
     if kind == "events":
-        events = read_event_list([given], None, Reading())
-        return list(zip(events.times, events.weights, strict=True))
+        events = read_event_files([given], None, Reading()).listed
+        return list(zip(events.times, events.values, strict=True))
     if kind == "uptime":
-        return list(map(tuple, read_uptime(given, TimeHints()).values))
+        return list(map(tuple, read_uptime(given, TimeHints()).runs.values))
     return [(target.source.name, target.source.ra, target.source.dec) for target in read_targets(given)[0]]
 
 
@@ -168,7 +169,7 @@ def test_angles(tmp_path, text):
         ("events", "mjd,sob\n1,2\n2,1\n3,1,7\n", "line 4: 3 values"),
         ("events", "mjd\tsob\n57,000\t1\n57,001\t2\n", "decimals or thousands"),
         ("events", "mjd;sob\n1,5;2\n2,5;1\n3.5;1\n", "line 4.*decimal mark"),
-        ("events", "date,sob\n01/02/2024,1\n", "line 2.*ISO date"),
+        ("events", "date,sob\n01/02/2024,1\n", "day.*month"),
         ("events", "1 2\n3 4\n", "no header"),
         ("events", "", "empty"),
         ("events", gzip.compress(b"mjd\n1\n2\n" * 99, mtime=0)[:-9], "truncated"),

@@ -67,7 +67,7 @@ def _with_poisson_spread(limits: Range, ns: float, n_total: float) -> Range:
     return ns - math.hypot(ns - limits[0], spread - skew), ns + math.hypot(limits[1] - ns, spread + skew)
 
 
-def _ranked(blend: Blend, refitted: float) -> list[Peak]:
+def _ranked(blend: Blend) -> list[Peak]:
     """The flares, best first, each with the ln Λ that is lost without it. That is never more than all have."""
     peaks = blend.ranked()
     if len(peaks) > 1 and blend.dilution > 1 + _GOOD_PART:
@@ -76,7 +76,7 @@ def _ranked(blend: Blend, refitted: float) -> list[Peak]:
         gains = [max(ordered.gain_without(number), 0.0) for number in range(len(peaks))]
         peaks = [peak._replace(log_ratio=peak.log_ratio - gain) for peak, gain in zip(peaks, gains, strict=True)]
         peaks.sort(key=lambda peak: peak.log_ratio, reverse=True)
-    total = blend.log_ratio() + refitted
+    total = blend.log_ratio()
     return [peak if peak.log_ratio <= total else peak._replace(log_ratio=total) for peak in peaks]
 
 
@@ -99,16 +99,12 @@ def describe(
     origin: float,
     detail: Detail,
     mean_yield: Callable[[float], float] | None = None,
-    refitted: float = 0.0,
+    ranked: list[Peak] | None = None,
 ) -> tuple[tuple[Flare, ...], Columns]:
-    """The flares and the best one's likelihood surface.
-
-    `mean_yield` gives events per day and flux, by gamma. `refitted` is what ln Λ gains, mostly below 0, from the steady
-    source and the background being others without the flares.
-    """
+    """The flares and the best one's likelihood surface. `mean_yield` gives events per day and flux, by gamma."""
     flares = []
     grid: Columns = {}
-    peaks = _ranked(blend, refitted)
+    peaks = ranked or _ranked(blend)
     for number, peak in enumerate(peaks):
         flare = _bare_flare(fitter, blend, peak, origin)
         if mean_yield:

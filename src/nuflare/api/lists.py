@@ -28,6 +28,7 @@ from nuflare.trials.runner import Client, Execution, check_trials
 from nuflare.units.times import MJD, DurationRange, TimeRange, as_pair, duration_in, readable_duration
 
 _SHORT_DATA = 2.0  # days, up to which seconds from the start are easier to read than MJDs
+_SHOWER = "1 ms"
 
 
 @dataclass(kw_only=True, slots=True)
@@ -94,7 +95,7 @@ def run(
     outcome = experiment.outcome(whole=options.intervals or checks)
     fit = outcome.fit
     origin = layout.origin + outcome.timeline.origin
-    flares, surface = describe(fit.fitter, fit.blend, origin, Detail(options.intervals), refitted=outcome.refitted)
+    flares, surface = describe(fit.fitter, fit.blend, origin, Detail(options.intervals), ranked=outcome.ranked)
     settings["sigma_range"] = list(fit.fitter.sigma_range)
     probabilities = np.zeros(len(layout.stamps))
     probabilities[fit.events if layout.places is None else layout.places[fit.events]] = fit.blend.probabilities()
@@ -141,6 +142,14 @@ def time_zero_at_start(unit: str, uptime: Floats) -> Settings:
     if unit == MJD and uptime[-1, 1] - uptime[0, 0] <= _SHORT_DATA:
         return {"time_zero": {"mjd": float(uptime[0, 0]), "name": "the start"}}
     return {}
+
+
+def _shower_note(result: FitResult, unit: str) -> list[str]:
+    if not (unit and result.flares) or min(flare.sigma for flare in result.flares) > duration_in(
+        _SHOWER, unit, "a shower"
+    ):
+        return []
+    return [f"A flare is narrower than {_SHOWER}. In a counter, that often is a particle shower and no source."]
 
 
 def fit_listed(
@@ -199,5 +208,5 @@ def fit_listed(
         result.settings["time_scale"] = listed.kept
     if listed.step:
         result.settings["time_step"] = listed.step
-    result.warnings = (*listed.notes, *plan.notes)
+    result.warnings = (*listed.notes, *plan.notes, *_shower_note(result, listed.unit))
     return result

@@ -89,10 +89,12 @@ def _try(lines: list[str], delimiter: str) -> tuple[tuple[float, ...], Layout]:
         if is_unit_row and not units and known < filled(cells):
             units = cells
             start = number + 1
-        elif known or (rows[number] and not headers and not any(rows[number + 1 : first - bool(units)])):
+        elif known > sum(map(names.is_known, headers)) or (
+            rows[number] and not headers and not any(rows[number + 1 : first - bool(units)])
+        ):
             headers = cells
             start = start if units else number + 1
-            if known:
+            if known and (rows[number] or known == filled(cells)):  # a comment may hold a known word by chance
                 break
     if not headers:
         # Broken rows at the top belong to the data, so that they are reported and not skipped as a title.
@@ -117,5 +119,5 @@ def _try(lines: list[str], delimiter: str) -> tuple[tuple[float, ...], Layout]:
 def find_layout(lines: list[str]) -> Layout:
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0].strip("\r\n"))):
         return _try(["", *lines[1:]], declared[1])[1]
-    present = [mark for mark in _DELIMITERS if mark == " " or any(mark in line for line in lines)]
+    present = [mark for mark in _DELIMITERS if mark in ", " or any(mark in line for line in lines)]
     return max((_try(lines, delimiter) for delimiter in present), key=lambda tried: tried[0])[1]

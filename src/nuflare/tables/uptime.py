@@ -17,6 +17,7 @@ from nuflare.units.times import MJD, convert
 _ROUNDING = 1e-3  # by which a run's live time may exceed its length
 _FLAGS = {"true": True, "t": True, "yes": True, "y": True, "1": True, "good": True}
 _FLAGS |= {"false": False, "f": False, "no": False, "n": False, "0": False, "bad": False}
+_MJDS = (40_000, 80_000)  # from 1968 to 2077
 
 
 class Uptime(NamedTuple):
@@ -65,7 +66,8 @@ def _durations(table: Table, column: int, start: Times) -> Floats:
     table.check(values >= 0, column, "is a negative duration")
     where = f"{table.source}, {table.label(column)}"
     unit = time_unit(table.unit(column), where) if table.unit(column) else start.frame.unit if start.frame else ""
-    return values * convert(Amount(1.0, unit), start.unit or unit, where)
+    like_mjds = len(values) and _MJDS[0] < start.values.min() and start.values.max() < _MJDS[1]
+    return values * convert(Amount(1.0, unit), start.unit or (MJD if like_mjds else unit), where)
 
 
 def _flags(table: Table, column: int) -> Bools:

@@ -11,7 +11,9 @@ from nuflare.analysis.lists.known import TRIAL, Outcome, block_for, fingerprint_
 from nuflare.analysis.lists.steady import Weighed, Weighting
 from nuflare.analysis.model_check import ModelCheck
 from nuflare.arrays import Records
+from nuflare.flares.blend import Blend
 from nuflare.flares.hypothesis import Hypothesis
+from nuflare.flares.profiles.base import Peak
 from nuflare.flares.profiles.choices import SHAPES
 from nuflare.trials.engine import Batch
 
@@ -24,7 +26,6 @@ class _State(NamedTuple):
     fit: ListFit
     weighed: Weighed
     timeline: Timeline
-    refitted: float = 0.0  # as in Outcome
 
 
 @dataclass
@@ -65,51 +66,80 @@ class EstimatedList:
             total += np.log(timeline.rates.background.nearest(events.times)).sum()
         return float(total)
 
-    def _turn(self, events: Events, state: _State) -> _State:
+    def _turn(self, events: Events, state: _State, sweeps: int) -> _State:
         """Refit the steady source and the rates beside the flares, and then the flares."""
         blend = state.fit.blend
         weighed = self.weighting.beside(events.marks, state.weighed, blend.odds)
         timeline = state.timeline
         if self.background.follows_flares:
             timeline = Timeline.of(0.0, self.background.rates(events, blend.probabilities()))
-        return _State(self.fitter.refit(state.fit, events.times, weighed.weights, timeline), weighed, timeline)
+        return _State(self.fitter.refit(state.fit, events.times, weighed.weights, timeline, sweeps), weighed, timeline)
 
-    def _fit(self, events: Events) -> _State:
-        """TS = 2 ln of the likelihood with flares over that without, each with its own best steady source and rates."""
+    def _statistic(self, events: Events, state: _State) -> float:
+        """2 ln of the likelihood, up to a constant."""
+        return state.fit.statistic + 2 * self._log_background(events, state.weighed, state.timeline)
+
+    def _settled(self, events: Events, state: _State, sweeps: int = 1) -> _State:
+        """With no sweeps, the flares stay as they are."""
+        reached = self._statistic(events, state)
+        for _ in range(_MOST_TURNS if state.fit.blend.peaks else 0):
+            turned = self._turn(events, state, sweeps)
+            if not turned.fit.blend.peaks:
+                break
+            state = turned
+            before = reached
+            reached = self._statistic(events, state)
+            if abs(reached - before) < _SETTLED:
+                break
+        return state
+
+    def _searched(self, events: Events, fitter: ListFitter, weighed: Weighed, timeline: Timeline) -> _State:
+        return _State(fitter.fit(events.times, weighed.weights, timeline, whole=True), weighed, timeline)
+
+    def _fit(self, events: Events) -> tuple[_State, float]:
+        """With TS: 2 ln of the likelihood with flares over that without, each with its best steady source and rates."""
         weighed = self.weighting.without_flare(events.marks)
         timeline = Timeline.of(0.0, self.background.rates(events, np.zeros(len(events.times))))
-        state = _State(self.fitter.fit(events.times, weighed.weights, timeline, whole=True), weighed, timeline)
         if not (self.weighting.follows_flares or self.background.follows_flares):
-            return state
-        null = self._log_background(events, weighed, timeline)
-
-        def statistic(state: _State) -> float:
-            return state.fit.statistic + 2 * (self._log_background(events, state.weighed, state.timeline) - null)
-
-        reached = state.fit.statistic
+            state = self._searched(events, self.fitter, weighed, timeline)
+            return state, state.fit.statistic
+        null = 2 * self._log_background(events, weighed, timeline)
+        if self.hypothesis.flares != 1 and self.background.fitted_with_flares:
+            # The brightest flare bends the curve without flares, and further ones would be spent on that bend.
+            single = self.with_hypothesis(replace(self.hypothesis, flares=1, auto_level=None)).fitter
+            _, weighed, timeline = self._settled(events, self._searched(events, single, weighed, timeline))
+        state = self._searched(events, self.fitter, weighed, timeline)
         for search in range(_MOST_SEARCHES):
-            searched = reached
-            for _ in range(_MOST_TURNS if state.fit.blend.peaks else 0):
-                turned = self._turn(events, state)
-                if not turned.fit.blend.peaks:
-                    break
-                state = turned
-                before = reached
-                reached = statistic(state)
-                if abs(reached - before) < _SETTLED:
-                    break
-            if abs(reached - searched) < _WORTH_A_SEARCH or search == _MOST_SEARCHES - 1:
+            searched = self._statistic(events, state)
+            state = self._settled(events, state)
+            if abs(self._statistic(events, state) - searched) < _WORTH_A_SEARCH or search == _MOST_SEARCHES - 1:
                 break
-            anew = self.fitter.fit(events.times, state.weighed.weights, state.timeline, whole=True)
-            if anew.statistic < state.fit.statistic + _SETTLED:
+            anew = self._searched(events, self.fitter, state.weighed, state.timeline)
+            if anew.fit.statistic < state.fit.statistic + _SETTLED:
                 break
-            state = state._replace(fit=anew)
-            reached = statistic(state)
-        return state._replace(fit=state.fit._replace(statistic=reached), refitted=0.5 * (reached - state.fit.statistic))
+            state = anew
+        return state, self._statistic(events, state) - null if state.fit.blend.peaks else state.fit.statistic
+
+    def _ranked(self, state: _State, statistic: float) -> list[Peak]:
+        """Each flare with the ln Λ that is lost without it, once the steady source and the rates have adjusted."""
+        blend = state.fit.blend
+        total = blend.log_ratio() + 0.5 * (statistic - state.fit.statistic)
+        if len(blend.peaks) == 1:
+            return [blend.peaks[0]._replace(log_ratio=total)]
+        peaks = []
+        for number, peak in enumerate(blend.peaks):
+            others = Blend(blend.series, blend.model, blend.peaks[:number] + blend.peaks[number + 1 :])
+            held = state.fit.statistic + 2 * (others.log_ratio() - blend.log_ratio())
+            without = state._replace(fit=state.fit._replace(statistic=held, blend=others))
+            without = self._settled(self.events, without, sweeps=0)
+            lost = 0.5 * (self._statistic(self.events, state) - self._statistic(self.events, without))
+            peaks.append(peak._replace(log_ratio=min(lost, total)))
+        return sorted(peaks, key=lambda peak: peak.log_ratio, reverse=True)
 
     def outcome(self, whole: bool) -> Outcome:
-        state = self._fit(self.events)
-        return Outcome(state.fit, state.weighed.weights, state.timeline, state.refitted)
+        state, statistic = self._fit(self.events)
+        fit = state.fit._replace(statistic=statistic)
+        return Outcome(fit, state.weighed.weights, state.timeline, self._ranked(state, statistic))
 
     def check(self, outcome: Outcome) -> ModelCheck:
         return self.background.check(self.events, outcome.weights, outcome.fit.blend, outcome.timeline.rates)
@@ -118,5 +148,5 @@ class EstimatedList:
         results = np.empty(len(batch.numbers), TRIAL)
         for index, number in enumerate(batch.numbers):
             events = self.background.trial(self.events, np.random.default_rng([batch.seed, number]))
-            results["ts"][index] = self._fit(events).fit.statistic
+            results["ts"][index] = self._fit(events)[1]
         return results

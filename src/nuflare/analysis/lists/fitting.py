@@ -162,9 +162,9 @@ class ListFitter(NamedTuple):
             statistic += 2 * (blend.log_ratio() - found)
         return ListFit(statistic, fitter, blend, reached)
 
-    def refit(self, fit: ListFit, times: Floats, weights: Floats, timeline: Timeline) -> ListFit:
+    def refit(self, fit: ListFit, times: Floats, weights: Floats, timeline: Timeline, sweeps: int) -> ListFit:
         """The same flares, adjusted to new weights or rates."""
         fitter = Fitter(timeline.model, fit.fitter.hypothesis, fit.fitter.grids)
         blend = Blend(self.series(times, weights, timeline), timeline.model, fit.blend.peaks)
-        fitter.backfit(blend, sweeps=1)
+        fitter.backfit(blend, sweeps)
         return ListFit(fit.statistic + 2 * (blend.log_ratio() - fit.blend.log_ratio()), fitter, blend, slice(None))

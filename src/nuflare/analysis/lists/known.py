@@ -10,6 +10,7 @@ from nuflare.analysis.model_check import ModelCheck, Observed, check_times
 from nuflare.arrays import Floats, Records, record
 from nuflare.flares.fitter import shared_grids
 from nuflare.flares.hypothesis import Hypothesis
+from nuflare.flares.profiles.base import Peak
 from nuflare.flares.profiles.choices import SHAPES
 from nuflare.trials.engine import Batch
 from nuflare.trials.runner import BLOCK
@@ -33,7 +34,7 @@ class Outcome:
     fit: ListFit
     weights: Floats
     timeline: Timeline
-    refitted: float = 0.0  # the part of ln Λ that is due to the steady source and the background
+    ranked: list[Peak] | None = None  # where the flares' own TS does not follow from the blend alone
 
 
 @dataclass

@@ -6,7 +6,7 @@ from nuflare.analysis.lists.background import Background, Events, dealt_out
 from nuflare.arrays import Floats
 from nuflare.flares.model.rates import Curve, Rates, between_edges, product_of
 
-DEGREE = 4  # follows a slope and an S-bend; more would follow a long burst too
+DEGREE = 3  # follows a slope and an S-bend; more would follow a long burst too
 WIDEST = 0.1  # of the span: the default limit on σ, since a wider flare cannot be told from the curve
 _STEPS = 200  # that stand for the polynomial
 _NEWTON_STEPS, _CLOSE_ENOUGH = 50, 1e-8

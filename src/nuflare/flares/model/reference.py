@@ -1,9 +1,13 @@
 """The likelihood and EM in plain NumPy: slow, short, and what the tests hold the kernels equal to."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 from scipy.special import ndtr
 
 from nuflare.arrays import Floats
+
+_MIDPOINTS = 20_000
 
 
 def profile_density(times: Floats, uptime: Floats, mu: float, sigma: float) -> Floats:
@@ -19,6 +23,24 @@ def mixture_ts(times: Floats, weights: Floats, uptime: Floats, flares: Floats, n
     background = 1 - sum(ns for _, _, ns in flares) / n_total
     listed = np.log(background + signal * weights * np.diff(uptime).sum()).sum()
     return float(2 * (listed + (n_total - len(times)) * np.log(background)))
+
+
+def ts_with_rates(
+    times: Floats, weights: Floats, steps: Floats, profiles: Sequence[Callable[[Floats], Floats]], ns: Sequence[float]
+) -> float:
+    """TS = 2 Σ ln(1 − Σ ns/N + w Σ ns f(t) / (N b(t))), with f ∝ h(t) a(t).
+
+    `steps` has (start, stop, b, a) rows, and each profile is a function h(t), which is integrated by midpoints.
+    """
+    starts, stops, background, exposure = steps.T
+    step = np.searchsorted(starts, times, side="right") - 1
+    density = background[step] / (background @ (stops - starts))
+    midpoints = starts[:, None] + (stops - starts)[:, None] * (np.arange(_MIDPOINTS) + 0.5) / _MIDPOINTS
+    signal = np.zeros(len(times))
+    for profile, events in zip(profiles, ns, strict=True):
+        norm = profile(midpoints).mean(axis=1) @ (exposure * (stops - starts))
+        signal += events * profile(times) * exposure[step] / norm
+    return float(2 * np.log(1 - sum(ns) / len(times) + weights * signal / (len(times) * density)).sum())
 
 
 def em(

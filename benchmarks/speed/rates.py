@@ -1,0 +1,59 @@
+"""What rates that change with time cost."""
+
+import tracemalloc
+from functools import partial
+
+import numpy as np
+
+import nuflare
+from benchmarks.common import TXS, print_table, stand_in
+from benchmarks.speed.timing import one_core, readable, seconds, trial_seconds
+from tests.samples import flare_series
+
+
+def _curve(points, span):
+    edges = np.linspace(0, span, points + 1)
+    return np.column_stack([edges[:-1], edges[1:], 1 + 0.3 * np.sin(edges[1:] / 58)])
+
+
+def _fit(per_year, points, trials=0):
+    times, weights, uptime = flare_series(0, per_year=per_year)
+    curves = {"exposure": _curve(points, uptime[0, 1])} if points else {}
+    return partial(
+        nuflare.fit_flares, times, weights, uptime=uptime, sigma_range=(5, 300), trials=trials, jobs=1, **curves
+    )
+
+
+def _cost(call):
+    """Seconds, and the peak of what Python, NumPy and the kernels allocate."""
+    duration = seconds(call, 5)
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return np.array([duration, peak])
+
+
+def rates():
+    """A trial with varying rates over one with constant rates; and ten times the events or the curve's points."""
+    with one_core():
+        pairs = {
+            "A list of 21,000 events, a curve of 1,000 steps": [
+                seconds(_fit(1900, n, 1000), 3) / 1000 for n in (0, 1000)
+            ]
+        }
+        for dec in (TXS.dec, -40):
+            searches = [
+                nuflare.FlareSearch(stand_in(), nuflare.Source(77, dec), background=b) for b in ("constant", "auto")
+            ]
+            pairs[f"The stand-in at Dec {dec:.0f}°"] = list(map(trial_seconds, searches))
+        growth = {
+            "21,000 → 210,000 events": _cost(_fit(19_000, 1000)) / _cost(_fit(1900, 1000)),
+            "10,000 → 100,000 steps": _cost(_fit(1900, 100_000)) / _cost(_fit(1900, 10_000)),
+        }
+    rows = [
+        (name, readable(constant), readable(varying), f"{varying / constant:.2f}×")
+        for name, (constant, varying) in pairs.items()
+    ]
+    print_table(["Trial", "Constant", "Varying", "Ratio"], rows)
+    print_table(["Fit", "Time", "Memory"], [(name, *(f"{r:.1f}×" for r in ratios)) for name, ratios in growth.items()])
