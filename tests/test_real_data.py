@@ -144,3 +144,12 @@ def test_the_known_sources_lie_where_the_catalogues_put_them(real):
             known = nuflare.Source.from_name(source.name)
             offsets.append(separation(known.ra, known.dec, source.ra, source.dec))
     assert len(offsets) > 40 and max(offsets) < 0.25
+
+
+def test_a_gamma_ray_burst_as_pulses_on_a_smooth_background(real):
+    options = {"shape": "pulse", "background": "smooth", "flares": 2, "intervals": False}
+    fit = nuflare.fit_table(real / "other/fermi/glg_tte_n6_bn110721200_v00.fit", **options)
+    early = fit.events["time"] < fit.settings["time_zero"]["mjd"]
+    counts = sum(flare.ns for flare in fit.flares)
+    assert counts == pytest.approx(19_400, rel=0.1) and fit.events["probability"][early].sum() < 0.01 * counts
+    assert fit.model_check["passed"]

@@ -51,14 +51,15 @@ def model_check():
 
 
 def _recovered(events, steady, seed):
-    flare = varying.fit(varying.observation("orbit", seed, steady, 20_000, events, sigma=100.0)).flares[0]
-    truth = {"ns": events, "sigma": 100.0}
+    sigma = 100.0 if events > 30 else 15.0  # a wider flare of 30 events would vanish in the steady source
+    flare = varying.fit(varying.observation("orbit", seed, steady, 20_000, events, sigma=sigma)).flares[0]
+    truth = {"ns": events, "sigma": sigma}
     covered = [flare.intervals[name][0] <= value <= flare.intervals[name][1] for name, value in truth.items()]
-    return flare.ns / events - 1, flare.sigma / 100 - 1, *covered
+    return flare.ns / events - 1, flare.sigma / sigma - 1, *covered
 
 
 def recovery():
-    """400 flares of each size under an orbit, with σ = 1% of the span, among 1,100 background events."""
+    """400 flares of each size under an orbit, among 1,100 background events."""
 
     def rows():
         for steady in (0, 2000):

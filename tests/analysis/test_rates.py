@@ -132,7 +132,7 @@ def seasonal(sky, seed):
     events = season.events.take(rng.integers(0, season.events.size, 150_000))
     times, turns = live_times(rng, events.size, season.uptime), rng.random(events.size)
     south = events.dec < -30
-    chance = (1 + 0.5 * np.cos(2 * np.pi * times / 365.25) * south) * (1 + 0.5 * np.cos(2 * np.pi * turns)) / 2.25
+    chance = np.exp(0.4 * np.cos(2 * np.pi * times / 365.25) * south) * (1 + 0.5 * np.cos(2 * np.pi * turns)) / 2.25
     events = events._replace(time=times, ra=360 * ((times / 0.99726956634 - turns) % 1))
     events = events._replace(dec=np.clip(events.dec + rng.normal(0, 0.5, events.size), -89, 89))
     kept = events.take(rng.random(events.size) < chance).in_time_order()
@@ -146,7 +146,7 @@ def test_the_seasonal_rate_by_declination(sky):
     constant, waving = (nuflare.FlareSearch(data, source, gamma=2, background=name) for name in ("constant", "auto"))
     events = constant.fit().events, waving.fit().events
     times, first, second = np.intersect1d(events[0]["time"], events[1]["time"], return_indices=True)
-    rates = events[0]["weight"][first] / events[1]["weight"][second] / (1 + 0.5 * np.cos(2 * np.pi * times / 365.25))
+    rates = events[0]["weight"][first] / events[1]["weight"][second] / np.exp(0.4 * np.cos(2 * np.pi * times / 365.25))
     assert rates == pytest.approx(rates.mean(), rel=0.05)
 
     # The candidates are all the band's events, so their scrambled times have to follow their own.

@@ -93,6 +93,17 @@ def _public_intervals(limits: dict[str, Range], peak: Peak, origin: float, blend
     return public
 
 
+def widened(flare: Flare, errors: dict[str, float]) -> Flare:
+    """With further errors, added in quadrature. All but a time stay positive."""
+    intervals = {}
+    for name, (low, high) in flare.intervals.items():
+        value = getattr(flare, name)
+        low = value - math.hypot(value - low, errors.get(name, 0.0))
+        high = value + math.hypot(high - value, errors.get(name, 0.0))
+        intervals[name] = (low if name == "mu" else max(low, 0.0), high)
+    return replace(flare, intervals=intervals)
+
+
 def describe(
     fitter: Fitter,
     blend: Blend,

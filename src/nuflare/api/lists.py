@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.findings import Detail, describe
+from nuflare.analysis.findings import Detail, describe, widened
 from nuflare.analysis.lists.choices import BACKGROUNDS, Choices, plan_for
 from nuflare.analysis.lists.estimated import EstimatedList
 from nuflare.analysis.lists.fitting import SigmaLimits
@@ -96,6 +96,8 @@ def run(
     fit = outcome.fit
     origin = layout.origin + outcome.timeline.origin
     flares, surface = describe(fit.fitter, fit.blend, origin, Detail(options.intervals), ranked=outcome.ranked)
+    if options.intervals and (errors := experiment.errors_of_estimates(outcome)):
+        flares = tuple(map(widened, flares, errors))
     settings["sigma_range"] = list(fit.fitter.sigma_range)
     probabilities = np.zeros(len(layout.stamps))
     probabilities[fit.events if layout.places is None else layout.places[fit.events]] = fit.blend.probabilities()

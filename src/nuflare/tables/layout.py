@@ -46,9 +46,13 @@ def split_line(line: str, delimiter: str) -> list[str]:
     return cells if any(cells) else []
 
 
+def is_written_date(text: str) -> bool:
+    return bool(_NAMED_MONTH.fullmatch(tidy(text)))
+
+
 def _is_value(cell: str) -> bool:
     is_number = parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
-    is_written = any(form.fullmatch(tidy(cell)) for form in (_DATE_OR_ANGLE, _NAMED_MONTH))
+    is_written = is_written_date(cell) or bool(_DATE_OR_ANGLE.fullmatch(tidy(cell)))
     return is_number or is_written or cell.lower() in ("nan", "inf")
 
 
@@ -89,12 +93,10 @@ def _try(lines: list[str], delimiter: str) -> tuple[tuple[float, ...], Layout]:
         if is_unit_row and not units and known < filled(cells):
             units = cells
             start = number + 1
-        elif known > sum(map(names.is_known, headers)) or (
-            rows[number] and not headers and not any(rows[number + 1 : first - bool(units)])
-        ):
+        elif known or (rows[number] and not headers and not any(rows[number + 1 : first - bool(units)])):
             headers = cells
             start = start if units else number + 1
-            if known and (rows[number] or known == filled(cells)):  # a comment may hold a known word by chance
+            if known and (rows[number] or max(map(len, cells)) > 1):  # single letters are in any comment
                 break
     if not headers:
         # Broken rows at the top belong to the data, so that they are reported and not skipped as a title.

@@ -12,7 +12,7 @@ import numpy as np
 
 from nuflare import errors
 from nuflare.errors import InputError, check_limit, require
-from nuflare.tables.layout import SPREADSHEET_ERROR, Layout, filled, find_layout, split_line
+from nuflare.tables.layout import SPREADSHEET_ERROR, Layout, filled, find_layout, is_written_date, split_line
 from nuflare.tables.table import Table, parse_number
 
 _MARKS = {
@@ -24,6 +24,7 @@ _MARKS = {
 }
 _SAMPLE_LINES = 60
 _UNKNOWN = "neither text nor a table format that nuflare reads"
+_QUOTED_ROW = re.compile(r'"[^"]*\d[ \t;,]+[-+\d][^"]*"\s*')
 _RULER = re.compile(r"[-=:+|;,\s]+")
 
 
@@ -103,7 +104,8 @@ def read_text(content: bytes, source: str, encoding: str | None = None) -> Table
 
 def _parse(content: bytes, source: str) -> Table:
     sample = _sample(content)
-    if sum(bool(re.fullmatch(r'"[^"]*\d[ \t;,]+[-+\d][^"]*"\s*', line)) for line in sample) > len(sample) / 2:
+    quoted = [line for line in sample if _QUOTED_ROW.fullmatch(line) and not is_written_date(line.strip().strip('"'))]
+    if len(quoted) > len(sample) / 2:
         content = content.replace(b'"', b"")  # Dataverse quotes whole rows
         sample = _sample(content)
     layout = find_layout(sample)

@@ -19,6 +19,8 @@ from nuflare.trials.engine import Batch
 
 _MOST_TURNS, _SETTLED = 40, 0.005  # of refitting the flares and the rest in turn; the change in TS at which that ends
 _MOST_SEARCHES, _WORTH_A_SEARCH = 3, 4.0  # once TS has changed by that much, another flare may have become the best
+_HALVES, _HALVING_EFFORT = (5, 20), 40_000_000  # twenty give that part of an error to 16%; long lists get fewer
+_FEWEST_TO_HALVE = 30
 _REFITS = 8  # what the turns of a usual trial cost, in searches
 
 
@@ -136,10 +138,45 @@ class EstimatedList:
             peaks.append(peak._replace(log_ratio=min(lost, total)))
         return sorted(peaks, key=lambda peak: peak.log_ratio, reverse=True)
 
+    def _shift_in_half(self, state: _State, peaks: list[Peak], rng: np.random.Generator) -> list[dict[str, float]]:
+        """How the flares of a random half of the events move, when that half gives the rest its own estimate."""
+        kept = rng.random(len(self.events.times)) < 0.5
+        off_times = self.events.off_times[rng.random(len(self.events.off_times)) < 0.5]
+        events = Events(self.events.times[kept], self.events.marks[kept], self.events.detector[kept], off_times)
+        half = replace(self, fitter=self.fitter._replace(n_total=self.fitter.n_total * kept.mean()))
+        weighed = Weighed(state.weighed.weights[kept], state.weighed.density[kept])
+        halved = Blend(state.fit.blend.series, state.timeline.model, [one._replace(nu=one.nu / 2) for one in peaks])
+        held = half.fitter.refit(state.fit._replace(blend=halved), events.times, weighed.weights, state.timeline, 3)
+        timeline = Timeline.of(0.0, self.background.rates(events, held.blend.probabilities()))
+        moved = half.fitter.refit(held, events.times, weighed.weights, timeline, 1)
+        free = half._settled(events, _State(moved, weighed, timeline)).fit
+        if not len(peaks) == len(held.blend.peaks) == len(free.blend.peaks):
+            return []
+        return [
+            {"ns": 2 * (new.nu / free.blend.dilution - old.nu / held.blend.dilution)}
+            | {name: new.value_of(name) - old.value_of(name) for name in old.profile.free}
+            for old, new in zip(held.blend.peaks, free.blend.peaks, strict=True)
+        ]
+
+    def errors_of_estimates(self, outcome: Outcome) -> list[dict[str, float]]:
+        """What the estimated rates and steady source add to each flare's errors. Halves scatter as the whole errs."""
+        if not outcome.ranked or len(self.events.times) < _FEWEST_TO_HALVE:
+            return []
+        state = _State(outcome.fit, Weighed(outcome.weights, outcome.density), outcome.timeline)
+        rng = np.random.default_rng(0)
+        count = int(np.clip(_HALVING_EFFORT // self.effort, *_HALVES))
+        halves = list(filter(None, (self._shift_in_half(state, outcome.ranked, rng) for _ in range(count))))
+        return [
+            {name: float(np.sqrt(np.mean([shift[name] ** 2 for shift in shifts]))) for name in shifts[0]}
+            for shifts in zip(*halves, strict=True)
+        ]
+
     def outcome(self, whole: bool) -> Outcome:
         state, statistic = self._fit(self.events)
         fit = state.fit._replace(statistic=statistic)
-        return Outcome(fit, state.weighed.weights, state.timeline, self._ranked(state, statistic))
+        return Outcome(
+            fit, state.weighed.weights, state.timeline, self._ranked(state, statistic), state.weighed.density
+        )
 
     def check(self, outcome: Outcome) -> ModelCheck:
         return self.background.check(self.events, outcome.weights, outcome.fit.blend, outcome.timeline.rates)

@@ -1,7 +1,7 @@
 """An event list whose weights and rates are known."""
 
 import hashlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -35,6 +35,7 @@ class Outcome:
     weights: Floats
     timeline: Timeline
     ranked: list[Peak] | None = None  # where the flares' own TS does not follow from the blend alone
+    density: Floats = field(default_factory=lambda: np.empty(0))  # as in Weighed
 
 
 @dataclass
@@ -74,6 +75,10 @@ class KnownList:
 
     def outcome(self, whole: bool) -> Outcome:
         return Outcome(self.fitter.fit(self.times, self.weights, self.timeline, whole), self.weights, self.timeline)
+
+    def errors_of_estimates(self, outcome: Outcome) -> list[dict[str, float]]:
+        """Nothing is estimated."""
+        return []
 
     def check(self, outcome: Outcome) -> ModelCheck:
         """Needs the outcome for all events."""
