@@ -26,7 +26,8 @@ def stand_in_folder(layout="dr1"):
         if not tool.exists():
             sys.exit(f"{tool} is missing. Set NUFLARE_MAKE_RELEASE to the script that writes the stand-in release.")
         partial = folder.with_suffix(".partial")
-        subprocess.run([sys.executable, tool, partial, "--layout", layout], check=True, stdout=subprocess.DEVNULL)
+        options = ["--dr1-flare"] if layout == "dr1-flare" else ["--layout", layout]
+        subprocess.run([sys.executable, tool, partial, *options], check=True, stdout=subprocess.DEVNULL)
         partial.rename(folder)
     return folder
 

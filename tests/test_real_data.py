@@ -49,7 +49,7 @@ def test_the_txs_flare_without_the_energy_table(real, tmp_path):
 @pytest.mark.skipif(not os.path.exists(DR1), reason="run `nuflare fetch icetracks-dr1`, or set NUFLARE_TEST_DR1")
 def test_the_papers_result_on_the_ten_year_release():
     data = nuflare.open_dataset(DR1, "IC86_II-VII")
-    flare = nuflare.FlareSearch(data, TXS, method="em", exclude=[58018.8711856]).fit().flares[0]
+    flare = nuflare.FlareSearch(data, TXS, method="em-published", exclude=[58018.8711856]).fit().flares[0]
     assert abs(flare.mu - 56973) < 23 and 28 - 12 < flare.sigma < 28 + 56
     assert 7 - 5 < flare.ns < 7 + 6 and 2.2 - 0.4 < flare.gamma < 2.2 + 0.5
 

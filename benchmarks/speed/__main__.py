@@ -2,7 +2,6 @@
 
 from benchmarks.common import run_parts
 from benchmarks.speed.brute_force import brute_force
-from benchmarks.speed.five_sigma import five_sigma
 from benchmarks.speed.headline import headline
 from benchmarks.speed.kernels import kernels
 from benchmarks.speed.rates import rates
@@ -10,6 +9,4 @@ from benchmarks.speed.released import released
 from benchmarks.speed.scaling import scaling, start
 from benchmarks.speed.sky import pixel, sky
 
-run_parts(
-    [headline, released, rates, scaling, start, kernels, brute_force, pixel, sky, five_sigma], default=["headline"]
-)
+run_parts([headline, released, rates, scaling, start, kernels, brute_force, pixel, sky], default=["headline"])

@@ -8,6 +8,7 @@ from benchmarks.validation.maximum import maximum
 from benchmarks.validation.power import sensitivity
 from benchmarks.validation.rates import empty_sky, model_check, recovery, shapes, steady_sources
 from benchmarks.validation.sky import injected_sky, scrambled_sky
+from benchmarks.validation.tails import calibrated_coverage, point_spread, published, tails, tilted_cost
 
 run_parts(
     [
@@ -26,5 +27,10 @@ run_parts(
         recovery,
         shapes,
         empty_sky,
+        tails,
+        tilted_cost,
+        calibrated_coverage,
+        point_spread,
+        published,
     ]
 )

@@ -18,7 +18,9 @@ def sensitivity():
                 search = nuflare.FlareSearch(data, TXS, gamma=gamma, **options)
                 # Where gamma is free, `em` runs 13 times in each trial.
                 counts = {"trials": 20_000, "signal_trials": 3000} if gamma else {"trials": 4000, "signal_trials": 600}
-                return search.sensitivity(nuflare.Injection(sigma=sigma), **counts).thresholds["sensitivity"]
+                return search.sensitivity(nuflare.Injection(sigma=sigma), by_decade=False, **counts).thresholds[
+                    "sensitivity"
+                ]
 
             em, ratios = needed(method="em"), []
             for other in (needed(**options) for options in CHOICES.values()):

@@ -57,7 +57,7 @@ def test_steady_sources_give_uniform_p_values(pattern):
 def test_a_bright_flare_is_not_its_own_background(steady):
     flare = varying.fit(varying.observation("drift", 0, steady, flare=1000)).flares[0]
     assert (flare.ns, flare.sigma) == pytest.approx((1000, 300), rel=0.12)
-    assert 30 < np.diff(flare.intervals["ns"])[0] / 2 < 50
+    assert np.diff(flare.intervals["ns"])[0] / 2 > 0.95 * np.sqrt(1000)  # a count is no surer than Poisson
 
 
 def test_the_exposures_of_detectors_add(tmp_path):

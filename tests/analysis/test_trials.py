@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from astropy.table import Table
 from samples import flare_series, rescrambled
-from scipy.stats import kstest, norm
+from scipy.stats import kstest
 
 import nuflare
 from nuflare.flares.hypothesis import STATISTICS
-from nuflare.trials.significance import Calibration, count_trials
+from nuflare.trials.significance import count_trials
 
 TXS = "TXS 0506+056"
 
@@ -27,11 +27,6 @@ def test_the_p_value_counts_the_same_trials(cone):
 def test_no_exceedance_gives_a_limit():
     p = count_trials(50, [np.random.default_rng(0).chisquare(2, 999)])[0]
     assert (p.value, p.is_limit) == (0.001, True) and "p ≤ 0.001" in str(p)
-
-
-def test_the_tail_fit_extrapolates_an_exponential():
-    level, extrapolated = Calibration(np.random.default_rng(0).chisquare(2, 50_000)).level(norm.sf(5))
-    assert extrapolated and level == pytest.approx(-2 * np.log(norm.sf(5)), rel=0.05)
 
 
 def assert_uniform(p_values, trials):

@@ -36,7 +36,6 @@ class ListTests(NamedTuple):
     post_trial: PValue  # of the best source
     binomial: PValue
     binomial_sources: int  # the k best that together are the least likely
-    binomial_local: float
 
 
 def holds_alert(setup: Setup, target: Target) -> bool:
@@ -111,12 +110,18 @@ def list_tests(observed: Floats, scrambled: Floats) -> ListTests:
 
     # The data join the trials in the calibration. All skies then go through the same map, which keeps the count exact.
     skies = np.column_stack([observed, scrambled])
-    local = np.sort([Calibration(statistics).p(statistics) for statistics in skies], axis=0)  # [rank, sky]
+    local = np.sort([Calibration(statistics).rank(statistics) for statistics in skies], axis=0)  # [rank, sky]
     binomial = binom.sf(np.arange(len(observed))[:, None], len(observed), local)
     in_data = binomial[:, 0]
     return ListTests(
         post_trial=_rank_among_trials(local[0]),
         binomial=_rank_among_trials(binomial.min(axis=0)),
         binomial_sources=int(np.argmin(in_data)) + 1,
-        binomial_local=float(in_data.min()),
     )
+
+
+def binomial_p(p_values: list[float], best: int) -> float:
+    """The chance that so many of these local p-values are as small."""
+    from scipy.stats import binom
+
+    return float(binom.sf(best - 1, len(p_values), sorted(p_values)[best - 1]))

@@ -1,9 +1,8 @@
 """Turn the kernels' peaks into flares as users see them."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from nuflare.arrays import Columns
 from nuflare.flares.blend import Blend
@@ -51,11 +50,32 @@ def _bare_flare(fitter: Fitter, blend: Blend, peak: Peak, origin: float) -> Flar
     )
 
 
-def _with_flux(flare: Flare, blend: Blend, peak: Peak, mean_yield: float) -> Flare:
-    """ns = flux × yield × Z"""
-    norm = peak.profile.odds(blend.series, blend.model, peak.nu, peak.gamma).norm
-    flux = flare.ns / (norm * mean_yield)
-    return replace(flare, gamma=peak.gamma, flux=flux, fluence=flux * (peak.profile.area * SECONDS_PER_DAY))
+class Yields(Protocol):
+    def mean_yield(self, gamma: float) -> float:
+        """Events per day that the fit sees from a unit of flux."""
+
+    def seen_share(self, gamma: float) -> float: ...
+
+
+class _Fluxes(NamedTuple):
+    """Of one flare of a blend, whose ν counts beside the others. ns = flux × yield × Z."""
+
+    others: Blend
+    yields: Yields
+
+    def flux(self, peak: Peak) -> float:
+        norm = peak.profile.odds(self.others.series, self.others.model, peak.nu, peak.gamma).norm
+        ns = signal_events(peak.nu, peak.nu, self.others.series.n_total)
+        return ns / max(norm * self.yields.mean_yield(peak.gamma), 1e-300)
+
+    def fluence(self, peak: Peak) -> float:
+        return self.flux(peak) * peak.profile.area * SECONDS_PER_DAY
+
+
+def _with_unseen(flare: Flare, share: float) -> Flare:
+    """ns also counts the events that land too far away for the fit to see."""
+    ends = {"ns": (flare.intervals["ns"][0] / share, flare.intervals["ns"][1] / share)} if flare.intervals else {}
+    return replace(flare, ns=flare.ns / share, intervals=flare.intervals | ends)
 
 
 def _with_poisson_spread(limits: Range, ns: float, n_total: float) -> Range:
@@ -109,30 +129,30 @@ def describe(
     blend: Blend,
     origin: float,
     detail: Detail,
-    mean_yield: Callable[[float], float] | None = None,
+    yields: Yields | None = None,
     ranked: list[Peak] | None = None,
 ) -> tuple[tuple[Flare, ...], Columns]:
-    """The flares and the best one's likelihood surface. `mean_yield` gives events per day and flux, by gamma."""
+    """The flares and the best one's likelihood surface. With `yields`, they have a gamma and fluxes."""
     flares = []
     grid: Columns = {}
     peaks = ranked or _ranked(blend)
     for number, peak in enumerate(peaks):
         flare = _bare_flare(fitter, blend, peak, origin)
-        if mean_yield:
-            flare = _with_flux(flare, blend, peak, mean_yield(peak.gamma))
-        if detail.intervals:
+        derived = {}
+        if yields or detail.intervals:
             others = Blend(blend.series, blend.model, peaks[:number] + peaks[number + 1 :])
-            problem = fitter.problem(others.remainder())
             own = peak._replace(nu=peak.nu / others.dilution)
-            limits = intervals(problem, own, fitter.held_fields(peak.profile))
+        if yields:
+            fluxes = _Fluxes(others, yields)
+            derived = {"flux": fluxes.flux, "fluence": fluxes.fluence}
+            flare = replace(flare, gamma=peak.gamma, flux=fluxes.flux(own), fluence=fluxes.fluence(own))
+        if detail.intervals:
+            problem = fitter.problem(others.remainder())
+            limits = intervals(problem, own, fitter.held_fields(peak.profile), derived)
             flare = replace(flare, intervals=_public_intervals(limits, peak, origin, blend))
-            if (
-                detail.surface
-                and number == 0
-                and isinstance(peak.profile, Gaussian)
-                and set(Gaussian.free) <= set(limits)
-            ):
+            is_free_gaussian = isinstance(peak.profile, Gaussian) and set(Gaussian.free) <= set(limits)
+            if detail.surface and number == 0 and is_free_gaussian:
                 grid = surface(problem, own, limits)
                 grid["mu"] += origin
-        flares.append(flare)
+        flares.append(_with_unseen(flare, yields.seen_share(peak.gamma)) if yields else flare)
     return tuple(flares), grid

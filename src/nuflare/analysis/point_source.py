@@ -1,6 +1,7 @@
 """The search at one position, on the data and on trials."""
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -9,13 +10,14 @@ import numpy as np
 
 from nuflare.analysis.findings import Detail, Findings, describe
 from nuflare.analysis.model_check import Observed, check_times
-from nuflare.analysis.ring import THRESHOLD_GAMMA, Ring, Summary
+from nuflare.analysis.ring import THRESHOLD_GAMMA, Ring, Solved, Summary
 from nuflare.analysis.setup import Setup
+from nuflare.analysis.tilted import TiltedScrambles
 from nuflare.analysis.verdicts import neutrino_verdict
 from nuflare.arrays import Columns, Floats, Records, join_records, record
 from nuflare.detector.candidates import hits_at
 from nuflare.detector.events import Events
-from nuflare.detector.injection import Injector
+from nuflare.detector.injection import Injection, Injector
 from nuflare.detector.sample import Sample
 from nuflare.detector.scrambling import Plan, plan_trials, scramble_near
 from nuflare.detector.sky import Source, separation
@@ -24,6 +26,8 @@ from nuflare.flares.blend import Blend
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.rates import Rates, sum_of
 from nuflare.flares.profiles.choices import SHAPES
+from nuflare.flares.tilt import Aim
+from nuflare.results.flare import Flare
 from nuflare.results.records import rate_columns
 from nuflare.settings import Settings
 from nuflare.trials.engine import Batch
@@ -37,6 +41,17 @@ class _Injected(NamedTuple):
     hits: Records
     events: int  # with those that land out of reach
     mu: float
+
+
+def injection_of(flare: Flare) -> Injection:
+    """What simulates a fitted flare."""
+    shapes: dict[str, Settings] = {
+        "gaussian": {"mu": flare.mu, "sigma": flare.sigma},
+        "box": {"mu": flare.mu, "duration": flare.sigma * math.sqrt(12)},
+        "pulse": {"mu": flare.mu, "rise": flare.rise, "decay": flare.decay},
+        "steady": {},
+    }
+    return Injection(flare.ns, 2.0 if flare.gamma is None else flare.gamma, poisson=True, **shapes[flare.shape])
 
 
 def coverage_notes(sample: Sample, source: Source) -> list[str]:
@@ -71,6 +86,7 @@ class PointSource:
         self.setup = setup
         self.source = source
         self.ring = Ring(setup, source.dec)
+        self.tilters: dict[Aim, Callable[[Batch], Records]] = {}
 
     @property
     def hypothesis(self) -> Hypothesis:
@@ -93,8 +109,8 @@ class PointSource:
     def prepare(self) -> None:
         _ = self.plan
 
-    def mean_yield(self, gamma: float) -> float:
-        return float(self.ring.band.mean_yield(np.array([gamma]))[0])
+    def injector(self, injection: Injection) -> Injector:
+        return Injector(self.setup.sample.seasons, self.source, injection, self.setup.blur.extension)
 
     def _events_of(self, hits: Records) -> Columns:
         sample = self.setup.sample
@@ -114,8 +130,7 @@ class PointSource:
         hits = next(ring.hits([self.source.ra]))
         solution, series, order = ring.solve(hits)
         blend = Blend(series, ring.band.model, solution.peaks)
-        mean_yield = self.mean_yield if sample.has_energies else None
-        flares, surface = describe(ring.fitter, blend, sample.origin, detail, mean_yield)
+        flares, surface = describe(ring.fitter, blend, sample.origin, detail, ring.yields)
 
         hits = hits.take(order)
         events = self._events_of(hits)
@@ -163,17 +178,30 @@ class PointSource:
             flares.append(_Injected(hits_at(candidates, members, self.source.ra / 360), len(members), mu))
         return flares
 
-    def trials(self, batch: Batch) -> Records:
-        ring = self.ring
-        results = []
+    def tilted(self, aim: Aim) -> TiltedScrambles:
+        return TiltedScrambles(self.ring, self.plan, aim)
+
+    def _simulations(self, batch: Batch) -> Iterator[tuple[Solved, _Injected | None]]:
         for number in batch.numbers:
             hits = scramble_near(self.plan, self.setup.clock, batch.seed, number)
             if batch.injector is None:
-                results.append((*ring.summarise(ring.solve(hits)), 0, math.nan))
+                yield self.ring.solve(hits), None
                 continue
             if number % BLOCK == 0:
                 flares = self._inject(batch.injector, batch.seed, number // BLOCK)
             flare = flares[number % BLOCK]
-            solved = ring.solve(join_records([hits, flare.hits]), flare.events)
-            results.append((*ring.summarise(solved), flare.events, flare.mu))
-        return np.array(results, self.trial_dtype)
+            yield self.ring.solve(join_records([hits, flare.hits]), flare.events), flare
+
+    def trials(self, batch: Batch) -> Records:
+        rows = [
+            (*self.ring.summarise(solved), *((flare.events, flare.mu) if flare else (0, math.nan)))
+            for solved, flare in self._simulations(batch)
+        ]
+        return np.array(rows, self.trial_dtype)
+
+    def refits(self, truth: Flare, batch: Batch) -> Iterator[Flare | None]:
+        ring = self.ring
+        for solved, _ in self._simulations(batch._replace(injector=self.injector(injection_of(truth)))):
+            blend = Blend(solved.series, ring.band.model, solved.solution.peaks)
+            flares, _surface = describe(ring.fitter, blend, self.setup.sample.origin, Detail(True, False), ring.yields)
+            yield flares[0] if flares else None

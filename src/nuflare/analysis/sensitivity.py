@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.arrays import Columns, Floats
+from nuflare.arrays import Columns, Floats, Records
 from nuflare.detector.injection import MOST_EVENTS
 from nuflare.errors import InputError
 from nuflare.results.threshold import Threshold, passing_rate
-from nuflare.trials.significance import TIE, Calibration
+from nuflare.trials.significance import Calibration
+from nuflare.trials.tail import TIE, Tail
 
 _RESAMPLES = 60  # give an error to 10%
 _COUNT_STEP = 1.25  # between the numbers of events tried; the passing rate is near linear over that
@@ -56,9 +57,29 @@ def _needed(trials: dict[int, Floats], level: _Level) -> float:
     return float(brentq(lambda mean: passing_rate(counts, rates, mean) - level.confidence, 0, ample, xtol=1e-4))
 
 
-def _levels(background: Floats, observed: float) -> dict[str, _Level]:
-    calibration = Calibration(background)
-    levels = {name: _Level(*calibration.level(goal.p_value), goal.confidence) for name, goal in GOALS.items()}
+class Background(NamedTuple):
+    statistics: Floats
+    tilted: Records | None = None
+
+    def resampled(self, rng: np.random.Generator) -> "Background":
+        tilted = None if self.tilted is None else self.tilted[rng.integers(0, len(self.tilted), len(self.tilted))]
+        return Background(rng.choice(self.statistics, len(self.statistics)), tilted)
+
+
+class Scale(NamedTuple):
+    """What one signal event stands for."""
+
+    fluence: float | None
+    flux: float | None = None
+
+
+def _levels(background: Background, observed: float, goals: dict[str, Goal]) -> dict[str, _Level]:
+    """Those that the trials tell."""
+    calibration = Calibration(background.statistics, None if background.tilted is None else Tail(background.tilted))
+    levels = {}
+    for name, goal in goals.items():
+        if (statistic := calibration.level(goal.p_value)) is not None:
+            levels[name] = _Level(statistic, not calibration.can_count(goal.p_value), goal.confidence)
     # A downward fluctuation may not set a limit below the sensitivity.
     median = levels["sensitivity"]
     return levels | {"upper_limit": median._replace(statistic=max(observed, median.statistic))}
@@ -70,14 +91,20 @@ def _surely_passes(statistics: Floats, level: _Level) -> bool:
 
 
 def find_thresholds(
-    background: Floats, run: Callable[[int], Floats], observed: float, fluence_per_event: float | None, seed: int
+    background: Background,
+    run: Callable[[int], Floats],
+    observed: float,
+    scale: Scale,
+    seed: int,
+    goals: dict[str, Goal] = GOALS,
+    step: float = _COUNT_STEP,
 ) -> tuple[dict[str, Threshold], Columns]:
     """The thresholds, and the passing rate of each by number of events. `run(k)` gives trials with k signal events."""
-    levels = _levels(background, observed)
-    trials = {0: background}
+    levels = _levels(background, observed, goals)
+    trials = {0: background.statistics}
     count = 0
     while not all(_surely_passes(trials[count], level) for level in levels.values()):
-        count = max(count + 1, round(_COUNT_STEP * count))
+        count = max(count + 1, round(step * count))
         if count > MOST_EVENTS // 10:
             raise InputError(
                 "no flare of up to 10,000 events passes; does the fit's hypothesis allow the injected flare?"
@@ -87,14 +114,22 @@ def find_thresholds(
     rng = np.random.default_rng([seed, 3])
     spread = []
     for _ in range(_RESAMPLES):
-        again = {count: rng.choice(statistics, len(statistics)) for count, statistics in trials.items()}
-        spread.append([_needed(again, level) for level in _levels(again[0], observed).values()])
+        null = background.resampled(rng)
+        again = {0: null.statistics} | {k: rng.choice(found, len(found)) for k, found in trials.items() if k}
+        moved = levels | _levels(null, observed, goals)
+        spread.append([_needed(again, moved[name]) for name in levels])
     thresholds = {}
     curves = {"events": np.array(list(trials))}
     for (name, level), error in zip(levels.items(), np.std(spread, axis=0).tolist(), strict=True):
         events = _needed(trials, level)
-        fluence = fluence_per_event and events * fluence_per_event
-        fluence_error = fluence_per_event and error * fluence_per_event
-        thresholds[name] = Threshold(events, error, fluence, fluence_error, level.statistic, level.extrapolated)
+        thresholds[name] = Threshold(
+            events=events,
+            events_error=error,
+            fluence=scale.fluence and events * scale.fluence,
+            fluence_error=scale.fluence and error * scale.fluence,
+            ts=level.statistic,
+            extrapolated=level.extrapolated,
+            flux=scale.flux and events * scale.flux,
+        )
         curves[name] = _passing(trials, level)
     return thresholds, curves

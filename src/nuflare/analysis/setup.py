@@ -6,8 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from nuflare.analysis.lists.fitting import SigmaLimits
+from nuflare.detector.band import POINT, Blur
 from nuflare.detector.clock import Clock, build_clock
+from nuflare.detector.injection import Injection, following
 from nuflare.detector.modulation import Modulation
+from nuflare.detector.psf import PSF_MODELS
 from nuflare.detector.sample import Sample, range_note, seasons_between
 from nuflare.errors import InputError, require
 from nuflare.flares.fitter import Grids, shared_grids
@@ -16,6 +19,7 @@ from nuflare.flares.profiles.base import Profile, Range
 from nuflare.flares.profiles.box import Box, Steady
 from nuflare.flares.profiles.gaussian import Gaussian
 from nuflare.settings import Settings
+from nuflare.units.angles import AngleLike, as_degrees
 from nuflare.units.times import (
     MJD,
     DurationLike,
@@ -32,6 +36,7 @@ SIGMA_RANGE, GAMMA_RANGE = (5.0, 300.0), (1.0, 4.0)  # the paper's
 _FINEST_SIGMA = 1e-9  # days; a hundred steps of a double near an MJD
 BACKGROUNDS = ("auto", "seasonal", "constant")
 _AZIMUTH_BELOW = 1.0  # days; a longer flare sees every azimuth
+MAX_EXTENSION = 10.0  # degrees; across a larger source, the acceptance would differ from that at its centre
 _NO_GAMMA = (2.0, 2.0)  # where there are no energies
 
 
@@ -54,6 +59,8 @@ class Question:
     shape: str = "gaussian"
     background: str = "auto"
     time_range: TimeRange | None = None
+    psf_model: str = "rayleigh"
+    extension: AngleLike = 0.0
 
 
 @dataclass(frozen=True)
@@ -66,6 +73,23 @@ class Setup:
     modulation: Modulation
     clock: Clock
     notes: tuple[str, ...]
+    blur: Blur
+
+    def injection_like(self, injection: Injection | None) -> Injection:
+        """What an injection leaves open follows the hypothesis; without any, all does."""
+        fixed = self.hypothesis.fixed
+        low, high = self.hypothesis.sigma_range
+        if injection is None:
+            require(fixed or low == high, "give the injected flare's --inject-sigma or --inject-duration")
+            if isinstance(fixed, Steady):
+                injection = Injection()
+            elif isinstance(fixed, Box):
+                injection = Injection(duration=float(np.diff(self.settings["box"])[0]))
+            else:
+                injection = Injection(sigma=high)
+        centre = sum(self.settings["box"]) / 2 if "box" in self.settings else self.settings.get("mu")
+        gamma = self.gammas[0] if self.sample.has_energies and self.gammas[0] == self.gammas[1] else None
+        return following(injection, gamma, centre)
 
     def identity(self, job: Settings) -> Settings:
         """All that results depend on. The data count by their content, not by their path."""
@@ -116,6 +140,17 @@ def _within_the_data(sigmas: Range, sample: Sample) -> tuple[Range, list[str]]:
     return limits.widest, [f"The smallest σ was raised to the step of the time stamps, {step}."]
 
 
+def _blur(sample: Sample, question: Question) -> Blur:
+    model = question.psf_model
+    require(model in PSF_MODELS, f"unknown psf model {model!r}; choose from {', '.join(PSF_MODELS)}")
+    require(model != "table" or sample.has_energies, "a tabulated point-spread function needs a detector response")
+    require(model != "table" or not sample.cone, f"{sample.name} covers only a cone, and has no point-spread function")
+    extension = as_degrees(question.extension, "the extension")
+    require(0 <= extension <= MAX_EXTENSION, f"the extension must lie between 0 and {MAX_EXTENSION:g} degrees")
+    require(not sample.cone or 3 * extension <= sample.cone.radius, f"a source that large reaches beyond {sample.name}")
+    return Blur(model, extension)
+
+
 def make_setup(sample: Sample, question: Question) -> Setup:
     known = question.background in BACKGROUNDS
     require(
@@ -158,6 +193,8 @@ def make_setup(sample: Sample, question: Question) -> Setup:
     if sample.has_energies:
         settings["gamma_range"] = list(gammas)
     settings["background"] = modulation.name
+    blur = _blur(sample, question)
+    settings |= {name: value for name, value in blur._asdict().items() if value != getattr(POINT, name)}
     return Setup(
         sample=sample,
         hypothesis=hypothesis,
@@ -167,4 +204,5 @@ def make_setup(sample: Sample, question: Question) -> Setup:
         modulation=modulation,
         clock=build_clock(modulation.curves),
         notes=tuple(notes),
+        blur=blur,
     )

@@ -6,15 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nuflare.analysis.local import Place, Tilting, tilted_at
 from nuflare.analysis.point_source import PointSource
 from nuflare.analysis.ring import SUMMARY, Ring
 from nuflare.analysis.setup import Setup
 from nuflare.arrays import Columns, Floats, Ints, Records, join_records, record
 from nuflare.detector.sky import Cone, Source, separation
 from nuflare.errors import MAX_NSIDE, check_limit, require
-from nuflare.trials.engine import Batch
+from nuflare.flares.tilt import Aim
+from nuflare.trials.engine import FIRST_TILTED, Batch
 from nuflare.trials.runner import Runner, Stage, chunks
 from nuflare.trials.significance import Calibration, PValue
+from nuflare.trials.tail import TILTED, Tail
 
 ZONE_DEGREES = 3.0  # rings within this span of declination share a calibration
 _SAME_SPOT = 1.0  # degrees
@@ -23,6 +26,8 @@ _NEIGHBOURING = 1.6  # pixel sizes, which takes in the diagonal neighbours
 _FINEST_STEP = 0.03  # degrees; a tenth of the best events' errors
 _WIDEST_RA_STEP = 72.0  # five such steps go round a pole
 _SKIES_PER_CHUNK = 8
+_RAREST_PIXEL = 1e-6
+_PLAIN_PER_TILTED, _FEWEST_TILTED = 5, 200  # enough to colour a map; the listed spots get their own
 _STATISTIC = record(ts=float)
 _POSITION = record(ra=float, dec=float)
 _MAPPED = ("ts", "ns", "mu", "sigma", "gamma")
@@ -124,6 +129,20 @@ def calibrate(runner: Runner[Setup], rings: list[PixelRing], per_zone: int, seed
     return {zone: Calibration(np.concatenate(parts)) for zone, parts in pooled.items()}
 
 
+def with_tails(runner: Runner[Setup], rings: list[PixelRing], zones: dict[int, Calibration], seed: int) -> None:
+    """Adds tilted trials at the middle ring of each zone, aimed at the rarest pixel that a sky would have."""
+    tasks = []
+    for zone, calibration in zones.items():
+        own = [ring for ring in rings if ring.zone == zone]
+        middle = own[len(own) // 2]
+        numbers = range(FIRST_TILTED, FIRST_TILTED + max(len(calibration.sorted) // _PLAIN_PER_TILTED, _FEWEST_TILTED))
+        batch = Batch(seed, numbers, aim=Aim(calibration.rough_level(_RAREST_PIXEL), calibration.median))
+        tasks.append(Tilting(Source(middle.ras[len(middle.ras) // 2], middle.dec), batch))
+    results = runner.map(Stage("tilted-zones", TILTED), tilted_at, tasks, [1] * len(tasks))
+    for calibration, tilted in zip(zones.values(), results, strict=True):
+        calibration.tail = Tail(tilted)
+
+
 def map_sky(runner: Runner[Setup], rings: list[PixelRing], zones: dict[int, Calibration]) -> Columns:
     sizes = [len(ring.ras) for ring in rings]
     fits = list(runner.map(Stage("pixels", SUMMARY), fit_ring, rings, sizes))
@@ -132,6 +151,7 @@ def map_sky(runner: Runner[Setup], rings: list[PixelRing], zones: dict[int, Cali
         "pixel": np.concatenate([ring.pixels for ring in rings]),
         "ra": np.concatenate([ring.ras for ring in rings]),
         "dec": np.repeat([ring.dec for ring in rings], sizes),
+        "rank": np.concatenate([zones[ring.zone].rank(fit["ts"]) for ring, fit in zip(rings, fits, strict=True)]),
         "p_value": np.concatenate([zones[ring.zone].p(fit["ts"]) for ring, fit in zip(rings, fits, strict=True)]),
         **{name: joined[name].copy() for name in _MAPPED},
     }
@@ -141,7 +161,7 @@ def post_trial(
     runner: Runner[Setup],
     rings: list[PixelRing],
     zones: dict[int, Calibration],
-    smallest_p: float,
+    best_rank: float,
     skies: int,
     seed: int,
 ) -> PValue:
@@ -151,8 +171,8 @@ def post_trial(
     sizes = [len(task.ring.ras) * len(task.skies) for task in tasks]
     smallest = np.ones(skies)
     for task, maxima in zip(tasks, runner.map(Stage("skies", _STATISTIC), _ring_maxima, tasks, sizes), strict=True):
-        smallest[task.skies] = np.minimum(smallest[task.skies], zones[task.ring.zone].p(maxima["ts"]))
-    return PValue(int((smallest <= smallest_p).sum()), skies)
+        smallest[task.skies] = np.minimum(smallest[task.skies], zones[task.ring.zone].rank(maxima["ts"]))
+    return PValue(int((smallest <= best_rank).sum()), skies)
 
 
 def is_new(spot: Spot, listed: list[Spot], nside: int) -> bool:
@@ -165,9 +185,24 @@ def is_new(spot: Spot, listed: list[Spot], nside: int) -> bool:
     return True
 
 
+def distinct(places: list[Place], nside: int) -> list[Place]:
+    """Refined spots may have run into each other."""
+
+    def rarity(place: Place) -> tuple[float, float]:
+        return float(place.calibration.rank(np.array([place.spot.ts]))[0]), -place.spot.ts
+
+    listed: dict[Spot, Place] = {}
+    for place in sorted((place for place in places if place.spot.flares), key=rarity):
+        flare = place.spot.flares[0]
+        spot = Spot(place.spot.ra, place.spot.dec, flare.mu, flare.sigma)
+        if is_new(spot, list(listed), nside):
+            listed[spot] = place
+    return list(listed.values())
+
+
 def hottest_pixels(sky: Columns, nside: int, count: int) -> list[Spot]:
     spots: list[Spot] = []
-    for index in np.lexsort((-sky["ts"], sky["p_value"])):
+    for index in np.lexsort((sky["rank"], sky["p_value"])):
         if len(spots) == count:
             break
         ra, dec, mu, sigma = (float(sky[name][index]) for name in ("ra", "dec", "mu", "sigma"))

@@ -43,3 +43,8 @@ def neutrino_verdict(check: ModelCheck, hypothesis: Hypothesis, background: str)
         "the rate of events near the source changes in ways that the uptime and the seasons do not explain. "
         f"Try {seasonal}--uptime FILE, or a shorter --time-range",
     )
+
+
+def distrust(verdict: Settings | None) -> str:
+    """Why no small p-value should be estimated, if the check failed."""
+    return "" if verdict is None or verdict["passed"] else "the model check failed"

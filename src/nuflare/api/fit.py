@@ -45,7 +45,9 @@ class FitChoices(Placement, TypedDict, total=False):
     threshold: float
     false_alarm: float
     intervals: bool
+    calibrate_intervals: int
     trials: int
+    tail_trials: int | None
 
 
 def _plain(values: object) -> Floats:
@@ -115,7 +117,9 @@ def fit_flares(
     threshold: float = 1.0,
     false_alarm: float = 0.01,
     intervals: bool = False,
+    calibrate_intervals: int = 0,
     trials: int = 0,
+    tail_trials: int | None = None,
     seed: int = 0,
     jobs: int | None = None,
     client: Client = None,
@@ -161,8 +165,13 @@ def fit_flares(
         For "auto", the chance of reporting a flare in pure background.
     intervals : bool
         Also find 68% profile-likelihood intervals.
+    calibrate_intervals : int
+        Simulate the best fit that many times, and scale the intervals to hold it in 68% of them.
     trials : int
         Background trials for a p-value. A model check comes with it.
+    tail_trials : int, optional
+        Tilted trials, which estimate a p-value too small to count. By default as many as `trials`, up to 10,000, if
+        fewer than ten of at least 200 reach the data.
     seed : int
     jobs : int, optional
         Threads. All cores by default.
@@ -194,7 +203,9 @@ def fit_flares(
         threshold=threshold,
         false_alarm=false_alarm,
         intervals=intervals,
+        calibrate_intervals=calibrate_intervals,
         trials=trials,
+        tail_trials=tail_trials,
         seed=seed,
         jobs=jobs,
         client=client,

@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nuflare.analysis.coverage import calibrate, check_calibration
 from nuflare.analysis.findings import Detail, describe, widened
 from nuflare.analysis.lists.choices import BACKGROUNDS, Choices, plan_for
 from nuflare.analysis.lists.estimated import EstimatedList
 from nuflare.analysis.lists.fitting import SigmaLimits
 from nuflare.analysis.lists.known import KnownList
-from nuflare.analysis.verdicts import list_verdict
+from nuflare.analysis.verdicts import distrust, list_verdict
 from nuflare.api.results import FitResult
 from nuflare.arrays import Floats, Ints
 from nuflare.errors import require
@@ -23,8 +24,8 @@ from nuflare.settings import Settings
 from nuflare.tables.curves import read_curve
 from nuflare.tables.listed import Listed, within_time_range
 from nuflare.tables.times import TimeHints
-from nuflare.trials.engine import Engine, calibrated
-from nuflare.trials.runner import Client, Execution, check_trials
+from nuflare.trials.engine import Effort, Engine, calibrated
+from nuflare.trials.runner import Client, Execution
 from nuflare.units.times import MJD, DurationRange, TimeRange, as_pair, duration_in, readable_duration
 
 _SHORT_DATA = 2.0  # days, up to which seconds from the start are easier to read than MJDs
@@ -47,7 +48,9 @@ class Options:
     threshold: float = 1.0
     false_alarm: float = 0.01
     intervals: bool = True
+    calibrate_intervals: int = 0
     trials: int = 0
+    tail_trials: int | None = None
     seed: int = 0
     jobs: int | None = None
     client: Client = None
@@ -64,6 +67,7 @@ class Options:
         return SigmaLimits(low, high)
 
     def hypothesis(self, limits: SigmaLimits) -> Hypothesis:
+        require(self.method != "em-published", "em-published needs neutrino data on the sky; for a list, use em")
         return Hypothesis(
             limits.widest, self.method, self.flares, self.statistic, self.threshold, self.false_alarm, self.shape
         )
@@ -84,13 +88,19 @@ def run(
 ) -> FitResult:
     """`model` has the settings that the results depend on, beyond the hypothesis and the events."""
     settings = {**experiment.hypothesis.settings(), **model}
-    if options.flares == "auto" or options.trials:
-        check_trials(options.trials, options.seed)
+    if options.flares == "auto" or options.trials or options.tail_trials:
+        effort = Effort(options.trials, options.seed, options.tail_trials).checked()
         settings |= {"trials": int(options.trials), "seed": int(options.seed)}
         execution = Execution(options.jobs, options.client, options.checkpoint, options.progress)
     if options.flares == "auto":
         experiment = calibrated(experiment, execution, options.seed)
         settings["auto_level"] = experiment.hypothesis.auto_level
+
+    if options.calibrate_intervals:
+        check_calibration(options.calibrate_intervals, experiment.hypothesis)
+        known = isinstance(experiment, KnownList)
+        require(known, "intervals can be calibrated only where the weights and the rates are given, not estimated")
+        options = replace(options, intervals=True)
 
     outcome = experiment.outcome(whole=options.intervals or checks)
     fit = outcome.fit
@@ -121,8 +131,11 @@ def run(
     if options.trials:
         identity = {**settings, "data": experiment.fingerprint()} if options.checkpoint else {}
         with Engine(experiment, execution, lambda: identity) as engine:
-            result.significance, result.background = engine.p_value(result.ts, options.trials, options.seed)
+            result.significance, result.background = engine.p_value(result.ts, effort, distrust(result.model_check))
     result.settings = {**settings, "background": model.get("background", "constant")}
+    if options.calibrate_intervals and isinstance(experiment, KnownList):
+        execution = Execution(options.jobs, options.client, None, options.progress)
+        calibrate(result, experiment, options.calibrate_intervals, options.seed, execution)
     return result
 
 
@@ -210,5 +223,5 @@ def fit_listed(
         result.settings["time_scale"] = listed.kept
     if listed.step:
         result.settings["time_step"] = listed.step
-    result.warnings = (*listed.notes, *plan.notes, *_shower_note(result, listed.unit))
+    result.warnings = (*listed.notes, *plan.notes, *_shower_note(result, listed.unit), *result.warnings)
     return result

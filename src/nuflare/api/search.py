@@ -5,22 +5,25 @@ from dataclasses import asdict
 
 import numpy as np
 
+from nuflare.analysis.coverage import calibrate, check_calibration
 from nuflare.analysis.findings import Detail
+from nuflare.analysis.limits import Limits, assumed, response_notes
 from nuflare.analysis.point_source import PointSource, coverage_notes, pile_up_notes
-from nuflare.analysis.sensitivity import find_thresholds
+from nuflare.analysis.sensitivity import GOALS
 from nuflare.analysis.setup import GAMMA_RANGE, SIGMA_RANGE, Question, make_setup
+from nuflare.analysis.verdicts import distrust
 from nuflare.api.results import FitResult, SensitivityResult, Trials
-from nuflare.arrays import Floats, join_records
+from nuflare.arrays import join_records
 from nuflare.detector.dataset import Dataset, release_settings, sample_of
-from nuflare.detector.injection import Injection, Injector, injection_settings
+from nuflare.detector.injection import Injection, injection_settings
 from nuflare.detector.sky import SourceLike, as_source
 from nuflare.errors import require
 from nuflare.files import PathLike
 from nuflare.results.trials import check_mergeable
 from nuflare.settings import Settings
-from nuflare.trials.engine import Engine, calibrated
+from nuflare.trials.engine import Effort, Engine, calibrated
 from nuflare.trials.runner import Client, Execution, check_trials
-from nuflare.units.names import SECONDS_PER_DAY
+from nuflare.units.angles import AngleLike
 from nuflare.units.times import DurationLike, MomentLike, TimeRange, as_mjd
 
 _CALIBRATION_SEED = 0  # fixed, so that all runs of one search share the level of flares="auto"
@@ -55,6 +58,10 @@ class FlareSearch:
         wherever the data show that it does.
     time_range : (float, float), optional
         Use only this part of the data, for the background estimate too.
+    psf_model : {"rayleigh", "table"}
+        The point-spread function: a Gaussian of each event's angular error, or that of the release's own simulation.
+    extension : angle
+        The Gaussian σ of a source of finite size, or of its position's error. Injected events share it.
     exclude : sequence of float
         MJDs of events to leave out of the whole likelihood, such as the alert that prompted the search.
     """
@@ -80,6 +87,8 @@ class FlareSearch:
         shape: str = "gaussian",
         background: str = "auto",
         time_range: TimeRange | None = None,
+        psf_model: str = "rayleigh",
+        extension: AngleLike = 0.0,
     ) -> None:
         position = as_source(source)
         single = isinstance(exclude, str) or not np.iterable(exclude)
@@ -100,6 +109,8 @@ class FlareSearch:
             shape=shape,
             background=background,
             time_range=time_range,
+            psf_model=psf_model,
+            extension=extension,
         )
         setup = make_setup(sample_of(data).without_events(excluded, position), question)
         self.warnings = (
@@ -120,12 +131,17 @@ class FlareSearch:
             self._settings["auto_level"] = self._point.hypothesis.auto_level
         return self._point
 
+    def _following(self, injection: Injection | None) -> Injection:
+        return self._point.setup.injection_like(injection)
+
     def fit(
         self,
         *,
         trials: int = 0,
+        tail_trials: int | None = None,
         seed: int = 0,
         intervals: bool = True,
+        calibrate_intervals: int = 0,
         jobs: int | None = None,
         client: Client = None,
         checkpoint: PathLike | None = None,
@@ -137,18 +153,24 @@ class FlareSearch:
         ----------
         trials : int
             Background trials for a p-value. They are counted and not kept, so memory stays constant.
+        tail_trials : int, optional
+            As in `fit_flares`.
         seed : int
         intervals : bool
             Also find 68% profile-likelihood intervals.
+        calibrate_intervals : int
+            Simulate the best fit that many times, and scale the intervals to hold it in 68% of them.
 
         Returns
         -------
         FitResult
         """
-        check_trials(trials, seed)
+        effort = Effort(trials, seed, tail_trials).checked()
         execution = Execution(jobs, client, checkpoint, progress)
         point = self._calibrated(execution)
-        found = point.findings(Detail(intervals))
+        if calibrate_intervals:
+            check_calibration(calibrate_intervals, point.hypothesis)
+        found = point.findings(Detail(intervals or bool(calibrate_intervals)))
         starts, stops = point.setup.sample.uptime.T
         job = {"trials": int(trials), "seed": int(seed)}
         result = FitResult(
@@ -160,9 +182,12 @@ class FlareSearch:
             uptime={"start": starts, "stop": stops},
             **found._asdict(),
         )
+        if calibrate_intervals:
+            point.prepare()
+            calibrate(result, point, calibrate_intervals, seed, execution)
         if trials:
             with Engine(point, execution, lambda: point.identity(job)) as engine:
-                result.significance, result.background = engine.p_value(found.ts, trials, seed)
+                result.significance, result.background = engine.p_value(found.ts, effort, distrust(found.model_check))
         return result
 
     def trials(
@@ -193,7 +218,8 @@ class FlareSearch:
         check_trials(count, seed, least=1)
         execution = Execution(jobs, client, checkpoint, progress)
         point = self._calibrated(execution)
-        injector = Injector(point.setup.sample.seasons, point.source, injection) if injection else None
+        injection = injection and self._following(injection)
+        injector = point.injector(injection) if injection else None
         settings = trial_settings(self, injection)
         with Engine(point, execution, lambda: settings | {"trials": int(count), "seed": int(seed)}) as engine:
             fits = join_records(list(engine.run("trials", count, seed, injector=injector)))
@@ -204,8 +230,9 @@ class FlareSearch:
 
     def sensitivity(
         self,
-        injection: Injection,
+        injection: Injection | None = None,
         *,
+        by_decade: bool = True,
         trials: int = 20_000,
         signal_trials: int = 1000,
         background: Trials | None = None,
@@ -219,8 +246,11 @@ class FlareSearch:
 
         Parameters
         ----------
-        injection : Injection
-            The flare's shape and spectrum. Its number of events is what is solved for, and is ignored.
+        injection : Injection, optional
+            The flare's shape and spectrum. Its number of events is what is solved for, and is ignored. By default
+            the flare, box or steady source that the search is fixed to.
+        by_decade : bool
+            Also find the sensitivity in each decade of energy.
         trials : int
             Background trials.
         signal_trials : int
@@ -233,6 +263,7 @@ class FlareSearch:
         -------
         SensitivityResult
         """
+        injection = self._following(injection)
         check_trials(trials, seed, least=100)
         check_trials(signal_trials, seed, least=20)
         if background is not None:
@@ -247,23 +278,23 @@ class FlareSearch:
             "seed": int(seed),
         }
         sample = self._point.setup.sample
-        injector = Injector(sample.seasons, self._point.source, injection)
-        per_event = SECONDS_PER_DAY / injector.events_per_fluence() if sample.has_energies else None
+        injector = self._point.injector(injection)
         execution = Execution(jobs, client, checkpoint, progress)
         point = self._calibrated(execution)
+        found = point.findings(Detail(intervals=False, surface=False))
         with Engine(point, execution, lambda: point.identity(job)) as engine:
-
-            def with_signal(events: int) -> Floats:
-                first = events << 32  # apart from the trials with any other number of events
-                return engine.statistics(f"{events}-events", signal_trials, seed, first, injector.with_events(events))
-
+            limits = Limits(engine, signal_trials, seed, sample.has_energies)
             null = engine.statistics("background", trials, seed) if background is None else background.ts
-            found = point.findings(Detail(intervals=False, surface=False))
-            thresholds, curves = find_thresholds(null, with_signal, found.ts, per_event, seed)
+            with_tail, reason = limits.with_tail(null)
+            thresholds, curves = limits.thresholds(with_tail, injector, found.ts)
+            decades = limits.by_decade(null, point.injector, injection) if by_decade and sample.has_energies else []
+        withheld = [f"The level of {name} is withheld: {reason}." for name in GOALS if name not in thresholds]
         return SensitivityResult(
             kind="sensitivity",
             settings=self._settings | job,
-            warnings=self.warnings,
+            warnings=(*self.warnings, *withheld, *response_notes(injector)),
+            assumed=assumed(injector),
+            by_decade=decades,
             inputs=self._inputs,
             livetime=sample.livetime,
             model_check=found.model_check,
@@ -274,9 +305,10 @@ class FlareSearch:
     def flux_per_event(self, gamma: float = 2.0) -> float:
         """The steady flux at 1 TeV, in 1 / (GeV cm² s), that gives one event over all the data."""
         require(self._point.setup.sample.has_energies, "these data have no detector response, so events give no flux")
-        return 1 / (self._point.mean_yield(gamma) * float(self._point.ring.band.livetimes.sum()))
+        band = self._point.ring.band
+        return band.seen_share(gamma) / (band.mean_yield(gamma) * float(band.livetimes.sum()))
 
 
 def trial_settings(search: FlareSearch, injection: Injection | None) -> Settings:
     """What stored trials of this search are marked with."""
-    return search._point.identity({"injection": injection and injection_settings(injection)})
+    return search._point.identity({"injection": injection and injection_settings(search._following(injection))})

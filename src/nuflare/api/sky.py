@@ -5,11 +5,9 @@ import os
 from pathlib import Path
 from typing import TypedDict, Unpack
 
-import numpy as np
-
 from nuflare.analysis import catalog, sky_scan
-from nuflare.analysis.findings import Detail
-from nuflare.analysis.point_source import PointSource, coverage_notes
+from nuflare.analysis.local import Place, hotspot_at, with_local_p_values
+from nuflare.analysis.point_source import coverage_notes
 from nuflare.analysis.setup import Question, Setup, make_setup
 from nuflare.api.results import SkyResult
 from nuflare.detector.dataset import Dataset, release_settings, sample_of
@@ -22,7 +20,7 @@ from nuflare.results.records import Hotspot
 from nuflare.settings import Settings
 from nuflare.tables.source_lists import read_targets
 from nuflare.trials.runner import Client, Execution, Runner, check_trials
-from nuflare.trials.significance import ENOUGH_TO_COUNT, Calibration
+from nuflare.trials.significance import Calibration
 from nuflare.units.angles import AngleLike, as_degrees
 from nuflare.units.times import DurationLike, MomentLike, TimeRange, as_pair
 
@@ -44,6 +42,8 @@ class Choices(TypedDict, total=False):
     steady: bool
     shape: str
     background: str
+    psf_model: str
+    extension: AngleLike
     time_range: TimeRange | None
 
 
@@ -52,20 +52,6 @@ def _setup(data: Dataset, options: Choices) -> Setup:
     require(setup.hypothesis.flares != "auto", "flares='auto' is calibrated at one position; give a number of flares")
     _ = setup.sample.backgrounds  # once here, and not in every thread or worker
     return setup
-
-
-def _hotspot(setup: Setup, source: Source, calibration: Calibration | None) -> Hotspot:
-    found = PointSource(setup, source).findings(Detail(intervals=True, surface=False))
-    p = None
-    extrapolated = False
-    if calibration:
-        reached = int(calibration.exceedances(found.ts))
-        extrapolated = reached < ENOUGH_TO_COUNT and found.ts > calibration.tail.start
-        p = float(calibration.p(found.ts)) if extrapolated else (reached + 1) / (len(calibration.sorted) + 1)
-    polar = setup.sample.has_pile_up_near(source.dec)
-    return Hotspot(
-        source.name, source.ra, source.dec, found.ts, found.flares, p, extrapolated, polar, found.model_check
-    )
 
 
 def _rank(spot: Hotspot) -> tuple[float, float]:
@@ -154,20 +140,21 @@ def search_catalog(
         setup, Execution(jobs, client, checkpoint, progress), lambda: setup.identity({"sources": listed, **job})
     ) as runner:
         observed, scrambled = catalog.run_catalog(runner, targets, region_step, trials, seed)
-    hotspots = [
-        _hotspot(
-            catalog.without_alert(setup, target),
-            Source(best["ra"], best["dec"], target.source.name),
-            Calibration(null) if trials else None,
-        )
-        for target, best, null in zip(targets, observed, scrambled, strict=True)
-    ]
+        hotspots = [
+            hotspot_at(catalog.without_alert(setup, target), Source(best["ra"], best["dec"], target.source.name))
+            for target, best in zip(targets, observed, strict=True)
+        ]
+        if trials:
+            reasons = ["trials over an error region cannot be tilted" * bool(target.region) for target in targets]
+            places = list(map(Place, hotspots, map(Calibration, scrambled), reasons))
+            hotspots = with_local_p_values(runner, places, seed)
     inputs = {str(sources): File(Path(sources)).checksum()} if isinstance(sources, str | os.PathLike) else {}
     result = _result("catalog", data, setup, job, sorted(hotspots, key=_rank), notes)
     result.inputs |= inputs
     if trials:
         tests = catalog.list_tests(observed["ts"], scrambled)
-        local = {"sources": tests.binomial_sources, "local_p_value": tests.binomial_local}
+        local_p = catalog.binomial_p([spot.p_value or 1.0 for spot in hotspots], tests.binomial_sources)
+        local = {"sources": tests.binomial_sources, "local_p_value": local_p}
         result.significance = tests.post_trial
         result.binomial = local | tests.binomial.to_dict()
     return result
@@ -251,20 +238,17 @@ def scan_sky(
     rings = covered
     with Runner(setup, Execution(jobs, client, checkpoint, progress), lambda: setup.identity(job)) as runner:
         zones = sky_scan.calibrate(runner, rings, calibration_trials, seed)
+        sky_scan.with_tails(runner, rings, zones, seed)
         sky = sky_scan.map_sky(runner, rings, zones)
         coarse = sky_scan.hottest_pixels(sky, nside, hotspots)
         refined = sky_scan.refined(runner, coarse, nside)
-        significance = (
-            sky_scan.post_trial(runner, rings, zones, np.min(sky["p_value"]), trials, seed) if trials else None
-        )
-
-    candidates = (_hotspot(setup, place, zones[spot.zone]) for spot, place in zip(coarse, refined, strict=True))
-    listed: dict[sky_scan.Spot, Hotspot] = {}
-    for hotspot in sorted((candidate for candidate in candidates if candidate.flares), key=_rank):
-        spot = sky_scan.Spot(hotspot.ra, hotspot.dec, hotspot.flares[0].mu, hotspot.flares[0].sigma)
-        if sky_scan.is_new(spot, list(listed), nside):
-            listed[spot] = hotspot
-    result = _result("scan", data, setup, job, list(listed.values()), notes)
+        best_rank = float(sky.pop("rank").min())
+        significance = sky_scan.post_trial(runner, rings, zones, best_rank, trials, seed) if trials else None
+        places = [
+            Place(hotspot_at(setup, place), zones[spot.zone]) for spot, place in zip(coarse, refined, strict=True)
+        ]
+        spots = with_local_p_values(runner, sky_scan.distinct(places, nside), seed)
+    result = _result("scan", data, setup, job, sorted(spots, key=_rank), notes)
     result.sky = sky
     result.significance = significance
     return result

@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 import nuflare
 from nuflare.cli.app import Run, command, say
-from nuflare.cli.options import Data, Hypothesis, Method, Position, Signal, TableForm, Trials
+from nuflare.cli.options import Calibrating, Data, Hypothesis, Method, Position, Signal, TableForm, TailTrials, Trials
 from nuflare.errors import InputError, require
 from nuflare.settings import Settings
 
@@ -73,9 +73,12 @@ def fit(
     method: Method,
     run: Run,
     trials: Trials = 0,
+    tail_trials: TailTrials = None,
+    calibrate_intervals: Calibrating = 0,
 ) -> None:
     """Fit flares in any event list."""
     arguments = vars(selection) | vars(rates) | form.reading() | method.arguments((None, None))
+    arguments |= {"tail_trials": tail_trials, "calibrate_intervals": calibrate_intervals}
     run.deliver(
         nuflare.fit_table(tables, source=position.optional(), trials=trials, **arguments, **run.execution(trials > 0))
     )
@@ -83,11 +86,19 @@ def fit(
 
 @command
 def search(
-    data: Data, position: Position, hypothesis: Hypothesis, run: Run, trials: Trials = 0, exclude: Exclude = None
+    data: Data,
+    position: Position,
+    hypothesis: Hypothesis,
+    run: Run,
+    trials: Trials = 0,
+    tail_trials: TailTrials = None,
+    calibrate_intervals: Calibrating = 0,
+    exclude: Exclude = None,
 ) -> None:
     """Search neutrino data for flares from one position."""
     long = trials > _LONG_RUN or (trials > 0 and (hypothesis.method, hypothesis.flares) != ("global", "1"))
-    run.deliver(_search(data, position, hypothesis, exclude).fit(trials=trials, **run.execution(long)))
+    counts: Settings = {"trials": trials, "tail_trials": tail_trials, "calibrate_intervals": calibrate_intervals}
+    run.deliver(_search(data, position, hypothesis, exclude).fit(**counts, **run.execution(long)))
 
 
 def _deliver_trials(trials: "nuflare.Trials", run: Run, path: Path | None, of_data: Settings) -> None:
@@ -171,6 +182,7 @@ def sensitivity(
     run: Run,
     trials: Annotated[int, Option(metavar="N", help="Background trials.")] = 20_000,
     signal_trials: Annotated[int, Option(metavar="N", help="Trials for each number of signal events.")] = 1000,
+    by_decade: Annotated[bool, Option(help="Also find the sensitivity in each decade of energy.")] = True,
     exclude: Exclude = None,
 ) -> None:
     """Find the sensitivity, discovery potential and upper limit. --background may also name stored trials."""
@@ -183,5 +195,5 @@ def sensitivity(
         # Trials of a constant rate go on under that model.
         hypothesis.background = "auto" if "background" in stored.settings else "constant"
     injection = signal.injection(hypothesis)
-    counts: Settings = {"trials": trials, "signal_trials": signal_trials, "background": stored}
+    counts: Settings = {"trials": trials, "signal_trials": signal_trials, "background": stored, "by_decade": by_decade}
     run.deliver(_search(data, position, hypothesis, exclude).sensitivity(injection, **counts, **run.execution()))

@@ -14,6 +14,10 @@ if TYPE_CHECKING:
     from nuflare import Dataset, Injection, Source
 
 Trials = Annotated[int, Option(metavar="N", help="Background trials for the p-value.")]
+TailTrials = Annotated[
+    int | None, Option(metavar="N", help="Tilted trials, for a p-value too small to count. [default: as needed]")
+]
+Calibrating = Annotated[int, Option(metavar="N", help="Calibrate the intervals with N simulations of the best fit.")]
 
 
 def angle(text: str, option: str, is_ra: bool = False) -> float:
@@ -44,7 +48,7 @@ class Position:
 
 @dataclass
 class Method:
-    method: Annotated[str, Option(help="global, em or brute-force.")] = "global"
+    method: Annotated[str, Option(help="global, em, em-published or brute-force.")] = "global"
     flares: Annotated[str, Option(metavar="K|auto", help="How many flares to fit.")] = "1"
     shape: Annotated[str, Option(help="gaussian, box or pulse.")] = "gaussian"
     sigma_min: Annotated[
@@ -85,10 +89,17 @@ class Hypothesis(Method):
     steady: Annotated[bool, Option("--steady", help="Fit a steady source.")] = False
     background: Annotated[str, Option(help="auto or seasonal: as the data vary over the year; or constant.")] = "auto"
 
+    psf_model: Annotated[str, Option(help="rayleigh, or table: the release's own point-spread function.")] = "rayleigh"
+
+    extension: Annotated[str, Option(metavar="ANGLE", help="The σ of a source of finite size.")] = "0"
+
     def for_neutrinos(self) -> Settings:
         from nuflare.analysis.setup import SIGMA_RANGE
 
-        fixed = {name: getattr(self, name) for name in ("gamma", "mu", "sigma", "box", "steady", "background")}
+        fixed = {
+            name: getattr(self, name)
+            for name in ("gamma", "mu", "sigma", "box", "steady", "background", "psf_model", "extension")
+        }
         return {**self.arguments(SIGMA_RANGE), "gamma_range": (self.gamma_min, self.gamma_max), **fixed}
 
 
@@ -136,8 +147,10 @@ Width = Annotated[str | None, Option(metavar="DURATION", help="With the other of
 
 @dataclass
 class Signal:
-    inject_gamma: Annotated[float, Option(help="Spectral index of the injected flare.")] = 2.0
-    inject_mu: Annotated[str | None, Option(metavar="TIME", help="Its centre. [default: random]")] = None
+    inject_gamma: Annotated[float | None, Option(help="Its spectral index. [default: --gamma, or 2]")] = None
+    inject_mu: Annotated[str | None, Option(metavar="TIME", help="Its centre. [default: the fixed one, or random]")] = (
+        None
+    )
     inject_sigma: Annotated[str | None, Option(metavar="DURATION", help="Inject a Gaussian of this width.")] = None
     inject_duration: Annotated[str | None, Option(metavar="DURATION", help="Inject a box of this length.")] = None
     inject_rise: Width = None
@@ -148,14 +161,13 @@ class Signal:
         from nuflare.units.times import mjd_range
 
         shape: Settings = {name: getattr(self, f"inject_{name}") for name in ("sigma", "duration", "rise", "decay")}
-        centre: object = None
         if not any(shape.values()) and not hypothesis.steady:
             require(hypothesis.sigma or hypothesis.box, "give the injected flare's --inject-sigma or --inject-duration")
-            centre = hypothesis.mu
             shape["sigma"] = hypothesis.sigma
             if hypothesis.box:
                 start, stop = mjd_range(hypothesis.box, "box")
-                centre = (start + stop) / 2
                 shape["duration"] = stop - start
-        shape["mu"] = self.inject_mu or centre
-        return nuflare.Injection(events, self.inject_gamma, poisson=poisson, **shape)
+        if self.inject_gamma is not None:
+            shape["gamma"] = self.inject_gamma
+        shape["mu"] = self.inject_mu
+        return nuflare.Injection(events, poisson=poisson, **shape)

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,14 +11,25 @@ from nuflare.compiled.decorators import allocating, kernel
 from nuflare.detector.candidates import Reach, SeasonBackground, Spectra, find_candidates
 from nuflare.detector.events import Events
 from nuflare.detector.modulation import STEP, Modulation
-from nuflare.detector.response import RECO_BINS
+from nuflare.detector.psf import RAYLEIGH, log_mixtures, tabulated
+from nuflare.detector.response import RECO_BINS, Response
 from nuflare.detector.sample import Sample
 from nuflare.flares.model.series import TERMS, Model, Series, chebyshev_nodes
 
 LIGHTEST = 0.01  # weight over the smallest σ: a lighter event has odds below 0.004 ν even in the narrowest flare
 _FAINTEST = 1e-60  # stands for 0, which has no logarithm
 _NEAR_A_POLE = 60.0  # degrees of declination, from where an event of a pile-up could reach the source
-_NO_PILE_UPS = np.zeros((0, 0))
+_NO_PILE_UPS = _NO_MIXES = np.zeros((0, 0))
+
+
+class Blur(NamedTuple):
+    """How a source's events scatter around it."""
+
+    psf_model: str = "rayleigh"
+    extension: float = 0.0  # σ of the source itself, in degrees
+
+
+POINT = Blur()
 
 
 @allocating
@@ -53,7 +65,7 @@ def _time_order(hits: Records, span: float) -> tuple[Ints, Floats]:
 
 @kernel
 def _as_series(
-    hits: Records, terms: Floats, yearly: Floats, span: float, factor: float
+    hits: Records, terms: Floats, mixes: Floats, yearly: Floats, span: float, factor: float
 ) -> tuple[Floats, Floats, Floats, Ints]:
     """The times, scale and spectra of the hits in time order, and that order."""
     order, times = _time_order(hits, span)
@@ -66,6 +78,11 @@ def _as_series(
             scale[place] /= yearly[hit.curve, int(hit.time * (1 / STEP))]
         for term in range(TERMS if terms.shape[1] else 0):
             spectra[term, place] = terms[np.uint64(hit.spectrum), term]
+    for place in range(len(hits) if len(mixes) else 0):
+        mix = hits[order[place]].mix
+        scale[place] *= math.exp(mixes[mix, 0])
+        for term in range(terms.shape[1]):
+            spectra[term, place] += mixes[mix, term + 1]
     return times, scale, spectra, order
 
 
@@ -80,11 +97,20 @@ class Band:
         gammas: tuple[float, float],
         sigma_min: float,
         edge_weight: float = math.inf,
+        blur: Blur = POINT,
     ) -> None:
         self.sample = sample
         self.modulation = modulation
         self.dec = float(dec)
         self.n_events = sample.n_events
+        self._yields: dict[float, float] = {}
+        self.responses = sample.responses  # for the events that the fit can see
+        psfs = [RAYLEIGH] * len(sample.responses)
+        if blur.psf_model == "table":
+            fitted = [tabulated(response, sample.seasons, dec) for response in sample.responses if response]
+            psfs = [one.psf for one in fitted]
+            self.responses = [one.response for one in fitted]
+        self.psfs = [psf._replace(extension=blur.extension) for psf in psfs]
         # A cone's scrambles move events in declination too, so any of them may come near.
         self.reach = Reach(LIGHTEST * sigma_min, float(edge_weight), everything=bool(sample.cone))
         self.groups = [sample.responses.index(season.response) for season in sample.seasons]
@@ -95,23 +121,46 @@ class Band:
         self.sky_rates = np.array([max(season.events.size, 1) for season in sample.seasons]) / livetimes / sky_share
 
         nodes, transform = chebyshev_nodes(*gammas)
-        acceptances = self.yields(nodes) / self.mean_yield(nodes)
-        densities = [r.energy_pdf(dec, nodes) if r else np.ones((len(nodes), RECO_BINS)) for r in sample.responses]
+        acceptances = self.yields(nodes) / self.mean_yields(nodes)
+        densities = [r.energy_pdf(dec, nodes) if r else np.ones((len(nodes), RECO_BINS)) for r in self.responses]
         logs = np.log(np.maximum(np.hstack(list(np.array(densities) * acceptances[:, :, None])), _FAINTEST))
         series = np.einsum("gr,gk->rk", logs, transform)
         self.spectra = Spectra(constant=np.exp(series[:, 0].copy()), largest=np.exp(logs.max(axis=0)))
         self.terms = np.ascontiguousarray(series[:, 1:] if gammas[0] < gammas[1] else series[:, :0])
+        self.mixes = (
+            np.einsum("mg,gk->mk", log_mixtures(nodes), transform, order="C")
+            if blur.psf_model == "table"
+            else _NO_MIXES
+        )
         acceptance_terms = np.einsum("cg,gk->ck", np.log(acceptances), transform, order="C")
         self.model = Model(sample.exposure, acceptance_terms, *gammas)
 
-    def yields(self, gammas: Floats) -> Floats:
+    def yields(self, gammas: Floats, responses: list[Response | None] | None = None) -> Floats:
         """[group, gamma]: events per day from a flux of 1 / (GeV cm² s) at 1 TeV."""
-        rates = [r.yields(self.dec, gammas).sum(axis=1) if r else np.ones(len(gammas)) for r in self.sample.responses]
+        rates = [
+            r.yields(self.dec, gammas).sum(axis=1) if r else np.ones(len(gammas)) for r in responses or self.responses
+        ]
         return np.maximum(rates, _FAINTEST)
 
-    def mean_yield(self, gammas: Floats) -> Floats:
+    def mean_yields(self, gammas: Floats) -> Floats:
         """The yield to which the model's acceptances are relative."""
         return (self.livetimes[:, None] * self.yields(gammas)).sum(axis=0) / self.livetimes.sum()
+
+    def mean_yield(self, gamma: float) -> float:
+        if gamma not in self._yields:
+            self._yields[gamma] = float(self.mean_yields(np.array([gamma]))[0])
+        return self._yields[gamma]
+
+    def seen_share(self, gamma: float) -> float:
+        """Of a source's events: those that its point-spread function holds."""
+        if self.responses is self.sample.responses:
+            return 1.0
+        gammas = np.array([gamma])
+        return float(
+            self.livetimes
+            @ self.yields(gammas)[:, 0]
+            / (self.livetimes @ self.yields(gammas, self.sample.responses)[:, 0])
+        )
 
     def candidates_among(self, season: int, events: Events, injected: bool = False) -> Records:
         sample = self.sample
@@ -123,6 +172,7 @@ class Band:
             sky_rate=float(self.sky_rates[season]),
             curves=self.modulation.curve_of[season],
             azimuth=self.modulation.azimuth[season],
+            psf=self.psfs[self.groups[season]],
         )
         reach = self.reach._replace(everything=True) if injected else self.reach
         return find_candidates(events, self.dec, sample.origin, background, self.spectra, reach)
@@ -136,19 +186,27 @@ class Band:
         n_total = self.n_events + injected
         span = self.model.exposure.span
         times, scale, spectra, order = _as_series(
-            hits, self.terms, self.modulation.yearly, span, self.n_events / n_total
+            hits, self.terms, self.mixes, self.modulation.yearly, span, self.n_events / n_total
         )
         return Series(times, scale, spectra, float(n_total)), order
 
-    def signal_over_background(self, hits: Records, gamma: float) -> Floats:
-        """The paper's S/B, from direction and energy alone."""
+    def _basis(self, gamma: float) -> Floats:
         width = self.model.gamma_max - self.model.gamma_min
         place = np.clip(2 * (gamma - self.model.gamma_min) / width - 1, -1, 1) if width else 0.0
-        basis = np.cos(np.arange(TERMS + 1) * np.arccos(place))
-        factors = np.exp((self.terms * basis[1 : 1 + self.terms.shape[1]]).sum(axis=1))
-        acceptances = np.exp((self.model.acceptance * basis).sum(axis=1))
+        return np.cos(np.arange(TERMS + 1) * np.arccos(place))
+
+    def spectral_factors(self, gamma: float) -> Floats:
+        """For each spectrum, a hit's weight over its scale."""
+        return np.exp((self.terms * self._basis(gamma)[1 : 1 + self.terms.shape[1]]).sum(axis=1))
+
+    def signal_over_background(self, hits: Records, gamma: float) -> Floats:
+        """The paper's S/B, from direction and energy alone."""
+        factors = self.spectral_factors(gamma)
+        acceptances = np.exp((self.model.acceptance * self._basis(gamma)).sum(axis=1))
         per_season = self.sky_rates / acceptances[self.groups]
         weights = hits["scale"] * factors[hits["spectrum"]] * per_season[hits["season"]]
+        if len(self.mixes):
+            weights *= np.exp(self.mixes @ self._basis(gamma))[hits["mix"]]
         if len(yearly := self.modulation.yearly):
             weights /= yearly[hits["curve"], (hits["time"] / STEP).astype(int)]
         return weights

@@ -14,6 +14,7 @@ from nuflare.detector.background import pile_up_at, rate_at
 from nuflare.detector.clock import SIDEREAL_DAY
 from nuflare.detector.events import Events
 from nuflare.detector.modulation import AZIMUTH_BINS, ZONE_EDGES
+from nuflare.detector.psf import FARTHEST_LIMIT, HARD, MIX_STEP, MIXES, SOFT, TAILS, Psf, class_of, king_area, limit_of
 from nuflare.detector.response import RECO_BINS, RECO_STEP
 
 CANDIDATE = record(
@@ -25,16 +26,24 @@ CANDIDATE = record(
     hav_reach=float,
     central=float,  # the constant factor of its weight, for a source right at its direction
     sharpness=float,  # 1 / 2σ² of its point-spread function
-    spectrum=np.int32,  # its row in the band's tables of energy weights
-    season=np.int32,
     number=np.int32,  # within its season
-    curve=np.int32,  # that its season and zone follow in time
+    spectrum=np.int16,  # its row in the band's tables of energy weights
+    season=np.int16,
+    curve=np.int16,  # that its season and zone follow in time
+    # For a tabulated point-spread function, whose hard table the fields above describe. They are this small because
+    # a trial's speed is that of fetching candidates from memory.
+    hard_tail=np.uint8,  # a place in TAILS
+    soft_tail=np.uint8,
+    soft_central=np.int16,  # ln of its ratio to the hard table's, in _LOG_UNIT
+    soft_sharpness=np.int16,
 )
-HIT = record(time=float, scale=float, spectrum=np.int32, season=np.int32, number=np.int32, curve=np.int32)
+HIT = record(time=float, scale=float, number=np.int32, spectrum=np.int16, season=np.int16, curve=np.int16, mix=np.int16)
+_LOG_UNIT = 1e-3
 
 KEPT_SIGMAS = 4.0  # angular errors within which every event counts: 99.97% of the signal
 BRUTE_FORCE_RADIUS = math.radians(10)  # the paper's
 _HEAVIEST, _SPARE_SIGMAS = 1e6, 2.0  # a generous bound on any weight, for a first cut in declination
+_EXTENSION_REACH = 3.0  # σ of an extended source, by which a tabulated function's limit grows
 _EDGE_ALLOWANCE = 10  # by which S/B at the threshold's gamma may exceed a candidate's largest weight
 _SMALL_SQUARE, _SMALL_HAV = 0.04, 0.005  # below which the series of sin and asin² are good to 1e-10
 
@@ -54,6 +63,7 @@ class SeasonBackground(NamedTuple):
     sky_rate: float  # events per day, were they spread over the whole sky
     curves: Ints  # of each zone
     azimuth: Floats  # [zone, bin], from `find_modulation`
+    psf: Psf
 
 
 class Reach(NamedTuple):
@@ -79,6 +89,13 @@ def _reach_of(variance: float, heaviest: float, keep: Reach, sky_rate: float) ->
     return min(reach, 0.5 * math.pi)
 
 
+@inlined
+def _king(psf: Psf, kind: tuple[int, int, int], error: float, limit: float) -> tuple[float, float, int]:
+    """α², the density at the centre times the contrast, and the place of 1 / β."""
+    variance = math.radians(psf.widths[kind] * error) ** 2 + math.radians(psf.extension) ** 2
+    return variance, psf.contrasts[kind] / king_area(variance, TAILS[psf.tails[kind]], limit), psf.tails[kind]
+
+
 @kernel
 def find_candidates(
     events: Events, dec: float, origin: float, season: SeasonBackground, spectra: Spectra, keep: Reach
@@ -87,9 +104,14 @@ def find_candidates(
     least_weight = min(keep.lightest, max(keep.edge_weight / season.sky_rate, 1e-300))
     most_errors = _SPARE_SIGMAS + math.sqrt(2 * max(math.log(_HEAVIEST / least_weight), KEPT_SIGMAS**2 / 2))
     least_degrees = math.degrees(BRUTE_FORCE_RADIUS) if keep.edge_weight < math.inf else 0.0
+    psf = season.psf
+    if len(psf.widths):
+        most_errors, least_degrees = 0.0, FARTHEST_LIMIT
+    least_degrees += _EXTENSION_REACH * psf.extension
+    spare = most_errors * psf.extension
     count = 0
     for number in range(len(events.time)):
-        near = abs(events.dec[number] - dec) < max(most_errors * events.ang_err[number], least_degrees)
+        near = abs(events.dec[number] - dec) < max(most_errors * events.ang_err[number] + spare, least_degrees)
         count += keep.everything | near
     candidates = np.empty(count, CANDIDATE)
     cos_source = math.cos(math.radians(dec))
@@ -97,10 +119,9 @@ def find_candidates(
     for number in range(len(events.time)):
         offset = abs(events.dec[number] - dec)
         error = events.ang_err[number]
-        if not (keep.everything or offset < max(most_errors * error, least_degrees)):
+        if not (keep.everything or offset < max(most_errors * error + spare, least_degrees)):
             continue
         offset = math.radians(offset)
-        variance = math.radians(error) ** 2
         sin_dec = math.sin(math.radians(events.dec[number]))
         log_e = events.log_e[number]
         spectrum = season.first_spectrum + min(max(int(log_e / RECO_STEP + 1e-6), 0), RECO_BINS - 1)
@@ -113,8 +134,21 @@ def find_candidates(
         if season.azimuth.size:
             turns = (events.time[number] - origin) / SIDEREAL_DAY - events.ra[number] / 360
             background *= season.azimuth[zone, min(int((turns - math.floor(turns)) * AZIMUTH_BINS), AZIMUTH_BINS - 1)]
-        central = 1 / (2 * math.pi * variance * background)
-        reach = _reach_of(variance, central * spectra.largest[spectrum], keep, season.sky_rate)
+        if len(psf.widths):
+            by_energy, by_error = class_of(log_e, error)
+            reach = math.radians(math.hypot(limit_of(error), _EXTENSION_REACH * psf.extension))
+            variance, central, hard_tail = _king(psf, (HARD, by_energy, by_error), error, reach)
+            soft_variance, soft_central, soft_tail = _king(psf, (SOFT, by_energy, by_error), error, reach)
+            new = candidates[count]
+            new.soft_tail = soft_tail
+            new.soft_central = round(math.log(soft_central / central) / _LOG_UNIT)
+            new.soft_sharpness = round(math.log(variance / soft_variance) / _LOG_UNIT)
+            central /= background
+        else:
+            hard_tail = 0
+            variance = math.radians(error) ** 2 + math.radians(psf.extension) ** 2
+            central = 1 / (2 * math.pi * variance * background)
+            reach = _reach_of(variance, central * spectra.largest[spectrum], keep, season.sky_rate)
         if offset >= reach and not keep.everything:
             continue
         new = candidates[count]
@@ -127,6 +161,7 @@ def find_candidates(
         new.half_width = math.asin(math.sqrt(room / new.cosines)) / math.pi if room < new.cosines else 0.5
         new.central = central * spectra.constant[spectrum]
         new.sharpness = 0.5 / variance
+        new.hard_tail = hard_tail
         new.spectrum = spectrum
         new.season = season.number
         new.number = number
@@ -147,7 +182,7 @@ def haversine_at(candidates: Records, index: int, turns: float) -> float:
 
 @inlined
 def record_hit(hits: Records, count: int, candidates: Records, index: int, time: float, hav: float) -> None:
-    """With the Rayleigh point-spread function as a density on the sphere: exp(−d²/2σ²) d / sin d."""
+    """With the point-spread function as a density on the sphere; the Rayleigh's is exp(−d²/2σ²) d / sin d."""
     if hav < _SMALL_HAV:
         square = 4 * hav * (1 + hav * (1 / 3 + hav * (8 / 45 + hav * (4 / 35))))
         curvature = 1 + square * (1 / 6 + square * (7 / 360))
@@ -158,7 +193,17 @@ def record_hit(hits: Records, count: int, candidates: Records, index: int, time:
     candidate = candidates[index]
     hit = hits[count]
     hit.time = time
-    hit.scale = candidate.central * curvature * math.exp(-square * candidate.sharpness)
+    exponent = square * candidate.sharpness
+    if candidate.hard_tail:
+        hard = -math.log1p(TAILS[candidate.hard_tail] * exponent) / TAILS[candidate.hard_tail]
+        exponent *= math.exp(candidate.soft_sharpness * _LOG_UNIT)
+        soft = -math.log1p(TAILS[candidate.soft_tail] * exponent) / TAILS[candidate.soft_tail]
+        soft += candidate.soft_central * _LOG_UNIT
+        hit.scale = candidate.central * curvature * 0.5 * (math.exp(hard) + math.exp(soft))
+        hit.mix = min(max(round((soft - hard) / MIX_STEP) + MIXES // 2, 0), MIXES - 1)
+    else:
+        hit.scale = candidate.central * curvature * math.exp(-exponent)
+        hit.mix = MIXES // 2
     hit.spectrum = candidate.spectrum
     hit.season = candidate.season
     hit.number = candidate.number
@@ -213,4 +258,4 @@ def index_by_ra(candidates: Records, sectors: int) -> RaIndex:
             members[first[sector + 1]] = index
             first[sector + 1] += 1
             sector = sector + 1 if sector + 1 < sectors else 0
-    return RaIndex(first, members)
+    return RaIndex(first[: sectors + 1], members)

@@ -94,3 +94,26 @@ def rate_after(clock: Clock, curve: int, days: float) -> tuple[float, float]:
     key = curve + days / clock.curves[curve].days
     piece = clock.pieces[_piece_at(clock.pieces["by_time"], clock.time_guide, key)]
     return time, piece.rate if piece.start <= time <= piece.stop else 0.0
+
+
+@inlined
+def density_at(clock: Clock, curve: int, time: float) -> float:
+    """b(t), normalised to 1 over the curve."""
+    summary = clock.curves[curve]
+    days = time / SIDEREAL_DAY - summary.first_day
+    if not 0 <= days < summary.days:
+        return 0.0
+    return rate_after(clock, curve, days)[1] * summary.inflation / (summary.days * SIDEREAL_DAY)
+
+
+@inlined
+def share_by(clock: Clock, curve: int, time: float) -> float:
+    """The inverse of `live_time`."""
+    summary = clock.curves[curve]
+    days = time / SIDEREAL_DAY - summary.first_day
+    if not 0 <= days < summary.days:
+        return 0.0 if days < 0 else 1.0
+    index = _piece_at(clock.pieces["by_time"], clock.time_guide, curve + days / summary.days)
+    piece = clock.pieces[index]
+    within = min(max((time - piece.start) / (piece.stop - piece.start), 0.0), 1.0)
+    return piece.by_share - curve + within * (clock.pieces[index + 1].by_share - piece.by_share)

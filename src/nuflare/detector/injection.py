@@ -14,7 +14,7 @@ from nuflare.detector.response import Response, Smeared, bin_of
 from nuflare.detector.season import Season
 from nuflare.detector.sky import Source, displace, separation
 from nuflare.errors import check_limit, require
-from nuflare.flares.profiles.base import Profile
+from nuflare.flares.profiles.base import Profile, Range
 from nuflare.flares.profiles.box import Box, Steady
 from nuflare.flares.profiles.gaussian import Gaussian
 from nuflare.flares.profiles.pulse import Pulse
@@ -24,6 +24,7 @@ from nuflare.units.times import MJD, as_mjd, duration_in
 MOST_EVENTS = 100_000
 _LEAST_SEEN = 1e-3  # of a flare; with less in the uptime, drawing its events would take too long
 _CENTRES = 200  # over which a flare at a random time is averaged
+_LOST = 15.0  # degrees
 _TRIES = 2000  # times drawn at once
 # By the fields of an Injection that are given.
 _PROFILES: dict[tuple[str, ...], Callable[..., Profile]] = {
@@ -32,6 +33,14 @@ _PROFILES: dict[tuple[str, ...], Callable[..., Profile]] = {
     ("rise", "decay"): lambda rise, decay: Pulse(0.0, rise, decay),
 }
 _WIDTHS = [name for names in _PROFILES for name in names]
+
+
+class _Unchosen(float):
+    """A default, which a search may replace by its own hypothesis."""
+
+
+_USUAL_GAMMA = _Unchosen(2.0)
+_NEWER_FIELDS = ("rise", "decay", "energy_range")
 
 
 @dataclass(frozen=True)
@@ -45,22 +54,26 @@ class Injection:
     n_events : float
         The number of detected signal events, or with `poisson` its mean.
     gamma : float
-        The index of the power-law spectrum.
+        The index of the power-law spectrum. By default the one that the search is fixed to, or else 2.
     mu : float or date, optional
-        The centre or peak, in MJD. By default each simulation draws its own from the live time.
+        The centre or peak, in MJD. By default that of the search's fixed flare or box; or else each simulation draws
+        its own from the live time.
     sigma, duration, rise, decay : float or duration, optional
         A number is days; "500s" or a Quantity has its own unit.
     poisson : bool
+    energy_range : (float, float), optional
+        In GeV. The spectrum is cut off outside.
     """
 
     n_events: float = 0
-    gamma: float = 2.0
+    gamma: float = _USUAL_GAMMA
     mu: float | None = None
     sigma: float | None = None
     duration: float | None = None
     poisson: bool = False
     rise: float | None = None
     decay: float | None = None
+    energy_range: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         widths = {name: getattr(self, name) for name in _WIDTHS if getattr(self, name) is not None}
@@ -74,6 +87,8 @@ class Injection:
         check_limit("injected events", self.n_events, MOST_EVENTS)
         require(self.poisson or self.n_events == int(self.n_events), "an exact number of events must be whole")
         require(-2 <= self.gamma <= 10, "the injected spectral index must lie between -2 and 10")
+        low, high = self.energy_range or (1, 2)
+        require(0 < low < high, "the injected energy range needs 0 < minimum < maximum")
         one_shape = not widths or tuple(widths) in _PROFILES
         require(one_shape, "give the injected flare a sigma or a duration, not both; or a rise and a decay")
         require(self.mu is None or (widths and math.isfinite(self.mu)), "an injected flare with a time needs a width")
@@ -81,19 +96,30 @@ class Injection:
 
 def injection_settings(injection: Injection) -> Settings:
     """Without the unused fields that stored trials of the first release do not have."""
-    return {
-        name: value for name, value in asdict(injection).items() if value is not None or name not in ("rise", "decay")
-    }
+    return {name: value for name, value in asdict(injection).items() if value is not None or name not in _NEWER_FIELDS}
+
+
+def following(injection: Injection, gamma: float | None, centre: float | None) -> Injection:
+    """With a search's fixed index and time, where the injection leaves them open."""
+    if isinstance(injection.gamma, _Unchosen):
+        injection = replace(injection, gamma=float(injection.gamma if gamma is None else gamma))
+    if injection.mu is None and centre is not None and _profile_of(injection):
+        injection = replace(injection, mu=centre)
+    return injection
 
 
 class PowerLawEvents:
     """Draws energies and angles of detected events from one declination."""
 
-    def __init__(self, response: Response, dec: float, gamma: float) -> None:
-        self.cumulative = np.concatenate([[0.0], np.cumsum(response.true_spectrum(dec, gamma))])
+    def __init__(self, response: Response, dec: float, gamma: float, energy_range: Range | None = None) -> None:
+        edges = response.true_edges
+        wanted = np.diff(np.clip(edges, *np.log10(energy_range))) / np.diff(edges) if energy_range else 1.0
+        self.cumulative = np.concatenate([[0.0], np.cumsum(response.true_spectrum(dec, gamma) * wanted)])
         self.true_edges = response.true_edges
         self.smear = response.smearing.sampler(dec)
-        self.per_day = float(response.yields(dec, np.array([gamma])).sum()) if self.cumulative[-1] > 0 else 0.0
+        self.per_day = (
+            float((response.yields(dec, np.array([gamma])) * wanted).sum()) if self.cumulative[-1] > 0 else 0.0
+        )
 
     def __call__(self, count: int, rng: np.random.Generator) -> Smeared:
         bins = bin_of(self.cumulative, rng.uniform(0, self.cumulative[-1], count))
@@ -130,7 +156,8 @@ class Signal(NamedTuple):
 
 
 class Injector:
-    def __init__(self, seasons: Sequence[Season], source: Source, injection: Injection) -> None:
+    def __init__(self, seasons: Sequence[Season], source: Source, injection: Injection, extension: float = 0.0) -> None:
+        self.extension = extension
         self.source = source
         self.injection = injection
         self.cone = seasons[0].cone
@@ -140,7 +167,10 @@ class Injector:
         self.profile = _profile_of(injection) or Steady(runs.min(), runs.max())
 
         responses = dict.fromkeys(season.response for season in seasons if season.response)
-        spectra = {response: PowerLawEvents(response, source.dec, injection.gamma) for response in responses}
+        spectra = {
+            response: PowerLawEvents(response, source.dec, injection.gamma, injection.energy_range)
+            for response in responses
+        }
         self.samplers = [spectra[s.response] if s.response else _LikeTheData(s.events.ang_err) for s in seasons]
         self.yields = np.array([spectra[s.response].per_day if s.response else 1.0 for s in seasons])
         require(self.yields.any(), f"the detector has no effective area at Dec {source.dec:g}")
@@ -161,6 +191,9 @@ class Injector:
 
     def events_per_fluence(self) -> float:
         """Events from a flux of 1 / (GeV cm² s) at 1 TeV that lasts a day; averaged over μ where that is drawn."""
+        return float(self._events_by_season().sum())
+
+    def _events_by_season(self) -> Floats:
         mu = self.injection.mu
         centres = self._live_times((np.arange(_CENTRES) + 0.5) / _CENTRES) if mu is None else np.array([mu], float)
         shifts = self._shifts(centres)[:, None]
@@ -168,7 +201,29 @@ class Injector:
         for live in self.exposures:
             in_runs = self.profile.share_before(live.stops - shifts) - self.profile.share_before(live.starts - shifts)
             shares.append((in_runs * live.heights).sum() / len(centres))
-        return float(self.yields @ shares)
+        return self.yields * shares
+
+    def lost_share(self) -> float:
+        """Of the injected events, those that land too far from the source to be told from background."""
+        rng = np.random.default_rng(0)
+        events = self._events_by_season()
+        lost = [
+            np.mean(sampler(_TRIES, rng).distance > _LOST) if own else 0
+            for sampler, own in zip(self.samplers, events, strict=True)
+        ]
+        return float(np.average(lost, weights=events))
+
+    def central_energies(self, share: float = 0.9) -> Range | None:
+        """In GeV: the true energies between which that share of the detected events lies."""
+        logs = np.linspace(0, 12, 1201)
+        below = np.zeros(len(logs))
+        for sampler, events in zip(self.samplers, self._events_by_season(), strict=True):
+            if isinstance(sampler, PowerLawEvents) and events:
+                below += events * np.interp(logs, sampler.true_edges, sampler.cumulative / sampler.cumulative[-1])
+        if not below[-1]:
+            return None
+        low, high = 10 ** np.interp([0.5 - share / 2, 0.5 + share / 2], below / below[-1], logs)
+        return float(low), float(high)
 
     def _live_times(self, quantiles: Floats) -> Floats:
         runs = np.concatenate([uptime for uptime, seen in zip(self.uptimes, self.yields, strict=True) if seen])
@@ -206,7 +261,10 @@ class Injector:
         parts = []
         for number, sampler in enumerate(self.samplers):
             smeared = sampler(int((seasons == number).sum()), rng)
-            ra, dec = displace(source.ra, source.dec, smeared.distance, rng)
+            distance = smeared.distance
+            if self.extension:  # two steps in random directions, added as in a plane
+                distance = np.hypot(*rng.normal([distance, 0 * distance], self.extension))
+            ra, dec = displace(source.ra, source.dec, distance, rng)
             parts.append(Events(times[seasons == number], ra, dec, smeared.log_e, smeared.ang_err))
         events = join_events(parts)
         order = np.argsort(seasons, kind="stable")

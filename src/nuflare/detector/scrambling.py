@@ -125,7 +125,7 @@ def _pick(plan: Plan, state: np.uint64, picks: Ints, logs: Floats) -> tuple[int,
 
 
 @inlined
-def _third_side(first: float, second: float, turns: float) -> float:
+def third_side(first: float, second: float, turns: float) -> float:
     """The law of cosines on the sphere, in haversines."""
     across = 2 * math.sqrt(first * (1 - first) * second * (1 - second)) * math.cos(2 * math.pi * turns)
     return max(first + second - 2 * first * second - across, 0.0)
@@ -136,7 +136,7 @@ def _land_in_cone(plan: Plan, clock: Clock, index: int, chance: float, u: float,
     """Anywhere in the cone if the chance is 1, and else in that share of its area around the source."""
     time = live_time(clock, plan.candidates[index].curve, u)
     hav = v * chance * plan.hav_radius
-    other_side = _third_side(hav, plan.hav_offset, w) if plan.hav_offset > 0 else hav
+    other_side = third_side(hav, plan.hav_offset, w) if plan.hav_offset > 0 else hav
     if chance == 1:
         return _Landing(time, other_side, True)
     return _Landing(time, hav, other_side <= plan.hav_radius)

@@ -72,15 +72,22 @@ def shared_grids(exposure: Exposure, hypothesis: Hypothesis) -> Grids:
 class Fitter:
     """Fits any number of series that share a model.
 
-    `refit_em` adds the paper's step 4, which fits ns and gamma anew at the μ and σ from EM.
+    `refit_em` adds the paper's step 4, which fits ns and gamma anew at the μ and σ from EM. EM itself takes the
+    background to be `crowding` times as dense as it is.
     """
 
     def __init__(
-        self, model: Model, hypothesis: Hypothesis, grids: Grids | None = None, refit_em: bool = False
+        self,
+        model: Model,
+        hypothesis: Hypothesis,
+        grids: Grids | None = None,
+        refit_em: bool = False,
+        crowding: float = 1.0,
     ) -> None:
         self.model = model
         self.hypothesis = hypothesis
         self.refit_em = refit_em
+        self.crowding = crowding
         self.grids = grids or grids_for(hypothesis, model.exposure.span)
         self.penalty = 1.0 if hypothesis.statistic == "penalised" else 0.0
         self.sigma_range = (hypothesis.sigma_range[0], float(self.grids.search.sigmas[-1]))
@@ -94,12 +101,12 @@ class Fitter:
             return self._fit_fixed(series, hypothesis.fixed)
         if hypothesis.flares == 1:
             return self._fit_one(series, starts)
-        if hypothesis.method == "em" and hypothesis.flares != "auto":
+        if hypothesis.is_em and hypothesis.flares != "auto":
             return self._fit_em(series, int(hypothesis.flares), starts)
         return self._fit_many(series, starts)
 
     def _fit_one(self, series: Series, starts: Starts) -> Solution:
-        if self.hypothesis.method == "em":
+        if self.hypothesis.is_em:
             return self._fit_em(series, 1, starts)
         if self.hypothesis.method == "brute-force":
             assert starts.edges is not None
@@ -146,7 +153,9 @@ class Fitter:
 
     def _em_peaks(self, series: Series, weights: Floats, gamma: float, count: int, starts: Starts) -> list[Peak]:
         ends = starts.ends or (0.0, self.model.exposure.span)
-        components, settled = run_em(series.times, weights, series.n_total, count, ends, self.sigma_range)
+        components, settled = run_em(
+            series.times, weights / self.crowding, series.n_total * self.crowding, count, ends, self.sigma_range
+        )
         if count == 1:  # a lone flare is reported however faint, as in the paper
             components = [one for one in components if one.ns > 1e-30]
         else:  # faint twins may add up to a flare that counts

@@ -9,7 +9,7 @@ from nuflare.flares.profiles.base import Profile, Range
 from nuflare.flares.profiles.choices import SHAPES
 from nuflare.settings import Settings
 
-METHODS = ("global", "em", "brute-force")
+METHODS = ("global", "em", "em-published", "brute-force")
 STATISTICS = ("plain", "penalised", "marginal")
 
 
@@ -57,6 +57,10 @@ class Hypothesis:
             require(
                 not free_only, "a fixed flare or steady source takes no choice of flares, method, statistic or shape"
             )
+
+    @property
+    def is_em(self) -> bool:
+        return self.method in ("em", "em-published")
 
     @property
     def needs_level(self) -> bool:

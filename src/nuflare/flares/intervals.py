@@ -1,18 +1,19 @@
 """Profile likelihood: 68% intervals, where TS has fallen by 1 with all else refitted, and the (μ, σ) surface."""
 
 import math
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.arrays import Columns
+from nuflare.arrays import Columns, Floats
 from nuflare.flares.model.likelihood import NU_FLOOR
 from nuflare.flares.profiles.base import Peak, Problem, Range
 from nuflare.flares.search.climb import held_surface
 
 # The walk's first step is about a third of the error that n events give, and it grows until it has crossed.
 _FIRST_STEP, _FIRST_STEP_OF_WIDTH, _GROWTH = 0.3, 0.2, 1.3
-_HALVINGS = 12
+_HALVINGS, _SECANT_STEPS = 12, 3
 _SURFACE_REACH = 3.5  # intervals, which holds the 95% contour
 _WIDEST_FACTOR = 30.0
 _SURFACE_POINTS = (25, 21)
@@ -26,9 +27,9 @@ class _Walk(NamedTuple):
         peak = start.profile.climb(self.problem, start.nu, start.gamma, self.held + also_held)
         return peak.log_ratio + self.problem.penalty * math.log(peak.profile.half_width), peak
 
-    def crossing(self, inside: Peak, name: str, step: float, bound: float, level: float) -> float:
+    def crossing(self, inside: Peak, name: str, step: float, bound: float, level: float) -> Peak:
         """Walk out from the summit, each fit starting from the last, then bisect."""
-        additive = name == "gamma" or name in inside.profile.moments
+        additive = _is_additive(inside, name)
         crossed = False
         halvings = 0
         while halvings < _HALVINGS and (here := inside.value_of(name)) != bound:
@@ -41,17 +42,74 @@ class _Walk(NamedTuple):
                 crossed = True
             halvings += crossed
             step *= 0.5 if crossed else _GROWTH
-        return inside.value_of(name)
+        return inside
 
 
-def intervals(problem: Problem, peak: Peak, held: tuple[str, ...]) -> dict[str, Range]:
-    """Each free parameter's interval. It ends on the parameter's bound where TS has not fallen by then."""
+def _is_additive(peak: Peak, name: str) -> bool:
+    return name == "gamma" or name in peak.profile.moments
+
+
+class _Region(NamedTuple):
+    """Where ln Λ is above a level. It is near enough to an ellipsoid for its extremes to lie on straight lines."""
+
+    walk: _Walk
+    summit: Peak
+    top: float
+    level: float
+    ends: dict[str, tuple[Peak, Peak]]  # the extremes in each parameter
+
+    def _offset(self, peak: Peak) -> Floats:
+        pairs = ((name, peak.value_of(name), self.summit.value_of(name)) for name in self.ends)
+        return np.array([new - old if _is_additive(peak, name) else math.log(new / old) for name, new, old in pairs])
+
+    def _at(self, offset: Floats) -> Peak:
+        peak = self.summit
+        for (name, (low, high)), step in zip(self.ends.items(), offset.tolist(), strict=True):
+            value = (
+                peak.value_of(name) + step
+                if _is_additive(peak, name)
+                else peak.value_of(name) * math.exp(min(step, 50))
+            )
+            peak = peak.with_value(name, min(max(value, low.value_of(name)), high.value_of(name)))
+        return peak
+
+    def range_of(self, quantity: Callable[[Peak], float]) -> Range:
+        """Of a positive function of the parameters. Its extremes lie along the covariance times its gradient."""
+        offsets = np.array([[self._offset(end) for end in ends] for ends in self.ends.values()])  # [name, side, name]
+        own = np.einsum("isi->is", offsets)
+        middle = quantity(self.summit)
+        values = [middle, *(quantity(end) for ends in self.ends.values() for end in ends)]
+        # What each parameter alone does to the logarithm, from one of its ends to the other.
+        changes = [
+            quantity(self._at(high * unit)) / quantity(self._at(low * unit))
+            for (low, high), unit in zip(own, np.eye(len(own)), strict=True)
+        ]
+        slopes = np.log(changes) / np.maximum(own[:, 1] - own[:, 0], 1e-300)
+        for sign in (-1, 1):
+            sides = (sign * slopes > 0).astype(int)
+            chosen = np.arange(len(own)), sides
+            direction = np.abs(slopes * own[chosen]) @ offsets[chosen]
+            if (gain := sign * slopes @ direction) <= 0:
+                continue
+            direction /= math.sqrt(gain)
+            for _ in range(_SECANT_STEPS):
+                fall = self.top - self.walk.climb(self._at(direction), *self.ends)[0]
+                direction *= min(max(math.sqrt(max(self.top - self.level, 0) / max(fall, 1e-9)), 0.3), 1.5)
+            values.append(quantity(self._at(direction)))
+        return min(values), max(values)
+
+
+def intervals(
+    problem: Problem, peak: Peak, held: tuple[str, ...], derived: Mapping[str, Callable[[Peak], float]]
+) -> dict[str, Range]:
+    """Of each free parameter, and of `derived` quantities. It ends on a bound where TS has not fallen by then."""
     walk = _Walk(problem, held)
     # EM does not end on the exact maximum, from which the fall in TS has to count.
     top, summit = walk.climb(peak)
     level = (top if peak.nu > 0 or top > 0 else 0.0) - 0.5
     root_events = math.sqrt(max(min(summit.nu, problem.series.n_total), 1.0))
     found = {}
+    ends = {}
     for name, (lowest, highest) in peak.profile.bounds(problem, peak.nu, peak.gamma, held).items():
         if lowest == highest:
             continue
@@ -59,11 +117,17 @@ def intervals(problem: Problem, peak: Peak, held: tuple[str, ...]) -> dict[str, 
             step = _FIRST_STEP * summit.profile.half_width / root_events
         else:
             step = (_FIRST_STEP_OF_WIDTH if name in peak.profile.free else _FIRST_STEP) / root_events
-        low = walk.crossing(summit, name, -step, lowest, level)
-        high = walk.crossing(summit, name, step, highest, level)
+        ends[name] = (
+            walk.crossing(summit, name, -step, lowest, level),
+            walk.crossing(summit, name, step, highest, level),
+        )
+        low, high = (end.value_of(name) for end in ends[name])
         if name == "nu" and low <= NU_FLOOR:
             low = 0.0
         found[name] = (min(low, peak.value_of(name)), max(high, peak.value_of(name)))
+    for name, quantity in derived.items():
+        low, high = _Region(walk, summit, top, level, ends).range_of(quantity)
+        found[name] = (min(low, quantity(peak)) if found["nu"][0] else 0.0, max(high, quantity(peak)))
     return found
 
 

@@ -88,7 +88,10 @@ def reproduce(folder: Path, quick: bool, release: str | None, execution: Placeme
     if real:
         # The alert that drew attention to the source must not count as evidence for it.
         alert = [_ALERT_MJD] if sample_of(real).find_event(_ALERT_MJD, SOURCE, radius=3.0) else []
-        txs = {method: FlareSearch(real, "TXS 0506+056", method=method, exclude=alert).fit() for method in _METHODS}
+        txs = {
+            method: FlareSearch(real, "TXS 0506+056", method=method, exclude=alert).fit()
+            for method in ("em-published", *_METHODS)
+        }
         near = txs["em"].events
         shown = {"times": near["time"], "weights": near["weight"], "title": f"TXS 0506+056 in {Path(real.name).name}"}
         draw("7-txs.png", plots.draw_weights, **shown, fits=record("txs", txs), published=_PUBLISHED_BOX)

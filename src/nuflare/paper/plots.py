@@ -10,6 +10,7 @@ from nuflare.settings import Settings
 
 GREEN = "#2e8b57"
 _STYLES = {"em": "-", "global": "--"}
+_FITS = {"em": ("-", "black"), "global": ("--", GREEN), "em-published": ("-", ORANGE)}
 
 
 def draw_counts(figure: Figure, times: Floats, is_signal: Bools) -> None:
@@ -46,12 +47,12 @@ def draw_weights(
     grid = np.linspace(*window, 5000)
     for method, flares in (fits or {}).items():
         rate = sum((f.ns / f.sigma * np.exp(-0.5 * ((grid - f.mu) / f.sigma) ** 2) for f in flares), 0 * grid)
-        colour = "black" if method == "em" else GREEN
+        style, colour = _FITS[method]
         scaled = lowest * 1e5 ** (rate / max(rate.max(), 1e-300))
-        axes.plot(grid, scaled, _STYLES[method], color=colour, linewidth=1.2, label=f"{method} fit, linear scale")
+        axes.plot(grid, scaled, style, color=colour, linewidth=1.2, label=f"{method} fit, linear scale")
     axes.set(xlabel="MJD", ylabel="S/B", xlim=window, yscale="log", ylim=(lowest, 2 * top))
     set_title(axes, title)
-    figure.legend(loc="outside lower center", ncols=4, frameon=False, fontsize="small")
+    figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize="small")
 
 
 def draw_recovery(figure: Figure, found: Settings) -> None:

@@ -103,7 +103,9 @@ def one_year_comparison(effort: Effort, execution: Placement) -> Settings:
 
     def measure(injection: Injection, **options: Unpack[Choices]) -> Settings:
         search = search_of(data, **options)
-        needed = search.sensitivity(injection, trials=effort.background, signal_trials=effort.signal, **execution)
+        needed = search.sensitivity(
+            injection, by_decade=False, trials=effort.background, signal_trials=effort.signal, **execution
+        )
         levels = {name: asdict(needed.thresholds[name]) for name in ("sensitivity", "discovery_3sigma")}
         return {**levels, "seconds": seconds_per_fit(search)}
 

@@ -120,7 +120,7 @@ def draw_passing_rates(figure: Figure, result: Sensitivity) -> None:
     counts = result.curves["events"]
     means = np.linspace(0, 1.5 * max(needed.events for needed in result.thresholds.values()) + 1, 100)
     for name, needed in result.thresholds.items():
-        label = THRESHOLD_NAMES[name] + (" (extrapolated)" if needed.extrapolated else "")
+        label = THRESHOLD_NAMES[name] + (" (tilted trials)" if needed.extrapolated else "")
         (line,) = axes.plot(means, [passing_rate(counts, result.curves[name], mean) for mean in means], label=label)
         rate = passing_rate(counts, result.curves[name], needed.events)
         axes.errorbar(needed.events, rate, xerr=needed.events_error, fmt="o", color=line.get_color())

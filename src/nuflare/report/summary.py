@@ -6,16 +6,28 @@ from typing import NamedTuple
 
 from nuflare.console import spelled
 from nuflare.errors import printable
-from nuflare.report.words import THRESHOLD_NAMES, date_of, decimals, failed_check, sentence, time_unit, time_zero
+from nuflare.report.words import (
+    THRESHOLD_NAMES,
+    date_of,
+    decimals,
+    failed_check,
+    next_step,
+    sentence,
+    tail_in_words,
+    time_unit,
+    time_zero,
+)
 from nuflare.results.flare import Flare
-from nuflare.results.records import Fit, Result, Sensitivity, Sky
-from nuflare.trials.significance import PValue, sigmas_of
+from nuflare.results.records import Fit, Hotspot, Result, Sensitivity, Sky
+from nuflare.settings import Settings
+from nuflare.trials.significance import PValue
 from nuflare.units.names import SECONDS_PER_DAY
 from nuflare.units.times import MJD, readable_duration
 
 SYMBOLS = {"mu": "μ", "sigma": "σ", "gamma": "γ"}
 _LENGTHS = ("sigma", "rise", "decay")
 _WIDTH = 100
+_FEW_EVENTS, _CALIBRATING = 20, 500
 _SHORT_FLARE = 1 / 24  # days, below which widths read better in seconds
 
 
@@ -108,7 +120,12 @@ def _model_notes(result: Result) -> list[str]:
 
 def _fit_notes(result: Fit) -> list[str]:
     best = result.flares[0]
-    notes = ["Intervals are 68% profile likelihood."] if best.intervals else []
+    notes = []
+    if simulations := result.settings.get("calibrate_intervals"):
+        notes.append(f"Intervals cover 68% of {simulations:,} simulations of this fit.")
+    elif best.intervals:
+        few = f" With so few events they can be too narrow; try --calibrate-intervals {_CALIBRATING}."
+        notes.append("Intervals are 68% profile likelihood." + few * (0 < best.ns < _FEW_EVENTS))
     if len(result.flares) > 1 and result.t90:
         notes.append(f"All flares together have T90 = {readable_duration(result.t90, time_unit(result))}.")
     if best.at_bounds:
@@ -118,10 +135,9 @@ def _fit_notes(result: Fit) -> list[str]:
     significance = result.significance
     if significance and failed_check(result):
         notes.append(f"{significance.exceedances:,} of {significance.trials:,} trials of that model reach this TS.")
-    elif significance and (estimate := significance.tail_estimate):
-        reached = f"p ≈ {estimate:.1g} ({sigmas_of(estimate):.1f}σ)" if estimate > 1e-9 else "beyond 6σ"
-        notes.append(f"A fit to the trials' tail extrapolates to {reached}.")
-    return notes + _model_notes(result)
+    elif significance:
+        notes.append(tail_in_words(significance))
+    return [*filter(None, notes), *_model_notes(result)]
 
 
 def _event_listing(result: Fit) -> Listing:
@@ -143,6 +159,19 @@ def _event_listing(result: Fit) -> Listing:
     return _listing("Events most likely to be signal", columns)
 
 
+def _scientific(flare: Flare, name: str) -> str:
+    value = getattr(flare, name)
+    low, high = flare.intervals.get(name, (None, None))
+    return f"{value:.2e}" + ("" if low is None else f" +{high - value:.1e} −{value - low:.1e}")
+
+
+def _local_p(spot: Hotspot) -> str:
+    if spot.p_value is None:
+        return "–"
+    error = f" ± {spot.p_value_error:.1g}" if spot.p_value_error and not spot.p_value_is_limit else ""
+    return "≤ " * spot.p_value_is_limit + f"{spot.p_value:.2g}{error}" + "*" * spot.extrapolated
+
+
 def _fit_listings(result: Fit) -> list[Listing]:
     if not result.flares:
         return []
@@ -150,8 +179,8 @@ def _fit_listings(result: Fit) -> list[Listing]:
     columns = _flare_columns(flares, result, durations=flares[0].shape != "steady")
     columns["TS"] = [f"{flare.ts:.2f}" for flare in flares]
     if flares[0].flux is not None:
-        columns["Flux at 1 TeV (1/GeV cm² s)"] = [f"{flare.flux:.2e}" for flare in flares]
-        columns["Fluence at 1 TeV (1/GeV cm²)"] = [f"{flare.fluence:.2e}" for flare in flares]
+        columns["Flux at 1 TeV (1/GeV cm² s)"] = [_scientific(flare, "flux") for flare in flares]
+        columns["Fluence at 1 TeV (1/GeV cm²)"] = [_scientific(flare, "fluence") for flare in flares]
     if len(flares) == 1:
         columns = {"Parameter": list(columns), "Value": [cells[0] for cells in columns.values()]}
     return [_listing("Best fit" if len(flares) == 1 else "Flares", columns, _fit_notes(result)), _event_listing(result)]
@@ -163,9 +192,7 @@ def _sky_listings(result: Sky) -> list[Listing]:
     columns["RA"] = [f"{spot.ra:.3f}" for spot in spots]
     columns["Dec"] = [f"{spot.dec:.3f}" for spot in spots]
     columns["TS"] = [f"{spot.ts:.2f}" for spot in spots]
-    columns["Local p"] = [
-        "–" if spot.p_value is None else f"{spot.p_value:.2g}" + "*" * spot.extrapolated for spot in spots
-    ]
+    columns["Local p"] = list(map(_local_p, spots))
     columns |= _flare_columns([spot.flares[0] if spot.flares else None for spot in spots], result, durations=False)
     flags = [
         ["polar pile-up"] * spot.on_pile_up
@@ -174,7 +201,9 @@ def _sky_listings(result: Sky) -> list[Listing]:
     ]
     if any(flags):
         columns["Caution"] = [", ".join(own) for own in flags]
-    notes = ["* extrapolated from the tail of the trials."] if any(spot.extrapolated for spot in spots) else []
+    notes = ["* beyond the reach of counting, from tilted trials."] if any(spot.extrapolated for spot in spots) else []
+    reasons = dict.fromkeys(spot.tail_withheld for spot in spots if spot.tail_withheld)
+    notes += [f"Some p-values are only counted: {reason}." for reason in reasons]
     if test := result.binomial:
         post_trial = PValue(test["exceedances"], test["trials"])
         notes.append(
@@ -194,10 +223,38 @@ def _sensitivity_listings(result: Sensitivity) -> list[Listing]:
         ],
         "TS to pass": [f"{needed.ts:.2f}" for needed in thresholds],
     }
-    notes = (
-        ["* extrapolated from a fit to the background's tail."] if any(one.extrapolated for one in thresholds) else []
+    if all(needed.fluence is not None for needed in thresholds):
+        columns["E² dN/dE (GeV/cm²)"] = [f"{needed.e2_fluence:.2e}" for needed in thresholds]
+    if all(needed.flux is not None for needed in thresholds):
+        columns["Flux (1/GeV cm² s)"] = [f"{needed.flux:.2e}" for needed in thresholds]
+        columns["E² dN/dE (GeV/cm² s)"] = [f"{needed.e2_flux:.2e}" for needed in thresholds]
+    notes = ["* beyond the reach of counting, from tilted trials."] * any(one.extrapolated for one in thresholds)
+    needed = _listing("Signal needed", columns, [*notes, *_assumed(result.assumed), *_model_notes(result)])
+    return [needed, _decade_listing(result.by_decade)] if result.by_decade else [needed]
+
+
+def _assumed(assumed: Settings) -> list[str]:
+    if not assumed:
+        return []
+    if not assumed["energy_range"]:
+        return [f"The signal is {assumed['profile']}."]
+    low, high = (
+        f"{energy / 1000:,.3g} TeV" if energy < 1e6 else f"{energy / 1e6:.3g} PeV" for energy in assumed["energy_range"]
     )
-    return [_listing("Signal needed", columns, notes + _model_notes(result))]
+    return [
+        f"The signal is {assumed['profile']}, with the spectrum E^−{assumed['gamma']:g}; 90% of its events lie between "
+        f"{low} and {high}. Fluxes are of muon neutrinos and antineutrinos together, at 1 TeV."
+    ]
+
+
+def _decade_listing(decades: list[Settings]) -> Listing:
+    name, unit = ("e2_flux", "GeV/cm² s") if decades[0]["e2_flux"] else ("e2_fluence", "GeV/cm²")
+    columns = {
+        "Energy (GeV)": ["{:.0e} to {:.0e}".format(*decade["energy_range"]) for decade in decades],
+        "Events": [f"{decade['events']:.1f} ± {decade['events_error']:.1f}" for decade in decades],
+        f"E² dN/dE ({unit})": [f"{decade[name]:.2e}" for decade in decades],
+    }
+    return _listing("Sensitivity by decade", columns, ["For E^−2 within each decade, and nothing outside."])
 
 
 def listings(result: Result) -> list[Listing]:
@@ -216,6 +273,7 @@ def as_text(result: Result, encoding: str | None = None, most_rows: int = 10) ->
         return spelled(printable(text), encoding)
 
     lines = textwrap.wrap(shown(sentence(result)), _WIDTH, break_on_hyphens=False, break_long_words=False)
+    lines += textwrap.wrap(shown(next_step(result)), _WIDTH, break_on_hyphens=False)
     for listing in listings(result):
         rows = [list(map(shown, row)) for row in (listing.headers, *listing.rows[:most_rows])]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

@@ -44,6 +44,8 @@ def write_hotspots(path: PathLike, result: Sky) -> None:
         "gamma",
         "fluence",
         "on_pile_up",
+        "p_value_error",
+        "p_value_is_limit",
     ]
     write_csv(path, rows, columns[result.kind == "scan" :])
 

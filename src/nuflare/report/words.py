@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from nuflare.results.flare import Flare
 from nuflare.results.records import Fit, Result, Sensitivity, Sky
-from nuflare.trials.significance import PValue
+from nuflare.trials.significance import PValue, sigmas_of
 from nuflare.units.dates import calendar_date
 from nuflare.units.names import SECONDS_PER_DAY
 from nuflare.units.times import MJD, readable_duration
@@ -18,6 +18,7 @@ THRESHOLD_NAMES = {
     "upper_limit": "90% upper limit",
 }
 _COMPATIBLE = 0.05
+_NO_DETECTION = 0.00135  # 3σ
 
 
 class TimeZero(NamedTuple):
@@ -92,6 +93,34 @@ def _verdict(result: Result, significance: PValue | None, lead: str = "") -> str
     if significance.value > _COMPATIBLE and not significance.is_limit:
         return f"{lead}that is compatible with background, {significance}"
     return f"{lead}the chance that background does as well is {significance}"
+
+
+def tail_in_words(significance: PValue) -> str:
+    estimate = significance.tail_estimate
+    if estimate is None:
+        return f"No smaller p-value is estimated: {significance.tail_withheld}." * bool(significance.tail_withheld)
+    if significance.tail_error is None:  # from a result in format 1
+        return f"A fit to the trials' tail gave p ≈ {estimate:.1g}, which can be wrong by powers of ten."
+    if significance.tail_is_limit:
+        return (
+            f"Tilted trials give p < {estimate + 2 * significance.tail_error:.0e} (beyond {sigmas_of(estimate):.0f}σ)."
+        )
+    return f"Tilted trials give p = {estimate:.2g} ± {significance.tail_error:.1g} ({sigmas_of(estimate):.1f}σ)."
+
+
+def next_step(result: Result) -> str:
+    """How to get the number that a paper would need next."""
+    if not isinstance(result, Fit) or failed_check(result):
+        return ""
+    found = bool(result.flares and result.flares[0].ns)
+    if found and result.significance is None:
+        return "For its p-value, give --trials 1000 (in Python, trials=1000)."
+    if result.kind == "search" and (not found or (result.p_value or 0) > _NO_DETECTION):
+        free = "method" in result.settings
+        return (
+            "For an upper limit, run `nuflare sensitivity` with the same options" + " and --inject-sigma" * free + "."
+        )
+    return ""
 
 
 def place(name: str, ra: float, dec: float) -> str:

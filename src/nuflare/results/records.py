@@ -11,9 +11,10 @@ from nuflare.files import PathLike
 from nuflare.flares.model.rates import Rates, on_common_pieces
 from nuflare.results.flare import Flare, duration_of
 from nuflare.results.storage import plain, write_record
-from nuflare.results.threshold import Threshold
+from nuflare.results.threshold import Threshold, threshold_dict, threshold_from
 from nuflare.settings import Settings
 from nuflare.trials.significance import PValue
+from nuflare.trials.tail import Estimate
 from nuflare.version import __version__
 
 _TOP_EVENTS = 20
@@ -37,7 +38,13 @@ def _flares_from(record: Settings) -> tuple[Flare, ...]:
 def _significance_from(record: Settings | None) -> PValue | None:
     if not record or "exceedances" not in record:
         return None
-    return PValue(record["exceedances"], record["trials"], record["p_value_tail_estimate"])
+    tail = Estimate(
+        record["p_value_tail_estimate"],
+        record.get("p_value_tail_error"),  # None for the tail fit of a result in format 1
+        record.get("p_value_tail_withheld") or "",
+        record.get("p_value_tail_is_limit", False),
+    )
+    return PValue(record["exceedances"], record["trials"]).with_tail(tail)
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -173,7 +180,12 @@ class Hotspot:
     p_value : float or None
         Local: not corrected for the other positions that were searched.
     extrapolated : bool
-        Whether `p_value` comes from a fit to the tail of the trials, because fewer than ten reached `ts`.
+        Whether `p_value` comes from tilted trials, because fewer than ten plain ones reached `ts`.
+    p_value_error : float or None
+    p_value_is_limit : bool
+        The trials tell only that the p-value is no higher.
+    tail_withheld : str
+        Why tilted trials gave no estimate, where one was due.
     on_pile_up : bool
         Whether it lies on a pile-up of misreconstructed tracks at a pole.
     model_check : dict or None
@@ -189,6 +201,9 @@ class Hotspot:
     extrapolated: bool
     on_pile_up: bool = False
     model_check: Settings | None = None
+    p_value_error: float | None = None
+    p_value_is_limit: bool = False
+    tail_withheld: str = ""
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -241,20 +256,33 @@ class Sensitivity(Result):
     ----------
     thresholds : dict of Threshold
         `sensitivity` (90% of signal trials pass the background's median), `discovery_3sigma` and `discovery_5sigma`
-        (half pass that significance), and `upper_limit` (90% pass the data).
+        (half pass that significance), and `upper_limit` (90% pass the data). A discovery potential whose level the
+        trials do not tell is left out, with a warning.
+    assumed : dict
+        The `gamma` and the `profile` of the signal, and the `energy_range` in GeV that holds its central 90%.
+    by_decade : list of dict
+        The sensitivity to an E⁻² spectrum within each `energy_range`: `events`, and `e2_fluence` or `e2_flux`.
     settings : dict
     """
 
     thresholds: dict[str, Threshold]
     curves: Columns  # the passing rate of each threshold, by `events` injected
+    assumed: Settings = field(default_factory=dict)
+    by_decade: list[Settings] = field(default_factory=list)
     ARRAYS = ("curves",)
 
     def _own_dict(self) -> Settings:
-        return {"thresholds": {name: asdict(threshold) for name, threshold in self.thresholds.items()}}
+        thresholds = {name: threshold_dict(threshold) for name, threshold in self.thresholds.items()}
+        return {"thresholds": thresholds, "assumed": self.assumed, "by_decade": self.by_decade}
 
     @classmethod
     def _own_fields(cls, record: Settings) -> Settings:
-        return {"thresholds": {name: Threshold(**fields) for name, fields in record["thresholds"].items()}}
+        thresholds = {name: threshold_from(fields) for name, fields in record["thresholds"].items()}
+        return {
+            "thresholds": thresholds,
+            "assumed": record.get("assumed", {}),
+            "by_decade": record.get("by_decade", []),
+        }
 
 
 def rate_columns(rates: Rates, origin: float) -> Columns:

@@ -1,10 +1,12 @@
 """The signal that a search needs."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 import numpy as np
 
 from nuflare.arrays import Floats
+from nuflare.detector.response import PIVOT_GEV
+from nuflare.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,11 @@ class Threshold:
     ts : float
         The level to pass.
     extrapolated : bool
-        The level comes from a fit to the background's tail, whose shape the errors take on trust.
+        The level comes from tilted trials, since too few plain ones reach it. The errors include its own.
+    flux : float or None
+        Of a steady source: dN/dE at 1 TeV, in 1 / (GeV cm² s).
+    e2_fluence, e2_flux : float or None
+        E² dN/dE at 1 TeV: over time, in GeV / cm², and of a steady source, in GeV / (cm² s).
     """
 
     events: float
@@ -29,6 +35,26 @@ class Threshold:
     fluence_error: float | None
     ts: float
     extrapolated: bool
+    flux: float | None = None
+
+    @property
+    def e2_fluence(self) -> float | None:
+        return self.fluence and self.fluence * PIVOT_GEV**2
+
+    @property
+    def e2_flux(self) -> float | None:
+        return self.flux and self.flux * PIVOT_GEV**2
+
+
+_DERIVED = ("e2_fluence", "e2_flux")
+
+
+def threshold_dict(threshold: Threshold) -> Settings:
+    return asdict(threshold) | {name: getattr(threshold, name) for name in _DERIVED}
+
+
+def threshold_from(record: Settings) -> Threshold:
+    return Threshold(**{name: value for name, value in record.items() if name not in _DERIVED})
 
 
 def passing_rate(counts: Floats, rates: Floats, mean: float) -> float:

@@ -1,29 +1,58 @@
 """Trials of any experiment: for a p-value, for storing, and for the level of flares="auto"."""
 
 import math
+import threading
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
-from nuflare.arrays import Columns, Floats, Records
+from nuflare.arrays import Columns, Floats, Records, join_records
 from nuflare.detector.injection import Injector
+from nuflare.errors import require
 from nuflare.flares.hypothesis import Hypothesis
+from nuflare.flares.tilt import Aim
 from nuflare.settings import Settings
-from nuflare.trials.runner import Execution, Runner, Stage, chunks
-from nuflare.trials.significance import PValue, count_trials
+from nuflare.trials.runner import Execution, Runner, Stage, check_trials, chunks
+from nuflare.trials.significance import ENOUGH_TO_COUNT, PValue, count_trials, median_of
+from nuflare.trials.tail import TILTED, Estimate, Tail, Untiltable
 
 _FALSE_ALARMS = 100  # among the trials that set a level, which gives its rate to 10%
 _MOST_EFFORT = 50_000  # of a trial, up to which that many take no more than a minute
 _FITTED_EFFORT, _FEWEST_FITTED = 30_000_000, 50  # in all, and trials, for a level from a fit
-_FIRST_CALIBRATION = 1 << 60  # apart from the numbers of all other trials
+_FIRST_CALIBRATION, FIRST_TILTED = 1 << 60, 1 << 56  # apart from the numbers of all other trials
+TILTED_TRIALS = 10_000  # the most that run unasked; they give 5σ to about 10%
+_FEWEST_TO_TILT = 200  # plain trials; who asks for fewer wants a quick look
+_FARTHEST = 120.0  # above the median statistic, where p is near 1e-25. Beyond, a grid's cells are too coarse.
+_SETTING_UP = threading.Lock()
 
 
 class Batch(NamedTuple):
     seed: int
     numbers: range  # starts on a multiple of BLOCK where events are injected
     injector: Injector | None = None
+    aim: Aim | None = None  # of tilted trials
+
+
+class Effort(NamedTuple):
+    """The trials for a p-value."""
+
+    trials: int
+    seed: int
+    tail_trials: int | None = None
+
+    def tilted_trials(self, exceedances: int) -> int:
+        if self.tail_trials is not None:
+            return self.tail_trials
+        due = exceedances < ENOUGH_TO_COUNT and self.trials >= _FEWEST_TO_TILT
+        return min(self.trials, TILTED_TRIALS) * due
+
+    def checked(self) -> "Effort":
+        check_trials(self.trials, self.seed)
+        check_trials(self.tail_trials or 0, self.seed)
+        require(self.trials or not self.tail_trials, "tilted trials are aimed by plain ones, so give trials too")
+        return self
 
 
 class Experiment(Protocol):
@@ -44,6 +73,10 @@ class Experiment(Protocol):
     def effort(self) -> int:
         """The cost of a trial, as the number of events in a plain list that would take as long."""
 
+    @property
+    def tilters(self) -> dict[Aim, Callable[[Batch], Records]]:
+        """Room for what `tilted` gives, so that each process sets that up once."""
+
     def with_hypothesis(self, hypothesis: Hypothesis) -> Self: ...
 
     def prepare(self) -> None:
@@ -51,12 +84,25 @@ class Experiment(Protocol):
 
     def trials(self, batch: Batch) -> Records: ...
 
+    def tilted(self, aim: Aim) -> Callable[[Batch], Records]:
+        """What runs tilted trials, and gives TILTED. Raises Untiltable."""
+
 
 _Experiment = TypeVar("_Experiment", bound=Experiment)
 
 
 def _run_batch(experiment: Experiment, batch: Batch) -> Records:
     return experiment.trials(batch)
+
+
+def run_tilted(experiment: Experiment, batch: Batch) -> Records:
+    assert batch.aim
+    with _SETTING_UP:
+        if batch.aim not in experiment.tilters:
+            experiment.tilters.clear()
+            experiment.tilters[batch.aim] = experiment.tilted(batch.aim)
+        tilter = experiment.tilters[batch.aim]
+    return tilter(batch)
 
 
 class Engine(Runner[Experiment]):
@@ -75,9 +121,43 @@ class Engine(Runner[Experiment]):
     def statistics(self, stage: str, count: int, seed: int, first: int = 0, injector: Injector | None = None) -> Floats:
         return np.concatenate([chunk["ts"] for chunk in self.run(stage, count, seed, first, injector)])
 
-    def p_value(self, observed: float, count: int, seed: int) -> tuple[PValue, Columns]:
-        """With the trials' histogram. They are counted and not kept, so memory stays constant."""
-        return count_trials(observed, (chunk["ts"] for chunk in self.run("trials", count, seed)))
+    def tilted(self, aim: Aim, count: int, seed: int) -> Records:
+        """Raises Untiltable."""
+        parts = chunks(count, FIRST_TILTED, self.shared.block)
+        batches = [Batch(seed, part, aim=aim) for part in parts]
+        stage = Stage(f"tilted-{count}-{aim.statistic:.2f}", TILTED)
+        return join_records(list(self.map(stage, run_tilted, batches, list(map(len, parts)))))
+
+    def p_value(self, observed: float, effort: Effort, distrust: str = "") -> tuple[PValue, Columns]:
+        """With the trials' histogram. They are counted and not kept, so memory stays constant.
+
+        `distrust` is a reason to give no estimate from tilted trials.
+        """
+        chunked = (chunk["ts"] for chunk in self.run("trials", effort.trials, effort.seed))
+        counted, histogram = count_trials(observed, chunked)
+        count = effort.tilted_trials(counted.exceedances)
+        if not count:
+            return counted, histogram
+        if distrust:
+            return counted.with_tail(Estimate(withheld=distrust)), histogram
+        aim = aim_at(observed, median_of(histogram))
+        try:
+            estimate = estimate_at(Tail(self.tilted(aim, count, effort.seed)), aim, observed, counted)
+        except Untiltable as reason:
+            estimate = Estimate(withheld=str(reason))
+        return counted.with_tail(estimate), histogram
+
+
+def aim_at(observed: float, median: float) -> Aim:
+    return Aim(min(observed, median + _FARTHEST), median)
+
+
+def estimate_at(tail: Tail, aim: Aim, observed: float, counted: PValue) -> Estimate:
+    """Of the data's statistic; or, where that is out of reach, of the one aimed at, as a limit."""
+    estimate = tail.estimate(observed, counted.exceedances, counted.trials)
+    if estimate.withheld and aim.statistic < observed and (limit := tail.estimate(aim.statistic)).value:
+        return limit._replace(is_limit=True)
+    return estimate
 
 
 def _gumbel_level(statistics: Floats, false_alarm: float) -> float:

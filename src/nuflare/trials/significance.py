@@ -1,4 +1,4 @@
-"""p-values by counting trials, and by a fit to their tail where counting runs out."""
+"""p-values by counting trials."""
 
 import math
 from collections import Counter
@@ -10,12 +10,11 @@ import numpy as np
 
 from nuflare.arrays import Columns, Floats, Ints
 from nuflare.settings import Settings
+from nuflare.trials.tail import TIE, Estimate, Tail
 
 ENOUGH_TO_COUNT = 10
 _LONGEST_TAIL = 5000
-_FEWEST_FOR_A_TAIL = 200
 _BIN = 0.25
-TIE = 1e-9  # statistics closer than this are equal but for rounding
 
 
 def sigmas_of(p: float) -> float:
@@ -36,13 +35,20 @@ class PValue:
         Its binomial standard error.
     is_limit : bool
         No trial reached the data, so `value` is only an upper limit.
-    tail_estimate : float or None
-        Extrapolated from an exponential fit to the trials' tail, where fewer than ten reached the data.
+    tail_estimate, tail_error : float or None
+        From tilted trials, where fewer than ten plain ones reached the data.
+    tail_is_limit : bool
+        The data lie so far out that the estimate is of a lower statistic, and so an upper limit.
+    tail_withheld : str
+        Why there is no estimate where one is due.
     """
 
     exceedances: int
     trials: int
     tail_estimate: float | None = None
+    tail_error: float | None = None
+    tail_withheld: str = ""
+    tail_is_limit: bool = False
 
     @property
     def value(self) -> float:
@@ -56,6 +62,9 @@ class PValue:
     def is_limit(self) -> bool:
         return self.exceedances == 0
 
+    def with_tail(self, estimate: Estimate) -> "PValue":
+        return PValue(self.exceedances, self.trials, *estimate)
+
     def __float__(self) -> float:
         return self.value
 
@@ -66,64 +75,84 @@ class PValue:
         return f"p = {self.value:.2g} ± {self.error:.1g} ({counted})"
 
     def to_dict(self) -> Settings:
-        counts = {"exceedances": self.exceedances, "trials": self.trials, "p_value_tail_estimate": self.tail_estimate}
-        return {"p_value": self.value, "p_value_error": self.error, "p_value_is_limit": self.is_limit, **counts}
-
-
-class Tail:
-    """An exponential through the top 5% of trials, or their top 5,000."""
-
-    def __init__(self, largest: Floats, trials: int) -> None:
-        size = min(max(trials // 20, min(20, trials // 2)), _LONGEST_TAIL)
-        top = np.sort(largest)[-size - 1 :]
-        self.start = float(top[0])
-        self.share = (size + 1) / (trials + 1)
-        # Where all trials tie there is no slope to measure; chi-squared's is 2.
-        self.scale = float((top[1:] - top[0]).sum() / max(size, 1)) or 2.0
-
-    def p(self, statistic: Floats | float) -> Floats:
-        return np.maximum(self.share * np.exp(np.minimum((self.start - statistic) / self.scale, 0.0)), 1e-300)
-
-    def level(self, p: float) -> float:
-        return self.start + self.scale * math.log(self.share / p)
+        return {
+            "p_value": self.value,
+            "p_value_error": self.error,
+            "p_value_is_limit": self.is_limit,
+            "exceedances": self.exceedances,
+            "trials": self.trials,
+            "p_value_tail_estimate": self.tail_estimate,
+            "p_value_tail_error": self.tail_error,
+            "p_value_tail_is_limit": self.tail_is_limit,
+            "p_value_tail_withheld": self.tail_withheld or None,
+        }
 
 
 class Calibration:
-    """Local p-values from stored trials: counted in the bulk, extrapolated in the tail."""
+    """Local p-values from stored trials: counted, and where that runs out from tilted trials, if there are any."""
 
-    def __init__(self, statistics: Floats) -> None:
+    def __init__(self, statistics: Floats, tail: Tail | None = None) -> None:
         self.sorted = np.sort(statistics)
-        self.tail = Tail(self.sorted, len(statistics))
+        self.tail = tail
+
+    @property
+    def median(self) -> float:
+        return float(self.sorted[len(self.sorted) // 2])
 
     def exceedances(self, statistic: Floats | float) -> Ints:
         return len(self.sorted) - np.searchsorted(self.sorted, statistic - TIE)
 
-    def p(self, statistic: Floats | float) -> Floats:
-        counted = (self.exceedances(statistic) + 1) / (len(self.sorted) + 1)
-        return np.where(statistic > self.tail.start + TIE, self.tail.p(statistic), counted)
+    def _counted(self, statistics: Floats) -> Floats:
+        return (self.exceedances(statistics) + 1) / (len(self.sorted) + 1)
 
-    def level(self, p: float) -> tuple[float, bool]:
-        """The statistic that background exceeds with probability p, and whether that was extrapolated."""
-        if p * len(self.sorted) >= ENOUGH_TO_COUNT or p >= self.tail.share:
-            return float(np.quantile(self.sorted, 1 - p)), False
-        return self.tail.level(p), True
+    def p(self, statistics: Floats) -> Floats:
+        """It never rises with the statistic."""
+        counted = self._counted(statistics)
+        if not (self.tail and self.tail.is_usable):
+            return counted
+        last_counted = (ENOUGH_TO_COUNT + 1) / (len(self.sorted) + 1)
+        return np.where(counted < last_counted, np.minimum(self.tail.p(statistics), last_counted), counted)
+
+    def rank(self, statistics: Floats) -> Floats:
+        """An order of rarity that has no ties in the tail: an exponential through the top 5% of the trials.
+
+        That can be wrong by many powers of ten, so it is no p-value. But data and scrambles may be ranked by anything.
+        """
+        trials = len(self.sorted)
+        size = min(max(trials // 20, min(20, trials // 2)), _LONGEST_TAIL)
+        top = self.sorted[-size - 1 :]
+        # Where all trials tie there is no slope to measure; chi-squared's is 2.
+        scale = float((top[1:] - top[0]).sum() / max(size, 1)) or 2.0
+        falling = (size + 1) / (trials + 1) * np.exp(np.minimum((top[0] - statistics) / scale, 0.0))
+        return np.where(statistics > top[0] + TIE, np.maximum(falling, 1e-300), self._counted(statistics))
+
+    def rough_level(self, p: float) -> float:
+        """To aim tilted trials at: from the highest trials on, with the slope of chi-squared."""
+        share = min(max(2 / len(self.sorted), p), 0.5)
+        return float(np.quantile(self.sorted, 1 - share)) + 2 * math.log(share / p)
+
+    def can_count(self, p: float) -> bool:
+        return p * len(self.sorted) >= ENOUGH_TO_COUNT
+
+    def level(self, p: float) -> float | None:
+        """The statistic that background exceeds with probability p; None if the trials do not tell."""
+        if self.can_count(p):
+            return float(np.quantile(self.sorted, 1 - p))
+        return self.tail.level(p) if self.tail else None
+
+
+def median_of(histogram: Columns) -> float:
+    return float(histogram["ts"][np.cumsum(histogram["count"]).searchsorted(0.5 * histogram["count"].sum())])
 
 
 def count_trials(observed: float, batches: Iterable[Floats]) -> tuple[PValue, Columns]:
     """The p-value and a histogram of any number of trials, in constant memory."""
     trials = exceedances = 0
-    largest = np.empty(0)
     bins = Counter[int]()
     for statistics in batches:
         trials += len(statistics)
         exceedances += int((statistics >= observed - TIE).sum())
-        largest = np.sort(np.concatenate([largest, statistics]))[-_LONGEST_TAIL - 1 :]
         bins.update(np.floor(statistics / _BIN).astype(int).tolist())
-    estimate = (
-        float(Tail(largest, trials).p(observed))
-        if exceedances < ENOUGH_TO_COUNT and trials >= _FEWEST_FOR_A_TAIL
-        else None
-    )
     filled = sorted(bins)
     histogram = {"ts": _BIN * (np.array(filled) + 0.5), "count": np.array([bins[number] for number in filled])}
-    return PValue(exceedances, trials, estimate), histogram
+    return PValue(exceedances, trials), histogram

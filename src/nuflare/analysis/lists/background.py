@@ -9,6 +9,7 @@ from nuflare.analysis.model_check import ModelCheck, Observed, check_times
 from nuflare.arrays import Floats, Ints
 from nuflare.flares.blend import Blend
 from nuflare.flares.model.rates import Curve, Rates
+from nuflare.trials.tail import Untiltable
 
 
 class Events(NamedTuple):
@@ -32,6 +33,10 @@ class Background(ABC):
     def trial(self, events: Events, rng: np.random.Generator) -> Events:
         """Events like these, without a flare. Their rates are estimated anew, so trials carry that uncertainty."""
 
+    def independent_times(self, events: Events) -> Curve:
+        """The curve from which a trial draws each event's time on its own, as tilted trials need."""
+        raise Untiltable("trials with an estimated background of this kind cannot be tilted; count more trials")
+
     def check(self, events: Events, weights: Floats, blend: Blend, rates: Rates) -> ModelCheck:
         observed = Observed(events.times, weights, blend.shares(), rates)
         return check_times([observed], [peak.profile for peak in blend.peaks])
@@ -54,3 +59,6 @@ class Fixed(Background):
 
     def trial(self, events: Events, rng: np.random.Generator) -> Events:
         return dealt_out(events, self.known.background, rng)
+
+    def independent_times(self, events: Events) -> Curve:
+        return self.known.background

@@ -1,6 +1,7 @@
 """An event list whose rates or steady source are estimated from its own events, in the data and in every trial."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +10,15 @@ from nuflare.analysis.lists.background import Background, Events
 from nuflare.analysis.lists.fitting import ListFit, ListFitter, Timeline
 from nuflare.analysis.lists.known import TRIAL, Outcome, block_for, fingerprint_of
 from nuflare.analysis.lists.steady import Weighed, Weighting
+from nuflare.analysis.lists.tilted import Null, TiltedLists
 from nuflare.analysis.model_check import ModelCheck
-from nuflare.arrays import Records
+from nuflare.arrays import Floats, Ints, Records
 from nuflare.flares.blend import Blend
 from nuflare.flares.hypothesis import Hypothesis
+from nuflare.flares.model.rates import Rates
 from nuflare.flares.profiles.base import Peak
 from nuflare.flares.profiles.choices import SHAPES
+from nuflare.flares.tilt import Aim
 from nuflare.trials.engine import Batch
 
 _MOST_TURNS, _SETTLED = 40, 0.005  # of refitting the flares and the rest in turn; the change in TS at which that ends
@@ -36,6 +40,7 @@ class EstimatedList:
     background: Background
     weighting: Weighting
     fitter: ListFitter
+    tilters: dict[Aim, Callable[[Batch], Records]] = field(default_factory=dict, init=False)
     trial_dtype = TRIAL
 
     @property
@@ -187,3 +192,14 @@ class EstimatedList:
             events = self.background.trial(self.events, np.random.default_rng([batch.seed, number]))
             results["ts"][index] = self._fit(events)[1]
         return results
+
+    def tilted(self, aim: Aim) -> TiltedLists:
+        curve = self.background.independent_times(self.events)
+
+        def statistic(shares: Floats, order: Ints) -> float:
+            times = curve.time_of(shares * curve.total)
+            return self._fit(self.events._replace(times=times, marks=self.events.marks[order]))[1]
+
+        weights = self.weighting.without_flare(self.events.marks).weights
+        sigmas = self.fitter.sigmas_in_trials(weights, Timeline.of(0.0, Rates(curve, curve)))
+        return TiltedLists(Null(weights, curve, statistic), self.hypothesis, sigmas, aim)

@@ -24,6 +24,7 @@ from nuflare.units.times import readable_duration
 LIGHTEST_WEIGHT = {"global": 1e-3, "em": 1e-7, "brute-force": -1.0}
 # The default smallest σ is a share of the shortest time that holds so many events of some weight.
 _TIGHTEST, _SHARE_OF_TIGHTEST, _SOME_WEIGHT = 5, 0.25, 0.1
+_RARELY_TIGHTER = 64  # five events lie that much closer than usual once in 1e7 lists
 _FINEST = 1e-14  # of the span, which doubles still resolve
 
 
@@ -127,6 +128,13 @@ class ListFitter(NamedTuple):
             tightest = float((weighty[_TIGHTEST - 1 :] - weighty[: 1 - _TIGHTEST]).min(initial=0.1 * span))
             low = min(max(_SHARE_OF_TIGHTEST * tightest, step, 10 * _FINEST * span), high or math.inf)
         return Fitter(model, replace(self.hypothesis, sigma_range=(low, high or max(0.5 * span, low))))
+
+    def sigmas_in_trials(self, weights: Floats, timeline: Timeline) -> tuple[float, float]:
+        """The range of σ that trials reach. Where the lower limit follows the data, a rare trial's is far narrower."""
+        background = timeline.rates.background
+        times = background.time_of(np.sort(np.random.default_rng(0).random(len(weights))) * background.total)
+        low, high = self._fitter(times, weights, timeline.model).sigma_range
+        return max(low / _RARELY_TIGHTER, self.limits.step) if self.limits.low is None else low, high
 
     def _starts(self, times: Floats, weights: Floats, searched: Series, timeline: Timeline) -> Starts:
         if self.hypothesis.method == "brute-force":

@@ -1,21 +1,29 @@
 """An event list whose weights and rates are known."""
 
 import hashlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
+from nuflare.analysis.findings import Detail, describe
 from nuflare.analysis.lists.fitting import ListFit, ListFitter, Timeline
+from nuflare.analysis.lists.tilted import Null, TiltedLists
 from nuflare.analysis.model_check import ModelCheck, Observed, check_times
-from nuflare.arrays import Floats, Records, record
+from nuflare.arrays import Floats, Ints, Records, record
 from nuflare.flares.fitter import shared_grids
 from nuflare.flares.hypothesis import Hypothesis
+from nuflare.flares.model.rates import Curve, between_edges, product_of
 from nuflare.flares.profiles.base import Peak
 from nuflare.flares.profiles.choices import SHAPES
+from nuflare.flares.tilt import Aim
+from nuflare.results.flare import Flare, profile_of
 from nuflare.trials.engine import Batch
 from nuflare.trials.runner import BLOCK
 
 TRIAL = record(ts=float)
+_PROFILE_STEPS = 2000
 _EVENTS_PER_CHUNK = 2_000_000
 
 
@@ -46,6 +54,7 @@ class KnownList:
     timeline: Timeline
     fitter: ListFitter
     ends_on_events: bool  # without an uptime, the first and the last event define the span
+    tilters: dict[Aim, Callable[[Batch], Records]] = field(default_factory=dict, init=False)
     trial_dtype = TRIAL
 
     @property
@@ -86,19 +95,55 @@ class KnownList:
         observed = Observed(blend.series.times, self.weights, blend.shares(), self.timeline.rates)
         return check_times([observed], [peak.profile for peak in blend.peaks])
 
-    def trials(self, batch: Batch) -> Records:
-        """The weights are dealt out to times that follow the background."""
+    @cached_property
+    def _background(self) -> Curve:
+        """In the events' own times."""
         background = self.timeline.rates.background
         if background.is_level:  # from the uptime itself, so that no rounding moves an event out of it
-            background = background.level(self.uptime)
-        else:
-            background = background.counted_from(-self.timeline.origin)
+            return background.level(self.uptime)
+        return background.counted_from(-self.timeline.origin)
+
+    def _statistic(self, shares: Floats, order: Ints) -> float:
+        """With the events in that order, at those sorted shares of the background."""
+        amounts = shares * self._background.total
+        if self.ends_on_events and len(amounts):
+            amounts[[0, -1]] = 0.0, self._background.total
+        return self.fitter.fit(self._background.time_of(amounts), self.weights[order], self.timeline).statistic
+
+    def trials(self, batch: Batch) -> Records:
+        """The weights are dealt out to times that follow the background."""
         results = np.empty(len(batch.numbers), TRIAL)
         for index, number in enumerate(batch.numbers):
             rng = np.random.default_rng([batch.seed, number])
-            amounts = np.sort(rng.random(len(self.times))) * background.total
-            if self.ends_on_events and len(amounts):
-                amounts[[0, -1]] = 0.0, background.total
-            fit = self.fitter.fit(background.time_of(amounts), rng.permutation(self.weights), self.timeline)
-            results["ts"][index] = fit.statistic
+            shares = np.sort(rng.random(len(self.times)))
+            results["ts"][index] = self._statistic(shares, rng.permutation(len(shares)))
         return results
+
+    def tilted(self, aim: Aim) -> TiltedLists:
+        null = Null(self.weights, self._background.counted_from(self.timeline.origin), self._statistic)
+        return TiltedLists(null, self.hypothesis, self.fitter.sigmas_in_trials(self.weights, self.timeline), aim)
+
+    def refits(self, truth: Flare, batch: Batch) -> Iterator[Flare | None]:
+        """Background has the weights of the data's background, and signal those in proportion to their size."""
+        origin = self.timeline.origin
+        unlike = 1 - self.outcome(whole=True).fit.blend.probabilities()
+        profile = profile_of(truth).shifted(-origin)
+        edges = np.linspace(*profile.support, _PROFILE_STEPS + 1)
+        flaring = product_of(self.timeline.rates.exposure, between_edges(edges, np.diff(profile.share_before(edges))))
+        sources = (
+            (self._background, unlike, unlike.sum()),
+            (flaring.counted_from(-origin), unlike * self.weights, truth.ns),
+        )
+        for number in batch.numbers:
+            rng = np.random.default_rng([batch.seed, number])
+            parts = []
+            for curve, chances, mean in sources:
+                count = rng.poisson(mean)
+                weights = rng.choice(self.weights, count, p=chances / chances.sum())
+                parts.append([curve.time_of(rng.random(count) * curve.total), weights])
+            events = np.hstack(parts)
+            times, weights = np.ascontiguousarray(events[:, np.argsort(events[0])])
+            fitter = self.fitter._replace(n_total=max(self.fitter.n_total + len(times) - len(self.times), 1.0))
+            fit = fitter.fit(times, weights, self.timeline, whole=True)
+            flares, _ = describe(fit.fitter, fit.blend, origin, Detail(intervals=True, surface=False))
+            yield flares[0] if flares else None

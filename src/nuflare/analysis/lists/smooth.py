@@ -47,4 +47,7 @@ class Smooth(Background):
         return Rates(self._curve(events.times, 1 - signal), self.exposure)
 
     def trial(self, events: Events, rng: np.random.Generator) -> Events:
-        return dealt_out(events, self._curve(events.times, np.ones(len(events.times))), rng)
+        return dealt_out(events, self.independent_times(events), rng)
+
+    def independent_times(self, events: Events) -> Curve:
+        return self._curve(events.times, np.ones(len(events.times)))

@@ -1,0 +1,148 @@
+"""Tilted trials against counting, calibrated intervals, the tabulated point-spread function, and the paper's fit."""
+
+import time
+
+import numpy as np
+
+import nuflare
+from benchmarks.common import SHARED_DATA, TXS, in_processes, print_table, stand_in, stand_in_folder
+from nuflare.analysis.lists.arrays import constant_list, copied
+from nuflare.analysis.lists.fitting import SigmaLimits
+from nuflare.flares.hypothesis import Hypothesis
+from nuflare.flares.tilt import Aim
+from nuflare.trials.engine import Engine
+from nuflare.trials.runner import Execution
+from nuflare.trials.significance import Calibration
+from nuflare.trials.tail import Tail
+from tests.samples import flare_series
+
+SEEDS, TILTED = 10, 1000
+FIVE_SIGMA = 2.87e-7
+
+
+def _search(data, source=TXS, **hypothesis):
+    return nuflare.FlareSearch(data, source, **hypothesis)._point
+
+
+def _list():
+    times, weights, uptime = flare_series(0, years=1)
+    limits = SigmaLimits(1.0, 100.0)
+    return constant_list(copied(times, weights), uptime, None, limits, Hypothesis(limits.widest))
+
+
+# With the smallest p that is counted.
+CASES = {
+    "TXS, 2018 release": (lambda: _search(nuflare.open_dataset(SHARED_DATA / "icecube/txs2018")), 1e-5),
+    "Stand-in, north": (lambda: _search(stand_in()), 1e-5),
+    "Stand-in, Dec −40°": (lambda: _search(stand_in(), nuflare.Source(77, -40)), 1e-5),
+    "IC40, 1,000 s": (
+        lambda: _search(stand_in("IC40"), nuflare.Source(315.6, 22.4), box=(54802.4872, 54802.4988)),
+        1e-5,
+    ),
+    "IC40, one day": (lambda: _search(stand_in("IC40"), box=(54802, 54803)), 1e-5),
+    "IC40, steady": (lambda: _search(stand_in("IC40"), steady=True), 1e-5),
+    "IC40, σ from 1 s": (lambda: _search(stand_in("IC40"), sigma_range=("1s", 300), statistic="penalised"), 1e-4),
+    "IC40, `marginal`": (lambda: _search(stand_in("IC40"), statistic="marginal"), 1e-4),
+    "IC40, three flares": (lambda: _search(stand_in("IC40"), flares=3), 1e-4),
+    "A list": (_list, 1e-5),
+}
+
+
+def _against_counting(experiment, smallest):
+    count = round(6 / smallest)
+    with Engine(experiment, Execution()) as engine:
+        counted = Calibration(engine.statistics("plain", count, 0))
+        levels = [counted.sorted[-round(p * count)] for p in (1e-3, 1e-4, 1e-5) if p >= smallest]
+        runs = [engine.tilted(Aim(levels[-1], counted.median), TILTED, seed) for seed in range(SEEDS)]
+    cells = []
+    for level in levels:
+        reached = counted.exceedances(level)
+        ratio = Tail(np.concatenate(runs)).estimate(level).value * count / reached
+        cells.append(f"{ratio:.2f} ± {reached**-0.5:.2f}")
+    estimates = [[Tail(run).estimate(level)[:2] for run in runs] for level in levels]
+    scatter = np.mean(
+        [
+            np.var(values, ddof=1) / np.mean(np.square(errors))
+            for values, errors in np.array(estimates, float).transpose(0, 2, 1)
+        ]
+    )
+    return *cells, *["–"] * (3 - len(cells)), f"{scatter**0.5:.2f}"
+
+
+def tails():
+    """10,000 tilted trials over the count of 600,000 plain ones, or 60,000; the error is the count's."""
+    rows = ((name, *_against_counting(make(), smallest)) for name, (make, smallest) in CASES.items())
+    print_table(["Case", "p = 1e-3", "p = 1e-4", "p = 1e-5", "Scatter over seeds / stated error"], rows)
+
+
+def _five_sigma(experiment):
+    with Engine(experiment, Execution(jobs=1)) as engine:
+        warm = Calibration(engine.statistics("plain", 100, 0))
+        engine.tilted(Aim(warm.median + 1, warm.median), 20, 0)
+        start = time.perf_counter()
+        counted = Calibration(engine.statistics("plain", 10_000, 0))
+        middle = time.perf_counter()
+        tail = Tail(engine.tilted(Aim(counted.rough_level(FIVE_SIGMA), counted.median), 10_000, 0))
+        ratio = (time.perf_counter() - middle) / (middle - start)
+    estimate = tail.estimate(level := tail.level(FIVE_SIGMA))
+    return f"{level:.1f}", f"{estimate.error / estimate.value:.0%}", f"{ratio:.1f}×"
+
+
+def tilted_cost():
+    """The level of 5σ from 10,000 tilted trials, and their time over that of as many plain ones."""
+    rows = ((name, *_five_sigma(make())) for name, (make, _) in CASES.items())
+    print_table(["Case", "Level", "Error of p there", "Time"], rows)
+
+
+TRUTH = {"mu": 57000.0, "sigma": 30.0, "ns": 10.0, "gamma": 2.0}
+
+
+def _covered(seed):
+    flare = nuflare.Injection(TRUTH["ns"], TRUTH["gamma"], TRUTH["mu"], TRUTH["sigma"], poisson=True)
+    search = nuflare.FlareSearch(nuflare.simulate(TXS, seed=seed).inject(TXS, flare, seed), TXS)
+    truth = TRUTH | {"fluence": TRUTH["ns"] * 86400 / search._point.injector(flare).events_per_fluence()}
+    fits = (search.fit(calibrate_intervals=count, seed=seed, jobs=1).flares[0].intervals for count in (0, 64))
+    return [[ends[name][0] <= value <= ends[name][1] for name, value in truth.items()] for ends in fits]
+
+
+def calibrated_coverage():
+    """500 flares of 10 events on the built-in detector, each calibrated with 64 simulations."""
+    shares = in_processes(_covered, 500).mean(axis=0)
+    rows = [
+        (name, *(f"{share:.0%}" for share in own)) for name, own in zip(("Plain", "Calibrated"), shares, strict=True)
+    ]
+    print_table(["Intervals", "μ", "σ", "ns", "γ", "Fluence"], rows)
+
+
+def point_spread():
+    """ns over the 30 events injected, and the sensitivity over the Rayleigh's, in the stand-in's IC86_II–VII."""
+
+    def rows():
+        for dec in (5, 40):
+            searches = [
+                nuflare.FlareSearch(stand_in("IC86_II-VII"), nuflare.Source(77, dec), psf_model=m)
+                for m in ("rayleigh", "table")
+            ]
+            for gamma in (2, 3):
+                flare = nuflare.Injection(30, gamma, 57000, 30)
+                means = (f"{search.trials(1500, injection=flare).ns.mean() / 30:.3f}" for search in searches)
+                counts = {"trials": 2000, "signal_trials": 500, "by_decade": False}
+                old, new = (search.sensitivity(flare, **counts).thresholds["sensitivity"] for search in searches)
+                error = np.hypot(old.events_error, new.events_error) / old.events
+                yield dec, gamma, *means, f"{new.events / old.events:.2f} ± {error:.2f}"
+
+    print_table(["Dec", "γ", "ns, Rayleigh", "ns, table", "Sensitivity"], rows())
+
+
+def published():
+    """TXS 0506+056 in the stand-in's IC86_II–VII, with the 10-year release's own flare events."""
+    data = nuflare.open_dataset(stand_in_folder("dr1-flare"), "IC86_II-VII")
+    flares = {
+        method: nuflare.FlareSearch(data, TXS, method=method).fit().flares[0]
+        for method in ("em-published", "em", "global")
+    }
+    rows = [
+        (f"`{m}`", f"{f.mu:.1f}", f"{f.sigma:.1f}", f"{f.ns:.1f}", f"{f.gamma:.2f}", f"{f.ts:.2f}")
+        for m, f in flares.items()
+    ]
+    print_table(["Method", "μ", "σ", "ns", "γ", "TS"], rows)

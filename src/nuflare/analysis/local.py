@@ -1,0 +1,93 @@
+"""The local p-values of the positions that a catalogue or a scan lists."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from nuflare.analysis.findings import Detail
+from nuflare.analysis.point_source import PointSource
+from nuflare.analysis.setup import Setup
+from nuflare.analysis.verdicts import distrust
+from nuflare.arrays import Records
+from nuflare.detector.sky import Source
+from nuflare.results.records import Hotspot
+from nuflare.trials.engine import FIRST_TILTED, Batch, Effort, aim_at, estimate_at
+from nuflare.trials.runner import Runner, Stage
+from nuflare.trials.significance import Calibration, PValue
+from nuflare.trials.tail import TILTED, Estimate, Tail, Untiltable
+
+_MOST_TILTED = 2000  # for each position, which gives its p-value to about 20%
+
+
+class Tilting(NamedTuple):
+    source: Source
+    batch: Batch
+
+
+class Place(NamedTuple):
+    spot: Hotspot
+    calibration: Calibration
+    untiltable: str = ""  # why not
+
+
+def tilted_at(setup: Setup, task: Tilting) -> Records:
+    """None where the trials cannot be tilted."""
+    assert task.batch.aim
+    try:
+        return PointSource(setup, task.source).tilted(task.batch.aim)(task.batch)
+    except Untiltable:
+        return np.empty(0, TILTED)
+
+
+def hotspot_at(setup: Setup, source: Source) -> Hotspot:
+    """Without a p-value."""
+    found = PointSource(setup, source).findings(Detail(intervals=True, surface=False))
+    polar = setup.sample.has_pile_up_near(source.dec)
+    return Hotspot(source.name, source.ra, source.dec, found.ts, found.flares, None, False, polar, found.model_check)
+
+
+def _counted(place: Place) -> PValue:
+    return PValue(int(place.calibration.exceedances(place.spot.ts)), len(place.calibration.sorted))
+
+
+def _with_p_value(place: Place, estimate: Estimate) -> Hotspot:
+    if estimate.value is not None:
+        return replace(
+            place.spot,
+            p_value=estimate.value,
+            p_value_error=estimate.error,
+            p_value_is_limit=estimate.is_limit,
+            extrapolated=True,
+        )
+    counted = _counted(place)
+    return replace(
+        place.spot,
+        p_value=counted.value,
+        p_value_error=counted.error,
+        p_value_is_limit=counted.is_limit,
+        tail_withheld=estimate.withheld,
+    )
+
+
+def with_local_p_values(runner: Runner[Setup], places: Sequence[Place], seed: int) -> list[Hotspot]:
+    """Counted; or where that runs out, from tilted trials at the position itself."""
+    estimates = [Estimate()] * len(places)
+    tasks = {}
+    for number, place in enumerate(places):
+        counted = _counted(place)
+        if not (count := min(Effort(counted.trials, seed).tilted_trials(counted.exceedances), _MOST_TILTED)):
+            continue
+        if reason := place.untiltable or distrust(place.spot.model_check):
+            estimates[number] = Estimate(withheld=reason)
+            continue
+        batch = Batch(
+            seed, range(FIRST_TILTED, FIRST_TILTED + count), aim=aim_at(place.spot.ts, place.calibration.median)
+        )
+        tasks[number] = Tilting(Source(place.spot.ra, place.spot.dec), batch)
+    results = runner.map(Stage("tilted-spots", TILTED), tilted_at, list(tasks.values()), [1] * len(tasks))
+    for (number, task), tilted in zip(tasks.items(), results, strict=True):
+        assert task.batch.aim
+        estimates[number] = estimate_at(Tail(tilted), task.batch.aim, places[number].spot.ts, _counted(places[number]))
+    return list(map(_with_p_value, places, estimates))

@@ -1,0 +1,75 @@
+"""The far tail of a statistic, from tilted trials."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nuflare.arrays import Floats, Records, record
+
+TILTED = record(ts=float, weight=float)
+TIE = 1e-9  # statistics closer than this are equal but for rounding
+_FEWEST_EFFECTIVE = 4.0  # trials; with fewer, not even the error is known
+_CONTRADICTION = 1e-4  # the chance of the plain count, below which that speaks against an estimate
+
+
+class Untiltable(Exception):
+    """These trials cannot be tilted, for the reason given."""
+
+
+class Estimate(NamedTuple):
+    """A p-value with its standard error; or neither, and why."""
+
+    value: float | None = None
+    error: float | None = None
+    withheld: str = ""
+    is_limit: bool = False  # it is of a lower statistic than the data's
+
+
+class Tail:
+    def __init__(self, tilted: Records) -> None:
+        ordered = tilted[np.argsort(-tilted["ts"], kind="stable")]
+        weights = ordered["weight"]
+        self.count = len(tilted)
+        self.statistics = ordered["ts"]  # falling
+        self.sums = np.append(0, np.cumsum(weights))
+        self.squares = np.append(0, np.cumsum(weights**2))
+
+    def _reached(self, statistic: Floats | float) -> np.ndarray:
+        return np.searchsorted(-self.statistics, TIE - np.asarray(statistic), "right")
+
+    @property
+    def _trusted(self) -> np.ndarray:
+        """By the number of trials that reach a level."""
+        return (self.sums**2 >= _FEWEST_EFFECTIVE * self.squares) & (self.squares > 0)
+
+    def p(self, statistics: Floats) -> Floats:
+        """Beyond the last level that can be trusted, that level's."""
+        return self.sums[np.maximum(self._reached(statistics), np.argmax(self._trusted))] / self.count
+
+    @property
+    def is_usable(self) -> bool:
+        return bool(self._trusted.any())
+
+    def estimate(self, statistic: float, exceedances: int = 0, trials: int = 0) -> Estimate:
+        """Checked against the plain trials, of which `exceedances` reached the statistic."""
+        from scipy.special import pdtr, pdtrc
+
+        reached = int(self._reached(statistic))
+        if not self._trusted[reached]:
+            cause = (
+                "a few of them outweigh the rest" if reached >= _FEWEST_EFFECTIVE else f"only {reached} got this far"
+            )
+            return Estimate(withheld=f"{self.count:,} tilted trials are too few: {cause}")
+        value = float(self.sums[reached] / self.count)
+        error = math.sqrt(max(self.squares[reached] / self.count - value**2, 0.0) / self.count)
+        too_low = exceedances and pdtrc(exceedances - 1, trials * (value + 2 * error)) < _CONTRADICTION
+        too_high = pdtr(exceedances, trials * max(value - 2 * error, 0.0)) < _CONTRADICTION
+        if too_low or too_high:
+            return Estimate(withheld="the tilted trials contradict the counted ones")
+        return Estimate(min(value, 1.0), error)
+
+    def level(self, p: float) -> float | None:
+        """The statistic that background exceeds with that probability, if it can be trusted."""
+        above = int(np.searchsorted(self.sums, p * self.count, "right")) - 1
+        return float(self.statistics[above]) if above < self.count and self._trusted[above + 1] else None
