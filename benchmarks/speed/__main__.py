@@ -1,5 +1,7 @@
 """Speed, as ratios within one run. Needs Linux and an otherwise idle machine."""
 
+from benchmarks.speed.stacks import stacks
+
 from benchmarks.common import run_parts
 from benchmarks.speed.brute_force import brute_force
 from benchmarks.speed.headline import headline
@@ -9,4 +11,4 @@ from benchmarks.speed.released import released
 from benchmarks.speed.scaling import scaling, start
 from benchmarks.speed.sky import pixel, sky
 
-run_parts([headline, released, rates, scaling, start, kernels, brute_force, pixel, sky], default=["headline"])
+run_parts([headline, released, rates, stacks, scaling, start, kernels, brute_force, pixel, sky], default=["headline"])

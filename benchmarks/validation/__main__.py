@@ -1,5 +1,7 @@
 """Statistical checks that take too long for the tests."""
 
+from benchmarks.validation.joint import joint_recovery, joint_tails, joint_uniformity, real_stacks
+
 from benchmarks.common import run_parts
 from benchmarks.validation.agreement import agreement
 from benchmarks.validation.calibration import bias, coverage, false_alarms, uniformity
@@ -32,5 +34,9 @@ run_parts(
         calibrated_coverage,
         point_spread,
         published,
+        joint_uniformity,
+        joint_recovery,
+        joint_tails,
+        real_stacks,
     ]
 )

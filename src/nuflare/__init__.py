@@ -8,9 +8,12 @@ from nuflare.version import __version__
 if TYPE_CHECKING:
     from nuflare.api.fit import fit_flares as fit_flares
     from nuflare.api.fit import fit_table as fit_table
+    from nuflare.api.joint import follow_up as follow_up
+    from nuflare.api.joint import stack_sources as stack_sources
     from nuflare.api.results import FitResult as FitResult
     from nuflare.api.results import SensitivityResult as SensitivityResult
     from nuflare.api.results import SkyResult as SkyResult
+    from nuflare.api.results import StackResult as StackResult
     from nuflare.api.results import Trials as Trials
     from nuflare.api.results import load as load
     from nuflare.api.search import FlareSearch as FlareSearch
@@ -37,16 +40,19 @@ _HOMES = {
     "SensitivityResult": "api.results",
     "SkyResult": "api.results",
     "Source": "detector.sky",
+    "StackResult": "api.results",
     "Trials": "api.results",
     "fetch": "releases.download",
     "fit_flares": "api.fit",
     "fit_mixture": "flares.mixture",
     "fit_table": "api.fit",
+    "follow_up": "api.joint",
     "load": "api.results",
     "open_dataset": "releases.datasets",
     "scan_sky": "api.sky",
     "search_catalog": "api.sky",
     "simulate": "detector.simulation",
+    "stack_sources": "api.joint",
 }
 __all__ = ["__version__"]
 __all__ += list(_HOMES)

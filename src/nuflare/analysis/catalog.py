@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.analysis.ring import Ring
-from nuflare.analysis.setup import Setup
+from nuflare.analysis.setup import SIGMA_RANGE, Setup
 from nuflare.arrays import Floats, Records, join_records, record
+from nuflare.flares.profiles.box import Box
 from nuflare.tables.source_lists import Region, Target
 from nuflare.trials.runner import Runner, Stage, chunks
 from nuflare.trials.significance import Calibration, PValue
@@ -44,7 +45,12 @@ def holds_alert(setup: Setup, target: Target) -> bool:
     return setup.sample.find_event(target.alert_time, target.source, max(target.region) + _ALERT_MARGIN) is not None
 
 
-def without_alert(setup: Setup, target: Target) -> Setup:
+def setup_for(setup: Setup, target: Target) -> Setup:
+    """With the source's own window, and without the alert's own event."""
+    if target.window:
+        box = Box(*target.window).shifted(-setup.sample.origin)
+        sigmas = min(box.half_width, SIGMA_RANGE[0]), box.half_width
+        setup = replace(setup, hypothesis=replace(setup.hypothesis, fixed=box, sigma_range=sigmas))
     if target.alert_time is None or not holds_alert(setup, target):
         return setup
     return replace(setup, sample=setup.sample.without_events([target.alert_time], target.source))
@@ -70,7 +76,7 @@ def positions(target: Target, step: float) -> list[Row]:
 
 def best_in_region(setup: Setup, task: Task) -> Records:
     """BEST, for each sky."""
-    setup = without_alert(setup, task.target)
+    setup = setup_for(setup, task.target)
     skies = task.skies or [None]
     best = np.full(len(skies), -np.inf, BEST)
     for dec, ras in positions(task.target, task.step):

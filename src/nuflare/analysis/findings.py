@@ -38,10 +38,8 @@ def _public(name: str) -> str:
 
 def _bare_flare(fitter: Fitter, blend: Blend, peak: Peak, origin: float) -> Flare:
     profile = peak.profile
-    # A field that the profile adds to `mu` and `sigma` has the same name in Flare.
-    own = {name: value + origin * (name in profile.moments) for name, value in vars(profile).items()}
     return Flare(
-        **{"mu": origin + profile.centre, "sigma": profile.deviation, **own},
+        **{"mu": origin + profile.centre, "sigma": profile.deviation, **profile.values(origin)},
         ns=signal_events(peak.nu, blend.nu, blend.series.n_total),
         ts=max(2 * peak.log_ratio, 0.0),
         shape=profile.name,

@@ -12,7 +12,7 @@ from nuflare.flares.profiles.box import Steady
 from nuflare.flares.tilt import Aim
 from nuflare.results.threshold import Threshold
 from nuflare.settings import Settings
-from nuflare.trials.engine import TILTED_TRIALS, Engine
+from nuflare.trials.engine import TILTED_TRIALS, Engine, Injecting
 from nuflare.trials.significance import Calibration
 from nuflare.trials.tail import Untiltable
 from nuflare.units.names import SECONDS_PER_DAY
@@ -47,7 +47,9 @@ def profile_in_words(injection: Injection) -> str:
 def assumed(injector: Injector) -> Settings:
     injection = injector.injection
     energies = injector.central_energies()
-    return {"gamma": energies and injection.gamma, "profile": profile_in_words(injection), "energy_range": energies}
+    follows = injector.stays and not isinstance(injector.profile, Steady)
+    profile = "one that follows the whole light curve, without lag" if follows else profile_in_words(injection)
+    return {"gamma": energies and injection.gamma, "profile": profile, "energy_range": energies}
 
 
 def response_notes(injector: Injector) -> list[str]:
@@ -78,7 +80,7 @@ class Limits(NamedTuple):
         except Untiltable as reason:
             return Background(statistics), str(reason)
 
-    def signal(self, injector: Injector, count: int, stage: str = "") -> Callable[[int], Floats]:
+    def signal(self, injector: Injecting, count: int, stage: str = "") -> Callable[[int], Floats]:
         def with_signal(events: int) -> Floats:
             first = events << 32  # apart from the trials with any other number of events
             return self.engine.statistics(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nuflare.analysis.catalog import setup_for
 from nuflare.analysis.findings import Detail
 from nuflare.analysis.point_source import PointSource
 from nuflare.analysis.setup import Setup
@@ -13,6 +14,7 @@ from nuflare.analysis.verdicts import distrust
 from nuflare.arrays import Records
 from nuflare.detector.sky import Source
 from nuflare.results.records import Hotspot
+from nuflare.tables.source_lists import Target
 from nuflare.trials.engine import FIRST_TILTED, Batch, Effort, aim_at, estimate_at
 from nuflare.trials.runner import Runner, Stage
 from nuflare.trials.significance import Calibration, PValue
@@ -24,17 +26,20 @@ _MOST_TILTED = 2000  # for each position, which gives its p-value to about 20%
 class Tilting(NamedTuple):
     source: Source
     batch: Batch
+    target: Target | None = None  # of a catalogue
 
 
 class Place(NamedTuple):
     spot: Hotspot
     calibration: Calibration
     untiltable: str = ""  # why not
+    target: Target | None = None
 
 
 def tilted_at(setup: Setup, task: Tilting) -> Records:
     """None where the trials cannot be tilted."""
     assert task.batch.aim
+    setup = setup_for(setup, task.target) if task.target else setup
     try:
         return PointSource(setup, task.source).tilted(task.batch.aim)(task.batch)
     except Untiltable:
@@ -85,7 +90,7 @@ def with_local_p_values(runner: Runner[Setup], places: Sequence[Place], seed: in
         batch = Batch(
             seed, range(FIRST_TILTED, FIRST_TILTED + count), aim=aim_at(place.spot.ts, place.calibration.median)
         )
-        tasks[number] = Tilting(Source(place.spot.ra, place.spot.dec), batch)
+        tasks[number] = Tilting(Source(place.spot.ra, place.spot.dec), batch, place.target)
     results = runner.map(Stage("tilted-spots", TILTED), tilted_at, list(tasks.values()), [1] * len(tasks))
     for (number, task), tilted in zip(tasks.items(), results, strict=True):
         assert task.batch.aim

@@ -16,6 +16,7 @@ from nuflare.flares.profiles.base import Profile
 FAILS_BELOW = 0.005  # so that well under 1% of clean data fail
 _FEWEST_PER_BIN = 8  # from which χ² holds in its tail
 _HEAVY_SHARE = 0.8  # of the summed weight; the events that hold it are checked on their own too
+_WEATHER = 0.05  # by which a rate may differ from the seasonal one without mattering
 _QUIET = 0.1  # the flares' rate over the background's, below which a misfit is the background's
 _MOSTLY_QUIET = 0.5  # of the background has to lie in quiet times, if those are to vouch for it
 
@@ -116,6 +117,15 @@ def check_times(parts: Sequence[Observed], profiles: Sequence[Profile]) -> Model
     telling = max(2 * _FEWEST_PER_BIN, _MOSTLY_QUIET * background) <= len(quiet) < count
     explained = telling and ModelCheck(_combined(_uniformity(quiet))).passed
     return check._replace(cause="shape" if explained else "background")
+
+
+def check_count(observed: int, expected: float, signal: float) -> ModelCheck:
+    """For the whole sky's events in some windows, of which `signal` may be the sources'."""
+    from scipy.special import pdtr, pdtrc
+
+    too_many = pdtrc(observed - 1, expected * (1 + _WEATHER) + signal) if observed else 1.0
+    too_few = pdtr(observed, expected * (1 - _WEATHER))
+    return ModelCheck(min(2 * float(min(too_many, too_few)), 1.0), "background")
 
 
 def _label_p_values(is_on: Bools, odds: Floats) -> list[float]:

@@ -26,8 +26,9 @@ from nuflare.flares.blend import Blend
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.rates import Rates, sum_of
 from nuflare.flares.profiles.choices import SHAPES
+from nuflare.flares.profiles.template import Templates
 from nuflare.flares.tilt import Aim
-from nuflare.results.flare import Flare
+from nuflare.results.flare import Flare, profile_of
 from nuflare.results.records import rate_columns
 from nuflare.settings import Settings
 from nuflare.trials.engine import Batch
@@ -50,6 +51,7 @@ def injection_of(flare: Flare) -> Injection:
         "box": {"mu": flare.mu, "duration": flare.sigma * math.sqrt(12)},
         "pulse": {"mu": flare.mu, "rise": flare.rise, "decay": flare.decay},
         "steady": {},
+        "light-curve": {},
     }
     return Injection(flare.ns, 2.0 if flare.gamma is None else flare.gamma, poisson=True, **shapes[flare.shape])
 
@@ -110,7 +112,10 @@ class PointSource:
         _ = self.plan
 
     def injector(self, injection: Injection) -> Injector:
-        return Injector(self.setup.sample.seasons, self.source, injection, self.setup.blur.extension)
+        setup = self.setup
+        fixed = setup.hypothesis.fixed
+        usual = fixed.shifted(setup.sample.origin) if isinstance(fixed, Templates) else None
+        return Injector(setup.sample.seasons, self.source, injection, setup.blur.extension, usual)
 
     def _events_of(self, hits: Records) -> Columns:
         sample = self.setup.sample
@@ -184,7 +189,7 @@ class PointSource:
     def _simulations(self, batch: Batch) -> Iterator[tuple[Solved, _Injected | None]]:
         for number in batch.numbers:
             hits = scramble_near(self.plan, self.setup.clock, batch.seed, number)
-            if batch.injector is None:
+            if not isinstance(batch.injector, Injector):
                 yield self.ring.solve(hits), None
                 continue
             if number % BLOCK == 0:
@@ -201,7 +206,11 @@ class PointSource:
 
     def refits(self, truth: Flare, batch: Batch) -> Iterator[Flare | None]:
         ring = self.ring
-        for solved, _ in self._simulations(batch._replace(injector=self.injector(injection_of(truth)))):
+        setup = self.setup
+        injector = Injector(
+            setup.sample.seasons, self.source, injection_of(truth), setup.blur.extension, profile_of(truth)
+        )
+        for solved, _ in self._simulations(batch._replace(injector=injector)):
             blend = Blend(solved.series, ring.band.model, solved.solution.peaks)
             flares, _surface = describe(ring.fitter, blend, self.setup.sample.origin, Detail(True, False), ring.yields)
             yield flares[0] if flares else None

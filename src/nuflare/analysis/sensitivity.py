@@ -18,6 +18,7 @@ from nuflare.trials.significance import Calibration
 from nuflare.trials.tail import TIE, Tail
 
 _RESAMPLES = 60  # give an error to 10%
+_LEAST_YIELD = 1e-6
 _COUNT_STEP = 1.25  # between the numbers of events tried; the passing rate is near linear over that
 
 
@@ -43,7 +44,7 @@ def _passing(trials: dict[int, Floats], level: _Level) -> Floats:
     return np.array([np.mean(statistics > level.statistic + TIE) for statistics in trials.values()])
 
 
-def _needed(trials: dict[int, Floats], level: _Level) -> float:
+def _needed(trials: dict[int, Floats], level: _Level, spread: Floats | None) -> float:
     """The Poisson mean that passes the level often enough."""
     from scipy.optimize import brentq
 
@@ -54,7 +55,13 @@ def _needed(trials: dict[int, Floats], level: _Level) -> float:
     if rates[0] >= level.confidence:
         return 0.0
     ample = 10 * counts[-1] + 20
-    return float(brentq(lambda mean: passing_rate(counts, rates, mean) - level.confidence, 0, ample, xtol=1e-4))
+    factors = [1.0] if spread is None else np.maximum(spread, _LEAST_YIELD).tolist()
+
+    def excess(mean: float) -> float:
+        passing = [passing_rate(counts, rates, min(mean * factor, ample)) for factor in factors]
+        return sum(passing) / len(passing) - level.confidence
+
+    return float(brentq(excess, 0, ample / min(factors), xtol=1e-4))
 
 
 class Background(NamedTuple):
@@ -71,6 +78,7 @@ class Scale(NamedTuple):
 
     fluence: float | None
     flux: float | None = None
+    spread: Floats | None = None  # equally likely yields over their mean, where the position is uncertain
 
 
 def _levels(background: Background, observed: float, goals: dict[str, Goal]) -> dict[str, _Level]:
@@ -98,13 +106,14 @@ def find_thresholds(
     seed: int,
     goals: dict[str, Goal] = GOALS,
     step: float = _COUNT_STEP,
+    first: int = 1,
 ) -> tuple[dict[str, Threshold], Columns]:
     """The thresholds, and the passing rate of each by number of events. `run(k)` gives trials with k signal events."""
     levels = _levels(background, observed, goals)
     trials = {0: background.statistics}
     count = 0
     while not all(_surely_passes(trials[count], level) for level in levels.values()):
-        count = max(count + 1, round(step * count))
+        count = max(count + 1, round(step * count), first)
         if count > MOST_EVENTS // 10:
             raise InputError(
                 "no flare of up to 10,000 events passes; does the fit's hypothesis allow the injected flare?"
@@ -117,11 +126,11 @@ def find_thresholds(
         null = background.resampled(rng)
         again = {0: null.statistics} | {k: rng.choice(found, len(found)) for k, found in trials.items() if k}
         moved = levels | _levels(null, observed, goals)
-        spread.append([_needed(again, moved[name]) for name in levels])
+        spread.append([_needed(again, moved[name], scale.spread) for name in levels])
     thresholds = {}
     curves = {"events": np.array(list(trials))}
     for (name, level), error in zip(levels.items(), np.std(spread, axis=0).tolist(), strict=True):
-        events = _needed(trials, level)
+        events = _needed(trials, level, scale.spread)
         thresholds[name] = Threshold(
             events=events,
             events_error=error,

@@ -18,7 +18,9 @@ from nuflare.flares.hypothesis import Hypothesis, checked_range
 from nuflare.flares.profiles.base import Profile, Range
 from nuflare.flares.profiles.box import Box, Steady
 from nuflare.flares.profiles.gaussian import Gaussian
+from nuflare.flares.profiles.template import Templates
 from nuflare.settings import Settings
+from nuflare.tables.light_curves import LightCurve, read_light_curve
 from nuflare.units.angles import AngleLike, as_degrees
 from nuflare.units.times import (
     MJD,
@@ -61,6 +63,8 @@ class Question:
     time_range: TimeRange | None = None
     psf_model: str = "rayleigh"
     extension: AngleLike = 0.0
+    light_curve: object = None
+    max_lag: DurationLike = 0.0
 
 
 @dataclass(frozen=True)
@@ -74,6 +78,7 @@ class Setup:
     clock: Clock
     notes: tuple[str, ...]
     blur: Blur
+    light_curve: LightCurve | None = None
 
     def injection_like(self, injection: Injection | None) -> Injection:
         """What an injection leaves open follows the hypothesis; without any, all does."""
@@ -81,7 +86,7 @@ class Setup:
         low, high = self.hypothesis.sigma_range
         if injection is None:
             require(fixed or low == high, "give the injected flare's --inject-sigma or --inject-duration")
-            if isinstance(fixed, Steady):
+            if isinstance(fixed, Steady | Templates):
                 injection = Injection()
             elif isinstance(fixed, Box):
                 injection = Injection(duration=float(np.diff(self.settings["box"])[0]))
@@ -151,7 +156,8 @@ def _blur(sample: Sample, question: Question) -> Blur:
     return Blur(model, extension)
 
 
-def make_setup(sample: Sample, question: Question) -> Setup:
+def make_setup(sample: Sample, question: Question, shortest_window: float = math.inf) -> Setup:
+    """`shortest_window` is of sources that have their own."""
     known = question.background in BACKGROUNDS
     require(
         known, f"unknown background {question.background!r} for neutrino data; choose from {', '.join(BACKGROUNDS)}"
@@ -168,6 +174,16 @@ def make_setup(sample: Sample, question: Question) -> Setup:
     gammas = checked_range("gamma", given_gammas, positive=False)
     require(gammas[0] >= 0 and gammas[1] <= 6, "gamma must lie between 0 and 6")
     fixed, fixed_settings = _fixed_profile(sample, question) or (None, {})
+    light_curve = None if question.light_curve is None else read_light_curve(question.light_curve)
+    max_lag = duration_in(question.max_lag, MJD, "the largest lag")
+    require(light_curve or not max_lag, "a lag needs a light curve")
+    if light_curve:
+        require(fixed is None and question.sigma is None, "a light curve takes no fixed flare, box or steady source")
+        fixed = Templates.of(
+            light_curve.curve.counted_from(sample.origin), max_lag, sample.exposure, light_curve.source
+        )
+        fixed_settings = {"light_curve": light_curve.fingerprint, "max_lag": max_lag}
+        notes += light_curve.notes
     if fixed:  # the lower limit then only says how light an event may be
         step = readable_duration(sample.time_step, MJD)
         require(fixed.area >= sample.time_step, f"the fixed flare is shorter than the step of the time stamps, {step}")
@@ -186,8 +202,8 @@ def make_setup(sample: Sample, question: Question) -> Setup:
         fixed=fixed,
     )
     varies = question.background != "constant"
-    shortest = 2 * fixed.half_width if isinstance(fixed, Box) else sigmas[0]
-    modulation = sample.modulation(yearly=varies, azimuth=varies and shortest < _AZIMUTH_BELOW)
+    shortest = 2 * fixed.half_width if isinstance(fixed, Box | Templates) else sigmas[0]
+    modulation = sample.modulation(yearly=varies, azimuth=varies and min(shortest, shortest_window) < _AZIMUTH_BELOW)
     settings["seasons"] = [season.name for season in sample.seasons]
     settings |= fixed_settings or hypothesis.settings()
     if sample.has_energies:
@@ -205,4 +221,5 @@ def make_setup(sample: Sample, question: Question) -> Setup:
         clock=build_clock(modulation.curves),
         notes=tuple(notes),
         blur=blur,
+        light_curve=light_curve,
     )

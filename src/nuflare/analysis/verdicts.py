@@ -45,6 +45,14 @@ def neutrino_verdict(check: ModelCheck, hypothesis: Hypothesis, background: str)
     )
 
 
+def stack_verdict(check: ModelCheck) -> Settings:
+    return _verdict(
+        check._replace(cause="background"),
+        "the detector's rate at these times is not what its uptime and the seasons give. Check the uptime, or try "
+        "a --time-range around them",
+    )
+
+
 def distrust(verdict: Settings | None) -> str:
     """Why no small p-value should be estimated, if the check failed."""
     return "" if verdict is None or verdict["passed"] else "the model check failed"

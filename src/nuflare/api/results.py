@@ -8,6 +8,7 @@ import numpy as np
 
 from nuflare.errors import InputError
 from nuflare.files import File, PathLike
+from nuflare.results.joint import Joint
 from nuflare.results.records import Fit, Result, Sensitivity, Sky
 from nuflare.results.storage import read_record
 from nuflare.results.trials import TrialTable
@@ -61,6 +62,10 @@ class SensitivityResult(Sensitivity, Presented):
     __doc__ = Sensitivity.__doc__
 
 
+class StackResult(Joint, Presented):
+    __doc__ = Joint.__doc__
+
+
 class Trials(TrialTable):
     __doc__ = TrialTable.__doc__
 
@@ -73,16 +78,18 @@ class Trials(TrialTable):
         return figure
 
 
-_KINDS: dict[str, type[FitResult | SkyResult | SensitivityResult]] = {
+_KINDS: dict[str, type[FitResult | SkyResult | SensitivityResult | StackResult]] = {
     "fit": FitResult,
     "search": FitResult,
     "catalog": SkyResult,
     "scan": SkyResult,
     "sensitivity": SensitivityResult,
+    "stack": StackResult,
+    "followup": StackResult,
 }
 
 
-def load(path: PathLike) -> FitResult | SkyResult | SensitivityResult | Trials:
+def load(path: PathLike) -> FitResult | SkyResult | SensitivityResult | StackResult | Trials:
     """Open a saved result or a file of trials.
 
     Parameters
@@ -92,7 +99,7 @@ def load(path: PathLike) -> FitResult | SkyResult | SensitivityResult | Trials:
 
     Returns
     -------
-    FitResult, SkyResult, SensitivityResult or Trials
+    FitResult, SkyResult, SensitivityResult, StackResult or Trials
     """
     path = Path(path)
     if path.is_dir():

@@ -21,6 +21,7 @@ from nuflare.errors import require
 from nuflare.files import PathLike
 from nuflare.results.trials import check_mergeable
 from nuflare.settings import Settings
+from nuflare.tables.event_lists import checksums
 from nuflare.trials.engine import Effort, Engine, calibrated
 from nuflare.trials.runner import Client, Execution, check_trials
 from nuflare.units.angles import AngleLike
@@ -62,6 +63,10 @@ class FlareSearch:
         The point-spread function: a Gaussian of each event's angular error, or that of the release's own simulation.
     extension : angle
         The Gaussian σ of a source of finite size, or of its position's error. Injected events share it.
+    light_curve : path or table, optional
+        The profile follows max(0, flux − threshold) of this light curve, with a fitted threshold.
+    max_lag : duration
+        Also fit a lag behind the light curve, of at most this much either way.
     exclude : sequence of float
         MJDs of events to leave out of the whole likelihood, such as the alert that prompted the search.
     """
@@ -89,6 +94,8 @@ class FlareSearch:
         time_range: TimeRange | None = None,
         psf_model: str = "rayleigh",
         extension: AngleLike = 0.0,
+        light_curve: object = None,
+        max_lag: DurationLike = 0.0,
     ) -> None:
         position = as_source(source)
         single = isinstance(exclude, str) or not np.iterable(exclude)
@@ -111,6 +118,8 @@ class FlareSearch:
             time_range=time_range,
             psf_model=psf_model,
             extension=extension,
+            light_curve=light_curve,
+            max_lag=max_lag,
         )
         setup = make_setup(sample_of(data).without_events(excluded, position), question)
         self.warnings = (
@@ -119,7 +128,7 @@ class FlareSearch:
             *coverage_notes(setup.sample, position),
             *pile_up_notes(setup.sample, position),
         )
-        self._inputs = data.inputs
+        self._inputs = data.inputs | checksums([light_curve])
         self._point = PointSource(setup, position)
         self._settings = {"source": asdict(position), **setup.settings, **release_settings(data)}
         if excluded:
@@ -180,6 +189,7 @@ class FlareSearch:
             inputs=self._inputs,
             livetime=point.setup.sample.livetime,
             uptime={"start": starts, "stop": stops},
+            light_curve=point.setup.light_curve.columns() if point.setup.light_curve else {},
             **found._asdict(),
         )
         if calibrate_intervals:

@@ -2,8 +2,11 @@
 
 import math
 import os
+from itertools import compress
 from pathlib import Path
 from typing import TypedDict, Unpack
+
+import numpy as np
 
 from nuflare.analysis import catalog, sky_scan
 from nuflare.analysis.local import Place, hotspot_at, with_local_p_values
@@ -19,6 +22,7 @@ from nuflare.flares.profiles.base import Range
 from nuflare.results.records import Hotspot
 from nuflare.settings import Settings
 from nuflare.tables.source_lists import read_targets
+from nuflare.tables.stack_lists import Listing
 from nuflare.trials.runner import Client, Execution, Runner, check_trials
 from nuflare.trials.significance import Calibration
 from nuflare.units.angles import AngleLike, as_degrees
@@ -44,11 +48,13 @@ class Choices(TypedDict, total=False):
     background: str
     psf_model: str
     extension: AngleLike
+    light_curve: object
+    max_lag: DurationLike
     time_range: TimeRange | None
 
 
-def _setup(data: Dataset, options: Choices) -> Setup:
-    setup = make_setup(sample_of(data), Question(**options))
+def _setup(data: Dataset, options: Choices, shortest_window: float = math.inf) -> Setup:
+    setup = make_setup(sample_of(data), Question(**options), shortest_window)
     require(setup.hypothesis.flares != "auto", "flares='auto' is calibrated at one position; give a number of flares")
     _ = setup.sample.backgrounds  # once here, and not in every thread or worker
     return setup
@@ -82,6 +88,7 @@ def search_catalog(
     trials: int = 1000,
     seed: int = 0,
     region_step: AngleLike = 0.4,
+    window: tuple[DurationLike, DurationLike] | None = None,
     columns: list[str] | None = None,
     angle_unit: str | None = None,
     encoding: str | None = None,
@@ -104,6 +111,9 @@ def search_catalog(
     seed : int
     region_step : float
         Degrees between the positions tried in an error region.
+    window : (duration, duration), optional
+        Search each source in this window from its own time. By default a table's own starts and stops, or times and
+        durations, give the windows, unless the options fix the flare.
     columns, angle_unit, encoding
         For the source table, as in `fit_table`.
     jobs, client, checkpoint, progress
@@ -118,8 +128,20 @@ def search_catalog(
     check_trials(trials, seed)
     region_step = as_degrees(region_step, "the step within error regions")
     require(0.01 <= region_step < math.inf, "the step within error regions must be at least 0.01 degrees")
-    setup = _setup(data, options)
-    targets, notes = read_targets(sources, columns, angle_unit, encoding)
+    fixed = any(options.get(name) is not None for name in ("mu", "box", "light_curve")) or options.get("steady", False)
+    require(window is None or not fixed, "choose one of a window, a fixed flare, a box and a steady source")
+    listing = Listing(window=window, steady=fixed, columns=columns, angle_unit=angle_unit, encoding=encoding)
+    targets, notes = read_targets(sources, listing)
+    if lengths := [target.window[1] - target.window[0] for target in targets if target.window]:
+        setup = _setup(data, {**options, "steady": True}, min(lengths))
+        del setup.settings["steady"]
+        setup.settings["windows"] = "each source's own"
+        live = [np.diff(np.clip(setup.sample.uptime, *(target.window or ()))).any() for target in targets]
+        require(any(live), "no source's window holds live time")
+        notes += [f"{live.count(False):,} source(s) without live time were left out."] * (not all(live))
+        targets = list(compress(targets, live))
+    else:
+        setup = _setup(data, options)
     if uncovered := [target for target in targets if not setup.sample.covers(target.source.dec)]:
         targets = [target for target in targets if setup.sample.covers(target.source.dec)]
         require(targets, f"{data.name} has no events near the declination of any source: it does not cover them")
@@ -135,18 +157,21 @@ def search_catalog(
         notes.append(
             f"The events of {found} of the {len(targets)} alerts are in the data, and were left out of their searches."
         )
-    listed = [[target.source.ra, target.source.dec, target.region, target.alert_time] for target in targets]
+    listed = [
+        [target.source.ra, target.source.dec, target.region, target.alert_time, *(target.window or ())]
+        for target in targets
+    ]
     with Runner(
         setup, Execution(jobs, client, checkpoint, progress), lambda: setup.identity({"sources": listed, **job})
     ) as runner:
         observed, scrambled = catalog.run_catalog(runner, targets, region_step, trials, seed)
         hotspots = [
-            hotspot_at(catalog.without_alert(setup, target), Source(best["ra"], best["dec"], target.source.name))
+            hotspot_at(catalog.setup_for(setup, target), Source(best["ra"], best["dec"], target.source.name))
             for target, best in zip(targets, observed, strict=True)
         ]
         if trials:
             reasons = ["trials over an error region cannot be tilted" * bool(target.region) for target in targets]
-            places = list(map(Place, hotspots, map(Calibration, scrambled), reasons))
+            places = list(map(Place, hotspots, map(Calibration, scrambled), reasons, targets))
             hotspots = with_local_p_values(runner, places, seed)
     inputs = {str(sources): File(Path(sources)).checksum()} if isinstance(sources, str | os.PathLike) else {}
     result = _result("catalog", data, setup, job, sorted(hotspots, key=_rank), notes)

@@ -14,10 +14,10 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Numba's import makes a great many lasting objects, which the collector need not visit again and again.
     gc.set_threshold(200_000)
-    from nuflare.cli import one_position, sky, tools
+    from nuflare.cli import joint, one_position, sky, tools
     from nuflare.cli.app import app, say
 
-    del one_position, sky, tools  # imported for the commands that they register
+    del joint, one_position, sky, tools  # imported for the commands that they register
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors=console.ERRORS)  # type: ignore[union-attr]
     try:

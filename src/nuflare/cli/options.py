@@ -17,6 +17,9 @@ Trials = Annotated[int, Option(metavar="N", help="Background trials for the p-va
 TailTrials = Annotated[
     int | None, Option(metavar="N", help="Tilted trials, for a p-value too small to count. [default: as needed]")
 ]
+Window = Annotated[tuple[str, str] | None, Option(metavar="FROM TO", help="Counted from each source's own time.")]
+SourceColumns = Annotated[str | None, Option(metavar="A,B,…", help="Names for all columns of SOURCES.")]
+TimeRange = Annotated[tuple[str, str] | None, Option(metavar="START STOP", help="Use only this part of the data.")]
 Calibrating = Annotated[int, Option(metavar="N", help="Calibrate the intervals with N simulations of the best fit.")]
 
 
@@ -60,9 +63,7 @@ class Method:
     statistic: Annotated[str, Option(help="plain, penalised or marginal.")] = "plain"
     threshold: Annotated[float, Option(help="For brute force, the least S/B of a box's edges; 0 for none.")] = 1.0
     false_alarm: Annotated[float, Option(help="For --flares auto, the chance of a flare in background.")] = 0.01
-    time_range: Annotated[
-        tuple[str, str] | None, Option(metavar="START STOP", help="Use only this part of the data.")
-    ] = None
+    time_range: TimeRange = None
 
     def arguments(self, sigma_range: tuple[float | None, float | None]) -> Settings:
         limits = zip((self.sigma_min, self.sigma_max), sigma_range, strict=True)
@@ -93,13 +94,27 @@ class Hypothesis(Method):
 
     extension: Annotated[str, Option(metavar="ANGLE", help="The σ of a source of finite size.")] = "0"
 
+    light_curve: Annotated[Path | None, Option(metavar="FILE", help="Follow this light curve above a threshold.")] = (
+        None
+    )
+    max_lag: Annotated[str, Option(metavar="DURATION", help="Also fit a lag behind it, up to this either way.")] = "0"
+
     def for_neutrinos(self) -> Settings:
         from nuflare.analysis.setup import SIGMA_RANGE
 
-        fixed = {
-            name: getattr(self, name)
-            for name in ("gamma", "mu", "sigma", "box", "steady", "background", "psf_model", "extension")
-        }
+        names = (
+            "gamma",
+            "mu",
+            "sigma",
+            "box",
+            "steady",
+            "background",
+            "psf_model",
+            "extension",
+            "light_curve",
+            "max_lag",
+        )
+        fixed = {name: getattr(self, name) for name in names}
         return {**self.arguments(SIGMA_RANGE), "gamma_range": (self.gamma_min, self.gamma_max), **fixed}
 
 
@@ -134,6 +149,13 @@ class Data(TableForm):
     keep_duplicates: Annotated[bool, Option("--keep-duplicates", help="Keep duplicates and split muons.")] = False
     simulation: Annotated[Path | None, Option(metavar="FILE", help="Simulated events for an event table.")] = None
 
+    def for_sources(self, columns: str | None) -> Settings:
+        """How to read a table of sources. Call it before `open`."""
+        reading: Settings = {"columns": split_names(columns), "angle_unit": self.angle_unit, "encoding": self.encoding}
+        if Path(self.data).suffix.lower() in ("", ".zip") or Path(self.data).is_dir() or "@" in self.data:
+            self.angle_unit = self.encoding = None  # A release needs neither, so they were meant for the sources.
+        return reading
+
     def open(self, around: "Source | None" = None) -> "Dataset":
         if self.data == "builtin" and not Path(self.data).exists():
             require(self.seasons is None, "the built-in detector has no seasons to choose from")
@@ -161,7 +183,7 @@ class Signal:
         from nuflare.units.times import mjd_range
 
         shape: Settings = {name: getattr(self, f"inject_{name}") for name in ("sigma", "duration", "rise", "decay")}
-        if not any(shape.values()) and not hypothesis.steady:
+        if not any(shape.values()) and not (hypothesis.steady or hypothesis.light_curve):
             require(hypothesis.sigma or hypothesis.box, "give the injected flare's --inject-sigma or --inject-duration")
             shape["sigma"] = hypothesis.sigma
             if hypothesis.box:

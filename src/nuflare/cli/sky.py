@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 import nuflare
 from nuflare.cli.app import Run, command
-from nuflare.cli.options import Data, Hypothesis, Position, split_names
+from nuflare.cli.options import Data, Hypothesis, Position, SourceColumns, Window
 from nuflare.settings import Settings
 
 
@@ -19,17 +19,11 @@ def catalog(
     run: Run,
     trials: Annotated[int, Option(metavar="N", help="Scrambled skies for the p-values.")] = 1000,
     region_step: Annotated[str, Option(metavar="ANGLE", help="Between positions in an alert's region.")] = "0.4",
-    source_columns: Annotated[str | None, Option(metavar="A,B,…", help="Names for all columns of SOURCES.")] = None,
+    window: Window = None,
+    source_columns: SourceColumns = None,
 ) -> None:
     """Search a list of sources or alerts."""
-    reading: Settings = {
-        "columns": split_names(source_columns),
-        "angle_unit": data.angle_unit,
-        "encoding": data.encoding,
-    }
-    if Path(data.data).suffix.lower() in ("", ".zip") or Path(data.data).is_dir():
-        data.angle_unit = data.encoding = None  # A release needs neither, so they were meant for the sources.
-    arguments = reading | hypothesis.for_neutrinos()
+    arguments: Settings = {"window": window, **data.for_sources(source_columns), **hypothesis.for_neutrinos()}
     run.deliver(
         nuflare.search_catalog(
             data.open(), sources, trials=trials, region_step=region_step, **arguments, **run.execution()

@@ -181,15 +181,19 @@ def haversine_at(candidates: Records, index: int, turns: float) -> float:
 
 
 @inlined
-def record_hit(hits: Records, count: int, candidates: Records, index: int, time: float, hav: float) -> None:
-    """With the point-spread function as a density on the sphere; the Rayleigh's is exp(−d²/2σ²) d / sin d."""
+def on_the_sphere(hav: float) -> tuple[float, float]:
+    """d², and d / sin d, which turns a density in the plane into one on the sphere."""
     if hav < _SMALL_HAV:
         square = 4 * hav * (1 + hav * (1 / 3 + hav * (8 / 45 + hav * (4 / 35))))
-        curvature = 1 + square * (1 / 6 + square * (7 / 360))
-    else:
-        distance = 2 * math.asin(math.sqrt(hav))
-        square = distance * distance
-        curvature = distance / math.sin(distance)
+        return square, 1 + square * (1 / 6 + square * (7 / 360))
+    distance = 2 * math.asin(math.sqrt(hav))
+    return distance * distance, distance / math.sin(distance)
+
+
+@inlined
+def record_hit(hits: Records, count: int, candidates: Records, index: int, time: float, hav: float) -> None:
+    """With the point-spread function at that distance; the Rayleigh's is exp(−d²/2σ²) d / sin d."""
+    square, curvature = on_the_sphere(hav)
     candidate = candidates[index]
     hit = hits[count]
     hit.time = time

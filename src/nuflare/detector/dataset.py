@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from nuflare.arrays import Columns
-from nuflare.detector.events import join_events
+from nuflare.detector.events import Events, join_events
 from nuflare.detector.injection import Injection, Injector
 from nuflare.detector.sample import Sample
 from nuflare.detector.season import Season
@@ -58,16 +58,21 @@ class Dataset:
     def inject(self, source: SourceLike, injection: Injection, seed: int = 0) -> "Dataset":
         """A copy with a simulated flare from `source` added."""
         signal = Injector(self.seasons, as_source(source), injection).draw(1, np.random.default_rng([seed, 1]))
-        seasons = tuple(
-            replace(season, events=join_events([season.events, signal.events_of(number)]).in_time_order())
-            for number, season in enumerate(self.seasons)
-        )
-        note = f"{signal.events.size} simulated signal events were added."
-        return replace(self, seasons=seasons, notes=(*self.notes, note))
+        return with_events(self, list(map(signal.events_of, range(len(self.seasons)))))
 
     @cached_property
     def _sample(self) -> Sample:
         return Sample.of(self.name, self.seasons)
+
+
+def with_events(data: Dataset, signal: list[Events]) -> Dataset:
+    """With each season's simulated events."""
+    seasons = tuple(
+        replace(season, events=join_events([season.events, added]).in_time_order())
+        for season, added in zip(data.seasons, signal, strict=True)
+    )
+    note = f"{sum(added.size for added in signal)} simulated signal events were added."
+    return replace(data, seasons=seasons, notes=(*data.notes, note))
 
 
 def sample_of(data: Dataset) -> Sample:

@@ -137,6 +137,23 @@ class _LikeTheData:
         return Smeared(np.zeros(count), rng.rayleigh(ang_err), ang_err)
 
 
+def sampler_for(season: Season, dec: float, gamma: float) -> PowerLawEvents | _LikeTheData:
+    return PowerLawEvents(season.response, dec, gamma) if season.response else _LikeTheData(season.events.ang_err)
+
+
+def central_energies(parts: Sequence[tuple[object, float]]) -> Range | None:
+    """In GeV: the true energies that hold the central 90% of the events, from samplers and their numbers of events."""
+    logs = np.linspace(0, 12, 1201)
+    below = np.zeros(len(logs))
+    for sampler, events in parts:
+        if isinstance(sampler, PowerLawEvents) and sampler.per_day:
+            below += events * np.interp(logs, sampler.true_edges, sampler.cumulative / sampler.cumulative[-1])
+    if not below[-1]:
+        return None
+    low, high = 10 ** np.interp([0.05, 0.95], below / below[-1], logs)
+    return float(low), float(high)
+
+
 def _profile_of(injection: Injection) -> Profile | None:
     """Centred on time 0. None for a steady source."""
     widths = {name: getattr(injection, name) for name in _WIDTHS if getattr(injection, name) is not None}
@@ -156,15 +173,24 @@ class Signal(NamedTuple):
 
 
 class Injector:
-    def __init__(self, seasons: Sequence[Season], source: Source, injection: Injection, extension: float = 0.0) -> None:
+    def __init__(
+        self,
+        seasons: Sequence[Season],
+        source: Source,
+        injection: Injection,
+        extension: float = 0.0,
+        usual: Profile | None = None,
+    ) -> None:
+        """`usual` is the profile, in MJD, of an injection without a width; by default a steady source."""
         self.extension = extension
+        self.stays = _profile_of(injection) is None
         self.source = source
         self.injection = injection
         self.cone = seasons[0].cone
         self.uptimes = [season.uptime for season in seasons]
         self.exposures = [season.exposure for season in seasons]
         runs = np.concatenate(self.uptimes)
-        self.profile = _profile_of(injection) or Steady(runs.min(), runs.max())
+        self.profile = _profile_of(injection) or usual or Steady(runs.min(), runs.max())
 
         responses = dict.fromkeys(season.response for season in seasons if season.response)
         spectra = {
@@ -187,7 +213,7 @@ class Injector:
 
     def _shifts(self, centres: Floats) -> Floats:
         """By how much the profile moves for a flare at each centre."""
-        return np.zeros_like(centres) if isinstance(self.profile, Steady) else centres
+        return np.zeros_like(centres) if self.stays else centres
 
     def events_per_fluence(self) -> float:
         """Events from a flux of 1 / (GeV cm² s) at 1 TeV that lasts a day; averaged over μ where that is drawn."""
@@ -208,22 +234,13 @@ class Injector:
         rng = np.random.default_rng(0)
         events = self._events_by_season()
         lost = [
-            np.mean(sampler(_TRIES, rng).distance > _LOST) if own else 0
+            float(np.mean(sampler(_TRIES, rng).distance > _LOST)) if own else 0.0
             for sampler, own in zip(self.samplers, events, strict=True)
         ]
         return float(np.average(lost, weights=events))
 
-    def central_energies(self, share: float = 0.9) -> Range | None:
-        """In GeV: the true energies between which that share of the detected events lies."""
-        logs = np.linspace(0, 12, 1201)
-        below = np.zeros(len(logs))
-        for sampler, events in zip(self.samplers, self._events_by_season(), strict=True):
-            if isinstance(sampler, PowerLawEvents) and events:
-                below += events * np.interp(logs, sampler.true_edges, sampler.cumulative / sampler.cumulative[-1])
-        if not below[-1]:
-            return None
-        low, high = 10 ** np.interp([0.5 - share / 2, 0.5 + share / 2], below / below[-1], logs)
-        return float(low), float(high)
+    def central_energies(self) -> Range | None:
+        return central_energies(list(zip(self.samplers, self._events_by_season(), strict=True)))
 
     def _live_times(self, quantiles: Floats) -> Floats:
         runs = np.concatenate([uptime for uptime, seen in zip(self.uptimes, self.yields, strict=True) if seen])

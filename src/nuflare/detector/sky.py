@@ -89,9 +89,11 @@ def direction(vectors: Floats) -> tuple[Floats, Floats]:
     return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
 
 
-def displace(ra: float, dec: float, distances: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """Points at the given distances from a centre, in random directions."""
+def displace(ra: Angles, dec: Angles, distances: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Points at the given distances from a centre, or each from its own, in random directions."""
     angles = np.radians(distances)
     bearings = rng.uniform(0, 2 * math.pi, len(distances))
-    centre, north, east = (unit_vectors(*axis)[:, None] for axis in ((ra, dec), (ra, dec + 90), (ra + 90, 0.0)))
+    centre, north, east = (
+        unit_vectors(*axis).reshape(3, -1) for axis in ((ra, dec), (ra, dec + 90), (ra + 90, 0 * dec))
+    )
     return direction(centre * np.cos(angles) + (north * np.cos(bearings) + east * np.sin(bearings)) * np.sin(angles))

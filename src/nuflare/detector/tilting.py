@@ -23,6 +23,7 @@ from nuflare.detector.scrambling import Plan, scramble_near, third_side
 from nuflare.flares.model.rates import Curve, sum_of
 from nuflare.flares.tilt import Steps, Supply, Tilt
 
+PROPOSING, TAKING = 1 << 59, 1 << 58  # mark a trial's further streams of random numbers
 SECTORS = 720  # half a degree each, below the usual angular error
 _GAMMA_PLACES = np.array([0.2, 0.4, 0.62, 0.9])  # within the range of gamma
 _LEFT_OUT = 0.01  # of the summed weight, in the lightest hits; a tilt ignores those
@@ -221,18 +222,10 @@ def _propose(plan: Plan, clock: Clock, slots: Slots, push: _Push, state: np.uint
     return hits, owners, masses
 
 
-@inner
-def _key(hits: Records, place: int) -> int:
-    return (np.int64(hits[place].season) << 32) + hits[place].number
-
-
-@kernel
-def _tilted(
-    plan: Plan, clock: Clock, slots: Slots, push: _Push, plain: Records, seed: int, trial: int
-) -> tuple[Records, float]:
-    proposed, owners, masses = _propose(plan, clock, slots, push, stream(seed, trial ^ (1 << 59)))
-    state = stream(seed, trial ^ (1 << 58))
-    leader = np.zeros(len(plan.candidates), np.int32)  # 1 + each candidate's first proposal, which keeps its account
+@allocating
+def take_proposals(owners: Ints, masses: Floats, events: int, state: np.uint64) -> tuple[Ints, float]:
+    """The proposals that their events take, and ln Z. `owners` count up to `events`."""
+    leader = np.zeros(events, np.int32)  # 1 + each event's first proposal, which keeps its account
     sums = np.ones(len(masses))
     taken = np.full(len(masses), -1)
     for number in range(len(masses)):
@@ -244,29 +237,51 @@ def _tilted(
             u, state = uniform(state)
             if u * sums[account] < masses[number]:
                 taken[account] = number
-    hits = np.empty(len(plain) + len(masses), HIT)
-    keys = np.empty(len(masses))
     log_norm = 0.0
-    moved = ZERO
+    moved = 0
     for account in range(len(masses)):
         log_norm += math.log(sums[account])
         if taken[account] >= 0:
             # M proposals hold a given set of events less often than independent ones would.
-            log_norm -= math.log1p(-moved / push.proposals)
-            hits[moved] = proposed[taken[account]]
-            place = moved
-            while place > 0 and keys[place - 1] > _key(hits, moved):
-                keys[place] = keys[place - 1]
-                place -= 1
-            keys[place] = _key(hits, moved)
+            log_norm -= math.log1p(-moved / len(masses))
+            taken[moved] = taken[account]
             moved += 1
-    count = moved
+    return taken[:moved], log_norm
+
+
+@inner
+def _key(events: Records, place: int) -> float:
+    return events[place].season * 2.0**32 + events[place].number
+
+
+@allocating
+def with_moved(plain: Records, proposed: Records, taken: Ints) -> Records:
+    """The plain landings, with those that were taken in place of their events' own."""
+    events = np.empty(len(plain) + len(taken), plain.dtype)
+    keys = np.empty(len(taken))
+    for count, number in enumerate(taken):
+        events[count] = proposed[number]
+        place = count
+        while place > 0 and keys[place - 1] > _key(proposed, number):
+            keys[place] = keys[place - 1]
+            place -= 1
+        keys[place] = _key(proposed, number)
+    count = len(taken)
     for index in range(len(plain)):
-        place = count_below(keys, float(_key(plain, index)), ZERO, moved)
-        if place == moved or keys[place] != _key(plain, index):
-            hits[count] = plain[index]
+        place = count_below(keys, _key(plain, index), ZERO, len(keys))
+        if place == len(keys) or keys[place] != _key(plain, index):
+            events[count] = plain[index]
             count += 1
-    return hits[:count], log_norm
+    return events[:count]
+
+
+@kernel
+def _tilted(
+    plan: Plan, clock: Clock, slots: Slots, push: _Push, plain: Records, seed: int, trial: int
+) -> tuple[Records, float]:
+    proposed, owners, masses = _propose(plan, clock, slots, push, stream(seed, trial ^ PROPOSING))
+    taken, log_norm = take_proposals(owners, masses, len(plan.candidates), stream(seed, trial ^ TAKING))
+    return with_moved(plain, proposed, taken), log_norm
 
 
 def scramble_tilted(plan: Plan, clock: Clock, slots: Slots, tilt: Tilt, seed: int, trial: int) -> tuple[Records, float]:

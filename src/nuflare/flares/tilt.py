@@ -33,6 +33,7 @@ _MOST_TABULATED = 20_000  # cells of a level; narrower ones all count as fully l
 _LEAST_LIVE = 0.05  # of the best cell's exposure, below which a cell is left out
 _STRENGTHS = (0.3, 1.5)  # of the ln Λ that is aimed at. A fit gains some by itself, so most lanes lie below 1.
 _WEIGHT_BINS = 60
+_LARGEST_LOG = 600.0  # whose exponential a double still holds
 _FLUSH_EVERY, _LARGE = 8, 1e100  # events after which a product is checked, and moved into its logarithm if that large
 _LEVEL = record(sigma=float, cells=int, first_cell=int, share=float)  # `first_cell` is -1 where not tabulated
 
@@ -98,7 +99,7 @@ def _cell_mean(grid: _Grid, index: int, cell: int, times: Floats, weights: Float
                 product = simd.splat(1.0)
         empty = simd.read(room, lane)
         if simd.lanes_above(logs + log_guess, math.log(_LARGE)):
-            total += simd.total(simd.exp(simd.minimum(logs + simd.log(product) - log_guess, 600.0)) - empty)
+            total += simd.total(simd.exp(simd.minimum(logs + simd.log(product) - log_guess, _LARGEST_LOG)) - empty)
         else:
             total += simd.total((product - 1.0) * empty)
     return total
@@ -235,17 +236,21 @@ class FreeTilts:
         return _grid_mean(self.grid, times, weights.take(self.gammas, axis=1).ravel())
 
 
-class FixedTilts:
-    """Flares of one profile."""
+def steps_of(profile: Profile, span: float) -> Steps:
+    start, stop = np.clip(profile.support, 0, span)
+    edges = np.linspace(start, stop, _FIXED_STEPS + 1)
+    return Steps(edges, np.diff(profile.share_before(edges)) * profile.area / (edges[1] - edges[0]))
 
-    def __init__(self, supply: Supply, profile: Profile, aim: Aim) -> None:
+
+class FixedTilts:
+    """Flares of one profile, whose ln Λ is about the one needed."""
+
+    def __init__(self, supply: Supply, steps: Steps, needed: float) -> None:
         self.gammas = _lane_gammas(supply)
-        start, stop = np.clip(profile.support, 0, supply.rates[0].stops[-1])
-        edges = np.linspace(start, stop, _FIXED_STEPS + 1)
-        self.steps = Steps(edges, profile.height(0.5 * (edges[1:] + edges[:-1])))
-        norms = np.array([np.diff(rate.before(edges)) @ self.steps.heights for rate in supply.rates])
-        widths = np.diff(Curve.level(supply.rates[0].uptime).before(edges))
-        self.nus, self.log_guesses = _lanes(supply, widths, self.steps.heights, max(0.5 * aim.statistic, 1.0))
+        self.steps = steps
+        norms = np.array([np.diff(rate.before(steps.edges)) @ steps.heights for rate in supply.rates])
+        widths = np.diff(Curve.level(supply.rates[0].uptime).before(steps.edges))
+        self.nus, self.log_guesses = _lanes(supply, widths, steps.heights, needed)
         self.amplitudes = self.nus / norms[self.gammas]
 
     def lane(self, lane: int) -> Tilt:
@@ -257,10 +262,16 @@ class FixedTilts:
     def mean(self, times: Floats, weights: Floats) -> float:
         inside = slice(*times.searchsorted(self.steps.edges[[0, -1]]))
         heights = self.steps.heights[self.steps.edges.searchsorted(times[inside], "right") - 1]
-        odds = weights[inside].take(self.gammas, axis=1) * heights[:, None] * self.amplitudes
-        return float(np.exp(np.minimum(np.log1p(odds).sum(axis=0) - self.log_guesses, 600)).mean())
+        return lane_mean(
+            weights[inside].take(self.gammas, axis=1) * heights[:, None] * self.amplitudes, self.log_guesses
+        )
+
+
+def lane_mean(odds: Floats, log_guesses: Floats) -> float:
+    """Of Π(1 + u) / Ẑ, from the [event, lane] odds."""
+    return float(np.exp(np.minimum(np.log1p(odds).sum(axis=0) - log_guesses, _LARGEST_LOG)).mean())
 
 
 def trial_weight(log_norm_over_guess: float, mean: float) -> float:
     """From ln(Z / Ẑ) of the trial's own tilt, and the grid's mean."""
-    return math.exp(min(log_norm_over_guess, 600)) / (UNTILTED + (1 - UNTILTED) * mean)
+    return math.exp(min(log_norm_over_guess, _LARGEST_LOG)) / (UNTILTED + (1 - UNTILTED) * mean)

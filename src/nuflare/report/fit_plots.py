@@ -10,6 +10,7 @@ from nuflare.flares.profiles.base import Range
 from nuflare.report.axes import BLUE, GREY, ORANGE, set_title, time_axis, windows_of
 from nuflare.report.words import THRESHOLD_NAMES, subject
 from nuflare.results.flare import profile_of
+from nuflare.results.joint import Joint
 from nuflare.results.records import Fit, Sensitivity
 from nuflare.results.threshold import passing_rate
 
@@ -79,7 +80,7 @@ def draw_histogram(figure: Figure, histogram: Columns, observed: float | None = 
     axes.legend(loc="upper right", framealpha=0.9)
 
 
-def draw_background(figure: Figure, result: Fit) -> None:
+def draw_background(figure: Figure, result: Fit | Joint) -> None:
     draw_histogram(figure, result.background, result.ts)
 
 
@@ -114,7 +115,7 @@ def draw_contours(figure: Figure, result: Fit) -> None:
     figure.colorbar(shading, label="Fall in TS", ticks=range(0, 13, 2))
 
 
-def draw_passing_rates(figure: Figure, result: Sensitivity) -> None:
+def draw_passing_rates(figure: Figure, result: Sensitivity | Joint) -> None:
     figure.set_size_inches(6, 4)
     axes = figure.subplots()
     counts = result.curves["events"]

@@ -11,8 +11,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from nuflare.files import PathLike, atomic_write, write_text
-from nuflare.report import fit_plots, light_curve, sky_plots, tables
+from nuflare.report import fit_plots, joint_plots, light_curve, sky_plots, tables
 from nuflare.report.page import report_html
+from nuflare.results.joint import Joint
 from nuflare.results.records import Fit, Result, Sky
 
 _MOST_LISTED = 100_000
@@ -34,9 +35,17 @@ _SKY = Plot("sky", "Local p-values, with the best hot spots circled.", sky_plots
 _SOURCES = Plot("sky", "The sources in equatorial coordinates.", sky_plots.draw_sources)
 _P_VALUES = Plot("p_values", "Local p-values against the mean of background.", sky_plots.draw_local_p_values)
 _PASSING = Plot("sensitivity", "How often signal trials pass each level.", fit_plots.draw_passing_rates)
+_STACK = Plot("sources", "The sources, and those that contribute most.", joint_plots.draw_stack)
+_FOLLOW_UP = Plot("sky", "The map, and the events around the best position.", joint_plots.draw_follow_up)
+_FOLLOWED = Plot("light_curve", "The light curve above its threshold, and the events.", joint_plots.draw_followed_curve)
 
 
 def plots_of(result: Result) -> list[Plot]:
+    if isinstance(result, Joint):
+        main = _FOLLOW_UP if result.sky else _STACK
+        return [main, *[_BACKGROUND] * bool(result.background), *[_PASSING] * bool(result.thresholds)]
+    if isinstance(result, Fit) and result.light_curve:
+        return [_FOLLOWED, *[_BACKGROUND] * bool(result.background)]
     if isinstance(result, Fit):
         # Single events stand out only where their weights differ widely.
         weights = result.events["weight"]
@@ -65,7 +74,9 @@ def write_png(path: PathLike, draw: Callable[[Figure], None]) -> bytes:
 def write_folder(result: Result, folder: PathLike) -> None:
     folder = Path(folder)
     result.save(folder / "result.json")
-    if isinstance(result, Fit):
+    if isinstance(result, Joint) and result.sources:
+        tables.write_csv(folder / "sources.csv", result.sources, list(result.sources[0]))
+    if isinstance(result, Fit | Joint):
         tables.write_csv(folder / "events.csv", result.top_events(_MOST_LISTED), list(result.events))
     if isinstance(result, Sky):
         tables.write_hotspots(folder / "hotspots.csv", result)

@@ -2,7 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 from matplotlib.patheffects import withStroke
 from numpy.typing import ArrayLike
 
@@ -15,12 +15,12 @@ from nuflare.settings import Settings
 
 _LABEL = "−log10 local p"
 _MARKED = 5
+_ALL_SKY = (8, 5.4)  # inches
 _MARK = "#0090c8"
 
 
-def _all_sky_axes(figure: Figure) -> Axes:
+def all_sky_axes(figure: FigureBase) -> Axes:
     """East is left, with RA 180 in the middle."""
-    figure.set_size_inches(8, 5.4)
     axes = figure.add_subplot(projection="mollweide")
     axes.set_xticks(
         np.radians([-120, -60, 0, 60, 120]), [f"{ra}°" for ra in (300, 240, 180, 120, 60)], fontsize="small"
@@ -30,7 +30,7 @@ def _all_sky_axes(figure: Figure) -> Axes:
     return axes
 
 
-def _projected(ra: ArrayLike, dec: ArrayLike) -> tuple[Floats, Floats]:
+def projected(ra: ArrayLike, dec: ArrayLike) -> tuple[Floats, Floats]:
     return np.radians(180 - np.asarray(ra)), np.radians(dec)
 
 
@@ -68,10 +68,11 @@ def draw_sky(figure: Figure, result: Sky) -> None:
         places = [((spot.ra - centre[0] + 180) % 360 - 180 + centre[0], spot.dec) for spot in spots]
         figure.colorbar(image, label=_LABEL, extend="max")
     else:
-        axes = _all_sky_axes(figure)
+        figure.set_size_inches(*_ALL_SKY)
+        axes = all_sky_axes(figure)
         ra, dec = np.meshgrid(np.linspace(359.8, 0.2, 900), np.linspace(-89.8, 89.8, 450))
-        image = axes.pcolormesh(*_projected(ra, dec), _sampled(result, ra, dec), **colours)
-        places = list(zip(*_projected([spot.ra for spot in spots], [spot.dec for spot in spots]), strict=True))
+        image = axes.pcolormesh(*projected(ra, dec), _sampled(result, ra, dec), **colours)
+        places = list(zip(*projected([spot.ra for spot in spots], [spot.dec for spot in spots]), strict=True))
         figure.colorbar(image, label=_LABEL, orientation="horizontal", shrink=0.6, extend="max")
     outline = withStroke(linewidth=3, foreground="white")
     for rank, position in enumerate(places, 1):
@@ -83,15 +84,16 @@ def draw_sky(figure: Figure, result: Sky) -> None:
 
 
 def draw_sources(figure: Figure, result: Sky) -> None:
-    axes = _all_sky_axes(figure)
+    figure.set_size_inches(*_ALL_SKY)
+    axes = all_sky_axes(figure)
     spots = result.hotspots[::-1]
     values = [spot.ts if spot.p_value is None else -np.log10(spot.p_value) for spot in spots]
-    places = _projected([spot.ra for spot in spots], [spot.dec for spot in spots])
+    places = projected([spot.ra for spot in spots], [spot.dec for spot in spots])
     dots = axes.scatter(*places, c=values, cmap="magma_r", vmin=min(0, *values), s=40, edgecolor="0.2", linewidth=0.5)
     for rank, spot in enumerate(result.hotspots[:3], 1):
         axes.annotate(
             spot.name[:24] or str(rank),
-            _projected(spot.ra, spot.dec),
+            projected(spot.ra, spot.dec),
             (0, 7),
             textcoords="offset points",
             fontsize="small",

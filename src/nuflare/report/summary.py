@@ -18,6 +18,7 @@ from nuflare.report.words import (
     time_zero,
 )
 from nuflare.results.flare import Flare
+from nuflare.results.joint import Joint
 from nuflare.results.records import Fit, Hotspot, Result, Sensitivity, Sky
 from nuflare.settings import Settings
 from nuflare.trials.significance import PValue
@@ -27,6 +28,7 @@ from nuflare.units.times import MJD, readable_duration
 SYMBOLS = {"mu": "μ", "sigma": "σ", "gamma": "γ"}
 _LENGTHS = ("sigma", "rise", "decay")
 _WIDTH = 100
+_MOST_SOURCES = 100
 _FEW_EVENTS, _CALIBRATING = 20, 500
 _SHORT_FLARE = 1 / 24  # days, below which widths read better in seconds
 
@@ -177,6 +179,9 @@ def _fit_listings(result: Fit) -> list[Listing]:
         return []
     flares = result.flares
     columns = _flare_columns(flares, result, durations=flares[0].shape != "steady")
+    if flares[0].threshold is not None:
+        columns = {name: columns[name] for name in ("ns", "γ") if name in columns}
+        columns |= {"Threshold": [f"{flares[0].threshold:.3g}"], "Lag (days)": [f"{flares[0].lag:.3g}"]}
     columns["TS"] = [f"{flare.ts:.2f}" for flare in flares]
     if flares[0].flux is not None:
         columns["Flux at 1 TeV (1/GeV cm² s)"] = [_scientific(flare, "flux") for flare in flares]
@@ -212,7 +217,7 @@ def _sky_listings(result: Sky) -> list[Listing]:
     return [_listing("Sources" if result.kind == "catalog" else "Hot spots", columns, notes + _model_notes(result))]
 
 
-def _sensitivity_listings(result: Sensitivity) -> list[Listing]:
+def _needed_listing(result: Sensitivity | Joint) -> Listing:
     thresholds = result.thresholds.values()
     columns = {
         "": [THRESHOLD_NAMES[name] + "*" * needed.extrapolated for name, needed in result.thresholds.items()],
@@ -229,8 +234,7 @@ def _sensitivity_listings(result: Sensitivity) -> list[Listing]:
         columns["Flux (1/GeV cm² s)"] = [f"{needed.flux:.2e}" for needed in thresholds]
         columns["E² dN/dE (GeV/cm² s)"] = [f"{needed.e2_flux:.2e}" for needed in thresholds]
     notes = ["* beyond the reach of counting, from tilted trials."] * any(one.extrapolated for one in thresholds)
-    needed = _listing("Signal needed", columns, [*notes, *_assumed(result.assumed), *_model_notes(result)])
-    return [needed, _decade_listing(result.by_decade)] if result.by_decade else [needed]
+    return _listing("Signal needed", columns, [*notes, *_assumed(result.assumed), *_model_notes(result)])
 
 
 def _assumed(assumed: Settings) -> list[str]:
@@ -257,13 +261,56 @@ def _decade_listing(decades: list[Settings]) -> Listing:
     return _listing("Sensitivity by decade", columns, ["For E^−2 within each decade, and nothing outside."])
 
 
+def _with_ends(result: Joint, name: str, form: str) -> str:
+    value = getattr(result, name)
+    low, high = result.intervals.get(name, (None, None))
+    return format(value, form) + ("" if low is None else f" +{high - value:{form}} −{value - low:{form}}")
+
+
+def _joint_listings(result: Joint) -> list[Listing]:
+    rows = {"ns": _with_ends(result, "ns", ".2f"), "TS": f"{result.ts:.2f}"}
+    if result.ns and result.gamma is not None:
+        rows |= {
+            "γ": _with_ends(result, "gamma", ".2f"),
+            "Fluence at 1 TeV (1/GeV cm²)": _with_ends(result, "fluence", ".1e"),
+        }
+    notes = ["Intervals are 68% profile likelihood.", tail_in_words(result.significance) if result.significance else ""]
+    notes += [] if result.thresholds else _model_notes(result)
+    found = [_listing("Best fit", {"Parameter": list(rows), "Value": list(rows.values())}, list(filter(None, notes)))]
+    if result.thresholds:
+        found.append(_needed_listing(result))
+    if sources := result.sources[:_MOST_SOURCES]:
+        forms = {
+            "Name": ("name", ""),
+            "RA": ("ra", ".2f"),
+            "Dec": ("dec", ".2f"),
+            "Expected share": ("share", ".2%"),
+            "ns": ("ns", ".2f"),
+        }
+        columns = {header: [format(source[name], form) for source in sources] for header, (name, form) in forms.items()}
+        found.append(_listing("Sources that contribute most", columns))
+    if events := result.top_events():
+        columns = {"Time (MJD)": [f"{event['time']:.6f}" for event in events]}
+        if "time" in result.settings:
+            columns["s from the time"] = [
+                f"{(event['time'] - result.settings['time']) * SECONDS_PER_DAY:.1f}" for event in events
+            ]
+        for name, column in _EVENT_COLUMNS.items():
+            if name in result.events and name != "weight":
+                columns[column.header] = [format(event[name], column.form) for event in events]
+        found.append(_listing("Events that weigh most", columns))
+    return found
+
+
 def listings(result: Result) -> list[Listing]:
+    if isinstance(result, Joint):
+        return _joint_listings(result)
     if isinstance(result, Fit):
         return _fit_listings(result)
     if isinstance(result, Sky):
         return _sky_listings(result)
     assert isinstance(result, Sensitivity)
-    return _sensitivity_listings(result)
+    return [_needed_listing(result), *([_decade_listing(result.by_decade)] if result.by_decade else [])]
 
 
 def as_text(result: Result, encoding: str | None = None, most_rows: int = 10) -> str:

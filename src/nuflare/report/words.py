@@ -5,6 +5,7 @@ from pathlib import PurePath
 from typing import NamedTuple
 
 from nuflare.results.flare import Flare
+from nuflare.results.joint import Joint
 from nuflare.results.records import Fit, Result, Sensitivity, Sky
 from nuflare.trials.significance import PValue, sigmas_of
 from nuflare.units.dates import calendar_date
@@ -63,6 +64,13 @@ def _flare_phrase(flare: Flare, result: Result) -> str:
     strength = f"{flare.ns:,.1f} signal events"
     if flare.gamma is not None:
         strength += f" with spectral index {flare.gamma:.2f}"
+    if flare.threshold is not None:
+        lag = (
+            f", {readable_duration(abs(flare.lag), unit)} {'after' if flare.lag > 0 else 'before'} it"
+            if flare.lag
+            else ""
+        )
+        return f"{strength} where the light curve exceeds {flare.threshold:.3g}{lag}"
     if flare.shape == "steady":
         return strength
     if flare.start is not None and flare.stop is not None:
@@ -110,6 +118,8 @@ def tail_in_words(significance: PValue) -> str:
 
 def next_step(result: Result) -> str:
     """How to get the number that a paper would need next."""
+    if isinstance(result, Joint) and result.significance is None:
+        return "For a p-value and an upper limit, give --trials 1000 (in Python, trials=1000)."
     if not isinstance(result, Fit) or failed_check(result):
         return ""
     found = bool(result.flares and result.flares[0].ns)
@@ -130,7 +140,7 @@ def place(name: str, ra: float, dec: float) -> str:
 def subject(result: Result) -> str:
     if source := result.settings.get("source"):
         return place(**source)
-    data = result.settings.get("data", "the event list")
+    data = result.settings.get("sky_map") or result.settings.get("data", "the event list")
     first, *others = data if isinstance(data, list) else [data]
     return (PurePath(first).name or first) + (f" and {len(others)} more" if others else "")
 
@@ -151,9 +161,8 @@ def _fit_sentence(result: Fit) -> str:
     if not result.flares or result.flares[0].ns == 0:
         return f"No {'significant flare' if result.settings.get('flares') == 'auto' else 'excess'} was found {where}."
     flare = result.flares[0]
-    kind = (
-        "steady source" if flare.shape == "steady" else "best flare" if "method" in result.settings else "fixed flare"
-    )
+    usual = "best flare" if "method" in result.settings else "fixed flare"
+    kind = {"steady": "steady source", "light-curve": "light curve's fit"}.get(flare.shape, usual)
     lead = f"The {kind}" if len(result.flares) == 1 else f"The best of {len(result.flares)} flares"
     verdict = _verdict(result, result.significance)
     return f"{lead} {where} has {_flare_phrase(flare, result)} (TS = {result.ts:.1f}); {verdict}."
@@ -164,8 +173,27 @@ def _sensitivity_sentence(result: Sensitivity) -> str:
     return f"At {subject(result)} the 90% sensitivity is {needed.events:.2f} ± {needed.events_error:.2f} signal events."
 
 
+def _joint_sentence(result: Joint) -> str:
+    strength = f"{result.ns:,.1f} signal events" + (f" with spectral index {result.gamma:.2f}" if result.gamma else "")
+    if result.ra is None or result.dec is None:
+        where = f"stack of {len(result.sources):,} source(s) in {subject(result)}"
+        found = f"The {where} has {strength if result.ns else 'no excess'}"
+        lead = ""
+    else:
+        start, stop = result.settings["window"]
+        when = f"In {readable_duration(stop - start, MJD)} from {moment(start, (stop - start) / 10, result)}"
+        found = f"{when}, {subject(result)} has "
+        found += f"{strength} at {place('', result.ra, result.dec)}" if result.ns else "no excess"
+        lead = "allowing for the whole map, "
+    limit = result.upper_limit
+    at_most = f" The 90% upper limit is {limit.events:.3g} events." if limit else ""
+    return f"{found} (TS = {result.ts:.1f}); {_verdict(result, result.significance, lead)}.{at_most}"
+
+
 def sentence(result: Result) -> str:
-    if isinstance(result, Sensitivity):
+    if isinstance(result, Joint):
+        found = _joint_sentence(result)
+    elif isinstance(result, Sensitivity):
         found = _sensitivity_sentence(result)
     elif isinstance(result, Sky):
         found = _sky_sentence(result)

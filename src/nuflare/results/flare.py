@@ -21,11 +21,15 @@ class Flare:
         Twice the log-likelihood that is lost without this flare.
     gamma : float or None
         Spectral index, where energies were used.
-    shape : {"gaussian", "box", "pulse", "steady"}
+    shape : {"gaussian", "box", "pulse", "steady", "light-curve"}
     start, stop : float or None
         A box's edges.
     rise, decay : float or None
         A pulse's σ before its peak, and its e-folding time after.
+    threshold, lag : float or None
+        Of a light curve: the flux above which it counts, and the days by which the neutrinos follow it.
+    steps : tuple or None
+        The profile that results, as (start, stop, height) rows.
     peak, t50, t90 : float
         The time of the highest rate, and the lengths of time that hold the central 50% and 90% of the flare.
     flux, fluence : float or None
@@ -53,9 +57,15 @@ class Flare:
     converged: bool = True
     rise: float | None = None
     decay: float | None = None
+    threshold: float | None = None
+    lag: float | None = None
+    steps: tuple[tuple[float, float, float], ...] | None = field(default=None, repr=False)
 
     @property
     def peak(self) -> float:
+        if self.steps:
+            start, stop, _ = max(self.steps, key=lambda step: step[2])
+            return 0.5 * (start + stop)
         return self.mu
 
     @property

@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from nuflare.arrays import Columns
+from nuflare.arrays import Columns, Ints
 from nuflare.files import PathLike
 from nuflare.flares.model.rates import Rates, on_common_pieces
 from nuflare.results.flare import Flare, duration_of
@@ -30,12 +30,18 @@ def _flares_from(record: Settings) -> tuple[Flare, ...]:
     def restore(flare: Settings) -> Flare:
         intervals = {name: tuple(ends) for name, ends in flare["intervals"].items()}
         given = {name: value for name, value in flare.items() if name not in _DERIVED}
+        if "steps" in given:
+            given["steps"] = tuple(map(tuple, given["steps"]))
         return Flare(**{**given, "intervals": intervals, "at_bounds": tuple(flare["at_bounds"])})
 
     return tuple(map(restore, record["flares"]))
 
 
-def _significance_from(record: Settings | None) -> PValue | None:
+def likeliest_events(events: Columns, best: Ints) -> list[dict[str, float]]:
+    return [{name: float(column[index]) for name, column in events.items()} for index in best]
+
+
+def significance_from(record: Settings | None) -> PValue | None:
     if not record or "exceedances" not in record:
         return None
     tail = Estimate(
@@ -128,7 +134,8 @@ class Fit(Result):
     surface: Columns = field(default_factory=dict)  # mu, sigma, ts
     background: Columns = field(default_factory=dict)  # the trials' histogram: ts, count
     rates: Columns = field(default_factory=dict)  # where they vary: start, stop, background, exposure
-    ARRAYS = ("events", "uptime", "surface", "background", "rates")
+    light_curve: Columns = field(default_factory=dict)  # that the profile follows: start, stop, flux
+    ARRAYS = ("events", "uptime", "surface", "background", "rates", "light_curve")
 
     @property
     def t50(self) -> float | None:
@@ -147,7 +154,7 @@ class Fit(Result):
         probabilities = self.events["probability"]
         likely = np.flatnonzero(probabilities > 1e-3)
         best = likely[np.argsort(-probabilities[likely], kind="stable")[:count]]
-        return [{name: float(column[index]) for name, column in self.events.items()} for index in best]
+        return likeliest_events(self.events, best)
 
     def _own_dict(self) -> Settings:
         significance = self.significance.to_dict() if self.significance else {}
@@ -163,7 +170,7 @@ class Fit(Result):
 
     @classmethod
     def _own_fields(cls, record: Settings) -> Settings:
-        return {"ts": record["ts"], "flares": _flares_from(record), "significance": _significance_from(record)}
+        return {"ts": record["ts"], "flares": _flares_from(record), "significance": significance_from(record)}
 
 
 @dataclass(frozen=True)
@@ -245,7 +252,7 @@ class Sky(Result):
     @classmethod
     def _own_fields(cls, record: Settings) -> Settings:
         hotspots = tuple(Hotspot(**{**spot, "flares": _flares_from(spot)}) for spot in record["hotspots"])
-        return {"hotspots": hotspots, "significance": _significance_from(record), "binomial": record.get("binomial")}
+        return {"hotspots": hotspots, "significance": significance_from(record), "binomial": record.get("binomial")}
 
 
 @dataclass(repr=False, eq=False, kw_only=True)

@@ -50,8 +50,13 @@ def write_record(path: PathLike, record: Settings, arrays: dict[str, Columns]) -
 
 
 def _from_version_1(record: Settings) -> Settings:
-    """It had no live time, model check or rates."""
-    return {"livetime": None, "model_check": None, **record, "arrays": {"rates": {}, **record["arrays"]}}
+    """It had no live time, model check, rates or light curve."""
+    return {
+        "livetime": None,
+        "model_check": None,
+        **record,
+        "arrays": {"rates": {}, "light_curve": {}, **record["arrays"]},
+    }
 
 
 def read_record(path: PathLike) -> tuple[Settings, dict[str, Columns]]:

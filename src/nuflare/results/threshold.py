@@ -59,7 +59,7 @@ def threshold_from(record: Settings) -> Threshold:
 
 def passing_rate(counts: Floats, rates: Floats, mean: float) -> float:
     """For a Poisson number of events, from the rates at which exactly `counts` events pass."""
-    from scipy.stats import poisson
+    from scipy.special import gammaln, xlogy
 
     events = np.arange(int(mean + 8 * np.sqrt(mean) + 10))
-    return float(poisson.pmf(events, mean) @ np.interp(events, counts, rates))
+    return float(np.exp(xlogy(events, mean) - mean - gammaln(events + 1)) @ np.interp(events, counts, rates))

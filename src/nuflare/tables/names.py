@@ -7,11 +7,19 @@ from nuflare.units.names import UNITS, standard_unit
 # Most telling first. Compared in lower case, without punctuation.
 _SPELLINGS = {
     "time": "mjd timemjd mjdtime eventmjd mjdutc tmjd jd timejd time t eventtime arrivaltime times toa met timeutc "
-    "utc datetime timestamp isot dateobs date",
-    "start": "mjdstart startmjd jdstart start tstart starttime timestart goodtstart goodstart runstart begin from",
-    "stop": "mjdstop stopmjd mjdend endmjd jdstop stop tstop stoptime timestop goodtstop goodtend goodstop "
+    "utc datetime timestamp isot dateobs date juliandate reftime reftimemjd mjdt0",
+    "start": "mjdstart starttimemjd startmjd jdstart start tstart starttime timestart goodtstart "
+    "goodstart runstart begin from",
+    "stop": "mjdstop endtimemjd stopmjd mjdend endmjd jdstop stop tstop stoptime timestop goodtstop goodtend goodstop "
     "runstop runend end tend endtime to",
     "duration": "duration length dur dt",
+    "burst": "t100 t90",
+    "decay": "decay decaytime tau",
+    "position_error": "poserror poserr positionerror errorradius errrad extension",
+    "distance": "distance distancempc dist",
+    "flux": "flux photonflux energyflux rate value",
+    "flux_error": "fluxerror fluxerr photonfluxerror energyfluxerror rateerror rateerr error err",
+    "limit": "isul upperlimit ul",
     "livetime": "livetime live lt ontime",
     "good": "goodi3 good isgood goodrun",
     "chip": "ccdid ccdnr tmnr ccd chip",
@@ -27,7 +35,7 @@ _SPELLINGS = {
     "log_e": "loge log10egev log10e logenergy log10energy log10ereco log10",
     "energy": "energy",
     "ang_err": "angerr angularerror angerror sigma unc beta err error",
-    "name": "name sourcename source srcname object objectname mainid designation id",
+    "name": "name sourcename grbname source srcname object objectname mainid designation id",
     "true_e": "truee trueenergy",
     "true_ra": "truera",
     "true_dec": "truedec",

@@ -1,5 +1,6 @@
 """A table as read, whatever its format, with errors that name the file, row and column."""
 
+import copy
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -15,6 +16,7 @@ from nuflare.tables.header import Header
 from nuflare.units.names import standard_unit, tidy
 
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_MISSING = re.compile(r"|none|null|nan?|n/a|-+|–|[-−]9{3,}([.,]0*)?")
 _CHOOSABLE = ("time", "weight", "probability", "ra", "dec")
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([, ']\d{3})+(\.\d*)?"),
@@ -64,6 +66,19 @@ class Table:
         if not good.all():
             row = int(np.argmin(good))
             self.fail(row, column, f"{self.columns[column][row]} {cause}")
+
+    def take(self, kept: Bools) -> "Table":
+        """Its errors still name the file's own rows."""
+        rows = np.flatnonzero(kept)
+        fewer = copy.copy(self)
+        fewer.columns = [column[rows] for column in self.columns]
+        fewer.locate = lambda row: self.locate(int(rows[row]))
+        return fewer
+
+    def is_missing(self, column: int) -> Bools:
+        """By the marks that catalogues use."""
+        texts = (text.lower() for text in self.texts(column))
+        return np.array([bool(_MISSING.fullmatch(text)) for text in texts], bool)
 
     def rename(self, headers: list[str]) -> None:
         if len(headers) != len(self.columns):

@@ -9,7 +9,6 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 import numpy as np
 
 from nuflare.arrays import Columns, Floats, Records, join_records
-from nuflare.detector.injection import Injector
 from nuflare.errors import require
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.tilt import Aim
@@ -25,13 +24,20 @@ _FIRST_CALIBRATION, FIRST_TILTED = 1 << 60, 1 << 56  # apart from the numbers of
 TILTED_TRIALS = 10_000  # the most that run unasked; they give 5σ to about 10%
 _FEWEST_TO_TILT = 200  # plain trials; who asks for fewer wants a quick look
 _FARTHEST = 120.0  # above the median statistic, where p is near 1e-25. Beyond, a grid's cells are too coarse.
+_KEPT_TRIALS = 20_000
 _SETTING_UP = threading.Lock()
+
+
+class Injecting(Protocol):
+    """A signal, of the kind that its experiment knows."""
+
+    def with_events(self, count: int) -> "Injecting": ...
 
 
 class Batch(NamedTuple):
     seed: int
     numbers: range  # starts on a multiple of BLOCK where events are injected
-    injector: Injector | None = None
+    injector: Injecting | None = None
     aim: Aim | None = None  # of tilted trials
 
 
@@ -108,17 +114,20 @@ def run_tilted(experiment: Experiment, batch: Batch) -> Records:
 class Engine(Runner[Experiment]):
     def __init__(self, experiment: Experiment, execution: Execution, identity: Callable[[], Settings] = dict) -> None:
         experiment.prepare()
+        self.first_trials = np.empty(0)  # of those for a p-value
         super().__init__(experiment, execution, identity)
 
     def run(
-        self, stage: str, count: int, seed: int, first: int = 0, injector: Injector | None = None
+        self, stage: str, count: int, seed: int, first: int = 0, injector: Injecting | None = None
     ) -> Iterator[Records]:
         """The trials numbered from `first`, chunk by chunk."""
         parts = chunks(count, first, self.shared.block)
         batches = [Batch(seed, part, injector) for part in parts]
         return self.map(Stage(stage, self.shared.trial_dtype), _run_batch, batches, list(map(len, parts)))
 
-    def statistics(self, stage: str, count: int, seed: int, first: int = 0, injector: Injector | None = None) -> Floats:
+    def statistics(
+        self, stage: str, count: int, seed: int, first: int = 0, injector: Injecting | None = None
+    ) -> Floats:
         return np.concatenate([chunk["ts"] for chunk in self.run(stage, count, seed, first, injector)])
 
     def tilted(self, aim: Aim, count: int, seed: int) -> Records:
@@ -128,13 +137,17 @@ class Engine(Runner[Experiment]):
         stage = Stage(f"tilted-{count}-{aim.statistic:.2f}", TILTED)
         return join_records(list(self.map(stage, run_tilted, batches, list(map(len, parts)))))
 
+    def _noted(self, chunk: Records) -> Floats:
+        if len(self.first_trials) < _KEPT_TRIALS:
+            self.first_trials = np.append(self.first_trials, chunk["ts"])[:_KEPT_TRIALS]
+        return chunk["ts"]
+
     def p_value(self, observed: float, effort: Effort, distrust: str = "") -> tuple[PValue, Columns]:
         """With the trials' histogram. They are counted and not kept, so memory stays constant.
 
         `distrust` is a reason to give no estimate from tilted trials.
         """
-        chunked = (chunk["ts"] for chunk in self.run("trials", effort.trials, effort.seed))
-        counted, histogram = count_trials(observed, chunked)
+        counted, histogram = count_trials(observed, map(self._noted, self.run("trials", effort.trials, effort.seed)))
         count = effort.tilted_trials(counted.exceedances)
         if not count:
             return counted, histogram

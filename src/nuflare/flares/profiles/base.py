@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -101,11 +101,19 @@ class Profile(ABC):
     def half_width(self) -> float:
         return self.deviation
 
+    def variants(self) -> Sequence["Profile"]:
+        """The shapes among which a fit chooses, where this one is held."""
+        return [self]
+
     def shifted(self, time: float) -> Self:
         return replace(self, **{name: getattr(self, name) + time for name in self.moments})
 
+    def values(self, origin: float) -> dict[str, Any]:
+        """Its fields, as `Flare` has them."""
+        return {name: value + origin * (name in self.moments) for name, value in vars(self).items()}
+
     @classmethod
-    def from_values(cls, values: Mapping[str, float]) -> Self:
+    def from_values(cls, values: Mapping[str, Any]) -> Self:
         return cls(**{field.name: values[field.name] for field in fields(cls)})
 
     def integrals(self, model: Model) -> Floats:

@@ -1,0 +1,288 @@
+"""Many sources that share one ns and one gamma.
+
+ns is shared out in proportion to weight × acceptance × live time in each source's window.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from nuflare.analysis.setup import Setup
+from nuflare.analysis.tilted_stack import TiltedStack
+from nuflare.arrays import Floats, Ints, Records, join_records, record
+from nuflare.detector.band import LIGHTEST
+from nuflare.detector.events import Events
+from nuflare.detector.field import FIELD_EVENT, Pool, build_pool, field_events, scramble_windows
+from nuflare.detector.injection import central_energies, sampler_for
+from nuflare.detector.response import Smeared
+from nuflare.detector.sky import displace, separation, unit_vectors
+from nuflare.detector.stacking import SOURCE, Stacked, build_tables, mark_sources_in_reach, summed_weights, table_decs
+from nuflare.errors import require
+from nuflare.flares.fitter import Fitter, Solution
+from nuflare.flares.hypothesis import Hypothesis
+from nuflare.flares.model.exposure import unbroken_exposure
+from nuflare.flares.model.likelihood import signal_events
+from nuflare.flares.model.rates import Curve, merge_intervals
+from nuflare.flares.model.series import NO_SPECTRA, UNIT_ACCEPTANCE, Model, Series, chebyshev_nodes
+from nuflare.flares.profiles.box import Steady
+from nuflare.flares.tilt import Aim
+from nuflare.tables.stack_lists import Members
+from nuflare.trials.engine import Batch
+
+LARGEST_ERROR = 30.0  # degrees; beyond, a position says next to nothing
+_NARROWEST_SEARCH = 5.0  # days; a longer window keeps the events that a search for such flares would
+_EVENTS_PER_CHUNK = 2_000_000
+_FAINTEST = 1e-300
+
+
+class Signal(NamedTuple):
+    """What is injected."""
+
+    events: int
+    gamma: float
+
+    def with_events(self, count: int) -> "Signal":
+        return Signal(count, self.gamma)
+
+
+class Fitted(NamedTuple):
+    solution: Solution
+    series: Series
+    reached: Ints  # which event each of the series is
+    stacked: Stacked  # the sources that were fitted
+    norms: Floats  # Z at each node of gamma
+    source: int = -1  # where one was chosen
+
+
+def _integrals(members: Members, live: Curve) -> Floats:
+    """∫ h a dt of each source."""
+    integrals = live.before(members.stop) - live.before(members.start)
+    for number in np.flatnonzero(np.isfinite(members.decay) & (integrals > 0)):
+        start, decay = members.start[number], members.decay[number]
+        own = live.between(start, members.stop[number])
+        integrals[number] = (
+            decay * own.heights @ (np.exp((start - own.starts) / decay) - np.exp((start - own.stops) / decay))
+        )
+    return integrals
+
+
+def usable(members: Members, setup: Setup, what: str = "source(s)") -> tuple[Members, list[str]]:
+    """Those that the data can see, with a count of the others."""
+    sample = setup.sample
+    live = Curve.level(sample.uptime)
+    cone = sample.cone
+    decs, of_source = np.unique(members.dec.round(1), return_inverse=True)
+    covered = np.array(list(map(sample.covers, decs)))[of_source]
+    tests = {
+        "without live time": live.before(members.stop) > live.before(members.start),
+        "outside the sky that the data cover": separation(members.ra, members.dec, cone.ra, cone.dec) <= cone.radius
+        if cone
+        else covered,
+        f"with a position error above {LARGEST_ERROR:g}°": members.extension <= LARGEST_ERROR,
+        "of weight 0": members.weight > 0,
+    }
+    kept = np.ones(len(members.ra), bool)
+    notes = []
+    for cause, passed in tests.items():
+        if lost := int((kept & ~passed).sum()):
+            notes.append(f"{lost:,} {what} {cause} were left out.")
+        kept &= passed
+    span = f"The data run from MJD {sample.uptime[0, 0]:.1f} to {sample.uptime[-1, 1]:.1f}."
+    require(kept.any(), f"nothing is left to fit. {' '.join(notes)} {span}")
+    return members.take(kept), notes
+
+
+class Stack:
+    trial_dtype = record(ts=float, ns=float, gamma=float)
+    effort = 1
+
+    def __init__(self, setup: Setup, members: Members) -> None:
+        sample = setup.sample
+        self.setup = setup
+        self.tilters: dict[Aim, Callable[[Batch], Records]] = {}
+        steady = np.isinf(members.start)
+        members = members._replace(
+            start=np.where(steady, sample.uptime[0, 0], members.start),
+            stop=np.where(steady, sample.uptime[-1, 1], members.stop),
+            extension=np.hypot(members.extension, setup.blur.extension),
+        )
+        areas = np.minimum(members.stop - members.start, members.decay)
+        # With Σ weight × ∫ h dt = 1, the fitted flux is the fluence of all sources together.
+        self.order = np.argsort(members.dec, kind="stable")
+        self.members = members._replace(weight=members.weight / (members.weight @ areas)).take(self.order)
+        self.table_decs, tables = table_decs(sample, self.members.dec)
+        self.stacked = self._stacked(tables, areas[self.order])
+        self.groups = [sample.responses.index(season.response) for season in sample.seasons]
+        self.integrals = np.column_stack([_integrals(self.members, season.exposure) for season in sample.seasons])
+        self.yields = np.einsum("sc,scn->sn", self.integrals, self.stacked.tables.yields[:, self.groups][tables])
+        self.norms = self.members.weight @ self.yields
+        _, self.transform = chebyshev_nodes(*setup.gammas)
+        # The sources' times are in the weights already, so what is left to fit is a steady source.
+        model = Model(unbroken_exposure(1.0), UNIT_ACCEPTANCE, *setup.gammas)
+        self.fitter = Fitter(model, Hypothesis((0.5, 0.5), fixed=Steady(0.0, 1.0)))
+        self._samplers: dict[tuple[int, int, float], Callable[[int, np.random.Generator], Smeared]] = {}
+        self._shares: dict[float, Floats] = {}
+
+    def _stacked(self, tables: Ints, areas: Floats) -> Stacked:
+        members = self.members
+        setup = self.setup
+        sources = np.empty(len(tables), SOURCE)
+        sources["x"], sources["y"], sources["z"] = unit_vectors(members.ra, members.dec)
+        sources["variance"] = np.radians(members.extension) ** 2
+        sources["weight"] = members.weight
+        sources["start"] = members.start - setup.sample.origin
+        sources["stop"] = members.stop - setup.sample.origin
+        sources["decay"] = members.decay
+        sources["lightest"] = LIGHTEST * np.minimum(areas / 2, _NARROWEST_SEARCH)
+        sources["table"] = tables
+        self.windows = merge_intervals(np.column_stack([sources["start"], sources["stop"]]))
+        by_time = np.argsort(sources["start"], kind="stable")
+        return Stacked(
+            sources=sources,
+            tables=build_tables(setup.sample, setup.modulation, self.table_decs, setup.gammas),
+            yearly=setup.modulation.yearly,
+            window_stops=self.windows[:, 1].copy(),
+            first_by_time=np.append(sources["start"][by_time].searchsorted(self.windows[:, 0]), len(sources)),
+            by_time=by_time,
+        )
+
+    @property
+    def hypothesis(self) -> Hypothesis:
+        return self.fitter.hypothesis
+
+    def with_hypothesis(self, hypothesis: Hypothesis) -> Self:
+        raise NotImplementedError("a stack has only its own hypothesis")
+
+    @property
+    def block(self) -> int:
+        share = min(np.diff(self.windows).sum() / self.setup.sample.exposure.span, 1.0)
+        return int(np.clip(_EVENTS_PER_CHUNK / (1 + share * len(self.pool.events)), 1, 64))
+
+    def _field_events(self, season: int, events: Events, injected: bool = False) -> Records:
+        sample = self.setup.sample
+        field = field_events(sample, self.setup.modulation, season, events, injected)
+        mark_sources_in_reach(field, self.stacked.sources, self.stacked.tables, anywhere=bool(sample.cone))
+        return field[field["last_source"] > field["first_source"]]
+
+    @cached_property
+    def pool(self) -> Pool:
+        """Its events are the data's."""
+        seasons = enumerate(self.setup.sample.seasons)
+        events = join_records([self._field_events(number, season.events) for number, season in seasons])
+        return build_pool(events, self.setup.modulation, self.windows)
+
+    def prepare(self) -> None:
+        _ = self.pool
+
+    def scrambled(self, seed: int, number: int) -> Records:
+        events = scramble_windows(self.pool, self.setup.clock, seed, number)
+        if cone := self.setup.sample.cone:
+            ra, dec = cone.sample(len(events), np.random.default_rng([seed, 4, number]))
+            events["ra"] = ra / 360
+            events["sin_dec"] = np.sin(np.radians(dec))
+        return events
+
+    def fit_sources(self, stacked: Stacked, norms: Floats, events: Records, injected: int) -> Fitted:
+        reached, sums = summed_weights(stacked, events)
+        n_total = self.setup.sample.n_events + injected
+        terms = self.transform.T @ np.log(np.maximum(sums / norms, _FAINTEST)).T
+        scale = np.exp(terms[0]) * (self.setup.sample.n_events / n_total)
+        low, high = self.setup.gammas
+        series = Series(np.full(len(scale), 0.5), scale, terms[1:].copy() if low < high else NO_SPECTRA, float(n_total))
+        return Fitted(self.fitter.fit(series), series, reached, stacked, norms)
+
+    def solve(self, events: Records, injected: int = 0) -> Fitted:
+        return self.fit_sources(self.stacked, self.norms, events, injected)
+
+    def expected(self, gamma: float) -> Floats:
+        """[source, season]: events from a unit of flux."""
+        if gamma not in self._shares:
+            responses = self.setup.sample.responses
+            yields = np.array(
+                [[r.yields(dec, np.array([gamma])).sum() if r else 1.0 for r in responses] for dec in self.table_decs]
+            )
+            self._shares[gamma] = self.integrals * yields[:, self.groups][self.stacked.sources["table"]]
+        return self._shares[gamma]
+
+    def sampler(self, table: int, season: int, gamma: float) -> Callable[[int, np.random.Generator], Smeared]:
+        key = table, self.groups[season], gamma
+        if key not in self._samplers:
+            self._samplers[key] = sampler_for(self.setup.sample.seasons[season], self.table_decs[table], gamma)
+        return self._samplers[key]
+
+    def emitters(self, signal: Signal, rng: np.random.Generator) -> tuple[Ints, Ints]:
+        """The source and the season of each injected event."""
+        before = np.cumsum(self.expected(signal.gamma) * self.members.weight[:, None])
+        return np.divmod(before.searchsorted(rng.random(signal.events) * before[-1], "right"), len(self.groups))
+
+    def _times(self, sources: Ints, live: Curve, rng: np.random.Generator) -> Floats:
+        """Evenly in each window's live time, and then thinned by the decay."""
+        members = self.members
+        low, high = live.before(members.start[sources]), live.before(members.stop[sources])
+        first = live.time_of(low)
+        times = np.empty(len(sources))
+        waiting = np.arange(len(sources))
+        while len(waiting):
+            times[waiting] = live.time_of(rng.uniform(low[waiting], high[waiting]))
+            heights = np.exp((first[waiting] - times[waiting]) / members.decay[sources[waiting]])
+            waiting = waiting[rng.random(len(waiting)) > heights]
+        return times
+
+    def signal_events(self, signal: Signal, rng: np.random.Generator) -> list[Events]:
+        """Of each season."""
+        members = self.members
+        sample = self.setup.sample
+        all_sources, seasons = self.emitters(signal, rng)
+        parts = [Events(*np.empty((5, 0)))] * len(sample.seasons)
+        for season in np.unique(seasons).tolist():
+            sources = all_sources[seasons == season]
+            tables = self.stacked.sources["table"][sources]
+            smeared = np.empty((3, len(sources)))
+            for table in np.unique(tables).tolist():
+                smeared[:, tables == table] = self.sampler(table, season, signal.gamma)((tables == table).sum(), rng)
+            log_e, distance, ang_err = smeared
+            distance = np.hypot(*rng.normal([distance, 0 * distance], members.extension[sources]))
+            ra, dec = displace(members.ra[sources], members.dec[sources], distance, rng)
+            events = Events(self._times(sources, sample.seasons[season].exposure, rng), ra, dec, log_e, ang_err)
+            cone = sample.cone
+            parts[season] = events.take(separation(ra, dec, cone.ra, cone.dec) <= cone.radius) if cone else events
+        return parts
+
+    def _injected(self, signal: Signal, rng: np.random.Generator) -> Records:
+        parts = enumerate(self.signal_events(signal, rng))
+        found = [self._field_events(season, events, injected=True) for season, events in parts if events.size]
+        return join_records([np.empty(0, FIELD_EVENT), *found])
+
+    def trials(self, batch: Batch) -> Records:
+        results = []
+        for number in batch.numbers:
+            events = self.scrambled(batch.seed, number)
+            injected = 0
+            if isinstance(batch.injector, Signal):
+                injected = batch.injector.events
+                events = join_records(
+                    [events, self._injected(batch.injector, np.random.default_rng([batch.seed, 2, number]))]
+                )
+            fitted = self.solve(events, injected)
+            statistic, (peak,) = fitted.solution
+            results.append((statistic, signal_events(peak.nu, peak.nu, fitted.series.n_total), peak.gamma))
+        return np.array(results, self.trial_dtype)
+
+    def tilted(self, aim: Aim) -> Callable[[Batch], Records]:
+        return TiltedStack(self, aim)
+
+    def central_energies(self, gamma: float) -> tuple[float, float] | None:
+        """As `Injector.central_energies`."""
+        events = np.zeros((len(self.table_decs), len(self.groups)))
+        np.add.at(events, self.stacked.sources["table"], self.expected(gamma) * self.members.weight[:, None])
+        parts = [
+            (self.sampler(table, season, gamma), events[table, season])
+            for table, season in np.argwhere(events).tolist()
+        ]
+        return central_energies(parts)
+
+    def relative_yields(self, gamma: float) -> Floats:
+        """Equally likely numbers of events from one flux, over their mean."""
+        return np.ones(1)

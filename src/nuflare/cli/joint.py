@@ -1,0 +1,86 @@
+"""Commands that join neutrinos with other messengers."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import nuflare
+from nuflare.cli.app import Run, command
+from nuflare.cli.options import Data, SourceColumns, TailTrials, TimeRange, Trials, Window
+from nuflare.settings import Settings
+
+
+@dataclass
+class Emission:
+    """The hypothesis"""
+
+    gamma: Annotated[float | None, Option(help="Fix the spectral index.")] = None
+    gamma_min: Annotated[float, Option(help="Hardest spectral index.")] = 1.0
+    gamma_max: Annotated[float, Option(help="Softest spectral index.")] = 4.0
+    extension: Annotated[str, Option(metavar="ANGLE", help="The σ of sources of finite size.")] = "0"
+    background: Annotated[str, Option(help="auto or seasonal: as the data vary over the year; or constant.")] = "auto"
+    time_range: TimeRange = None
+
+    def arguments(self) -> Settings:
+        given = {name: value for name, value in vars(self).items() if not name.startswith("gamma_")}
+        return given | {"gamma_range": (self.gamma_min, self.gamma_max)}
+
+
+@dataclass
+class Simulations:
+    """Trials and limits"""
+
+    trials: Trials = 1000
+    tail_trials: TailTrials = None
+    signal_trials: Annotated[int, Option(metavar="N", help="For the upper limit, per signal strength; 0 for none.")] = (
+        200
+    )
+    discovery: Annotated[bool, Option("--discovery", help="Also find the discovery potentials.")] = False
+    inject: Annotated[int, Option(metavar="N", help="Add that many simulated signal events to the data.")] = 0
+    inject_gamma: Annotated[float | None, Option(help="Index of the signal. [default: --gamma, or 2]")] = None
+
+
+@command
+def stack(
+    data: Data,
+    sources: Annotated[Path, Argument(metavar="SOURCES", help="Table of sources, with RA and Dec.")],
+    emission: Emission,
+    simulations: Simulations,
+    run: Run,
+    window: Window = None,
+    decay: Annotated[
+        str | None, Option(metavar="DURATION", help="An exponential decay from each source's time.")
+    ] = None,
+    steady: Annotated[bool, Option("--steady", help="Ignore the table's times.")] = False,
+    weight_column: Annotated[str | None, Option(help="Column of relative fluxes. [default: all equal]")] = None,
+    distance_column: Annotated[str | None, Option(help="Column of distances, for weights of 1/d².")] = None,
+    source_columns: SourceColumns = None,
+) -> None:
+    """Fit many sources together, each steady or in its own window.
+
+    Example: nuflare stack icetracks-dr1 bursts.txt --window -500s 500s
+    """
+    arguments = data.for_sources(source_columns) | emission.arguments() | vars(simulations)
+    arguments |= {"window": window, "decay": decay, "steady": steady}
+    arguments |= {"weight_column": weight_column, "distance_column": distance_column}
+    run.deliver(nuflare.stack_sources(data.open(), sources, **arguments, **run.execution()))
+
+
+@command
+def followup(
+    data: Data,
+    sky_map: Annotated[Path, Argument(metavar="MAP", help="HEALPix map of the position: probability, or 2ΔLLH.")],
+    emission: Emission,
+    simulations: Simulations,
+    run: Run,
+    time: Annotated[str | None, Option("--time", metavar="TIME", help="MJD or date. [default: the map's]")] = None,
+    window: Annotated[tuple[str, str], Option(metavar="FROM TO", help="Counted from that time.")] = ("-500s", "500s"),
+) -> None:
+    """Search a window of time under a sky map.
+
+    Example: nuflare followup icetracks-dr2 GW190412.fits --window -0.1d 14d
+    """
+    arguments = emission.arguments() | vars(simulations)
+    run.deliver(nuflare.follow_up(data.open(), sky_map, time=time, window=window, **arguments, **run.execution()))

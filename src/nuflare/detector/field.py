@@ -1,0 +1,124 @@
+"""The events of a whole field, and scrambles that draw only those that land in given windows of time.
+
+Angles are radians, and RAs are turns.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nuflare.arrays import Floats, Ints, Records, record
+from nuflare.compiled.decorators import inlined, kernel
+from nuflare.compiled.helpers import count_below
+from nuflare.compiled.random import stream, uniform
+from nuflare.detector.candidates import Reach, SeasonBackground, Spectra, find_candidates
+from nuflare.detector.clock import SIDEREAL_DAY, Clock, live_time
+from nuflare.detector.events import Events
+from nuflare.detector.modulation import Modulation
+from nuflare.detector.psf import RAYLEIGH
+from nuflare.detector.response import RECO_BINS
+from nuflare.detector.sample import Sample
+
+FIELD_EVENT = record(
+    time=float,
+    ra=float,
+    sin_dec=float,
+    variance=float,  # of its direction
+    rarity=float,  # 1 / background rate
+    number=np.int32,  # within its season
+    first_source=np.int32,  # of those that its declination can reach, in the order of declination
+    last_source=np.int32,  # one past
+    spectrum=np.int16,
+    season=np.int16,
+    curve=np.int16,
+)
+
+
+def field_events(
+    sample: Sample, modulation: Modulation, season: int, events: Events, injected: bool = False
+) -> Records:
+    """With the background at each, just as a search at one position has it."""
+    background = SeasonBackground(
+        number=season,
+        first_spectrum=RECO_BINS * sample.responses.index(sample.seasons[season].response),
+        rates=(sample.backgrounds_of_injected if injected else sample.backgrounds)[season],
+        pile_ups=sample.pile_ups[season],
+        sky_rate=1.0,
+        curves=modulation.curve_of[season],
+        azimuth=modulation.azimuth[season],
+        psf=RAYLEIGH,
+    )
+    ones = np.ones(RECO_BINS * len(sample.responses))
+    found = find_candidates(events, 0.0, sample.origin, background, Spectra(ones, ones), Reach(1.0, math.inf, True))
+    field = np.zeros(len(found), FIELD_EVENT)
+    for name in ("time", "ra", "number", "spectrum", "season", "curve"):
+        field[name] = found[name]
+    field["sin_dec"] = np.sin(np.radians(events.dec))
+    field["variance"] = 0.5 / found["sharpness"]
+    field["rarity"] = found["central"] * math.pi / found["sharpness"]
+    return field
+
+
+class Pool(NamedTuple):
+    """The events to scramble, curve after curve, and the *stretches* of each curve that lie in a window."""
+
+    events: Records
+    first_event: Ints  # of each curve, and one past the last
+    first_stretch: Ints
+    quantiles: Floats  # of its curve, at which a stretch starts
+    before: Floats  # the summed shares of all stretches before it, and one past the last
+
+
+def build_pool(events: Records, modulation: Modulation, windows: Floats) -> Pool:
+    """`windows` are merged (start, stop) rows."""
+    events = events.take(np.argsort(events["curve"], kind="stable"))
+    ranges = [curve.before(windows) / curve.total for curve in modulation.curves]
+    ranges = [own[own[:, 1] > own[:, 0]] for own in ranges]
+    starts, stops = np.concatenate(ranges).T
+    return Pool(
+        events=events,
+        first_event=np.searchsorted(events["curve"], np.arange(len(ranges) + 1)),
+        first_stretch=np.cumsum([0, *map(len, ranges)]),
+        quantiles=starts.copy(),
+        before=np.append(0, np.cumsum(stops - starts)),
+    )
+
+
+@inlined
+def move_to(landed: Records, place: int, events: Records, index: int, time: float) -> None:
+    """It keeps its local direction."""
+    landed[place] = events[index]
+    ra = events[index].ra + (time - events[index].time) / SIDEREAL_DAY
+    landed[place].time = time
+    landed[place].ra = ra - math.floor(ra)
+
+
+@kernel
+def scramble_windows(pool: Pool, clock: Clock, seed: int, trial: int) -> Records:
+    """Each event lands in a window with its curve's share p, so the next that does is ln U / ln(1 − p) further on."""
+    state = stream(seed, trial)
+    expected = 0.0
+    for curve in range(len(pool.first_event) - 1):
+        share = pool.before[pool.first_stretch[curve + 1]] - pool.before[pool.first_stretch[curve]]
+        expected += share * (pool.first_event[curve + 1] - pool.first_event[curve])
+    landed = np.empty(min(int(expected + 20 * math.sqrt(expected)) + 100, len(pool.events)), FIELD_EVENT)
+    count = 0
+    for curve in range(len(pool.first_event) - 1):
+        low, high = pool.first_stretch[curve], pool.first_stretch[curve + 1]
+        share = pool.before[high] - pool.before[low]
+        index = pool.first_event[curve] - 1
+        while share > 0 and count < len(landed):
+            index += 1
+            if share < 1 - 1e-12:
+                u, state = uniform(state)
+                index += int(min(math.log(u) / math.log1p(-share), 1e12))
+            if index >= pool.first_event[curve + 1]:
+                break
+            u, state = uniform(state)
+            amount = pool.before[low] + u * share
+            stretch = count_below(pool.before, amount, low + 1, high) - 1
+            quantile = min(pool.quantiles[stretch] + amount - pool.before[stretch], 1 - 1e-13)
+            move_to(landed, count, pool.events, index, live_time(clock, curve, quantile))
+            count += 1
+    return landed[:count]

@@ -1,0 +1,157 @@
+"""Plots of a stack, a follow-up and a light curve's fit."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import Ellipse
+
+from nuflare.detector.sky import separation
+from nuflare.report.axes import BLUE, GREY, ORANGE, set_title, time_axis
+from nuflare.report.sky_plots import all_sky_axes, projected
+from nuflare.report.words import subject
+from nuflare.results.joint import Joint
+from nuflare.results.records import Fit
+
+_MOST_BARS, _MOST_CIRCLES = 15, 12
+_CLOSE_UP = 8.0  # degrees around the best position
+
+
+def draw_stack(figure: Figure, result: Joint) -> None:
+    sources = result.sources
+    figure.set_size_inches(8, 7.6)
+    top, bottom = figure.subfigures(2, squeeze=False, height_ratios=[1.15, 1]).flat
+    sky = all_sky_axes(top)
+    ra, dec, share, ns = (np.array([source[name] for source in sources[::-1]]) for name in ("ra", "dec", "share", "ns"))
+    dots = sky.scatter(
+        *projected(ra, dec),
+        s=3 + 60 * share / share.max(),
+        c=ns,
+        cmap="viridis_r",
+        vmin=0,
+        vmax=ns.max() or 1,
+        lw=0.2,
+        ec="0.3",
+    )
+    top.colorbar(dots, label="Fitted events", shrink=0.8)
+    set_title(sky, f"{len(sources):,} sources, by size as their share of a signal")
+    shown = sources[:_MOST_BARS]
+    axes = bottom.subplots()
+    places = np.arange(len(shown))
+    if result.ns:
+        axes.barh(
+            places - 0.2, [source["ns"] / result.ns for source in shown], 0.4, color=ORANGE, label="of the fitted ns"
+        )
+    axes.barh(places + 0.2, [source["share"] for source in shown], 0.4, color=BLUE, label="expected")
+    labels = [source["name"][:24] or f"source {source['number'] + 1}" for source in shown]
+    axes.set_yticks(places, labels, parse_math=False, fontsize="small")
+    axes.set(xlabel="Share of the signal", ylim=(len(shown) - 0.4, -0.6))
+    axes.legend(loc="lower right")
+
+
+def draw_follow_up(figure: Figure, result: Joint) -> None:
+    """The whole map, and a close-up of the best position with the events' angular errors."""
+    assert result.ra is not None and result.dec is not None
+    sky = result.sky
+    events = result.events
+    figure.set_size_inches(10.5, 4.4)
+    left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=[1.2, 1]).flat
+    density = sky["probability"] / sky["size"] ** 2
+    order = np.argsort(density)
+    whole = all_sky_axes(left)
+    whole.scatter(
+        *projected(sky["ra"][order], sky["dec"][order]),
+        c=density[order],
+        s=2,
+        cmap="Blues",
+        vmin=-0.4 * density.max(),
+        lw=0,
+        rasterized=True,
+    )
+    whole.plot(*projected(result.ra, result.dec), "o", mfc="none", color=ORANGE, markersize=12)
+    set_title(whole, subject(result))
+
+    axes = right.subplots()
+    stretch = 1 / max(np.cos(np.radians(result.dec)), 0.05)
+
+    def east(ra: np.ndarray) -> np.ndarray:
+        return result.ra + (ra - result.ra + 180) % 360 - 180
+
+    near = order[separation(sky["ra"][order], sky["dec"][order], result.ra, result.dec) < 1.5 * _CLOSE_UP]
+    sizes = (np.minimum(sky["size"][near], 2) * 150 / _CLOSE_UP) ** 2
+    image = axes.scatter(
+        east(sky["ra"][near]),
+        sky["dec"][near],
+        c=density[near],
+        s=sizes,
+        marker="D",
+        cmap="Blues",
+        vmin=0,
+        lw=0,
+        rasterized=True,
+    )
+    right.colorbar(image, label="Probability per square degree", shrink=0.8)
+    for index in np.argsort(-events["weight"])[:_MOST_CIRCLES]:
+        place = float(east(events["ra"][index])), events["dec"][index]
+        colour = ORANGE if events["probability"][index] > 0.5 else GREY
+        diameter = 2 * events["ang_err"][index]
+        axes.add_patch(Ellipse(place, diameter * stretch, diameter, fill=False, color=colour))
+        axes.plot(*place, "x", color=colour, markersize=4)
+    axes.plot(result.ra, result.dec, "*", color="black", markersize=10, label="best position")
+    axes.plot([], [], "x", color=ORANGE, label="likely signal, with 1σ")
+    axes.set_xlim(result.ra + _CLOSE_UP * stretch, result.ra - _CLOSE_UP * stretch)
+    axes.set(
+        ylim=(result.dec - _CLOSE_UP, result.dec + _CLOSE_UP),
+        aspect=stretch,
+        xlabel="RA (degrees)",
+        ylabel="Dec (degrees)",
+    )
+    axes.xaxis.set_major_formatter(lambda value, _: f"{value % 360:g}")
+    axes.legend(loc="upper right", fontsize="small")
+
+
+def draw_followed_curve(figure: Figure, result: Fit) -> None:
+    """The light curve with its threshold, over the neutrinos."""
+    curve = result.light_curve
+    flare = result.flares[0]
+    events = result.events
+    figure.set_size_inches(7.5, 5.2)
+    top, bottom = figure.subplots(2, sharex=True)
+    window = float(result.uptime["start"][0]), float(result.uptime["stop"][-1])
+    axis = time_axis(bottom, result, window)
+    starts, stops = (axis.place(curve[end] + (flare.lag or 0.0)) for end in ("start", "stop"))
+    threshold = flare.threshold or 0.0
+    top.bar(
+        starts,
+        curve["flux"],
+        stops - starts,
+        align="edge",
+        color=GREY,
+        alpha=0.4,
+        label="light curve, lagged" if flare.lag else "light curve",
+    )
+    top.bar(
+        starts,
+        np.maximum(curve["flux"] - threshold, 0),
+        stops - starts,
+        threshold,
+        align="edge",
+        color=ORANGE,
+        label="fitted profile",
+    )
+    seen = (curve["stop"] > window[0]) & (curve["start"] < window[1])
+    top.set(ylabel="Flux", ylim=(0, 1.35 * curve["flux"][seen].max()))
+    top.legend(loc="upper left", ncols=2, fontsize="small")
+    set_title(top, subject(result))
+    heavy = events["weight"] > 1e-3 * events["weight"].max(initial=0)
+    dots = bottom.scatter(
+        axis.place(events["time"][heavy]),
+        events["weight"][heavy],
+        c=events["probability"][heavy],
+        s=12,
+        cmap="viridis_r",
+        vmin=0,
+        vmax=1,
+        lw=0.3,
+        ec="0.3",
+    )
+    bottom.set(yscale="log", ylabel="S/B")
+    figure.colorbar(dots, ax=[top, bottom], label="P(signal)", aspect=35, pad=0.02)
