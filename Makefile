@@ -7,7 +7,7 @@ export NUFLARE_TEST_DATA NUFLARE_MAKE_RELEASE
 TXS := $(NUFLARE_TEST_DATA)/icecube/txs2018
 DEV := .venv/bin
 
-.PHONY: demo test test-lowest lint bench validate clean
+.PHONY: demo docs test test-lowest lint bench validate clean
 
 # The real TXS 0506+056 flare where that release is at hand, or else the paper's simulated example.
 demo: .venv-demo/installed
@@ -32,6 +32,11 @@ lint: .venv/installed
 	$(DEV)/ruff format --check .
 	$(DEV)/mypy
 	$(DEV)/lint-imports --no-cache
+
+# The manual as a site in build/site. A broken link fails it.
+docs: .venv/installed
+	$(DEV)/pip install --quiet --editable '.[docs]'
+	$(DEV)/mkdocs build --strict
 
 # ONLY="name name" runs some of the parts.
 bench: .venv/installed

@@ -11,6 +11,8 @@ from pathlib import Path
 import numpy as np
 
 import nuflare
+from benchmarks.simulated_release import write_simulated_release
+from nuflare.releases.download import release_folder
 
 SHARED_DATA = Path(os.environ.get("NUFLARE_TEST_DATA", "../shared/data"))
 WORK = Path(os.environ.get("NUFLARE_BENCH_DIR", "build/benchmarks")).absolute()
@@ -18,17 +20,39 @@ TXS = nuflare.Source.from_name("TXS 0506+056")
 SECOND = 1 / 86400
 
 
+class Unavailable(Exception):
+    """A part needs data that are not at hand."""
+
+
+def real_file(name):
+    if not (path := SHARED_DATA / name).exists():
+        raise Unavailable(f"{path} is missing; set NUFLARE_TEST_DATA to a folder of public data")
+    return path
+
+
 def stand_in_folder(layout="dr1"):
-    """The stand-in release, 2.4 GB, written on first use under the name that SkyLLH looks for."""
+    """A full-size release, under the name that SkyLLH looks for. It is made on first use.
+
+    That is the stand-in, if the script that writes it is at hand; else the fetched 10-year release; else a simulation.
+    """
     folder = WORK / ("icecube_10year_ps" if layout == "dr1" else layout)
-    if not folder.exists():
-        tool = Path(os.environ.get("NUFLARE_MAKE_RELEASE", SHARED_DATA / "../tools/make-release"))
-        if not tool.exists():
-            sys.exit(f"{tool} is missing. Set NUFLARE_MAKE_RELEASE to the script that writes the stand-in release.")
-        partial = folder.with_suffix(".partial")
+    if folder.exists():
+        return folder
+    WORK.mkdir(parents=True, exist_ok=True)
+    partial = folder.with_suffix(".partial")
+    tool = Path(os.environ.get("NUFLARE_MAKE_RELEASE", SHARED_DATA / "../tools/make-release"))
+    if tool.exists():
         options = ["--dr1-flare"] if layout == "dr1-flare" else ["--layout", layout]
         subprocess.run([sys.executable, tool, partial, *options], check=True, stdout=subprocess.DEVNULL)
-        partial.rename(folder)
+    elif layout != "dr2" and (fetched := release_folder("icetracks-dr1")).exists():
+        print(f"Using the release in {fetched}.")
+        partial.symlink_to(fetched)
+    elif layout == "dr1-flare":
+        raise Unavailable("it needs the real events; run `nuflare fetch icetracks-dr1`")
+    else:
+        print("Using a release from nuflare's own simulator.")
+        write_simulated_release(partial, layout)
+    partial.rename(folder)
     return folder
 
 
@@ -61,5 +85,8 @@ def run_parts(parts, default=None):
     for name in names:
         print(f"## {name}: {by_name[name].__doc__.splitlines()[0]}", flush=True)
         start = time.perf_counter()
-        by_name[name]()
+        try:
+            by_name[name]()
+        except Unavailable as reason:
+            print(f"Skipped: {reason}.")
         print(f"({time.perf_counter() - start:.0f} s)\n", flush=True)

@@ -64,7 +64,7 @@ def test_every_public_name_is_documented():
 
 
 def test_every_command_and_option_is_documented():
-    from nuflare.cli import app, one_position, sky, tools  # noqa: F401
+    from nuflare.cli import app, joint, one_position, sky, tools  # noqa: F401
 
     page = (ROOT / "docs/commands.md").read_text()
     for name, command in typer.main.get_command(app.app).commands.items():
@@ -77,3 +77,9 @@ def test_every_command_and_option_is_documented():
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())
     assert not [target for target in targets if not (page.parent / target).exists()]
+
+
+def test_help_is_grouped_and_has_an_example():
+    for name in ("fit", "search", "trials", "sensitivity", "catalog", "scan", "stack", "followup"):
+        page = run(name, "--help").stdout
+        assert f"Example: nuflare {name}" in page and "\nRunning and output:\n" in page

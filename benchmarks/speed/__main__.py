@@ -1,7 +1,5 @@
 """Speed, as ratios within one run. Needs Linux and an otherwise idle machine."""
 
-from benchmarks.speed.stacks import stacks
-
 from benchmarks.common import run_parts
 from benchmarks.speed.brute_force import brute_force
 from benchmarks.speed.headline import headline
@@ -10,5 +8,6 @@ from benchmarks.speed.rates import rates
 from benchmarks.speed.released import released
 from benchmarks.speed.scaling import scaling, start
 from benchmarks.speed.sky import pixel, sky
+from benchmarks.speed.stacks import stacks
 
 run_parts([headline, released, rates, stacks, scaling, start, kernels, brute_force, pixel, sky], default=["headline"])

@@ -30,9 +30,9 @@ def _peer_fit_seconds(series, flares):
     return np.mean([seconds(call, warm_up=False) for call in calls])
 
 
-def _row(work, against, ours, theirs, floor, goal, slower=False):
+def _row(work, against, ours, theirs, slower=False):
     ratio = ours / theirs if slower else theirs / ours
-    return work, against, readable(ours), readable(theirs), f"{ratio:,.{0 if ratio > 100 else 2}f}×", floor, goal
+    return work, against, readable(ours), readable(theirs), f"{ratio:,.{0 if ratio > 100 else 2}f}×"
 
 
 def _one_core_rows():
@@ -43,26 +43,22 @@ def _one_core_rows():
         "SkyLLH `em_fit`",
         fit,
         _peer_fit_seconds(single, 1),
-        "400×",
-        "1,000×",
     )
 
     # SkyLLH's time depends on how soon its EM settles, which takes longer where the weights are less decisive.
     other = [flare_series(seed, signal=5)[:2] for seed in range(20)]
     times = _fit_seconds(other, sigma_range=(5, 300)), _peer_fit_seconds(other, 1)
-    yield _row("The same with log-normal energy weights", "SkyLLH `em_fit`", *times, "400×", "1,000×")
+    yield _row("The same with log-normal energy weights", "SkyLLH `em_fit`", *times)
 
     folder = stand_in_folder()
     peer = json.loads(process("-m", "benchmarks.peer", WORK, SEASONS, TXS.ra, TXS.dec, "--trials", 4)[2])
     work = "One background trial, stand-in IC86_II–VII at TXS, σ ≥ 1 day, γ free"
-    yield _row(
-        work, "SkyLLH `do_trials_with_em`", trial_seconds(txs_search(1)), peer["trial_seconds"], "4,000×", "10,000×"
-    )
+    yield _row(work, "SkyLLH `do_trials_with_em`", trial_seconds(txs_search(1)), peer["trial_seconds"])
 
     runs = [command("search", folder, "--seasons", SEASONS, "--source", TXS.name, "--sigma-min", 1) for _ in range(6)]
     whole, memory = np.median([run[:2] for run in runs[1:]], axis=0)
     work = f"The whole `nuflare search` process, cache warm ({memory:.2f} GB)"
-    yield _row(work, "SkyLLH set-up and unblinding", whole, peer["search_seconds"], "20×", "40×")
+    yield _row(work, "SkyLLH set-up and unblinding", whole, peer["search_seconds"])
 
     triple = [weighted_events(three_flares(seed)) for seed in range(2)]
     many = _fit_seconds(triple, 5, method="em", flares=100, sigma_range=(1, np.inf))
@@ -71,14 +67,12 @@ def _one_core_rows():
         "SkyLLH `em_fit(n=100)`",
         many,
         _peer_fit_seconds(triple, 100),
-        "100×",
-        "500×",
     )
 
     narrow = _fit_seconds(single, sigma_range=(SECOND, 300))
-    yield _row("σ from 1 second: `fit_flares`", "our own 5–300 days", narrow, fit, "at most 10×", "4×", True)
+    yield _row("σ from 1 second: `fit_flares`", "our own 5–300 days", narrow, fit, True)
     narrow, wide = trial_seconds(txs_search(SECOND), 500), trial_seconds(txs_search(5))
-    yield _row("σ from 1 second: that trial", "our own 5–300 days", narrow, wide, "at most 10×", "4×", True)
+    yield _row("σ from 1 second: that trial", "our own 5–300 days", narrow, wide, True)
 
 
 def _parallel_seconds(search, count=6000):
@@ -100,6 +94,6 @@ def headline():
     with one_core():
         rows = list(_one_core_rows())
     one, two, processes = _parallel_seconds(txs_search(1))
-    rows.append(_row("That trial on 2 threads", "1 thread", two, one, "1.8×", "1.95×"))
-    rows.append(_row("What the machine allows: 2 separate processes", "1 thread", processes, one, "", ""))
-    print_table(["Work", "Against", "Ours", "Theirs", "Ratio", "Floor", "Goal"], rows)
+    rows.append(_row("That trial on 2 threads", "1 thread", two, one))
+    rows.append(_row("What the machine allows: 2 separate processes", "1 thread", processes, one))
+    print_table(["Work", "Against", "Ours", "Theirs", "Ratio"], rows)

@@ -1,11 +1,10 @@
 """Statistical checks that take too long for the tests."""
 
-from benchmarks.validation.joint import joint_recovery, joint_tails, joint_uniformity, real_stacks
-
 from benchmarks.common import run_parts
 from benchmarks.validation.agreement import agreement
 from benchmarks.validation.calibration import bias, coverage, false_alarms, uniformity
 from benchmarks.validation.injection import injection
+from benchmarks.validation.joint import flarestack, joint_recovery, joint_tails, joint_uniformity, real_stacks
 from benchmarks.validation.maximum import maximum
 from benchmarks.validation.power import sensitivity
 from benchmarks.validation.rates import empty_sky, model_check, recovery, shapes, steady_sources
@@ -38,5 +37,6 @@ run_parts(
         joint_recovery,
         joint_tails,
         real_stacks,
+        flarestack,
     ]
 )

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.stats import kstest
 
 import nuflare
-from benchmarks.common import SHARED_DATA, TXS, in_processes, print_table
+from benchmarks.common import TXS, in_processes, print_table, real_file
 from tests import varying
 from tests.dense_shapes import dense_shape_ts
 
@@ -91,7 +91,7 @@ def _empty_position(seed):
     """On a spiral from 0.6° to 1.9° around PKS 2155-304."""
     radius, angle = np.sqrt(0.36 + 3.25 * seed / 99), 2.4 * seed
     source = nuflare.Source(329.7167 + radius * np.cos(angle) / 0.864, -30.2256 + radius * np.sin(angle))
-    files = sorted(SHARED_DATA.glob("other/hess*/*_033*.gz"))
+    files = sorted(real_file("other").glob("hess*/*_033*.gz"))
     return nuflare.fit_table(files, source=source, trials=TRIALS, seed=seed, intervals=False, jobs=1).p_value
 
 

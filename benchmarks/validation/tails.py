@@ -1,11 +1,12 @@
 """Tilted trials against counting, calibrated intervals, the tabulated point-spread function, and the paper's fit."""
 
 import time
+from contextlib import suppress
 
 import numpy as np
 
 import nuflare
-from benchmarks.common import SHARED_DATA, TXS, in_processes, print_table, stand_in, stand_in_folder
+from benchmarks.common import TXS, Unavailable, in_processes, print_table, real_file, stand_in, stand_in_folder
 from nuflare.analysis.lists.arrays import constant_list, copied
 from nuflare.analysis.lists.fitting import SigmaLimits
 from nuflare.flares.hypothesis import Hypothesis
@@ -32,7 +33,7 @@ def _list():
 
 # With the smallest p that is counted.
 CASES = {
-    "TXS, 2018 release": (lambda: _search(nuflare.open_dataset(SHARED_DATA / "icecube/txs2018")), 1e-5),
+    "TXS, 2018 release": (lambda: _search(nuflare.open_dataset(real_file("icecube/txs2018"))), 1e-5),
     "Stand-in, north": (lambda: _search(stand_in()), 1e-5),
     "Stand-in, Dec −40°": (lambda: _search(stand_in(), nuflare.Source(77, -40)), 1e-5),
     "IC40, 1,000 s": (
@@ -69,9 +70,15 @@ def _against_counting(experiment, smallest):
     return *cells, *["–"] * (3 - len(cells)), f"{scatter**0.5:.2f}"
 
 
+def _cases():
+    for name, (make, smallest) in CASES.items():
+        with suppress(Unavailable):
+            yield name, make(), smallest
+
+
 def tails():
     """10,000 tilted trials over the count of 600,000 plain ones, or 60,000; the error is the count's."""
-    rows = ((name, *_against_counting(make(), smallest)) for name, (make, smallest) in CASES.items())
+    rows = ((name, *_against_counting(experiment, smallest)) for name, experiment, smallest in _cases())
     print_table(["Case", "p = 1e-3", "p = 1e-4", "p = 1e-5", "Scatter over seeds / stated error"], rows)
 
 
@@ -90,7 +97,7 @@ def _five_sigma(experiment):
 
 def tilted_cost():
     """The level of 5σ from 10,000 tilted trials, and their time over that of as many plain ones."""
-    rows = ((name, *_five_sigma(make())) for name, (make, _) in CASES.items())
+    rows = ((name, *_five_sigma(experiment)) for name, experiment, _ in _cases())
     print_table(["Case", "Level", "Error of p there", "Time"], rows)
 
 

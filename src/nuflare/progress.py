@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 Progress = bool
 _LOG_SECONDS = 30
+_FIRST_ESTIMATE, _LONG = 4.0, 60.0  # seconds after which a stage's time is estimated, and from which it is announced
 
 
 @contextmanager
@@ -18,7 +19,8 @@ def progress_bar(show: Progress, label: str, total: int, done: int = 0) -> Itera
     from rich.console import Console
 
     console = Console(stderr=True)
-    last_line = time.monotonic()
+    begun = last_line = time.monotonic()
+    announced = False
     columns = (
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
@@ -30,9 +32,15 @@ def progress_bar(show: Progress, label: str, total: int, done: int = 0) -> Itera
         task = bar.add_task(label, total=total or None, completed=done)
 
         def advance(amount: int) -> None:
-            nonlocal last_line
+            nonlocal last_line, announced
             bar.advance(task, amount)
             state = bar.tasks[0]
+            elapsed = time.monotonic() - begun
+            whole = elapsed * (total - done) / max(state.completed - done, 1)
+            if not announced and elapsed > _FIRST_ESTIMATE and whole > _LONG:
+                announced = True
+                length = f"{whole / 60:.0f} min" if whole < 5400 else f"{whole / 3600:.1f} hours"
+                console.print(f"{label}: this will take about {length} in all.", markup=False)
             if not console.is_interactive and time.monotonic() - last_line > _LOG_SECONDS and state.time_remaining:
                 last_line = time.monotonic()
                 console.print(

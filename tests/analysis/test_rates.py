@@ -14,6 +14,7 @@ from scipy.stats import ks_2samp
 
 import nuflare
 from nuflare.flares.model import reference
+from nuflare.trials.engine import Batch
 
 SHAPES = ["gaussian", "box", "pulse"]
 
@@ -168,3 +169,14 @@ def test_azimuth_weights_follow_the_rate(sky):
     turns = events[0]["time"][first] / 0.99726956634 - events[0]["ra"][first] / 360
     rate = 1 + 0.5 * np.cos(2 * np.pi * turns)
     assert events[0]["weight"][first] / events[1]["weight"][second] == pytest.approx(rate, abs=0.2)
+
+
+@pytest.mark.parametrize("fixed", [{"steady": True}, {"box": (55801, 55811)}, {"box": (55801, 55801.2)}])
+def test_the_shortcuts_change_no_distribution(sky, fixed):
+    quick = nuflare.FlareSearch(seasonal(sky, 0), nuflare.Source(0, -50), **fixed)._point
+    plain = quick.with_hypothesis(replace(quick.hypothesis, shortcuts=False))
+    ras = np.arange(0.0, 360, 3)
+    assert quick.hypothesis.shortcuts
+    assert quick.ring.summaries(ras)["ts"] == pytest.approx(plain.ring.summaries(ras)["ts"], abs=1e-3)
+    first, second = (point.trials(Batch(seed, range(2000)))["ts"] for seed, point in enumerate((quick, plain)))
+    assert ks_2samp(first, second).pvalue > 1e-3

@@ -65,3 +65,11 @@ def test_an_alert_is_left_out_and_its_region_is_searched(flaring):
 def test_a_bad_nside_is_refused(sky, nside, message):
     with pytest.raises(nuflare.InputError, match=message):
         nuflare.scan_sky(sky, nside)
+
+
+def test_as_many_flares_as_are_significant(sky):
+    data = sky
+    for seed, mu in enumerate((55450, 56200)):
+        data = data.inject("Mrk 421", nuflare.Injection(12, mu=mu, sigma=8), seed)
+    spots = nuflare.search_catalog(data, ["Mrk 421", "M87"], flares="auto", trials=20).hotspots
+    assert [len(spot.flares) for spot in spots] == [2, 1]

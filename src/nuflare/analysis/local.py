@@ -15,11 +15,12 @@ from nuflare.arrays import Records
 from nuflare.detector.sky import Source
 from nuflare.results.records import Hotspot
 from nuflare.tables.source_lists import Target
-from nuflare.trials.engine import FIRST_TILTED, Batch, Effort, aim_at, estimate_at
-from nuflare.trials.runner import Runner, Stage
+from nuflare.trials.engine import FIRST_TILTED, Batch, Effort, aim_at, calibrated, estimate_at
+from nuflare.trials.runner import Execution, Runner, Stage
 from nuflare.trials.significance import Calibration, PValue
 from nuflare.trials.tail import TILTED, Estimate, Tail, Untiltable
 
+_SPOT_EFFORT = 100_000  # as if its trials were that slow, so that each of many spots gets its level from a fit to 300
 _MOST_TILTED = 2000  # for each position, which gives its p-value to about 20%
 
 
@@ -51,6 +52,15 @@ def hotspot_at(setup: Setup, source: Source) -> Hotspot:
     found = PointSource(setup, source).findings(Detail(intervals=True, surface=False))
     polar = setup.sample.has_pile_up_near(source.dec)
     return Hotspot(source.name, source.ra, source.dec, found.ts, found.flares, None, False, polar, found.model_check)
+
+
+def with_further_flares(setup: Setup, spot: Hotspot, execution: Execution) -> Hotspot:
+    """Under flares="auto": all that are significant at this position, if that is more than the best one."""
+    point = PointSource(
+        replace(setup, hypothesis=replace(setup.hypothesis, flares="auto")), Source(spot.ra, spot.dec), _SPOT_EFFORT
+    )
+    found = calibrated(point, execution, 0).findings(Detail(intervals=True, surface=False))
+    return replace(spot, flares=found.flares, model_check=found.model_check) if len(found.flares) > 1 else spot
 
 
 def _counted(place: Place) -> PValue:

@@ -17,6 +17,7 @@ from nuflare.analysis.verdicts import neutrino_verdict
 from nuflare.arrays import Columns, Floats, Records, join_records, record
 from nuflare.detector.candidates import hits_at
 from nuflare.detector.events import Events
+from nuflare.detector.field import Pool, build_pool, hits_in_window
 from nuflare.detector.injection import Injection, Injector
 from nuflare.detector.sample import Sample
 from nuflare.detector.scrambling import Plan, plan_trials, scramble_near
@@ -25,6 +26,7 @@ from nuflare.errors import InputError, require
 from nuflare.flares.blend import Blend
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.rates import Rates, sum_of
+from nuflare.flares.profiles.box import Box
 from nuflare.flares.profiles.choices import SHAPES
 from nuflare.flares.profiles.template import Templates
 from nuflare.flares.tilt import Aim
@@ -34,6 +36,8 @@ from nuflare.settings import Settings
 from nuflare.trials.engine import Batch
 from nuflare.trials.runner import BLOCK
 
+_SHORT_WINDOW = 30.0  # days; in a longer one, more events land than come near the source in all the data
+_BLOCKS_IN_A_WINDOW = 16
 _WELL_INSIDE = 1 / 3  # of a cone's radius
 _EFFORT = 15_000  # of a trial on ten years of all-sky data, near enough for all
 
@@ -82,9 +86,9 @@ def pile_up_notes(sample: Sample, source: Source) -> list[str]:
 
 class PointSource:
     trial_dtype = record(**dict.fromkeys((*Summary._fields, "n_injected", "mu_injected"), float))
-    block = BLOCK
 
-    def __init__(self, setup: Setup, source: Source) -> None:
+    def __init__(self, setup: Setup, source: Source, usual_effort: int = _EFFORT) -> None:
+        self.usual_effort = usual_effort
         self.setup = setup
         self.source = source
         self.ring = Ring(setup, source.dec)
@@ -96,10 +100,10 @@ class PointSource:
 
     @property
     def effort(self) -> int:
-        return _EFFORT * SHAPES[self.hypothesis.shape].effort
+        return self.usual_effort * SHAPES[self.hypothesis.shape].effort
 
     def with_hypothesis(self, hypothesis: Hypothesis) -> "PointSource":
-        return PointSource(replace(self.setup, hypothesis=hypothesis), self.source)
+        return PointSource(replace(self.setup, hypothesis=hypothesis), self.source, self.usual_effort)
 
     def identity(self, job: Settings) -> Settings:
         return self.setup.identity({"ra": self.source.ra, "dec": self.source.dec, **job})
@@ -108,8 +112,21 @@ class PointSource:
     def plan(self) -> Plan:
         return plan_trials(self.ring.band, self.setup.clock, self.source)
 
+    @cached_property
+    def window(self) -> Pool | None:
+        """Where a short window is fixed, the candidates as a pool from which to draw only those that land in it."""
+        setup = self.setup
+        fixed = setup.hypothesis.fixed
+        if not (setup.hypothesis.shortcuts and isinstance(fixed, Box)) or fixed.area > _SHORT_WINDOW:
+            return None
+        return build_pool(self.ring.band.candidates, setup.modulation, np.array([fixed.support]))
+
+    @property
+    def block(self) -> int:
+        return BLOCK * (_BLOCKS_IN_A_WINDOW if self.window else 1)
+
     def prepare(self) -> None:
-        _ = self.plan
+        _ = self.plan, self.window
 
     def injector(self, injection: Injection) -> Injector:
         setup = self.setup
@@ -197,7 +214,23 @@ class PointSource:
             flare = flares[number % BLOCK]
             yield self.ring.solve(join_records([hits, flare.hits]), flare.events), flare
 
+    def _window_trials(self, pool: Pool, batch: Batch) -> Records:
+        """Most trials of a short window have no hit at all, and those share one fit."""
+        ring = self.ring
+        numbers = batch.numbers
+        hits, starts = hits_in_window(
+            pool, self.setup.clock, self.source.ra / 360, batch.seed, numbers.start, len(numbers)
+        )
+        results = np.array([(*ring.summarise(ring.solve(hits[:0])), 0, math.nan)], self.trial_dtype).repeat(
+            len(numbers)
+        )
+        for trial in np.flatnonzero(np.diff(starts)).tolist():
+            results[trial] = (*ring.summarise(ring.solve(hits[starts[trial] : starts[trial + 1]])), 0, math.nan)
+        return results
+
     def trials(self, batch: Batch) -> Records:
+        if self.window and batch.injector is None:
+            return self._window_trials(self.window, batch)
         rows = [
             (*self.ring.summarise(solved), *((flare.events, flare.mu) if flare else (0, math.nan)))
             for solved, flare in self._simulations(batch)

@@ -1,7 +1,7 @@
 """What all fits of one neutrino data set under one hypothesis share, wherever on the sky they are."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -204,6 +204,7 @@ def make_setup(sample: Sample, question: Question, shortest_window: float = math
     varies = question.background != "constant"
     shortest = 2 * fixed.half_width if isinstance(fixed, Box | Templates) else sigmas[0]
     modulation = sample.modulation(yearly=varies, azimuth=varies and min(shortest, shortest_window) < _AZIMUTH_BELOW)
+    hypothesis = replace(hypothesis, shortcuts=modulation.name != "constant")
     settings["seasons"] = [season.name for season in sample.seasons]
     settings |= fixed_settings or hypothesis.settings()
     if sample.has_energies:

@@ -121,7 +121,7 @@ class Stack:
         _, self.transform = chebyshev_nodes(*setup.gammas)
         # The sources' times are in the weights already, so what is left to fit is a steady source.
         model = Model(unbroken_exposure(1.0), UNIT_ACCEPTANCE, *setup.gammas)
-        self.fitter = Fitter(model, Hypothesis((0.5, 0.5), fixed=Steady(0.0, 1.0)))
+        self.fitter = Fitter(model, Hypothesis((0.5, 0.5), fixed=Steady(0.0, 1.0), shortcuts=True))
         self._samplers: dict[tuple[int, int, float], Callable[[int, np.random.Generator], Smeared]] = {}
         self._shares: dict[float, Floats] = {}
 

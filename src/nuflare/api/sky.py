@@ -2,14 +2,15 @@
 
 import math
 import os
-from itertools import compress
+from dataclasses import replace
+from itertools import compress, repeat
 from pathlib import Path
 from typing import TypedDict, Unpack
 
 import numpy as np
 
 from nuflare.analysis import catalog, sky_scan
-from nuflare.analysis.local import Place, hotspot_at, with_local_p_values
+from nuflare.analysis.local import Place, hotspot_at, with_further_flares, with_local_p_values
 from nuflare.analysis.point_source import coverage_notes
 from nuflare.analysis.setup import Question, Setup, make_setup
 from nuflare.api.results import SkyResult
@@ -55,7 +56,8 @@ class Choices(TypedDict, total=False):
 
 def _setup(data: Dataset, options: Choices, shortest_window: float = math.inf) -> Setup:
     setup = make_setup(sample_of(data), Question(**options), shortest_window)
-    require(setup.hypothesis.flares != "auto", "flares='auto' is calibrated at one position; give a number of flares")
+    if setup.hypothesis.flares == "auto":  # positions are compared by their best flare; the listed ones may get more
+        setup = replace(setup, hypothesis=setup.hypothesis.with_one_flare())
     _ = setup.sample.backgrounds  # once here, and not in every thread or worker
     return setup
 
@@ -65,6 +67,11 @@ def _rank(spot: Hotspot) -> tuple[float, float]:
 
 
 def _result(kind: str, data: Dataset, setup: Setup, job: Settings, spots: list[Hotspot], notes: list[str]) -> SkyResult:
+    if setup.settings.get("flares") == "auto":
+        notes = [
+            *notes,
+            "Each TS and p-value is that of the position's best flare. Further significant ones are listed.",
+        ]
     if polar := sum(spot.on_pile_up for spot in spots):
         notes = [
             *notes,
@@ -173,6 +180,9 @@ def search_catalog(
             reasons = ["trials over an error region cannot be tilted" * bool(target.region) for target in targets]
             places = list(map(Place, hotspots, map(Calibration, scrambled), reasons, targets))
             hotspots = with_local_p_values(runner, places, seed)
+    if options.get("flares") == "auto":
+        setups = (catalog.setup_for(setup, target) for target in targets)
+        hotspots = list(map(with_further_flares, setups, hotspots, repeat(Execution(jobs, client))))
     inputs = {str(sources): File(Path(sources)).checksum()} if isinstance(sources, str | os.PathLike) else {}
     result = _result("catalog", data, setup, job, sorted(hotspots, key=_rank), notes)
     result.inputs |= inputs
@@ -273,6 +283,8 @@ def scan_sky(
             Place(hotspot_at(setup, place), zones[spot.zone]) for spot, place in zip(coarse, refined, strict=True)
         ]
         spots = with_local_p_values(runner, sky_scan.distinct(places, nside), seed)
+    if options.get("flares") == "auto":
+        spots = [with_further_flares(setup, spot, Execution(jobs, client)) for spot in spots]
     result = _result("scan", data, setup, job, sorted(spots, key=_rank), notes)
     result.sky = sky
     result.significance = significance

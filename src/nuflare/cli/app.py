@@ -8,11 +8,12 @@ import json
 import logging
 import shlex
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 import typer
+from typer.core import TyperCommand
 
 from nuflare.errors import printable, require
 from nuflare.settings import Settings
@@ -53,12 +54,39 @@ def _announce_compiling() -> None:
         def on_start(self, _: object) -> None:
             if not self.announced:
                 self.announced = True
-                say("Compiling kernels for this machine. This happens once and takes about half a minute.")
+                say("Compiling kernels for this machine. This happens once and takes up to a minute.")
 
         def on_end(self, _: object) -> None:
             pass
 
     event.register("numba:compile", FirstCompilation())
+
+
+class _Grouped(TyperCommand):
+    """Lists the options under the titles of their groups."""
+
+    titles: ClassVar[dict[str, str]] = {}
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:  # Typer has moved the types of these between versions
+        sections: dict[str, list[tuple[str, str]]] = {"Arguments": [], "Options": []}
+        for parameter in self.get_params(ctx):
+            title = "Arguments" if parameter.param_type_name == "argument" else self.titles.get(parameter.name or "")
+            if line := parameter.get_help_record(ctx):
+                sections.setdefault(title or "Options", []).append(line)
+        for title, lines in sections.items():
+            if lines:
+                with formatter.section(title):
+                    formatter.write_dl(lines)
+
+
+def _titles(groups: Iterable[type]) -> dict[str, str]:
+    """An option's title is the docstring of the class that declares it."""
+    return {
+        name: str(owner.__doc__)
+        for group in groups
+        for owner in group.__mro__
+        for name in inspect.get_annotations(owner)
+    }
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
@@ -89,11 +117,13 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
 
     run.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in parameters])  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return app.command()(run)
+    return app.command(cls=type("Command", (_Grouped,), {"titles": _titles(groups.values())}))(run)
 
 
 @dataclasses.dataclass
 class Run:
+    """Running and output"""
+
     seed: Annotated[int, typer.Option(help="Seed of all random numbers.")] = 0
     jobs: Annotated[int | None, typer.Option(help="Threads. [default: all cores]")] = None
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None

@@ -60,6 +60,7 @@ def stack(
 ) -> None:
     """Fit many sources together, each steady or in its own window.
 
+    \b
     Example: nuflare stack icetracks-dr1 bursts.txt --window -500s 500s
     """
     arguments = data.for_sources(source_columns) | emission.arguments() | vars(simulations)
@@ -80,6 +81,7 @@ def followup(
 ) -> None:
     """Search a window of time under a sky map.
 
+    \b
     Example: nuflare followup icetracks-dr2 GW190412.fits --window -0.1d 14d
     """
     arguments = emission.arguments() | vars(simulations)

@@ -26,7 +26,11 @@ def _search(data: Data, position: Position, hypothesis: Hypothesis, exclude: lis
 
 @command
 def demo(hypothesis: Hypothesis, run: Run, trials: Trials = 1000) -> None:
-    """Find a simulated five-event flare among 21,000 events."""
+    """Find a simulated five-event flare among 21,000 events.
+
+    \b
+    Example: nuflare demo --out out/
+    """
     from nuflare.paper.examples import FLARE, SOURCE, example_data
 
     search = nuflare.FlareSearch(example_data(run.seed), SOURCE, **hypothesis.for_neutrinos())
@@ -38,7 +42,7 @@ def demo(hypothesis: Hypothesis, run: Run, trials: Trials = 1000) -> None:
 
 @dataclass
 class Selection:
-    """Which events of a list count, and how much."""
+    """Which events count, and how much"""
 
     time_column: Annotated[str | None, Option(help="Name, or number from 1. [default: a usual name]")] = None
     weight_column: Annotated[str | None, Option(help="Column of S/B. [default: a usual name, or all equal]")] = None
@@ -58,6 +62,8 @@ class Selection:
 
 @dataclass
 class Rates:
+    """Background and exposure"""
+
     background: Annotated[str, Option(help="auto, constant, off-source, smooth, or a table of the rate.")] = "auto"
     exposure: Annotated[Path | None, Option(metavar="FILE", help="Table of the exposure against time.")] = None
     steady_part: Annotated[str, Option(help="fitted beside the flares; or counted, as nuflare 0.1 did.")] = "fitted"
@@ -76,7 +82,11 @@ def fit(
     tail_trials: TailTrials = None,
     calibrate_intervals: Calibrating = 0,
 ) -> None:
-    """Fit flares in any event list."""
+    """Fit flares in any event list.
+
+    \b
+    Example: nuflare fit run1.fits run2.fits --ra 83.63 --dec 22.01 --trials 1000
+    """
     arguments = vars(selection) | vars(rates) | form.reading() | method.arguments((None, None))
     arguments |= {"tail_trials": tail_trials, "calibrate_intervals": calibrate_intervals}
     run.deliver(
@@ -95,7 +105,11 @@ def search(
     calibrate_intervals: Calibrating = 0,
     exclude: Exclude = None,
 ) -> None:
-    """Search neutrino data for flares from one position."""
+    """Search neutrino data for flares from one position.
+
+    \b
+    Example: nuflare search txs2018 --source "TXS 0506+056" --trials 10000 --out out/
+    """
     long = trials > _LONG_RUN or (trials > 0 and (hypothesis.method, hypothesis.flares) != ("global", "1"))
     counts: Settings = {"trials": trials, "tail_trials": tail_trials, "calibrate_intervals": calibrate_intervals}
     run.deliver(_search(data, position, hypothesis, exclude).fit(**counts, **run.execution(long)))
@@ -125,7 +139,11 @@ def trials(
     extend: Annotated[bool, Option("--extend", help="Add to the trials in --out, with a new --seed.")] = False,
     exclude: Exclude = None,
 ) -> None:
-    """Run background or signal trials, and store them in trials.fits."""
+    """Run background or signal trials, and store them in trials.fits.
+
+    \b
+    Example: nuflare trials icetracks-dr1 --source "NGC 1068" --trials 100000 --out trials/
+    """
     from nuflare.api.search import trial_settings
     from nuflare.report.words import failed_check
     from nuflare.results.trials import check_mergeable
@@ -156,7 +174,11 @@ def merge(
     out: Annotated[Path, Option(metavar="DIR", help="Folder for the merged trials.fits.")],
     as_json: Annotated[bool, Option("--json", help="Print one JSON object in place of the summary.")] = False,
 ) -> None:
-    """Merge trials that were made with the same settings and different seeds."""
+    """Merge trials that were made with the same settings and different seeds.
+
+    \b
+    Example: nuflare merge trials_1/ trials_2/ --out trials/
+    """
     paths = [path / "trials.fits" if path.is_dir() else path for path in files]
     target = out / "trials.fits"
     require(
@@ -185,7 +207,11 @@ def sensitivity(
     by_decade: Annotated[bool, Option(help="Also find the sensitivity in each decade of energy.")] = True,
     exclude: Exclude = None,
 ) -> None:
-    """Find the sensitivity, discovery potential and upper limit. --background may also name stored trials."""
+    """Find the sensitivity, discovery potential and upper limit. --background may also name stored trials.
+
+    \b
+    Example: nuflare sensitivity icetracks-dr1 --source "NGC 1068" --steady --gamma 3.2
+    """
     from nuflare.analysis.setup import BACKGROUNDS
 
     stored = None

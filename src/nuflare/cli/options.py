@@ -31,6 +31,8 @@ def angle(text: str, option: str, is_ra: bool = False) -> float:
 
 @dataclass
 class Position:
+    """Position"""
+
     source: Annotated[str | None, Option(metavar="NAME", help='A well-known source, such as "TXS 0506+056".')] = None
     ra: Annotated[str | None, Option(metavar="ANGLE", help="Right ascension: degrees, or hours as 05:09:26.")] = None
     dec: Annotated[str | None, Option(metavar="ANGLE", help="Declination: degrees, or as +05:41:35.")] = None
@@ -51,6 +53,8 @@ class Position:
 
 @dataclass
 class Method:
+    """The flare and its search"""
+
     method: Annotated[str, Option(help="global, em, em-published or brute-force.")] = "global"
     flares: Annotated[str, Option(metavar="K|auto", help="How many flares to fit.")] = "1"
     shape: Annotated[str, Option(help="gaussian, box or pulse.")] = "gaussian"
@@ -81,6 +85,8 @@ class Method:
 
 @dataclass
 class Hypothesis(Method):
+    """Spectrum, fixed profiles and detector"""
+
     gamma: Annotated[float | None, Option(help="Fix the spectral index.")] = None
     gamma_min: Annotated[float, Option(help="Hardest spectral index.")] = 1.0
     gamma_max: Annotated[float, Option(help="Softest spectral index.")] = 4.0
@@ -124,6 +130,8 @@ def split_names(names: str | None) -> list[str] | None:
 
 @dataclass
 class TableForm:
+    """Reading tables"""
+
     uptime: Annotated[Path | None, Option(metavar="FILE", help="Table of live intervals: start, stop.")] = None
     columns: Annotated[str | None, Option(metavar="A,B,…", help="Names for all of the table's columns.")] = None
     time_format: Annotated[str | None, Option(help="mjd, jd, spreadsheet or a unit, for times that have none.")] = None
@@ -138,6 +146,8 @@ class TableForm:
 
 @dataclass(kw_only=True)
 class Data(TableForm):
+    """Neutrino data"""
+
     data: Annotated[
         str,
         Argument(
@@ -169,6 +179,8 @@ Width = Annotated[str | None, Option(metavar="DURATION", help="With the other of
 
 @dataclass
 class Signal:
+    """Injected signal"""
+
     inject_gamma: Annotated[float | None, Option(help="Its spectral index. [default: --gamma, or 2]")] = None
     inject_mu: Annotated[str | None, Option(metavar="TIME", help="Its centre. [default: the fixed one, or random]")] = (
         None

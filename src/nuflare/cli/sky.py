@@ -22,7 +22,11 @@ def catalog(
     window: Window = None,
     source_columns: SourceColumns = None,
 ) -> None:
-    """Search a list of sources or alerts."""
+    """Search a list of sources or alerts.
+
+    \b
+    Example: nuflare catalog icetracks-dr1 sources.csv --out out/
+    """
     arguments: Settings = {"window": window, **data.for_sources(source_columns), **hypothesis.for_neutrinos()}
     run.deliver(
         nuflare.search_catalog(
@@ -45,7 +49,11 @@ def scan(
     calibration_trials: Annotated[int, Option(metavar="N", help="Trials per 3 degrees of Dec, for local p.")] = 2000,
     trials: Annotated[int, Option(metavar="N", help="Scrambled skies for the post-trial p-value.")] = 0,
 ) -> None:
-    """Scan the sky, or a region of it."""
+    """Scan the sky, or a region of it.
+
+    \b
+    Example: nuflare scan icetracks-dr1 --nside 64 --out sky/
+    """
     arguments: Settings = {"center": position.optional(), "radius": radius, "dec_range": (dec_min, dec_max)}
     arguments |= {"hotspots": hotspots, "calibration_trials": calibration_trials, "trials": trials}
     run.deliver(nuflare.scan_sky(data.open(), nside, **arguments, **hypothesis.for_neutrinos(), **run.execution()))

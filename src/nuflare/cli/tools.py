@@ -17,7 +17,11 @@ def fetch(
     version: Annotated[str | None, Option(help="Of a release on Dataverse. [default: 2.0]")] = None,
     as_json: Annotated[bool, Option("--json", help="Print one JSON object in place of the folder.")] = False,
 ) -> None:
-    """Download a public IceCube release, and print its folder."""
+    """Download a public IceCube release, and print its folder.
+
+    \b
+    Example: nuflare fetch icetracks-dr2 --version 2.0
+    """
     from nuflare.releases.download import fetched_version
 
     folder = nuflare.fetch(name, out, version=version, progress=True)
@@ -36,7 +40,11 @@ def reproduce(
     quick: Annotated[bool, Option("--quick", help="Fewer trials: a minute or two.")] = False,
     data: Annotated[str | None, Option(help="A release for the TXS figure. [default: one that was fetched]")] = None,
 ) -> None:
-    """Redraw the seven figures of Karl & Eller."""
+    """Redraw the seven figures of Karl & Eller.
+
+    \b
+    Example: nuflare reproduce --quick --out figures/
+    """
     from nuflare.paper.figures import reproduce
 
     folder = run.out or Path("paper-figures")

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.arrays import Floats, Ints, Records, record
-from nuflare.compiled.decorators import inlined, kernel
+from nuflare.compiled.decorators import allocating, inlined, kernel
 from nuflare.compiled.helpers import count_below
 from nuflare.compiled.random import stream, uniform
-from nuflare.detector.candidates import Reach, SeasonBackground, Spectra, find_candidates
+from nuflare.detector.candidates import HIT, Reach, SeasonBackground, Spectra, find_candidates, haversine_at, record_hit
 from nuflare.detector.clock import SIDEREAL_DAY, Clock, live_time
 from nuflare.detector.events import Events
 from nuflare.detector.modulation import Modulation
@@ -20,6 +20,7 @@ from nuflare.detector.psf import RAYLEIGH
 from nuflare.detector.response import RECO_BINS
 from nuflare.detector.sample import Sample
 
+_SPARE_SIGMAS, _SPARE_EVENTS = 20, 100  # room beyond the expected number, which no scramble exceeds
 FIELD_EVENT = record(
     time=float,
     ra=float,
@@ -94,21 +95,26 @@ def move_to(landed: Records, place: int, events: Records, index: int, time: floa
     landed[place].ra = ra - math.floor(ra)
 
 
-@kernel
-def scramble_windows(pool: Pool, clock: Clock, seed: int, trial: int) -> Records:
-    """Each event lands in a window with its curve's share p, so the next that does is ln U / ln(1 − p) further on."""
+@allocating
+def _draw(pool: Pool, clock: Clock, seed: int, trial: int) -> tuple[Ints, Floats]:
+    """The events that land in a window, and when.
+
+    Each does with its curve's share p, so the next that does is ln U / ln(1 − p) further on.
+    """
     state = stream(seed, trial)
     expected = 0.0
     for curve in range(len(pool.first_event) - 1):
         share = pool.before[pool.first_stretch[curve + 1]] - pool.before[pool.first_stretch[curve]]
         expected += share * (pool.first_event[curve + 1] - pool.first_event[curve])
-    landed = np.empty(min(int(expected + 20 * math.sqrt(expected)) + 100, len(pool.events)), FIELD_EVENT)
+    room = min(int(expected + _SPARE_SIGMAS * math.sqrt(expected)) + _SPARE_EVENTS, len(pool.events))
+    indices = np.empty(room, np.int64)
+    times = np.empty(room)
     count = 0
     for curve in range(len(pool.first_event) - 1):
         low, high = pool.first_stretch[curve], pool.first_stretch[curve + 1]
         share = pool.before[high] - pool.before[low]
         index = pool.first_event[curve] - 1
-        while share > 0 and count < len(landed):
+        while share > 0 and count < room:
             index += 1
             if share < 1 - 1e-12:
                 u, state = uniform(state)
@@ -118,7 +124,39 @@ def scramble_windows(pool: Pool, clock: Clock, seed: int, trial: int) -> Records
             u, state = uniform(state)
             amount = pool.before[low] + u * share
             stretch = count_below(pool.before, amount, low + 1, high) - 1
-            quantile = min(pool.quantiles[stretch] + amount - pool.before[stretch], 1 - 1e-13)
-            move_to(landed, count, pool.events, index, live_time(clock, curve, quantile))
+            indices[count] = index
+            times[count] = live_time(
+                clock, curve, min(pool.quantiles[stretch] + amount - pool.before[stretch], 1 - 1e-13)
+            )
             count += 1
-    return landed[:count]
+    return indices[:count], times[:count]
+
+
+@kernel
+def scramble_windows(pool: Pool, clock: Clock, seed: int, trial: int) -> Records:
+    """The events of one scramble that land in a window."""
+    indices, times = _draw(pool, clock, seed, trial)
+    landed = np.empty(len(indices), FIELD_EVENT)
+    for place in range(len(indices)):
+        move_to(landed, place, pool.events, indices[place], times[place])
+    return landed
+
+
+@kernel
+def hits_in_window(pool: Pool, clock: Clock, ra: float, seed: int, first: int, count: int) -> tuple[Records, Ints]:
+    """For a pool of candidates: the hits of `count` trials from `first` on, and where each trial's begin."""
+    hits = np.empty(_SPARE_EVENTS, HIT)
+    starts = np.zeros(count + 1, np.int64)
+    found = 0
+    for trial in range(count):
+        indices, times = _draw(pool, clock, seed, first + trial)
+        if found + len(indices) > len(hits):
+            hits = np.concatenate((hits, np.empty(len(hits) + len(indices), HIT)))
+        for place, index in enumerate(indices):
+            turns = pool.events[index].ra + (times[place] - pool.events[index].time) / SIDEREAL_DAY - ra
+            hav = haversine_at(pool.events, index, turns - round(turns))
+            if hav <= pool.events[index].hav_reach:
+                record_hit(hits, found, pool.events, index, times[place], hav)
+                found += 1
+        starts[trial + 1] = found
+    return hits, starts

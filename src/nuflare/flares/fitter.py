@@ -24,6 +24,7 @@ EM_GAMMAS = np.arange(1.5, 4.0, 0.2)  # as in the paper
 VANISHED_NS = 0.01
 _FLAT_SPANS = 100  # wider than this many spans, all flares are flat
 _HELD_GAMMA_STEP = 0.75  # between the starts of a climb, since gamma may have several maxima
+_SCREENED_GAMMA_STEP = 0.375  # finer, since a maximum between two of them may not show at either
 _BOX_GAMMA_STEP = 0.25  # finer, since a box keeps the edges that it was found with
 _SWEEPS = 60
 _FEW_FLARES, _QUICK_SWEEPS = 5, 2  # among more flares, a new one's neighbours adjust only roughly until the end
@@ -135,7 +136,11 @@ class Fitter:
         return [low + number * ((high - low) / steps) for number in range(steps)] + [high]
 
     def _fit_fixed(self, series: Series, profile: Profile) -> Solution:
-        best = profile.best_strength(self.problem(series), self._gammas(_HELD_GAMMA_STEP))
+        problem = self.problem(series)
+        if self.hypothesis.shortcuts:
+            best = profile.screened_strength(problem, np.array(self._gammas(_SCREENED_GAMMA_STEP)))
+        else:
+            best = profile.best_strength(problem, self._gammas(_HELD_GAMMA_STEP))
         if not best.log_ratio > 0:
             best = best._replace(log_ratio=0.0, nu=0.0, converged=True)
         return Solution(2 * best.log_ratio, [best])

@@ -13,7 +13,7 @@ from nuflare.errors import require
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.tilt import Aim
 from nuflare.settings import Settings
-from nuflare.trials.runner import Execution, Runner, Stage, check_trials, chunks
+from nuflare.trials.runner import BLOCK, Execution, Runner, Stage, check_trials, chunks
 from nuflare.trials.significance import ENOUGH_TO_COUNT, PValue, count_trials, median_of
 from nuflare.trials.tail import TILTED, Estimate, Tail, Untiltable
 
@@ -121,7 +121,7 @@ class Engine(Runner[Experiment]):
         self, stage: str, count: int, seed: int, first: int = 0, injector: Injecting | None = None
     ) -> Iterator[Records]:
         """The trials numbered from `first`, chunk by chunk."""
-        parts = chunks(count, first, self.shared.block)
+        parts = chunks(count, first, self.shared.block if injector is None else min(self.shared.block, BLOCK))
         batches = [Batch(seed, part, injector) for part in parts]
         return self.map(Stage(stage, self.shared.trial_dtype), _run_batch, batches, list(map(len, parts)))
 
@@ -132,7 +132,7 @@ class Engine(Runner[Experiment]):
 
     def tilted(self, aim: Aim, count: int, seed: int) -> Records:
         """Raises Untiltable."""
-        parts = chunks(count, FIRST_TILTED, self.shared.block)
+        parts = chunks(count, FIRST_TILTED, min(self.shared.block, BLOCK))
         batches = [Batch(seed, part, aim=aim) for part in parts]
         stage = Stage(f"tilted-{count}-{aim.statistic:.2f}", TILTED)
         return join_records(list(self.map(stage, run_tilted, batches, list(map(len, parts)))))

@@ -13,7 +13,7 @@ from nuflare.flares.model.likelihood import NU_CEILING, NU_FLOOR, Odds
 from nuflare.flares.model.rates import Curve
 from nuflare.flares.model.series import Model, Series
 from nuflare.flares.search.grid import Grid
-from nuflare.flares.search.strength import climb_strength
+from nuflare.flares.search.strength import climb_strength, screened_strength
 
 Range = tuple[float, float]
 _BISECTIONS = 50
@@ -167,6 +167,12 @@ class Profile(ABC):
         """The best ν and gamma for this very profile, from several starts."""
         held = self.held(problem.series, problem.model)
         return max((self.climb_held(problem, held, 1.0, gamma) for gamma in gammas), key=lambda peak: peak.log_ratio)
+
+    def screened_strength(self, problem: Problem, gammas: Floats) -> Peak:
+        """The same, climbing only from the gammas that look best among their neighbours."""
+        held = self.held(problem.series, problem.model)
+        log_ratio, nu, gamma, converged = screened_strength(problem.series, problem.model, held, gammas)
+        return Peak(log_ratio, nu, gamma, self, converged)
 
     def refit(self, problem: Problem, nu: float, gamma: float, grid: Grid) -> Peak:
         """Adjusted to what the other flares leave."""

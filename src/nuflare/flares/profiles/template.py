@@ -130,8 +130,8 @@ class Templates(Template):
     def variants(self) -> Sequence[Profile]:
         return self.shapes
 
+    def screened_strength(self, problem: Problem, gammas: Floats) -> Peak:
+        return max((shape.screened_strength(problem, gammas) for shape in self.shapes), key=lambda peak: peak.log_ratio)
+
     def best_strength(self, problem: Problem, gammas: Sequence[float]) -> Peak:
-        """Each shape from a hard and a soft start, and the best of them from all."""
-        starts = sorted({gammas[len(gammas) // 4], gammas[-1 - len(gammas) // 4]})
-        best = max((shape.best_strength(problem, starts) for shape in self.shapes), key=lambda peak: peak.log_ratio)
-        return best.profile.best_strength(problem, gammas)
+        return self.screened_strength(problem, np.linspace(gammas[0], gammas[-1], 2 * len(gammas) - 1))

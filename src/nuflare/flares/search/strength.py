@@ -3,13 +3,18 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from nuflare.arrays import Floats
+from nuflare.compiled import simd
 from nuflare.compiled.decorators import inner, kernel
 from nuflare.compiled.helpers import clamp
 from nuflare.flares.model.held import Held, log_ratio
-from nuflare.flares.model.likelihood import COORDINATES, INDEX, STRENGTH
-from nuflare.flares.model.series import Model, Series
+from nuflare.flares.model.likelihood import COORDINATES, INDEX, NU_CEILING, NU_FLOOR, STRENGTH
+from nuflare.flares.model.series import Model, Series, acceptance_at, fill_basis, fill_weights
 from nuflare.flares.search.newton import Work, climber, new_work
+
+_NEAR_MISS, _SMALL_NU = 0.05, 0.05  # an excess may hide between two gammas that both lack this share; and its start
 
 
 class Strength(NamedTuple):
@@ -64,3 +69,51 @@ def climb_strength(
     hill = _HeldHill(series, model, held, Strength(nus[0], gammas[0]), Strength(nus[1], gammas[1]))
     value, best, converged = _climb(hill, _confined(hill, nu, gamma), -math.inf, new_work())
     return value, best.nu, best.gamma, converged
+
+
+@inner
+def _first_guess(
+    series: Series, model: Model, held: Held, gamma: float, work: Work, room: Floats
+) -> tuple[float, float]:
+    """ln Λ and ν, were all weights equal to the typical one. Without an excess, ln Λ is below 0 by how much is missing."""
+    basis = work.derivatives.basis
+    fill_basis(model, gamma, basis)
+    count = len(held.heights)
+    fill_weights(series, basis, held.first_event, held.first_event + count, room)
+    linear = square = simd.splat(0.0)
+    for start in range(0, count, simd.DOUBLES):
+        weight = simd.load(room, start, count) * simd.load(held.heights, start, count)
+        linear = linear + weight
+        square = square + weight * weight
+    norm = 0.0
+    for group in range(len(model.acceptance)):
+        norm += held.integrals[group] * acceptance_at(model, group, basis).value
+    ratio = simd.total(linear) / norm
+    if not ratio > 1:
+        return ratio - 1, NU_FLOOR
+    events = simd.total(linear) ** 2 / simd.total(square)
+    return events * (math.log(ratio) - 1 + 1 / ratio), max(events * (1 - 1 / ratio), NU_FLOOR)
+
+
+@kernel
+def screened_strength(series: Series, model: Model, held: Held, gammas: Floats) -> tuple[float, float, float, bool]:
+    """As `climb_strength`, from every gamma whose first guess beats those of its neighbours."""
+    work = new_work()
+    room = np.empty(len(held.heights) + simd.DOUBLES)
+    guesses = np.full(len(gammas) + 2, -np.inf)
+    nus = np.empty(len(gammas))
+    for index in range(len(gammas)):
+        guesses[index + 1], nus[index] = _first_guess(series, model, held, gammas[index], work, room)
+    low = Strength(NU_FLOOR, model.gamma_min)
+    hill = _HeldHill(series, model, held, low, Strength(NU_CEILING * series.n_total, model.gamma_max))
+    best = Strength(NU_FLOOR, gammas[np.argmax(guesses[1:-1])])
+    highest = 0.0
+    converged = True
+    for index in range(len(gammas)):
+        guess = guesses[index + 1]
+        if guess > -_NEAR_MISS and guess >= max(guesses[index], guesses[index + 2]):
+            start = _confined(hill, nus[index] if guess > 0 else _SMALL_NU, gammas[index])
+            value, point, reached = _climb(hill, start, -math.inf, work)
+            if value > highest:
+                highest, best, converged = value, point, reached
+    return highest, best.nu, best.gamma, converged
