@@ -50,7 +50,7 @@ def _smearing_rows():
 
 
 def write_simulated_release(folder, layout="dr1"):
-    stops = [first for first, _ in SEASONS.values()][1:] + [LAST_MJD]
+    stops = [*(first for first, _ in SEASONS.values()), LAST_MJD][1:]
     for seed, ((name, (first, count)), stop) in enumerate(zip(SEASONS.items(), stops, strict=True)):
         events = nuflare.simulate(None, n_events=count, seed=seed).events()
         rng = np.random.default_rng(seed)

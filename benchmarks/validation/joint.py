@@ -150,7 +150,7 @@ def real_stacks():
 
 
 def flarestack():
-    """Ours / flarestack's, for 24 tidal disruptions in the 2010–2012 release; turned in RA too, to meet some excesses."""
+    """Ours / flarestack's, for 24 tidal disruptions in the 2010–2012 release; also turned in RA, for excesses."""
     if not (python := os.environ.get("NUFLARE_FLARESTACK_PYTHON")):
         raise Unavailable("set NUFLARE_FLARESTACK_PYTHON to a Python with flarestack 2.4.10 and NumPy 1.23")
     path = real_file("catalogues/TDE_silver_catalogue.npy")

@@ -1,5 +1,6 @@
 """Tilted trials against counting, calibrated intervals, the tabulated point-spread function, and the paper's fit."""
 
+import multiprocessing
 import time
 from contextlib import suppress
 
@@ -49,25 +50,31 @@ CASES = {
 }
 
 
-def _against_counting(experiment, smallest):
+def _raw(run, level):
+    """The estimate and its variance, also where one would be withheld."""
+    weights = run["weight"] * (run["ts"] >= level - 1e-9)
+    return weights.mean(), weights.var() / len(run)
+
+
+def _against_counting(name):
+    make, smallest = CASES[name]
     count = round(6 / smallest)
-    with Engine(experiment, Execution()) as engine:
+    try:
+        experiment = make()
+    except Unavailable:
+        return name, *["–"] * 4
+    with Engine(experiment, Execution(jobs=1)) as engine:
         counted = Calibration(engine.statistics("plain", count, 0))
         levels = [counted.sorted[-round(p * count)] for p in (1e-3, 1e-4, 1e-5) if p >= smallest]
         runs = [engine.tilted(Aim(levels[-1], counted.median), TILTED, seed) for seed in range(SEEDS)]
+    found = np.array([[_raw(run, level) for run in runs] for level in levels])
     cells = []
-    for level in levels:
+    for level, (values, variances) in zip(levels, found.transpose(0, 2, 1), strict=True):
         reached = counted.exceedances(level)
-        ratio = Tail(np.concatenate(runs)).estimate(level).value * count / reached
-        cells.append(f"{ratio:.2f} ± {reached**-0.5:.2f}")
-    estimates = [[Tail(run).estimate(level)[:2] for run in runs] for level in levels]
-    scatter = np.mean(
-        [
-            np.var(values, ddof=1) / np.mean(np.square(errors))
-            for values, errors in np.array(estimates, float).transpose(0, 2, 1)
-        ]
-    )
-    return *cells, *["–"] * (3 - len(cells)), f"{scatter**0.5:.2f}"
+        error = np.hypot(reached**-0.5, np.sqrt(variances.mean() / SEEDS) / values.mean())
+        cells.append(f"{values.mean() * count / reached:.2f} ± {error:.2f}")
+    scatter = np.sqrt(np.mean(found[:, :, 0].var(axis=1, ddof=1) / found[:, :, 1].mean(axis=1)))
+    return name, *cells, *["–"] * (3 - len(cells)), f"{scatter:.2f}"
 
 
 def _cases():
@@ -77,9 +84,10 @@ def _cases():
 
 
 def tails():
-    """10,000 tilted trials over the count of 600,000 plain ones, or 60,000; the error is the count's."""
-    rows = ((name, *_against_counting(experiment, smallest)) for name, experiment, smallest in _cases())
-    print_table(["Case", "p = 1e-3", "p = 1e-4", "p = 1e-5", "Scatter over seeds / stated error"], rows)
+    """Ten runs of 1,000 tilted trials, over the count of 600,000 plain ones, or 60,000."""
+    with multiprocessing.get_context("fork").Pool() as pool:
+        headers = ["Case", "p = 1e-3", "p = 1e-4", "p = 1e-5", "Scatter over seeds / stated error"]
+        print_table(headers, pool.imap(_against_counting, CASES))
 
 
 def _five_sigma(experiment):

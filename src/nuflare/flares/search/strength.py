@@ -15,6 +15,7 @@ from nuflare.flares.model.series import Model, Series, acceptance_at, fill_basis
 from nuflare.flares.search.newton import Work, climber, new_work
 
 _NEAR_MISS, _SMALL_NU = 0.05, 0.05  # an excess may hide between two gammas that both lack this share; and its start
+_RIVAL_SHARE = 0.5  # of the best guess, from which an end of the range may hold a second maximum
 
 
 class Strength(NamedTuple):
@@ -75,7 +76,7 @@ def climb_strength(
 def _first_guess(
     series: Series, model: Model, held: Held, gamma: float, work: Work, room: Floats
 ) -> tuple[float, float]:
-    """ln Λ and ν, were all weights equal to the typical one. Without an excess, ln Λ is below 0 by how much is missing."""
+    """ln Λ and ν, were all weights equal. Without an excess, ln Λ is below 0 by the share that is missing."""
     basis = work.derivatives.basis
     fill_basis(model, gamma, basis)
     count = len(held.heights)
@@ -111,7 +112,9 @@ def screened_strength(series: Series, model: Model, held: Held, gammas: Floats) 
     converged = True
     for index in range(len(gammas)):
         guess = guesses[index + 1]
-        if guess > -_NEAR_MISS and guess >= max(guesses[index], guesses[index + 2]):
+        peaks = guess > -_NEAR_MISS and guess >= max(guesses[index], guesses[index + 2])
+        rivals = index in (0, len(gammas) - 1) and guess > _RIVAL_SHARE * guesses.max() > 0
+        if peaks or rivals:
             start = _confined(hill, nus[index] if guess > 0 else _SMALL_NU, gammas[index])
             value, point, reached = _climb(hill, start, -math.inf, work)
             if value > highest:
