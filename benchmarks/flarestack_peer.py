@@ -35,4 +35,14 @@ for turn in map(float, sys.argv[3:]):
         start = time.perf_counter()
         fit = handler.run_trial(data)
         seconds = time.perf_counter() - start
-    print(json.dumps({"ts": float(fit["TS"]), "ns": float(fit["Parameters"]["n_s"]), "seconds": seconds}))
+        # Its term for each source leaves out the events that lie only near other sources. Here that is put back.
+        near = [
+            handler.get_likelihood(name).select_spatially_coincident_data(events, catalogue).sum()
+            for name, events in data.items()
+        ]
+        omitted = sum(near) / sum(map(len, data.values())) * (1 - 1 / len(catalogue))
+        loss = handler.trial_function(data)
+        strengths = np.arange(0, 60, 0.1)
+        mended = [-np.sum(loss([ns])) - 2 * ns * omitted for ns in strengths]
+    found = {"ts": float(fit["TS"]), "ns": float(fit["Parameters"]["n_s"]), "seconds": seconds}
+    print(json.dumps(found | {"mended_ts": abs(max(mended)), "mended_ns": strengths[np.argmax(mended)]}))

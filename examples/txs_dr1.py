@@ -15,7 +15,7 @@ release = sys.argv[1] if len(sys.argv) > 1 else "icetracks-dr1"
 seasons = sys.argv[2] if len(sys.argv) > 2 else "IC86_II-VII"
 data = nuflare.open_dataset(release, seasons, progress=True)
 
-for method in ("em", "global"):
+for method in ("em-published", "global"):
     search = nuflare.FlareSearch(data, "TXS 0506+056", method=method, exclude=[ALERT])
     result = search.fit(trials=1000, progress=True)
     result.report(f"out/txs-{method}")

@@ -150,7 +150,7 @@ def real_stacks():
 
 
 def flarestack():
-    """Ours / flarestack's, for 24 tidal disruptions in the 2010–2012 release; also turned in RA, for excesses."""
+    """Ours / flarestack's / its mended one: 24 tidal disruptions in the 2010–2012 release, also turned in RA."""
     if not (python := os.environ.get("NUFLARE_FLARESTACK_PYTHON")):
         raise Unavailable("set NUFLARE_FLARESTACK_PYTHON to a Python with flarestack 2.4.10 and NumPy 1.23")
     path = real_file("catalogues/TDE_silver_catalogue.npy")
@@ -178,6 +178,9 @@ def flarestack():
             trial = (
                 seconds(partial(fit, trials=51), warm_up=False) - seconds(partial(fit, trials=1), warm_up=False)
             ) / 50
-            pairs = (f"{getattr(ours, name):.2f} / {theirs[name]:.2f}" for name in ("ts", "ns"))
+            pairs = (
+                f"{getattr(ours, name):.2f} / {theirs[name]:.2f} / {theirs['mended_' + name]:.2f}"
+                for name in ("ts", "ns")
+            )
             rows.append(("steady" if steady else "windows", turn, *pairs, f"{theirs['seconds'] / trial:.0f}×"))
     print_table(["Sources", "Turned by", "TS", "ns", "Their fit over our trial"], rows)

@@ -15,7 +15,7 @@ from nuflare.flares.model.series import Model, Series, acceptance_at, fill_basis
 from nuflare.flares.search.newton import Work, climber, new_work
 
 _NEAR_MISS, _SMALL_NU = 0.05, 0.05  # an excess may hide between two gammas that both lack this share; and its start
-_RIVAL_SHARE = 0.5  # of the best guess, from which an end of the range may hold a second maximum
+_RIVAL_SHARE = 0.5  # of the best guess, from which every other gamma is a start too: a second maximum may hide there
 
 
 class Strength(NamedTuple):
@@ -113,7 +113,7 @@ def screened_strength(series: Series, model: Model, held: Held, gammas: Floats) 
     for index in range(len(gammas)):
         guess = guesses[index + 1]
         peaks = guess > -_NEAR_MISS and guess >= max(guesses[index], guesses[index + 2])
-        rivals = index in (0, len(gammas) - 1) and guess > _RIVAL_SHARE * guesses.max() > 0
+        rivals = index % 2 == 0 and guess > _RIVAL_SHARE * guesses.max() > 0
         if peaks or rivals:
             start = _confined(hill, nus[index] if guess > 0 else _SMALL_NU, gammas[index])
             value, point, reached = _climb(hill, start, -math.inf, work)
