@@ -41,8 +41,8 @@ for turn in map(float, sys.argv[3:]):
             for name, events in data.items()
         ]
         omitted = sum(near) / sum(map(len, data.values())) * (1 - 1 / len(catalogue))
-        loss = handler.trial_function(data)
+        statistic = handler.trial_function(data)
         strengths = np.arange(0, 60, 0.1)
-        mended = [-np.sum(loss([ns])) - 2 * ns * omitted for ns in strengths]
+        mended = [np.sum(statistic([ns])) - 2 * ns * omitted for ns in strengths]
     found = {"ts": float(fit["TS"]), "ns": float(fit["Parameters"]["n_s"]), "seconds": seconds}
-    print(json.dumps(found | {"mended_ts": abs(max(mended)), "mended_ns": strengths[np.argmax(mended)]}))
+    print(json.dumps(found | {"mended_ts": max(mended), "mended_ns": strengths[np.argmax(mended)]}))

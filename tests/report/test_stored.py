@@ -23,6 +23,10 @@ def test_results_and_trials(folder):
         "scan": [scan.hotspots[0].ra, scan.sky["ts"].sum()],
         "sensitivity": [needed.thresholds["upper_limit"].events],
     }
+    if (folder / "stack.json").exists():
+        stack = nuflare.load(folder / "stack.json")
+        found["stack"] = [stack.ns, stack.upper_limit.events]
+    assert all(map(repr, (search, scan, needed)))
     for name, expected in json.loads((folder / "expected.json").read_text()).items():
         assert found[name] == pytest.approx(expected, rel=1e-12)
 
@@ -33,3 +37,13 @@ def test_checkpoints(folder, tmp_path, monkeypatch):
     monkeypatch.setattr(KnownList, "trials", lambda *_: pytest.fail("a saved chunk was run again"))
     fit = nuflare.fit_flares(np.arange(20.0) ** 2, sigma_range=(5, 100), trials=10, checkpoint=checkpoint)
     assert fit.significance.trials == 10
+
+
+def test_trials_of_a_constant_rate_do_not_mix_with_a_varying_one(tmp_path):
+    rng = np.random.default_rng(0)
+    table = {"time": rng.random(500), "prob": rng.beta(0.3, 2, 500)}
+    older = {"background": "constant", "steady_part": "counted", "trials": 10, "checkpoint": tmp_path}
+    first = nuflare.fit_table(table, **older)
+    with pytest.raises(nuflare.InputError, match="give --background constant --steady-part counted"):
+        nuflare.fit_table(table, trials=10, checkpoint=tmp_path)
+    assert nuflare.fit_table(table, **older).p_value == first.p_value
