@@ -11,8 +11,6 @@ from pathlib import Path
 import numpy as np
 
 import nuflare
-from benchmarks.simulated_release import write_simulated_release
-from nuflare.releases.download import release_folder
 
 SHARED_DATA = Path(os.environ.get("NUFLARE_TEST_DATA", "../shared/data"))
 WORK = Path(os.environ.get("NUFLARE_BENCH_DIR", "build/benchmarks")).absolute()
@@ -30,6 +28,13 @@ def real_file(name):
     return path
 
 
+def _fetched():
+    # Imported late, since the first release, which also loads this module, has another layout.
+    from nuflare.releases.download import release_folder
+
+    return release_folder("icetracks-dr1")
+
+
 def stand_in_folder(layout="dr1"):
     """A full-size release, under the name that SkyLLH looks for. It is made on first use.
 
@@ -44,13 +49,15 @@ def stand_in_folder(layout="dr1"):
     if tool.exists():
         options = ["--dr1-flare"] if layout == "dr1-flare" else ["--layout", layout]
         subprocess.run([sys.executable, tool, partial, *options], check=True, stdout=subprocess.DEVNULL)
-    elif layout != "dr2" and (fetched := release_folder("icetracks-dr1")).exists():
+    elif layout != "dr2" and (fetched := _fetched()).exists():
         print(f"Using the release in {fetched}.")
         partial.symlink_to(fetched)
     elif layout == "dr1-flare":
         raise Unavailable("it needs the real events; run `nuflare fetch icetracks-dr1`")
     else:
         print("Using a release from nuflare's own simulator.")
+        from benchmarks.simulated_release import write_simulated_release
+
         write_simulated_release(partial, layout)
     partial.rename(folder)
     return folder

@@ -13,7 +13,7 @@ from functools import cache, partial
 import numpy as np
 
 import nuflare
-from benchmarks.common import SECOND, TXS, stand_in
+from benchmarks.common import SECOND, TXS, real_file, stand_in
 from tests.samples import flare_series
 
 CHOICES = {
@@ -85,8 +85,60 @@ for _name in CHOICES | FIXED:
 for _name, _width in {"Gaussian": {"sigma": 20}, "box": {"duration": 50}, "steady": {}}.items():
     CASES[f"injected trials: {_name}"] = partial(search_trials, "global", nuflare.Injection(6, poisson=True, **_width))
 
+
+@cache
+def usual_search(name, dec):
+    return nuflare.FlareSearch(stand_in(), nuflare.Source(TXS.ra, dec), **USUAL[name][0])
+
+
+def usual_trials(name, dec):
+    return [usual_search(name, dec).trials(USUAL[name][1], seed=1, jobs=1).ts.mean()]
+
+
+def skies(count):
+    """Of a strip, at nside 64."""
+    options = {"dec_range": (4, 8), "calibration_trials": 100, "hotspots": 1, "jobs": 1}
+    return [nuflare.scan_sky(stand_in(), 64, trials=count, **options).p_value or 0]
+
+
+def alerts(count):
+    from astropy.table import Table
+
+    return [
+        nuflare.search_catalog(
+            stand_in(), Table.read(real_file("icecube/icecat1.csv"))[::70], trials=count, jobs=1
+        ).p_value
+    ]
+
+
+def example_fits():
+    return [nuflare.fit_flares(*series, sigma_range=(5, 300)).ts for series in example_series() * 20]
+
+
+@cache
+def example_series():
+    from nuflare.paper.examples import example_data, weighted_events
+
+    return [weighted_events(example_data(seed)) for seed in range(10)]
+
+
+# With default settings, and so with each version's own background. The number of trials follows each.
+USUAL = {
+    "default": ({}, 500),
+    "`marginal`": ({"statistic": "marginal"}, 64),
+    "σ from 1 s, `penalised`": ({"sigma_range": (SECOND, 300), "statistic": "penalised"}, 64),
+    "σ from 1 s, `marginal`": ({"sigma_range": (SECOND, 300), "statistic": "marginal"}, 2),
+    "steady": ({"steady": True}, 256),
+    "a window of 1,000 s": ({"box": (55800.3, 55800.3 + 1000 * SECOND)}, 2048),
+}
+WORK = {(name, dec): partial(usual_trials, name, dec) for name in USUAL for dec in (TXS.dec, 40, -40)}
+USUAL_CASES = {f"{name} at {dec:.0f}": work for (name, dec), work in WORK.items()}
+USUAL_CASES |= {f"skies {count}": partial(skies, count) for count in (0, 8)}
+USUAL_CASES |= {f"alerts {count}": partial(alerts, count) for count in (1, 17)}
+USUAL_CASES["example fits"] = example_fits
+
 if __name__ == "__main__":
     for line in sys.stdin:
         start = time.perf_counter()
-        numbers = CASES[line.strip()]()
+        numbers = (CASES | USUAL_CASES)[line.strip()]()
         print(json.dumps({"seconds": time.perf_counter() - start, "numbers": numbers}), flush=True)

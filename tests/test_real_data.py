@@ -153,3 +153,21 @@ def test_a_gamma_ray_burst_as_pulses_on_a_smooth_background(real):
     counts = sum(flare.ns for flare in fit.flares)
     assert counts == pytest.approx(19_400, rel=0.1) and fit.events["probability"][early].sum() < 0.01 * counts
     assert fit.model_check["passed"]
+
+
+def test_a_hot_spot_on_the_pile_up_is_marked(real):
+    listed = [nuflare.Source(0, -89.5, "polar"), nuflare.Source(0, 30, "northern")]
+    result = nuflare.search_catalog(nuflare.open_dataset(real / "icecube/3year"), listed, trials=0)
+    assert {spot.name: spot.on_pile_up for spot in result.hotspots} == {"polar": True, "northern": False}
+    assert "polar pile-up" in repr(result)
+
+
+def test_real_lists_curves_and_maps(real):
+    data = nuflare.open_dataset(real / "icecube/3year")
+    bursts = nuflare.stack_sources(data, real / "catalogues/grbweb_Summary_table.txt", trials=200, signal_trials=0)
+    assert bursts.p_value > 0.01 and all(one["stop"] - one["start"] < 0.3 for one in bursts.sources)
+    assert len(nuflare.stack_sources(data, real / "catalogues/TDE_jetted_catalogue.npy", trials=0).sources) == 3
+    for source, name in ((TXS, "TXS0506_lcr_3days.json"), ("Mrk 421", "Mrk421_lcr_weekly.csv")):
+        assert nuflare.FlareSearch(data, source, light_curve=real / "lightcurves" / name).fit(trials=99).p_value > 0.01
+    found = nuflare.follow_up(data, real / "skymaps/GW190412_PublicationSamples.fits", time=55800.3, trials=0)
+    assert separation(found.ra, found.dec, 218.5, 36.4) < 1

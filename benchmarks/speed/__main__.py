@@ -5,9 +5,12 @@ from benchmarks.speed.brute_force import brute_force
 from benchmarks.speed.headline import headline
 from benchmarks.speed.kernels import kernels
 from benchmarks.speed.rates import rates
-from benchmarks.speed.released import released
+from benchmarks.speed.released import released, searches
 from benchmarks.speed.scaling import scaling, start
 from benchmarks.speed.sky import pixel, sky
 from benchmarks.speed.stacks import stacks
 
-run_parts([headline, released, rates, stacks, scaling, start, kernels, brute_force, pixel, sky], default=["headline"])
+run_parts(
+    [headline, released, searches, rates, stacks, scaling, start, kernels, brute_force, pixel, sky],
+    default=["headline"],
+)

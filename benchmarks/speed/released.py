@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import WORK, print_table
-from benchmarks.released_cases import CASES
+from benchmarks.common import SHARED_DATA, WORK, print_table
+from benchmarks.released_cases import CASES, USUAL
 from benchmarks.speed.timing import one_core, readable
 
 COMMIT = "7c80016"
@@ -62,3 +62,29 @@ def released():
     with one_core(), worker(PYTHONPATH=str(installed_release())) as old, worker() as new:
         rows = (compare(case, old, new) for case in cases)
         print_table(["Case", "Largest difference", "Time of the release", "Our time over that"], rows)
+
+
+def _times(case, old, new):
+    """The medians of both, after a first call that sets up."""
+    return np.median([(old(case)["seconds"], new(case)["seconds"]) for _ in range(4)][1:], axis=0)
+
+
+def searches():
+    """Every kind of trial with default settings, against the first release: ten seasons, one core."""
+    with one_core(), worker(PYTHONPATH=str(installed_release())) as old, worker() as new:
+
+        def rows():
+            for name, (_, count) in USUAL.items():
+                times = [_times(f"{name} at {dec}", old, new) for dec in (6, 40, -40)]
+                yield f"A trial: {name}", readable(times[0][1] / count), *(f"{was / now:.1f}×" for was, now in times)
+            for name, few, many, count in (
+                ("One more sky, Dec 4° to 8°, nside 64", "skies 0", "skies 8", 8),
+                ("Five alerts of IceCat-1, per trial", "alerts 1", "alerts 17", 16),
+            ):
+                if "alerts" not in few or (SHARED_DATA / "icecube/icecat1.csv").exists():
+                    was, now = (_times(many, old, new) - _times(few, old, new)) / count
+                    yield name, readable(now), f"{was / now:.1f}×", "", ""
+            was, now = _times("example fits", old, new) / 200
+            yield "`fit_flares`, 21,000 events", readable(now), f"{was / now:.2f}×", "", ""
+
+        print_table(["Work", "Time", "Speed over the release's", "At Dec 40°", "At Dec −40°"], rows())

@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nuflare.analysis.point_source import PointSource
 from nuflare.analysis.ring import Ring
 from nuflare.analysis.setup import SIGMA_RANGE, Setup
 from nuflare.arrays import Floats, Records, join_records, record
 from nuflare.flares.profiles.box import Box
 from nuflare.tables.source_lists import Region, Target
+from nuflare.trials.engine import Batch
 from nuflare.trials.runner import Runner, Stage, chunks
 from nuflare.trials.significance import Calibration, PValue
 
@@ -18,6 +20,7 @@ BEST = record(ts=float, ra=float, dec=float)
 _ALERT_MARGIN = 5.0  # degrees: a release may reconstruct the alert's direction differently
 # Skies of one chunk: enough to pay for its set-up, and few enough to take only seconds.
 _FEWEST_SKIES, _SKIES_OF_A_POINT, _FITS_OF_A_REGION = 8, 500, 4000
+_SKIES_OF_A_WINDOW = 50_000
 _SCRAMBLE_COST = 3  # of a band's candidates, in fits
 
 
@@ -26,6 +29,7 @@ class Task(NamedTuple):
     step: float
     seed: int
     skies: range | None  # None for the data
+    number: int = 0  # of the target
 
 
 class Row(NamedTuple):
@@ -78,6 +82,13 @@ def best_in_region(setup: Setup, task: Task) -> Records:
     """BEST, for each sky."""
     setup = setup_for(setup, task.target)
     skies = task.skies or [None]
+    if task.skies and task.target.window and not task.target.region:
+        # Sources with windows of their own share next to no events, so each has its own trials, which are far quicker.
+        first = (task.number + 1) << 32
+        batch = Batch(task.seed, range(first + task.skies.start, first + task.skies.stop))
+        best = np.zeros(len(skies), BEST)
+        best["ts"] = PointSource(setup, task.target.source).trials(batch)["ts"]
+        return best
     best = np.full(len(skies), -np.inf, BEST)
     for dec, ras in positions(task.target, task.step):
         ring = Ring(setup, dec)
@@ -97,10 +108,10 @@ def run_catalog(
     observed = join_records(list(runner.map(Stage("sources", BEST), best_in_region, tasks, sizes)))
     tasks = []
     work = []
-    for target, size in zip(targets, sizes, strict=True):
-        most = _SKIES_OF_A_POINT if size == 1 else _FITS_OF_A_REGION // size
+    for number, (target, size) in enumerate(zip(targets, sizes, strict=True)):
+        most = _FITS_OF_A_REGION // size if size > 1 else _SKIES_OF_A_WINDOW if target.window else _SKIES_OF_A_POINT
         for skies in chunks(trials, block=max(min(trials, most), _FEWEST_SKIES)):
-            tasks.append(Task(target, step, seed, skies))
+            tasks.append(Task(target, step, seed, skies, number))
             work.append(len(skies) * (size + _SCRAMBLE_COST))
     scrambled = [best["ts"] for best in runner.map(Stage("trials", BEST), best_in_region, tasks, work)]
     return observed, np.concatenate(scrambled or [np.empty(0)]).reshape(len(targets), trials)

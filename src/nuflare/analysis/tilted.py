@@ -5,7 +5,8 @@ import numpy as np
 from nuflare.analysis.ring import Ring
 from nuflare.arrays import Records
 from nuflare.detector.scrambling import Plan, scramble_near
-from nuflare.detector.tilting import build_slots, scramble_tilted, supply_of, tilt_weights
+from nuflare.detector.slots import build_slots, supply_of, tilt_weights
+from nuflare.detector.tilting import scramble_tilted
 from nuflare.flares.tilt import LANES, UNTILTED, Aim, FixedTilts, FreeTilts, Steps, Supply, Tilt, steps_of, trial_weight
 from nuflare.trials.engine import Batch
 from nuflare.trials.tail import TILTED, Untiltable

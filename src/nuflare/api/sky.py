@@ -143,7 +143,7 @@ def search_catalog(
         setup = _setup(data, {**options, "steady": True}, min(lengths))
         del setup.settings["steady"]
         setup.settings["windows"] = "each source's own"
-        live = [np.diff(np.clip(setup.sample.uptime, *(target.window or ()))).any() for target in targets]
+        live = [bool(np.diff(np.clip(setup.sample.uptime, *(target.window or ()))).any()) for target in targets]
         require(any(live), "no source's window holds live time")
         notes += [f"{live.count(False):,} source(s) without live time were left out."] * (not all(live))
         targets = list(compress(targets, live))

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from nuflare.console import spelled
 from nuflare.errors import printable
+from nuflare.report.limit_listings import decade_listing, joint_listings, needed_listing
+from nuflare.report.listing import EVENT_COLUMNS, Listing, listing_of, model_notes
 from nuflare.report.words import (
-    THRESHOLD_NAMES,
     date_of,
     decimals,
     failed_check,
@@ -20,7 +21,6 @@ from nuflare.report.words import (
 from nuflare.results.flare import Flare
 from nuflare.results.joint import Joint
 from nuflare.results.records import Fit, Hotspot, Result, Sensitivity, Sky
-from nuflare.settings import Settings
 from nuflare.trials.significance import PValue
 from nuflare.units.names import SECONDS_PER_DAY
 from nuflare.units.times import MJD, readable_duration
@@ -28,32 +28,8 @@ from nuflare.units.times import MJD, readable_duration
 SYMBOLS = {"mu": "μ", "sigma": "σ", "gamma": "γ"}
 _LENGTHS = ("sigma", "rise", "decay")
 _WIDTH = 100
-_MOST_SOURCES = 100
 _FEW_EVENTS, _CALIBRATING = 20, 500
 _SHORT_FLARE = 1 / 24  # days, below which widths read better in seconds
-
-
-class _EventColumn(NamedTuple):
-    header: str
-    form: str
-
-
-_EVENT_COLUMNS = {
-    "ra": _EventColumn("RA", ".2f"),
-    "dec": _EventColumn("Dec", ".2f"),
-    "distance": _EventColumn("Distance (°)", ".2f"),
-    "ang_err": _EventColumn("Error (°)", ".2f"),
-    "log_e": _EventColumn("log10 E/GeV", ".2f"),
-    "weight": _EventColumn("S/B", ".3g"),
-    "probability": _EventColumn("P(signal)", ".3f"),
-}
-
-
-class Listing(NamedTuple):
-    title: str
-    headers: list[str]
-    rows: list[list[str]]
-    note: str = ""
 
 
 class _Parameter(NamedTuple):
@@ -107,19 +83,6 @@ def _flare_columns(flares: Sequence[Flare | None], result: Result, durations: bo
     return columns
 
 
-def _listing(title: str, columns: dict[str, list[str]], notes: Sequence[str] = ()) -> Listing:
-    return Listing(title, list(columns), [list(row) for row in zip(*columns.values(), strict=True)], " ".join(notes))
-
-
-def _model_notes(result: Result) -> list[str]:
-    notes = []
-    if background := result.settings.get("background_from", result.settings.get("background")):
-        notes.append(f"Background: {background}.")
-    if result.model_check and result.model_check["passed"]:
-        notes.append(f"The model check passed (p = {result.model_check['p_value']:.2g}).")
-    return notes
-
-
 def _fit_notes(result: Fit) -> list[str]:
     best = result.flares[0]
     notes = []
@@ -139,7 +102,7 @@ def _fit_notes(result: Fit) -> list[str]:
         notes.append(f"{significance.exceedances:,} of {significance.trials:,} trials of that model reach this TS.")
     elif significance:
         notes.append(tail_in_words(significance))
-    return [*filter(None, notes), *_model_notes(result)]
+    return [*filter(None, notes), *model_notes(result)]
 
 
 def _event_listing(result: Fit) -> Listing:
@@ -155,10 +118,10 @@ def _event_listing(result: Fit) -> Listing:
         ]
     elif unit == MJD:
         columns["Date"] = [date_of(event["time"], width / 10, result) for event in events]
-    for name, column in _EVENT_COLUMNS.items():
+    for name, column in EVENT_COLUMNS.items():
         if name in result.events:
             columns[column.header] = [format(event[name], column.form) for event in events]
-    return _listing("Events most likely to be signal", columns)
+    return listing_of("Events most likely to be signal", columns)
 
 
 def _scientific(flare: Flare, name: str) -> str:
@@ -188,7 +151,10 @@ def _fit_listings(result: Fit) -> list[Listing]:
         columns["Fluence at 1 TeV (1/GeV cm²)"] = [_scientific(flare, "fluence") for flare in flares]
     if len(flares) == 1:
         columns = {"Parameter": list(columns), "Value": [cells[0] for cells in columns.values()]}
-    return [_listing("Best fit" if len(flares) == 1 else "Flares", columns, _fit_notes(result)), _event_listing(result)]
+    return [
+        listing_of("Best fit" if len(flares) == 1 else "Flares", columns, _fit_notes(result)),
+        _event_listing(result),
+    ]
 
 
 def _sky_listings(result: Sky) -> list[Listing]:
@@ -214,103 +180,18 @@ def _sky_listings(result: Sky) -> list[Listing]:
         notes.append(
             f"Binomial test: the best {test['sources']} give {test['local_p_value']:.2g}; post-trial {post_trial}."
         )
-    return [_listing("Sources" if result.kind == "catalog" else "Hot spots", columns, notes + _model_notes(result))]
-
-
-def _needed_listing(result: Sensitivity | Joint) -> Listing:
-    thresholds = result.thresholds.values()
-    columns = {
-        "": [THRESHOLD_NAMES[name] + "*" * needed.extrapolated for name, needed in result.thresholds.items()],
-        "Events": [f"{needed.events:.2f} ± {needed.events_error:.2f}" for needed in thresholds],
-        "Fluence at 1 TeV (1/GeV cm²)": [
-            "–" if needed.fluence is None else f"{needed.fluence:.2e} ± {needed.fluence_error:.0e}"
-            for needed in thresholds
-        ],
-        "TS to pass": [f"{needed.ts:.2f}" for needed in thresholds],
-    }
-    if all(needed.fluence is not None for needed in thresholds):
-        columns["E² dN/dE (GeV/cm²)"] = [f"{needed.e2_fluence:.2e}" for needed in thresholds]
-    if all(needed.flux is not None for needed in thresholds):
-        columns["Flux (1/GeV cm² s)"] = [f"{needed.flux:.2e}" for needed in thresholds]
-        columns["E² dN/dE (GeV/cm² s)"] = [f"{needed.e2_flux:.2e}" for needed in thresholds]
-    notes = ["* beyond the reach of counting, from tilted trials."] * any(one.extrapolated for one in thresholds)
-    return _listing("Signal needed", columns, [*notes, *_assumed(result.assumed), *_model_notes(result)])
-
-
-def _assumed(assumed: Settings) -> list[str]:
-    if not assumed:
-        return []
-    if not assumed["energy_range"]:
-        return [f"The signal is {assumed['profile']}."]
-    low, high = (
-        f"{energy / 1000:,.3g} TeV" if energy < 1e6 else f"{energy / 1e6:.3g} PeV" for energy in assumed["energy_range"]
-    )
-    return [
-        f"The signal is {assumed['profile']}, with the spectrum E^−{assumed['gamma']:g}; 90% of its events lie between "
-        f"{low} and {high}. Fluxes are of muon neutrinos and antineutrinos together, at 1 TeV."
-    ]
-
-
-def _decade_listing(decades: list[Settings]) -> Listing:
-    name, unit = ("e2_flux", "GeV/cm² s") if decades[0]["e2_flux"] else ("e2_fluence", "GeV/cm²")
-    columns = {
-        "Energy (GeV)": ["{:.0e} to {:.0e}".format(*decade["energy_range"]) for decade in decades],
-        "Events": [f"{decade['events']:.1f} ± {decade['events_error']:.1f}" for decade in decades],
-        f"E² dN/dE ({unit})": [f"{decade[name]:.2e}" for decade in decades],
-    }
-    return _listing("Sensitivity by decade", columns, ["For E^−2 within each decade, and nothing outside."])
-
-
-def _with_ends(result: Joint, name: str, form: str) -> str:
-    value = getattr(result, name)
-    low, high = result.intervals.get(name, (None, None))
-    return format(value, form) + ("" if low is None else f" +{high - value:{form}} −{value - low:{form}}")
-
-
-def _joint_listings(result: Joint) -> list[Listing]:
-    rows = {"ns": _with_ends(result, "ns", ".2f"), "TS": f"{result.ts:.2f}"}
-    if result.ns and result.gamma is not None:
-        rows |= {
-            "γ": _with_ends(result, "gamma", ".2f"),
-            "Fluence at 1 TeV (1/GeV cm²)": _with_ends(result, "fluence", ".1e"),
-        }
-    notes = ["Intervals are 68% profile likelihood.", tail_in_words(result.significance) if result.significance else ""]
-    notes += [] if result.thresholds else _model_notes(result)
-    found = [_listing("Best fit", {"Parameter": list(rows), "Value": list(rows.values())}, list(filter(None, notes)))]
-    if result.thresholds:
-        found.append(_needed_listing(result))
-    if sources := result.sources[:_MOST_SOURCES]:
-        forms = {
-            "Name": ("name", ""),
-            "RA": ("ra", ".2f"),
-            "Dec": ("dec", ".2f"),
-            "Expected share": ("share", ".2%"),
-            "ns": ("ns", ".2f"),
-        }
-        columns = {header: [format(source[name], form) for source in sources] for header, (name, form) in forms.items()}
-        found.append(_listing("Sources that contribute most", columns))
-    if events := result.top_events():
-        columns = {"Time (MJD)": [f"{event['time']:.6f}" for event in events]}
-        if "time" in result.settings:
-            columns["s from the time"] = [
-                f"{(event['time'] - result.settings['time']) * SECONDS_PER_DAY:.1f}" for event in events
-            ]
-        for name, column in _EVENT_COLUMNS.items():
-            if name in result.events and name != "weight":
-                columns[column.header] = [format(event[name], column.form) for event in events]
-        found.append(_listing("Events that weigh most", columns))
-    return found
+    return [listing_of("Sources" if result.kind == "catalog" else "Hot spots", columns, notes + model_notes(result))]
 
 
 def listings(result: Result) -> list[Listing]:
     if isinstance(result, Joint):
-        return _joint_listings(result)
+        return joint_listings(result)
     if isinstance(result, Fit):
         return _fit_listings(result)
     if isinstance(result, Sky):
         return _sky_listings(result)
     assert isinstance(result, Sensitivity)
-    return [_needed_listing(result), *([_decade_listing(result.by_decade)] if result.by_decade else [])]
+    return [needed_listing(result), *([decade_listing(result.by_decade)] if result.by_decade else [])]
 
 
 def as_text(result: Result, encoding: str | None = None, most_rows: int = 10) -> str:

@@ -125,7 +125,9 @@ def next_step(result: Result) -> str:
     found = bool(result.flares and result.flares[0].ns)
     if found and result.significance is None:
         return "For its p-value, give --trials 1000 (in Python, trials=1000)."
-    if result.kind == "search" and (not found or (result.p_value or 0) > _NO_DETECTION):
+    counted = result.significance
+    undetected = counted and not counted.is_limit and (counted.tail_estimate or counted.value) > _NO_DETECTION
+    if result.kind == "search" and (not found or undetected):
         free = "method" in result.settings
         return (
             "For an upper limit, run `nuflare sensitivity` with the same options" + " and --inject-sigma" * free + "."
