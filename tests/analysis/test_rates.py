@@ -13,6 +13,8 @@ from samples import live_times
 from scipy.stats import ks_2samp
 
 import nuflare
+from nuflare.analysis.ring import Ring
+from nuflare.flares.fitter import shared_grids
 from nuflare.flares.model import reference
 from nuflare.trials.engine import Batch
 
@@ -180,3 +182,20 @@ def test_the_shortcuts_change_no_distribution(sky, fixed):
     assert quick.ring.summaries(ras)["ts"] == pytest.approx(plain.ring.summaries(ras)["ts"], abs=1e-3)
     first, second = (point.trials(Batch(seed, range(2000)))["ts"] for seed, point in enumerate((quick, plain)))
     assert ks_2samp(first, second).pvalue > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("hypothesis", "tolerance"),
+    [
+        ({"statistic": "marginal"}, 0.2),
+        ({"statistic": "penalised", "sigma_range": ("1s", 100)}, 1e-3),
+        ({"sigma_range": ("1s", 100)}, 1e-3),
+    ],
+)
+def test_the_shortcuts_keep_the_statistic(sky, hypothesis, tolerance):
+    data = seasonal(sky, 0)
+    quick = nuflare.FlareSearch(data, nuflare.Source(0, 10), **hypothesis)._point.ring
+    slow = replace(quick.setup.hypothesis, shortcuts=False)
+    plain = Ring(replace(quick.setup, hypothesis=slow, grids=shared_grids(quick.setup.sample.exposure, slow)), 10)
+    ras = np.arange(0.0, 360, 3)
+    assert quick.summaries(ras)["ts"] == pytest.approx(plain.summaries(ras)["ts"], abs=tolerance)

@@ -21,7 +21,8 @@ from nuflare.trials.significance import Calibration, PValue
 from nuflare.trials.tail import TILTED, Estimate, Tail, Untiltable
 
 _SPOT_EFFORT = 100_000  # as if its trials were that slow, so that each of many spots gets its level from a fit to 300
-_MOST_TILTED = 2000  # for each position, which gives its p-value to about 20%
+# Tilted trials for each of the few best positions, and for each other one. They give a p-value to about 20% and 40%.
+_FOR_THE_BEST, _BEST, _FOR_THE_REST = 2000, 5, 500
 
 
 class Tilting(NamedTuple):
@@ -90,9 +91,12 @@ def with_local_p_values(runner: Runner[Setup], places: Sequence[Place], seed: in
     """Counted; or where that runs out, from tilted trials at the position itself."""
     estimates = [Estimate()] * len(places)
     tasks = {}
-    for number, place in enumerate(places):
+    rarities = [float(place.calibration.rank(np.array([place.spot.ts]))[0]) for place in places]
+    for rank, number in enumerate(np.argsort(rarities, kind="stable").tolist()):
+        place = places[number]
         counted = _counted(place)
-        if not (count := min(Effort(counted.trials, seed).tilted_trials(counted.exceedances), _MOST_TILTED)):
+        most = _FOR_THE_BEST if rank < _BEST else _FOR_THE_REST
+        if not (count := min(Effort(counted.trials, seed).tilted_trials(counted.exceedances), most)):
             continue
         if reason := place.untiltable or distrust(place.spot.model_check):
             estimates[number] = Estimate(withheld=reason)

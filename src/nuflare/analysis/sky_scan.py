@@ -14,7 +14,7 @@ from nuflare.arrays import Columns, Floats, Ints, Records, join_records, record
 from nuflare.detector.sky import Cone, Source, separation
 from nuflare.errors import MAX_NSIDE, check_limit, require
 from nuflare.flares.tilt import Aim
-from nuflare.trials.engine import FIRST_TILTED, Batch
+from nuflare.trials.engine import FIRST_TILTED, Batch, Effort
 from nuflare.trials.runner import Runner, Stage, chunks
 from nuflare.trials.significance import Calibration, PValue
 from nuflare.trials.tail import TILTED, Tail
@@ -27,7 +27,7 @@ _FINEST_STEP = 0.03  # degrees; a tenth of the best events' errors
 _WIDEST_RA_STEP = 72.0  # five such steps go round a pole
 _SKIES_PER_CHUNK = 8
 _RAREST_PIXEL = 1e-6
-_PLAIN_PER_TILTED, _FEWEST_TILTED = 5, 200  # enough to colour a map; the listed spots get their own
+_PLAIN_PER_TILTED, _FEWEST_TILTED = 7, 200  # enough to colour a map; the listed spots get their own
 _STATISTIC = record(ts=float)
 _POSITION = record(ra=float, dec=float)
 _MAPPED = ("ts", "ns", "mu", "sigma", "gamma")
@@ -132,6 +132,7 @@ def calibrate(runner: Runner[Setup], rings: list[PixelRing], per_zone: int, seed
 def with_tails(runner: Runner[Setup], rings: list[PixelRing], zones: dict[int, Calibration], seed: int) -> None:
     """Adds tilted trials at the middle ring of each zone, aimed at the rarest pixel that a sky would have."""
     tasks = []
+    zones = {zone: one for zone, one in zones.items() if Effort(len(one.sorted), seed).tilted_trials(exceedances=0)}
     for zone, calibration in zones.items():
         own = [ring for ring in rings if ring.zone == zone]
         middle = own[len(own) // 2]

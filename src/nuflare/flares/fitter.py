@@ -59,6 +59,8 @@ def grids_for(hypothesis: Hypothesis, span: float) -> Grids:
     low, high = hypothesis.sigma_range
     high = max(low, min(high, _FLAT_SPANS * span))
     average = make_grid(low, high, fineness=2) if hypothesis.statistic == "marginal" else None
+    if hypothesis.shortcuts:
+        return Grids(make_grid(low, high)._replace(shortcuts=True), average and average._replace(shortcuts=True))
     return Grids(make_grid(low, high), average)
 
 

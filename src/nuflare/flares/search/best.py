@@ -10,7 +10,7 @@ from nuflare.compiled.decorators import allocating, inner, kernel
 from nuflare.compiled.helpers import FALSE, TRUE, ZERO
 from nuflare.flares.model.gaussian import Point
 from nuflare.flares.model.series import Model, Series, acceptance_at, fill_basis, fill_weights, new_basis
-from nuflare.flares.search.climb import Hill, Summit, climb, confined, corners, summit_of
+from nuflare.flares.search.climb import Hill, Summit, climb, confined, corners, height_nearby, summit_of
 from nuflare.flares.search.grid import Grid
 from nuflare.flares.search.listing import AVERAGED_BELOW, CELL, Tally, Task, margin
 from nuflare.flares.search.newton import Work, new_work
@@ -19,6 +19,7 @@ from nuflare.flares.search.scan import scan
 _GAMMA_PLACES = (0.1, 0.28, 0.52, 0.85)  # within the range; closer where spectra are hard and differ most
 _MOST_CELLS = 1024
 _MOST_REFITTED = 100  # cells of the average
+_FULLY_REFITTED, _ESTIMATED = 3, 20  # of those, with shortcuts; the rest are taken to gain as the estimated ones do
 # A cell this close to a summit, which is less than one step of the grid, would lead there again.
 _SAME_TIME = 0.5  # σ
 _SAME_WIDTH = (0.75, 1.33)
@@ -96,18 +97,25 @@ def _best_summit(hill: Hill, cells: Records, listed: int, work: Work, summits: R
 
 
 @inner
-def _log_average(hill: Hill, cells: Records, tally: Tally, work: Work) -> float:
+def _log_average(hill: Hill, cells: Records, tally: Tally, work: Work, shortcuts: bool) -> float:
     """ln of Λ averaged over the grid, with ν and gamma fitted exactly in the cells that weigh most."""
     area = tally.area
     unit = tally.best  # the area is counted in units of exp(unit)
-    for _ in range(min(tally.listed, _MOST_REFITTED)):
+    gains = 0.0  # of the estimated cells over their scores
+    for rank in range(min(tally.listed, _MOST_REFITTED)):
         start, score, share = take_best(cells, tally.listed)
         if score < tally.best - AVERAGED_BELOW:
             break
         low = Point(hill.low.nu, start.mu, start.sigma, hill.low.gamma)
         high = Point(hill.high.nu, start.mu, start.sigma, hill.high.gamma)
         held = Hill(hill.series, hill.model, low, high, hill.penalty)
-        exact = climb(held, confined(held, start), -math.inf, work)[0]
+        if not shortcuts or rank < _FULLY_REFITTED:
+            exact = climb(held, confined(held, start), -math.inf, work)[0]
+        elif rank < _FULLY_REFITTED + _ESTIMATED:
+            exact = height_nearby(held, confined(held, start), work)
+            gains += exact - score
+        else:
+            exact = score + gains / _ESTIMATED
         if exact > unit:
             area *= math.exp(unit - exact)
             unit = exact
@@ -146,4 +154,4 @@ def log_average(series: Series, model: Model, grid: Grid, sigma_range: tuple[flo
     low, high = corners(series, model, sigma_range)
     hill = Hill(series, model, low, high, 1.0)  # with that penalty, cells rank by their share of the average
     cells, tally = list_cells(series, model, grid, hill.penalty, TRUE, 0.0)
-    return _log_average(hill, cells, tally, new_work())
+    return _log_average(hill, cells, tally, new_work(), grid.shortcuts)

@@ -12,8 +12,9 @@ from nuflare.flares.model.exposure import nearest_allowed, offset_from_live
 from nuflare.flares.model.gaussian import CENTRE, WIDTH, Point, log_ratio
 from nuflare.flares.model.likelihood import COORDINATES, INDEX, NU_CEILING, NU_FLOOR, STRENGTH
 from nuflare.flares.model.series import Model, Series
-from nuflare.flares.search.newton import Work, climber, new_work
+from nuflare.flares.search.newton import Work, climber, expected_gain, new_work
 
+_CLOSE = 0.3  # of ln Λ, within which a parabola gives the maximum to a tenth of that
 _DEEPEST = 0.9999  # σ into a gap, which is 1 but for rounding
 
 
@@ -110,6 +111,14 @@ def _move(hill: Hill, anchor: Point, step: Floats, share: float) -> Point:
 
 
 climb = climber(_evaluate, _move)
+
+
+@inner
+def height_nearby(hill: Hill, point: Point, work: Work) -> float:
+    """Of the nearest maximum: from one evaluation if it is close, and else by climbing."""
+    value = _evaluate(hill, point, work)
+    gain = expected_gain(work)
+    return value + gain if gain < _CLOSE else climb(hill, point, -math.inf, work)[0]
 
 
 @inner

@@ -31,6 +31,7 @@ class Grid(NamedTuple):
     priors: Floats  # each level's share of a prior that is flat in ln σ
     first_cell: Ints  # each level's place in the table, or -1 where its cells are described on demand
     table: Cells
+    shortcuts: bool = False  # as in Hypothesis
 
 
 class Level(NamedTuple):
@@ -52,7 +53,7 @@ def make_grid(sigma_min: float, sigma_max: float, fineness: int = 1) -> Grid:
     widths = _CELL_WIDTH / fineness * sigma_min * 2.0**octaves
     spans = np.diff(np.log(sigmas), prepend=math.log(sigmas[0]), append=math.log(sigma_max))
     priors = (spans[1:] + spans[:-1]) / (2 * spans.sum()) if steps else np.ones(1)
-    return Grid(sigmas, widths, priors, np.full(steps + 1, -1), _NO_TABLE)
+    return Grid(sigmas, widths, priors, np.full(steps + 1, -1), _NO_TABLE, False)
 
 
 def tabulated(grid: Grid, exposure: Exposure) -> Grid:

@@ -110,6 +110,12 @@ def _choose_step(work: Work) -> tuple[float, bool]:
     return gain, damping == 0
 
 
+@inner
+def expected_gain(work: Work) -> float:
+    """Of one step from the point that was last evaluated."""
+    return _choose_step(work)[0]
+
+
 class _HasStrength(Protocol):
     @property
     def nu(self) -> float: ...

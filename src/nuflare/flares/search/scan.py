@@ -22,6 +22,7 @@ from nuflare.flares.search.scores import SCRATCH, Scores, score_cells
 
 _NARROW_BELOW = 4  # events per σ
 _FEWEST_NARROW_LEVELS = 4  # from which it pays to look for boxes first
+_FIRST_GROUP = 6  # levels
 _CELLS_PER_EVENT, _CHEAP_CELLS = 4, 64  # up to which it is faster to score all cells than to look for clusters
 _MOST_PER_BIN = 256  # sums in single precision stay accurate if they start from few events each
 _CLUSTER_GAP = 5  # σ, across which two events cannot both matter to one flare
@@ -133,6 +134,23 @@ def _score_narrow_levels(scan: _Scan, narrow: int, times: Floats, weights: Float
 
 
 @allocating
+def _score_penalised_levels(scan: _Scan, narrow: int, times: Floats, weights: Floats, tally: Tally) -> Tally:
+    """In groups, from wide to narrow. Each needs a better box than the last, so few events remain."""
+    high = narrow
+    size = _FIRST_GROUP
+    while high > 0:
+        low = max(high - size, ZERO)
+        sigmas = scan.grid.sigmas[low:high]
+        floor = sparse.BOX_SHARE * (tally.best - scan.task.penalty * math.log(sigmas[-1]))
+        chosen, _ = sparse.in_good_boxes(times, weights, scan.exposure, scan.task.acceptance, sigmas, floor)
+        kept_times, kept_weights = sparse.subset(times, weights, chosen)
+        tally = _score_clusters(scan, low, high, kept_times, kept_weights, tally)
+        high = low
+        size *= 2
+    return tally
+
+
+@allocating
 def scan(times: Floats, weights: Floats, exposure: Exposure, grid: Grid, task: Task, found: Records) -> Tally:
     """Fill `found` with starts for the climb. `weights` is [gamma, event]."""
     tally = Tally(ZERO, -math.inf, -math.inf, 0.0)
@@ -161,6 +179,8 @@ def scan(times: Floats, weights: Floats, exposure: Exposure, grid: Grid, task: T
     tally = _score_clusters(state, narrow, whole, times, weights, tally)
     if whole < levels:
         tally = _score_whole_levels(state, whole, times, weights, tally)
-    if narrow:
+    if narrow and task.penalty and grid.shortcuts:
+        tally = _score_penalised_levels(state, narrow, times, weights, tally)
+    elif narrow:
         tally = _score_narrow_levels(state, narrow, times, weights, tally)
     return tally
