@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nuflare
-from nuflare.flares.hypothesis import METHODS
+
+METHODS = ("global", "em", "brute-force")  # that lists take
 
 TIMES = np.linspace(1, 99, 50)
 

@@ -110,3 +110,14 @@ def with_local_p_values(runner: Runner[Setup], places: Sequence[Place], seed: in
         assert task.batch.aim
         estimates[number] = estimate_at(Tail(tilted), task.batch.aim, places[number].spot.ts, _counted(places[number]))
     return list(map(_with_p_value, places, estimates))
+
+
+def best_first(spots: Sequence[Hotspot], calibrations: Sequence[Calibration]) -> list[Hotspot]:
+    """By p-value. One that is only a limit must not put its spot behind those that are less extreme."""
+
+    def order(pair: tuple[Hotspot, Calibration]) -> tuple[float, float]:
+        spot, calibration = pair
+        p = spot.p_value or 1.0
+        return min(p, float(calibration.rank(np.array([spot.ts]))[0])) if spot.p_value_is_limit else p, -spot.ts
+
+    return [spot for spot, _ in sorted(zip(spots, calibrations, strict=True), key=order)]

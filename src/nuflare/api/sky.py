@@ -10,7 +10,7 @@ from typing import TypedDict, Unpack
 import numpy as np
 
 from nuflare.analysis import catalog, sky_scan
-from nuflare.analysis.local import Place, hotspot_at, with_further_flares, with_local_p_values
+from nuflare.analysis.local import Place, best_first, hotspot_at, with_further_flares, with_local_p_values
 from nuflare.analysis.point_source import coverage_notes
 from nuflare.analysis.setup import Question, Setup, make_setup
 from nuflare.api.results import SkyResult
@@ -60,10 +60,6 @@ def _setup(data: Dataset, options: Choices, shortest_window: float = math.inf) -
         setup = replace(setup, hypothesis=setup.hypothesis.with_one_flare())
     _ = setup.sample.backgrounds  # once here, and not in every thread or worker
     return setup
-
-
-def _rank(spot: Hotspot) -> tuple[float, float]:
-    return spot.p_value or 1.0, -spot.ts
 
 
 def _result(kind: str, data: Dataset, setup: Setup, job: Settings, spots: list[Hotspot], notes: list[str]) -> SkyResult:
@@ -184,7 +180,9 @@ def search_catalog(
         setups = (catalog.setup_for(setup, target) for target in targets)
         hotspots = list(map(with_further_flares, setups, hotspots, repeat(Execution(jobs, client))))
     inputs = {str(sources): File(Path(sources)).checksum()} if isinstance(sources, str | os.PathLike) else {}
-    result = _result("catalog", data, setup, job, sorted(hotspots, key=_rank), notes)
+    by_ts = sorted(hotspots, key=lambda spot: -spot.ts)
+    ordered = best_first(hotspots, [place.calibration for place in places]) if trials else by_ts
+    result = _result("catalog", data, setup, job, ordered, notes)
     result.inputs |= inputs
     if trials:
         tests = catalog.list_tests(observed["ts"], scrambled)
@@ -282,10 +280,11 @@ def scan_sky(
         places = [
             Place(hotspot_at(setup, place), zones[spot.zone]) for spot, place in zip(coarse, refined, strict=True)
         ]
-        spots = with_local_p_values(runner, sky_scan.distinct(places, nside), seed)
+        places = sky_scan.distinct(places, nside)
+        spots = best_first(with_local_p_values(runner, places, seed), [place.calibration for place in places])
     if options.get("flares") == "auto":
         spots = [with_further_flares(setup, spot, Execution(jobs, client)) for spot in spots]
-    result = _result("scan", data, setup, job, sorted(spots, key=_rank), notes)
+    result = _result("scan", data, setup, job, spots, notes)
     result.sky = sky
     result.significance = significance
     return result
