@@ -3,10 +3,16 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 Progress = bool
 _LOG_SECONDS = 30
 _FIRST_ESTIMATE, _LONG = 4.0, 60.0  # seconds after which a stage's time is estimated, and from which it is announced
+
+
+class _Step(NamedTuple):
+    time: float
+    completed: float
 
 
 @contextmanager
@@ -19,7 +25,8 @@ def progress_bar(show: Progress, label: str, total: int, done: int = 0) -> Itera
     from rich.console import Console
 
     console = Console(stderr=True)
-    begun = last_line = time.monotonic()
+    last_line = time.monotonic()
+    first_step: _Step | None = None
     announced = False
     columns = (
         progress.TextColumn("{task.description}", markup=False),
@@ -32,11 +39,13 @@ def progress_bar(show: Progress, label: str, total: int, done: int = 0) -> Itera
         task = bar.add_task(label, total=total or None, completed=done)
 
         def advance(amount: int) -> None:
-            nonlocal last_line, announced
+            nonlocal last_line, first_step, announced
             bar.advance(task, amount)
             state = bar.tasks[0]
-            elapsed = time.monotonic() - begun
-            whole = elapsed * (total - done) / max(state.completed - done, 1)
+            # The pace is taken after the first step, which may include compiling.
+            first_step = first_step or _Step(time.monotonic(), state.completed)
+            elapsed = time.monotonic() - first_step.time
+            whole = elapsed * (total - done) / max(state.completed - first_step.completed, 1)
             if not announced and elapsed > _FIRST_ESTIMATE and whole > _LONG:
                 announced = True
                 length = f"{whole / 60:.0f} min" if whole < 5400 else f"{whole / 3600:.1f} hours"

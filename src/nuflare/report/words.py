@@ -148,7 +148,7 @@ def subject(result: Result) -> str:
 
 
 def _sky_sentence(result: Sky) -> str:
-    if not result.hotspots or not result.hotspots[0].flares:
+    if not result.hotspots or not any(flare.ns for flare in result.hotspots[0].flares):
         return "No position has an excess over background."
     best = result.hotspots[0]
     found = f"{place(best.name, best.ra, best.dec)}, with {_flare_phrase(best.flares[0], result)}"

@@ -134,7 +134,7 @@ class Engine(Runner[Experiment]):
         """Raises Untiltable."""
         parts = chunks(count, FIRST_TILTED, min(self.shared.block, BLOCK))
         batches = [Batch(seed, part, aim=aim) for part in parts]
-        stage = Stage(f"tilted-{count}-{aim.statistic:.2f}", TILTED)
+        stage = Stage(f"tilted-{count}-{aim.statistic:.2f}", TILTED, label="tilted trials")
         return join_records(list(self.map(stage, run_tilted, batches, list(map(len, parts)))))
 
     def _noted(self, chunk: Records) -> Floats:

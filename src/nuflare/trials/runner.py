@@ -71,8 +71,9 @@ def chunks(count: int, first: int = 0, block: int = BLOCK) -> list[range]:
 
 
 class Stage(NamedTuple):
-    name: str  # in progress bars and checkpoints
+    name: str  # in checkpoints
     dtype: np.dtype[np.void]  # of what its tasks return
+    label: str = ""  # in progress bars, if not the name
 
 
 class Runner(ExitStack, Generic[_Shared]):
@@ -107,7 +108,9 @@ class Runner(ExitStack, Generic[_Shared]):
             _log.info("Resuming %s: %d of %d chunks were saved.", stage.name, len(done), len(tasks))
         waiting = deque(index for index in range(len(tasks)) if index not in done)
         running: deque[Future[Records]] = deque()
-        with progress_bar(self.progress, stage.name, sum(sizes), sum(sizes[index] for index in done)) as advance:
+        with progress_bar(
+            self.progress, stage.label or stage.name, sum(sizes), sum(sizes[index] for index in done)
+        ) as advance:
             for index, task in enumerate(tasks):
                 while waiting and len(running) < self.queued:
                     running.append(self.submit(function, tasks[waiting.popleft()]))

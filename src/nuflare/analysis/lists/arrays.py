@@ -46,6 +46,12 @@ def refuse_strays(times: Floats, uptime: Floats) -> None:
         raise InputError(f"{(~live).sum()} event(s) lie outside the uptime, first times[{index}] = {times[index]}")
 
 
+def _count_live(sorted_times: Floats, uptime: Floats) -> int:
+    """With one search for each interval, instead of one for each event."""
+    starts, stops = uptime.T
+    return int((sorted_times.searchsorted(stops, "right") - sorted_times.searchsorted(starts)).sum())
+
+
 def constant_list(
     events: Copied, uptime: Floats | None, n_total: float | None, limits: SigmaLimits, hypothesis: Hypothesis
 ) -> KnownList:
@@ -62,7 +68,8 @@ def constant_list(
         require(first < last, "the events span no time, so the background rate is unknown; give the uptime")
         timeline = Timeline(first, unbroken_exposure(last - first))
         return KnownList(times, weights, np.array([[first, last]]), timeline, fitter, ends_on_events=True)
-    refuse_strays(events.times, uptime)
+    if _count_live(times, uptime) < len(times):
+        refuse_strays(events.times, uptime)
     origin = float(uptime[0, 0])
     level = Curve.level(uptime - origin)
     timeline = Timeline(origin, build_exposure([level]), Rates(level, level))
