@@ -124,7 +124,7 @@ def example_series():
 
 # With default settings, and so with each version's own background. The number of trials follows each.
 USUAL = {
-    "default": ({}, 500),
+    "default": ({}, 128),
     "`marginal`": ({"statistic": "marginal"}, 64),
     "σ from 1 s, `penalised`": ({"sigma_range": (SECOND, 300), "statistic": "penalised"}, 64),
     "σ from 1 s, `marginal`": ({"sigma_range": (SECOND, 300), "statistic": "marginal"}, 2),

@@ -15,7 +15,6 @@ from benchmarks.speed.timing import one_core, readable
 
 COMMIT = "7c80016"
 SECONDS_PER_CASE = 2.0
-FEWEST_ROUNDS = 5
 
 
 def installed_release():
@@ -47,12 +46,16 @@ def largest_difference(old, new):
     return np.max(np.abs(np.subtract(old, new)) / np.maximum(np.abs(old), 1))
 
 
+def _rounds(case, old, new, fewest):
+    rounds = []
+    while len(rounds) < fewest or np.sum(rounds) < SECONDS_PER_CASE:
+        rounds.append((old(case)["seconds"], new(case)["seconds"]))
+    return rounds
+
+
 def compare(case, old, new):
     difference = largest_difference(old(case)["numbers"], new(case)["numbers"])
-    rounds = []
-    while len(rounds) < FEWEST_ROUNDS or np.sum(rounds) < SECONDS_PER_CASE:
-        rounds.append((old(case)["seconds"], new(case)["seconds"]))
-    before, after = np.transpose(rounds)
+    before, after = np.transpose(_rounds(case, old, new, fewest=5))
     return case, f"{difference:.0e}", readable(np.median(before)), f"{np.median(after / before):.2f}"
 
 
@@ -66,7 +69,8 @@ def released():
 
 def _times(case, old, new):
     """The medians of both, after a first call that sets up."""
-    return np.median([(old(case)["seconds"], new(case)["seconds"]) for _ in range(4)][1:], axis=0)
+    old(case), new(case)
+    return np.median(_rounds(case, old, new, fewest=3), axis=0)
 
 
 def searches():

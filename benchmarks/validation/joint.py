@@ -91,6 +91,15 @@ def joint_recovery():
         ["Search", "ns / 20"],
         [(kind, f"{own.mean():.3f} ± {own.std() / 200**0.5:.3f}") for kind, own in ratios.items()],
     )
+    flare = nuflare.Injection(20, mu=LIVE + 7, duration=14)
+    alone = {
+        model: nuflare.FlareSearch(stand_in("IC40"), nuflare.Source(150, 30), box=(LIVE, LIVE + 14), psf_model=model)
+        for model in ("rayleigh", "table")
+    }
+    print_table(
+        ["`search` at the map's centre", "ns / 20"],
+        [(model, f"{search.trials(1000, injection=flare).ns.mean() / 20:.3f}") for model, search in alone.items()],
+    )
     offsets = in_processes(_found_within, 200)
     print_table(
         ["Within 1.5σ (Gaussian: 68%)", "Within 3σ (99%)"], [[f"{np.mean(offsets < n):.0%}" for n in (1.51, 3.03)]]

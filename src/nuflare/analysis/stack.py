@@ -16,6 +16,7 @@ from nuflare.detector.band import LIGHTEST
 from nuflare.detector.events import Events
 from nuflare.detector.field import FIELD_EVENT, Pool, build_pool, field_events, scramble_windows
 from nuflare.detector.injection import central_energies, sampler_for
+from nuflare.detector.near_sources import Neighbours, chances_to_land_near, scramble_near_sources, sorted_by_chance
 from nuflare.detector.response import Smeared
 from nuflare.detector.sky import displace, separation, unit_vectors
 from nuflare.detector.stacking import SOURCE, Stacked, build_tables, mark_sources_in_reach, summed_weights, table_decs
@@ -34,6 +35,8 @@ from nuflare.trials.engine import Batch
 LARGEST_ERROR = 30.0  # degrees; beyond, a position says next to nothing
 _NARROWEST_SEARCH = 5.0  # days; a longer window keeps the events that a search for such flares would
 _EVENTS_PER_CHUNK = 2_000_000
+_SHORT_WINDOWS = 0.02  # of the span; one source's neighbourhood takes about that share of its events
+_THINNED_SHARE = 0.7  # of the events in the windows; drawing more than that by place saves nothing
 _FAINTEST = 1e-300
 
 
@@ -156,9 +159,12 @@ class Stack:
         raise NotImplementedError("a stack has only its own hypothesis")
 
     @property
+    def _share_in_windows(self) -> float:
+        return min(float(np.diff(self.windows).sum()) / self.setup.sample.exposure.span, 1.0)
+
+    @property
     def block(self) -> int:
-        share = min(np.diff(self.windows).sum() / self.setup.sample.exposure.span, 1.0)
-        return int(np.clip(_EVENTS_PER_CHUNK / (1 + share * len(self.pool.events)), 1, 64))
+        return int(np.clip(_EVENTS_PER_CHUNK / (1 + self._share_in_windows * len(self.pool.events)), 1, 64))
 
     def _field_events(self, season: int, events: Events, injected: bool = False) -> Records:
         sample = self.setup.sample
@@ -173,8 +179,18 @@ class Stack:
         events = join_records([self._field_events(number, season.events) for number, season in seasons])
         return build_pool(events, self.setup.modulation, self.windows)
 
+    @cached_property
+    def neighbours(self) -> Neighbours | None:
+        """Where fewer events land near the sources than in their windows, trials draw only those."""
+        if self.setup.sample.cone or self._share_in_windows < _SHORT_WINDOWS:
+            return None
+        chances = chances_to_land_near(self.pool.events, self.stacked.sources, self.setup.clock)
+        if chances.sum() >= _THINNED_SHARE * self._share_in_windows * len(chances):
+            return None
+        return sorted_by_chance(self.pool.events, self.stacked.sources, chances)
+
     def prepare(self) -> None:
-        _ = self.pool
+        _ = self.pool, self.neighbours
 
     def scrambled(self, seed: int, number: int) -> Records:
         events = scramble_windows(self.pool, self.setup.clock, seed, number)
@@ -258,7 +274,10 @@ class Stack:
     def trials(self, batch: Batch) -> Records:
         results = []
         for number in batch.numbers:
-            events = self.scrambled(batch.seed, number)
+            if self.neighbours:
+                events = scramble_near_sources(self.neighbours, self.setup.clock, batch.seed, number)
+            else:
+                events = self.scrambled(batch.seed, number)
             injected = 0
             if isinstance(batch.injector, Signal):
                 injected = batch.injector.events

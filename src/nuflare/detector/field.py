@@ -27,6 +27,7 @@ FIELD_EVENT = record(
     sin_dec=float,
     variance=float,  # of its direction
     rarity=float,  # 1 / background rate
+    farthest=float,  # (d / σ)², beyond which it counts for no source
     number=np.int32,  # within its season
     first_source=np.int32,  # of those that its declination can reach, in the order of declination
     last_source=np.int32,  # one past

@@ -17,11 +17,7 @@ from nuflare.detector.band import Band
 from nuflare.detector.candidates import HIT, haversine_at, record_hit
 from nuflare.detector.clock import SIDEREAL_DAY, Clock, live_time, rate_after
 from nuflare.detector.sky import Source, separation
-
-_CLASSES_PER_OCTAVE = 8  # so that a pick's chance is overstated by 4% on average
-_LEAST_CHANCE = 1e-9
-_AHEAD = 12  # picks that are on their way from memory
-_DRAWS = 8 * simd.DOUBLES  # random numbers whose logarithms are taken together
+from nuflare.detector.thinning import AHEAD, DRAWS, classes_of, pick
 
 
 @inlined
@@ -85,43 +81,15 @@ def plan_trials(band: Band, clock: Clock, source: Source) -> Plan:
         chances = candidates["hav_reach"] / hav_radius
     else:
         chances = 2 * candidates["half_width"] * clock.curves["inflation"][candidates["curve"]]
-    classes = np.floor(-_CLASSES_PER_OCTAVE * np.log2(np.clip(chances, _LEAST_CHANCE, 1.0))).astype(np.uint8)
-    sizes = np.bincount(classes)
-    used = np.flatnonzero(sizes)
+    classes = classes_of(chances)
     return Plan(
-        candidates=candidates.take(np.argsort(classes, kind="stable")),
-        class_ends=np.cumsum(sizes)[used],
-        class_chances=2.0 ** (-used / _CLASSES_PER_OCTAVE),
+        candidates=candidates.take(classes.order),
+        class_ends=classes.ends,
+        class_chances=classes.chances,
         ra=source.ra / 360,
         hav_radius=hav_radius,
         hav_offset=hav_offset,
     )
-
-
-@inner
-def _pick(plan: Plan, state: np.uint64, picks: Ints, logs: Floats) -> tuple[int, np.uint64]:
-    """Each candidate with its class's chance p, by skipping ln U / ln(1 − p) from one to the next."""
-    picked = start = 0
-    used = len(logs)
-    for kind in range(len(plan.class_ends)):
-        chance = plan.class_chances[kind]
-        per_log = 1 / math.log1p(-chance) if chance < 1 else 0.0
-        place = start - 1
-        while True:
-            if used == len(logs):
-                for at in range(len(logs)):
-                    logs[at], state = uniform(state)
-                for at in range(0, len(logs), simd.DOUBLES):
-                    simd.store(logs, at, simd.log(simd.read(logs, at)))
-                used = 0
-            place += 1 + int(logs[used] * per_log)
-            used += 1
-            if place >= plan.class_ends[kind]:
-                break
-            picks[picked] = place
-            picked += 1
-        start = plan.class_ends[kind]
-    return picked, state
 
 
 @inlined
@@ -165,7 +133,7 @@ def _land(plan: Plan, clock: Clock, state: np.uint64, picks: Ints, hits: Records
     """Put each pick somewhere in the part of the sky that its chance stands for, and record those within reach."""
     count = kind = 0
     for turn in range(len(picks)):
-        simd.prefetch(plan.candidates, picks[min(turn + _AHEAD, len(picks) - 1)])
+        simd.prefetch(plan.candidates, picks[min(turn + AHEAD, len(picks) - 1)])
         index = picks[turn]
         while index >= plan.class_ends[kind]:
             kind += 1
@@ -189,6 +157,6 @@ def _land(plan: Plan, clock: Clock, state: np.uint64, picks: Ints, hits: Records
 def scramble_near(plan: Plan, clock: Clock, seed: int, trial: int) -> Records:
     """The hits of one scramble, without ever drawing the events that land elsewhere."""
     picks = np.empty(len(plan.candidates), np.int64)
-    picked, state = _pick(plan, stream(seed, trial), picks, np.empty(_DRAWS))
+    picked, state = pick(plan.class_ends, plan.class_chances, stream(seed, trial), picks, np.empty(DRAWS))
     hits = np.empty(picked, HIT)
     return hits[: _land(plan, clock, state, picks[:picked], hits)]

@@ -81,11 +81,16 @@ def build_tables(sample: Sample, modulation: Modulation, decs: Floats, gammas: t
     )
 
 
+def reach_of(events: Records, sources: Records) -> Floats:
+    """The distance beyond which an event counts for no source."""
+    return np.sqrt(events["farthest"] * (events["variance"] + sources["variance"].max()))
+
+
 def mark_sources_in_reach(events: Records, sources: Records, tables: Tables, anywhere: bool) -> None:
-    """Fills in each event's range of sources. In a cone, scrambles move it `anywhere`."""
+    """Fills in each event's `farthest` and its range of sources. In a cone, scrambles move it `anywhere`."""
     heaviest = events["rarity"] * tables.largest.max(axis=0)[events["spectrum"]] / (2 * math.pi * events["variance"])
-    squares = np.clip(2 * np.log(heaviest / sources["lightest"].min()), KEPT_SIGMAS**2, _FARTHEST_SQUARE)
-    reach = math.inf if anywhere else np.sqrt(squares * (events["variance"] + sources["variance"].max()))
+    events["farthest"] = np.clip(2 * np.log(heaviest / sources["lightest"].min()), KEPT_SIGMAS**2, _FARTHEST_SQUARE)
+    reach = math.inf if anywhere else reach_of(events, sources)
     decs = np.arcsin(events["sin_dec"])
     events["first_source"] = np.arcsin(sources["z"]).searchsorted(decs - reach)
     events["last_source"] = np.arcsin(sources["z"]).searchsorted(decs + reach)
@@ -105,7 +110,7 @@ def pair_weight(stacked: Stacked, events: Records, index: int, at: tuple[float, 
     event = events[index]
     hav = 0.5 * (1 - source.x * at[0] - source.y * at[1] - source.z * at[2])
     variance = event.variance + source.variance
-    if 4 * hav > _FARTHEST_SQUARE * variance or not source.start <= event.time <= source.stop:
+    if 4 * hav > event.farthest * variance or not source.start <= event.time <= source.stop:
         return 0.0
     square, curvature = on_the_sphere(min(max(hav, 0.0), 0.6))
     weight = event.rarity / (2 * math.pi * variance) * math.exp(-0.5 * square / variance)

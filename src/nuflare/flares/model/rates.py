@@ -38,6 +38,15 @@ def is_live(times: Floats, intervals: Floats) -> Bools:
     return (index >= 0) & (times <= stops[index])
 
 
+def _last_reached(marks: Floats, values: Floats) -> Ints:
+    """For each value the last of the sorted marks that it reaches, or else the first."""
+    if np.ndim(values) == 1 and len(values) > 4 * len(marks) and (values[1:] >= values[:-1]).all():
+        # Looking up the few marks among the many values is several times as fast.
+        counts = np.diff(np.searchsorted(values, marks[1:]), prepend=0, append=len(values))
+        return np.repeat(np.arange(len(marks)), counts)
+    return np.maximum(np.searchsorted(marks, values, side="right") - 1, 0)
+
+
 @dataclass(frozen=True, eq=False)
 class Curve:
     """A rate that is constant and positive on each of its sorted, disjoint *pieces*, and 0 between them."""
@@ -70,7 +79,7 @@ class Curve:
 
     def piece_at(self, times: Floats) -> Ints:
         """The last piece that starts by each time, or else the first."""
-        return np.maximum(np.searchsorted(self.starts, times, side="right") - 1, 0)
+        return _last_reached(self.starts, times)
 
     def at(self, times: Floats) -> Floats:
         piece = self.piece_at(times)
@@ -89,7 +98,7 @@ class Curve:
 
     def time_of(self, amounts: Floats) -> Floats:
         """The inverse of `before`. Uniform amounts give times that follow the curve."""
-        piece = np.maximum(np.searchsorted(self.amounts_before, amounts, side="right") - 1, 0)
+        piece = _last_reached(self.amounts_before, amounts)
         return self.starts[piece] + (amounts - self.amounts_before[piece]) / self.heights[piece]
 
     @property

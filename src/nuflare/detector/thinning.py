@@ -1,0 +1,57 @@
+"""Pick each of many events with its own small chance, without visiting the others."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nuflare.arrays import Floats, Ints
+from nuflare.compiled import simd
+from nuflare.compiled.decorators import inner
+from nuflare.compiled.random import uniform
+
+_CLASSES_PER_OCTAVE = 8  # so that a pick's chance is overstated by 4% on average
+_LEAST_CHANCE = 1e-9
+DRAWS = 8 * simd.DOUBLES  # random numbers whose logarithms are taken together
+AHEAD = 12  # picks that are on their way from memory
+
+
+class Classes(NamedTuple):
+    """Of events with a similar chance."""
+
+    order: Ints  # that sorts the events by class
+    ends: Ints
+    chances: Floats  # the largest in each
+
+
+def classes_of(chances: Floats) -> Classes:
+    classes = np.floor(-_CLASSES_PER_OCTAVE * np.log2(np.clip(chances, _LEAST_CHANCE, 1.0))).astype(np.uint8)
+    sizes = np.bincount(classes)
+    used = np.flatnonzero(sizes)
+    return Classes(np.argsort(classes, kind="stable"), np.cumsum(sizes)[used], 2.0 ** (-used / _CLASSES_PER_OCTAVE))
+
+
+@inner
+def pick(ends: Ints, chances: Floats, state: np.uint64, picks: Ints, logs: Floats) -> tuple[int, np.uint64]:
+    """Each event with its class's chance p, by skipping ln U / ln(1 − p) from one to the next."""
+    picked = start = 0
+    used = len(logs)
+    for kind in range(len(ends)):
+        chance = chances[kind]
+        per_log = 1 / math.log1p(-chance) if chance < 1 else 0.0
+        place = start - 1
+        while True:
+            if used == len(logs):
+                for at in range(len(logs)):
+                    logs[at], state = uniform(state)
+                for at in range(0, len(logs), simd.DOUBLES):
+                    simd.store(logs, at, simd.log(simd.read(logs, at)))
+                used = 0
+            place += 1 + int(logs[used] * per_log)
+            used += 1
+            if place >= ends[kind]:
+                break
+            picks[picked] = place
+            picked += 1
+        start = ends[kind]
+    return picked, state
