@@ -7,7 +7,7 @@ import numpy as np
 
 import nuflare
 from benchmarks.common import TXS, print_table, stand_in
-from benchmarks.speed.timing import one_core, readable, seconds, trial_seconds
+from benchmarks.speed.timing import one_core, readable, seconds
 from tests.samples import flare_series
 
 
@@ -34,19 +34,20 @@ def _cost(call):
     return np.array([duration, peak])
 
 
+def _in_turns(calls):
+    """Seconds per trial of calls that run 200: medians of rounds that take turns, against drift."""
+    return np.median([[seconds(call, 1, warm_up=not turn) for call in calls] for turn in range(21)], axis=0) / 200
+
+
 def rates():
     """A trial with varying rates over one with constant rates; and ten times the events or the curve's points."""
     with one_core():
-        pairs = {
-            "A list of 21,000 events, a curve of 1,000 steps": [
-                seconds(_fit(1900, n, 1000), 3) / 1000 for n in (0, 1000)
-            ]
-        }
+        pairs = {"A list of 21,000 events, a curve of 1,000 steps": _in_turns([_fit(1900, n, 200) for n in (0, 1000)])}
         for dec in (TXS.dec, -40):
-            searches = [
+            searches = (
                 nuflare.FlareSearch(stand_in(), nuflare.Source(77, dec), background=b) for b in ("constant", "auto")
-            ]
-            pairs[f"The stand-in at Dec {dec:.0f}°"] = list(map(trial_seconds, searches))
+            )
+            pairs[f"The stand-in at Dec {dec:.0f}°"] = _in_turns([partial(s.trials, 200, jobs=1) for s in searches])
         growth = {
             "21,000 → 210,000 events": _cost(_fit(19_000, 1000)) / _cost(_fit(1900, 1000)),
             "10,000 → 100,000 steps": _cost(_fit(1900, 100_000)) / _cost(_fit(1900, 10_000)),
