@@ -10,6 +10,8 @@ from benchmarks.common import TXS, print_table, stand_in
 from benchmarks.speed.timing import one_core, readable, seconds
 from tests.samples import flare_series
 
+TRIALS = 200
+
 
 def _curve(points, span):
     edges = np.linspace(0, span, points + 1)
@@ -24,33 +26,40 @@ def _fit(per_year, points, trials=0):
     )
 
 
-def _cost(call):
-    """Seconds, and the peak of what Python, NumPy and the kernels allocate."""
-    duration = seconds(call, 5)
+def _peak(call):
+    """Of what Python, NumPy and the kernels allocate."""
     tracemalloc.start()
     call()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return np.array([duration, peak])
+    return peak
 
 
-def _in_turns(calls):
-    """Seconds per trial of calls that run 200: medians of rounds that take turns, against drift."""
-    return np.median([[seconds(call, 1, warm_up=not turn) for call in calls] for turn in range(21)], axis=0) / 200
+def _in_turns(*calls):
+    """Seconds: the medians of rounds that take turns, against drift."""
+    return np.median([[seconds(call, 1, warm_up=not turn) for call in calls] for turn in range(21)], axis=0)
+
+
+def _growth(small, large):
+    """Of time and memory."""
+    before, after = _in_turns(small, large)
+    return after / before, _peak(large) / _peak(small)
 
 
 def rates():
     """A trial with varying rates over one with constant rates; and ten times the events or the curve's points."""
     with one_core():
-        pairs = {"A list of 21,000 events, a curve of 1,000 steps": _in_turns([_fit(1900, n, 200) for n in (0, 1000)])}
+        lists = (_fit(1900, steps, TRIALS) for steps in (0, 1000))
+        pairs = {"A list of 21,000 events, a curve of 1,000 steps": _in_turns(*lists) / TRIALS}
         for dec in (TXS.dec, -40):
             searches = (
                 nuflare.FlareSearch(stand_in(), nuflare.Source(77, dec), background=b) for b in ("constant", "auto")
             )
-            pairs[f"The stand-in at Dec {dec:.0f}°"] = _in_turns([partial(s.trials, 200, jobs=1) for s in searches])
+            calls = (partial(search.trials, TRIALS, jobs=1) for search in searches)
+            pairs[f"The stand-in at Dec {dec:.0f}°"] = _in_turns(*calls) / TRIALS
         growth = {
-            "21,000 → 210,000 events": _cost(_fit(19_000, 1000)) / _cost(_fit(1900, 1000)),
-            "10,000 → 100,000 steps": _cost(_fit(1900, 100_000)) / _cost(_fit(1900, 10_000)),
+            "21,000 → 210,000 events": _growth(_fit(1900, 1000), _fit(19_000, 1000)),
+            "10,000 → 100,000 steps": _growth(_fit(1900, 10_000), _fit(1900, 100_000)),
         }
     rows = [
         (name, readable(constant), readable(varying), f"{varying / constant:.2f}×")

@@ -131,11 +131,14 @@ def joint_tails():
 
 
 def real_stacks():
-    """The real events of IC40, IC79 and IC86_I, with default settings."""
+    """The real events of IC40, IC79 and IC86_I. 4LAC gets 200 trials and 40 for each signal; the rest the defaults."""
     data = stand_in(REAL)
     rows = []
-    for name, file in (("GRBweb", "grbweb_Summary_table.txt"), ("4LAC-DR3", "table-4LAC-DR3-h.fits")):
-        result = nuflare.stack_sources(data, real_file(f"catalogues/{file}"))
+    for name, file, effort in (
+        ("GRBweb", "grbweb_Summary_table.txt", {}),
+        ("4LAC-DR3", "table-4LAC-DR3-h.fits", {"trials": 200, "signal_trials": 40}),
+    ):
+        result = nuflare.stack_sources(data, real_file(f"catalogues/{file}"), progress=True, **effort)
         rows.append((f"{name}, {len(result.sources):,} sources", result, result.ns, result.upper_limit))
     search = nuflare.FlareSearch(data, TXS, light_curve=real_file("lightcurves/TXS0506_lcr_weekly.json"))
     fit = search.fit(trials=1000)

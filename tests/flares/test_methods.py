@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from samples import flare_series, point_source_weights
 from scipy.optimize import minimize_scalar
-from skyllh.core.expectation_maximization import em_fit
 
 import nuflare
 from nuflare.flares.model import reference
@@ -16,6 +15,7 @@ SKY_FRACTION = (1 - np.cos(np.radians(10))) / 2  # by which `em_fit` divides its
 
 @pytest.mark.parametrize("seed", range(24))
 def test_em_equals_skyllh(seed):
+    em_fit = pytest.importorskip("skyllh.core.expectation_maximization").em_fit  # absent beside the lowest versions
     times, weights, _ = flare_series(seed, (11, 1, 4)[seed % 3], (0, 5, 10, 50)[seed % 4])
     flare = nuflare.fit_flares(times, weights, method="em", sigma_range=(1, np.inf)).flares[0]
     assert (flare.mu, flare.sigma, flare.ns) == pytest.approx(np.ravel(em_fit(times, weights / SKY_FRACTION)), rel=1e-3)
