@@ -7,7 +7,7 @@ export NUFLARE_TEST_DATA NUFLARE_MAKE_RELEASE
 TXS := $(NUFLARE_TEST_DATA)/icecube/txs2018
 DEV := .venv/bin
 
-.PHONY: demo docs test test-lowest lint bench validate clean
+.PHONY: demo docs test test-slow test-lowest lint bench validate clean
 
 # The real TXS 0506+056 flare where that release is at hand, or else the paper's simulated example.
 demo: .venv-demo/installed
@@ -18,7 +18,11 @@ else
 endif
 
 test: lint
-	$(DEV)/pytest -n 2 --dist loadfile
+	$(DEV)/pytest -n 2 --dist loadfile -m "not slow"
+
+# The tests that run many trials, or compile everything anew.
+test-slow: .venv/installed
+	$(DEV)/pytest -n 2 --dist loadfile -m slow
 
 # Every direct dependency at the lowest version that pyproject.toml allows.
 test-lowest:

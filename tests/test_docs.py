@@ -52,6 +52,7 @@ def test_the_mixture_example():
     assert abs(time - 57200) < 6 and (x, y) == pytest.approx((1.5, -2), abs=0.21)
 
 
+@pytest.mark.slow
 def test_the_txs_example_on_the_2018_release(real, tmp_path):
     output = example("txs_dr1.py", real / "icecube/txs2018", "IC86b-IC86c", cwd=tmp_path)
     assert len(re.findall(r"μ \(MJD\) +570[0-2]\d", output)) == 2

@@ -90,6 +90,7 @@ def test_gaps_without_uptime_are_warned_of(real):
     assert "long gap" in nuflare.fit_table(next(real.glob("other/fermi/*GEO*"))).warnings[0]
 
 
+@pytest.mark.slow
 def test_antares_at_random_positions_gives_uniform_p_values(real):
     data = nuflare.open_dataset(real / "other/antares/ANTARES.data", columns=["ra", "dec", "hits", "ang_err", "mjd"])
     rng = np.random.default_rng(0)
@@ -114,6 +115,7 @@ STEADY = {
 
 
 @pytest.mark.parametrize("name", STEADY)
+@pytest.mark.slow
 def test_steady_sources_are_no_discovery(real, name):
     pattern, options = STEADY[name]
     fit = nuflare.fit_table(sorted(real.glob(f"other/{pattern}")), trials=199, **options)
@@ -146,6 +148,7 @@ def test_the_known_sources_lie_where_the_catalogues_put_them(real):
     assert len(offsets) > 40 and max(offsets) < 0.25
 
 
+@pytest.mark.slow
 def test_a_gamma_ray_burst_as_pulses_on_a_smooth_background(real):
     options = {"shape": "pulse", "background": "smooth", "flares": 2, "intervals": False}
     fit = nuflare.fit_table(real / "other/fermi/glg_tte_n6_bn110721200_v00.fit", **options)
@@ -162,6 +165,7 @@ def test_a_hot_spot_on_the_pile_up_is_marked(real):
     assert "polar pile-up" in repr(result)
 
 
+@pytest.mark.slow
 def test_real_lists_curves_and_maps(real):
     data = nuflare.open_dataset(real / "icecube/3year")
     bursts = nuflare.stack_sources(data, real / "catalogues/grbweb_Summary_table.txt", trials=200, signal_trials=0)

@@ -23,6 +23,7 @@ def test_a_regional_scan_lists_the_flare_once(flaring):
     assert all(spot.ts < 0.5 * best.ts for spot in others)
 
 
+@pytest.mark.slow
 def test_pixels_equal_searches_and_their_p_values_are_uniform(sky, tmp_path):
     result = nuflare.scan_sky(sky, 16, calibration_trials=400, hotspots=2)
     result.report(tmp_path)

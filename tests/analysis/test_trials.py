@@ -35,6 +35,7 @@ def assert_uniform(p_values, trials):
 
 
 @pytest.mark.parametrize("statistic", STATISTICS)
+@pytest.mark.slow
 def test_p_values_of_independent_backgrounds_are_uniform(sky, statistic):
     sets = [(nuflare.simulate(years=1, seed=seed), TXS) for seed in range(100)]
     sets += [(rescrambled(sky, seed), nuflare.Source(0, dec)) for seed, dec in enumerate(np.linspace(-80, 80, 60))]

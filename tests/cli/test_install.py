@@ -36,6 +36,7 @@ def test_a_git_url_installs_the_command_and_its_templates(tmp_path):
     assert (tmp_path / "nuflare/report/templates/report.html").exists()
 
 
+@pytest.mark.slow
 def test_the_demo_runs_and_compiles_only_once(site, tmp_path):
     environment = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
     command = [sys.executable, site / "bin/nuflare", "demo", "--json", "--trials", "200", "--out", "out"]

@@ -1,8 +1,11 @@
 import json
 
+import pytest
+
 from nuflare.paper import figures, studies
 
 
+@pytest.mark.slow
 def test_all_seven_figures_with_few_trials(release, tmp_path, monkeypatch):
     monkeypatch.setattr(studies, "QUICK", studies.Effort(100, 20, 2))
     monkeypatch.setattr(studies, "THRESHOLDS", (10.0, 1000.0))
