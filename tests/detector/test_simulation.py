@@ -10,7 +10,8 @@ from smearing import expected_shares, injected_shares
 
 import nuflare
 from nuflare.detector.clock import SIDEREAL_DAY
-from nuflare.detector.scrambling import scramble_near, scramble_sky
+from nuflare.detector.scrambling import scramble_near
+from nuflare.detector.skies import scramble_sky
 
 
 @pytest.mark.parametrize(("dec", "gamma"), [(5, 2.0), (-40, 3.0)])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nuflare.analysis.hottest import SCREENED_PER_FIT, Row, can_screen, highest_in_skies
 from nuflare.analysis.point_source import PointSource
 from nuflare.analysis.ring import Ring
 from nuflare.analysis.setup import SIGMA_RANGE, Setup
@@ -30,11 +31,6 @@ class Task(NamedTuple):
     seed: int
     skies: range | None  # None for the data
     number: int = 0  # of the target
-
-
-class Row(NamedTuple):
-    dec: float
-    ras: Floats
 
 
 class ListTests(NamedTuple):
@@ -79,23 +75,24 @@ def positions(target: Target, step: float) -> list[Row]:
 
 
 def best_in_region(setup: Setup, task: Task) -> Records:
-    """BEST, for each sky."""
+    """BEST of the data; or its `ts` alone, of each sky."""
     setup = setup_for(setup, task.target)
-    skies = task.skies or [None]
-    if task.skies and task.target.window and not task.target.region:
+    rows = positions(task.target, task.step)
+    if task.skies is None:
+        best = np.full(1, -np.inf, BEST)
+        for dec, ras in rows:
+            statistics = Ring(setup, dec).summaries(ras)["ts"]
+            if statistics.max() > best["ts"][0]:
+                best[0] = statistics.max(), ras[np.argmax(statistics)], dec
+        return best
+    best = np.zeros(len(task.skies), BEST)
+    if task.target.window and not task.target.region:
         # Sources with windows of their own share next to no events, so each has its own trials, which are far quicker.
         first = (task.number + 1) << 32
         batch = Batch(task.seed, range(first + task.skies.start, first + task.skies.stop))
-        best = np.zeros(len(skies), BEST)
         best["ts"] = PointSource(setup, task.target.source).trials(batch)["ts"]
-        return best
-    best = np.full(len(skies), -np.inf, BEST)
-    for dec, ras in positions(task.target, task.step):
-        ring = Ring(setup, dec)
-        for index, sky in enumerate(skies):
-            statistics = ring.summaries(ras, task.seed, sky)["ts"]
-            if statistics.max() > best["ts"][index]:
-                best[index] = statistics.max(), ras[np.argmax(statistics)], dec
+    else:
+        best["ts"] = highest_in_skies(setup, rows, task.seed, task.skies)
     return best
 
 
@@ -109,7 +106,8 @@ def run_catalog(
     tasks = []
     work = []
     for number, (target, size) in enumerate(zip(targets, sizes, strict=True)):
-        most = _FITS_OF_A_REGION // size if size > 1 else _SKIES_OF_A_WINDOW if target.window else _SKIES_OF_A_POINT
+        fits = _FITS_OF_A_REGION * (SCREENED_PER_FIT if can_screen(runner.shared) else 1)
+        most = fits // size if size > 1 else _SKIES_OF_A_WINDOW if target.window else _SKIES_OF_A_POINT
         for skies in chunks(trials, block=max(min(trials, most), _FEWEST_SKIES)):
             tasks.append(Task(target, step, seed, skies, number))
             work.append(len(skies) * (size + _SCRAMBLE_COST))

@@ -4,23 +4,24 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
 
 from nuflare.analysis.findings import Detail, Findings, describe
 from nuflare.analysis.model_check import Observed, check_times
-from nuflare.analysis.ring import THRESHOLD_GAMMA, Ring, Solved, Summary
+from nuflare.analysis.ring import SETS_TOGETHER, THRESHOLD_GAMMA, Ring, Summary
 from nuflare.analysis.setup import Setup
 from nuflare.analysis.tilted import TiltedScrambles
 from nuflare.analysis.verdicts import neutrino_verdict
 from nuflare.arrays import Columns, Floats, Records, join_records, record
-from nuflare.detector.candidates import hits_at
+from nuflare.detector.candidates import HitSets, hits_at
 from nuflare.detector.events import Events
 from nuflare.detector.field import Pool, build_pool, hits_in_window
 from nuflare.detector.injection import Injection, Injector
 from nuflare.detector.sample import Sample
-from nuflare.detector.scrambling import Plan, plan_trials, scramble_near
+from nuflare.detector.scrambling import Plan, plan_trials, scrambles_near
 from nuflare.detector.sky import Source, separation
 from nuflare.errors import InputError, require
 from nuflare.flares.blend import Blend
@@ -203,39 +204,39 @@ class PointSource:
     def tilted(self, aim: Aim) -> TiltedScrambles:
         return TiltedScrambles(self.ring, self.plan, aim)
 
-    def _simulations(self, batch: Batch) -> Iterator[tuple[Solved, _Injected | None]]:
-        for number in batch.numbers:
-            hits = scramble_near(self.plan, self.setup.clock, batch.seed, number)
-            if not isinstance(batch.injector, Injector):
-                yield self.ring.solve(hits), None
-                continue
-            if number % BLOCK == 0:
-                flares = self._inject(batch.injector, batch.seed, number // BLOCK)
-            flare = flares[number % BLOCK]
-            yield self.ring.solve(join_records([hits, flare.hits]), flare.events), flare
+    def _scrambles(self, seed: int, numbers: range, flares: list[_Injected]) -> HitSets:
+        """With the flares' hits, if there are any."""
+        clock = self.setup.clock
+        if self.window and not flares:
+            return hits_in_window(self.window, clock, self.source.ra / 360, seed, numbers.start, len(numbers))
+        sets = scrambles_near(self.plan, clock, seed, numbers.start, len(numbers))
+        if not flares:
+            return sets
+        parts = [part for number, flare in enumerate(flares) for part in (sets.of(number), flare.hits)]
+        return HitSets(join_records(parts), sets.starts + np.cumsum([0, *(len(flare.hits) for flare in flares)]))
 
-    def _window_trials(self, pool: Pool, batch: Batch) -> Records:
-        """Most trials of a short window have no hit at all, and those share one fit."""
-        ring = self.ring
-        numbers = batch.numbers
-        hits, starts = hits_in_window(
-            pool, self.setup.clock, self.source.ra / 360, batch.seed, numbers.start, len(numbers)
-        )
-        results = np.array([(*ring.summarise(ring.solve(hits[:0])), 0, math.nan)], self.trial_dtype).repeat(
-            len(numbers)
-        )
-        for trial in np.flatnonzero(np.diff(starts)).tolist():
-            results[trial] = (*ring.summarise(ring.solve(hits[starts[trial] : starts[trial + 1]])), 0, math.nan)
-        return results
+    def _simulations(self, batch: Batch) -> Iterator[tuple[HitSets, list[_Injected]]]:
+        """The batch, a few trials at a time."""
+        size = len(batch.numbers) if self.window and batch.injector is None else SETS_TOGETHER
+        flares = []
+        for start in range(0, len(batch.numbers), size):
+            numbers = batch.numbers[start : start + size]
+            if isinstance(batch.injector, Injector):
+                if start % BLOCK == 0:
+                    block = self._inject(batch.injector, batch.seed, numbers.start // BLOCK)
+                flares = block[start % BLOCK :][: len(numbers)]
+            yield self._scrambles(batch.seed, numbers, flares), flares
+
+    def _fit_trials(self, sets: HitSets, flares: list[_Injected]) -> Records:
+        injected = np.array([flare.events for flare in flares]) if flares else None
+        summaries = self.ring.fit_sets(sets, injected)
+        columns = np.empty((len(summaries), len(self.trial_dtype)))
+        columns[:, :-2] = summaries.view(float).reshape(len(summaries), -1)
+        columns[:, -2:] = [(flare.events, flare.mu) for flare in flares] or (0, math.nan)
+        return columns.view(self.trial_dtype).ravel()
 
     def trials(self, batch: Batch) -> Records:
-        if self.window and batch.injector is None:
-            return self._window_trials(self.window, batch)
-        rows = [
-            (*self.ring.summarise(solved), *((flare.events, flare.mu) if flare else (0, math.nan)))
-            for solved, flare in self._simulations(batch)
-        ]
-        return np.array(rows, self.trial_dtype)
+        return join_records(list(starmap(self._fit_trials, self._simulations(batch))))
 
     def refits(self, truth: Flare, batch: Batch) -> Iterator[Flare | None]:
         ring = self.ring
@@ -243,7 +244,9 @@ class PointSource:
         injector = Injector(
             setup.sample.seasons, self.source, injection_of(truth), setup.blur.extension, profile_of(truth)
         )
-        for solved, _ in self._simulations(batch._replace(injector=injector)):
-            blend = Blend(solved.series, ring.band.model, solved.solution.peaks)
-            flares, _surface = describe(ring.fitter, blend, self.setup.sample.origin, Detail(True, False), ring.yields)
-            yield flares[0] if flares else None
+        for sets, injected in self._simulations(batch._replace(injector=injector)):
+            for number, flare in enumerate(injected):
+                solved = ring.solve(sets.of(number), flare.events)
+                blend = Blend(solved.series, ring.band.model, solved.solution.peaks)
+                flares, _surface = describe(ring.fitter, blend, setup.sample.origin, Detail(True, False), ring.yields)
+                yield flares[0] if flares else None

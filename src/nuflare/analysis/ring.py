@@ -6,18 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nuflare.analysis.batches import fit_together
 from nuflare.analysis.setup import Setup
-from nuflare.arrays import Floats, Ints, Records, record
+from nuflare.arrays import Floats, Ints, Records, join_records, record
 from nuflare.detector.band import Band
-from nuflare.detector.candidates import RaIndex, hits_at, index_by_ra
+from nuflare.detector.candidates import HitSets, RaIndex, hits_along, index_by_ra
 from nuflare.detector.sample import Sample
-from nuflare.detector.scrambling import scramble_cone, scramble_sky
+from nuflare.detector.skies import scramble_cone, scramble_sky
 from nuflare.flares.fitter import NO_STARTS, Fitter, Solution, Starts
 from nuflare.flares.model.likelihood import signal_events
 from nuflare.flares.model.series import Series
 
 THRESHOLD_GAMMA = 2.0  # at which S/B meets the brute-force threshold
 _PAPERS_BOX = 10.0  # degrees
+SETS_TOGETHER = 32  # of hits: enough to make little of a call from Python, and few enough to stay in the cache
 _FEWEST_INDEXED = 3  # positions, from which sorting the candidates by RA pays
 _FEWEST_SECTORS, _MOST_SECTORS = 120, 720  # of about the size of a candidate's reach
 
@@ -55,6 +57,17 @@ def published_crowding(sample: Sample, dec: float) -> float:
     return float(share_of_ra * share_of_dec / math.sin(math.radians(_PAPERS_BOX / 2)) ** 2)
 
 
+def hit_sets(candidates: Records, ras: Sequence[float] | Floats) -> Iterator[HitSets]:
+    """Of the RAs, a few at a time."""
+    turns = np.asarray(ras, float) % 360 / 360
+    if len(ras) < _FEWEST_INDEXED:
+        index = RaIndex(np.array([0, len(candidates)]), np.arange(len(candidates)))
+    else:
+        index = index_by_ra(candidates, min(max(len(ras), _FEWEST_SECTORS), _MOST_SECTORS))
+    for start in range(0, len(turns), SETS_TOGETHER):
+        yield hits_along(candidates, index, turns[start : start + SETS_TOGETHER])
+
+
 class Ring:
     def __init__(self, setup: Setup, dec: float) -> None:
         hypothesis = setup.hypothesis
@@ -80,17 +93,8 @@ class Ring:
 
     def hits(self, ras: Sequence[float] | Floats, seed: int = 0, sky: int | None = None) -> Iterator[Records]:
         """The hits at each RA."""
-        candidates = self.candidates(seed, sky)
-        if len(ras) < _FEWEST_INDEXED:
-            sectors = 1
-            index = RaIndex(np.array([0, len(candidates)]), np.arange(len(candidates)))
-        else:
-            sectors = min(max(len(ras), _FEWEST_SECTORS), _MOST_SECTORS)
-            index = index_by_ra(candidates, sectors)
-        for ra in ras:
-            turns = ra % 360 / 360
-            sector = int(turns * sectors) % sectors
-            yield hits_at(candidates, index.members[index.first[sector] : index.first[sector + 1]], turns)
+        for sets in hit_sets(self.candidates(seed, sky), ras):
+            yield from map(sets.of, range(len(sets.starts) - 1))
 
     def solve(self, hits: Records, injected: int = 0) -> Solved:
         """`injected` counts the events that were added to the data, whether they are hits or not."""
@@ -102,7 +106,7 @@ class Ring:
             starts = Starts(edges=np.flatnonzero(weights[order] >= hypothesis.threshold))
         return Solved(self.fitter.fit(series, starts), series, order)
 
-    def summarise(self, solved: Solved) -> Summary:
+    def _summarise(self, solved: Solved) -> Summary:
         statistic, peaks = solved.solution
         if not peaks:
             return Summary(statistic)
@@ -113,5 +117,28 @@ class Ring:
         gamma = best.gamma if sample.has_energies else math.nan
         return Summary(statistic, ns, sample.origin + best.profile.centre, best.profile.deviation, gamma, len(peaks))
 
+    def _as_summaries(self, outcomes: Records, injected: Ints) -> Records:
+        sample = self.setup.sample
+        found = outcomes["found"]
+        nu = outcomes["nu"]
+        summaries = np.empty(len(outcomes), SUMMARY)
+        summaries["ts"] = outcomes["statistic"]
+        ns = signal_events(nu, nu, self.band.n_events + injected) / self.band.seen_shares(outcomes["gamma"])
+        summaries["ns"] = ns * found
+        summaries["mu"] = np.where(found, sample.origin + outcomes["mu"], math.nan)
+        summaries["sigma"] = np.where(found, outcomes["sigma"], math.nan)
+        summaries["gamma"] = np.where(found & sample.has_energies, outcomes["gamma"], math.nan)
+        summaries["n_flares"] = found
+        return summaries
+
+    def fit_sets(self, sets: HitSets, injected: Ints | None = None) -> Records:
+        """SUMMARY of each set. `injected` is as in `solve`."""
+        injected = np.zeros(len(sets.starts) - 1, int) if injected is None else injected
+        outcomes = fit_together(self.band, self.fitter, sets, injected)
+        if outcomes is not None:
+            return self._as_summaries(outcomes, injected)
+        solved = (self.solve(sets.of(number), count) for number, count in enumerate(injected.tolist()))
+        return np.array(list(map(self._summarise, solved)), SUMMARY)
+
     def summaries(self, ras: Sequence[float] | Floats, seed: int = 0, sky: int | None = None) -> Records:
-        return np.array([self.summarise(self.solve(hits)) for hits in self.hits(ras, seed, sky)], SUMMARY)
+        return join_records(list(map(self.fit_sets, hit_sets(self.candidates(seed, sky), ras))))

@@ -13,12 +13,13 @@ from nuflare.detector.modulation import Modulation
 from nuflare.detector.psf import PSF_MODELS
 from nuflare.detector.sample import Sample, range_note, seasons_between
 from nuflare.errors import InputError, require
-from nuflare.flares.fitter import Grids, shared_grids
+from nuflare.flares.fitter import shared_grids
 from nuflare.flares.hypothesis import Hypothesis, checked_range
 from nuflare.flares.profiles.base import Profile, Range
 from nuflare.flares.profiles.box import Box, Steady
 from nuflare.flares.profiles.gaussian import Gaussian
 from nuflare.flares.profiles.template import Templates
+from nuflare.flares.search.grid import Grids
 from nuflare.settings import Settings
 from nuflare.tables.light_curves import LightCurve, read_light_curve
 from nuflare.units.angles import AngleLike, as_degrees

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nuflare.analysis.hottest import SCREENED_PER_FIT, Row, can_screen, highest_in_skies
 from nuflare.analysis.local import Place, Tilting, tilted_at
 from nuflare.analysis.point_source import PointSource
 from nuflare.analysis.ring import SUMMARY, Ring
@@ -63,6 +64,7 @@ class _Scrambling(NamedTuple):
     ring: PixelRing
     seed: int
     skies: range
+    floor: float  # the statistic that is as rare there as the data's best pixel
 
 
 class _Refining(NamedTuple):
@@ -106,9 +108,8 @@ def _ring_trials(setup: Setup, task: _Calibrating) -> Records:
 
 
 def _ring_maxima(setup: Setup, task: _Scrambling) -> Records:
-    ring = Ring(setup, task.ring.dec)
-    maxima = [ring.summaries(task.ring.ras, task.seed, sky)["ts"].max() for sky in task.skies]
-    return np.array(maxima).astype(_STATISTIC)
+    row = Row(task.ring.dec, task.ring.ras)
+    return highest_in_skies(setup, [row], task.seed, task.skies, task.floor).astype(_STATISTIC)
 
 
 def calibrate(runner: Runner[Setup], rings: list[PixelRing], per_zone: int, seed: int) -> dict[int, Calibration]:
@@ -167,8 +168,10 @@ def post_trial(
     seed: int,
 ) -> PValue:
     """How often a scrambled sky has a pixel as significant as the data's best."""
-    parts = chunks(skies, block=min(skies, _SKIES_PER_CHUNK))
-    tasks = [_Scrambling(ring, seed, part) for part in parts for ring in rings]
+    per_chunk = _SKIES_PER_CHUNK * (SCREENED_PER_FIT if can_screen(runner.shared) else 1)
+    floors = {zone: calibration.least_of_rank(best_rank) for zone, calibration in zones.items()}
+    parts = chunks(skies, block=min(skies, per_chunk))
+    tasks = [_Scrambling(ring, seed, part, floors[ring.zone]) for part in parts for ring in rings]
     sizes = [len(task.ring.ras) * len(task.skies) for task in tasks]
     smallest = np.ones(skies)
     for task, maxima in zip(tasks, runner.map(Stage("skies", _STATISTIC), _ring_maxima, tasks, sizes), strict=True):

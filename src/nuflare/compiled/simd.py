@@ -191,6 +191,12 @@ def lowest_bit(_: object, bits: types.Type) -> _Intrinsic:
 
 
 @intrinsic
+def count_bits(_: object, bits: types.Type) -> _Intrinsic:
+    """How many are set."""
+    return types.int64(types.int64), lambda context, builder, signature, args: builder.ctpop(args[0])
+
+
+@intrinsic
 def total(_: object, vector: types.Type) -> _Intrinsic:
     """The sum of the lanes."""
 

@@ -32,8 +32,18 @@ class Blur(NamedTuple):
 POINT = Blur()
 
 
+class Weighing(NamedTuple):
+    """What turns hits into a series."""
+
+    terms: Floats  # [spectrum, term]
+    mixes: Floats  # [mix, 1 + term], for a tabulated point-spread function
+    yearly: Floats  # as in Modulation
+    span: float
+    n_events: int
+
+
 @allocating
-def _time_order(hits: Records, span: float) -> tuple[Ints, Floats]:
+def time_order(hits: Records, span: float) -> tuple[Ints, Floats]:
     """The order, and the sorted times. These are near uniform, so buckets almost sort them; insertion does the rest."""
     count = len(hits)
     last_bucket = 2 * count
@@ -64,11 +74,11 @@ def _time_order(hits: Records, span: float) -> tuple[Ints, Floats]:
 
 
 @kernel
-def _as_series(
-    hits: Records, terms: Floats, mixes: Floats, yearly: Floats, span: float, factor: float
-) -> tuple[Floats, Floats, Floats, Ints]:
-    """The times, scale and spectra of the hits in time order, and that order."""
-    order, times = _time_order(hits, span)
+def as_series(hits: Records, weighing: Weighing, injected: int) -> tuple[Series, Ints]:
+    """The series of some hits, and which hit each of its events is. `injected` events add to N."""
+    terms, mixes, yearly, span, n_events = weighing
+    factor = n_events / (n_events + injected)
+    order, times = time_order(hits, span)
     scale = np.empty(len(hits))
     spectra = np.empty((terms.shape[1], len(hits)))
     for place in range(len(hits)):
@@ -83,7 +93,7 @@ def _as_series(
         scale[place] *= math.exp(mixes[mix, 0])
         for term in range(terms.shape[1]):
             spectra[term, place] += mixes[mix, term + 1]
-    return times, scale, spectra, order
+    return Series(times, scale, spectra, float(n_events + injected)), order
 
 
 class Band:
@@ -134,6 +144,7 @@ class Band:
         )
         acceptance_terms = np.einsum("cg,gk->ck", np.log(acceptances), transform, order="C")
         self.model = Model(sample.exposure, acceptance_terms, *gammas)
+        self.weighing = Weighing(self.terms, self.mixes, modulation.yearly, sample.exposure.span, self.n_events)
 
     def yields(self, gammas: Floats, responses: list[Response | None] | None = None) -> Floats:
         """[group, gamma]: events per day from a flux of 1 / (GeV cm² s) at 1 TeV."""
@@ -151,16 +162,14 @@ class Band:
             self._yields[gamma] = float(self.mean_yields(np.array([gamma]))[0])
         return self._yields[gamma]
 
-    def seen_share(self, gamma: float) -> float:
+    def seen_shares(self, gammas: Floats) -> Floats:
         """Of a source's events: those that its point-spread function holds."""
         if self.responses is self.sample.responses:
-            return 1.0
-        gammas = np.array([gamma])
-        return float(
-            self.livetimes
-            @ self.yields(gammas)[:, 0]
-            / (self.livetimes @ self.yields(gammas, self.sample.responses)[:, 0])
-        )
+            return np.ones(len(gammas))
+        return self.livetimes @ self.yields(gammas) / (self.livetimes @ self.yields(gammas, self.sample.responses))
+
+    def seen_share(self, gamma: float) -> float:
+        return float(self.seen_shares(np.array([gamma]))[0])
 
     def candidates_among(self, season: int, events: Events, injected: bool = False) -> Records:
         sample = self.sample
@@ -182,13 +191,7 @@ class Band:
         return join_records([self.candidates_among(n, season.events) for n, season in enumerate(self.sample.seasons)])
 
     def series(self, hits: Records, injected: int = 0) -> tuple[Series, Ints]:
-        """The series of some hits, and which hit each of its events is. `injected` events add to N."""
-        n_total = self.n_events + injected
-        span = self.model.exposure.span
-        times, scale, spectra, order = _as_series(
-            hits, self.terms, self.mixes, self.modulation.yearly, span, self.n_events / n_total
-        )
-        return Series(times, scale, spectra, float(n_total)), order
+        return as_series(hits, self.weighing, injected)
 
     def _basis(self, gamma: float) -> Floats:
         width = self.model.gamma_max - self.model.gamma_min
@@ -199,11 +202,14 @@ class Band:
         """For each spectrum, a hit's weight over its scale."""
         return np.exp((self.terms * self._basis(gamma)[1 : 1 + self.terms.shape[1]]).sum(axis=1))
 
+    def acceptances(self, gamma: float) -> Floats:
+        """A(γ) of each group."""
+        return np.exp((self.model.acceptance * self._basis(gamma)).sum(axis=1))
+
     def signal_over_background(self, hits: Records, gamma: float) -> Floats:
         """The paper's S/B, from direction and energy alone."""
         factors = self.spectral_factors(gamma)
-        acceptances = np.exp((self.model.acceptance * self._basis(gamma)).sum(axis=1))
-        per_season = self.sky_rates / acceptances[self.groups]
+        per_season = self.sky_rates / self.acceptances(gamma)[self.groups]
         weights = hits["scale"] * factors[hits["spectrum"]] * per_season[hits["season"]]
         if len(self.mixes):
             weights *= np.exp(self.mixes @ self._basis(gamma))[hits["mix"]]

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.arrays import Floats, Ints, Records, record
+from nuflare.compiled import simd
 from nuflare.compiled.decorators import inlined, inner, kernel
 from nuflare.detector.background import pile_up_at, rate_at
 from nuflare.detector.clock import SIDEREAL_DAY
@@ -16,6 +17,7 @@ from nuflare.detector.events import Events
 from nuflare.detector.modulation import AZIMUTH_BINS, ZONE_EDGES
 from nuflare.detector.psf import FARTHEST_LIMIT, HARD, MIX_STEP, MIXES, SOFT, TAILS, Psf, class_of, king_area, limit_of
 from nuflare.detector.response import RECO_BINS, RECO_STEP
+from nuflare.detector.thinning import AHEAD
 
 CANDIDATE = record(
     time=float,
@@ -77,6 +79,16 @@ class Reach(NamedTuple):
 class RaIndex(NamedTuple):
     first: Ints  # where each sector's members begin, and one past the last
     members: Ints
+
+
+class HitSets(NamedTuple):
+    """The hits of several trials or positions, one set after the other."""
+
+    hits: Records
+    starts: Ints  # of each set, and one past the last
+
+    def of(self, number: int) -> Records:
+        return self.hits[self.starts[number] : self.starts[number + 1]]
 
 
 @inlined
@@ -217,7 +229,9 @@ def record_hit(hits: Records, count: int, candidates: Records, index: int, time:
 @inner
 def _record_hits(candidates: Records, members: Ints, ra: float, hits: Records) -> int:
     count = 0
-    for index in members:
+    for turn in range(len(members)):
+        simd.prefetch(candidates, members[min(turn + AHEAD, len(members) - 1)])
+        index = members[turn]
         candidate = candidates[index]
         turns = abs(candidate.ra - ra)
         turns = min(turns, abs(1 - turns))
@@ -234,6 +248,23 @@ def hits_at(candidates: Records, members: Ints, ra: float) -> Records:
     """The candidates among `members` that reach a source at `ra`."""
     hits = np.empty(len(members), HIT)
     return hits[: _record_hits(candidates, members, ra, hits)]
+
+
+@kernel
+def hits_along(candidates: Records, index: RaIndex, ras: Floats) -> HitSets:
+    """The same for sources at each of the RAs."""
+    sectors = len(index.first) - 1
+    room = 0
+    for ra in ras:
+        sector = int(ra * sectors) % sectors
+        room += index.first[sector + 1] - index.first[sector]
+    hits = np.empty(room, HIT)
+    starts = np.zeros(len(ras) + 1, np.int64)
+    for number, ra in enumerate(ras):
+        sector = int(ra * sectors) % sectors
+        members = index.members[index.first[sector] : index.first[sector + 1]]
+        starts[number + 1] = starts[number] + _record_hits(candidates, members, ra, hits[starts[number] :])
+    return HitSets(hits, starts)
 
 
 @inlined

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.arrays import Floats, Ints, Records, join_records, record
+from nuflare.compiled import simd
 from nuflare.compiled.decorators import inlined
 from nuflare.compiled.helpers import ZERO
 from nuflare.detector.season import Season
@@ -14,6 +15,7 @@ from nuflare.flares.model.rates import Curve
 
 SIDEREAL_DAY = 0.99726956634
 _EVENTS_PER_RATE = 30  # where uptime is unknown, the rate follows the data in steps of this many events
+_ONE = np.uint64(1)
 _GUIDE = 4096  # marks per curve; several for each run
 
 # Both keys are the curve's number plus a fraction: of its sidereal days, or of its events.
@@ -70,11 +72,34 @@ def build_clock(curves: Sequence[Curve]) -> Clock:
 
 
 @inlined
+def turned(ra: float, time: float, new_time: float) -> float:
+    """The RA, in turns, that an event's local direction has at another time."""
+    ra += (new_time - time) / SIDEREAL_DAY
+    return ra - np.floor(ra)
+
+
+@inlined
+def phase_at(ra: float, time: float, new_ra: float) -> float:
+    """The part of the sidereal day at which an event's local direction has another RA."""
+    phase = new_ra - ra + time * (1 / SIDEREAL_DAY)
+    return phase - np.floor(phase)
+
+
+@inlined
+def on_any_day(clock: Clock, curve: int, phase: float, luck: float) -> float:
+    """Sidereal days into the curve: that phase, on the day which the uniform number `luck` chooses."""
+    return np.floor(luck * clock.curves[np.uint64(curve)].days) + phase
+
+
+@inlined
 def _piece_at(keys: Floats, guide: Ints, key: float) -> int:
-    piece = ZERO + guide[np.uint64(key * _GUIDE)]
-    while piece + 2 < len(keys) and keys[piece + 1] <= key:
-        piece += 1
-    return piece
+    """Unsigned indices spare Numba's test for negative ones."""
+    following = guide[np.uint64(np.int64(key * _GUIDE))] + _ONE
+    last = np.uint64(len(keys) - 1)
+    following += np.uint64((following < last) & (keys[following] <= key))  # the usual step has no branch to mispredict
+    while keys[following] <= key and following < last:
+        following += _ONE
+    return following - _ONE  # type: ignore[no-any-return]
 
 
 @inlined
@@ -83,17 +108,35 @@ def live_time(clock: Clock, curve: int, quantile: float) -> float:
     key = curve + quantile
     index = _piece_at(clock.pieces["by_share"], clock.share_guide, key)
     piece = clock.pieces[index]
-    share = (key - piece.by_share) / (clock.pieces[index + 1].by_share - piece.by_share)
+    share = (key - piece.by_share) / (clock.pieces[index + _ONE].by_share - piece.by_share)
     return piece.start + share * (piece.stop - piece.start)
+
+
+@inlined
+def moment_after(clock: Clock, curve: int, days: float) -> tuple[float, float]:
+    """The time that many sidereal days into the curve, and its key."""
+    summary = clock.curves[np.uint64(curve)]
+    return (summary.first_day + days) * SIDEREAL_DAY, curve + days / summary.days
+
+
+@inlined
+def fetch_rate(clock: Clock, key: float) -> None:
+    """Start to bring from memory what `rate_at` will need."""
+    simd.prefetch(clock.pieces, ZERO + clock.time_guide[np.uint64(np.int64(key * _GUIDE))])
+
+
+@inlined
+def rate_at(clock: Clock, time: float, key: float) -> float:
+    """Relative to the peak of the key's curve."""
+    piece = clock.pieces[_piece_at(clock.pieces["by_time"], clock.time_guide, key)]
+    return piece.rate * ((piece.start <= time) & (time <= piece.stop))
 
 
 @inlined
 def rate_after(clock: Clock, curve: int, days: float) -> tuple[float, float]:
     """The time that many sidereal days into the curve, and the relative rate then."""
-    time = (clock.curves[curve].first_day + days) * SIDEREAL_DAY
-    key = curve + days / clock.curves[curve].days
-    piece = clock.pieces[_piece_at(clock.pieces["by_time"], clock.time_guide, key)]
-    return time, piece.rate if piece.start <= time <= piece.stop else 0.0
+    time, key = moment_after(clock, curve, days)
+    return time, rate_at(clock, time, key)
 
 
 @inlined
@@ -116,4 +159,4 @@ def share_by(clock: Clock, curve: int, time: float) -> float:
     index = _piece_at(clock.pieces["by_time"], clock.time_guide, curve + days / summary.days)
     piece = clock.pieces[index]
     within = min(max((time - piece.start) / (piece.stop - piece.start), 0.0), 1.0)
-    return piece.by_share - curve + within * (clock.pieces[index + 1].by_share - piece.by_share)
+    return piece.by_share - curve + within * (clock.pieces[index + _ONE].by_share - piece.by_share)

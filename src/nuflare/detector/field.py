@@ -12,8 +12,17 @@ from nuflare.arrays import Floats, Ints, Records, record
 from nuflare.compiled.decorators import allocating, inlined, kernel
 from nuflare.compiled.helpers import count_below
 from nuflare.compiled.random import stream, uniform
-from nuflare.detector.candidates import HIT, Reach, SeasonBackground, Spectra, find_candidates, haversine_at, record_hit
-from nuflare.detector.clock import SIDEREAL_DAY, Clock, live_time
+from nuflare.detector.candidates import (
+    HIT,
+    HitSets,
+    Reach,
+    SeasonBackground,
+    Spectra,
+    find_candidates,
+    haversine_at,
+    record_hit,
+)
+from nuflare.detector.clock import Clock, live_time, turned
 from nuflare.detector.events import Events
 from nuflare.detector.modulation import Modulation
 from nuflare.detector.psf import RAYLEIGH
@@ -91,9 +100,8 @@ def build_pool(events: Records, modulation: Modulation, windows: Floats) -> Pool
 def move_to(landed: Records, place: int, events: Records, index: int, time: float) -> None:
     """It keeps its local direction."""
     landed[place] = events[index]
-    ra = events[index].ra + (time - events[index].time) / SIDEREAL_DAY
     landed[place].time = time
-    landed[place].ra = ra - math.floor(ra)
+    landed[place].ra = turned(events[index].ra, events[index].time, time)
 
 
 @allocating
@@ -144,8 +152,8 @@ def scramble_windows(pool: Pool, clock: Clock, seed: int, trial: int) -> Records
 
 
 @kernel
-def hits_in_window(pool: Pool, clock: Clock, ra: float, seed: int, first: int, count: int) -> tuple[Records, Ints]:
-    """For a pool of candidates: the hits of `count` trials from `first` on, and where each trial's begin."""
+def hits_in_window(pool: Pool, clock: Clock, ra: float, seed: int, first: int, count: int) -> HitSets:
+    """For a pool of candidates: the hits of `count` trials from `first` on."""
     hits = np.empty(_SPARE_EVENTS, HIT)
     starts = np.zeros(count + 1, np.int64)
     found = 0
@@ -154,10 +162,10 @@ def hits_in_window(pool: Pool, clock: Clock, ra: float, seed: int, first: int, c
         if found + len(indices) > len(hits):
             hits = np.concatenate((hits, np.empty(len(hits) + len(indices), HIT)))
         for place, index in enumerate(indices):
-            turns = pool.events[index].ra + (times[place] - pool.events[index].time) / SIDEREAL_DAY - ra
+            turns = turned(pool.events[index].ra, pool.events[index].time, times[place]) - ra
             hav = haversine_at(pool.events, index, turns - round(turns))
             if hav <= pool.events[index].hav_reach:
                 record_hit(hits, found, pool.events, index, times[place], hav)
                 found += 1
         starts[trial + 1] = found
-    return hits, starts
+    return HitSets(hits, starts)

@@ -9,7 +9,7 @@ from nuflare.arrays import Floats, Ints, Records
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import inlined, kernel
 from nuflare.compiled.random import stream, uniform
-from nuflare.detector.clock import SIDEREAL_DAY, Clock, live_time, rate_after
+from nuflare.detector.clock import Clock, live_time, on_any_day, phase_at, rate_after
 from nuflare.detector.field import FIELD_EVENT, move_to
 from nuflare.detector.stacking import reach_of
 from nuflare.detector.thinning import AHEAD, DRAWS, classes_of, pick
@@ -81,8 +81,8 @@ def scramble_near_sources(neighbours: Neighbours, clock: Clock, seed: int, trial
             place = int(u * sources)
             source = event.first_source + place
             ra = neighbours.ras[source] + (u * sources - place - 0.5) * extent
-            phase = ra - event.ra + event.time * (1 / SIDEREAL_DAY)
-            time, rate = rate_after(clock, event.curve, math.floor(v * curve.days) + phase - math.floor(phase))
+            days = on_any_day(clock, event.curve, phase_at(event.ra, event.time, ra), v)
+            time, rate = rate_after(clock, event.curve, days)
             if not (w < rate and _is_first_to_hold(neighbours.ras, event.first_source, source, ra, extent)):
                 continue
         move_to(landed, count, events, index, time)

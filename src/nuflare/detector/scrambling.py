@@ -9,50 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.arrays import Floats, Ints, Records, join_records
+from nuflare.arrays import Floats, Ints, Records, record
 from nuflare.compiled import simd
-from nuflare.compiled.decorators import inlined, inner, kernel
-from nuflare.compiled.random import mix, stream, uniform
+from nuflare.compiled.decorators import allocating, inlined, inner, kernel
+from nuflare.compiled.random import stream, uniform
 from nuflare.detector.band import Band
-from nuflare.detector.candidates import HIT, haversine_at, record_hit
-from nuflare.detector.clock import SIDEREAL_DAY, Clock, live_time, rate_after
+from nuflare.detector.candidates import HIT, HitSets, haversine_at, record_hit
+from nuflare.detector.clock import Clock, fetch_rate, live_time, moment_after, on_any_day, phase_at, rate_at, turned
 from nuflare.detector.sky import Source, separation
 from nuflare.detector.thinning import AHEAD, DRAWS, classes_of, pick
 
-
-@inlined
-def _turned(candidates: Records, index: int, time: float) -> float:
-    """The RA of the candidate's local direction at another time."""
-    ra = candidates[index].ra + (time - candidates[index].time) / SIDEREAL_DAY
-    return ra - math.floor(ra)
-
-
-@kernel
-def scramble_sky(candidates: Records, clock: Clock, seed: int, sky: int) -> Records:
-    """With new times and RAs. An event's depend on it alone, so all bands see the same scrambled sky."""
-    moved = np.empty_like(candidates)
-    state = stream(seed, ~sky)
-    for index in range(len(candidates)):
-        old = candidates[index]
-        identity = mix(np.float64(old.time).view(np.uint64)) + np.float64(old.ra).view(np.uint64)
-        time = live_time(clock, old.curve, uniform(mix(state + identity))[0])
-        moved[index] = old
-        moved[index].time = time
-        moved[index].ra = _turned(candidates, index, time)
-    return moved
-
-
-def scramble_cone(band: Band, clock: Clock, seed: int, sky: int) -> Records:
-    """The band's candidates in one scrambled sky of a data set that covers a cone."""
-    rng = np.random.default_rng([seed, 4, sky])
-    parts = []
-    for number, season in enumerate(band.sample.seasons):
-        assert season.cone
-        ra, dec = season.cone.sample(season.events.size, rng)
-        parts.append(band.candidates_among(number, season.events._replace(ra=ra, dec=dec)))
-    candidates = join_records(parts)
-    candidates["time"] = scramble_sky(band.candidates, clock, seed, sky)["time"]
-    return candidates
+_SPARE_ROOM = 1.2  # for the hits of a batch, over what its trials so far suggest
+# `key` finds the rate at its time, which has to exceed `least_rate`. That is above 1 for a landing out of reach.
+_LANDING = record(index=np.uint64, time=float, key=float, hav=float, least_rate=float)
 
 
 class Plan(NamedTuple):
@@ -112,51 +81,110 @@ def _land_in_cone(plan: Plan, clock: Clock, index: int, chance: float, u: float,
 
 @inlined
 def _land_anywhere(plan: Plan, clock: Clock, index: int, u: float) -> _Landing:
-    time = live_time(clock, plan.candidates[index].curve, u)
-    turns = _turned(plan.candidates, index, time) - plan.ra
+    candidate = plan.candidates[index]
+    time = live_time(clock, candidate.curve, u)
+    turns = turned(candidate.ra, candidate.time, time) - plan.ra
     return _Landing(time, haversine_at(plan.candidates, index, turns), True)
 
 
-@inlined
-def _land_nearby(plan: Plan, clock: Clock, index: int, chance: float, u: float, v: float, w: float) -> _Landing:
-    """Choose where it lands. That fixes the sidereal time; the day is free, but has to be live."""
-    candidate = plan.candidates[index]
-    curve = clock.curves[candidate.curve]
-    turns = (u - 0.5) * chance / curve.inflation
-    phase = plan.ra + turns - candidate.ra + candidate.time * (1 / SIDEREAL_DAY)
-    time, rate = rate_after(clock, candidate.curve, math.floor(v * curve.days) + phase - math.floor(phase))
-    return _Landing(time, haversine_at(plan.candidates, index, turns), w < rate)
-
-
 @inner
-def _land(plan: Plan, clock: Clock, state: np.uint64, picks: Ints, hits: Records) -> int:
-    """Put each pick somewhere in the part of the sky that its chance stands for, and record those within reach."""
+def _land_at_once(plan: Plan, clock: Clock, state: np.uint64, picks: Ints, landings: Records) -> tuple[int, np.uint64]:
+    """For the picks that are given a live time, from which their place follows. Returns how many land within reach."""
     count = kind = 0
-    for turn in range(len(picks)):
-        simd.prefetch(plan.candidates, picks[min(turn + AHEAD, len(picks) - 1)])
-        index = picks[turn]
+    for index in picks:
         while index >= plan.class_ends[kind]:
             kind += 1
-        chance = plan.class_chances[kind]
         u, state = uniform(state)
         v, state = uniform(state)
         w, state = uniform(state)
         if plan.hav_radius > 0:
-            landing = _land_in_cone(plan, clock, index, chance, u, v, w)
-        elif chance == 1:
-            landing = _land_anywhere(plan, clock, index, u)
+            landing = _land_in_cone(plan, clock, index, plan.class_chances[kind], u, v, w)
         else:
-            landing = _land_nearby(plan, clock, index, chance, u, v, w)
-        if landing.seen and landing.hav <= plan.candidates[index].hav_reach:
-            record_hit(hits, count, plan.candidates, index, landing.time, landing.hav)
-            count += 1
-    return count
+            landing = _land_anywhere(plan, clock, index, u)
+        landings[count].index = index
+        landings[count].time = landing.time
+        landings[count].hav = landing.hav
+        count += landing.seen and landing.hav <= plan.candidates[index].hav_reach
+    return count, state
+
+
+@inner
+def _aim_nearby(plan: Plan, clock: Clock, state: np.uint64, picks: Ints, landings: Records) -> None:
+    """Choose where each lands, in the part of the sky that its chance stands for. That fixes the sidereal time."""
+    kind = np.uint64(0)
+    for turn in range(len(picks)):
+        simd.prefetch(plan.candidates, picks[np.uint64(min(turn + AHEAD, len(picks) - 1))])
+        index = np.uint64(picks[turn])
+        while picks[turn] >= plan.class_ends[kind]:
+            kind += np.uint64(1)
+        u, state = uniform(state)
+        v, state = uniform(state)
+        w, state = uniform(state)
+        candidate = plan.candidates[index]
+        turns = (u - 0.5) * plan.class_chances[kind] / clock.curves[np.uint64(candidate.curve)].inflation
+        days = on_any_day(clock, candidate.curve, phase_at(candidate.ra, candidate.time, plan.ra + turns), v)
+        landing = landings[turn]
+        landing.index = index
+        landing.time, landing.key = moment_after(clock, candidate.curve, days)
+        landing.hav = haversine_at(plan.candidates, index, turns)
+        landing.least_rate = w + (landing.hav > candidate.hav_reach)
+
+
+@inner
+def _keep_live(clock: Clock, landings: Records) -> int:
+    """Thin the aimed landings by the rate at their times. Returns how many are left."""
+    for turn in range(len(landings)):
+        fetch_rate(clock, landings[turn].key)
+    for turn in range(len(landings)):
+        landing = landings[turn]
+        landing.least_rate -= rate_at(clock, landing.time, landing.key)
+    count = np.uint64(0)
+    for turn in range(len(landings)):
+        kept = landings[turn].least_rate < 0
+        landings[count] = landings[turn]
+        count += np.uint64(kept)
+    return np.int64(count)  # type: ignore[return-value]
+
+
+@allocating
+def _landings(plan: Plan, clock: Clock, state: np.uint64, picks: Ints) -> Records:
+    """Of one scramble. In several passes without branches, so that many fetches from memory overlap."""
+    picked, state = pick(plan.class_ends, plan.class_chances, state, picks, np.empty(DRAWS))
+    landings = np.empty(picked, _LANDING)
+    at_once = picked
+    if not plan.hav_radius:
+        at_once = plan.class_ends[0] if picked and plan.class_chances[0] == 1 else 0
+    count, state = _land_at_once(plan, clock, state, picks[:at_once], landings)
+    nearby = landings[count : count + picked - at_once]
+    _aim_nearby(plan, clock, state, picks[at_once:picked], nearby)
+    return landings[: count + _keep_live(clock, nearby)]
+
+
+@allocating
+def _with_room(hits: Records, used: int, room: int) -> Records:
+    larger = np.empty(room, HIT)
+    for place in range(used):
+        larger[place] = hits[place]
+    return larger
 
 
 @kernel
-def scramble_near(plan: Plan, clock: Clock, seed: int, trial: int) -> Records:
-    """The hits of one scramble, without ever drawing the events that land elsewhere."""
+def scrambles_near(plan: Plan, clock: Clock, seed: int, first: int, count: int) -> HitSets:
+    """The hits of `count` scrambles from number `first` on, without ever drawing the events that land elsewhere."""
     picks = np.empty(len(plan.candidates), np.int64)
-    picked, state = pick(plan.class_ends, plan.class_chances, stream(seed, trial), picks, np.empty(DRAWS))
-    hits = np.empty(picked, HIT)
-    return hits[: _land(plan, clock, state, picks[:picked], hits)]
+    hits = np.empty(0, HIT)
+    starts = np.zeros(count + 1, np.int64)
+    for number in range(count):
+        landings = _landings(plan, clock, stream(seed, first + number), picks)
+        start = np.uint64(starts[number])
+        starts[number + 1] = starts[number] + len(landings)
+        if starts[number + 1] > len(hits):
+            hits = _with_room(hits, starts[number], int(_SPARE_ROOM * starts[number + 1] * count / (number + 1)))
+        for turn in range(np.uint64(len(landings))):
+            landing = landings[turn]
+            record_hit(hits, start + turn, plan.candidates, landing.index, landing.time, landing.hav)
+    return HitSets(hits[: starts[count]], starts)
+
+
+def scramble_near(plan: Plan, clock: Clock, seed: int, trial: int) -> Records:
+    return scrambles_near(plan, clock, seed, trial, 1).hits

@@ -3,7 +3,6 @@
 A *slot* is a candidate in one of the sectors of the sidereal day in which it passes the source.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from nuflare.compiled.decorators import inner, kernel
 from nuflare.compiled.helpers import ZERO
 from nuflare.detector.band import Band
 from nuflare.detector.candidates import HIT, haversine_at, index_by_ra, record_hit
-from nuflare.detector.clock import SIDEREAL_DAY, Clock
+from nuflare.detector.clock import SIDEREAL_DAY, Clock, phase_at
 from nuflare.detector.scrambling import Plan, scramble_near
 from nuflare.flares.model.rates import Curve, sum_of
 from nuflare.flares.tilt import Supply
@@ -37,8 +36,7 @@ class Slots(NamedTuple):
 @inner
 def passing_phase(plan: Plan, index: int) -> float:
     """The part of the sidereal day at which the candidate passes the source."""
-    phase = plan.ra - plan.candidates[index].ra + plan.candidates[index].time / SIDEREAL_DAY
-    return phase - math.floor(phase)
+    return phase_at(plan.candidates[index].ra, plan.candidates[index].time, plan.ra)
 
 
 @inner

@@ -13,7 +13,7 @@ from nuflare.compiled.random import uniform
 _CLASSES_PER_OCTAVE = 8  # so that a pick's chance is overstated by 4% on average
 _LEAST_CHANCE = 1e-9
 DRAWS = 8 * simd.DOUBLES  # random numbers whose logarithms are taken together
-AHEAD = 12  # picks that are on their way from memory
+AHEAD = 24  # events that are on their way from memory
 
 
 class Classes(NamedTuple):

@@ -18,19 +18,19 @@ from nuflare.flares.profiles.base import Peak, Problem, Profile, Range, best_of
 from nuflare.flares.profiles.box import Box
 from nuflare.flares.profiles.choices import SHAPES
 from nuflare.flares.profiles.gaussian import Gaussian
-from nuflare.flares.search.grid import Grid, make_grid, tabulated
+from nuflare.flares.search.grid import Grids, make_grid, tabulated
+from nuflare.flares.search.statistics import Search
 
 EM_GAMMAS = np.arange(1.5, 4.0, 0.2)  # as in the paper
 VANISHED_NS = 0.01
 _FLAT_SPANS = 100  # wider than this many spans, all flares are flat
 _HELD_GAMMA_STEP = 0.75  # between the starts of a climb, since gamma may have several maxima
-_SCREENED_GAMMA_STEP = 0.375  # finer, since a maximum between two of them may not show at either
+SCREENED_GAMMA_STEP = 0.375  # finer, since a maximum between two of them may not show at either
 _BOX_GAMMA_STEP = 0.25  # finer, since a box keeps the edges that it was found with
 _SWEEPS = 60
 _FEW_FLARES, _QUICK_SWEEPS = 5, 2  # among more flares, a new one's neighbours adjust only roughly until the end
 _NEIGHBOURS = 3  # summed half widths, within which two flares share events
 _SETTLED = 1e-4  # change of ln Λ over a sweep
-_TIE_BREAK = 1e-6
 _ON_BOUND = 1e-6
 
 
@@ -47,21 +47,15 @@ class Starts(NamedTuple):
     exposures: Floats | None = None  # for EM, a(t) at each event, where that varies
 
 
-class Grids(NamedTuple):
-    search: Grid
-    average: Grid | None  # finer, for the marginal statistic
-
-
 NO_STARTS = Starts()
 
 
 def grids_for(hypothesis: Hypothesis, span: float) -> Grids:
     low, high = hypothesis.sigma_range
     high = max(low, min(high, _FLAT_SPANS * span))
-    average = make_grid(low, high, fineness=2) if hypothesis.statistic == "marginal" else None
-    if hypothesis.shortcuts:
-        return Grids(make_grid(low, high)._replace(shortcuts=True), average and average._replace(shortcuts=True))
-    return Grids(make_grid(low, high), average)
+    search = make_grid(low, high, 1, hypothesis.shortcuts)
+    is_averaged = hypothesis.statistic == "marginal"
+    return Grids(search, make_grid(low, high, 2, hypothesis.shortcuts) if is_averaged else search)
 
 
 def shared_grids(exposure: Exposure, hypothesis: Hypothesis) -> Grids:
@@ -69,7 +63,8 @@ def shared_grids(exposure: Exposure, hypothesis: Hypothesis) -> Grids:
     search, average = grids_for(hypothesis, exposure.span)
     if hypothesis.method != "global" or hypothesis.fixed or hypothesis.shape == "box":
         return Grids(search, average)
-    return Grids(tabulated(search, exposure), tabulated(average, exposure) if average else None)
+    table = tabulated(search, exposure)
+    return Grids(table, table if average is search else tabulated(average, exposure))
 
 
 class Fitter:
@@ -95,6 +90,10 @@ class Fitter:
         self.penalty = 1.0 if hypothesis.statistic == "penalised" else 0.0
         self.sigma_range = (hypothesis.sigma_range[0], float(self.grids.search.sigmas[-1]))
 
+    @property
+    def search(self) -> Search:
+        return Search(self.grids, self.sigma_range, self.penalty, self.hypothesis.statistic == "marginal")
+
     def problem(self, series: Series) -> Problem:
         return Problem(series, self.model, self.sigma_range, self.penalty)
 
@@ -114,25 +113,12 @@ class Fitter:
         if self.hypothesis.method == "brute-force":
             assert starts.edges is not None
             return self._fit_boxes(series, starts.edges)
-        problem = self.problem(series)
-        peak = SHAPES[self.hypothesis.shape].best(problem, self.grids.search)
-        if self.grids.average:
-            return Solution(2 * Gaussian.log_average(problem, self.grids.average), [peak] if peak else [])
-        if self.penalty:
-            return self._penalised(problem, peak)
+        if self.hypothesis.statistic != "plain":
+            return Solution(*Gaussian.statistic(series, self.model, self.search))
+        peak = SHAPES[self.hypothesis.shape].best(self.problem(series), self.grids.search)
         return Solution(2 * peak.log_ratio, [peak]) if peak else Solution(0.0, [])
 
-    def _penalised(self, problem: Problem, peak: Peak | None) -> Solution:
-        """TS + 2 ln(σ / livetime)"""
-        log_livetime = math.log(self.model.exposure.livetime)
-        floor = math.log(self.sigma_range[1])
-        if peak and (value := peak.log_ratio + math.log(peak.profile.half_width)) > floor:
-            return Solution(2 * (value - log_livetime), [peak])
-        # ns = 0 at the widest σ is best. Many fits tie there, so the plain TS orders them, to keep p uniform.
-        plain = SHAPES[self.hypothesis.shape].best(problem._replace(penalty=0.0), self.grids.search)
-        return Solution(2 * (floor + _TIE_BREAK * (plain.log_ratio if plain else 0.0) - log_livetime), [])
-
-    def _gammas(self, step: float) -> list[float]:
+    def gammas(self, step: float) -> list[float]:
         low, high = self.model.gamma_min, self.model.gamma_max
         steps = math.ceil((high - low) / step)
         return [low + number * ((high - low) / steps) for number in range(steps)] + [high]
@@ -140,9 +126,9 @@ class Fitter:
     def _fit_fixed(self, series: Series, profile: Profile) -> Solution:
         problem = self.problem(series)
         if self.hypothesis.shortcuts:
-            best = profile.screened_strength(problem, np.array(self._gammas(_SCREENED_GAMMA_STEP)))
+            best = profile.screened_strength(problem, np.array(self.gammas(SCREENED_GAMMA_STEP)))
         else:
-            best = profile.best_strength(problem, self._gammas(_HELD_GAMMA_STEP))
+            best = profile.best_strength(problem, self.gammas(_HELD_GAMMA_STEP))
         if not best.log_ratio > 0:
             best = best._replace(log_ratio=0.0, nu=0.0, converged=True)
         return Solution(2 * best.log_ratio, [best])
@@ -150,7 +136,7 @@ class Fitter:
     def _fit_boxes(self, series: Series, edges: Ints) -> Solution:
         check_limit("brute-force windows", count_windows(series.times[edges], *self.sigma_range), MAX_WINDOWS)
         found = []
-        for gamma in self._gammas(_BOX_GAMMA_STEP):
+        for gamma in self.gammas(_BOX_GAMMA_STEP):
             weights = weights_at(series, self.model, gamma)
             box = best_box(series.times, weights, edges, self.model.exposure, series.n_total, *self.sigma_range)
             if box.log_ratio > 0:

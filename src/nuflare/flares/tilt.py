@@ -150,15 +150,28 @@ class _Strengths(NamedTuple):
     log_guesses: Floats
 
 
-def _strengths(weights: Floats, duration: float, widths: Floats, heights: Floats, needed: Floats) -> _Strengths:
-    """The ν whose trials have on average those ln Λ: Σ_i E[(1 + u) ln(1 + u)] / Z_i − ln Z_i."""
+class _Binned(NamedTuple):
+    """One gamma's weights, in bins of their logarithm."""
+
+    counts: Floats
+    means: Floats
+
+
+def _binned(weights: Floats) -> _Binned:
     weights = weights[weights > 0]
-    edges = np.geomspace(weights.min() * 0.999, weights.max() * 1.001, _WEIGHT_BINS + 1)
-    counts = np.histogram(weights, edges)[0]
-    means = np.histogram(weights, edges, weights=weights)[0] / np.maximum(counts, 1)
+    logs = np.log(weights)
+    bins = ((logs - logs.min()) * (_WEIGHT_BINS / (np.ptp(logs) + 1e-3))).astype(int)
+    counts = np.bincount(bins)
+    filled = counts > 0
+    return _Binned(counts[filled].astype(float), np.bincount(bins, weights)[filled] / counts[filled])
+
+
+def _strengths(weights: _Binned, duration: float, widths: Floats, heights: Floats, needed: Floats) -> _Strengths:
+    """The ν whose trials have on average those ln Λ: Σ_i E[(1 + u) ln(1 + u)] / Z_i − ln Z_i."""
+    counts, means = weights
     chances = widths / max(duration, widths.sum())
-    nus = np.geomspace(0.02, max(100 * len(weights), 1e3), 120)
-    odds = nus[:, None, None] * means[:, None] * heights / (weights.sum() * (heights @ chances))
+    nus = np.geomspace(0.02, max(100 * counts.sum(), 1e3), 120)
+    odds = nus[:, None, None] * means[:, None] * heights / (counts @ means * (heights @ chances))
     sums = 1 + odds @ chances
     log_ratios = (((1 + odds) * np.log1p(odds)) @ chances / sums - np.log(sums)) @ counts
     log_ratios = np.maximum.accumulate(np.maximum(log_ratios, 1e-12))
@@ -166,9 +179,9 @@ def _strengths(weights: Floats, duration: float, widths: Floats, heights: Floats
     return _Strengths(np.exp(chosen), np.exp(np.interp(chosen, np.log(nus), np.log(np.log(sums) @ counts))))
 
 
-def _lanes(supply: Supply, widths: Floats, heights: Floats, needed: float) -> _Strengths:
-    aims = needed * np.geomspace(*_STRENGTHS, LANES // len(supply.rates))
-    parts = [_strengths(weights, supply.duration, widths, heights, aims) for weights in supply.weights]
+def _lanes(weights: list[_Binned], duration: float, widths: Floats, heights: Floats, needed: float) -> _Strengths:
+    aims = needed * np.geomspace(*_STRENGTHS, LANES // len(weights))
+    parts = [_strengths(own, duration, widths, heights, aims) for own in weights]
     return _Strengths(*map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -198,9 +211,11 @@ class FreeTilts:
         tables = [self._inverse_norms(supply, level, heights) for level in levels[tabulated]]
         areas = levels["sigma"] * heights.sum() / _STEPS_PER_SIGMA
         usual = livetime / np.outer(areas, [rate.total for rate in supply.rates])
+        weights = list(map(_binned, supply.weights))
         lanes = [
             _lanes(
-                supply,
+                weights,
+                supply.duration,
                 np.full(len(heights), min(sigma / _STEPS_PER_SIGMA, livetime / _REACH / _STEPS_PER_SIGMA)),
                 heights,
                 _log_ratio_needed(hypothesis, aim, sigma, livetime, len(levels)),
@@ -250,7 +265,8 @@ class FixedTilts:
         self.steps = steps
         norms = np.array([np.diff(rate.before(steps.edges)) @ steps.heights for rate in supply.rates])
         widths = np.diff(Curve.level(supply.rates[0].uptime).before(steps.edges))
-        self.nus, self.log_guesses = _lanes(supply, widths, steps.heights, needed)
+        weights = list(map(_binned, supply.weights))
+        self.nus, self.log_guesses = _lanes(weights, supply.duration, widths, steps.heights, needed)
         self.amplitudes = self.nus / norms[self.gammas]
 
     def lane(self, lane: int) -> Tilt:

@@ -113,18 +113,28 @@ class Calibration:
         last_counted = (ENOUGH_TO_COUNT + 1) / (len(self.sorted) + 1)
         return np.where(counted < last_counted, np.minimum(self.tail.p(statistics), last_counted), counted)
 
-    def rank(self, statistics: Floats) -> Floats:
-        """An order of rarity that has no ties in the tail: an exponential through the top 5% of the trials.
-
-        That can be wrong by many powers of ten, so it is no p-value. But data and scrambles may be ranked by anything.
-        """
+    def _exponential(self) -> tuple[float, float, float]:
+        """Through the top 5% of the trials: the statistic at which it starts, its share there, and its scale."""
         trials = len(self.sorted)
         size = min(max(trials // 20, min(20, trials // 2)), _LONGEST_TAIL)
         top = self.sorted[-size - 1 :]
         # Where all trials tie there is no slope to measure; chi-squared's is 2.
         scale = float((top[1:] - top[0]).sum() / max(size, 1)) or 2.0
-        falling = (size + 1) / (trials + 1) * np.exp(np.minimum((top[0] - statistics) / scale, 0.0))
-        return np.where(statistics > top[0] + TIE, np.maximum(falling, 1e-300), self._counted(statistics))
+        return float(top[0]), (size + 1) / (trials + 1), scale
+
+    def rank(self, statistics: Floats) -> Floats:
+        """An order of rarity that has no ties in the tail, where it follows an exponential.
+
+        That can be wrong by many powers of ten, so it is no p-value. But data and scrambles may be ranked by anything.
+        """
+        start, share, scale = self._exponential()
+        falling = share * np.exp(np.minimum((start - statistics) / scale, 0.0))
+        return np.where(statistics > start + TIE, np.maximum(falling, 1e-300), self._counted(statistics))
+
+    def least_of_rank(self, rank: float) -> float:
+        """No lower statistic is that rare."""
+        start, share, scale = self._exponential()
+        return start + scale * math.log(share / rank) - TIE if rank < share else -math.inf
 
     def rough_level(self, p: float) -> float:
         """To aim tilted trials at: from the highest trials on, with the slope of chi-squared."""

@@ -10,7 +10,7 @@ import numpy as np
 from nuflare.arrays import Floats
 from nuflare.errors import InputError
 from nuflare.flares.blend import Blend
-from nuflare.flares.fitter import NO_STARTS, Fitter, Grids, Starts
+from nuflare.flares.fitter import NO_STARTS, Fitter, Starts
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.exposure import Exposure, build_exposure
 from nuflare.flares.model.gaussian import OUTLIERS
@@ -18,6 +18,7 @@ from nuflare.flares.model.intake import keep_heavy
 from nuflare.flares.model.rates import Curve, Rates, ratio_of
 from nuflare.flares.model.series import NO_SPECTRA, UNIT_ACCEPTANCE, Model, Series
 from nuflare.flares.profiles.base import Peak
+from nuflare.flares.search.grid import Grids
 from nuflare.units.times import readable_duration
 
 # Events below this S/B are left out of the search, and put back for the final TS. EM is more sensitive to them.

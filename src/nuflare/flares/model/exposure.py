@@ -13,7 +13,7 @@ import numpy as np
 
 from nuflare.arrays import Floats, Ints, Records, record
 from nuflare.compiled import simd
-from nuflare.compiled.decorators import inner, kernel
+from nuflare.compiled.decorators import allocating, inner, kernel
 from nuflare.compiled.helpers import ZERO, clamp, count_below
 from nuflare.flares.model.rates import Curve, merge_intervals
 
@@ -21,6 +21,7 @@ ROOT_TWO_PI = math.sqrt(2 * math.pi)
 PIECE = record(start=float, stop=float, height=float, before=float)  # `before`: the group's integral up to the start
 LAYER = record(offset=int, first=int, count=int)  # its place among the nodes; node k lies at (first + k) spacings
 _REACH = 6.5  # σ, beyond which lies 1e-10 of a Gaussian
+_ROUNDING = 1e-9  # of the span, by which an event may lie outside its group
 _FEW_PIECES = 8  # are summed faster one by one than through a pyramid
 _NO_NODES = np.zeros(simd.DOUBLES)
 _NO_LAYERS = np.zeros((1, 0), LAYER)
@@ -117,7 +118,12 @@ def _fill_pyramid(exposure: Exposure) -> None:
 @inner
 def first_piece_after(exposure: Exposure, group: int, time: float) -> int:
     """The group's first piece that has not stopped before `time`."""
-    return count_below(exposure.pieces["stop"], time, exposure.first_piece[group], exposure.first_piece[group + 1])
+    first, end = exposure.first_piece[group], exposure.first_piece[group + 1]
+    if time <= exposure.pieces[first].stop:  # Most groups lie wholly after or before a given time.
+        return first
+    if time > exposure.pieces[end - 1].stop:
+        return end
+    return count_below(exposure.pieces["stop"], time, first, end)
 
 
 @inner
@@ -228,6 +234,24 @@ def add_exposure_steps(exposure: Exposure, group: int, times: Floats, factors: F
         before = now
         if times[event] > pieces[last].stop:
             break
+
+
+@allocating
+def acceptances_around(exposure: Exposure, times: Floats, acceptance: Floats) -> Floats:
+    """[gamma, event]: the summed [group, gamma] acceptance of the groups that have begun and not ended by then.
+
+    An early season may see a fiftieth of a soft flux. Its events are that much lighter, and its flares' Z is too.
+    """
+    summed = np.full((acceptance.shape[1], len(times)), 1e-30)
+    for group in range(len(acceptance)):
+        start = exposure.pieces[exposure.first_piece[group]].start - _ROUNDING * exposure.span
+        stop = exposure.pieces[exposure.first_piece[group + 1] - 1].stop + _ROUNDING * exposure.span
+        low = count_below(times, start, ZERO, len(times))
+        high = count_below(times, stop, low, len(times))
+        for gamma in range(len(summed)):
+            for event in range(np.uint64(low), np.uint64(high)):
+                summed[gamma, event] += acceptance[group, gamma]
+    return summed
 
 
 @inner

@@ -19,7 +19,7 @@ _GAMMA_STEP = 0.5  # between the gammas at which the best edges are looked for
 
 
 @kernel
-def _held_box(times: Floats, model: Model, start: float, stop: float) -> Held:
+def held_box(times: Floats, model: Model, start: float, stop: float) -> Held:
     """Edges are often events themselves, so both belong to the box."""
     low = count_below(times, start, ZERO, len(times))
     high = count_below(times, np.nextafter(stop, math.inf), low, len(times))
@@ -69,7 +69,7 @@ class Box(Profile):
         return 0.5 * self.area
 
     def held(self, series: Series, model: Model) -> Held:
-        return _held_box(series.times, model, self.start, self.stop)
+        return held_box(series.times, model, self.start, self.stop)
 
     @classmethod
     def _best_at(cls, problem: Problem, gamma: float) -> Peak | None:

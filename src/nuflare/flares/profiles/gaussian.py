@@ -11,9 +11,10 @@ from nuflare.flares.model.gaussian import REACH, gaussian_odds
 from nuflare.flares.model.likelihood import Odds
 from nuflare.flares.model.series import Model, Series
 from nuflare.flares.profiles.base import Peak, Problem, Profile, Range
-from nuflare.flares.search.best import best_gaussian, log_average
+from nuflare.flares.search.best import best_gaussian
 from nuflare.flares.search.climb import Summit, climb_gaussian
 from nuflare.flares.search.grid import Grid
+from nuflare.flares.search.statistics import Search, gaussian_statistic
 
 
 def _as_peak(summit: Summit) -> Peak:
@@ -81,6 +82,7 @@ class Gaussian(Profile):
         return peak if peak.log_ratio > 0 else None
 
     @staticmethod
-    def log_average(problem: Problem, grid: Grid) -> float:
-        """ln of Λ averaged over μ and ln σ."""
-        return log_average(problem.series, problem.model, grid, problem.sigma_range)
+    def statistic(series: Series, model: Model, search: Search) -> tuple[float, list[Peak]]:
+        """Of any kind, with the flare if one beats background."""
+        statistic, found, summit = gaussian_statistic(series, model, search)
+        return statistic, [_as_peak(summit)] if found else []

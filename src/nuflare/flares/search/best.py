@@ -7,19 +7,17 @@ import numpy as np
 from nuflare.arrays import Floats, Records
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inner, kernel
-from nuflare.compiled.helpers import FALSE, TRUE, ZERO
+from nuflare.compiled.helpers import FALSE, ZERO
 from nuflare.flares.model.gaussian import Point
 from nuflare.flares.model.series import Model, Series, acceptance_at, fill_basis, fill_weights, new_basis
-from nuflare.flares.search.climb import Hill, Summit, climb, confined, corners, height_nearby, summit_of
+from nuflare.flares.search.climb import Hill, Summit, climb, confined, corners, summit_of
 from nuflare.flares.search.grid import Grid
-from nuflare.flares.search.listing import AVERAGED_BELOW, CELL, Tally, Task, margin
+from nuflare.flares.search.listing import CELL, Tally, Task, margin
 from nuflare.flares.search.newton import Work, new_work
 from nuflare.flares.search.scan import scan
 
-_GAMMA_PLACES = (0.1, 0.28, 0.52, 0.85)  # within the range; closer where spectra are hard and differ most
+GAMMA_PLACES = (0.1, 0.28, 0.52, 0.85)  # within the range; closer where spectra are hard and differ most
 _MOST_CELLS = 1024
-_MOST_REFITTED = 100  # cells of the average
-_FULLY_REFITTED, _ESTIMATED = 3, 20  # of those, with shortcuts; the rest are taken to gain as the estimated ones do
 # A cell this close to a summit, which is less than one step of the grid, would lead there again.
 _SAME_TIME = 0.5  # σ
 _SAME_WIDTH = (0.75, 1.33)
@@ -29,7 +27,7 @@ _SAME_GAMMA = 0.6
 @allocating
 def _sample_gammas(series: Series, model: Model) -> tuple[Floats, Floats, Floats]:
     """The gammas that a scan tries, the [group, gamma] acceptance, and the [gamma, event] weights."""
-    count = len(_GAMMA_PLACES) if model.gamma_max > model.gamma_min else 1
+    count = len(GAMMA_PLACES) if model.gamma_max > model.gamma_min else 1
     events = len(series.times)
     constant = len(series.spectra) == 0
     basis = new_basis()
@@ -37,7 +35,7 @@ def _sample_gammas(series: Series, model: Model) -> tuple[Floats, Floats, Floats
     acceptance = np.empty((len(model.acceptance), count))
     weights = series.scale.reshape(1, events) if constant else np.empty((count, events + simd.DOUBLES))
     for column in range(count):
-        gammas[column] = model.gamma_min + _GAMMA_PLACES[column] * (model.gamma_max - model.gamma_min)
+        gammas[column] = model.gamma_min + GAMMA_PLACES[column] * (model.gamma_max - model.gamma_min)
         fill_basis(model, gammas[column], basis)
         if not constant:
             fill_weights(series, basis, ZERO, events, weights[column])
@@ -47,8 +45,8 @@ def _sample_gammas(series: Series, model: Model) -> tuple[Floats, Floats, Floats
 
 
 @inner
-def take_best(cells: Records, listed: int) -> tuple[Point, float, float]:
-    """The point, score and share of the best cell not yet taken."""
+def take_best(cells: Records, listed: int) -> tuple[Point, float]:
+    """The point and the score of the best cell not yet taken."""
     best = 0
     for index in range(1, listed):
         if cells[index].score > cells[best].score:
@@ -56,7 +54,7 @@ def take_best(cells: Records, listed: int) -> tuple[Point, float, float]:
     cell = cells[best]
     score = cell.score
     cell.score = -math.inf
-    return Point(cell.nu, cell.mu, cell.sigma, cell.gamma), score, cell.share
+    return Point(cell.nu, cell.mu, cell.sigma, cell.gamma), score
 
 
 @inner
@@ -78,7 +76,7 @@ def _best_summit(hill: Hill, cells: Records, listed: int, work: Work, summits: R
     converged = True
     count = ZERO
     for _ in range(listed):
-        start, score, _share = take_best(cells, listed)
+        start, score = take_best(cells, listed)
         to_beat = best - hill.penalty * math.log(start.sigma)
         if score < best - margin(to_beat, math.inf, spectral):
             break
@@ -94,37 +92,6 @@ def _best_summit(hill: Hill, cells: Records, listed: int, work: Work, summits: R
         summits[count].gamma = point.gamma
         count += 1
     return summit_of(hill, best, winner, converged)
-
-
-@inner
-def _log_average(hill: Hill, cells: Records, tally: Tally, work: Work, shortcuts: bool) -> float:
-    """ln of Λ averaged over the grid, with ν and gamma fitted exactly in the cells that weigh most."""
-    area = tally.area
-    unit = tally.best  # the area is counted in units of exp(unit)
-    gains = 0.0  # of the estimated cells over their scores
-    for rank in range(min(tally.listed, _MOST_REFITTED)):
-        start, score, share = take_best(cells, tally.listed)
-        if score < tally.best - AVERAGED_BELOW:
-            break
-        low = Point(hill.low.nu, start.mu, start.sigma, hill.low.gamma)
-        high = Point(hill.high.nu, start.mu, start.sigma, hill.high.gamma)
-        held = Hill(hill.series, hill.model, low, high, hill.penalty)
-        if not shortcuts or rank < _FULLY_REFITTED:
-            exact = climb(held, confined(held, start), -math.inf, work)[0]
-        elif rank < _FULLY_REFITTED + _ESTIMATED:
-            exact = height_nearby(held, confined(held, start), work)
-            gains += exact - score
-        else:
-            exact = score + gains / _ESTIMATED
-        if exact > unit:
-            area *= math.exp(unit - exact)
-            unit = exact
-        null = math.log(start.sigma)  # the score of ν = 0
-        area += share * (math.exp(max(exact, null) - unit) - math.exp(max(score, null) - unit))
-    if not area > 0:
-        return 0.0
-    excess = math.log(area / hill.model.exposure.span) + unit  # ln(mean Λ − 1)
-    return max(excess, 0.0) + math.log1p(math.exp(-abs(excess)))
 
 
 @allocating
@@ -146,12 +113,3 @@ def best_gaussian(series: Series, model: Model, grid: Grid, sigma_range: tuple[f
     if tally.listed == 0:
         return 0.0, low.nu, low.mu, low.sigma, low.gamma, True
     return _best_summit(hill, cells, tally.listed, new_work(), np.empty(tally.listed, CELL))
-
-
-@kernel
-def log_average(series: Series, model: Model, grid: Grid, sigma_range: tuple[float, float]) -> float:
-    """ln of Λ averaged over μ and ln σ, with ν and gamma profiled out."""
-    low, high = corners(series, model, sigma_range)
-    hill = Hill(series, model, low, high, 1.0)  # with that penalty, cells rank by their share of the average
-    cells, tally = list_cells(series, model, grid, hill.penalty, TRUE, 0.0)
-    return _log_average(hill, cells, tally, new_work(), grid.shortcuts)

@@ -12,7 +12,7 @@ from nuflare.compiled.decorators import allocating, inner, kernel
 from nuflare.compiled.helpers import single, store_at
 from nuflare.flares.model.exposure import Exposure, gaussian_moments, nearest_allowed, steady_until
 
-_CELL_WIDTH = 1.1  # σ; what the grid then loses is allowed for in `listing.margin`
+CELL_WIDTH = 1.1  # σ; what the grid then loses is allowed for in `listing.margin`
 _UNUSABLE = 1e12  # the integral of a cell deep in a gap, in which nothing then scores
 _MOST_TABULATED = 60_000  # cells of one level; narrower levels are scanned only near events
 _FAR_FROM_EDGES = 5  # σ, from where an edge no longer changes an integral in single precision
@@ -34,6 +34,11 @@ class Grid(NamedTuple):
     shortcuts: bool = False  # as in Hypothesis
 
 
+class Grids(NamedTuple):
+    search: Grid
+    average: Grid  # twice as fine for the marginal statistic, and else the same
+
+
 class Level(NamedTuple):
     sigma: float
     width: float
@@ -45,15 +50,15 @@ _NO_TABLE = Cells(np.zeros(0, np.float32), np.zeros((0, 0), np.float32))
 
 
 @lru_cache(maxsize=64)
-def make_grid(sigma_min: float, sigma_max: float, fineness: int = 1) -> Grid:
+def make_grid(sigma_min: float, sigma_max: float, fineness: int = 1, shortcuts: bool = False) -> Grid:
     """`fineness` levels for each doubling of σ."""
     steps = math.ceil(fineness * math.log2(sigma_max / sigma_min) - 1e-9)
     sigmas = np.append(sigma_min * 2.0 ** (np.arange(steps) / fineness), sigma_max)
     octaves = np.floor(np.log2(sigmas / sigma_min) + 0.1)  # a σ just short of a doubling counts as one
-    widths = _CELL_WIDTH / fineness * sigma_min * 2.0**octaves
+    widths = CELL_WIDTH / fineness * sigma_min * 2.0**octaves
     spans = np.diff(np.log(sigmas), prepend=math.log(sigmas[0]), append=math.log(sigma_max))
     priors = (spans[1:] + spans[:-1]) / (2 * spans.sum()) if steps else np.ones(1)
-    return Grid(sigmas, widths, priors, np.full(steps + 1, -1), _NO_TABLE, False)
+    return Grid(sigmas, widths, priors, np.full(steps + 1, -1), _NO_TABLE, shortcuts)
 
 
 def tabulated(grid: Grid, exposure: Exposure) -> Grid:

@@ -53,6 +53,13 @@ def slack_below(best: float, slack: float) -> float:
 
 
 @inner
+def with_area(tally: Tally, area: float) -> Tally:
+    """With a further area, in units of 1."""
+    unit = tally.best if tally.best > -math.inf else 0.0
+    return Tally(tally.listed, unit, tally.floor, tally.area + area * math.exp(-unit))
+
+
+@inner
 def _make_room(found: Records, floor: float) -> tuple[int, float]:
     """Drop the listed cells that score below the mean. Returns how many are left, and the new floor."""
     mean = 0.0

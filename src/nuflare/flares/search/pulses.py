@@ -180,7 +180,7 @@ def best_pulse(series: Series, model: Model, grid: Grid, widths: tuple[float, fl
     best = Found(0.0, 0.0, hill.low, TRUE)
     hopped = np.full((_MOST_CELLS, 2), np.nan)
     for taken in range(min(tally.listed, _MOST_CELLS)):
-        cell, score, _ = take_best(cells, tally.listed)
+        cell, score = take_best(cells, tally.listed)
         if score < best.log_ratio - slack_below(best.log_ratio, _SLACK) - 1:
             break
         local = Found(-math.inf, cell.mu, hill.low, FALSE)

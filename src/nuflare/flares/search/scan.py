@@ -9,20 +9,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.arrays import Floats, Ints, Records, Singles
+from nuflare.arrays import Bools, Floats, Ints, Records, Singles
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inner
-from nuflare.compiled.helpers import ZERO, aligned_singles
-from nuflare.flares.model.exposure import Exposure
+from nuflare.compiled.helpers import TRUE, ZERO, aligned_singles
+from nuflare.flares.model.exposure import Exposure, acceptances_around
 from nuflare.flares.search import sparse
 from nuflare.flares.search.bins import fill_bins, merge_pairs, new_queue
 from nuflare.flares.search.grid import Grid, Level, describe_cells, last_cell, look_up_cells
-from nuflare.flares.search.listing import Tally, Task, list_level
+from nuflare.flares.search.listing import Tally, Task, list_level, with_area
+from nuflare.flares.search.lone import describe_loners, part_loners
 from nuflare.flares.search.scores import SCRATCH, Scores, score_cells
 
 _NARROW_BELOW = 4  # events per σ
+_LIGHT_EVENTS_BELOW = 0.1  # events per narrowest σ; only then are many hits too light to be worth scanning
 _FEWEST_NARROW_LEVELS = 4  # from which it pays to look for boxes first
-_FIRST_GROUP = 6  # levels
 _CELLS_PER_EVENT, _CHEAP_CELLS = 4, 64  # up to which it is faster to score all cells than to look for clusters
 _MOST_PER_BIN = 256  # sums in single precision stay accurate if they start from few events each
 _CLUSTER_GAP = 5  # σ, across which two events cannot both matter to one flare
@@ -76,24 +77,43 @@ def _score_level(scan: _Scan, index: int, numbers: Ints, bins: Singles, tally: T
 
 
 @allocating
+def _score_around(scan: _Scan, index: int, times: Floats, weights: Floats, chosen: Bools, tally: Tally) -> Tally:
+    """The cells of one level that are near the chosen events."""
+    times, weights = sparse.subset(times, weights, chosen)
+    if len(times) == 0:
+        return tally
+    width = scan.grid.widths[index]
+    numbers, places = sparse.close_gaps(times, width, _reach(scan, index) + 1, last_cell(scan.exposure.span, width))
+    bins = fill_bins(places, 1.0, weights, scan.rate, len(numbers), scan.queue)
+    return _score_level(scan, index, numbers, bins, tally)
+
+
+@allocating
+def _average_clusters(scan: _Scan, levels: int, times: Floats, weights: Floats, tally: Tally) -> Tally:
+    """The first levels of an average: cells for the clusters, and a closed form for the events that are alone."""
+    loners = describe_loners(times, weights, scan.exposure, scan.task.acceptance)
+    lone_area = 0.0
+    for index in range(levels):
+        sigma = scan.grid.sigmas[index]
+        chosen, area = part_loners(times, loners, scan.exposure, sigma, _CLUSTER_GAP * sigma)
+        lone_area += scan.grid.priors[index] * area
+        tally = _score_around(scan, index, times, weights, chosen, tally)
+    return with_area(tally, lone_area)
+
+
+@allocating
 def _score_clusters(scan: _Scan, low: int, high: int, times: Floats, weights: Floats, tally: Tally) -> Tally:
     """Levels `low` to `high`, around the clusters that could beat the best so far."""
     average = scan.task.average
     for index in range(low, high):
         sigma = scan.grid.sigmas[index]
-        width = scan.grid.widths[index]
         # Z is smallest at the edge of a gap, or in a short interval.
         least_norm = scan.least_acceptance / (_EDGE_LOSS / sigma + 1 / scan.exposure.shortest)
         floor = -1.0 if average else tally.best - scan.task.penalty * math.log(sigma)
         # A lone event does best at one end of the range of σ.
         fewest = 1 if average or index == 0 or index == len(scan.grid.sigmas) - 1 else 2
         chosen = sparse.in_heavy_clusters(times, weights, _CLUSTER_GAP * sigma, least_norm, floor, fewest)
-        kept_times, kept_weights = sparse.subset(times, weights, chosen)
-        if len(kept_times):
-            last = last_cell(scan.exposure.span, width)
-            numbers, places = sparse.close_gaps(kept_times, width, _reach(scan, index) + 1, last)
-            bins = fill_bins(places, 1.0, kept_weights, scan.rate, len(numbers), scan.queue)
-            tally = _score_level(scan, index, numbers, bins, tally)
+        tally = _score_around(scan, index, times, weights, chosen, tally)
     return tally
 
 
@@ -121,9 +141,10 @@ def _score_whole_levels(scan: _Scan, first: int, times: Floats, weights: Floats,
 def _score_narrow_levels(scan: _Scan, narrow: int, times: Floats, weights: Floats, tally: Tally) -> Tally:
     """Among the events of the best boxes; and once more with further boxes, if no Gaussian came close to those."""
     sigmas = scan.grid.sigmas[:narrow]
+    walk = sparse.walk_through(times, weights, scan.exposure, scan.task.acceptance, scan.grid.shortcuts)
     floor = math.nan
     for _ in range(2):
-        chosen, floor = sparse.in_good_boxes(times, weights, scan.exposure, scan.task.acceptance, sigmas, floor)
+        chosen, floor = sparse.in_good_boxes(walk, scan.exposure, sigmas, sparse.Floor(floor, 0.0))
         kept_times, kept_weights = sparse.subset(times, weights, chosen)
         tally = _score_clusters(scan, ZERO, narrow, kept_times, kept_weights, tally)
         needed = sparse.BOX_SHARE * (tally.best - scan.task.penalty * math.log(sigmas[-1]))
@@ -135,19 +156,14 @@ def _score_narrow_levels(scan: _Scan, narrow: int, times: Floats, weights: Float
 
 @allocating
 def _score_penalised_levels(scan: _Scan, narrow: int, times: Floats, weights: Floats, tally: Tally) -> Tally:
-    """In groups, from wide to narrow. Each needs a better box than the last, so few events remain."""
-    high = narrow
-    size = _FIRST_GROUP
-    while high > 0:
-        low = max(high - size, ZERO)
-        sigmas = scan.grid.sigmas[low:high]
-        floor = sparse.BOX_SHARE * (tally.best - scan.task.penalty * math.log(sigmas[-1]))
-        chosen, _ = sparse.in_good_boxes(times, weights, scan.exposure, scan.task.acceptance, sigmas, floor)
-        kept_times, kept_weights = sparse.subset(times, weights, chosen)
-        tally = _score_clusters(scan, low, high, kept_times, kept_weights, tally)
-        high = low
-        size *= 2
-    return tally
+    """Among the events of the boxes that are good enough to make up for the penalty."""
+    sigmas = scan.grid.sigmas[:narrow]
+    penalty = scan.task.penalty
+    needs = sparse.Floor(sparse.BOX_SHARE * (tally.best - penalty * math.log(sigmas[-1])), penalty)
+    walk = sparse.walk_through(times, weights, scan.exposure, scan.task.acceptance, TRUE)
+    chosen, _ = sparse.in_good_boxes(walk, scan.exposure, sigmas, needs)
+    kept_times, kept_weights = sparse.subset(times, weights, chosen)
+    return _score_clusters(scan, ZERO, narrow, kept_times, kept_weights, tally)
 
 
 @allocating
@@ -169,6 +185,10 @@ def scan(times: Floats, weights: Floats, exposure: Exposure, grid: Grid, task: T
     narrow = ZERO
     while narrow < levels and grid.sigmas[narrow] * rate < _NARROW_BELOW:
         narrow += 1
+    if grid.shortcuts and grid.sigmas[0] * rate < _LIGHT_EVENTS_BELOW:
+        acceptances = acceptances_around(exposure, times, task.acceptance)
+        chosen = sparse.worth_scanning(times, weights, acceptances, grid.sigmas[0], 1 / rate)
+        times, weights = sparse.subset(times, weights, chosen)
     if narrow < _FEWEST_NARROW_LEVELS or task.average:
         narrow = ZERO
     whole = narrow
@@ -176,10 +196,14 @@ def scan(times: Floats, weights: Floats, exposure: Exposure, grid: Grid, task: T
     while whole < levels and last_cell(exposure.span, grid.widths[whole]) >= most_cells:
         whole += 1
 
-    tally = _score_clusters(state, narrow, whole, times, weights, tally)
+    closed_form = task.average and grid.shortcuts and whole > 0
+    if not closed_form:
+        tally = _score_clusters(state, narrow, whole, times, weights, tally)
     if whole < levels:
         tally = _score_whole_levels(state, whole, times, weights, tally)
-    if narrow and task.penalty and grid.shortcuts:
+    if closed_form:
+        tally = _average_clusters(state, whole, times, weights, tally)
+    elif narrow and task.penalty and grid.shortcuts and tally.listed:
         tally = _score_penalised_levels(state, narrow, times, weights, tally)
     elif narrow:
         tally = _score_narrow_levels(state, narrow, times, weights, tally)

@@ -9,13 +9,15 @@ from nuflare.arrays import Bools, Floats, Ints, Singles
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inner
 from nuflare.compiled.helpers import single
-from nuflare.flares.model.exposure import Exposure, add_exposure_steps
+from nuflare.flares.model.exposure import Exposure, acceptances_around, add_exposure_steps
 
 BOX_SHARE = 0.8  # of a Gaussian flare's ln Λ, the least that its best box is taken to reach
 _BOX_EXCESS = 2.5  # by which the best box may beat every Gaussian
 _RATE_STEP = 3.3  # between the signal rates tried; 16 of them then span eight decades
 _FAINTEST, _BRIGHTEST = 0.3, 30  # those rates, in events per widest and per narrowest σ
 _SHORTEST_BOX = 0.4  # σ; shorter than any that matches the narrowest Gaussian
+_NEGLIGIBLE = 0.01  # weight over a flare's σ. At the usual gap, all such events hold 0.1% of the summed weight.
+_NEVER_BEST = 1e-3  # of the heaviest event's weight
 _MOST_COUNTED = 2**24  # where a count in single precision stops
 
 
@@ -26,16 +28,24 @@ class _BoxEnds(NamedTuple):
     length: Floats  # the most events before it
 
 
+class Floor(NamedTuple):
+    """The ln Λ that a box has to reach."""
+
+    level: float  # at the widest σ; NaN lets the best box set it
+    penalty: float  # A high signal rate needs a narrow flare. So it needs a better box, if narrow flares are penalised.
+
+
 @inner
 def _run_boxes(
-    weights: Floats, steps: Floats, rates: Singles, shortest: float, floor: float, follow: bool, ends: _BoxEnds
+    weights: Floats, steps: Floats, lanes: Singles, shortest: float, floor: float, follow: bool, ends: _BoxEnds
 ) -> float:
     """Note the boxes above `floor` in `ends`, and return the floor. With `follow`, it rises with the best box so far.
 
     At a signal rate r, a box has ln Λ = Σ ln(1 + r W_i) − r ∫ a dt, a sum over time. So Kadane's running maximum finds
-    the best box of any length in one pass, here for 16 rates at once.
+    the best box of any length in one pass, here for 16 rates at once. `lanes` holds those, then their handicaps.
     """
-    rate = simd.read(rates, 0)
+    rate = simd.read(lanes, 0)
+    handicap = simd.read(lanes, simd.SINGLES)
     zero = single(0.0)
     opening = rate * -shortest
     score = opening
@@ -45,41 +55,66 @@ def _run_boxes(
         length = simd.if_above(carried, opening, length + 1.0, zero)
         weight = min(weights[event] + 1e-20, 1e15)  # within single precision
         score = simd.maximum(carried, opening) + simd.log(rate * weight + 1.0)
-        if simd.lanes_above(score, floor):
-            top = simd.largest(score)
+        if simd.lanes_above(score - handicap, floor):
+            top = simd.largest(score - handicap)
             floor = max(floor, BOX_SHARE * top - _BOX_EXCESS) if follow else floor
-            longest = simd.largest(simd.if_above(score, zero + floor, length, zero))
+            longest = simd.largest(simd.if_above(score - handicap, zero + floor, length, zero))
             ends.score[event] = max(ends.score[event], top)
             ends.length[event] = max(ends.length[event], longest if longest < _MOST_COUNTED else math.inf)
     return floor
 
 
+class Walk(NamedTuple):
+    """Each is [gamma, event]."""
+
+    weights: Floats
+    steps: Floats  # ∫ A a dt since the event before
+
+
 @allocating
-def in_good_boxes(
-    times: Floats, weights: Floats, exposure: Exposure, acceptance: Floats, sigmas: Floats, floor: float
-) -> tuple[Bools, float]:
-    """Which events lie in a box with ln Λ above a floor, and that floor. If it is NaN, the best box sets it."""
+def walk_through(times: Floats, weights: Floats, exposure: Exposure, acceptance: Floats, levelled: bool) -> Walk:
+    """If `levelled`, both are relative to the acceptance at the time, so that a rate is one of detected events."""
     steps = np.zeros((len(weights), len(times)))
     for group in range(len(acceptance)):
         add_exposure_steps(exposure, group, times, acceptance[group], steps)
+    if not levelled:
+        return Walk(weights, steps)
+    relative = acceptances_around(exposure, times, acceptance)
+    for gamma in range(len(weights)):
+        for event in range(len(times)):
+            inverse = 1 / relative[gamma, event]
+            steps[gamma, event] *= inverse
+            relative[gamma, event] = weights[gamma, event] * inverse
+    return Walk(relative, steps)
+
+
+@allocating
+def in_good_boxes(walk: Walk, exposure: Exposure, sigmas: Floats, needed: Floor) -> tuple[Bools, float]:
+    """Which events lie in a box with ln Λ above a floor, and that floor at the widest σ."""
+    weights, steps = walk
+    events = steps.shape[1]
     lowest = _FAINTEST / sigmas[-1]
     octaves = math.log2(_BRIGHTEST / sigmas[0] / lowest)
     count = simd.SINGLES * math.ceil(octaves / math.log2(_RATE_STEP) / simd.SINGLES)
-    rates = np.empty(count, np.float32)
-    for lane in range(count):
-        rates[lane] = lowest * math.exp(math.log(2) * octaves * lane / (count - 1))
+    lanes = np.empty((count // simd.SINGLES, 2 * simd.SINGLES), np.float32)
+    for number in range(count):
+        rate = lowest * math.exp(math.log(2) * octaves * number / (count - 1))
+        widest = min(_BRIGHTEST / rate, sigmas[-1])
+        row, lane = divmod(number, simd.SINGLES)
+        lanes[row, lane] = rate
+        lanes[row, simd.SINGLES + lane] = BOX_SHARE * needed.penalty * math.log(sigmas[-1] / widest)
 
-    follow = math.isnan(floor)
-    floor = 0.0 if follow else max(floor, 0.0)
+    follow = math.isnan(needed.level)
+    floor = 0.0 if follow else max(needed.level, 0.0)
     shortest = _SHORTEST_BOX * sigmas[0] * exposure.lowest
-    ends = _BoxEnds(np.zeros(len(times)), np.zeros(len(times)))
+    ends = _BoxEnds(np.zeros(events), np.zeros(events))
     for gamma in range(len(weights)):
-        for first in range(0, count, simd.SINGLES):
-            floor = _run_boxes(weights[gamma], steps[gamma], rates[first:], shortest, floor, follow, ends)
+        for row in range(len(lanes)):
+            floor = _run_boxes(weights[gamma], steps[gamma], lanes[row], shortest, floor, follow, ends)
 
-    chosen = np.empty(len(times), np.bool_)
+    chosen = np.empty(events, np.bool_)
     first_event = math.inf
-    for event in range(len(times) - 1, -1, -1):
+    for event in range(events - 1, -1, -1):
         if ends.score[event] >= floor:
             first_event = min(first_event, event - ends.length[event])
         chosen[event] = event >= first_event
@@ -113,20 +148,46 @@ def in_heavy_clusters(
 
 
 @allocating
+def worth_scanning(times: Floats, weights: Floats, acceptances: Floats, sigma_min: float, usual_gap: float) -> Bools:
+    """Which events have odds that matter in some flare of more than one event, or may be the best alone.
+
+    Where σ starts from seconds, most hits are far too light for that: they are kept for the rare one that follows
+    another closely.
+    """
+    heaviest = np.zeros(len(times))
+    for gamma in range(len(weights)):
+        for event in range(len(times)):
+            heaviest[event] = max(heaviest[event], weights[gamma, event] / acceptances[gamma, event])
+    top = 0.0
+    for event in range(len(times)):
+        top = max(top, heaviest[event])
+    widest = min(usual_gap, _NEVER_BEST * top / _NEGLIGIBLE)
+    chosen = np.empty(len(times), np.bool_)
+    before = math.inf
+    for event in range(len(times)):
+        after = times[event + 1] - times[event] if event + 1 < len(times) else math.inf
+        chosen[event] = heaviest[event] >= _NEGLIGIBLE * min(max(min(before, after), sigma_min), widest)
+        before = after
+    return chosen
+
+
+@allocating
 def subset(times: Floats, weights: Floats, chosen: Bools) -> tuple[Floats, Floats]:
     """The times and the [gamma, event] weights of the chosen events."""
     count = 0
     for event in range(len(times)):
         count += chosen[event]
-    fewer_times = np.empty(count)
-    fewer_weights = np.empty((len(weights), count))
+    kept = np.empty(count + 1, np.int64)
     count = 0
     for event in range(len(times)):
-        if chosen[event]:
-            fewer_times[count] = times[event]
-            for gamma in range(len(weights)):
-                fewer_weights[gamma, count] = weights[gamma, event]
-            count += 1
+        kept[count] = event  # without a branch to mispredict
+        count += chosen[event]
+    fewer_times = np.empty(count)
+    fewer_weights = np.empty((len(weights), count))
+    for place in range(count):
+        fewer_times[place] = times[kept[place]]
+        for gamma in range(len(weights)):
+            fewer_weights[gamma, place] = weights[gamma, kept[place]]
     return fewer_times, fewer_weights
 
 

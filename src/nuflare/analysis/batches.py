@@ -1,0 +1,73 @@
+"""Fit many sets of hits in one call. Python then holds the GIL so briefly that threads do not wait for each other."""
+
+import numpy as np
+
+from nuflare.arrays import Floats, Ints, Records, record
+from nuflare.compiled.decorators import kernel
+from nuflare.detector.band import Band, Weighing, as_series
+from nuflare.detector.candidates import HitSets
+from nuflare.flares.fitter import SCREENED_GAMMA_STEP, Fitter
+from nuflare.flares.hypothesis import Hypothesis
+from nuflare.flares.model.series import Model
+from nuflare.flares.profiles.box import Box, held_box
+from nuflare.flares.search.statistics import Search, gaussian_statistic
+from nuflare.flares.search.strength import screened_strength
+
+OUTCOME = record(statistic=float, found=bool, nu=float, mu=float, sigma=float, gamma=float)
+
+
+@kernel
+def _fit_gaussians(sets: HitSets, injected: Ints, weighing: Weighing, model: Model, search: Search) -> Records:
+    outcomes = np.empty(len(injected), OUTCOME)
+    for number in range(len(outcomes)):
+        series, _ = as_series(sets.hits[sets.starts[number] : sets.starts[number + 1]], weighing, injected[number])
+        outcome = outcomes[number]
+        outcome.statistic, outcome.found, summit = gaussian_statistic(series, model, search)
+        _, outcome.nu, outcome.mu, outcome.sigma, outcome.gamma, _ = summit
+    return outcomes
+
+
+@kernel
+def _fit_boxes(
+    sets: HitSets, injected: Ints, weighing: Weighing, model: Model, ends: tuple[float, float], gammas: Floats
+) -> Records:
+    """Most trials of a short window have no hit at all, and those share one fit."""
+    outcomes = np.empty(len(injected), OUTCOME)
+    empty = -1
+    for number in range(len(outcomes)):
+        hits = sets.hits[sets.starts[number] : sets.starts[number + 1]]
+        if len(hits) == 0 and empty >= 0:
+            outcomes[number] = outcomes[empty]
+            continue
+        series, _ = as_series(hits, weighing, injected[number])
+        held = held_box(series.times, model, ends[0], ends[1])
+        log_ratio, nu, gamma, _converged = screened_strength(series, model, held, gammas)
+        outcome = outcomes[number]
+        outcome.statistic = 2 * log_ratio
+        outcome.found = True
+        outcome.nu = nu if log_ratio > 0 else 0.0
+        outcome.gamma = gamma
+        empty = empty if len(hits) else number
+    return outcomes
+
+
+def seeks_one_gaussian(hypothesis: Hypothesis) -> bool:
+    return not hypothesis.fixed and (hypothesis.method, hypothesis.flares, hypothesis.shape) == (
+        "global",
+        1,
+        "gaussian",
+    )
+
+
+def fit_together(band: Band, fitter: Fitter, sets: HitSets, injected: Ints) -> Records | None:
+    """OUTCOME, as `Fitter.fit` would give. None for a hypothesis whose fits need Python."""
+    fixed = fitter.hypothesis.fixed
+    if seeks_one_gaussian(fitter.hypothesis):
+        return _fit_gaussians(sets, injected, band.weighing, band.model, fitter.search)
+    if not (isinstance(fixed, Box) and fitter.hypothesis.shortcuts):
+        return None
+    gammas = np.array(fitter.gammas(SCREENED_GAMMA_STEP))
+    outcomes = _fit_boxes(sets, injected, band.weighing, band.model, fixed.support, gammas)
+    outcomes["mu"] = fixed.centre
+    outcomes["sigma"] = fixed.deviation
+    return outcomes

@@ -1,0 +1,89 @@
+"""The best of many positions in scrambled skies, which is all that a scan or an alert's region needs of them."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nuflare.analysis.batches import seeks_one_gaussian
+from nuflare.analysis.ring import Ring, hit_sets
+from nuflare.analysis.setup import Setup
+from nuflare.arrays import Floats, Records
+from nuflare.detector.screen import ceilings, screen_for
+from nuflare.detector.skies import as_landed, land_in_region, region_of
+
+SCREENED_PER_FIT = 8  # positions that are screened in about the time of one fit
+_ROWS_TOGETHER = 12  # whose bands are in memory at once, and share each scramble
+_FIRST_FITTED = 2  # positions of a sky, whose best then rules out most others
+
+
+class Row(NamedTuple):
+    """Positions at one declination."""
+
+    dec: float
+    ras: Floats
+
+
+def can_screen(setup: Setup) -> bool:
+    hypothesis = setup.hypothesis
+    return hypothesis.shortcuts and seeks_one_gaussian(hypothesis) and setup.blur.psf_model == "rayleigh"
+
+
+class ScreenedRow:
+    def __init__(self, setup: Setup, row: Row) -> None:
+        self.ring = Ring(setup, row.dec)
+        self.ras = np.sort(row.ras % 360)
+        fitter = self.ring.fitter
+        self.screen = screen_for(self.ring.band, fitter.sigma_range, fitter.penalty) if can_screen(setup) else None
+
+    def ceilings(self, candidates: Records) -> Floats:
+        """What each position's statistic stays below. An average of Λ stays below its maximum."""
+        if self.screen is None:
+            return np.full(len(self.ras), math.inf)
+        exposure = self.ring.band.model.exposure
+        highest = ceilings(self.screen, candidates, exposure, self.ras / 360)
+        return 2 * (highest - self.ring.fitter.penalty * math.log(exposure.livetime))
+
+    def highest(self, candidates: Records, ras: Floats) -> float:
+        if not len(ras):
+            return -math.inf
+        return max(self.ring.fit_sets(sets)["ts"].max() for sets in hit_sets(candidates, ras))
+
+
+def _highest_in_sky(rows: Sequence[ScreenedRow], candidates: Sequence[Records], floor: float) -> float:
+    """The most promising positions are fitted first, in ever larger rounds."""
+    waiting = [row.ceilings(own) for row, own in zip(rows, candidates, strict=True)]
+    descending = np.sort(np.concatenate(waiting))[::-1]
+    best = -math.inf
+    fitted = 0
+    while fitted < len(descending) and descending[fitted] >= max(best, floor):
+        fitted = min(_FIRST_FITTED + 4 * fitted, len(descending)) if floor == -math.inf else len(descending)
+        least = max(descending[fitted - 1], best, floor)
+        for row, own, limits in zip(rows, candidates, waiting, strict=True):
+            chosen = limits >= least
+            best = max(best, row.highest(own, row.ras[chosen]))
+            limits[chosen] = -math.inf
+    return best
+
+
+def highest_in_skies(setup: Setup, rows: Sequence[Row], seed: int, skies: range, floor: float = -math.inf) -> Floats:
+    """The highest statistic of each sky. Where that is below `floor`, the value is only some other below it."""
+    best = np.full(len(skies), -math.inf)
+    if setup.sample.cone:
+        for dec, ras in rows:
+            ring = Ring(setup, dec)
+            best = np.maximum(best, [ring.summaries(ras, seed, sky)["ts"].max() for sky in skies])
+        return best
+    for start in range(0, len(rows), _ROWS_TOGETHER):
+        screened = [ScreenedRow(setup, row) for row in rows[start : start + _ROWS_TOGETHER]]
+        bands = [row.ring.band for row in screened]
+        region = region_of(bands, np.concatenate([row.ras for row in screened]) / 360)
+        for number, sky in enumerate(skies):
+            landed = land_in_region(region, setup.clock, setup.sample.exposure.span, seed, sky)
+            candidates = [
+                as_landed(band.candidates, places, landed)
+                for band, places in zip(bands, region.candidate_of, strict=True)
+            ]
+            best[number] = max(best[number], _highest_in_sky(screened, candidates, max(floor, best[number])))
+    return best

@@ -1,0 +1,236 @@
+"""A quick look at all positions of one declination: how good is the best *box* at each?
+
+No Gaussian flare does much better than the best box, so most positions of a scrambled sky need no fit. At a signal rate
+r, a box has ln Λ = Σ ln(1 + r W_i) − r ∫ a dt. That is a sum over time, so Kadane's running maximum finds the best box
+of any length. The events pass once, in time order, and each updates the positions that it reaches, at 16 rates.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nuflare.arrays import Floats, Ints, Records, Singles
+from nuflare.compiled import simd
+from nuflare.compiled.decorators import allocating, inlined, inner, kernel
+from nuflare.compiled.helpers import ZERO, aligned_singles, count_below, single
+from nuflare.detector.band import Band
+from nuflare.detector.modulation import STEP
+from nuflare.flares.model.exposure import Exposure, acceptances_around, add_exposure_steps
+from nuflare.flares.search.best import GAMMA_PLACES
+
+_LANES = simd.SINGLES
+_GAMMAS = len(GAMMA_PLACES)
+_HEAVIEST = 1e15  # weight, within single precision
+_SECTORS = 4096  # of RA, in which to look up positions
+_PAIRS_TOGETHER = 1024
+_FAINTEST, _BRIGHTEST = 0.8, 6.0  # the rates, in events per widest and per narrowest σ
+_FIRST_STEP = 0.55  # of ln r. Flares of many light events need fine steps; those of a few heavy ones do not.
+_MOST_EVENTS = 30.0  # r σ; a flare of more is far beyond chance at a lower rate already
+_SHORTEST_BOX = 0.25  # σ, which each box pays beyond the time from its first event to its last
+_LIGHTEST = 0.02  # weight over the narrowest σ, below which an event adds under 0.01 ν to any flare
+# What a Gaussian's ln Λ may have over the box's: a share, and a constant. `make validate ONLY=screen` checks them.
+_GAIN_SHARE, _GAIN = 0.1, 0.0
+
+
+class Screen(NamedTuple):
+    rates: Singles
+    handicaps: Singles  # of each rate: what a flare has to make up for the penalty on its σ
+    factors: Floats  # [spectrum, gamma]: a hit's weight over its scale
+    acceptance: Floats  # [group, gamma]
+    yearly: Floats
+    shortest: float
+    lightest: float
+
+
+def _rates(sigma_min: float, sigma_max: float) -> Floats:
+    """Their steps grow evenly."""
+    lowest = _FAINTEST / sigma_max
+    mean_step = math.log(_BRIGHTEST / sigma_min / lowest) / (_LANES - 1)
+    first = min(_FIRST_STEP, mean_step)
+    return lowest * np.exp(np.append(0, np.cumsum(np.linspace(first, 2 * mean_step - first, _LANES - 1))))
+
+
+def screen_for(band: Band, sigma_range: tuple[float, float], penalty: float) -> Screen:
+    """For the Rayleigh point-spread function."""
+    model = band.model
+    sigma_min, sigma_max = sigma_range
+    gammas = [model.gamma_min + place * (model.gamma_max - model.gamma_min) for place in GAMMA_PLACES]
+    factors = np.column_stack(list(map(band.spectral_factors, gammas)))
+    rates = _rates(sigma_min, sigma_max)
+    widest = np.clip(_MOST_EVENTS / rates, sigma_min, sigma_max)
+    return Screen(
+        rates=rates.astype(np.float32),
+        handicaps=(-penalty * np.log(widest)).astype(np.float32),
+        factors=factors,
+        acceptance=np.column_stack(list(map(band.acceptances, gammas))),
+        yearly=band.modulation.yearly,
+        shortest=_SHORTEST_BOX * sigma_min * model.exposure.lowest,
+        lightest=_LIGHTEST * sigma_min,
+    )
+
+
+class _Passing(NamedTuple):
+    """Of each candidate. Weights and exposure are relative to the acceptance at its time."""
+
+    weights: Singles  # [candidate, gamma], for a source right at its direction
+    least: Singles  # the share of those from which it counts
+    exposed: Floats  # [candidate, gamma]: ∫ a dt up to its time
+
+
+class _Positions(NamedTuple):
+    ras: Singles  # twice, the second time one turn further
+    guide: Ints  # the first of them in each of _SECTORS
+
+
+class _Pairs(NamedTuple):
+    """Whole numbers are kept as singles here, so that vectors can write them."""
+
+    candidates: Singles  # counted from the first of the list
+    positions: Singles
+    shares: Singles  # of the candidate's weights
+    room: Singles  # for two vectors
+    ramp: Singles  # 0, 1, 2, …
+
+
+class _Boxes(NamedTuple):
+    """Of each position."""
+
+    running: Singles  # [position, gamma, rate]: the best box that ends on its last event
+    exposed: Floats  # [position, gamma]: up to that event
+    best: Singles  # [position, rate]
+
+
+@allocating
+def _passing(screen: Screen, candidates: Records, exposure: Exposure) -> _Passing:
+    count = len(candidates)
+    times = np.empty(count)
+    for index in range(count):
+        times[index] = candidates[index].time
+    steps = np.zeros((_GAMMAS, count))
+    for group in range(len(screen.acceptance)):
+        add_exposure_steps(exposure, group, times, screen.acceptance[group], steps)
+    acceptances = acceptances_around(exposure, times, screen.acceptance)
+    passing = _Passing(np.empty((count, _GAMMAS), np.float32), np.empty(count, np.float32), np.empty((count, _GAMMAS)))
+    exposed = np.zeros(_GAMMAS)
+    for index in range(np.uint64(count)):
+        candidate = candidates[index]
+        central = candidate.central
+        if len(screen.yearly):
+            central /= screen.yearly[candidate.curve, int(candidate.time * (1 / STEP))]
+        heaviest = 0.0
+        for gamma in range(_GAMMAS):
+            inverse = 1 / acceptances[gamma, index]
+            weight = min(central * screen.factors[candidate.spectrum, gamma] * inverse, _HEAVIEST)
+            heaviest = max(heaviest, weight)
+            exposed[gamma] += steps[gamma, index] * inverse
+            passing.weights[index, gamma] = weight
+            passing.exposed[index, gamma] = exposed[gamma]
+        passing.least[index] = screen.lightest / heaviest
+    return passing
+
+
+@allocating
+def _positions(ras: Floats) -> _Positions:
+    positions = _Positions(np.full(2 * len(ras) + 2 * _LANES, 3.0, np.float32), np.empty(_SECTORS + 1, np.int64))
+    for place in range(len(ras)):
+        positions.ras[place] = ras[place]
+        positions.ras[len(ras) + place] = ras[place] + 1
+    for sector in range(_SECTORS + 1):
+        positions.guide[sector] = count_below(ras, sector / _SECTORS, ZERO, len(ras))
+    return positions
+
+
+@inlined
+def _shares(candidates: Records, index: int, turns: simd.Vector) -> simd.Vector:
+    """The point-spread function over its peak, for sources so many turns away in RA. It errs high, since d² ≥ 4 hav."""
+    candidate = candidates[index]
+    square = turns * turns * math.pi**2
+    sine = 1.0 - square * (1 / 6 - square * (1 / 120 - square * (1 / 5040)))  # over its argument
+    hav = sine * sine * square * candidate.cosines + candidate.hav_dec
+    return simd.exp(hav * (-4 * candidate.sharpness))
+
+
+@inlined
+def _add_event(screen: Screen, passing: _Passing, index: int, share: float, boxes: _Boxes, position: int) -> None:
+    rate = simd.read(screen.rates, 0)
+    opening = rate * -screen.shortest
+    scaled = rate * share
+    best = simd.read(boxes.best, position * _LANES)
+    for gamma in range(_GAMMAS):
+        place = position * _GAMMAS + gamma
+        step = passing.exposed[index, gamma] - boxes.exposed[np.uint64(place)]
+        boxes.exposed[np.uint64(place)] = passing.exposed[index, gamma]
+        carried = simd.read(boxes.running, place * _LANES) - rate * step
+        score = simd.maximum(carried, opening) + simd.log(scaled * passing.weights[index, gamma] + 1.0)
+        simd.store(boxes.running, place * _LANES, score)
+        best = simd.maximum(best, score)
+    simd.store(boxes.best, position * _LANES, best)
+
+
+@inner
+def _list_pairs(
+    candidates: Records, passing: _Passing, positions: _Positions, first: int, pairs: _Pairs
+) -> tuple[int, int]:
+    """Of a candidate and a position that it reaches, from candidate `first` on. Returns the next one, and how many."""
+    total = len(positions.ras) // 2 - _LANES
+    count = 0
+    index = first
+    while index < len(candidates) and count < _PAIRS_TOGETHER:
+        candidate = candidates[np.uint64(index)]
+        ra = candidate.ra + (candidate.ra < candidate.half_width)
+        start = positions.guide[np.uint64(int((ra - candidate.half_width) * _SECTORS))]
+        end = start + total
+        while True:
+            shares = _shares(candidates, np.uint64(index), simd.minimum(simd.read(positions.ras, start) - ra, 0.5))
+            heavy = simd.lanes_above(shares, passing.least[np.uint64(index)]) & ((1 << min(end - start, _LANES)) - 1)
+            # The heavy lanes are neighbours, so one shifted vector holds them. No branch depends on how many they are.
+            skipped = simd.lowest_bit(heavy | 1 << _LANES)
+            reached = simd.count_bits(heavy)
+            simd.store(pairs.room, 0, shares)
+            simd.store(pairs.shares, count, simd.read(pairs.room, skipped))
+            simd.store(pairs.positions, count, simd.read(pairs.ramp, 0) + (start + skipped))
+            simd.store(pairs.candidates, count, single(index - first))
+            count += reached
+            start += _LANES
+            if start >= end or positions.ras[np.uint64(start)] > ra + candidate.half_width:
+                break
+        index += 1
+    return index, count
+
+
+@inner
+def _run(
+    screen: Screen, candidates: Records, passing: _Passing, positions: _Positions, pairs: _Pairs, boxes: _Boxes
+) -> None:
+    total = len(boxes.best) // _LANES
+    first = ZERO
+    while first < len(candidates):
+        following, count = _list_pairs(candidates, passing, positions, first, pairs)
+        for pair in range(np.uint64(count)):
+            position = int(pairs.positions[pair])
+            position -= total * (position >= total)
+            index = np.uint64(first + int(pairs.candidates[pair]))
+            _add_event(screen, passing, index, pairs.shares[pair], boxes, position)
+        first = following
+
+
+@kernel
+def ceilings(screen: Screen, candidates: Records, exposure: Exposure, ras: Floats) -> Floats:
+    """What ln Λ + penalty ln σ of a Gaussian stays below, at each sorted RA. The candidates are in time order."""
+    total = len(ras)
+    boxes = _Boxes(
+        aligned_singles(total * _GAMMAS * _LANES), np.zeros(total * _GAMMAS), aligned_singles(total * _LANES)
+    )
+    boxes.running.fill(-math.inf)
+    boxes.best.fill(0.0)
+    lists = np.zeros((5, _PAIRS_TOGETHER + total + 2 * _LANES), np.float32)
+    pairs = _Pairs(lists[0], lists[1], lists[2], lists[3], lists[4])
+    for lane in range(_LANES):
+        pairs.ramp[lane] = lane
+    _run(screen, candidates, _passing(screen, candidates, exposure), _positions(ras), pairs, boxes)
+    highest = np.empty(total)
+    for position in range(total):
+        gaussian = simd.read(boxes.best, position * _LANES) * (1 + _GAIN_SHARE) + _GAIN
+        highest[position] = simd.largest(gaussian - simd.read(screen.handicaps, 0))
+    return highest

@@ -1,0 +1,141 @@
+"""Λ averaged over μ and ln σ, with ν and gamma profiled out: a sum over a grid, by the trapezoid rule."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nuflare.arrays import Floats, Records
+from nuflare.compiled import simd
+from nuflare.compiled.decorators import allocating, inner
+from nuflare.compiled.helpers import TRUE, ZERO
+from nuflare.flares.model.gaussian import Point
+from nuflare.flares.model.series import Model, Series
+from nuflare.flares.search.best import list_cells
+from nuflare.flares.search.climb import Hill, climb, confined, corners, height_nearby
+from nuflare.flares.search.grid import CELL_WIDTH, Grid, Grids
+from nuflare.flares.search.listing import AVERAGED_BELOW, Tally
+from nuflare.flares.search.newton import new_work
+
+_MOST_REFITTED = 100  # cells
+_FULLY_REFITTED, _ESTIMATED = 3, 20  # of those, with shortcuts; the rest are taken to gain as the estimated ones do
+_COARSE_BELOW = 10.0  # events per σ. Flares that narrow hold few events, so Λ is smooth enough for the search's grid.
+_COARSE_ERROR = 0.03  # of the average, from which the fine grid is used after all
+
+
+class _Listed(NamedTuple):
+    cells: Records
+    tally: Tally
+
+
+@inner
+def _take_highest(scores: Floats, count: int) -> int:
+    """The place of the highest score not yet taken. -inf fills a vector's room after them."""
+    highest = simd.splat(-math.inf)
+    for start in range(0, count, simd.DOUBLES):
+        highest = simd.maximum(highest, simd.read(scores, start))
+    just_below = np.nextafter(simd.largest(highest), -math.inf)
+    start = 0
+    while start < count and not simd.lanes_above(simd.read(scores, start), just_below):
+        start += simd.DOUBLES
+    place = start + simd.lowest_bit(simd.lanes_above(simd.read(scores, start), just_below)) if start < count else 0
+    scores[place] = -math.inf
+    return place
+
+
+@allocating
+def _log_area(hill: Hill, cells: Records, tally: Tally, shortcuts: bool) -> float:
+    """ln of ∫ (Λ − 1) dμ over the prior of σ, with ν and gamma fitted exactly in the cells that weigh most."""
+    work = new_work()
+    scores = np.full(tally.listed + simd.DOUBLES, -math.inf)
+    for place in range(tally.listed):
+        scores[place] = cells[place].score
+    area = tally.area
+    unit = tally.best  # the area is counted in units of exp(unit)
+    gains = 0.0  # of the estimated cells over their scores
+    for rank in range(min(tally.listed, _MOST_REFITTED)):
+        cell = cells[_take_highest(scores, tally.listed)]
+        score = cell.score
+        if score < tally.best - AVERAGED_BELOW:
+            break
+        start = Point(cell.nu, cell.mu, cell.sigma, cell.gamma)
+        low = Point(hill.low.nu, start.mu, start.sigma, hill.low.gamma)
+        high = Point(hill.high.nu, start.mu, start.sigma, hill.high.gamma)
+        held = Hill(hill.series, hill.model, low, high, hill.penalty)
+        if not shortcuts or rank < _FULLY_REFITTED:
+            exact = climb(held, confined(held, start), -math.inf, work)[0]
+        elif rank < _FULLY_REFITTED + _ESTIMATED:
+            exact = height_nearby(held, confined(held, start), work)
+            gains += exact - score
+        else:
+            exact = score + gains / _ESTIMATED
+        if exact > unit:
+            area *= math.exp(unit - exact)
+            unit = exact
+        null = math.log(start.sigma)  # the score of ν = 0
+        area += cell.share * (math.exp(max(exact, null) - unit) - math.exp(max(score, null) - unit))
+    return math.log(area) + unit if area > 0 else -math.inf
+
+
+@allocating
+def _scan_levels(hill: Hill, grid: Grid, low: int, high: int) -> _Listed:
+    """From `low` to `high`. A level at which the grid is cut keeps half its share."""
+    levels = slice(low, high + 1)
+    priors = grid.priors[levels].copy()
+    if low > 0:
+        priors[0] = grid.priors[0]
+    if high + 1 < len(grid.priors):
+        priors[-1] = grid.priors[0]
+    part = Grid(grid.sigmas[levels], grid.widths[levels], priors, grid.first_cell[levels], grid.table, grid.shortcuts)
+    cells, tally = list_cells(hill.series, hill.model, part, hill.penalty, TRUE, 0.0)
+    return _Listed(cells, tally)
+
+
+@allocating
+def _joined(first: _Listed, second: _Listed) -> _Listed:
+    cells = np.empty(first.tally.listed + second.tally.listed, first.cells.dtype)
+    best = max(first.tally.best, second.tally.best)
+    area = 0.0
+    count = ZERO
+    for own, tally in (first, second):
+        area += tally.area * math.exp(tally.best - best) if tally.area else 0.0
+        for place in range(tally.listed):
+            cells[count] = own[place]
+            count += 1
+    return _Listed(cells, Tally(count, best, -math.inf, area))
+
+
+@inner
+def _coarse_error(cells: Records, listed: int, unit: float) -> float:
+    """Of the area, in units of exp(unit), from the steps of μ in the search's grid.
+
+    ν events make a peak σ / √ν wide, which the trapezoid rule misses by up to 2 exp(−2π² (width / step)²).
+    """
+    variance = 0.0
+    for place in range(listed):
+        cell = cells[place]
+        variance += (2 * cell.share * math.exp(cell.score - unit - 2 * (math.pi / CELL_WIDTH) ** 2 / cell.nu)) ** 2
+    return math.sqrt(variance)
+
+
+@allocating
+def log_average(series: Series, model: Model, grids: Grids, sigma_range: tuple[float, float]) -> float:
+    """ln of the average."""
+    low, high = corners(series, model, sigma_range)
+    hill = Hill(series, model, low, high, 1.0)  # with that penalty, cells rank by their share of the average
+    coarse, fine = grids
+    rate = len(series.times) / model.exposure.livetime
+    cut = ZERO
+    while fine.shortcuts and cut + 3 < len(coarse.sigmas) and coarse.sigmas[cut + 1] * rate < _COARSE_BELOW:
+        cut += 1
+    span = model.exposure.span
+    listed = wide = _scan_levels(hill, fine, 2 * cut, len(fine.sigmas) - 1)
+    if cut:
+        narrow = _scan_levels(hill, coarse, ZERO, cut)
+        listed = _joined(narrow, wide)
+        unit = listed.tally.best
+        whole = listed.tally.area + span * math.exp(-unit)
+        if _coarse_error(narrow.cells, narrow.tally.listed, unit) > _COARSE_ERROR * whole:
+            listed = _joined(_scan_levels(hill, fine, ZERO, 2 * cut), wide)
+    excess = _log_area(hill, listed.cells, listed.tally, fine.shortcuts) - math.log(span)  # ln(mean Λ − 1)
+    return max(excess, 0.0) + math.log1p(math.exp(-abs(excess)))
