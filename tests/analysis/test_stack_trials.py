@@ -5,10 +5,10 @@ import pytest
 
 import nuflare
 from nuflare.analysis.setup import Question, make_setup
-from nuflare.analysis.stack import Stack
+from nuflare.analysis.stack import Signal, Stack
 from nuflare.detector.dataset import sample_of
 from nuflare.detector.near_sources import scramble_near_sources
-from nuflare.detector.stacking import summed_weights
+from nuflare.detector.stack_sums import summed_weights
 from nuflare.tables.stack_lists import Members
 
 SCRAMBLES = 150
@@ -25,6 +25,10 @@ def steady_stack(release, ras, decs):
     return Stack(make_setup(sample_of(nuflare.open_dataset(release, "IC86_I")), Question(), np.inf), members)
 
 
+def near_sources(stack, number):
+    return np.concatenate([scramble_near_sources(part, stack.setup.clock, 0, number) for part in stack.neighbours])
+
+
 def moments(stack, events):
     reached, sums = summed_weights(stack.stacked, events)
     assert len(np.unique(events["number"])) == len(events)
@@ -34,10 +38,24 @@ def moments(stack, events):
 @pytest.mark.parametrize("name", LISTS)
 def test_it_equals_scrambling_every_event(release, name):
     stack = steady_stack(release, *LISTS[name])
-    thinned = [scramble_near_sources(stack.neighbours, stack.setup.clock, 0, n) for n in range(SCRAMBLES)]
+    thinned = [near_sources(stack, n) for n in range(SCRAMBLES)]
     assert len(thinned[0]) < 0.7 * len(stack.pool.events)
     near = np.array([moments(stack, events) for events in thinned])
     full = np.array([moments(stack, stack.scrambled(1, n)) for n in range(SCRAMBLES)])
     error = np.sqrt((near.var(axis=0) + full.var(axis=0)) / SCRAMBLES)
     assert (abs(near.mean(axis=0) - full.mean(axis=0)) < 4 * error).all()
     assert near.std(axis=0) == pytest.approx(full.std(axis=0), rel=0.35)
+
+
+@pytest.mark.parametrize("injected", [0, 300])
+def test_lumping_the_light_events_keeps_the_fit(release, injected):
+    rng = np.random.default_rng(0)
+    stack = steady_stack(release, rng.uniform(0, 360, 100), rng.uniform(-60, 70, 100))
+    lumped, exact = [], []
+    for number in range(30):
+        signal = stack._injected(Signal(injected, 2.5), rng)
+        lumped.append(stack.lumped_fit(0, number, signal, injected)[0])
+        exact.append(stack.solve(np.concatenate([near_sources(stack, number), signal]), injected).solution.statistic)
+    assert max(exact) > 1
+    assert len(stack._sifted(0, 0, stack.lumped_below)[0]) < 0.5 * len(stack.solve(near_sources(stack, 0)).reached)
+    assert lumped == pytest.approx(exact, rel=0.01, abs=0.005)

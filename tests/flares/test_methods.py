@@ -1,5 +1,6 @@
 """EM, brute force, many flares and many dimensions."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -93,3 +94,20 @@ def test_a_mixture_finds_a_weak_cluster_in_the_last_rows(seed):
     rng = np.random.default_rng(seed)
     points = np.vstack([rng.random((5000, 3)), rng.normal([0.55, 0.65, 0.3], [0.022, 0.03, 0.03], (25, 3))])
     assert nuflare.fit_mixture(points, bounds=[(0, 1)] * 3).means[0] == pytest.approx([0.55, 0.65, 0.3], abs=0.05)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_plainest_fit_equals_the_general_one(seed, monkeypatch):
+    times, weights, _ = flare_series(seed, signal=8 * (seed % 3))
+    weights = weights * (1e-3 if seed == 3 else 1)
+    options = {"sigma_range": [(5, 300), (20, 20), (1e-5, 3), (200.0, 900)][seed % 4], "n_total": len(times) + seed}
+    with monkeypatch.context() as patched:
+        patched.setattr("nuflare.api.fit._fit_constant", None)
+        quick = nuflare.fit_flares(times, weights, **options)
+    monkeypatch.setattr("nuflare.api.fit._fit_plainest", lambda *_: None)
+    general = nuflare.fit_flares(times, weights, **options)
+    assert (quick.ts, quick.livetime) == pytest.approx((general.ts, general.livetime), abs=1e-10)
+    assert quick.settings == general.settings
+    assert [replace(flare, ts=0) for flare in quick.flares] == [replace(flare, ts=0) for flare in general.flares]
+    for group in quick.ARRAYS:
+        np.testing.assert_equal(getattr(quick, group), getattr(general, group))

@@ -5,7 +5,8 @@ import numpy as np
 from nuflare.analysis.setup import Setup
 from nuflare.analysis.stack import Fitted, Signal, Stack
 from nuflare.arrays import Floats, Ints, Records
-from nuflare.detector.stacking import each_alone
+from nuflare.detector.stack_sums import each_alone
+from nuflare.detector.stacking import places_of
 from nuflare.tables.stack_lists import Members
 
 _CLOSE, _MOST_REFITTED = 0.15, 3  # ln Λ below the best, which the scan's few gammas may lose; and pixels
@@ -14,6 +15,8 @@ _QUANTILES = 20
 
 class FollowUp(Stack):
     """One source, in one of the pixels that are the members. Its statistic is the highest TS + 2 ln(P / P_max)."""
+
+    lumps = False  # each pixel has light events of its own
 
     def __init__(self, setup: Setup, members: Members, log_priors: Floats) -> None:
         super().__init__(setup, members)
@@ -28,7 +31,9 @@ class FollowUp(Stack):
     def _fit_pixel(self, pixel: int, events: Records, injected: int) -> Fitted:
         source = self.stacked.sources[pixel : pixel + 1].copy()
         source["weight"] = self.members.weight.sum()
-        alone = self.stacked._replace(sources=source, first_by_time=np.array([0, 1]), by_time=np.zeros(1, np.int64))
+        alone = self.stacked._replace(
+            sources=source, first_by_time=np.array([0, 1]), by_time=np.zeros(1, np.int64), places=places_of(source)
+        )
         fitted = self.fit_sources(alone, source["weight"] * self.yields[pixel], events, injected)
         statistic = fitted.solution.statistic + 2 * self.log_priors[pixel]
         return fitted._replace(solution=fitted.solution._replace(statistic=statistic), source=pixel)

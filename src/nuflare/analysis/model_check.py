@@ -42,7 +42,7 @@ class Observed(NamedTuple):
 def _chi_squared_p(statistic: float, freedom: int) -> float:
     from scipy.special import chdtrc
 
-    return float(chdtrc(freedom, statistic))
+    return float(chdtrc(freedom, max(statistic, 0.0)))
 
 
 def _binnings(expected: float) -> list[int]:
@@ -54,28 +54,42 @@ def _combined(p_values: list[float]) -> float:
 
 
 def _uniformity(quantiles: Floats) -> list[float]:
+    binnings = _binnings(len(quantiles))
+    if not binnings:
+        return []
+    counts = np.bincount(np.clip((quantiles * binnings[-1]).astype(int), 0, binnings[-1] - 1), minlength=binnings[-1])
     p_values = []
-    for bins in _binnings(len(quantiles)):
-        counts = np.bincount(np.clip((quantiles * bins).astype(int), 0, bins - 1), minlength=bins)
-        expected = len(quantiles) / bins
-        p_values.append(_chi_squared_p(float(np.square(counts - expected).sum() / expected), bins - 1))
+    for bins in reversed(binnings):
+        p_values.append(_chi_squared_p(float(counts @ counts) * bins / len(quantiles) - len(quantiles), bins - 1))
+        counts = counts[::2] + counts[1::2]
     return p_values
 
 
-def _quantiles(parts: Sequence[Observed], chosen: Sequence[Bools], profiles: Sequence[Profile]) -> Floats:
+class _Expected(NamedTuple):
+    """The share of each kind of event that the model expects by the time of each event."""
+
+    background: Floats
+    flares: Floats  # [flare, event]
+
+
+def _expected(part: Observed, profiles: Sequence[Profile]) -> _Expected:
+    background, exposure = part.rates
+    flares = np.zeros(part.shares.shape)
+    for row, profile, shares in zip(flares, profiles, part.shares, strict=True):
+        if shares.any():
+            row[:] = profile.seen_before(part.times, exposure)
+    return _Expected(background.before(part.times) / background.total, flares)
+
+
+def _quantiles(parts: Sequence[Observed], models: Sequence[_Expected], chosen: Sequence[Bools | slice]) -> Floats:
     """The model's cumulative distribution at each chosen event, part after part. It is uniform if the model holds."""
     places = []
     offset = 0
-    for part, own in zip(parts, chosen, strict=True):
-        times = part.times[own]
+    for part, model, own in zip(parts, models, chosen, strict=True):
+        background = model.background[own]
         amounts = part.shares[:, own].sum(axis=1)
-        background = part.rates.background
-        expected = (len(times) - amounts.sum()) * background.before(times) / background.total
-        for profile, amount in zip(profiles, amounts, strict=True):
-            if amount > 0:
-                expected += amount * profile.seen_before(times, part.rates.exposure)
-        places.append(offset + expected)
-        offset += len(times)
+        places.append(offset + (len(background) - amounts.sum()) * background + amounts @ model.flares[:, own])
+        offset += len(background)
     return np.concatenate(places) / max(offset, 1)
 
 
@@ -96,8 +110,8 @@ def _quiet_quantiles(parts: Sequence[Observed], profiles: Sequence[Profile]) -> 
         if len(background.starts):
             times = part.times[background.at(part.times) > 0]
             quiet_parts.append(Observed(times, times, np.empty((0, len(times))), Rates(background, background)))
-    everything = [np.ones(len(part.times), bool) for part in quiet_parts]
-    return _quantiles(quiet_parts, everything, []) if quiet_parts else np.empty(0)
+    models = [_expected(part, []) for part in quiet_parts]
+    return _quantiles(quiet_parts, models, [slice(None)] * len(models)) if quiet_parts else np.empty(0)
 
 
 def check_times(parts: Sequence[Observed], profiles: Sequence[Profile]) -> ModelCheck:
@@ -105,10 +119,11 @@ def check_times(parts: Sequence[Observed], profiles: Sequence[Profile]) -> Model
     count = sum(len(part.times) for part in parts)
     if not count:
         return ModelCheck(1.0)
-    p_values = _uniformity(_quantiles(parts, [np.ones(len(part.times), bool) for part in parts], profiles))
+    models = [_expected(part, profiles) for part in parts]
+    p_values = _uniformity(_quantiles(parts, models, [slice(None)] * len(parts)))
     heavy = _heaviest(parts)
     if sum(own.sum() for own in heavy) < 0.5 * count:
-        p_values += _uniformity(_quantiles(parts, heavy, profiles))
+        p_values += _uniformity(_quantiles(parts, models, heavy))
     check = ModelCheck(_combined(p_values))
     if check.passed:
         return check

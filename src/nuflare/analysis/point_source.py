@@ -26,13 +26,12 @@ from nuflare.detector.sky import Source, separation
 from nuflare.errors import InputError, require
 from nuflare.flares.blend import Blend
 from nuflare.flares.hypothesis import Hypothesis
-from nuflare.flares.model.rates import Rates, sum_of
+from nuflare.flares.model.rates import Rates
 from nuflare.flares.profiles.box import Box
 from nuflare.flares.profiles.choices import SHAPES
 from nuflare.flares.profiles.template import Templates
 from nuflare.flares.tilt import Aim
 from nuflare.results.flare import Flare, profile_of
-from nuflare.results.records import rate_columns
 from nuflare.settings import Settings
 from nuflare.trials.engine import Batch
 from nuflare.trials.runner import BLOCK
@@ -162,7 +161,7 @@ class PointSource:
         events["probability"] = blend.probabilities()
         check = check_times(self._observed(hits, events["weight"], blend), [peak.profile for peak in blend.peaks])
         verdict = neutrino_verdict(check, self.hypothesis, self.setup.settings["background"])
-        rates = rate_columns(self._rates(hits, blend, gamma), sample.origin) if detail.surface else {}
+        rates = self._rates(hits, blend, gamma) if detail.surface else {}
         return Findings(solution.statistic, flares, events, surface, verdict, rates)
 
     def _observed(self, hits: Records, weights: Floats, blend: Blend) -> list[Observed]:
@@ -178,17 +177,15 @@ class PointSource:
             )
         return parts
 
-    def _rates(self, hits: Records, blend: Blend, gamma: float) -> Rates:
+    def _rates(self, hits: Records, blend: Blend, gamma: float) -> Columns:
         """Of the hits, over all seasons."""
-        sample = self.setup.sample
-        curves = self.setup.modulation.curves
-        counts = np.bincount(hits["curve"], 1 - blend.probabilities(), len(curves)).astype(float)
+        pieces = self.setup.pieces
+        counts = np.bincount(hits["curve"], 1 - blend.probabilities(), len(pieces.backgrounds)).astype(float)
         # Every season keeps a trace of background, so that it shows as live.
-        counts[: len(sample.seasons)] += 1e-9
+        counts[: len(pieces.exposures)] += 1e-9
         acceptances = self.ring.band.yields(np.array([gamma]))[self.ring.band.groups, 0]
-        backgrounds = [curve.scaled(count / curve.total) for curve, count in zip(curves, counts, strict=True) if count]
-        exposures = [season.exposure.scaled(value) for season, value in zip(sample.seasons, acceptances, strict=True)]
-        return Rates(sum_of(backgrounds), sum_of(exposures).counted_from(sample.origin))
+        times = {"start": pieces.starts.copy(), "stop": pieces.stops.copy()}
+        return {**times, "background": counts @ pieces.backgrounds, "exposure": acceptances @ pieces.exposures}
 
     def _inject(self, injector: Injector, seed: int, block: int) -> list[_Injected]:
         """A flare for each trial of a block."""

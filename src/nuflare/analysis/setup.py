@@ -2,10 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from nuflare.analysis.lists.fitting import SigmaLimits
+from nuflare.arrays import Floats
 from nuflare.detector.band import POINT, Blur
 from nuflare.detector.clock import Clock, build_clock
 from nuflare.detector.injection import Injection, following
@@ -15,6 +18,7 @@ from nuflare.detector.sample import Sample, range_note, seasons_between
 from nuflare.errors import InputError, require
 from nuflare.flares.fitter import shared_grids
 from nuflare.flares.hypothesis import Hypothesis, checked_range
+from nuflare.flares.model.rates import on_common_pieces
 from nuflare.flares.profiles.base import Profile, Range
 from nuflare.flares.profiles.box import Box, Steady
 from nuflare.flares.profiles.gaussian import Gaussian
@@ -68,6 +72,15 @@ class Question:
     max_lag: DurationLike = 0.0
 
 
+class CommonPieces(NamedTuple):
+    """The live time in pieces on which no rate changes, from which a result's rates are summed."""
+
+    starts: Floats  # MJD
+    stops: Floats
+    exposures: Floats  # [season, piece]
+    backgrounds: Floats  # [curve, piece], each with an integral of 1
+
+
 @dataclass(frozen=True)
 class Setup:
     sample: Sample
@@ -80,6 +93,16 @@ class Setup:
     notes: tuple[str, ...]
     blur: Blur
     light_curve: LightCurve | None = None
+
+    @cached_property
+    def pieces(self) -> CommonPieces:
+        exposures = [season.exposure.counted_from(self.sample.origin) for season in self.sample.seasons]
+        backgrounds = [curve.scaled(1 / curve.total) for curve in self.modulation.curves]
+        edges, rows = on_common_pieces([*exposures, *backgrounds])
+        heights = np.array(rows)
+        live = heights[len(exposures) :].any(axis=0)
+        starts, stops = (self.sample.origin + ends[live] for ends in (edges[:-1], edges[1:]))
+        return CommonPieces(starts, stops, *np.split(heights.compress(live, axis=1), [len(exposures)]))
 
     def injection_like(self, injection: Injection | None) -> Injection:
         """What an injection leaves open follows the hypothesis; without any, all does."""

@@ -19,15 +19,17 @@ from nuflare.detector.injection import central_energies, sampler_for
 from nuflare.detector.near_sources import Neighbours, chances_to_land_near, scramble_near_sources, sorted_by_chance
 from nuflare.detector.response import Smeared
 from nuflare.detector.sky import displace, separation, unit_vectors
-from nuflare.detector.stacking import SOURCE, Stacked, build_tables, mark_sources_in_reach, summed_weights, table_decs
+from nuflare.detector.stack_sums import sifted_weights, summed_weights
+from nuflare.detector.stacking import NODES, SOURCE, Stacked, build_tables, mark_sources_in_reach, places_of, table_decs
 from nuflare.errors import require
-from nuflare.flares.fitter import Fitter, Solution
+from nuflare.flares.fitter import SCREENED_GAMMA_STEP, Fitter, Solution
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.exposure import unbroken_exposure
-from nuflare.flares.model.likelihood import signal_events
+from nuflare.flares.model.held import Held
 from nuflare.flares.model.rates import Curve, merge_intervals
 from nuflare.flares.model.series import NO_SPECTRA, UNIT_ACCEPTANCE, Model, Series, chebyshev_nodes
 from nuflare.flares.profiles.box import Steady
+from nuflare.flares.search.strength import screened_strength
 from nuflare.flares.tilt import Aim
 from nuflare.tables.stack_lists import Members
 from nuflare.trials.engine import Batch
@@ -37,6 +39,9 @@ _NARROWEST_SEARCH = 5.0  # days; a longer window keeps the events that a search 
 _EVENTS_PER_CHUNK = 2_000_000
 _SHORT_WINDOWS = 0.02  # of the span; one source's neighbourhood takes about that share of its events
 _THINNED_SHARE = 0.7  # of the events in the windows; drawing more than that by place saves nothing
+# Of √(Σ S²), below which an event's odds stay under 0.05 even at 5σ, so that two moments tell all about such events.
+_LIGHT = 0.01
+_PILOT = 3 << 60  # the trial that gives Σ S²
 _FAINTEST = 1e-300
 
 
@@ -98,7 +103,8 @@ def usable(members: Members, setup: Setup, what: str = "source(s)") -> tuple[Mem
 
 
 class Stack:
-    trial_dtype = record(ts=float, ns=float, gamma=float)
+    trial_dtype = record(ts=float, nu=float, gamma=float)
+    lumps = True  # whether the light events of a trial may count together
     effort = 1
 
     def __init__(self, setup: Setup, members: Members) -> None:
@@ -119,7 +125,10 @@ class Stack:
         self.stacked = self._stacked(tables, areas[self.order])
         self.groups = [sample.responses.index(season.response) for season in sample.seasons]
         self.integrals = np.column_stack([_integrals(self.members, season.exposure) for season in sample.seasons])
-        self.yields = np.einsum("sc,scn->sn", self.integrals, self.stacked.tables.yields[:, self.groups][tables])
+        self.yields, self.whole_yields = (
+            np.einsum("sc,scn->sn", self.integrals, yields[:, self.groups][tables])
+            for yields in (self.stacked.tables.yields, self.stacked.tables.whole_yields)
+        )
         self.norms = self.members.weight @ self.yields
         _, self.transform = chebyshev_nodes(*setup.gammas)
         # The sources' times are in the weights already, so what is left to fit is a steady source.
@@ -144,11 +153,12 @@ class Stack:
         by_time = np.argsort(sources["start"], kind="stable")
         return Stacked(
             sources=sources,
-            tables=build_tables(setup.sample, setup.modulation, self.table_decs, setup.gammas),
+            tables=build_tables(setup.sample, setup.modulation, self.table_decs, setup.gammas, setup.blur.psf_model),
             yearly=setup.modulation.yearly,
             window_stops=self.windows[:, 1].copy(),
             first_by_time=np.append(sources["start"][by_time].searchsorted(self.windows[:, 0]), len(sources)),
             by_time=by_time,
+            places=places_of(sources),
         )
 
     @property
@@ -180,17 +190,23 @@ class Stack:
         return build_pool(events, self.setup.modulation, self.windows)
 
     @cached_property
-    def neighbours(self) -> Neighbours | None:
+    def neighbours(self) -> list[Neighbours]:
         """Where fewer events land near the sources than in their windows, trials draw only those."""
         if self.setup.sample.cone or self._share_in_windows < _SHORT_WINDOWS:
-            return None
+            return []
         chances = chances_to_land_near(self.pool.events, self.stacked.sources, self.setup.clock)
-        if chances.sum() >= _THINNED_SHARE * self._share_in_windows * len(chances):
-            return None
+        share = self._share_in_windows
+        if share < _THINNED_SHARE and chances.mean() >= _THINNED_SHARE * share:
+            return []
         return sorted_by_chance(self.pool.events, self.stacked.sources, chances)
 
+    @cached_property
+    def lumped_below(self) -> Floats:
+        """At each node, the S up to which trials need only the sums of the events."""
+        return _LIGHT * np.sqrt(self._sifted(0, _PILOT, np.full(NODES, np.inf))[1][1])
+
     def prepare(self) -> None:
-        _ = self.pool, self.neighbours
+        _ = self.pool, self.neighbours, self.lumped_below
 
     def scrambled(self, seed: int, number: int) -> Records:
         events = scramble_windows(self.pool, self.setup.clock, seed, number)
@@ -200,14 +216,43 @@ class Stack:
             events["sin_dec"] = np.sin(np.radians(dec))
         return events
 
-    def fit_sources(self, stacked: Stacked, norms: Floats, events: Records, injected: int) -> Fitted:
-        reached, sums = summed_weights(stacked, events)
+    def _sifted(self, seed: int, number: int, limits: Floats) -> tuple[Floats, Floats]:
+        """Of one scramble near the sources: the heavy events' S, and the two moments of the rest."""
+        heavy = [np.empty((0, NODES))]
+        moments = np.zeros((2, NODES))
+        for part in self.neighbours:
+            events = scramble_near_sources(part, self.setup.clock, seed, number)
+            _, sums, light = sifted_weights(self.stacked, events, limits)
+            heavy.append(sums.copy())  # which frees the room of the light ones
+            moments += light
+        return np.concatenate(heavy), moments
+
+    def _series(self, weights: Floats, injected: int) -> Series:
+        """From the [event, node] S / Z."""
         n_total = self.setup.sample.n_events + injected
-        terms = self.transform.T @ np.log(np.maximum(sums / norms, _FAINTEST)).T
+        terms = self.transform.T @ np.log(np.maximum(weights, _FAINTEST)).T
         scale = np.exp(terms[0]) * (self.setup.sample.n_events / n_total)
         low, high = self.setup.gammas
-        series = Series(np.full(len(scale), 0.5), scale, terms[1:].copy() if low < high else NO_SPECTRA, float(n_total))
+        return Series(np.full(len(scale), 0.5), scale, terms[1:].copy() if low < high else NO_SPECTRA, float(n_total))
+
+    def fit_sources(self, stacked: Stacked, norms: Floats, events: Records, injected: int) -> Fitted:
+        reached, sums = summed_weights(stacked, events)
+        series = self._series(sums / norms, injected)
         return Fitted(self.fitter.fit(series), series, reached, stacked, norms)
+
+    def lumped_fit(self, seed: int, number: int, signal: Records, injected: int) -> tuple[float, float, float]:
+        """TS, ν and gamma of one scramble near the sources, with these signal events."""
+        heavy, (linear, square) = self._sifted(seed, number, self.lumped_below)
+        if len(signal):
+            heavy = np.concatenate([heavy, summed_weights(self.stacked, signal)[1]])
+        series = self._series(heavy / self.norms, injected)
+        held = Held(0, np.ones(len(heavy)), np.ones(1))
+        if (square > 0).all():
+            odds = square / linear / self.norms * (self.setup.sample.n_events / series.n_total)
+            held = held._replace(lump=np.log([linear**2 / square, odds]) @ self.transform)
+        gammas = np.array(self.fitter.gammas(SCREENED_GAMMA_STEP))
+        log_ratio, nu, gamma, _ = screened_strength(series, self.fitter.model, held, gammas)
+        return 2 * log_ratio, nu * (log_ratio > 0), gamma
 
     def solve(self, events: Records, injected: int = 0) -> Fitted:
         return self.fit_sources(self.stacked, self.norms, events, injected)
@@ -271,23 +316,24 @@ class Stack:
         found = [self._field_events(season, events, injected=True) for season, events in parts if events.size]
         return join_records([np.empty(0, FIELD_EVENT), *found])
 
+    def _trial(self, batch: Batch, number: int) -> tuple[float, float, float]:
+        """TS, ν and gamma."""
+        injected = 0
+        signal = np.empty(0, FIELD_EVENT)
+        if isinstance(batch.injector, Signal):
+            injected = batch.injector.events
+            signal = self._injected(batch.injector, np.random.default_rng([batch.seed, 2, number]))
+        if self.neighbours and self.lumps:
+            return self.lumped_fit(batch.seed, number, signal, injected)
+        parts = [scramble_near_sources(part, self.setup.clock, batch.seed, number) for part in self.neighbours]
+        parts = parts or [self.scrambled(batch.seed, number)]
+        statistic, (peak,) = self.solve(
+            join_records([*parts, signal]) if injected or parts[1:] else parts[0], injected
+        ).solution
+        return statistic, peak.nu, peak.gamma
+
     def trials(self, batch: Batch) -> Records:
-        results = []
-        for number in batch.numbers:
-            if self.neighbours:
-                events = scramble_near_sources(self.neighbours, self.setup.clock, batch.seed, number)
-            else:
-                events = self.scrambled(batch.seed, number)
-            injected = 0
-            if isinstance(batch.injector, Signal):
-                injected = batch.injector.events
-                events = join_records(
-                    [events, self._injected(batch.injector, np.random.default_rng([batch.seed, 2, number]))]
-                )
-            fitted = self.solve(events, injected)
-            statistic, (peak,) = fitted.solution
-            results.append((statistic, signal_events(peak.nu, peak.nu, fitted.series.n_total), peak.gamma))
-        return np.array(results, self.trial_dtype)
+        return np.array([self._trial(batch, number) for number in batch.numbers], self.trial_dtype)
 
     def tilted(self, aim: Aim) -> Callable[[Batch], Records]:
         return TiltedStack(self, aim)

@@ -13,7 +13,9 @@ from nuflare.analysis.stack import Fitted, Signal, Stack
 from nuflare.analysis.verdicts import stack_verdict
 from nuflare.arrays import Columns, Floats, Records
 from nuflare.detector.events import Events
-from nuflare.detector.stacking import NODES, apportion
+from nuflare.detector.psf import soft_shares
+from nuflare.detector.stack_sums import apportion
+from nuflare.detector.stacking import NODES
 from nuflare.flares.blend import Blend
 from nuflare.flares.model.rates import Curve, Rates, is_live, product_of
 from nuflare.results.flare import Flare
@@ -32,6 +34,7 @@ class _Yields(NamedTuple):
 
     stack: Stack
     norms: Floats
+    seen_shares: Floats
 
     def at(self, values: Floats, gamma: float) -> Floats:
         low, high = self.stack.setup.gammas
@@ -44,7 +47,7 @@ class _Yields(NamedTuple):
         return float(self.at(self.norms, gamma))
 
     def seen_share(self, gamma: float) -> float:
-        return 1.0
+        return float(self.at(self.seen_shares, gamma))
 
 
 class StackFindings(NamedTuple):
@@ -98,20 +101,22 @@ def stack_findings(stack: Stack) -> StackFindings:
     in_windows = stack.pool.events[is_live(stack.pool.events["time"], stack.windows)]
     fitted = stack.solve(in_windows)
     blend = Blend(fitted.series, stack.fitter.model, fitted.solution.peaks)
-    yields = _Yields(stack, fitted.norms)
+    own = slice(None) if fitted.source < 0 else [fitted.source]
+    seen, whole = (stack.members.weight[own] @ yields[own] for yields in (stack.yields, stack.whole_yields))
+    yields = _Yields(stack, fitted.norms, seen / whole)
     (flare,), _ = describe(stack.fitter, blend, 0.0, Detail(True, False), yields if sample.has_energies else None)
     peak = fitted.solution.peaks[0]
     gamma = peak.gamma if peak.nu else float(np.clip(2.0, *stack.setup.gammas))
     events = in_windows[fitted.reached]
     probabilities = blend.probabilities()
     products = yields.at(stack.stacked.tables.products, gamma)
-    found, likeliest = apportion(fitted.stacked, events, probabilities, products)
+    found, likeliest = apportion(fitted.stacked, events, probabilities, products, soft_shares(np.array([gamma]))[0])
     weights = peak.profile.odds(fitted.series, stack.fitter.model, 1.0, gamma).values
     kept = np.sort(np.argsort(-weights)[:_MOST_KEPT])
     columns = _event_columns(stack, events[kept]) | {"weight": weights[kept], "probability": probabilities[kept]}
     if fitted.source < 0:
         columns["source"] = stack.order[likeliest[kept]]
-    expected = stack.members.weight * yields.at(stack.yields, gamma)
+    expected = stack.members.weight * yields.at(stack.whole_yields, gamma)
     verdict = stack_verdict(_check(stack, events[kept], weights[kept], probabilities[kept]))
     return StackFindings(fitted, flare, columns, expected / expected.sum(), found, verdict)
 

@@ -7,8 +7,9 @@ import numpy as np
 from nuflare.analysis.setup import Setup
 from nuflare.arrays import Floats, Records
 from nuflare.detector.field import Pool
+from nuflare.detector.stack_sums import summed_weights
 from nuflare.detector.stack_tilting import OPENING, build_strips, tilt_windows
-from nuflare.detector.stacking import Stacked, summed_weights
+from nuflare.detector.stacking import Stacked
 from nuflare.flares.fitter import Solution
 from nuflare.flares.tilt import UNTILTED, Aim, lane_mean, trial_weight
 from nuflare.trials.engine import Batch

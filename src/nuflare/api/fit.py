@@ -1,5 +1,6 @@
 """Flares in any event list."""
 
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import fields, replace
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from nuflare.analysis.lists.arrays import Copied, constant_list, copied, refuse_strays
 from nuflare.analysis.lists.choices import Choices
+from nuflare.analysis.lists.plainest import fit_plainest
 from nuflare.api.lists import Layout, Options, fit_listed, is_named, run, time_zero_at_start
 from nuflare.api.results import FitResult
 from nuflare.arrays import Floats
@@ -29,6 +31,7 @@ from nuflare.units.angles import AngleLike, as_degrees
 from nuflare.units.times import DurationRange, TimeRange
 
 _NO_HINTS = TimeHints()
+_USUAL_CHOICES = (1, "global", "gaussian", "plain", Options().threshold, Options().false_alarm)
 _TOO_HEAVY = 3  # mean weight, where S/B has 1; the heaviest tenth is capped first, since it may be signal
 
 
@@ -87,6 +90,37 @@ def _fit_constant(events: Copied, uptime: Uptime | None, unit: str, options: Opt
     result = run(experiment, layout, options, model, checks=bool(options.trials))
     result.settings |= time_zero_at_start(unit, experiment.uptime)
     return result
+
+
+def _fit_plainest(times: object, weights: object, options: Options) -> FitResult | None:
+    """None unless nothing is asked for but one Gaussian, within a range of plain numbers."""
+    choices = (options.flares, options.method, options.shape, options.statistic, options.threshold, options.false_alarm)
+    extras = options.intervals or options.calibrate_intervals or options.trials or options.tail_trials
+    if extras or choices != _USUAL_CHOICES:
+        return None
+    if not (type(times) is type(weights) is np.ndarray and times.dtype == weights.dtype == float):
+        return None
+    match options.sigma_range:
+        case (int() | float() as low, int() | float() as high) if 0 < low <= high < math.inf:
+            sigmas = [float(low), float(high)]
+        case _:
+            return None
+    n_total = float(times.size if options.n_total is None else options.n_total)
+    if not (times.ndim == 1 and times.shape == weights.shape and 1 < len(times) <= min(n_total, MAX_ROWS)):
+        return None
+    found = fit_plainest(_plain(times), _plain(weights), n_total, *sigmas) if n_total < math.inf else None
+    if found is None:
+        return None
+    settings = {"method": "global", "flares": 1, "statistic": "plain", "sigma_range": sigmas}
+    return FitResult(
+        kind="fit",
+        settings=settings | {"n_total": n_total, "time_unit": "", "background": "constant"},
+        ts=found.flares[0].ts if found.flares else 0.0,
+        flares=found.flares,
+        events={"time": found.times, "weight": found.weights, "probability": found.probabilities},
+        uptime={"start": found.times[:1].copy(), "stop": found.times[-1:].copy()},
+        livetime=times.item(-1) - times.item(0),
+    )
 
 
 def _as_listed(events: Copied, uptime: Uptime | None, unit: str) -> Listed:
@@ -217,11 +251,13 @@ def fit_flares(
             raise InputError("with a table, weights must be a column's name")
         passed_on = {field.name: getattr(options, field.name) for field in fields(options)}
         return fit_table(times, uptime=uptime, weight_column=weights, **passed_on)
+    constant = is_named(background) and background in ("auto", "constant") and exposure is None and time_range is None
+    if constant and uptime is None and (result := _fit_plainest(times, weights, options)):
+        return result
     events, unit = _as_events(times, weights)
     runs = None if uptime is None else read_uptime(uptime, _NO_HINTS).in_unit(unit)
     plain_runs = runs is None or (runs.live_shares is None and runs.good is None)
-    constant = is_named(background) and background in ("auto", "constant") and exposure is None
-    if constant and plain_runs and time_range is None and events.ties < FEWEST_TIES:
+    if constant and plain_runs and events.ties < FEWEST_TIES:
         return _fit_constant(events, runs, unit, options)
     return fit_listed(_as_listed(events, runs, unit), Choices(quantity="weight"), options, unit, _NO_HINTS)
 

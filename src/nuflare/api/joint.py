@@ -37,6 +37,7 @@ class JointChoices(Placement, TypedDict, total=False):
     gamma: float | None
     gamma_range: Range
     extension: AngleLike
+    psf_model: str
     background: str
     time_range: TimeRange | None
     trials: int
@@ -52,6 +53,7 @@ class _Options:
     gamma: float | None = None
     gamma_range: Range = GAMMA_RANGE
     extension: AngleLike = 0.0
+    psf_model: str = "rayleigh"
     background: str = "auto"
     time_range: TimeRange | None = None
     trials: int = 1000
@@ -82,6 +84,7 @@ class _Options:
             gamma=self.gamma,
             gamma_range=self.gamma_range,
             extension=self.extension,
+            psf_model=self.psf_model,
             background=self.background,
             time_range=self.time_range,
             steady=True,
@@ -181,7 +184,7 @@ def stack_sources(
         Each source's flux goes with its weight, over its distance squared. By default all are equal.
     columns, angle_unit, encoding
         For the table, as in `fit_table`.
-    gamma, gamma_range, extension, background, time_range
+    gamma, gamma_range, extension, psf_model, background, time_range
         As in `FlareSearch`.
     trials, tail_trials, seed, jobs, client, checkpoint, progress
         As in `fit_flares`. Here there are 1,000 trials by default.

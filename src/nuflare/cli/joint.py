@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 import nuflare
 from nuflare.cli.app import Run, command
-from nuflare.cli.options import Data, SourceColumns, TailTrials, TimeRange, Trials, Window
+from nuflare.cli.options import Data, PsfModel, SourceColumns, TailTrials, TimeRange, Trials, Window
 from nuflare.settings import Settings
 
 
@@ -20,6 +20,7 @@ class Emission:
     gamma_min: Annotated[float, Option(help="Hardest spectral index.")] = 1.0
     gamma_max: Annotated[float, Option(help="Softest spectral index.")] = 4.0
     extension: Annotated[str, Option(metavar="ANGLE", help="The σ of sources of finite size.")] = "0"
+    psf_model: PsfModel = "rayleigh"
     background: Annotated[str, Option(help="auto or seasonal: as the data vary over the year; or constant.")] = "auto"
     time_range: TimeRange = None
 

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from nuflare import Dataset, Injection, Source
 
 Trials = Annotated[int, Option(metavar="N", help="Background trials for the p-value.")]
+PsfModel = Annotated[str, Option(help="rayleigh, or table: the release's own point-spread function.")]
 TailTrials = Annotated[
     int | None, Option(metavar="N", help="Tilted trials, for a p-value too small to count. [default: as needed]")
 ]
@@ -96,7 +97,7 @@ class Hypothesis(Method):
     steady: Annotated[bool, Option("--steady", help="Fit a steady source.")] = False
     background: Annotated[str, Option(help="auto or seasonal: as the data vary over the year; or constant.")] = "auto"
 
-    psf_model: Annotated[str, Option(help="rayleigh, or table: the release's own point-spread function.")] = "rayleigh"
+    psf_model: PsfModel = "rayleigh"
 
     extension: Annotated[str, Option(metavar="ANGLE", help="The σ of a source of finite size.")] = "0"
 

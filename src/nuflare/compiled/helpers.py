@@ -29,6 +29,12 @@ def single(value: float) -> simd.Vector:
 
 
 @inlined
+def quick_exp(value: float) -> float:
+    """As `simd.exp`. A loop that calls no library keeps its registers, and works on several events at once."""
+    return simd.first(simd.exp(simd.splat(value)))  # type: ignore[no-any-return]
+
+
+@inlined
 def read_at(table: Singles, row: int, column: int) -> simd.Vector:
     return simd.read(table, row * table.shape[1] + column)
 

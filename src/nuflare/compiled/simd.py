@@ -156,7 +156,7 @@ def unzip(_: object, low: types.Type, high: types.Type) -> _Intrinsic:
     pair = types.UniTuple(low, 2)
 
     def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
-        halves = [_shuffle(builder, args[0], args[1], list(range(first, 2 * low.count, 2))) for first in (0, 1)]
+        halves = [_shuffle(builder, args[0], args[1], list(range(lane, 2 * low.count, 2))) for lane in (0, 1)]
         return context.make_tuple(builder, pair, halves)
 
     return pair(low, high), build
@@ -204,6 +204,12 @@ def total(_: object, vector: types.Type) -> _Intrinsic:
         return _fold(builder, args[0], builder.fadd)
 
     return vector.dtype(vector), build
+
+
+@intrinsic
+def first(_: object, vector: types.Type) -> _Intrinsic:
+    """Lane 0."""
+    return vector.dtype(vector), lambda context, builder, signature, args: builder.extract_element(args[0], _I32(0))
 
 
 @intrinsic

@@ -11,11 +11,24 @@ import numpy as np
 from nuflare.arrays import Floats, Ints, Records, record
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import inlined, inner, kernel
+from nuflare.compiled.helpers import quick_exp
 from nuflare.detector.background import pile_up_at, rate_at
 from nuflare.detector.clock import SIDEREAL_DAY
 from nuflare.detector.events import Events
 from nuflare.detector.modulation import AZIMUTH_BINS, ZONE_EDGES
-from nuflare.detector.psf import FARTHEST_LIMIT, HARD, MIX_STEP, MIXES, SOFT, TAILS, Psf, class_of, king_area, limit_of
+from nuflare.detector.psf import (
+    EXTENSION_REACH,
+    FARTHEST_LIMIT,
+    HARD,
+    MIX_STEP,
+    MIXES,
+    SOFT,
+    TAILS,
+    Psf,
+    class_of,
+    extended_limit,
+    king,
+)
 from nuflare.detector.response import RECO_BINS, RECO_STEP
 from nuflare.detector.thinning import AHEAD
 
@@ -45,7 +58,6 @@ _LOG_UNIT = 1e-3
 KEPT_SIGMAS = 4.0  # angular errors within which every event counts: 99.97% of the signal
 BRUTE_FORCE_RADIUS = math.radians(10)  # the paper's
 _HEAVIEST, _SPARE_SIGMAS = 1e6, 2.0  # a generous bound on any weight, for a first cut in declination
-_EXTENSION_REACH = 3.0  # σ of an extended source, by which a tabulated function's limit grows
 _EDGE_ALLOWANCE = 10  # by which S/B at the threshold's gamma may exceed a candidate's largest weight
 _SMALL_SQUARE, _SMALL_HAV = 0.04, 0.005  # below which the series of sin and asin² are good to 1e-10
 
@@ -104,8 +116,8 @@ def _reach_of(variance: float, heaviest: float, keep: Reach, sky_rate: float) ->
 @inlined
 def _king(psf: Psf, kind: tuple[int, int, int], error: float, limit: float) -> tuple[float, float, int]:
     """α², the density at the centre times the contrast, and the place of 1 / β."""
-    variance = math.radians(psf.widths[kind] * error) ** 2 + math.radians(psf.extension) ** 2
-    return variance, psf.contrasts[kind] / king_area(variance, TAILS[psf.tails[kind]], limit), psf.tails[kind]
+    variance, central = king(psf.widths[kind], psf.tails[kind], error, psf.extension, limit)
+    return variance, psf.contrasts[kind] * central, psf.tails[kind]
 
 
 @kernel
@@ -119,7 +131,7 @@ def find_candidates(
     psf = season.psf
     if len(psf.widths):
         most_errors, least_degrees = 0.0, FARTHEST_LIMIT
-    least_degrees += _EXTENSION_REACH * psf.extension
+    least_degrees += EXTENSION_REACH * psf.extension
     spare = most_errors * psf.extension
     count = 0
     for number in range(len(events.time)):
@@ -148,7 +160,7 @@ def find_candidates(
             background *= season.azimuth[zone, min(int((turns - math.floor(turns)) * AZIMUTH_BINS), AZIMUTH_BINS - 1)]
         if len(psf.widths):
             by_energy, by_error = class_of(log_e, error)
-            reach = math.radians(math.hypot(limit_of(error), _EXTENSION_REACH * psf.extension))
+            reach = extended_limit(error, psf.extension)
             variance, central, hard_tail = _king(psf, (HARD, by_energy, by_error), error, reach)
             soft_variance, soft_central, soft_tail = _king(psf, (SOFT, by_energy, by_error), error, reach)
             new = candidates[count]
@@ -218,7 +230,7 @@ def record_hit(hits: Records, count: int, candidates: Records, index: int, time:
         hit.scale = candidate.central * curvature * 0.5 * (math.exp(hard) + math.exp(soft))
         hit.mix = min(max(round((soft - hard) / MIX_STEP) + MIXES // 2, 0), MIXES - 1)
     else:
-        hit.scale = candidate.central * curvature * math.exp(-exponent)
+        hit.scale = candidate.central * curvature * quick_exp(-exponent)
         hit.mix = MIXES // 2
     hit.spectrum = candidate.spectrum
     hit.season = candidate.season

@@ -8,12 +8,13 @@ import numpy as np
 from nuflare.arrays import Floats, Ints, Records
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import inlined, kernel
-from nuflare.compiled.random import stream, uniform
-from nuflare.detector.clock import Clock, live_time, on_any_day, phase_at, rate_after
+from nuflare.compiled.random import mix, stream, uniform
+from nuflare.detector.clock import Clock, fetch_rate, live_time, moment_after, on_any_day, phase_at, rate_at
 from nuflare.detector.field import FIELD_EVENT, move_to
 from nuflare.detector.stacking import reach_of
 from nuflare.detector.thinning import AHEAD, DRAWS, classes_of, pick
 
+_PICKS_PER_PART = 12_000
 _WORTH_THINNING = 0.5  # chance; a thinned event costs about twice as much as one that is scrambled in full
 
 
@@ -24,31 +25,44 @@ class Neighbours(NamedTuple):
     class_ends: Ints
     class_chances: Floats  # 1 means to scramble its events in full
     ras: Floats  # of the sources, in the order of declination
+    part: int
 
 
 def chances_to_land_near(events: Records, sources: Records, clock: Clock) -> Floats:
     """A bound for each event: its sources × the extent in RA of its reach × the clock's peak rate over its mean."""
-    sine = np.sin(np.minimum(reach_of(events, sources), 0.5 * math.pi))
-    cos_dec = np.sqrt(1 - events["sin_dec"] ** 2)
-    extent = np.where(sine < cos_dec, np.arcsin(sine / np.maximum(cos_dec, sine)) / math.pi, 1.0)
+    reach = np.minimum(reach_of(events, sources), 0.5 * math.pi)
+    decs = np.arcsin(events["sin_dec"])
+    source_decs = np.arcsin(sources["z"])
+    following = source_decs.searchsorted(decs)
+    offsets = np.abs(source_decs[np.clip([following - 1, following], 0, len(sources) - 1)] - decs).min(axis=0)
+    # hav ΔRA = (hav reach − hav ΔDec) / (cos Dec₁ cos Dec₂), at the least ΔDec and the least cosine of any source.
+    room = np.maximum(np.sin(reach / 2) ** 2 - np.sin(offsets / 2) ** 2, 0.0)
+    cosines = np.cos(decs) * np.cos(np.minimum(np.abs(decs) + reach, 0.5 * math.pi))
+    extent = 2 * np.arcsin(np.sqrt(np.minimum(room / cosines, 1.0))) / math.pi
     chances = (events["last_source"] - events["first_source"]) * extent * clock.curves["inflation"][events["curve"]]
     return np.where(chances < _WORTH_THINNING, chances, 1.0)
 
 
-def sorted_by_chance(events: Records, sources: Records, chances: Floats) -> Neighbours:
-    classes = classes_of(chances)
+def sorted_by_chance(events: Records, sources: Records, chances: Floats) -> list[Neighbours]:
+    """In parts whose scrambles stay in the cache."""
     ras = np.arctan2(sources["y"], sources["x"]) / (2 * math.pi)
-    return Neighbours(events.take(classes.order), classes.ends, classes.chances, ras)
+    count = max(math.ceil(chances.sum() / _PICKS_PER_PART), 1)
+    ends = np.cumsum(chances).searchsorted(np.arange(1, count) * chances.sum() / count)
+    parts = []
+    for number, (own, bounds) in enumerate(zip(np.split(events, ends), np.split(chances, ends), strict=True)):
+        classes = classes_of(bounds)
+        parts.append(Neighbours(own.take(classes.order), classes.ends, classes.chances, ras, number))
+    return parts
 
 
 @inlined
 def _is_first_to_hold(ras: Floats, first: int, source: int, ra: float, extent: float) -> bool:
     """Where the stretches of several sources overlap, only one may count."""
-    for other in range(first, source):
+    is_first = True
+    for other in range(np.uint64(first), np.uint64(source)):
         turns = ra - ras[other]
-        if 2 * abs(turns - math.floor(turns + 0.5)) < extent:
-            return False
-    return True
+        is_first &= 2 * abs(turns - np.floor(turns + 0.5)) >= extent
+    return is_first
 
 
 @kernel
@@ -59,15 +73,18 @@ def scramble_near_sources(neighbours: Neighbours, clock: Clock, seed: int, trial
     """
     events = neighbours.events
     picks = np.empty(len(events), np.int64)
-    picked, state = pick(neighbours.class_ends, neighbours.class_chances, stream(seed, trial), picks, np.empty(DRAWS))
+    state = mix(stream(seed, trial) + np.uint64(neighbours.part))
+    picked, state = pick(neighbours.class_ends, neighbours.class_chances, state, picks, np.empty(DRAWS))
     landed = np.empty(picked, FIELD_EVENT)
-    count = kind = 0
+    keys = np.zeros(picked)
+    least_rates = np.full(picked, -1.0)  # that the rate at its time has to exceed
+    kind = 0
     for turn in range(picked):
         simd.prefetch(events, picks[min(turn + AHEAD, picked - 1)])
-        index = picks[turn]
-        while index >= neighbours.class_ends[kind]:
+        while picks[turn] >= neighbours.class_ends[kind]:
             kind += 1
         chance = neighbours.class_chances[kind]
+        index = np.uint64(picks[turn])
         event = events[index]
         u, state = uniform(state)
         if chance == 1:
@@ -75,16 +92,20 @@ def scramble_near_sources(neighbours: Neighbours, clock: Clock, seed: int, trial
         else:
             v, state = uniform(state)
             w, state = uniform(state)
-            curve = clock.curves[event.curve]
             sources = event.last_source - event.first_source
-            extent = chance / (curve.inflation * sources)
+            extent = chance / (clock.curves[event.curve].inflation * sources)
             place = int(u * sources)
             source = event.first_source + place
             ra = neighbours.ras[source] + (u * sources - place - 0.5) * extent
             days = on_any_day(clock, event.curve, phase_at(event.ra, event.time, ra), v)
-            time, rate = rate_after(clock, event.curve, days)
-            if not (w < rate and _is_first_to_hold(neighbours.ras, event.first_source, source, ra, extent)):
-                continue
-        move_to(landed, count, events, index, time)
-        count += 1
+            time, keys[turn] = moment_after(clock, event.curve, days)
+            fetch_rate(clock, keys[turn])
+            least_rates[turn] = w + (not _is_first_to_hold(neighbours.ras, event.first_source, source, ra, extent))
+        move_to(landed, turn, events, index, time)
+    for turn in range(picked):
+        least_rates[turn] -= rate_at(clock, landed[turn].time, keys[turn])
+    count = np.uint64(0)
+    for turn in range(picked):
+        landed[count] = landed[turn]
+        count += np.uint64(least_rates[turn] < 0)
     return landed[:count]

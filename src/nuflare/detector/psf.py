@@ -23,6 +23,7 @@ from nuflare.detector.season import Season
 
 PSF_MODELS = ("rayleigh", "table")
 LIMIT_ERRORS, NEAREST_LIMIT, FARTHEST_LIMIT = 5.0, 3.0, 12.0  # the limit in angular errors, and its range in degrees
+EXTENSION_REACH = 3.0  # σ of an extended source, by which the limit grows
 ENERGY_STEP, ENERGY_CLASSES = 0.33, 24  # decades
 ERROR_CLASSES, _FIRST_ERROR, _CLASSES_PER_DECADE = 10, 0.15, 6
 HARD, SOFT = 0, 1
@@ -72,7 +73,20 @@ def king_area(variance: float, tail: float, limit: float) -> float:
     return 2 * math.pi * variance / (1 - tail) * (1 - (1 + tail * limit**2 / (2 * variance)) ** (1 - 1 / tail))
 
 
-def _limits(errors: Floats) -> Floats:
+@inlined
+def king(width: float, tail: int, error: float, extension: float, limit: float) -> tuple[float, float]:
+    """α² and the density at the centre. `error` and `extension` are degrees, the limit radians."""
+    variance = math.radians(width * error) ** 2 + math.radians(extension) ** 2
+    return variance, 1 / king_area(variance, TAILS[tail], limit)
+
+
+@inlined
+def extended_limit(error: float, extension: float) -> float:
+    """From degrees, in radians."""
+    return math.radians(math.hypot(limit_of(error), EXTENSION_REACH * extension))
+
+
+def limits_of(errors: Floats) -> Floats:
     return np.clip(LIMIT_ERRORS * errors, NEAREST_LIMIT, FARTHEST_LIMIT)
 
 
@@ -80,18 +94,18 @@ def _mean_log_likelihoods(distances: Floats, errors: Floats) -> Floats:
     """[width, tail]"""
     variances = (_WIDTHS[:, None, None] * errors) ** 2
     tails = _TAILS[:, None]
-    areas = king_area.py_func(variances, tails, _limits(errors))  # type: ignore[attr-defined]
+    areas = king_area.py_func(variances, tails, limits_of(errors))  # type: ignore[attr-defined]
     return (-np.log1p(tails * distances**2 / (2 * variances)) / tails - np.log(areas)).mean(axis=2)
 
 
-def _classes(log_e: Floats, errors: Floats) -> Ints:
+def classes_of(log_e: Floats, errors: Floats) -> Ints:
     by_energy = np.clip((log_e / ENERGY_STEP).astype(int), 0, ENERGY_CLASSES - 1)
     by_error = (np.log10(errors / _FIRST_ERROR) * _CLASSES_PER_DECADE).astype(int).clip(0, ERROR_CLASSES - 1)
     return by_energy * ERROR_CLASSES + by_error
 
 
 def _class_counts(log_e: Floats, errors: Floats) -> Floats:
-    counts = np.bincount(_classes(log_e, errors), minlength=ENERGY_CLASSES * ERROR_CLASSES)
+    counts = np.bincount(classes_of(log_e, errors), minlength=ENERGY_CLASSES * ERROR_CLASSES)
     return counts.reshape(ENERGY_CLASSES, ERROR_CLASSES).astype(float)
 
 
@@ -104,7 +118,7 @@ def _contrasts(signal: Floats, background: Floats) -> Floats:
 
 def _fit_kings(events: Smeared) -> Psf:
     """Its `contrasts` are still the signal's counts."""
-    classes = _classes(events.log_e, events.ang_err)
+    classes = classes_of(events.log_e, events.ang_err)
     sums = np.zeros((ENERGY_CLASSES * ERROR_CLASSES, len(_WIDTHS), len(_TAILS)))
     counts = np.minimum(np.bincount(classes, minlength=len(sums)), _MOST_PER_CLASS)
     for number in np.flatnonzero(counts):
@@ -123,7 +137,7 @@ def _within_the_limit(response: Response, dec: float, rng: np.random.Generator) 
     shares = np.ones(len(smearing.true_edges) - 1)
     for number in np.flatnonzero(smearing.migration(dec).sum(axis=1) > 0):
         events = sampler(np.full(_EVENTS_PER_TRUE_BIN, smearing.true_edges[number : number + 2].mean()), rng)
-        shares[number] = max(float(np.mean(events.distance <= _limits(events.ang_err))), 1 / _EVENTS_PER_TRUE_BIN)
+        shares[number] = max(float(np.mean(events.distance <= limits_of(events.ang_err))), 1 / _EVENTS_PER_TRUE_BIN)
     table = response.effective_area
     middles = 0.5 * (table.energy_edges[1:] + table.energy_edges[:-1])
     return Response(table._replace(area=table.area * shares[bin_of(smearing.true_edges, middles), None]), smearing)
@@ -138,7 +152,7 @@ def _tabulated(response: Response, dec: float) -> Tabulated:
     tables = []
     for sampler in samplers:
         events = sampler(_EVENTS, rng)
-        near = Smeared(*np.array(events)[:, events.distance <= _limits(events.ang_err)])
+        near = Smeared(*np.array(events)[:, events.distance <= limits_of(events.ang_err)])
         if not len(near.distance):
             return Tabulated(RAYLEIGH, response)
         tables.append(_fit_kings(near))
@@ -151,10 +165,15 @@ def _tabulated(response: Response, dec: float) -> Tabulated:
     return Tabulated(both, _within_the_limit(response, dec, rng))
 
 
+def soft_shares(gammas: Floats) -> Floats:
+    """Of the soft table in the mixture."""
+    return 1 / (1 + np.exp(-_MIXING * (gammas - np.mean(_GAMMAS))))
+
+
 def log_mixtures(gammas: Floats) -> Floats:
     """[mix, gamma]: ln of the point-spread function at that gamma, over the mean of the two tables."""
     ratios = np.exp(MIX_STEP * (np.arange(MIXES) - MIXES // 2))[:, None]
-    soft = 1 / (1 + np.exp(-_MIXING * (gammas - np.mean(_GAMMAS))))
+    soft = soft_shares(gammas)
     return np.log((1 - soft + soft * ratios) / (0.5 + 0.5 * ratios))
 
 

@@ -17,7 +17,7 @@ from nuflare.compiled.helpers import ZERO, aligned_singles, count_below, single
 from nuflare.detector.band import Band
 from nuflare.detector.modulation import STEP
 from nuflare.flares.model.exposure import Exposure, acceptances_around, add_exposure_steps
-from nuflare.flares.search.best import GAMMA_PLACES
+from nuflare.flares.search.sampling import GAMMA_PLACES
 
 _LANES = simd.SINGLES
 _GAMMAS = len(GAMMA_PLACES)

@@ -15,7 +15,8 @@ from nuflare.compiled.helpers import ZERO, count_below
 from nuflare.compiled.random import stream, uniform
 from nuflare.detector.clock import SIDEREAL_DAY, Clock, density_at, live_time
 from nuflare.detector.field import FIELD_EVENT, move_to
-from nuflare.detector.stacking import Stacked, direction_of, pair_weight
+from nuflare.detector.pairs import direction_of, haversine_to, pair_weight, term_at
+from nuflare.detector.stacking import Stacked
 from nuflare.detector.tilting import PROPOSING, TAKING, take_proposals, with_moved
 
 _STRIPS = 360
@@ -154,9 +155,10 @@ def _propose(
         u, state = uniform(state)
         index = _pick(sums, stretch, u)
         move_to(landed, number, strips.events, index, time)
-        weight = pair_weight(stacked, landed, number, direction_of(landed, number), opening.source)
-        if weight > 0:
-            weight *= stacked.tables.products[source.table, landed[number].spectrum, strips.nodes[gamma]]
+        hav = haversine_to(stacked, direction_of(landed, number), opening.source)
+        pair = pair_weight(stacked, landed, number, opening.source, hav)
+        if pair.hard > 0:
+            weight = term_at(stacked.tables, pair, source.table, landed[number].spectrum, strips.nodes[gamma])
             chance = (signals[place + 1] - signals[place]) / signals[-1] * time_density
             chance *= _chance_of(stacked, strips.keys, sums, opening.source, phase, index)
             owners[number] = index

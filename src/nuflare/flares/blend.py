@@ -21,7 +21,7 @@ _RESCALINGS = 30
 
 
 @kernel
-def _sum_of_logs(odds: Floats) -> float:
+def sum_of_logs(odds: Floats) -> float:
     """Σ ln(1 + u)"""
     logs = simd.splat(0.0)
     for start in range(0, len(odds), simd.DOUBLES):
@@ -78,7 +78,7 @@ class Blend:
     def log_ratio(self) -> float:
         if self._log_ratio is None:
             n_total = self.series.n_total
-            self._log_ratio = _sum_of_logs(self.odds) - n_total * math.log1p(self.nu / n_total)
+            self._log_ratio = sum_of_logs(self.odds) - n_total * math.log1p(self.nu / n_total)
         return self._log_ratio
 
     def ranked(self) -> list[Peak]:
@@ -105,8 +105,8 @@ class Blend:
         for _ in range(_RESCALINGS):  # EM's steps
             signal = float(np.sum(factor * others / (1 + factor * others)))
             factor = signal / max(1 - signal / n_total, 1 / NU_CEILING) / nu
-        held = _sum_of_logs(others) - n_total * math.log1p(nu / n_total)
-        return _sum_of_logs(factor * others) - n_total * math.log1p(factor * nu / n_total) - held
+        held = sum_of_logs(others) - n_total * math.log1p(nu / n_total)
+        return sum_of_logs(factor * others) - n_total * math.log1p(factor * nu / n_total) - held
 
     def shares(self) -> Floats:
         """[flare, event]: the probability that the event is that flare's."""

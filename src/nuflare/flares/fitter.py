@@ -23,7 +23,7 @@ from nuflare.flares.search.statistics import Search
 
 EM_GAMMAS = np.arange(1.5, 4.0, 0.2)  # as in the paper
 VANISHED_NS = 0.01
-_FLAT_SPANS = 100  # wider than this many spans, all flares are flat
+FLAT_SPANS = 100  # wider than this many spans, all flares are flat
 _HELD_GAMMA_STEP = 0.75  # between the starts of a climb, since gamma may have several maxima
 SCREENED_GAMMA_STEP = 0.375  # finer, since a maximum between two of them may not show at either
 _BOX_GAMMA_STEP = 0.25  # finer, since a box keeps the edges that it was found with
@@ -31,7 +31,7 @@ _SWEEPS = 60
 _FEW_FLARES, _QUICK_SWEEPS = 5, 2  # among more flares, a new one's neighbours adjust only roughly until the end
 _NEIGHBOURS = 3  # summed half widths, within which two flares share events
 _SETTLED = 1e-4  # change of ln Λ over a sweep
-_ON_BOUND = 1e-6
+ON_BOUND = 1e-6
 
 
 class Solution(NamedTuple):
@@ -52,7 +52,7 @@ NO_STARTS = Starts()
 
 def grids_for(hypothesis: Hypothesis, span: float) -> Grids:
     low, high = hypothesis.sigma_range
-    high = max(low, min(high, _FLAT_SPANS * span))
+    high = max(low, min(high, FLAT_SPANS * span))
     search = make_grid(low, high, 1, hypothesis.shortcuts)
     is_averaged = hypothesis.statistic == "marginal"
     return Grids(search, make_grid(low, high, 2, hypothesis.shortcuts) if is_averaged else search)
@@ -230,7 +230,7 @@ class Fitter:
         bounds = profile.bounds(self.problem(series), peak.nu, peak.gamma, self.held_fields(profile))
         found = []
         for name, (low, high) in bounds.items():
-            margin = 0.0 if name == "nu" else _ON_BOUND if name == "gamma" else _ON_BOUND * profile.half_width
+            margin = 0.0 if name == "nu" else ON_BOUND if name == "gamma" else ON_BOUND * profile.half_width
             if low < high and not low + margin < peak.value_of(name) < high - margin:
                 found.append(name)
         return found

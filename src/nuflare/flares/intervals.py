@@ -35,7 +35,7 @@ class _Walk(NamedTuple):
         while halvings < _HALVINGS and (here := inside.value_of(name)) != bound:
             moved = here + step if additive else here * math.exp(step)
             moved = min(moved, bound) if step > 0 else max(moved, bound)
-            value, peak = self.climb(inside.with_value(name, moved), name)
+            value, peak = self.climb(inside.with_values(**{name: moved}), name)
             if value >= level:
                 inside = peak
             else:
@@ -63,15 +63,12 @@ class _Region(NamedTuple):
         return np.array([new - old if _is_additive(peak, name) else math.log(new / old) for name, new, old in pairs])
 
     def _at(self, offset: Floats) -> Peak:
-        peak = self.summit
+        values = {}
         for (name, (low, high)), step in zip(self.ends.items(), offset.tolist(), strict=True):
-            value = (
-                peak.value_of(name) + step
-                if _is_additive(peak, name)
-                else peak.value_of(name) * math.exp(min(step, 50))
-            )
-            peak = peak.with_value(name, min(max(value, low.value_of(name)), high.value_of(name)))
-        return peak
+            value = self.summit.value_of(name)
+            value = value + step if _is_additive(self.summit, name) else value * math.exp(min(step, 50))
+            values[name] = min(max(value, low.value_of(name)), high.value_of(name))
+        return self.summit.with_values(**values)
 
     def range_of(self, quantity: Callable[[Peak], float]) -> Range:
         """Of a positive function of the parameters. Its extremes lie along the covariance times its gradient."""

@@ -26,7 +26,7 @@ LIGHTEST_WEIGHT = {"global": 1e-3, "em": 1e-7, "brute-force": -1.0}
 # The default smallest σ is a share of the shortest time that holds so many events of some weight.
 _TIGHTEST, _SHARE_OF_TIGHTEST, _SOME_WEIGHT = 5, 0.25, 0.1
 _RARELY_TIGHTER = 64  # five events lie that much closer than usual once in 1e7 lists
-_FINEST = 1e-14  # of the span, which doubles still resolve
+FINEST = 1e-14  # of the span, which doubles still resolve
 
 
 class SigmaLimits(NamedTuple):
@@ -53,9 +53,9 @@ class SigmaLimits(NamedTuple):
             raise InputError(f"the largest σ, {largest}, is below the step of the time stamps, {rounding}")
         if low is not None and low < step:
             return SigmaLimits(min(step, high or math.inf), high, step)
-        if low is not None and low < _FINEST * span:
+        if low is not None and low < FINEST * span:
             raise InputError(
-                f"the smallest σ must be at least {readable_duration(_FINEST * span, unit)} for these times"
+                f"the smallest σ must be at least {readable_duration(FINEST * span, unit)} for these times"
             )
         return self
 
@@ -127,7 +127,7 @@ class ListFitter(NamedTuple):
         if low is None:
             weighty = times[weights >= _SOME_WEIGHT * weights.mean()] if len(times) else times
             tightest = float((weighty[_TIGHTEST - 1 :] - weighty[: 1 - _TIGHTEST]).min(initial=0.1 * span))
-            low = min(max(_SHARE_OF_TIGHTEST * tightest, step, 10 * _FINEST * span), high or math.inf)
+            low = min(max(_SHARE_OF_TIGHTEST * tightest, step, 10 * FINEST * span), high or math.inf)
         return Fitter(model, replace(self.hypothesis, sigma_range=(low, high or max(0.5 * span, low))))
 
     def sigmas_in_trials(self, weights: Floats, timeline: Timeline) -> tuple[float, float]:

@@ -25,7 +25,6 @@ _ROUNDING = 1e-9  # of the span, by which an event may lie outside its group
 _FEW_PIECES = 8  # are summed faster one by one than through a pyramid
 _NO_NODES = np.zeros(simd.DOUBLES)
 _NO_LAYERS = np.zeros((1, 0), LAYER)
-_ONE_PIECE = np.array([0, 1])
 
 
 class Exposure(NamedTuple):
@@ -51,9 +50,14 @@ class Moments(NamedTuple):
     h4: float
 
 
+@kernel
 def unbroken_exposure(span: float) -> Exposure:
-    pieces = np.array([(0.0, span, 1.0, 0.0)], PIECE)
-    return Exposure(pieces, _ONE_PIECE, pieces, _NO_NODES, _NO_LAYERS, math.inf, span, span, span, 1.0)
+    pieces = np.empty(1, PIECE)
+    pieces[0].start = pieces[0].before = 0.0
+    pieces[0].stop = span
+    pieces[0].height = 1.0
+    no_layers = np.empty((1, 0), LAYER)
+    return Exposure(pieces, np.arange(2), pieces, np.zeros(simd.DOUBLES), no_layers, math.inf, span, span, span, 1.0)
 
 
 def _as_pieces(curves: Sequence[Curve]) -> Records:

@@ -8,17 +8,21 @@ import numpy as np
 from nuflare.arrays import Floats
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import inner, kernel
-from nuflare.flares.model.likelihood import Derivatives, EventSums, Norm, Odds, finish
+from nuflare.compiled.helpers import ZERO
+from nuflare.flares.model.likelihood import INDEX, STRENGTH, Derivatives, EventSums, Norm, Odds, finish
 from nuflare.flares.model.series import (
     Basis,
     Model,
     Series,
     acceptance_at,
     add_spectra,
+    exponential_at,
     fill_basis,
     fill_weights,
     new_basis,
 )
+
+NO_LUMP = np.zeros((0, 0))
 
 
 class Held(NamedTuple):
@@ -27,6 +31,8 @@ class Held(NamedTuple):
     first_event: int
     heights: Floats  # h(t_i), from that event on
     integrals: Floats  # ∫ h(t) a(t) dt of each group
+    # Many light events may count as n(γ) equal ones, whose odds are ν x(γ). These are the series of ln n and of ln x.
+    lump: Floats = NO_LUMP
 
 
 @inner
@@ -71,13 +77,32 @@ def _event_sums(series: Series, held: Held, amplitude: float, basis: Basis) -> E
 
 
 @inner
+def _add_lump(held: Held, nu: float, derivatives: Derivatives) -> float:
+    """n ln(1 + ν x). Its derivatives are added to the others. a and d are those of ln n and ln x by γ."""
+    gradient, hessian, basis = derivatives
+    n, a, a_slope = exponential_at(held.lump, ZERO, basis)
+    x, d, d_slope = exponential_at(held.lump, ZERO + 1, basis)
+    logarithm = math.log1p(nu * x)
+    p = nu * x / (1 + nu * x)
+    q = p * (1 - p)
+    gradient[STRENGTH] += n * p
+    gradient[INDEX] += n * (a * logarithm + p * d)
+    hessian[STRENGTH, STRENGTH] += n * q
+    hessian[STRENGTH, INDEX] += n * (a * p + q * d)
+    hessian[INDEX, STRENGTH] += n * (a * p + q * d)
+    hessian[INDEX, INDEX] += n * ((a * a + a_slope) * logarithm + 2 * a * p * d + q * d * d + p * d_slope)
+    return n * logarithm
+
+
+@inner
 def log_ratio(series: Series, model: Model, held: Held, nu: float, gamma: float, derivatives: Derivatives) -> float:
     """ln Λ at (ν, γ). Its derivatives are left in `derivatives`."""
     fill_basis(model, gamma, derivatives.basis)
     norm = _norm(model, held, derivatives.basis)
     if not norm.value > 0:
         return -math.inf
-    return finish(_event_sums(series, held, nu / norm.value, derivatives.basis), norm, nu, series.n_total, derivatives)
+    value = finish(_event_sums(series, held, nu / norm.value, derivatives.basis), norm, nu, series.n_total, derivatives)
+    return value + _add_lump(held, nu, derivatives) if len(held.lump) else value
 
 
 @kernel

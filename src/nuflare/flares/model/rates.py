@@ -136,9 +136,10 @@ def on_common_pieces(curves: Sequence[Curve]) -> tuple[Floats, list[Floats]]:
     edges = np.unique(np.concatenate([side for curve in curves for side in (curve.starts, curve.stops)]))
     heights = []
     for curve in curves:
-        piece = curve.piece_at(edges[:-1])
-        inside = (edges[:-1] >= curve.starts[piece]) & (edges[:-1] < curve.stops[piece])
-        heights.append(np.where(inside, curve.heights[piece], 0.0))
+        own = slice(*edges.searchsorted([curve.starts[0], curve.stops[-1]]))
+        piece = curve.piece_at(edges[own])
+        heights.append(np.zeros(len(edges) - 1))
+        heights[-1][own] = np.where(edges[own] < curve.stops[piece], curve.heights[piece], 0.0)
     return edges, heights
 
 

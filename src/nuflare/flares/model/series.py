@@ -44,7 +44,7 @@ class Basis(NamedTuple):
     curvature: Floats
 
 
-class Acceptance(NamedTuple):
+class Exponential(NamedTuple):
     value: float
     slope: float  # of its logarithm, by gamma
     curvature: float
@@ -88,13 +88,19 @@ def fill_basis(model: Model, gamma: float, basis: Basis) -> None:
 
 
 @inner
-def acceptance_at(model: Model, group: int, basis: Basis) -> Acceptance:
+def exponential_at(terms: Floats, row: int, basis: Basis) -> Exponential:
+    """Of one row of Chebyshev series."""
     logarithm = slope = curvature = 0.0
     for k in range(TERMS + 1):
-        logarithm += model.acceptance[group, k] * basis.value[k]
-        slope += model.acceptance[group, k] * basis.slope[k]
-        curvature += model.acceptance[group, k] * basis.curvature[k]
-    return Acceptance(math.exp(logarithm), slope, curvature)
+        logarithm += terms[row, k] * basis.value[k]
+        slope += terms[row, k] * basis.slope[k]
+        curvature += terms[row, k] * basis.curvature[k]
+    return Exponential(math.exp(logarithm), slope, curvature)
+
+
+@inner
+def acceptance_at(model: Model, group: int, basis: Basis) -> Exponential:
+    return exponential_at(model.acceptance, group, basis)
 
 
 @inlined

@@ -40,13 +40,11 @@ class Peak(NamedTuple):
     def value_of(self, name: str) -> float:
         return getattr(self if name in ("nu", "gamma") else self.profile, name)
 
-    def with_value(self, name: str, value: float) -> "Peak":
-        if name == "nu":
-            return self._replace(nu=value)
-        if name == "gamma":
-            return self._replace(gamma=value)
-        profile = type(self.profile)(**{**vars(self.profile), name: value})
-        return Peak(self.log_ratio, self.nu, self.gamma, profile, self.converged)
+    def with_values(self, **values: float) -> "Peak":
+        nu = values.pop("nu", self.nu)
+        gamma = values.pop("gamma", self.gamma)
+        profile = type(self.profile)(**(vars(self.profile) | values)) if values else self.profile
+        return Peak(self.log_ratio, nu, gamma, profile, self.converged)
 
 
 def best_of(peaks: Iterable[Peak | None]) -> Peak | None:

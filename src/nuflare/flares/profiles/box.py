@@ -26,7 +26,7 @@ def held_box(times: Floats, model: Model, start: float, stop: float) -> Held:
     integrals = np.empty(len(model.acceptance))
     for group in range(len(integrals)):
         integrals[group] = exposure_before(model.exposure, group, stop) - exposure_before(model.exposure, group, start)
-    return Held(low, np.ones(high - low), integrals)
+    return Held(low, np.ones(high - low), integrals, np.empty((0, 0)))
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from nuflare.flares.search.climb import Hill, climb, confined, corners, height_n
 from nuflare.flares.search.grid import CELL_WIDTH, Grid, Grids
 from nuflare.flares.search.listing import AVERAGED_BELOW, Tally
 from nuflare.flares.search.newton import new_work
+from nuflare.flares.search.sampling import lightened
 
 _MOST_REFITTED = 100  # cells
 _FULLY_REFITTED, _ESTIMATED = 3, 20  # of those, with shortcuts; the rest are taken to gain as the estimated ones do
@@ -78,7 +79,7 @@ def _log_area(hill: Hill, cells: Records, tally: Tally, shortcuts: bool) -> floa
 
 
 @allocating
-def _scan_levels(hill: Hill, grid: Grid, low: int, high: int) -> _Listed:
+def _scan_levels(hill: Hill, rate: float, grid: Grid, low: int, high: int) -> _Listed:
     """From `low` to `high`. A level at which the grid is cut keeps half its share."""
     levels = slice(low, high + 1)
     priors = grid.priors[levels].copy()
@@ -87,7 +88,7 @@ def _scan_levels(hill: Hill, grid: Grid, low: int, high: int) -> _Listed:
     if high + 1 < len(grid.priors):
         priors[-1] = grid.priors[0]
     part = Grid(grid.sigmas[levels], grid.widths[levels], priors, grid.first_cell[levels], grid.table, grid.shortcuts)
-    cells, tally = list_cells(hill.series, hill.model, part, hill.penalty, TRUE, 0.0)
+    cells, tally = list_cells(hill.series, rate, hill.model, part, hill.penalty, TRUE, 0.0)
     return _Listed(cells, tally)
 
 
@@ -122,20 +123,21 @@ def _coarse_error(cells: Records, listed: int, unit: float) -> float:
 def log_average(series: Series, model: Model, grids: Grids, sigma_range: tuple[float, float]) -> float:
     """ln of the average."""
     low, high = corners(series, model, sigma_range)
-    hill = Hill(series, model, low, high, 1.0)  # with that penalty, cells rank by their share of the average
     coarse, fine = grids
+    # With that penalty, cells rank by their share of the average.
+    hill = Hill(lightened(series, model, fine), model, low, high, 1.0)
     rate = len(series.times) / model.exposure.livetime
     cut = ZERO
     while fine.shortcuts and cut + 3 < len(coarse.sigmas) and coarse.sigmas[cut + 1] * rate < _COARSE_BELOW:
         cut += 1
     span = model.exposure.span
-    listed = wide = _scan_levels(hill, fine, 2 * cut, len(fine.sigmas) - 1)
+    listed = wide = _scan_levels(hill, rate, fine, 2 * cut, len(fine.sigmas) - 1)
     if cut:
-        narrow = _scan_levels(hill, coarse, ZERO, cut)
+        narrow = _scan_levels(hill, rate, coarse, ZERO, cut)
         listed = _joined(narrow, wide)
         unit = listed.tally.best
         whole = listed.tally.area + span * math.exp(-unit)
         if _coarse_error(narrow.cells, narrow.tally.listed, unit) > _COARSE_ERROR * whole:
-            listed = _joined(_scan_levels(hill, fine, ZERO, 2 * cut), wide)
+            listed = _joined(_scan_levels(hill, rate, fine, ZERO, 2 * cut), wide)
     excess = _log_area(hill, listed.cells, listed.tally, fine.shortcuts) - math.log(span)  # ln(mean Λ − 1)
     return max(excess, 0.0) + math.log1p(math.exp(-abs(excess)))

@@ -4,44 +4,24 @@ import math
 
 import numpy as np
 
-from nuflare.arrays import Floats, Records
-from nuflare.compiled import simd
+from nuflare.arrays import Records
 from nuflare.compiled.decorators import allocating, inner, kernel
 from nuflare.compiled.helpers import FALSE, ZERO
 from nuflare.flares.model.gaussian import Point
-from nuflare.flares.model.series import Model, Series, acceptance_at, fill_basis, fill_weights, new_basis
+from nuflare.flares.model.series import Model, Series
 from nuflare.flares.search.climb import Hill, Summit, climb, confined, corners, summit_of
 from nuflare.flares.search.grid import Grid
 from nuflare.flares.search.listing import CELL, Tally, Task, margin
 from nuflare.flares.search.newton import Work, new_work
+from nuflare.flares.search.sampling import lightened, sample_gammas
 from nuflare.flares.search.scan import scan
 
-GAMMA_PLACES = (0.1, 0.28, 0.52, 0.85)  # within the range; closer where spectra are hard and differ most
 _MOST_CELLS = 1024
+_LIGHT_EVENTS_GAIN = 0.2  # of ln Λ: 0.1% of the weight, for 200 events
 # A cell this close to a summit, which is less than one step of the grid, would lead there again.
 _SAME_TIME = 0.5  # σ
 _SAME_WIDTH = (0.75, 1.33)
 _SAME_GAMMA = 0.6
-
-
-@allocating
-def _sample_gammas(series: Series, model: Model) -> tuple[Floats, Floats, Floats]:
-    """The gammas that a scan tries, the [group, gamma] acceptance, and the [gamma, event] weights."""
-    count = len(GAMMA_PLACES) if model.gamma_max > model.gamma_min else 1
-    events = len(series.times)
-    constant = len(series.spectra) == 0
-    basis = new_basis()
-    gammas = np.empty(count)
-    acceptance = np.empty((len(model.acceptance), count))
-    weights = series.scale.reshape(1, events) if constant else np.empty((count, events + simd.DOUBLES))
-    for column in range(count):
-        gammas[column] = model.gamma_min + GAMMA_PLACES[column] * (model.gamma_max - model.gamma_min)
-        fill_basis(model, gammas[column], basis)
-        if not constant:
-            fill_weights(series, basis, ZERO, events, weights[column])
-        for group in range(len(acceptance)):
-            acceptance[group, column] = acceptance_at(model, group, basis).value
-    return gammas, acceptance, weights
 
 
 @inner
@@ -69,7 +49,8 @@ def _is_explored(point: Point, summits: Records, count: int) -> bool:
 
 
 @inner
-def _best_summit(hill: Hill, cells: Records, listed: int, work: Work, summits: Records) -> Summit:
+def _climb_from_cells(hill: Hill, cells: Records, listed: int, work: Work, summits: Records) -> tuple[Summit, int]:
+    """The best summit, and how many were reached."""
     spectral = hill.model.gamma_max > hill.model.gamma_min
     best = -math.inf
     winner = hill.low
@@ -87,20 +68,38 @@ def _best_summit(hill: Hill, cells: Records, listed: int, work: Work, summits: R
             best = value
             winner = point
             converged = reached
+        summits[count].score = value
+        summits[count].nu = point.nu
         summits[count].mu = point.mu
         summits[count].sigma = point.sigma
         summits[count].gamma = point.gamma
         count += 1
+    return summit_of(hill, best, winner, converged), count
+
+
+@inner
+def _finish_climbs(hill: Hill, summits: Records, count: int, work: Work) -> Summit:
+    """With all events, from the summits that came close to the best without the light ones."""
+    winner, top = take_best(summits, count)
+    best, winner, converged = climb(hill, winner, -math.inf, work)
+    for _ in range(count - 1):
+        start, score = take_best(summits, count)
+        if score < top - _LIGHT_EVENTS_GAIN:
+            break
+        value, point, reached = climb(hill, start, best, work)
+        if value > best:
+            best, winner, converged = value, point, reached
     return summit_of(hill, best, winner, converged)
 
 
 @allocating
 def list_cells(
-    series: Series, model: Model, grid: Grid, penalty: float, average: bool, slack: float
+    series: Series, rate: float, model: Model, grid: Grid, penalty: float, average: bool, slack: float
 ) -> tuple[Records, Tally]:
-    gammas, acceptance, weights = _sample_gammas(series, model)
+    """`rate` is that of the events before any were left out."""
+    gammas, acceptance, weights = sample_gammas(series, model)
     cells = np.empty(_MOST_CELLS, CELL)
-    task = Task(gammas, acceptance, series.n_total, penalty, average, slack)
+    task = Task(gammas, acceptance, series.n_total, rate, penalty, average, slack)
     return cells, scan(series.times, weights, model.exposure, grid, task, cells)
 
 
@@ -108,8 +107,13 @@ def list_cells(
 def best_gaussian(series: Series, model: Model, grid: Grid, sigma_range: tuple[float, float], penalty: float) -> Summit:
     """The flare of highest ln Λ + penalty ln σ."""
     low, high = corners(series, model, sigma_range)
-    hill = Hill(series, model, low, high, penalty)
-    cells, tally = list_cells(series, model, grid, penalty, FALSE, 0.0)
+    scanned = lightened(series, model, grid)
+    cells, tally = list_cells(scanned, len(series.times) / model.exposure.livetime, model, grid, penalty, FALSE, 0.0)
     if tally.listed == 0:
         return 0.0, low.nu, low.mu, low.sigma, low.gamma, True
-    return _best_summit(hill, cells, tally.listed, new_work(), np.empty(tally.listed, CELL))
+    work = new_work()
+    summits = np.empty(tally.listed, CELL)
+    summit, count = _climb_from_cells(Hill(scanned, model, low, high, penalty), cells, tally.listed, work, summits)
+    if len(scanned.times) == len(series.times):
+        return summit
+    return _finish_climbs(Hill(series, model, low, high, penalty), summits, count, work)

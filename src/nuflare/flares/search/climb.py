@@ -158,14 +158,16 @@ def climb_gaussian(
 
 @kernel
 def held_surface(series: Series, model: Model, nu: float, gamma: float, mus: Floats, sigmas: Floats) -> Floats:
-    """[σ, μ]: ln Λ with ν and gamma refitted from these values."""
+    """[σ, μ]: ln Λ with ν and gamma refitted: from the last point of the row if that had a flare, else from these."""
     surface = np.empty((len(sigmas), len(mus)))
     lowest, highest = corners(series, model, (0.0, 0.0))
     work = new_work()
     for row, sigma in enumerate(sigmas):
+        last = lowest
         for column, mu in enumerate(mus):
             low = Point(lowest.nu, mu, sigma, lowest.gamma)
             high = Point(highest.nu, mu, sigma, highest.gamma)
             hill = Hill(series, model, low, high, 0.0)
-            surface[row, column] = climb(hill, confined(hill, Point(nu, mu, sigma, gamma)), -math.inf, work)[0]
+            start = Point(last.nu, mu, sigma, last.gamma) if last.nu > 1 else Point(nu, mu, sigma, gamma)
+            surface[row, column], last, _ = climb(hill, confined(hill, start), -math.inf, work)
     return surface

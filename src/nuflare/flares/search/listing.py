@@ -26,6 +26,7 @@ class Task(NamedTuple):
     gammas: Floats
     acceptance: Floats  # [group, gamma]
     n_total: float
+    rate: float  # of events, with any that are too light to be scanned
     penalty: float  # scores are ln Λ + penalty ln σ
     average: bool  # list every good cell and not just the highest along μ, and sum their area
     slack: float  # list lower cells too, as starts for another profile: by this share of the best ln Λ

@@ -176,7 +176,7 @@ def best_pulse(series: Series, model: Model, grid: Grid, widths: tuple[float, fl
     """The pulse of highest ln Λ, whose rise and decay lie between those widths."""
     hill = _hill(series, model, widths, FALSE)
     work = new_work()
-    cells, tally = list_cells(series, model, grid, 0.0, FALSE, _SLACK)
+    cells, tally = list_cells(series, len(series.times) / model.exposure.livetime, model, grid, 0.0, FALSE, _SLACK)
     best = Found(0.0, 0.0, hill.low, TRUE)
     hopped = np.full((_MOST_CELLS, 2), np.nan)
     for taken in range(min(tally.listed, _MOST_CELLS)):

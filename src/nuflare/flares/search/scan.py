@@ -13,7 +13,7 @@ from nuflare.arrays import Bools, Floats, Ints, Records, Singles
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inner
 from nuflare.compiled.helpers import TRUE, ZERO, aligned_singles
-from nuflare.flares.model.exposure import Exposure, acceptances_around
+from nuflare.flares.model.exposure import Exposure
 from nuflare.flares.search import sparse
 from nuflare.flares.search.bins import fill_bins, merge_pairs, new_queue
 from nuflare.flares.search.grid import Grid, Level, describe_cells, last_cell, look_up_cells
@@ -22,7 +22,6 @@ from nuflare.flares.search.lone import describe_loners, part_loners
 from nuflare.flares.search.scores import SCRATCH, Scores, score_cells
 
 _NARROW_BELOW = 4  # events per σ
-_LIGHT_EVENTS_BELOW = 0.1  # events per narrowest σ; only then are many hits too light to be worth scanning
 _FEWEST_NARROW_LEVELS = 4  # from which it pays to look for boxes first
 _CELLS_PER_EVENT, _CHEAP_CELLS = 4, 64  # up to which it is faster to score all cells than to look for clusters
 _MOST_PER_BIN = 256  # sums in single precision stay accurate if they start from few events each
@@ -173,7 +172,7 @@ def scan(times: Floats, weights: Floats, exposure: Exposure, grid: Grid, task: T
     if len(times) == 0:
         return tally
     levels = len(grid.sigmas)
-    rate = len(times) / exposure.livetime
+    rate = task.rate
     least_acceptance = math.inf
     for group in range(len(task.acceptance)):
         for gamma in range(len(weights)):
@@ -185,10 +184,6 @@ def scan(times: Floats, weights: Floats, exposure: Exposure, grid: Grid, task: T
     narrow = ZERO
     while narrow < levels and grid.sigmas[narrow] * rate < _NARROW_BELOW:
         narrow += 1
-    if grid.shortcuts and grid.sigmas[0] * rate < _LIGHT_EVENTS_BELOW:
-        acceptances = acceptances_around(exposure, times, task.acceptance)
-        chosen = sparse.worth_scanning(times, weights, acceptances, grid.sigmas[0], 1 / rate)
-        times, weights = sparse.subset(times, weights, chosen)
     if narrow < _FEWEST_NARROW_LEVELS or task.average:
         narrow = ZERO
     whole = narrow

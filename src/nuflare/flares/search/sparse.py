@@ -15,9 +15,8 @@ BOX_SHARE = 0.8  # of a Gaussian flare's ln Λ, the least that its best box is t
 _BOX_EXCESS = 2.5  # by which the best box may beat every Gaussian
 _RATE_STEP = 3.3  # between the signal rates tried; 16 of them then span eight decades
 _FAINTEST, _BRIGHTEST = 0.3, 30  # those rates, in events per widest and per narrowest σ
+_MOST_EVENTS = 6.0  # per σ. A flare of more shows at lower rates too.
 _SHORTEST_BOX = 0.4  # σ; shorter than any that matches the narrowest Gaussian
-_NEGLIGIBLE = 0.01  # weight over a flare's σ. At the usual gap, all such events hold 0.1% of the summed weight.
-_NEVER_BEST = 1e-3  # of the heaviest event's weight
 _MOST_COUNTED = 2**24  # where a count in single precision stops
 
 
@@ -99,7 +98,7 @@ def in_good_boxes(walk: Walk, exposure: Exposure, sigmas: Floats, needed: Floor)
     lanes = np.empty((count // simd.SINGLES, 2 * simd.SINGLES), np.float32)
     for number in range(count):
         rate = lowest * math.exp(math.log(2) * octaves * number / (count - 1))
-        widest = min(_BRIGHTEST / rate, sigmas[-1])
+        widest = min(_MOST_EVENTS / rate, sigmas[-1])
         row, lane = divmod(number, simd.SINGLES)
         lanes[row, lane] = rate
         lanes[row, simd.SINGLES + lane] = BOX_SHARE * needed.penalty * math.log(sigmas[-1] / widest)
@@ -148,36 +147,12 @@ def in_heavy_clusters(
 
 
 @allocating
-def worth_scanning(times: Floats, weights: Floats, acceptances: Floats, sigma_min: float, usual_gap: float) -> Bools:
-    """Which events have odds that matter in some flare of more than one event, or may be the best alone.
-
-    Where σ starts from seconds, most hits are far too light for that: they are kept for the rare one that follows
-    another closely.
-    """
-    heaviest = np.zeros(len(times))
-    for gamma in range(len(weights)):
-        for event in range(len(times)):
-            heaviest[event] = max(heaviest[event], weights[gamma, event] / acceptances[gamma, event])
-    top = 0.0
-    for event in range(len(times)):
-        top = max(top, heaviest[event])
-    widest = min(usual_gap, _NEVER_BEST * top / _NEGLIGIBLE)
-    chosen = np.empty(len(times), np.bool_)
-    before = math.inf
-    for event in range(len(times)):
-        after = times[event + 1] - times[event] if event + 1 < len(times) else math.inf
-        chosen[event] = heaviest[event] >= _NEGLIGIBLE * min(max(min(before, after), sigma_min), widest)
-        before = after
-    return chosen
-
-
-@allocating
 def subset(times: Floats, weights: Floats, chosen: Bools) -> tuple[Floats, Floats]:
     """The times and the [gamma, event] weights of the chosen events."""
     count = 0
     for event in range(len(times)):
         count += chosen[event]
-    kept = np.empty(count + 1, np.int64)
+    kept = np.empty(count + 1, np.uint64)
     count = 0
     for event in range(len(times)):
         kept[count] = event  # without a branch to mispredict
@@ -186,7 +161,8 @@ def subset(times: Floats, weights: Floats, chosen: Bools) -> tuple[Floats, Float
     fewer_weights = np.empty((len(weights), count))
     for place in range(count):
         fewer_times[place] = times[kept[place]]
-        for gamma in range(len(weights)):
+    for gamma in range(len(weights)):
+        for place in range(count):
             fewer_weights[gamma, place] = weights[gamma, kept[place]]
     return fewer_times, fewer_weights
 

@@ -8,10 +8,10 @@ import numpy as np
 from nuflare.arrays import Floats
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import inner, kernel
-from nuflare.compiled.helpers import clamp
+from nuflare.compiled.helpers import ZERO, clamp
 from nuflare.flares.model.held import Held, log_ratio
 from nuflare.flares.model.likelihood import COORDINATES, INDEX, NU_CEILING, NU_FLOOR, STRENGTH
-from nuflare.flares.model.series import Model, Series, acceptance_at, fill_basis, fill_weights
+from nuflare.flares.model.series import Model, Series, acceptance_at, exponential_at, fill_basis, fill_weights
 from nuflare.flares.search.newton import Work, climber, new_work
 
 _NEAR_MISS, _SMALL_NU = 0.05, 0.05  # an excess may hide between two gammas that both lack this share; and its start
@@ -90,9 +90,15 @@ def _first_guess(
     for group in range(len(model.acceptance)):
         norm += held.integrals[group] * acceptance_at(model, group, basis).value
     ratio = simd.total(linear) / norm
+    squares = simd.total(square) / norm**2
+    if len(held.lump):
+        events = exponential_at(held.lump, ZERO, basis).value
+        odds = exponential_at(held.lump, ZERO + 1, basis).value
+        ratio += events * odds
+        squares += events * odds**2
     if not ratio > 1:
         return ratio - 1, NU_FLOOR
-    events = simd.total(linear) ** 2 / simd.total(square)
+    events = ratio**2 / squares
     return events * (math.log(ratio) - 1 + 1 / ratio), max(events * (1 - 1 / ratio), NU_FLOOR)
 
 

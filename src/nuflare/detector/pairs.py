@@ -1,0 +1,145 @@
+"""The *pairs* of an event and a stack's source that it reaches, each with its term of S; see `stacking.py`."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nuflare.arrays import Ints, Records, record
+from nuflare.compiled import simd
+from nuflare.compiled.decorators import inlined, inner, kernel
+from nuflare.compiled.helpers import ZERO, count_below, quick_exp
+from nuflare.detector.candidates import KEPT_SIGMAS, on_the_sphere
+from nuflare.detector.modulation import STEP
+from nuflare.detector.psf import HARD, SOFT, TAILS, extended_limit, king
+from nuflare.detector.response import RECO_BINS
+from nuflare.detector.stacking import Stacked, Tables
+
+_CIRCLE = np.exp(2j * np.pi * np.arange(257) / 256)
+_QUARTER_TURN = 0.25 * math.pi**2  # squared
+_PAIR = record(event=np.uint32, source=np.uint32, hav=float, hard=float, soft=float)
+
+
+class Pair(NamedTuple):
+    """One source's term of S, but for its table: under the hard and the soft point-spread function."""
+
+    hard: float
+    soft: float
+
+
+@inlined
+def direction_of(events: Records, index: int) -> tuple[float, float, float]:
+    """The sine and cosine of its RA come from the nearest point of a table, turned by the small angle that is left."""
+    event = events[index]
+    steps = len(_CIRCLE) - 1
+    point = np.uint64(np.int64(event.ra * steps + 0.5))
+    angle = 2 * math.pi * (event.ra - point / steps)
+    square = angle * angle
+    rest = complex(1 - square * (1 / 2 - square * (1 / 24)), angle * (1 - square * (1 / 6 - square * (1 / 120))))
+    across = _CIRCLE[point] * rest * math.sqrt(1 - event.sin_dec**2)
+    return across.real, across.imag, event.sin_dec
+
+
+@inner
+def _tabulated(stacked: Stacked, events: Records, index: int, number: int, square: float) -> Pair:
+    """The point-spread functions at the squared distance, times their contrasts."""
+    source = stacked.sources[number]
+    event = events[index]
+    psf = stacked.tables.psf
+    error = math.degrees(math.sqrt(event.variance))
+    extension = math.degrees(math.sqrt(source.variance))
+    limit = extended_limit(error, extension)
+    hard = soft = 0.0
+    for spectrum in range(SOFT + 1 if square <= limit * limit else 0):
+        kind = (source.table, event.spectrum // RECO_BINS, spectrum, event.energy_class, event.error_class)
+        variance, central = king(psf.widths[kind], psf.tails[kind], error, extension, limit)
+        tail = TAILS[psf.tails[kind]]
+        soft = psf.contrasts[kind] * central * (1 + tail * square / (2 * variance)) ** (-1 / tail)
+        hard = soft if spectrum == HARD else hard
+    return Pair(hard, soft)
+
+
+@inlined
+def haversine_to(stacked: Stacked, at: tuple[float, float, float], number: int) -> float:
+    source = stacked.sources[number]
+    return 0.5 * (1 - source.x * at[0] - source.y * at[1] - source.z * at[2])
+
+
+@inlined
+def pair_weight(stacked: Stacked, events: Records, index: int, number: int, hav: float) -> Pair:
+    """An event counts as far out as in a search at that position."""
+    source = stacked.sources[number]
+    event = events[index]
+    variance = event.variance + source.variance
+    if 4 * hav > event.farthest * variance or not source.start <= event.time <= source.stop:
+        return Pair(0.0, 0.0)
+    square, curvature = on_the_sphere(min(max(hav, 0.0), 0.6))
+    if len(stacked.tables.psf.widths):
+        hard, soft = _tabulated(stacked, events, index, number, square)
+    else:
+        hard = quick_exp(-0.5 * square / variance) / (2 * math.pi * variance)
+        light = hard * event.rarity * stacked.tables.largest[source.table, event.spectrum] < source.lightest
+        hard = soft = hard * (not (light & (square > KEPT_SIGMAS**2 * variance)))
+    factor = event.rarity * curvature * source.weight * (square <= _QUARTER_TURN)
+    if source.decay < math.inf:
+        factor *= math.exp((source.start - event.time) / source.decay)
+    if len(stacked.yearly):
+        factor /= stacked.yearly[event.curve, int(event.time * (1 / STEP))]
+    return Pair(factor * hard, factor * soft)
+
+
+@inlined
+def term_at(tables: Tables, pair: Pair, table: int, spectrum: int, node: int) -> float:
+    """One source's term of S."""
+    return (pair.hard + tables.soft_shares[node] * (pair.soft - pair.hard)) * tables.products[table, spectrum, node]
+
+
+@inlined
+def _sources_near(stacked: Stacked, events: Records, index: int, at: tuple[float, float, float], near: Ints) -> int:
+    """Lists the sources worth a closer look, and returns how many: by time or by place, whichever has fewer to try."""
+    event = events[index]
+    window = count_below(stacked.window_stops, event.time, ZERO, len(stacked.window_stops) - 1)
+    low, high = stacked.first_by_time[window], stacked.first_by_time[window + 1]
+    if high - low < max(event.last_source - event.first_source, 2):
+        for place in range(low, high):
+            near[place - low] = stacked.by_time[place]
+        return high - low  # type: ignore[no-any-return]
+    count = 0
+    total = len(stacked.sources)
+    for start in range(event.first_source, event.last_source, simd.DOUBLES):
+        cosine = simd.splat(0.0)
+        for axis in range(3):
+            cosine = cosine + simd.load(stacked.places, axis * total + start, axis * total + total) * at[axis]
+        variance = simd.load(stacked.places, 3 * total + start, 4 * total) + event.variance
+        close = simd.lanes_above(variance * event.farthest + cosine * 2.0, 2 - 1e-12)  # 4 hav = 2 − 2 cos
+        close &= (1 << min(event.last_source - start, simd.DOUBLES)) - 1
+        while close:
+            near[count] = start + simd.lowest_bit(close)
+            count += 1
+            close &= close - 1
+    return count
+
+
+@kernel
+def pairs_of(stacked: Stacked, events: Records) -> Records:
+    """In the order of the events. Finding and weighing them are separate passes, so that a branch stalls no sums."""
+    near = np.empty(len(stacked.sources), np.int64)
+    pairs = np.empty(2 * len(events) + len(near), _PAIR)
+    count = 0
+    for index in range(np.uint64(len(events))):
+        if count + len(near) > len(pairs):
+            pairs = np.concatenate((pairs, pairs))
+        at = direction_of(events, index)
+        for place in range(_sources_near(stacked, events, index, at, near)):
+            pairs[count].event = index
+            pairs[count].source = near[place]
+            pairs[count].hav = haversine_to(stacked, at, np.uint64(near[place]))
+            count += 1
+    for place in range(count):
+        pair = pairs[place]
+        pair.hard, pair.soft = pair_weight(stacked, events, pair.event, pair.source, pair.hav)
+    kept = np.uint64(0)
+    for place in range(count):
+        pairs[kept] = pairs[place]
+        kept += np.uint64(pairs[place].hard > 0)
+    return pairs[:kept]

@@ -1,0 +1,120 @@
+"""Sums over the pairs of a stack: for each event, and for each source."""
+
+import numpy as np
+
+from nuflare.arrays import Floats, Ints, Records
+from nuflare.compiled import simd
+from nuflare.compiled.decorators import allocating, kernel
+from nuflare.compiled.helpers import ZERO
+from nuflare.detector.pairs import Pair, pairs_of, term_at
+from nuflare.detector.stacking import NODES, Stacked
+from nuflare.flares.search.window import fit_window
+
+_SCANNED_NODES = (0, 3, 5, 7, 9, 11)  # at which a map's pixels are compared
+
+
+@allocating
+def _sums_by_event(stacked: Stacked, events: Records, pairs: Records) -> tuple[Ints, Floats]:
+    """The events that have a pair, and their [event, node] S, with room for one more. Two vectors hold the nodes."""
+    tables = stacked.tables
+    reached = np.empty(len(pairs), np.int64)
+    sums = np.empty((len(pairs) + 1, NODES))
+    first_shares = simd.read(tables.soft_shares, 0)
+    other_shares = simd.load(tables.soft_shares, simd.DOUBLES, NODES)
+    first = other = simd.splat(0.0)
+    last = previous = -1
+    for place in range(len(pairs)):
+        pair = pairs[place]
+        row = (stacked.sources[pair.source].table * tables.products.shape[1] + events[pair.event].spectrum) * NODES
+        goes_on = pair.event == previous
+        softer = pair.soft - pair.hard
+        first = first * goes_on + simd.read(tables.products, row) * (first_shares * softer + pair.hard)
+        products = simd.load(tables.products, row + simd.DOUBLES, row + NODES)
+        other = other * goes_on + products * (other_shares * softer + pair.hard)
+        last += not goes_on
+        reached[last] = previous = pair.event
+        simd.store(sums, last * NODES, first)
+        simd.store(sums, last * NODES + simd.DOUBLES, other)
+    return reached[: last + 1], sums
+
+
+@kernel
+def sifted_weights(stacked: Stacked, events: Records, limits: Floats) -> tuple[Ints, Floats, Floats]:
+    """The events whose S exceeds the limit at any node, and their [event, node] S. And Σ S and Σ S² of the others."""
+    reached, sums = _sums_by_event(stacked, events, pairs_of(stacked, events))
+    first_limits = simd.read(limits, 0)
+    other_limits = simd.load(limits, simd.DOUBLES, NODES)
+    first_linear = first_square = other_linear = other_square = simd.splat(0.0)
+    count = 0
+    for place in range(len(reached)):
+        first = simd.read(sums, place * NODES)
+        other = simd.load(sums, place * NODES + simd.DOUBLES, (place + 1) * NODES)
+        if simd.lanes_above(simd.maximum(first - first_limits, other - other_limits), 0.0):
+            reached[count] = reached[place]
+            for node in range(NODES):
+                sums[count, node] = sums[place, node]
+            count += 1
+        else:
+            first_linear = first_linear + first
+            first_square = first_square + first * first
+            other_linear = other_linear + other
+            other_square = other_square + other * other
+    moments = np.empty((2, 2 * simd.DOUBLES))
+    for place, vector in enumerate((first_linear, other_linear, first_square, other_square)):
+        simd.store(moments, place * simd.DOUBLES, vector)
+    return reached[:count], sums[:count], moments[:, :NODES]
+
+
+def summed_weights(stacked: Stacked, events: Records) -> tuple[Ints, Floats]:
+    """The events that reach a source, and their [event, node] S."""
+    return sifted_weights(stacked, events, np.full(NODES, -1.0))[:2]
+
+
+def apportion(
+    stacked: Stacked, events: Records, amounts: Floats, products: Floats, soft_share: float
+) -> tuple[Floats, Ints]:
+    """Each source's part of the events' amounts, and each event's likeliest source. The last two are at one gamma."""
+    pairs = pairs_of(stacked, events)
+    event, source = pairs["event"], pairs["source"]
+    terms = pairs["hard"] + soft_share * (pairs["soft"] - pairs["hard"])
+    terms *= products[stacked.sources["table"][source], events["spectrum"][event]]
+    totals = np.maximum(np.bincount(event, terms, len(events)), 1e-300)
+    parts = np.bincount(source, amounts[event] * terms / totals[event], len(stacked.sources)).astype(float)
+    largest = np.zeros(len(events))
+    np.maximum.at(largest, event, terms)
+    likeliest = np.zeros(len(events), np.int64)
+    is_largest = terms == largest[event]
+    likeliest[event[is_largest]] = source[is_largest]
+    return parts, likeliest
+
+
+@kernel
+def each_alone(stacked: Stacked, events: Records, norms: Floats, n_total: float) -> Floats:
+    """Each source's own ln Λ, at the best of some gammas. `norms` is [table, node]: Z for a weight of 1."""
+    pairs = pairs_of(stacked, events)
+    last = np.full(len(stacked.sources), -1)  # linked lists: each source's last pair, and each pair's one before it
+    earlier = np.empty(len(pairs), np.int64)
+    for place in range(len(pairs)):
+        earlier[place] = last[pairs[place].source]
+        last[pairs[place].source] = place
+    log_ratios = np.zeros(len(stacked.sources))
+    own = np.empty(len(events))
+    for number in range(len(stacked.sources)):
+        if last[number] < 0:
+            continue
+        source = stacked.sources[number]
+        for node in _SCANNED_NODES:
+            count = ZERO
+            total = 0.0
+            place = last[number]
+            while place >= 0:
+                pair = pairs[place]
+                spectrum = events[pair.event].spectrum
+                own[count] = term_at(stacked.tables, Pair(pair.hard, pair.soft), source.table, spectrum, node)
+                total += own[count]
+                count += 1
+                place = earlier[place]
+            norm = norms[source.table, node] * source.weight
+            if total > norm:  # else no signal is best
+                log_ratios[number] = max(log_ratios[number], fit_window(own, ZERO, count, norm, n_total, 1.0)[0])
+    return log_ratios

@@ -1,0 +1,77 @@
+"""What a scan sees of a series: its weights at a few gammas, and only the events that can matter."""
+
+import math
+
+import numpy as np
+
+from nuflare.arrays import Bools, Floats
+from nuflare.compiled import simd
+from nuflare.compiled.decorators import allocating
+from nuflare.compiled.helpers import ZERO
+from nuflare.flares.model.exposure import acceptances_around
+from nuflare.flares.model.series import Model, Series, acceptance_at, fill_basis, fill_weights, new_basis
+from nuflare.flares.search.grid import Grid
+from nuflare.flares.search.sparse import subset
+
+GAMMA_PLACES = (0.1, 0.28, 0.52, 0.85)  # within the range; closer where spectra are hard and differ most
+_LIGHT_EVENTS_BELOW = 0.1  # events per narrowest σ; only then are many hits too light to matter
+_NEGLIGIBLE = 0.01  # weight over a flare's σ. At the usual gap, all such events hold 0.1% of the summed weight.
+_NEVER_BEST = 1e-3  # of the heaviest event's weight
+
+
+@allocating
+def sample_gammas(series: Series, model: Model) -> tuple[Floats, Floats, Floats]:
+    """The gammas that a scan tries, the [group, gamma] acceptance, and the [gamma, event] weights."""
+    count = len(GAMMA_PLACES) if model.gamma_max > model.gamma_min else 1
+    events = len(series.times)
+    constant = len(series.spectra) == 0
+    basis = new_basis()
+    gammas = np.empty(count)
+    acceptance = np.empty((len(model.acceptance), count))
+    weights = series.scale.reshape(1, events) if constant else np.empty((count, events + simd.DOUBLES))
+    for column in range(count):
+        gammas[column] = model.gamma_min + GAMMA_PLACES[column] * (model.gamma_max - model.gamma_min)
+        fill_basis(model, gammas[column], basis)
+        if not constant:
+            fill_weights(series, basis, ZERO, events, weights[column])
+        for group in range(len(acceptance)):
+            acceptance[group, column] = acceptance_at(model, group, basis).value
+    return gammas, acceptance, weights
+
+
+@allocating
+def _worth_scanning(times: Floats, weights: Floats, acceptances: Floats, sigma_min: float, usual_gap: float) -> Bools:
+    """Which events have odds that matter in some flare of more than one event, or may be the best alone.
+
+    Where σ starts from seconds, most hits are far too light for that: they are kept for the rare one that follows
+    another closely.
+    """
+    heaviest = np.zeros(len(times))
+    for gamma in range(len(weights)):
+        for event in range(len(times)):
+            heaviest[event] = max(heaviest[event], weights[gamma, event] / acceptances[gamma, event])
+    top = 0.0
+    for event in range(len(times)):
+        top = max(top, heaviest[event])
+    widest = min(usual_gap, _NEVER_BEST * top / _NEGLIGIBLE)
+    chosen = np.empty(len(times), np.bool_)
+    before = math.inf
+    for event in range(len(times)):
+        after = times[event + 1] - times[event] if event + 1 < len(times) else math.inf
+        chosen[event] = heaviest[event] >= _NEGLIGIBLE * min(max(min(before, after), sigma_min), widest)
+        before = after
+    return chosen
+
+
+@allocating
+def lightened(series: Series, model: Model, grid: Grid) -> Series:
+    """Without the events that are not worth scanning, if shortcuts are allowed."""
+    times = series.times
+    rate = len(times) / model.exposure.livetime
+    if not (grid.shortcuts and 0 < grid.sigmas[0] * rate < _LIGHT_EVENTS_BELOW):
+        return series
+    _, acceptance, weights = sample_gammas(series, model)
+    acceptances = acceptances_around(model.exposure, times, acceptance)
+    chosen = _worth_scanning(times, weights, acceptances, grid.sigmas[0], 1 / rate)
+    scale, spectra = subset(series.scale, series.spectra, chosen)
+    return Series(subset(times, series.spectra[:0], chosen)[0], scale, spectra, series.n_total)
