@@ -74,3 +74,16 @@ def rescrambled(data, seed):
         events = season.events._replace(time=live_times(rng, count, season.uptime), ra=rng.uniform(0, 360, count))
         seasons.append(replace(season, events=events.in_time_order()))
     return replace(data, seasons=tuple(seasons))
+
+
+def seasonal(sky, seed):
+    """The south's rate swings by half over the year, and one side of the detector sees three times the other's."""
+    rng, season = np.random.default_rng(seed), sky.seasons[1]
+    events = season.events.take(rng.integers(0, season.events.size, 150_000))
+    times, turns = live_times(rng, events.size, season.uptime), rng.random(events.size)
+    south = events.dec < -30
+    chance = np.exp(0.4 * np.cos(2 * np.pi * times / 365.25) * south) * (1 + 0.5 * np.cos(2 * np.pi * turns)) / 2.25
+    events = events._replace(time=times, ra=360 * ((times / 0.99726956634 - turns) % 1))
+    events = events._replace(dec=np.clip(events.dec + rng.normal(0, 0.5, events.size), -89, 89))
+    kept = events.take(rng.random(events.size) < chance).in_time_order()
+    return replace(sky, seasons=(replace(season, events=kept),))

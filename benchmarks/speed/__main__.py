@@ -2,6 +2,7 @@
 
 from benchmarks.common import run_parts
 from benchmarks.speed.brute_force import brute_force
+from benchmarks.speed.gil import gil
 from benchmarks.speed.headline import headline
 from benchmarks.speed.kernels import kernels
 from benchmarks.speed.rates import rates
@@ -11,6 +12,6 @@ from benchmarks.speed.sky import pixel, sky
 from benchmarks.speed.stacks import stacks
 
 run_parts(
-    [headline, released, searches, rates, stacks, scaling, start, kernels, brute_force, pixel, sky],
+    [headline, released, searches, gil, rates, stacks, scaling, start, kernels, brute_force, pixel, sky],
     default=["headline"],
 )

@@ -8,7 +8,7 @@ from benchmarks.validation.joint import flarestack, joint_recovery, joint_tails,
 from benchmarks.validation.maximum import maximum
 from benchmarks.validation.power import sensitivity
 from benchmarks.validation.rates import empty_sky, model_check, recovery, shapes, steady_sources
-from benchmarks.validation.sky import injected_sky, scrambled_sky
+from benchmarks.validation.sky import blind_scan, injected_sky, scrambled_sky, screen
 from benchmarks.validation.tails import calibrated_coverage, point_spread, published, tails, tilted_cost
 
 run_parts(
@@ -23,6 +23,8 @@ run_parts(
         sensitivity,
         injected_sky,
         scrambled_sky,
+        screen,
+        blind_scan,
         steady_sources,
         model_check,
         recovery,

@@ -12,6 +12,7 @@ from scipy.stats import kstest
 import nuflare
 from benchmarks.common import TXS, WORK, Unavailable, in_processes, print_table, real_file, stand_in
 from benchmarks.speed.timing import seconds
+from nuflare.detector.psf import PSF_MODELS
 from nuflare.detector.sky import separation
 from tests.messengers import blob, random_sources, sky_map
 from tests.samples import rescrambled
@@ -29,15 +30,15 @@ def _map():
     return sky_map(blob(150, 30, 1.5))
 
 
-def _analyse(kind, data, seed, trials, inject=0):
+def _analyse(kind, data, seed, trials, inject=0, psf_model="rayleigh"):
     """With the fitted ns."""
     common = {"trials": trials, "seed": seed, "jobs": 1}
     if kind == "A light curve":
-        search = nuflare.FlareSearch(data, TXS, light_curve=CURVE)
+        search = nuflare.FlareSearch(data, TXS, light_curve=CURVE, psf_model=psf_model)
         if inject:
             return None, search.trials(64, seed, injection=nuflare.Injection(inject), jobs=1).ns[0]
         return search.fit(intervals=False, **common), None
-    common |= {"signal_trials": 0, "inject": inject}
+    common |= {"signal_trials": 0, "inject": inject, "psf_model": psf_model}
     if kind == "A map, 14 days":
         result = nuflare.follow_up(data, _map(), time=LIVE, window=(0, 14), **common)
     elif kind == "10 steady sources":
@@ -71,38 +72,32 @@ def joint_uniformity():
     print_table(["Search", "p ≤ 0.025", "p ≤ 0.1", "p ≤ 0.25", "KS below 0.25", "TS = 0", "Model check fails"], rows())
 
 
-def _recovered(kind, seed):
-    return _analyse(kind, rescrambled(stand_in("IC40"), seed), seed, 0, inject=20)[1] / 20
+def _recovered(kind, psf_model, seed):
+    return _analyse(kind, rescrambled(stand_in("IC40"), seed), seed, 0, 20, psf_model)[1] / 20
 
 
-def _found_within(seed):
+def _found_within(psf_model, seed):
     rng = np.random.default_rng([seed, 22])
     source = nuflare.Source(*rng.normal([150, 30], [1.5 / np.cos(np.radians(30)), 1.5]))
     data = stand_in("IC40").inject(source, nuflare.Injection(5, mu=LIVE, duration="900s"), seed)
-    found = nuflare.follow_up(data, _map(), time=LIVE, trials=0)
+    found = nuflare.follow_up(data, _map(), time=LIVE, trials=0, psf_model=psf_model)
     error = (found.events["probability"] @ found.events["ang_err"] ** -2.0) ** -0.5
     return separation(found.ra, found.dec, source.ra, source.dec) / np.hypot(error, found.sky["size"][0] / 12**0.5)
 
 
 def joint_recovery():
     """200 injections of 20 events into IC40; and of 5 events under a map."""
-    ratios = {kind: in_processes(_recovered, 200, kind) for kind in KINDS}
+
+    def recovered(kind, psf_model):
+        ratios = in_processes(_recovered, 200, kind, psf_model)
+        return f"{ratios.mean():.3f} ± {ratios.std() / 200**0.5:.3f}"
+
+    rows = ((kind, *(recovered(kind, model) for model in PSF_MODELS)) for kind in KINDS)
+    print_table(["Search", *(f"ns / 20, {model}" for model in PSF_MODELS)], rows)
+    offsets = {model: in_processes(_found_within, 200, model) for model in PSF_MODELS}
     print_table(
-        ["Search", "ns / 20"],
-        [(kind, f"{own.mean():.3f} ± {own.std() / 200**0.5:.3f}") for kind, own in ratios.items()],
-    )
-    flare = nuflare.Injection(20, mu=LIVE + 7, duration=14)
-    alone = {
-        model: nuflare.FlareSearch(stand_in("IC40"), nuflare.Source(150, 30), box=(LIVE, LIVE + 14), psf_model=model)
-        for model in ("rayleigh", "table")
-    }
-    print_table(
-        ["`search` at the map's centre", "ns / 20"],
-        [(model, f"{search.trials(1000, injection=flare).ns.mean() / 20:.3f}") for model, search in alone.items()],
-    )
-    offsets = in_processes(_found_within, 200)
-    print_table(
-        ["Within 1.5σ (Gaussian: 68%)", "Within 3σ (99%)"], [[f"{np.mean(offsets < n):.0%}" for n in (1.51, 3.03)]]
+        ["Position", "Within 1.5σ (Gaussian: 68%)", "Within 3σ (99%)"],
+        [(model, *(f"{np.mean(own < n):.0%}" for n in (1.51, 3.03))) for model, own in offsets.items()],
     )
 
 

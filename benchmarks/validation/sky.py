@@ -1,10 +1,16 @@
 """Scans of the stand-in release."""
 
+import time
+
 import numpy as np
 
 import nuflare
-from benchmarks.common import print_table, stand_in
+from benchmarks.common import SECOND, in_processes, print_table, stand_in
+from nuflare.analysis.hottest import Row, ScreenedRow
+from nuflare.analysis.setup import Question, make_setup
+from nuflare.detector.dataset import sample_of
 from nuflare.detector.sky import separation
+from nuflare.units.times import MJD, readable_duration
 from tests.samples import rescrambled
 
 
@@ -39,3 +45,54 @@ def scrambled_sky():
         for n, q in parts.items()
     ]
     print_table(["Sky", "Pixels", "p ≤ 0.001", "p ≤ 0.01", "p ≤ 0.1", "p ≤ 0.5"], rows)
+
+
+def _ceiling_margins(options, seed):
+    """By how much each position's ceiling lies above its fit, in ln Λ."""
+    rng = np.random.default_rng([seed, 31])
+    dec = float(np.degrees(np.arcsin(rng.uniform(-1, 1))))
+    data = rescrambled(stand_in(), seed)
+    for ra in range(0, 360, 90):
+        flare = nuflare.Injection(int(rng.integers(3, 30)), rng.uniform(1.5, 3.5), sigma=300 * 10 ** -rng.uniform(0, 3))
+        data = data.inject(nuflare.Source(ra, dec), flare, seed + ra)
+    row = ScreenedRow(make_setup(sample_of(data), Question(**options)), Row(dec, np.arange(0, 360, 0.5)))
+    candidates = row.ring.band.candidates
+    return 0.5 * (row.ceilings(candidates[np.argsort(candidates["time"])]) - row.ring.summaries(row.ras)["ts"])
+
+
+def screen():
+    """The ceiling that lets a scrambled sky skip a position, against its fit: 30 rings, each with four flares."""
+    kinds = {
+        "Default": {},
+        "`penalised`": {"statistic": "penalised"},
+        "σ from 1 s": {"sigma_range": (SECOND, 300)},
+    }
+    margins = {name: in_processes(_ceiling_margins, 30, options) for name, options in kinds.items()}
+    print_table(
+        ["Search", "Positions", "Above their ceiling", "Least lead in ln Λ", "Median lead"],
+        [
+            (name, f"{own.size:,}", (own < 0).sum(), f"{own.min():.2f}", f"{np.median(own):.1f}")
+            for name, own in margins.items()
+        ],
+    )
+
+
+def blind_scan():
+    """Real events, σ from 1 second to 300 days, nside 64: three seasons with 200 scrambled skies, and IC40 alone."""
+    for seasons, skies in (("IC40,IC79,IC86_I", 200), ("IC40", 0)):
+        start = time.perf_counter()
+        result = nuflare.scan_sky(stand_in(seasons), 64, sigma_range=(SECOND, 300), trials=skies, hotspots=10)
+        print(f"{seasons}: {time.perf_counter() - start:.0f} s; after trials, {result.significance}")
+        rows = [
+            (
+                f"{spot.ra:.2f}, {spot.dec:.2f}",
+                f"{spot.flares[0].mu:.4f}",
+                readable_duration(spot.flares[0].sigma, MJD),
+                f"{spot.flares[0].ns:.1f}",
+                f"{spot.ts:.1f}",
+                f"{'≤ ' * spot.p_value_is_limit}{spot.p_value:.1e} ± {spot.p_value_error:.0e}",
+                "polar" * spot.on_pile_up,
+            )
+            for spot in result.hotspots
+        ]
+        print_table(["RA, Dec", "MJD", "σ", "ns", "TS", "Local p", ""], rows)

@@ -44,6 +44,15 @@ def test_a_stack_of_one_is_a_search(flaring, extension):
         assert_same_fit(stack, nuflare.FlareSearch(flaring, TXS, extension=extension, **fixed).fit())
 
 
+@pytest.mark.parametrize("extension", [0, 2])
+def test_a_stack_of_one_is_a_search_with_the_table_too(season, extension):
+    data = season.inject(TXS, nuflare.Injection(15, 2.5, mu=LIVE, duration=1.5))
+    options = {"psf_model": "table", "extension": extension}
+    search = nuflare.FlareSearch(data, TXS, box=(LIVE - 1, LIVE + 1), **options).fit()
+    listed = {"ra [deg]": [TXS.ra], "dec [deg]": [TXS.dec], "mjd": [LIVE]}
+    assert_same_fit(nuflare.stack_sources(data, listed, window=(-1, 1), trials=0, **options), search)
+
+
 def test_a_stack_in_a_cone(cone):
     data = cone.inject(TXS, nuflare.Injection(15))
     stack, search = (

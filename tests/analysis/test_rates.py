@@ -1,7 +1,5 @@
 """Backgrounds and exposures that change with time, shapes, and the model check."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import varying
@@ -9,14 +7,11 @@ from dense_shapes import dense_shape_ts
 from hypothesis import given
 from hypothesis import strategies as st
 from missions import gti, seconds, write_events
-from samples import live_times
+from samples import seasonal
 from scipy.stats import ks_2samp
 
 import nuflare
-from nuflare.analysis.ring import Ring
-from nuflare.flares.fitter import shared_grids
 from nuflare.flares.model import reference
-from nuflare.trials.engine import Batch
 
 SHAPES = ["gaussian", "box", "pulse"]
 
@@ -129,19 +124,6 @@ def test_shapes_in_neutrino_trials(cone, shape, injection):
     assert np.median(trials.ns) == pytest.approx(30, rel=0.1) and trials.ts.min() > search.trials(64).ts.max()
 
 
-def seasonal(sky, seed):
-    """The south's rate swings by half over the year, and one side of the detector sees three times the other's."""
-    rng, season = np.random.default_rng(seed), sky.seasons[1]
-    events = season.events.take(rng.integers(0, season.events.size, 150_000))
-    times, turns = live_times(rng, events.size, season.uptime), rng.random(events.size)
-    south = events.dec < -30
-    chance = np.exp(0.4 * np.cos(2 * np.pi * times / 365.25) * south) * (1 + 0.5 * np.cos(2 * np.pi * turns)) / 2.25
-    events = events._replace(time=times, ra=360 * ((times / 0.99726956634 - turns) % 1))
-    events = events._replace(dec=np.clip(events.dec + rng.normal(0, 0.5, events.size), -89, 89))
-    kept = events.take(rng.random(events.size) < chance).in_time_order()
-    return replace(sky, seasons=(replace(season, events=kept),))
-
-
 def test_the_seasonal_rate_by_declination(sky):
     data = seasonal(sky, 0)
 
@@ -171,31 +153,3 @@ def test_azimuth_weights_follow_the_rate(sky):
     turns = events[0]["time"][first] / 0.99726956634 - events[0]["ra"][first] / 360
     rate = 1 + 0.5 * np.cos(2 * np.pi * turns)
     assert events[0]["weight"][first] / events[1]["weight"][second] == pytest.approx(rate, abs=0.2)
-
-
-@pytest.mark.parametrize("fixed", [{"steady": True}, {"box": (55801, 55811)}, {"box": (55801, 55801.2)}])
-def test_the_shortcuts_change_no_distribution(sky, fixed):
-    quick = nuflare.FlareSearch(seasonal(sky, 0), nuflare.Source(0, -50), **fixed)._point
-    plain = quick.with_hypothesis(replace(quick.hypothesis, shortcuts=False))
-    ras = np.arange(0.0, 360, 3)
-    assert quick.hypothesis.shortcuts
-    assert quick.ring.summaries(ras)["ts"] == pytest.approx(plain.ring.summaries(ras)["ts"], abs=1e-3)
-    first, second = (point.trials(Batch(seed, range(2000)))["ts"] for seed, point in enumerate((quick, plain)))
-    assert ks_2samp(first, second).pvalue > 1e-3
-
-
-@pytest.mark.parametrize(
-    ("hypothesis", "tolerance"),
-    [
-        ({"statistic": "marginal"}, 0.2),
-        ({"statistic": "penalised", "sigma_range": ("1s", 100)}, 1e-3),
-        ({"sigma_range": ("1s", 100)}, 1e-3),
-    ],
-)
-def test_the_shortcuts_keep_the_statistic(sky, hypothesis, tolerance):
-    data = seasonal(sky, 0)
-    quick = nuflare.FlareSearch(data, nuflare.Source(0, 10), **hypothesis)._point.ring
-    slow = replace(quick.setup.hypothesis, shortcuts=False)
-    plain = Ring(replace(quick.setup, hypothesis=slow, grids=shared_grids(quick.setup.sample.exposure, slow)), 10)
-    ras = np.arange(0.0, 360, 3)
-    assert quick.summaries(ras)["ts"] == pytest.approx(plain.summaries(ras)["ts"], abs=tolerance)

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from itertools import groupby
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +12,12 @@ from nuflare.analysis.batches import seeks_one_gaussian
 from nuflare.analysis.ring import Ring, hit_sets
 from nuflare.analysis.setup import Setup
 from nuflare.arrays import Floats, Records
-from nuflare.detector.screen import ceilings, screen_for
+from nuflare.detector.screen import screen_for, upper_bounds
 from nuflare.detector.skies import as_landed, land_in_region, region_of
 
 SCREENED_PER_FIT = 8  # positions that are screened in about the time of one fit
 _ROWS_TOGETHER = 12  # whose bands are in memory at once, and share each scramble
-_FIRST_FITTED = 2  # positions of a sky, whose best then rules out most others
+_FIRST_FITTED, _LARGER_ROUND = 4, 8  # positions of a sky, whose best then rules out most others
 
 
 class Row(NamedTuple):
@@ -42,28 +44,24 @@ class ScreenedRow:
         if self.screen is None:
             return np.full(len(self.ras), math.inf)
         exposure = self.ring.band.model.exposure
-        highest = ceilings(self.screen, candidates, exposure, self.ras / 360)
+        highest = upper_bounds(self.screen, candidates, exposure, self.ras / 360)
         return 2 * (highest - self.ring.fitter.penalty * math.log(exposure.livetime))
-
-    def highest(self, candidates: Records, ras: Floats) -> float:
-        if not len(ras):
-            return -math.inf
-        return max(self.ring.fit_sets(sets)["ts"].max() for sets in hit_sets(candidates, ras))
 
 
 def _highest_in_sky(rows: Sequence[ScreenedRow], candidates: Sequence[Records], floor: float) -> float:
-    """The most promising positions are fitted first, in ever larger rounds."""
-    waiting = [row.ceilings(own) for row, own in zip(rows, candidates, strict=True)]
-    descending = np.sort(np.concatenate(waiting))[::-1]
+    """Without a floor, the most promising positions are fitted first, in ever larger rounds."""
+    ceilings = np.concatenate([row.ceilings(own) for row, own in zip(rows, candidates, strict=True)])
+    places = [(number, ra) for number, row in enumerate(rows) for ra in row.ras.tolist()]
+    waiting = np.argsort(-ceilings)
+    size = _FIRST_FITTED if floor == -math.inf and rows[0].screen else len(waiting)
     best = -math.inf
-    fitted = 0
-    while fitted < len(descending) and descending[fitted] >= max(best, floor):
-        fitted = min(_FIRST_FITTED + 4 * fitted, len(descending)) if floor == -math.inf else len(descending)
-        least = max(descending[fitted - 1], best, floor)
-        for row, own, limits in zip(rows, candidates, waiting, strict=True):
-            chosen = limits >= least
-            best = max(best, row.highest(own, row.ras[chosen]))
-            limits[chosen] = -math.inf
+    while len(waiting := waiting[ceilings[waiting] >= max(best, floor)]):
+        chosen = [places[place] for place in sorted(waiting[:size].tolist())]
+        for number, own in groupby(chosen, key=itemgetter(0)):
+            for sets in hit_sets(candidates[number], [ra for _, ra in own]):
+                best = max(best, rows[number].ring.highest(sets))
+        waiting = waiting[size:]
+        size *= _LARGER_ROUND
     return best
 
 

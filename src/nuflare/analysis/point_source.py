@@ -214,23 +214,23 @@ class PointSource:
 
     def _simulations(self, batch: Batch) -> Iterator[tuple[HitSets, list[_Injected]]]:
         """The batch, a few trials at a time."""
-        size = len(batch.numbers) if self.window and batch.injector is None else SETS_TOGETHER
+        size = BLOCK if batch.injector else len(batch.numbers) if self.window else SETS_TOGETHER
         flares = []
         for start in range(0, len(batch.numbers), size):
             numbers = batch.numbers[start : start + size]
             if isinstance(batch.injector, Injector):
-                if start % BLOCK == 0:
-                    block = self._inject(batch.injector, batch.seed, numbers.start // BLOCK)
-                flares = block[start % BLOCK :][: len(numbers)]
+                flares = self._inject(batch.injector, batch.seed, numbers.start // BLOCK)[: len(numbers)]
             yield self._scrambles(batch.seed, numbers, flares), flares
 
     def _fit_trials(self, sets: HitSets, flares: list[_Injected]) -> Records:
         injected = np.array([flare.events for flare in flares]) if flares else None
         summaries = self.ring.fit_sets(sets, injected)
-        columns = np.empty((len(summaries), len(self.trial_dtype)))
-        columns[:, :-2] = summaries.view(float).reshape(len(summaries), -1)
-        columns[:, -2:] = [(flare.events, flare.mu) for flare in flares] or (0, math.nan)
-        return columns.view(self.trial_dtype).ravel()
+        trials = np.empty(len(summaries), self.trial_dtype)
+        for name in Summary._fields:
+            trials[name] = summaries[name]
+        trials["n_injected"] = 0 if injected is None else injected
+        trials["mu_injected"] = [flare.mu for flare in flares] or math.nan
+        return trials
 
     def trials(self, batch: Batch) -> Records:
         return join_records(list(starmap(self._fit_trials, self._simulations(batch))))

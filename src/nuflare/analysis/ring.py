@@ -19,8 +19,8 @@ from nuflare.flares.model.series import Series
 
 THRESHOLD_GAMMA = 2.0  # at which S/B meets the brute-force threshold
 _PAPERS_BOX = 10.0  # degrees
-SETS_TOGETHER = 32  # of hits: enough to make little of a call from Python, and few enough to stay in the cache
-_FEWEST_INDEXED = 3  # positions, from which sorting the candidates by RA pays
+SETS_TOGETHER = 128  # of hits: enough to make little of a call from Python, and few enough for a few megabytes
+_FEWEST_INDEXED = 10  # positions, from which sorting the candidates by RA pays
 _FEWEST_SECTORS, _MOST_SECTORS = 120, 720  # of about the size of a candidate's reach
 
 
@@ -123,7 +123,9 @@ class Ring:
         nu = outcomes["nu"]
         summaries = np.empty(len(outcomes), SUMMARY)
         summaries["ts"] = outcomes["statistic"]
-        ns = signal_events(nu, nu, self.band.n_events + injected) / self.band.seen_shares(outcomes["gamma"])
+        ns = signal_events(nu, nu, injected.astype(float) + self.band.n_events) / self.band.seen_shares(
+            outcomes["gamma"]
+        )
         summaries["ns"] = ns * found
         summaries["mu"] = np.where(found, sample.origin + outcomes["mu"], math.nan)
         summaries["sigma"] = np.where(found, outcomes["sigma"], math.nan)
@@ -139,6 +141,11 @@ class Ring:
             return self._as_summaries(outcomes, injected)
         solved = (self.solve(sets.of(number), count) for number, count in enumerate(injected.tolist()))
         return np.array(list(map(self._summarise, solved)), SUMMARY)
+
+    def highest(self, sets: HitSets) -> float:
+        """Of their statistics."""
+        outcomes = fit_together(self.band, self.fitter, sets, np.zeros(len(sets.starts) - 1, int))
+        return max((self.fit_sets(sets)["ts"] if outcomes is None else outcomes["statistic"]).tolist())
 
     def summaries(self, ras: Sequence[float] | Floats, seed: int = 0, sky: int | None = None) -> Records:
         return join_records(list(map(self.fit_sets, hit_sets(self.candidates(seed, sky), ras))))

@@ -2,6 +2,8 @@
 
 import math
 from collections import Counter
+from itertools import groupby
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +23,7 @@ from nuflare.trials.significance import Calibration, PValue
 from nuflare.trials.tail import TILTED, Tail
 
 ZONE_DEGREES = 3.0  # rings within this span of declination share a calibration
+_RINGS_PER_ZONE = 3  # that calibrate it
 _SAME_SPOT = 1.0  # degrees
 _SAME_FLARE = 5.0
 _NEIGHBOURING = 1.6  # pixel sizes, which takes in the diagonal neighbours
@@ -112,8 +115,15 @@ def _ring_maxima(setup: Setup, task: _Scrambling) -> Records:
     return highest_in_skies(setup, [row], task.seed, task.skies, task.floor).astype(_STATISTIC)
 
 
+def _evenly_chosen(rings: list[PixelRing]) -> list[PixelRing]:
+    count = min(len(rings), _RINGS_PER_ZONE)
+    return [rings[int((number + 0.5) * len(rings) / count)] for number in range(count)]
+
+
 def calibrate(runner: Runner[Setup], rings: list[PixelRing], per_zone: int, seed: int) -> dict[int, Calibration]:
-    """Each zone's trials are dealt out to its rings."""
+    """Each zone's trials are dealt out to its rings. Setting up one takes as long as 150 trials."""
+    if runner.shared.hypothesis.shortcuts:
+        rings = [ring for _, own in groupby(rings, key=attrgetter("zone")) for ring in _evenly_chosen(list(own))]
     rings_per_zone = Counter(ring.zone for ring in rings)
     tasks = []
     for number, ring in enumerate(rings):

@@ -113,9 +113,12 @@ def stack_findings(stack: Stack) -> StackFindings:
     found, likeliest = apportion(fitted.stacked, events, probabilities, products, soft_shares(np.array([gamma]))[0])
     weights = peak.profile.odds(fitted.series, stack.fitter.model, 1.0, gamma).values
     kept = np.sort(np.argsort(-weights)[:_MOST_KEPT])
-    columns = _event_columns(stack, events[kept]) | {"weight": weights[kept], "probability": probabilities[kept]}
+    columns = _event_columns(stack, events[kept]) | {
+        "weight": weights[kept],
+        "probability": probabilities[kept],
+    }
     if fitted.source < 0:
-        columns["source"] = stack.order[likeliest[kept]]
+        columns["source"] = stack.order[likeliest[kept]]  # type: ignore[assignment]
     expected = stack.members.weight * yields.at(stack.whole_yields, gamma)
     verdict = stack_verdict(_check(stack, events[kept], weights[kept], probabilities[kept]))
     return StackFindings(fitted, flare, columns, expected / expected.sum(), found, verdict)

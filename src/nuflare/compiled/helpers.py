@@ -1,5 +1,6 @@
 """Small tools for kernels."""
 
+from collections.abc import Callable
 from typing import cast
 
 import numpy as np
@@ -12,6 +13,9 @@ from nuflare.compiled.decorators import allocating, inlined, inner
 ZERO = cast(int, np.int64(0))
 TRUE = cast(bool, np.True_)
 FALSE = cast(bool, np.False_)
+# An unsigned index spares Numba's test for a negative one.
+unsigned = cast(Callable[[float], int], np.uint64)
+signed = cast(Callable[[float], int], np.int64)
 
 
 @allocating
@@ -31,7 +35,7 @@ def single(value: float) -> simd.Vector:
 @inlined
 def quick_exp(value: float) -> float:
     """As `simd.exp`. A loop that calls no library keeps its registers, and works on several events at once."""
-    return simd.first(simd.exp(simd.splat(value)))  # type: ignore[no-any-return]
+    return simd.first(simd.exp(simd.splat(value)))
 
 
 @inlined

@@ -9,13 +9,13 @@ import numpy as np
 from nuflare.arrays import Floats, Ints, Records, join_records, record
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import inlined
-from nuflare.compiled.helpers import ZERO
+from nuflare.compiled.helpers import ZERO, signed, unsigned
 from nuflare.detector.season import Season
 from nuflare.flares.model.rates import Curve
 
 SIDEREAL_DAY = 0.99726956634
 _EVENTS_PER_RATE = 30  # where uptime is unknown, the rate follows the data in steps of this many events
-_ONE = np.uint64(1)
+_ONE = unsigned(1)
 _GUIDE = 4096  # marks per curve; several for each run
 
 # Both keys are the curve's number plus a fraction: of its sidereal days, or of its events.
@@ -88,18 +88,17 @@ def phase_at(ra: float, time: float, new_ra: float) -> float:
 @inlined
 def on_any_day(clock: Clock, curve: int, phase: float, luck: float) -> float:
     """Sidereal days into the curve: that phase, on the day which the uniform number `luck` chooses."""
-    return np.floor(luck * clock.curves[np.uint64(curve)].days) + phase
+    return np.floor(luck * clock.curves[unsigned(curve)].days) + phase
 
 
 @inlined
 def _piece_at(keys: Floats, guide: Ints, key: float) -> int:
-    """Unsigned indices spare Numba's test for negative ones."""
-    following = guide[np.uint64(np.int64(key * _GUIDE))] + _ONE
-    last = np.uint64(len(keys) - 1)
-    following += np.uint64((following < last) & (keys[following] <= key))  # the usual step has no branch to mispredict
+    following = guide[unsigned(signed(key * _GUIDE))] + _ONE
+    last = unsigned(len(keys) - 1)
+    following += unsigned((following < last) & (keys[following] <= key))  # the usual step has no branch to mispredict
     while keys[following] <= key and following < last:
         following += _ONE
-    return following - _ONE  # type: ignore[no-any-return]
+    return following - _ONE
 
 
 @inlined
@@ -115,14 +114,14 @@ def live_time(clock: Clock, curve: int, quantile: float) -> float:
 @inlined
 def moment_after(clock: Clock, curve: int, days: float) -> tuple[float, float]:
     """The time that many sidereal days into the curve, and its key."""
-    summary = clock.curves[np.uint64(curve)]
+    summary = clock.curves[unsigned(curve)]
     return (summary.first_day + days) * SIDEREAL_DAY, curve + days / summary.days
 
 
 @inlined
 def fetch_rate(clock: Clock, key: float) -> None:
     """Start to bring from memory what `rate_at` will need."""
-    simd.prefetch(clock.pieces, ZERO + clock.time_guide[np.uint64(np.int64(key * _GUIDE))])
+    simd.prefetch(clock.pieces, ZERO + clock.time_guide[unsigned(signed(key * _GUIDE))])
 
 
 @inlined

@@ -8,6 +8,7 @@ import numpy as np
 from nuflare.arrays import Floats, Ints, Records
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import inlined, kernel
+from nuflare.compiled.helpers import unsigned
 from nuflare.compiled.random import mix, stream, uniform
 from nuflare.detector.clock import Clock, fetch_rate, live_time, moment_after, on_any_day, phase_at, rate_at
 from nuflare.detector.field import FIELD_EVENT, move_to
@@ -59,7 +60,7 @@ def sorted_by_chance(events: Records, sources: Records, chances: Floats) -> list
 def _is_first_to_hold(ras: Floats, first: int, source: int, ra: float, extent: float) -> bool:
     """Where the stretches of several sources overlap, only one may count."""
     is_first = True
-    for other in range(np.uint64(first), np.uint64(source)):
+    for other in range(unsigned(first), unsigned(source)):
         turns = ra - ras[other]
         is_first &= 2 * abs(turns - np.floor(turns + 0.5)) >= extent
     return is_first
@@ -84,7 +85,7 @@ def scramble_near_sources(neighbours: Neighbours, clock: Clock, seed: int, trial
         while picks[turn] >= neighbours.class_ends[kind]:
             kind += 1
         chance = neighbours.class_chances[kind]
-        index = np.uint64(picks[turn])
+        index = unsigned(picks[turn])
         event = events[index]
         u, state = uniform(state)
         if chance == 1:
@@ -104,8 +105,8 @@ def scramble_near_sources(neighbours: Neighbours, clock: Clock, seed: int, trial
         move_to(landed, turn, events, index, time)
     for turn in range(picked):
         least_rates[turn] -= rate_at(clock, landed[turn].time, keys[turn])
-    count = np.uint64(0)
+    count = unsigned(0)
     for turn in range(picked):
         landed[count] = landed[turn]
-        count += np.uint64(least_rates[turn] < 0)
+        count += unsigned(least_rates[turn] < 0)
     return landed[:count]

@@ -8,7 +8,7 @@ import numpy as np
 from nuflare.arrays import Ints, Records, record
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import inlined, inner, kernel
-from nuflare.compiled.helpers import ZERO, count_below, quick_exp
+from nuflare.compiled.helpers import ZERO, count_below, quick_exp, signed, unsigned
 from nuflare.detector.candidates import KEPT_SIGMAS, on_the_sphere
 from nuflare.detector.modulation import STEP
 from nuflare.detector.psf import HARD, SOFT, TAILS, extended_limit, king
@@ -17,6 +17,7 @@ from nuflare.detector.stacking import Stacked, Tables
 
 _CIRCLE = np.exp(2j * np.pi * np.arange(257) / 256)
 _QUARTER_TURN = 0.25 * math.pi**2  # squared
+_USUAL_PAIRS, _SPARE_SOURCES = 4, 2  # the first room: for each event, and for each source
 _PAIR = record(event=np.uint32, source=np.uint32, hav=float, hard=float, soft=float)
 
 
@@ -32,7 +33,7 @@ def direction_of(events: Records, index: int) -> tuple[float, float, float]:
     """The sine and cosine of its RA come from the nearest point of a table, turned by the small angle that is left."""
     event = events[index]
     steps = len(_CIRCLE) - 1
-    point = np.uint64(np.int64(event.ra * steps + 0.5))
+    point = unsigned(signed(event.ra * steps + 0.5))
     angle = 2 * math.pi * (event.ra - point / steps)
     square = angle * angle
     rest = complex(1 - square * (1 / 2 - square * (1 / 24)), angle * (1 - square * (1 / 6 - square * (1 / 120))))
@@ -103,7 +104,7 @@ def _sources_near(stacked: Stacked, events: Records, index: int, at: tuple[float
     if high - low < max(event.last_source - event.first_source, 2):
         for place in range(low, high):
             near[place - low] = stacked.by_time[place]
-        return high - low  # type: ignore[no-any-return]
+        return high - low
     count = 0
     total = len(stacked.sources)
     for start in range(event.first_source, event.last_source, simd.DOUBLES):
@@ -120,26 +121,42 @@ def _sources_near(stacked: Stacked, events: Records, index: int, at: tuple[float
     return count
 
 
+@inner
+def _find_pairs(stacked: Stacked, events: Records, near: Ints, pairs: Records) -> int:
+    """Returns how many; or -1 if there is too little room."""
+    count = unsigned(0)
+    for index in range(unsigned(len(events))):
+        if count + len(near) > len(pairs):
+            return -1
+        at = direction_of(events, index)
+        for place in range(unsigned(_sources_near(stacked, events, index, at, near))):
+            pairs[count].event = index
+            pairs[count].source = near[place]
+            pairs[count].hav = haversine_to(stacked, at, unsigned(near[place]))
+            count += unsigned(1)
+    return signed(count)
+
+
+@inner
+def _weigh_pairs(stacked: Stacked, events: Records, pairs: Records) -> int:
+    """Moves those that count to the front, and returns how many."""
+    for place in range(len(pairs)):
+        pair = pairs[place]
+        pair.hard, pair.soft = pair_weight(stacked, events, pair.event, pair.source, pair.hav)
+    kept = unsigned(0)
+    for place in range(len(pairs)):
+        pairs[kept] = pairs[place]
+        kept += unsigned(pairs[place].hard > 0)
+    return signed(kept)
+
+
 @kernel
 def pairs_of(stacked: Stacked, events: Records) -> Records:
     """In the order of the events. Finding and weighing them are separate passes, so that a branch stalls no sums."""
     near = np.empty(len(stacked.sources), np.int64)
-    pairs = np.empty(2 * len(events) + len(near), _PAIR)
-    count = 0
-    for index in range(np.uint64(len(events))):
-        if count + len(near) > len(pairs):
-            pairs = np.concatenate((pairs, pairs))
-        at = direction_of(events, index)
-        for place in range(_sources_near(stacked, events, index, at, near)):
-            pairs[count].event = index
-            pairs[count].source = near[place]
-            pairs[count].hav = haversine_to(stacked, at, np.uint64(near[place]))
-            count += 1
-    for place in range(count):
-        pair = pairs[place]
-        pair.hard, pair.soft = pair_weight(stacked, events, pair.event, pair.source, pair.hav)
-    kept = np.uint64(0)
-    for place in range(count):
-        pairs[kept] = pairs[place]
-        kept += np.uint64(pairs[place].hard > 0)
-    return pairs[:kept]
+    pairs = np.empty(_USUAL_PAIRS * len(events) + _SPARE_SOURCES * len(near), _PAIR)
+    count = _find_pairs(stacked, events, near, pairs)
+    while count < 0:
+        pairs = np.empty(_USUAL_PAIRS * len(pairs), _PAIR)
+        count = _find_pairs(stacked, events, near, pairs)
+    return pairs[: _weigh_pairs(stacked, events, pairs[:count])]

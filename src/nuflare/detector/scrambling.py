@@ -12,6 +12,7 @@ import numpy as np
 from nuflare.arrays import Floats, Ints, Records, record
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inlined, inner, kernel
+from nuflare.compiled.helpers import signed, unsigned
 from nuflare.compiled.random import stream, uniform
 from nuflare.detector.band import Band
 from nuflare.detector.candidates import HIT, HitSets, haversine_at, record_hit
@@ -111,17 +112,17 @@ def _land_at_once(plan: Plan, clock: Clock, state: np.uint64, picks: Ints, landi
 @inner
 def _aim_nearby(plan: Plan, clock: Clock, state: np.uint64, picks: Ints, landings: Records) -> None:
     """Choose where each lands, in the part of the sky that its chance stands for. That fixes the sidereal time."""
-    kind = np.uint64(0)
+    kind = unsigned(0)
     for turn in range(len(picks)):
-        simd.prefetch(plan.candidates, picks[np.uint64(min(turn + AHEAD, len(picks) - 1))])
-        index = np.uint64(picks[turn])
+        simd.prefetch(plan.candidates, picks[unsigned(min(turn + AHEAD, len(picks) - 1))])
+        index = unsigned(picks[turn])
         while picks[turn] >= plan.class_ends[kind]:
-            kind += np.uint64(1)
+            kind += unsigned(1)
         u, state = uniform(state)
         v, state = uniform(state)
         w, state = uniform(state)
         candidate = plan.candidates[index]
-        turns = (u - 0.5) * plan.class_chances[kind] / clock.curves[np.uint64(candidate.curve)].inflation
+        turns = (u - 0.5) * plan.class_chances[kind] / clock.curves[unsigned(candidate.curve)].inflation
         days = on_any_day(clock, candidate.curve, phase_at(candidate.ra, candidate.time, plan.ra + turns), v)
         landing = landings[turn]
         landing.index = index
@@ -138,12 +139,12 @@ def _keep_live(clock: Clock, landings: Records) -> int:
     for turn in range(len(landings)):
         landing = landings[turn]
         landing.least_rate -= rate_at(clock, landing.time, landing.key)
-    count = np.uint64(0)
+    count = unsigned(0)
     for turn in range(len(landings)):
         kept = landings[turn].least_rate < 0
         landings[count] = landings[turn]
-        count += np.uint64(kept)
-    return np.int64(count)  # type: ignore[return-value]
+        count += unsigned(kept)
+    return signed(count)
 
 
 @allocating
@@ -176,11 +177,11 @@ def scrambles_near(plan: Plan, clock: Clock, seed: int, first: int, count: int) 
     starts = np.zeros(count + 1, np.int64)
     for number in range(count):
         landings = _landings(plan, clock, stream(seed, first + number), picks)
-        start = np.uint64(starts[number])
+        start = unsigned(starts[number])
         starts[number + 1] = starts[number] + len(landings)
         if starts[number + 1] > len(hits):
             hits = _with_room(hits, starts[number], int(_SPARE_ROOM * starts[number + 1] * count / (number + 1)))
-        for turn in range(np.uint64(len(landings))):
+        for turn in range(unsigned(len(landings))):
             landing = landings[turn]
             record_hit(hits, start + turn, plan.candidates, landing.index, landing.time, landing.hav)
     return HitSets(hits[: starts[count]], starts)

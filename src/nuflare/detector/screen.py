@@ -13,7 +13,7 @@ import numpy as np
 from nuflare.arrays import Floats, Ints, Records, Singles
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inlined, inner, kernel
-from nuflare.compiled.helpers import ZERO, aligned_singles, count_below, single
+from nuflare.compiled.helpers import ZERO, aligned_singles, count_below, single, unsigned
 from nuflare.detector.band import Band
 from nuflare.detector.modulation import STEP
 from nuflare.flares.model.exposure import Exposure, acceptances_around, add_exposure_steps
@@ -113,7 +113,7 @@ def _passing(screen: Screen, candidates: Records, exposure: Exposure) -> _Passin
     acceptances = acceptances_around(exposure, times, screen.acceptance)
     passing = _Passing(np.empty((count, _GAMMAS), np.float32), np.empty(count, np.float32), np.empty((count, _GAMMAS)))
     exposed = np.zeros(_GAMMAS)
-    for index in range(np.uint64(count)):
+    for index in range(unsigned(count)):
         candidate = candidates[index]
         central = candidate.central
         if len(screen.yearly):
@@ -159,8 +159,8 @@ def _add_event(screen: Screen, passing: _Passing, index: int, share: float, boxe
     best = simd.read(boxes.best, position * _LANES)
     for gamma in range(_GAMMAS):
         place = position * _GAMMAS + gamma
-        step = passing.exposed[index, gamma] - boxes.exposed[np.uint64(place)]
-        boxes.exposed[np.uint64(place)] = passing.exposed[index, gamma]
+        step = passing.exposed[index, gamma] - boxes.exposed[unsigned(place)]
+        boxes.exposed[unsigned(place)] = passing.exposed[index, gamma]
         carried = simd.read(boxes.running, place * _LANES) - rate * step
         score = simd.maximum(carried, opening) + simd.log(scaled * passing.weights[index, gamma] + 1.0)
         simd.store(boxes.running, place * _LANES, score)
@@ -177,13 +177,13 @@ def _list_pairs(
     count = 0
     index = first
     while index < len(candidates) and count < _PAIRS_TOGETHER:
-        candidate = candidates[np.uint64(index)]
+        candidate = candidates[unsigned(index)]
         ra = candidate.ra + (candidate.ra < candidate.half_width)
-        start = positions.guide[np.uint64(int((ra - candidate.half_width) * _SECTORS))]
+        start = positions.guide[unsigned(int((ra - candidate.half_width) * _SECTORS))]
         end = start + total
         while True:
-            shares = _shares(candidates, np.uint64(index), simd.minimum(simd.read(positions.ras, start) - ra, 0.5))
-            heavy = simd.lanes_above(shares, passing.least[np.uint64(index)]) & ((1 << min(end - start, _LANES)) - 1)
+            shares = _shares(candidates, unsigned(index), simd.minimum(simd.read(positions.ras, start) - ra, 0.5))
+            heavy = simd.lanes_above(shares, passing.least[unsigned(index)]) & ((1 << min(end - start, _LANES)) - 1)
             # The heavy lanes are neighbours, so one shifted vector holds them. No branch depends on how many they are.
             skipped = simd.lowest_bit(heavy | 1 << _LANES)
             reached = simd.count_bits(heavy)
@@ -193,7 +193,7 @@ def _list_pairs(
             simd.store(pairs.candidates, count, single(index - first))
             count += reached
             start += _LANES
-            if start >= end or positions.ras[np.uint64(start)] > ra + candidate.half_width:
+            if start >= end or positions.ras[unsigned(start)] > ra + candidate.half_width:
                 break
         index += 1
     return index, count
@@ -207,16 +207,16 @@ def _run(
     first = ZERO
     while first < len(candidates):
         following, count = _list_pairs(candidates, passing, positions, first, pairs)
-        for pair in range(np.uint64(count)):
+        for pair in range(unsigned(count)):
             position = int(pairs.positions[pair])
             position -= total * (position >= total)
-            index = np.uint64(first + int(pairs.candidates[pair]))
+            index = unsigned(first + int(pairs.candidates[pair]))
             _add_event(screen, passing, index, pairs.shares[pair], boxes, position)
         first = following
 
 
 @kernel
-def ceilings(screen: Screen, candidates: Records, exposure: Exposure, ras: Floats) -> Floats:
+def upper_bounds(screen: Screen, candidates: Records, exposure: Exposure, ras: Floats) -> Floats:
     """What ln Λ + penalty ln σ of a Gaussian stays below, at each sorted RA. The candidates are in time order."""
     total = len(ras)
     boxes = _Boxes(

@@ -76,7 +76,11 @@ def _joined_psfs(bands: list[Band]) -> Psf:
     if not tabulated:
         return _NO_PSFS
     rows = [[psf if len(psf.widths) else tabulated[0] for psf in band.psfs] for band in bands]
-    return Psf(*(np.array([[getattr(psf, name) for psf in row] for row in rows]) for name in Psf._fields[:3]))
+    return Psf(
+        widths=np.array([[psf.widths for psf in row] for row in rows]),
+        tails=np.array([[psf.tails for psf in row] for row in rows]),
+        contrasts=np.array([[psf.contrasts for psf in row] for row in rows]),
+    )
 
 
 def build_tables(

@@ -19,7 +19,9 @@ from nuflare.flares.search.newton import new_work
 from nuflare.flares.search.sampling import lightened
 
 _MOST_REFITTED = 100  # cells
-_FULLY_REFITTED, _ESTIMATED = 3, 20  # of those, with shortcuts; the rest are taken to gain as the estimated ones do
+# With shortcuts, only the first are refitted, and the next estimated from one step. Of the rest, every few are
+# estimated; the others are taken to gain as the last of those did, on a running average with that weight.
+_FULLY_REFITTED, _ESTIMATED, _EVERY, _LATEST = 2, 16, 5, 0.25
 _COARSE_BELOW = 10.0  # events per σ. Flares that narrow hold few events, so Λ is smooth enough for the search's grid.
 _COARSE_ERROR = 0.03  # of the average, from which the fine grid is used after all
 
@@ -53,7 +55,7 @@ def _log_area(hill: Hill, cells: Records, tally: Tally, shortcuts: bool) -> floa
         scores[place] = cells[place].score
     area = tally.area
     unit = tally.best  # the area is counted in units of exp(unit)
-    gains = 0.0  # of the estimated cells over their scores
+    gain = 0.0  # of a cell over its score
     for rank in range(min(tally.listed, _MOST_REFITTED)):
         cell = cells[_take_highest(scores, tally.listed)]
         score = cell.score
@@ -65,11 +67,11 @@ def _log_area(hill: Hill, cells: Records, tally: Tally, shortcuts: bool) -> floa
         held = Hill(hill.series, hill.model, low, high, hill.penalty)
         if not shortcuts or rank < _FULLY_REFITTED:
             exact = climb(held, confined(held, start), -math.inf, work)[0]
-        elif rank < _FULLY_REFITTED + _ESTIMATED:
+        elif rank < _ESTIMATED or rank % _EVERY == 0:
             exact = height_nearby(held, confined(held, start), work)
-            gains += exact - score
+            gain += _LATEST * (exact - score - gain)
         else:
-            exact = score + gains / _ESTIMATED
+            exact = score + gain
         if exact > unit:
             area *= math.exp(unit - exact)
             unit = exact

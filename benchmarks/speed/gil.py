@@ -1,0 +1,62 @@
+"""How much of a trial holds Python's global lock, which is what keeps threads from adding up."""
+
+import ctypes
+import sys
+import threading
+from functools import partial
+
+import numba
+import numpy as np
+
+import nuflare
+from benchmarks.common import TXS, Unavailable, print_table, stand_in
+from benchmarks.released_cases import USUAL, alerts, skies
+from benchmarks.speed.timing import seconds
+
+SECONDS = 8.0
+
+
+def _watcher():
+    """Up to Python 3.11, the current thread state is that of whichever thread holds the lock, or null."""
+    holder = ctypes.CFUNCTYPE(ctypes.c_size_t)(("_PyThreadState_UncheckedGet", ctypes.pythonapi))
+    pause = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_uint)(("usleep", ctypes.CDLL(None)))
+
+    @numba.njit(nogil=True)
+    def watch(looks):
+        while not looks[2]:
+            looks[int(holder() != 0)] += 1
+            pause(50)
+
+    watch(np.ones(3, np.int64))
+    return watch
+
+
+def _seconds_held(watch, call):
+    """And in all."""
+    looks = np.zeros(3, np.int64)  # free, held, and the sign to stop
+    thread = threading.Thread(target=watch, args=(looks,))
+    thread.start()
+    duration = seconds(call, warm_up=False)
+    looks[2] = 1
+    thread.join()
+    return np.array([duration * looks[1] / looks[:2].sum(), duration])
+
+
+def gil():
+    """A second thread looks at the lock every 0.1 ms. Ten stand-in seasons, without the set-up."""
+    if sys.version_info >= (3, 12):
+        raise Unavailable("only Python 3.11 tells one thread whether another holds the lock")
+    watch = _watcher()
+
+    def rows():
+        for name, (options, count) in USUAL.items():
+            trials = partial(nuflare.FlareSearch(stand_in(), TXS, **options).trials, seed=1, jobs=1)
+            count = int(count * SECONDS / seconds(partial(trials, count)))
+            held, whole = _seconds_held(watch, partial(trials, count))
+            yield f"A trial: {name}", f"{held / whole:.1%}"
+        for name, work in (("One more sky", skies), ("Five alerts of IceCat-1", alerts)):
+            work(1)
+            held, whole = _seconds_held(watch, partial(work, 61)) - _seconds_held(watch, partial(work, 1))
+            yield name, f"{held / whole:.1%}"
+
+    print_table(["Work", "Holds the lock"], rows())

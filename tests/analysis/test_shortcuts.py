@@ -1,0 +1,107 @@
+"""Each faster way to trials, against the plain one."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from samples import seasonal
+from scipy.stats import ks_2samp
+
+import nuflare
+from nuflare.analysis.hottest import Row, ScreenedRow, highest_in_skies
+from nuflare.analysis.ring import Ring
+from nuflare.detector.scrambling import scramble_near
+from nuflare.flares.fitter import shared_grids
+from nuflare.trials.engine import Batch
+from nuflare.trials.significance import Calibration
+
+KINDS = [{}, {"statistic": "penalised"}, {"sigma_range": ("1s", 100)}, {"gamma": 2, "extension": 1}]
+
+
+@pytest.fixture(scope="module")
+def waving(sky):
+    return seasonal(sky, 0)
+
+
+@pytest.mark.parametrize("fixed", [{"steady": True}, {"box": (55801, 55811)}, {"box": (55801, 55801.2)}])
+def test_the_shortcuts_change_no_distribution(waving, fixed):
+    quick = nuflare.FlareSearch(waving, nuflare.Source(0, -50), **fixed)._point
+    plain = quick.with_hypothesis(replace(quick.hypothesis, shortcuts=False))
+    ras = np.arange(0.0, 360, 3)
+    assert quick.hypothesis.shortcuts
+    assert quick.ring.summaries(ras)["ts"] == pytest.approx(plain.ring.summaries(ras)["ts"], abs=1e-3)
+    first, second = (point.trials(Batch(seed, range(2000)))["ts"] for seed, point in enumerate((quick, plain)))
+    assert ks_2samp(first, second).pvalue > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("hypothesis", "tolerance"),
+    [
+        ({"statistic": "marginal"}, 0.2),
+        ({"statistic": "marginal", "sigma_range": ("1s", 100)}, 0.2),
+        ({"statistic": "penalised", "sigma_range": ("1s", 100)}, 1e-3),
+        ({"sigma_range": ("1s", 100)}, 1e-3),
+    ],
+)
+def test_the_shortcuts_keep_the_statistic(waving, hypothesis, tolerance):
+    quick = nuflare.FlareSearch(waving, nuflare.Source(0, 10), **hypothesis)._point.ring
+    slow = replace(quick.setup.hypothesis, shortcuts=False)
+    plain = Ring(replace(quick.setup, hypothesis=slow, grids=shared_grids(quick.setup.sample.exposure, slow)), 10)
+    ras = np.arange(0.0, 360, 3)
+    assert quick.summaries(ras)["ts"] == pytest.approx(plain.summaries(ras)["ts"], abs=tolerance)
+
+
+@pytest.mark.parametrize("sigma", ["2s", 0.3])
+def test_a_bright_narrow_flare_gets_the_fine_average(waving, sigma):
+    source = nuflare.Source(0, 10)
+    data = waving.inject(source, nuflare.Injection(25, mu=55801, sigma=sigma))
+    quick = nuflare.FlareSearch(data, source, statistic="marginal", sigma_range=("1s", 100))._point
+    slow = replace(quick.hypothesis, shortcuts=False)
+    plain = Ring(replace(quick.setup, hypothesis=slow, grids=shared_grids(quick.setup.sample.exposure, slow)), 10)
+    assert quick.ring.summaries([0.0])["ts"] == pytest.approx(plain.summaries([0.0])["ts"], abs=0.05)
+
+
+@pytest.mark.parametrize("hypothesis", [*KINDS, {"statistic": "marginal"}, {"steady": True}])
+def test_a_batch_equals_its_trials_one_by_one(waving, hypothesis):
+    point = nuflare.FlareSearch(waving, nuflare.Source(0, 10), **hypothesis)._point
+    batch = point.trials(Batch(3, range(5, 145)))
+    for number in (0, 1, 127, 128, 139):
+        alone = point.ring._summarise(point.ring.solve(scramble_near(point.plan, point.setup.clock, 3, 5 + number)))
+        assert batch[number].tolist()[: len(alone)] == pytest.approx(alone, nan_ok=True)
+
+
+@pytest.mark.parametrize("hypothesis", KINDS)
+@pytest.mark.parametrize("dec", [-50, 10, 88])
+def test_no_fit_exceeds_its_ceiling(waving, hypothesis, dec):
+    data = waving
+    for seed, sigma in enumerate((0.01, 5, 20, 80)):
+        data = data.inject(nuflare.Source(90 * seed, dec), nuflare.Injection(12, 2.5, sigma=sigma), seed)
+    row = ScreenedRow(
+        nuflare.FlareSearch(data, nuflare.Source(0, dec), **hypothesis)._point.setup, Row(dec, np.arange(0, 360, 1.5))
+    )
+    candidates = row.ring.band.candidates
+    ceilings = row.ceilings(candidates[np.argsort(candidates["time"])])
+    statistics = row.ring.summaries(row.ras)["ts"]
+    assert (statistics < ceilings).all()
+    if dec < 80:  # at the pole, every position sees the flares
+        assert np.median(ceilings - statistics) < 10  # or it would rule out nothing
+
+
+@pytest.mark.parametrize("hypothesis", [*KINDS, {"steady": True}, {"background": "constant"}])
+def test_a_region_has_the_best_of_all_its_fits(waving, hypothesis):
+    setup = nuflare.FlareSearch(waving, nuflare.Source(0, 0), **hypothesis)._point.setup
+    rows = [Row(dec, np.arange(-3, 4, 0.5) % 360) for dec in np.arange(20, 27, 0.5).tolist()]
+    rings = [Ring(setup, row.dec) for row in rows]
+    plain = np.array([max(ring.summaries(rows[0].ras, 1, sky)["ts"].max() for ring in rings) for sky in range(8)])
+    assert highest_in_skies(setup, rows, 1, range(8)) == pytest.approx(plain)
+    floor = np.median(plain)
+    assert np.maximum(highest_in_skies(setup, rows, 1, range(8), floor), floor) == pytest.approx(
+        np.maximum(plain, floor)
+    )
+
+
+def test_the_floor_of_a_rank():
+    calibration = Calibration(np.random.default_rng(0).chisquare(2, 1000))
+    assert calibration.least_of_rank(0.3) == -np.inf
+    floor = calibration.least_of_rank(1e-5)
+    assert calibration.rank(np.array([floor]))[0] > 1e-5 > calibration.rank(np.array([floor + 0.01]))[0]
