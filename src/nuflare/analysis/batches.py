@@ -10,6 +10,7 @@ from nuflare.flares.fitter import SCREENED_GAMMA_STEP, Fitter
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.series import Model
 from nuflare.flares.profiles.box import Box, held_box
+from nuflare.flares.search.grid import Grid
 from nuflare.flares.search.statistics import Search, gaussian_statistic
 from nuflare.flares.search.strength import screened_strength
 
@@ -17,12 +18,14 @@ OUTCOME = record(statistic=float, found=bool, nu=float, mu=float, sigma=float, g
 
 
 @kernel
-def _fit_gaussians(sets: HitSets, injected: Ints, weighing: Weighing, model: Model, search: Search) -> Records:
+def _fit_gaussians(
+    sets: HitSets, injected: Ints, weighing: Weighing, model: Model, search: Search, fine: Grid | None
+) -> Records:
     outcomes = np.empty(len(injected), OUTCOME)
     for number in range(len(outcomes)):
         series, _ = as_series(sets.hits[sets.starts[number] : sets.starts[number + 1]], weighing, injected[number])
         outcome = outcomes[number]
-        outcome.statistic, outcome.found, summit = gaussian_statistic(series, model, search)
+        outcome.statistic, outcome.found, summit = gaussian_statistic(series, model, search, fine)
         _, outcome.nu, outcome.mu, outcome.sigma, outcome.gamma, _ = summit
     return outcomes
 
@@ -63,7 +66,7 @@ def fit_together(band: Band, fitter: Fitter, sets: HitSets, injected: Ints) -> R
     """OUTCOME, as `Fitter.fit` would give. None for a hypothesis whose fits need Python."""
     fixed = fitter.hypothesis.fixed
     if seeks_one_gaussian(fitter.hypothesis):
-        return _fit_gaussians(sets, injected, band.weighing, band.model, fitter.search)
+        return _fit_gaussians(sets, injected, band.weighing, band.model, fitter.search, fitter.grids.average)
     if not (isinstance(fixed, Box) and fitter.hypothesis.shortcuts):
         return None
     gammas = np.array(fitter.gammas(SCREENED_GAMMA_STEP))

@@ -4,11 +4,14 @@ import math
 from dataclasses import replace
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from nuflare.arrays import Columns
 from nuflare.flares.blend import Blend
 from nuflare.flares.fitter import Fitter
 from nuflare.flares.intervals import intervals, surface
 from nuflare.flares.model.likelihood import signal_events
+from nuflare.flares.model.series import NO_SPECTRA, Model, Series
 from nuflare.flares.profiles.base import Peak, Range
 from nuflare.flares.profiles.gaussian import Gaussian
 from nuflare.results.flare import Flare
@@ -58,12 +61,13 @@ class Yields(Protocol):
 class _Fluxes(NamedTuple):
     """Of one flare of a blend, whose ν counts beside the others. ns = flux × yield × Z."""
 
-    others: Blend
+    no_events: Series  # Z needs none
+    model: Model
     yields: Yields
 
     def flux(self, peak: Peak) -> float:
-        norm = peak.profile.odds(self.others.series, self.others.model, peak.nu, peak.gamma).norm
-        ns = signal_events(peak.nu, peak.nu, self.others.series.n_total)
+        norm = peak.profile.odds(self.no_events, self.model, peak.nu, peak.gamma).norm
+        ns = signal_events(peak.nu, peak.nu, self.no_events.n_total)
         return ns / max(norm * self.yields.mean_yield(peak.gamma), 1e-300)
 
     def fluence(self, peak: Peak) -> float:
@@ -141,12 +145,19 @@ def describe(
             others = Blend(blend.series, blend.model, peaks[:number] + peaks[number + 1 :])
             own = peak._replace(nu=peak.nu / others.dilution)
         if yields:
-            fluxes = _Fluxes(others, yields)
-            derived = {"flux": fluxes.flux, "fluence": fluxes.fluence}
+            fluxes = _Fluxes(Series(np.empty(0), np.empty(0), NO_SPECTRA, blend.series.n_total), blend.model, yields)
+            moves = len(fitter.held_fields(peak.profile)) < len(peak.profile.free)
+            derived = {"flux": fluxes.flux, "fluence": fluxes.fluence} if moves else {"flux": fluxes.flux}
             flare = replace(flare, gamma=peak.gamma, flux=fluxes.flux(own), fluence=fluxes.fluence(own))
         if detail.intervals:
             problem = fitter.problem(others.remainder())
             limits = intervals(problem, own, fitter.held_fields(peak.profile), derived)
+            if derived and "fluence" not in derived:  # it is the flux times a constant
+                low, high = limits["flux"]
+                limits["fluence"] = (
+                    low * peak.profile.area * SECONDS_PER_DAY,
+                    high * peak.profile.area * SECONDS_PER_DAY,
+                )
             flare = replace(flare, intervals=_public_intervals(limits, peak, origin, blend))
             is_free_gaussian = isinstance(peak.profile, Gaussian) and set(Gaussian.free) <= set(limits)
             if detail.surface and number == 0 and is_free_gaussian:

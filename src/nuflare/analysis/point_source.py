@@ -17,7 +17,6 @@ from nuflare.analysis.tilted import TiltedScrambles
 from nuflare.analysis.verdicts import neutrino_verdict
 from nuflare.arrays import Columns, Floats, Records, join_records, record
 from nuflare.detector.candidates import HitSets, hits_at
-from nuflare.detector.events import Events
 from nuflare.detector.field import Pool, build_pool, hits_in_window
 from nuflare.detector.injection import Injection, Injector
 from nuflare.detector.sample import Sample
@@ -135,14 +134,7 @@ class PointSource:
         return Injector(setup.sample.seasons, self.source, injection, setup.blur.extension, usual)
 
     def _events_of(self, hits: Records) -> Columns:
-        sample = self.setup.sample
-        columns = np.empty((len(Events._fields), len(hits)))
-        for number, season in enumerate(sample.seasons):
-            own = hits["season"] == number
-            columns[:, own] = season.events.take(hits["number"][own])
-        events = Events(*columns)._asdict()
-        if not sample.has_energies:
-            del events["log_e"]
+        events = self.setup.sample.columns_of(hits)
         events["distance"] = separation(events["ra"], events["dec"], self.source.ra, self.source.dec)
         return events
 

@@ -12,7 +12,6 @@ from nuflare.analysis.sensitivity import GOALS, Background, Scale, find_threshol
 from nuflare.analysis.stack import Fitted, Signal, Stack
 from nuflare.analysis.verdicts import stack_verdict
 from nuflare.arrays import Columns, Floats, Records
-from nuflare.detector.events import Events
 from nuflare.detector.psf import soft_shares
 from nuflare.detector.stack_sums import apportion
 from nuflare.detector.stacking import NODES
@@ -83,19 +82,6 @@ def _check(stack: Stack, events: Records, weights: Floats, probabilities: Floats
     return both._replace(p_value=min(2 * both.p_value, 1.0))
 
 
-def _event_columns(stack: Stack, events: Records) -> Columns:
-    sample = stack.setup.sample
-    columns = np.empty((len(Events._fields), len(events)))
-    for number, season in enumerate(sample.seasons):
-        own = events["season"] == number
-        columns[:, own] = season.events.take(events["number"][own])
-    return {
-        name: column
-        for name, column in zip(Events._fields, columns, strict=True)
-        if sample.has_energies or name != "log_e"
-    }
-
-
 def stack_findings(stack: Stack) -> StackFindings:
     sample = stack.setup.sample
     in_windows = stack.pool.events[is_live(stack.pool.events["time"], stack.windows)]
@@ -113,7 +99,7 @@ def stack_findings(stack: Stack) -> StackFindings:
     found, likeliest = apportion(fitted.stacked, events, probabilities, products, soft_shares(np.array([gamma]))[0])
     weights = peak.profile.odds(fitted.series, stack.fitter.model, 1.0, gamma).values
     kept = np.sort(np.argsort(-weights)[:_MOST_KEPT])
-    columns = _event_columns(stack, events[kept]) | {
+    columns = sample.columns_of(events[kept]) | {
         "weight": weights[kept],
         "probability": probabilities[kept],
     }

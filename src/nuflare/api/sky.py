@@ -84,6 +84,11 @@ def _result(kind: str, data: Dataset, setup: Setup, job: Settings, spots: list[H
     )
 
 
+def _identity(setup: Setup, job: Settings) -> Settings:
+    """With shortcuts, the work is cut into other chunks."""
+    return setup.identity(job | ({"screened": True} if setup.hypothesis.shortcuts else {}))
+
+
 def search_catalog(
     data: Dataset,
     sources: object,
@@ -165,7 +170,7 @@ def search_catalog(
         for target in targets
     ]
     with Runner(
-        setup, Execution(jobs, client, checkpoint, progress), lambda: setup.identity({"sources": listed, **job})
+        setup, Execution(jobs, client, checkpoint, progress), lambda: _identity(setup, {"sources": listed, **job})
     ) as runner:
         observed, scrambled = catalog.run_catalog(runner, targets, region_step, trials, seed)
         hotspots = [
@@ -226,7 +231,8 @@ def scan_sky(
     calibration_trials : int
         Background trials for each 3 degrees of declination, which give the local p-values.
     trials : int
-        Scrambled skies for the post-trial p-value. Each costs as much as the scan itself.
+        Scrambled skies for the post-trial p-value. Each costs a fraction of the map, or where
+        positions cannot be screened as much.
     seed : int
     jobs, client, checkpoint, progress
         As in `fit_flares`.
@@ -269,7 +275,7 @@ def scan_sky(
         lost = sum(len(ring.ras) for ring in rings) - sum(len(ring.ras) for ring in covered)
         notes.append(f"{lost:,} pixels were left out, since the data do not cover their declination.")
     rings = covered
-    with Runner(setup, Execution(jobs, client, checkpoint, progress), lambda: setup.identity(job)) as runner:
+    with Runner(setup, Execution(jobs, client, checkpoint, progress), lambda: _identity(setup, job)) as runner:
         zones = sky_scan.calibrate(runner, rings, calibration_trials, seed)
         sky_scan.with_tails(runner, rings, zones, seed)
         sky = sky_scan.map_sky(runner, rings, zones)

@@ -11,7 +11,6 @@ import numpy as np
 from nuflare.arrays import Floats, Ints, Records, record
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import inlined, inner, kernel
-from nuflare.compiled.helpers import quick_exp
 from nuflare.detector.background import pile_up_at, rate_at
 from nuflare.detector.clock import SIDEREAL_DAY
 from nuflare.detector.events import Events
@@ -230,7 +229,7 @@ def record_hit(hits: Records, count: int, candidates: Records, index: int, time:
         hit.scale = candidate.central * curvature * 0.5 * (math.exp(hard) + math.exp(soft))
         hit.mix = min(max(round((soft - hard) / MIX_STEP) + MIXES // 2, 0), MIXES - 1)
     else:
-        hit.scale = candidate.central * curvature * quick_exp(-exponent)
+        hit.scale = candidate.central * curvature * math.exp(-exponent)
         hit.mix = MIXES // 2
     hit.spectrum = candidate.spectrum
     hit.season = candidate.season

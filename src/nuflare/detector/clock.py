@@ -120,12 +120,12 @@ def moment_after(clock: Clock, curve: int, days: float) -> tuple[float, float]:
 
 @inlined
 def fetch_rate(clock: Clock, key: float) -> None:
-    """Start to bring from memory what `rate_at` will need."""
+    """Start to bring from memory what `rate_by_key` will need."""
     simd.prefetch(clock.pieces, ZERO + clock.time_guide[unsigned(signed(key * _GUIDE))])
 
 
 @inlined
-def rate_at(clock: Clock, time: float, key: float) -> float:
+def rate_by_key(clock: Clock, time: float, key: float) -> float:
     """Relative to the peak of the key's curve."""
     piece = clock.pieces[_piece_at(clock.pieces["by_time"], clock.time_guide, key)]
     return piece.rate * ((piece.start <= time) & (time <= piece.stop))
@@ -135,7 +135,7 @@ def rate_at(clock: Clock, time: float, key: float) -> float:
 def rate_after(clock: Clock, curve: int, days: float) -> tuple[float, float]:
     """The time that many sidereal days into the curve, and the relative rate then."""
     time, key = moment_after(clock, curve, days)
-    return time, rate_at(clock, time, key)
+    return time, rate_by_key(clock, time, key)
 
 
 @inlined

@@ -25,7 +25,7 @@ from nuflare.detector.candidates import (
 from nuflare.detector.clock import Clock, live_time, turned
 from nuflare.detector.events import Events
 from nuflare.detector.modulation import Modulation
-from nuflare.detector.psf import ERROR_CLASSES, RAYLEIGH, classes_of
+from nuflare.detector.psf import ERROR_CLASSES, RAYLEIGH, psf_classes
 from nuflare.detector.response import RECO_BINS
 from nuflare.detector.sample import Sample
 
@@ -70,7 +70,7 @@ def field_events(
     field["sin_dec"] = np.sin(np.radians(events.dec))
     field["variance"] = 0.5 / found["sharpness"]
     field["rarity"] = found["central"] * math.pi / found["sharpness"]
-    field["energy_class"], field["error_class"] = np.divmod(classes_of(events.log_e, events.ang_err), ERROR_CLASSES)
+    field["energy_class"], field["error_class"] = np.divmod(psf_classes(events.log_e, events.ang_err), ERROR_CLASSES)
     return field
 
 

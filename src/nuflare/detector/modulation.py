@@ -13,6 +13,7 @@ import numpy as np
 from nuflare.arrays import Floats, Ints
 from nuflare.detector.clock import SIDEREAL_DAY, background_curve
 from nuflare.detector.season import Season
+from nuflare.flares.model.log_linear import log_linear_rates
 from nuflare.flares.model.rates import Curve, between_edges, product_of
 
 # Muons, which follow the Antarctic air, fill the first two zones; neutrinos from ever further north the others.
@@ -25,7 +26,7 @@ _HARMONICS = 2  # the Antarctic summer is shorter than the winter
 _LEAST_GAIN = 6.9  # of ln L from one more harmonic: chance gives that once in 1,000
 _SHORTEST_SEASON = 100.0  # days; in less, a wave of a year cannot be told from a wide flare
 _AZIMUTH_CHI_SQUARED = 66.6  # that chance exceeds once in 1,000, for 35 degrees of freedom
-_NEWTON_STEPS = 8
+_PRIOR_WIDTH = 1.0  # of each harmonic, for seasons too short to tell them apart
 
 
 class Modulation(NamedTuple):
@@ -50,18 +51,9 @@ def _yearly_wave(counts: Floats, livetimes: Floats, phases: Floats) -> Floats | 
     for harmonics in range(1, _HARMONICS + 1):
         angles = np.outer(phases, np.arange(1, harmonics + 1))
         terms = np.hstack([np.cos(angles), np.sin(angles)])
-        coefficients = np.zeros(2 * harmonics)
-        for _ in range(_NEWTON_STEPS):
-            shares = livetimes * np.exp(terms @ coefficients)
-            shares /= shares.sum()
-            centred = terms - shares @ terms
-            # The unit matrix is a wide prior, for seasons too short to tell the terms apart.
-            curvature = counts.sum() * (centred.T * shares) @ centred + np.eye(2 * harmonics)
-            step = np.linalg.solve(curvature, counts @ centred - coefficients)
-            coefficients += step / max(np.abs(step).max(), 1.0)
-        wave = np.exp(terms @ coefficients)
+        wave = log_linear_rates(counts, livetimes, terms, _PRIOR_WIDTH)
         wave *= livetimes.sum() / (livetimes @ wave)
-        if (gain := counts @ np.log(wave)) > to_beat:
+        if (gain := float(counts @ np.log(wave))) > to_beat:
             best = wave
             to_beat = gain
         to_beat += _LEAST_GAIN

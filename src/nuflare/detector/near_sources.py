@@ -10,7 +10,7 @@ from nuflare.compiled import simd
 from nuflare.compiled.decorators import inlined, kernel
 from nuflare.compiled.helpers import unsigned
 from nuflare.compiled.random import mix, stream, uniform
-from nuflare.detector.clock import Clock, fetch_rate, live_time, moment_after, on_any_day, phase_at, rate_at
+from nuflare.detector.clock import Clock, fetch_rate, live_time, moment_after, on_any_day, phase_at, rate_by_key
 from nuflare.detector.field import FIELD_EVENT, move_to
 from nuflare.detector.stacking import reach_of
 from nuflare.detector.thinning import AHEAD, DRAWS, classes_of, pick
@@ -104,7 +104,7 @@ def scramble_near_sources(neighbours: Neighbours, clock: Clock, seed: int, trial
             least_rates[turn] = w + (not _is_first_to_hold(neighbours.ras, event.first_source, source, ra, extent))
         move_to(landed, turn, events, index, time)
     for turn in range(picked):
-        least_rates[turn] -= rate_at(clock, landed[turn].time, keys[turn])
+        least_rates[turn] -= rate_by_key(clock, landed[turn].time, keys[turn])
     count = unsigned(0)
     for turn in range(picked):
         landed[count] = landed[turn]

@@ -98,14 +98,14 @@ def _mean_log_likelihoods(distances: Floats, errors: Floats) -> Floats:
     return (-np.log1p(tails * distances**2 / (2 * variances)) / tails - np.log(areas)).mean(axis=2)
 
 
-def classes_of(log_e: Floats, errors: Floats) -> Ints:
+def psf_classes(log_e: Floats, errors: Floats) -> Ints:
     by_energy = np.clip((log_e / ENERGY_STEP).astype(int), 0, ENERGY_CLASSES - 1)
     by_error = (np.log10(errors / _FIRST_ERROR) * _CLASSES_PER_DECADE).astype(int).clip(0, ERROR_CLASSES - 1)
     return by_energy * ERROR_CLASSES + by_error
 
 
 def _class_counts(log_e: Floats, errors: Floats) -> Floats:
-    counts = np.bincount(classes_of(log_e, errors), minlength=ENERGY_CLASSES * ERROR_CLASSES)
+    counts = np.bincount(psf_classes(log_e, errors), minlength=ENERGY_CLASSES * ERROR_CLASSES)
     return counts.reshape(ENERGY_CLASSES, ERROR_CLASSES).astype(float)
 
 
@@ -118,7 +118,7 @@ def _contrasts(signal: Floats, background: Floats) -> Floats:
 
 def _fit_kings(events: Smeared) -> Psf:
     """Its `contrasts` are still the signal's counts."""
-    classes = classes_of(events.log_e, events.ang_err)
+    classes = psf_classes(events.log_e, events.ang_err)
     sums = np.zeros((ENERGY_CLASSES * ERROR_CLASSES, len(_WIDTHS), len(_TAILS)))
     counts = np.minimum(np.bincount(classes, minlength=len(sums)), _MOST_PER_CLASS)
     for number in np.flatnonzero(counts):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.arrays import Floats
+from nuflare.arrays import Columns, Floats, Records
 from nuflare.detector.background import SIN_BINS, background_rates, polar_pile_ups, sky_histogram
 from nuflare.detector.events import Events
 from nuflare.detector.modulation import Modulation, find_modulation
@@ -135,6 +135,16 @@ class Sample:
             return False
         half = len(self.pile_ups[0]) // 2
         return any((rates[half:] if dec > 0 else rates[:half]).any() for rates in self.pile_ups)
+
+    def columns_of(self, events: Records) -> Columns:
+        """As the seasons have them, of records with a `season` and a `number`."""
+        columns = {name: np.empty(len(events)) for name in Events._fields if self.has_energies or name != "log_e"}
+        for index, season in enumerate(self.seasons):
+            own = np.flatnonzero(events["season"] == index)
+            numbers = events["number"][own].astype(np.int64)
+            for name, column in columns.items():
+                column[own] = getattr(season.events, name)[numbers]
+        return columns
 
     def find_event(self, time: float, near: Source, radius: float = 180.0) -> EventNumber | None:
         """The event at an MJD. Of several, the one that lies closest to `near`."""

@@ -16,7 +16,7 @@ from nuflare.compiled.helpers import signed, unsigned
 from nuflare.compiled.random import stream, uniform
 from nuflare.detector.band import Band
 from nuflare.detector.candidates import HIT, HitSets, haversine_at, record_hit
-from nuflare.detector.clock import Clock, fetch_rate, live_time, moment_after, on_any_day, phase_at, rate_at, turned
+from nuflare.detector.clock import Clock, fetch_rate, live_time, moment_after, on_any_day, phase_at, rate_by_key, turned
 from nuflare.detector.sky import Source, separation
 from nuflare.detector.thinning import AHEAD, DRAWS, classes_of, pick
 
@@ -138,7 +138,7 @@ def _keep_live(clock: Clock, landings: Records) -> int:
         fetch_rate(clock, landings[turn].key)
     for turn in range(len(landings)):
         landing = landings[turn]
-        landing.least_rate -= rate_at(clock, landing.time, landing.key)
+        landing.least_rate -= rate_by_key(clock, landing.time, landing.key)
     count = unsigned(0)
     for turn in range(len(landings)):
         kept = landings[turn].least_rate < 0

@@ -55,7 +55,7 @@ def grids_for(hypothesis: Hypothesis, span: float) -> Grids:
     high = max(low, min(high, FLAT_SPANS * span))
     search = make_grid(low, high, 1, hypothesis.shortcuts)
     is_averaged = hypothesis.statistic == "marginal"
-    return Grids(search, make_grid(low, high, 2, hypothesis.shortcuts) if is_averaged else search)
+    return Grids(search, make_grid(low, high, 2, hypothesis.shortcuts) if is_averaged else None)
 
 
 def shared_grids(exposure: Exposure, hypothesis: Hypothesis) -> Grids:
@@ -63,8 +63,7 @@ def shared_grids(exposure: Exposure, hypothesis: Hypothesis) -> Grids:
     search, average = grids_for(hypothesis, exposure.span)
     if hypothesis.method != "global" or hypothesis.fixed or hypothesis.shape == "box":
         return Grids(search, average)
-    table = tabulated(search, exposure)
-    return Grids(table, table if average is search else tabulated(average, exposure))
+    return Grids(tabulated(search, exposure), tabulated(average, exposure) if average else None)
 
 
 class Fitter:
@@ -92,7 +91,7 @@ class Fitter:
 
     @property
     def search(self) -> Search:
-        return Search(self.grids, self.sigma_range, self.penalty, self.hypothesis.statistic == "marginal")
+        return Search(self.grids.search, self.sigma_range, self.penalty)
 
     def problem(self, series: Series) -> Problem:
         return Problem(series, self.model, self.sigma_range, self.penalty)
@@ -114,7 +113,7 @@ class Fitter:
             assert starts.edges is not None
             return self._fit_boxes(series, starts.edges)
         if self.hypothesis.statistic != "plain":
-            return Solution(*Gaussian.statistic(series, self.model, self.search))
+            return Solution(*Gaussian.statistic(series, self.model, self.search, self.grids.average))
         peak = SHAPES[self.hypothesis.shape].best(self.problem(series), self.grids.search)
         return Solution(2 * peak.log_ratio, [peak]) if peak else Solution(0.0, [])
 

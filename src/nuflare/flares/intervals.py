@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.arrays import Columns, Floats
+from nuflare.flares.model.held import Held
 from nuflare.flares.model.likelihood import NU_FLOOR
 from nuflare.flares.profiles.base import Peak, Problem, Range
 from nuflare.flares.search.climb import held_surface
@@ -22,9 +23,13 @@ _SURFACE_POINTS = (25, 21)
 class _Walk(NamedTuple):
     problem: Problem
     held: tuple[str, ...]  # the fields that the hypothesis fixes
+    heights: Held | None  # of a profile that has no fields to move, and so is worked out once
 
     def climb(self, start: Peak, *also_held: str) -> tuple[float, Peak]:
-        peak = start.profile.climb(self.problem, start.nu, start.gamma, self.held + also_held)
+        if self.heights:
+            peak = start.profile.climb_held(self.problem, self.heights, start.nu, start.gamma, also_held)
+        else:
+            peak = start.profile.climb(self.problem, start.nu, start.gamma, self.held + also_held)
         return peak.log_ratio + self.problem.penalty * math.log(peak.profile.half_width), peak
 
     def crossing(self, inside: Peak, name: str, step: float, bound: float, level: float) -> Peak:
@@ -70,9 +75,12 @@ class _Region(NamedTuple):
             values[name] = min(max(value, low.value_of(name)), high.value_of(name))
         return self.summit.with_values(**values)
 
-    def range_of(self, quantity: Callable[[Peak], float]) -> Range:
+    def offsets(self) -> Floats:
+        """[name, side, name]: from the summit to each end."""
+        return np.array([[self._offset(end) for end in ends] for ends in self.ends.values()])
+
+    def range_of(self, quantity: Callable[[Peak], float], offsets: Floats) -> Range:
         """Of a positive function of the parameters. Its extremes lie along the covariance times its gradient."""
-        offsets = np.array([[self._offset(end) for end in ends] for ends in self.ends.values()])  # [name, side, name]
         own = np.einsum("isi->is", offsets)
         middle = quantity(self.summit)
         values = [middle, *(quantity(end) for ends in self.ends.values() for end in ends)]
@@ -100,7 +108,7 @@ def intervals(
     problem: Problem, peak: Peak, held: tuple[str, ...], derived: Mapping[str, Callable[[Peak], float]]
 ) -> dict[str, Range]:
     """Of each free parameter, and of `derived` quantities. It ends on a bound where TS has not fallen by then."""
-    walk = _Walk(problem, held)
+    walk = _Walk(problem, held, None if peak.profile.free else peak.profile.held(problem.series, problem.model))
     # EM does not end on the exact maximum, from which the fall in TS has to count.
     top, summit = walk.climb(peak)
     level = (top if peak.nu > 0 or top > 0 else 0.0) - 0.5
@@ -122,9 +130,12 @@ def intervals(
         if name == "nu" and low <= NU_FLOOR:
             low = 0.0
         found[name] = (min(low, peak.value_of(name)), max(high, peak.value_of(name)))
+    region = _Region(walk, summit, top, level, ends)
+    offsets = region.offsets() if derived else np.empty(0)
     for name, quantity in derived.items():
-        low, high = _Region(walk, summit, top, level, ends).range_of(quantity)
-        found[name] = (min(low, quantity(peak)) if found["nu"][0] else 0.0, max(high, quantity(peak)))
+        low, high = region.range_of(quantity, offsets)
+        value = quantity(peak)
+        found[name] = (min(low, value) if found["nu"][0] else 0.0, max(high, value))
     return found
 
 

@@ -3,11 +3,8 @@
 Their names vary, so a file's columns tell whether it holds data, simulation or good runs.
 """
 
-import io
 import re
 from collections.abc import Sequence
-
-import numpy as np
 
 from nuflare.errors import InputError, require
 from nuflare.files import File
@@ -16,6 +13,7 @@ from nuflare.releases.seasons import SeasonBuilder, Wanted, choose_seasons
 from nuflare.tables import names
 from nuflare.tables.angles import AngleHints
 from nuflare.tables.event_lists import Reading
+from nuflare.tables.formats import npy_header
 
 # Words of a file's name that say what it holds or how it was processed, and not which season it is.
 _NOT_THE_SEASON = re.compile(
@@ -28,12 +26,9 @@ _RADIANS = AngleHints("rad")
 def _kind(file: File) -> str | None:
     if not re.search(r"\.npy(\.gz|\.xz|\.bz2)?$", file.name, re.IGNORECASE):
         return None
-    stream = io.BytesIO(next(file.blocks(1 << 16), b""))
+    head = next(file.blocks(1 << 16), b"")
     try:
-        first_version = np.lib.format.read_magic(stream) == (1, 0)
-        dtype = (np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0)(stream)[
-            2
-        ]
+        _, dtype = npy_header(head)
     except ValueError:
         raise InputError(f"{file} is not a readable NumPy file; it may be truncated") from None
     for quantity, kind in (("true_e", _SIMULATION), ("ra", _DATA), ("start", _RUNS)):

@@ -69,12 +69,7 @@ def windows_of(result: Fit) -> list[Range]:
         return [(first, last)]
     best = result.flares[0]
     near = [flare for flare in result.flares if abs(flare.mu - best.mu) < _ZOOM * (flare.sigma + best.sigma)]
-    start = max(
-        min(
-            flare.mu - _ZOOM * min(flare.rise or flare.sigma, flare.sigma) - flare.sigma * bool(flare.rise)
-            for flare in near
-        ),
-        first,
-    )
+    before = [(_ZOOM * min(one.rise, one.sigma) + one.sigma) if one.rise else _ZOOM * one.sigma for one in near]
+    start = max(min(flare.mu - length for flare, length in zip(near, before, strict=True)), first)
     stop = min(max(flare.mu + _ZOOM * flare.sigma for flare in near), last)
     return [(first, last), (start, stop)] if 0 < 2 * (stop - start) < last - first else [(first, last)]

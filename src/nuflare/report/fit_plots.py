@@ -59,7 +59,8 @@ def draw_histogram(figure: Figure, histogram: Columns, observed: float | None = 
     figure.set_size_inches(6, 3.6)
     axes = figure.subplots()
     low, high = (histogram["ts"].min() - 0.125, histogram["ts"].max() + 0.125)
-    edges = np.arange(low, high + (width := 0.25 * np.ceil((high - low) / 15)), width)
+    width = 0.25 * np.ceil((high - low) / 15)
+    edges = np.arange(low, high + width, width)
     axes.hist(
         histogram["ts"],
         edges.tolist(),

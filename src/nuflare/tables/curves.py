@@ -8,8 +8,7 @@ from nuflare.flares.model.rates import Curve, between_edges
 from nuflare.tables.formats import from_object, is_table, read_table
 from nuflare.tables.listed import Listed
 from nuflare.tables.table import Table
-from nuflare.tables.times import TimeHints, Times, in_unit, read_times
-from nuflare.units.times import MJD
+from nuflare.tables.times import TimeHints, Times, in_unit, is_in_files_clock, read_times
 
 _FINEST_CHANGE = 0.01  # of the curve's height, between the steps that stand for a straight line
 _MOST_STEPS = 64  # for one line
@@ -46,12 +45,9 @@ def _columns(table: Table, what: str) -> tuple[list[int], int]:
 
 
 def _events_clock(times: Times, listed: Listed, what: str) -> Floats:
-    """Numbers without a date are in the events' unit; or, if only that fits, in the file's own clock."""
     frame = listed.frame
-    if frame and times.unit != MJD:
-        overlaps = times.values.min() <= listed.uptime[-1, 1] and times.values.max() >= listed.uptime[0, 0]
-        if not overlaps or (listed.unit == MJD and times.unit not in ("", "d")):
-            return frame.convert(in_unit(times, frame.unit, what))
+    if frame and is_in_files_clock(times, listed.uptime, listed.unit):
+        return frame.convert(in_unit(times, frame.unit, what))
     return in_unit(times, listed.unit, what)
 
 

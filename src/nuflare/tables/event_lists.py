@@ -22,7 +22,7 @@ from nuflare.tables.listed import Detector, Directions, Listed, live_events, wit
 from nuflare.tables.missions import psf_widths, read_energies
 from nuflare.tables.table import Table
 from nuflare.tables.time_frame import header_scale, keyword_unit
-from nuflare.tables.times import TimeHints, Times, in_unit, read_times
+from nuflare.tables.times import TimeHints, Times, are_regular, in_unit, is_in_files_clock, read_times
 from nuflare.tables.uptime import Uptime, read_uptime
 from nuflare.units.names import KEV_PER, Amount, as_amount
 from nuflare.units.times import MJD, as_pair, convert, readable_duration
@@ -74,9 +74,7 @@ class EventFiles(NamedTuple):
 def _refuse_light_curve(table: Table, times: Floats) -> None:
     """Each bin would count as one event."""
     marked = table.meta.word("HDUCLAS1").replace(" ", "") == "LIGHTCURVE" or table.meta.word("EXTNAME") == "RATE"
-    steps = np.diff(np.unique(times))
-    regular = len(steps) > 2 and np.mean(np.abs(steps / np.median(steps) - 1) < 0.01) > 0.5
-    if marked or (regular and table.find_any("binned")):
+    if marked or (table.find_any("binned") and are_regular(np.diff(np.unique(times)))):
         raise InputError(f"{table.source} is a binned light curve. nuflare needs the event list that it was made from.")
 
 
@@ -161,15 +159,12 @@ def _trigger(table: Table, times: Times) -> float | None:
 
 
 def _in_events_clock(uptime: Uptime, times: Times, table: Table) -> Uptime:
-    """Numbers without a date are in the events' unit; or, if only that fits, in the file's own clock."""
     runs = uptime.runs
     frame = times.frame
     require(not runs.kept or runs.kept == times.kept, f"the uptime is {runs.kept}, but the events' times are not")
-    if frame and runs.unit != MJD:
-        overlaps = runs.values.min() <= times.values.max() and runs.values.max() >= times.values.min()
-        if not overlaps or (times.unit == MJD and runs.unit not in ("", "d")):
-            table.notes.append(f"The uptime was read in the file's own clock: in {frame.unit}, from its epoch.")
-            return uptime._replace(runs=Times(frame.convert(in_unit(runs, frame.unit, "the uptime")), times.unit))
+    if frame and is_in_files_clock(runs, times.values, times.unit):
+        table.notes.append(f"The uptime was read in the file's own clock: in {frame.unit}, from its epoch.")
+        return uptime._replace(runs=Times(frame.convert(in_unit(runs, frame.unit, "the uptime")), times.unit))
     return uptime.in_unit(times.unit)
 
 

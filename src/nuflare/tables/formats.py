@@ -21,6 +21,7 @@ from nuflare.tables.header import Header
 from nuflare.tables.table import Table
 from nuflare.tables.text import as_utf8, read_text
 
+_HEAD_BYTES = 4096  # within which a text format names itself
 EVENT_PARTS = ("EVENTS",)
 UPTIME_PARTS = ("GTI", "STDGTI", "UPTIME", "GRL")
 
@@ -92,10 +93,9 @@ def _read_file(file: File, parts: tuple[str, ...], encoding: str | None) -> Tabl
             return _guarded(kind, reader, content, source, parts)
     require(not content.startswith(b"\x80"), f"{source} looks like a pickle, which nuflare never opens")
     require(not content.startswith(b"\xd0\xcf\x11"), f"{source} is an old Excel file; save it as xlsx or CSV")
-    start = as_utf8(content[:4096] if len(content) > 4096 and content[:4096].isascii() else content, source, encoding)[
-        0
-    ]
-    if b"<VOTABLE" in start[:4096]:
+    head = content[:_HEAD_BYTES]
+    start, _ = as_utf8(head if head.isascii() else content, source, encoding)  # a cut may split a character
+    if b"<VOTABLE" in start[:_HEAD_BYTES]:
         return _guarded("VOTable", _read_votable, content, source, parts)
     if start.lstrip().startswith(b"# %ECSV"):
         return _guarded("ECSV", _read_ecsv, as_utf8(content, source, encoding)[0], source, parts)
@@ -127,11 +127,17 @@ def _choose(names: list[str], parts: tuple[str, ...], source: str) -> int:
     return next((index for index, name in enumerate(names) if name.upper().split("/")[-1] in parts), 0)
 
 
-def _read_npy(content: bytes, source: str, parts: tuple[str, ...]) -> Table:
+def npy_header(content: bytes) -> tuple[tuple[int, ...], np.dtype[Any]]:
+    """The shape and the type of a NumPy file, from its first bytes."""
     stream = io.BytesIO(content)
     first_version = np.lib.format.read_magic(stream) == (1, 0)
     read_header = np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0
     shape, _, dtype = read_header(stream)
+    return shape, dtype
+
+
+def _read_npy(content: bytes, source: str, parts: tuple[str, ...]) -> Table:
+    shape, dtype = npy_header(content)
     require(not dtype.hasobject, f"{source} holds pickled Python objects, which nuflare never opens")
     check_limit(f"{source}: rows", max(shape, default=0), errors.MAX_ROWS)
     require(np.prod(shape, dtype=float) * dtype.itemsize <= len(content), f"{source} is truncated")

@@ -19,13 +19,11 @@ from nuflare.flares.model.rates import Curve
 from nuflare.tables import names
 from nuflare.tables.formats import from_object, is_table, read_table
 from nuflare.tables.table import Table
-from nuflare.tables.times import TimeHints, read_times
-from nuflare.units.times import MJD
+from nuflare.tables.times import TimeHints, are_regular, read_mjds
 
 MAX_BINS = 20_000  # finding blocks takes the square of that
 _FERMI = TimeHints("s", "fermi")
 _FALSE_BLOCK = 0.01  # the chance of an edge in pure noise
-_REGULAR = 0.5  # the share of equal steps from which a longer one is a gap
 
 
 class LightCurve(NamedTuple):
@@ -65,9 +63,7 @@ def _as_table(given: object) -> Table:
 
 def _mjds(table: Table, column: int) -> Floats:
     is_met = names.split_unit(table.headers[column])[0] == "met"
-    times = read_times(table, column, _FERMI if is_met else TimeHints())
-    require(times.unit in (MJD, "d", ""), f"{table.source}, {table.label(column)}: these times have no date")
-    return times.values
+    return read_mjds(table, column, _FERMI if is_met else None)
 
 
 def _bins(table: Table) -> tuple[Floats, Floats]:
@@ -81,7 +77,7 @@ def _bins(table: Table) -> tuple[Floats, Floats]:
     order = np.argsort(times, kind="stable")
     steps = np.diff(times[order])
     usual = np.median(steps)
-    regular = len(steps) > 2 and usual > 0 and np.mean(np.abs(steps / usual - 1) < 0.01) > _REGULAR
+    regular = are_regular(steps)  # a longer step then is a gap
     halves = np.pad(np.where(regular & (steps > 1.5 * usual), usual, steps), 1, constant_values=usual * regular) / 2
     bins = np.empty((2, len(times)))
     bins[:, order] = times[order] - halves[:-1], times[order] + halves[1:]

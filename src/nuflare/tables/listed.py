@@ -145,10 +145,9 @@ def within_time_range(listed: Listed, time_range: object) -> tuple[Listed, list[
             one._replace(uptime=curve) for one, curve in zip(listed.detectors, cut, strict=True) if len(curve.starts)
         ]
         inside = replace(inside, detectors=detectors, detector=(np.cumsum(live) - 1)[inside.detector])
-        return inside.noting(f"The time range was read as {meaning}.") if meaning else inside, [
-            float(start),
-            float(stop),
-        ]
+        if meaning:
+            inside = inside.noting(f"The time range was read as {meaning}.")
+        return inside, [float(start), float(stop)]
     span = f"{uptime[0, 0]:.10g} to {uptime[-1, 1]:.10g}"
     span = f"MJD {span}" if listed.unit == MJD else f"{span} {listed.unit}".strip()
     raise InputError(f"the time range holds no live time; the data run from {span}")

@@ -10,7 +10,7 @@ from nuflare.errors import InputError, check_limit, require
 from nuflare.tables.angles import AngleHints, read_angle, read_positions
 from nuflare.tables.formats import is_table, read_table
 from nuflare.tables.table import Table
-from nuflare.tables.times import TimeHints, read_times
+from nuflare.tables.times import read_mjds
 from nuflare.units.names import DAYS_PER, Amount
 from nuflare.units.times import MJD, DurationLike, as_pair, convert, duration_in
 
@@ -79,12 +79,6 @@ def names_in(table: Table) -> list[str]:
     return labels if table.is_text(column) else [label.removesuffix(".0") for label in labels]
 
 
-def _mjds(table: Table, column: int) -> Floats:
-    times = read_times(table, column, TimeHints())
-    require(times.unit in (MJD, "d", ""), f"{table.source}, {table.label(column)}: these times have no date")
-    return times.values
-
-
 def _days(table: Table, column: int, usual_unit: str) -> Floats:
     values = table.numbers(column)
     table.check(values > 0, column, "is not a positive duration")
@@ -116,7 +110,7 @@ def read_windows(table: Table, listing: Listing) -> Windows | None:
     if not given and table.find_any("start") and table.find_any("stop"):
         for end in ("start", "stop"):
             table = without_missing(table, table.need(end), "a window")
-        start, stop = (_mjds(table, table.need(end)) for end in ("start", "stop"))
+        start, stop = (read_mjds(table, table.need(end)) for end in ("start", "stop"))
         table.check(stop > start, table.need("stop"), "does not lie after the window's start")
         return Windows(table, start, stop, np.full(len(table), np.inf))
     kind = next((kind for kind in ("decay", "burst", "duration") if table.find_any(kind)), None)
@@ -126,7 +120,7 @@ def read_windows(table: Table, listing: Listing) -> Windows | None:
     table = without_missing(table, time_column, "a time")
     if not given and kind:
         table = without_missing(table, table.need(kind), "a duration")
-    times = _mjds(table, time_column)
+    times = read_mjds(table, time_column)
     if listing.decay is not None:
         decay = duration_in(listing.decay, MJD, "the decay")
         require(0 < decay < np.inf, "the decay must be positive")

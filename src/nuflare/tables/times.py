@@ -136,6 +136,26 @@ def read_times(table: Table, column: int, hints: TimeHints) -> Times:
     return Times(values, unit and time_unit(unit, where))
 
 
+def read_mjds(table: Table, column: int, hints: TimeHints | None = None) -> Floats:
+    times = read_times(table, column, hints or TimeHints())
+    require(times.unit in (MJD, "d", ""), f"{table.source}, {table.label(column)}: these times have no date")
+    return times.values
+
+
+def are_regular(steps: Floats) -> bool:
+    """Whether most steps between sorted times are equal to 1%, as those of bins are."""
+    usual = np.median(steps) if len(steps) > 2 else 0.0
+    return bool(usual > 0 and np.mean(np.abs(steps / usual - 1) < 0.01) > 0.5)
+
+
+def is_in_files_clock(times: Times, events: Floats, unit: str) -> bool:
+    """Numbers without a date are in the events' unit; or, if only that fits, in their file's own clock."""
+    if times.unit == MJD:
+        return False
+    overlaps = times.values.min() <= events.max() and times.values.max() >= events.min()
+    return not overlaps or (unit == MJD and times.unit not in ("", "d"))
+
+
 def filled_floats(values: object) -> Floats:
     """With NaN for masked values."""
     return np.ma.filled(np.ma.asarray(values, float).view(np.ma.MaskedArray), np.nan).view(np.ndarray)

@@ -72,7 +72,8 @@ class PValue:
         if self.is_limit:
             return f"p ≤ {self.value:.2g} (none of {self.trials:,} trials; at least {sigmas_of(self.value):.1f}σ)"
         counted = f"{self.exceedances:,} of {self.trials:,} trials; {sigmas_of(self.value):.1f}σ"
-        return f"p = {self.value:.2g} ± {self.error:.1g} ({counted})"
+        error = f" ± {self.error:.1g}" if self.error else ""
+        return f"p = {self.value:.2g}{error} ({counted})"
 
     def to_dict(self) -> Settings:
         return {

@@ -67,10 +67,10 @@ def constant_list(
         first, last = (float(times[0]), float(times[-1])) if len(times) else (0.0, 1.0)
         require(first < last, "the events span no time, so the background rate is unknown; give the uptime")
         timeline = Timeline(first, unbroken_exposure(last - first))
-        return KnownList(times, weights, np.array([[first, last]]), timeline, fitter, ends_on_events=True)
+        return KnownList(fitter, times, weights, np.array([[first, last]]), timeline, ends_on_events=True)
     if _count_live(times, uptime) < len(times):
         refuse_strays(events.times, uptime)
     origin = float(uptime[0, 0])
     level = Curve.level(uptime - origin)
     timeline = Timeline(origin, build_exposure([level]), Rates(level, level))
-    return KnownList(times, weights, uptime, timeline, fitter, ends_on_events=False)
+    return KnownList(fitter, times, weights, uptime, timeline, ends_on_events=False)

@@ -241,9 +241,9 @@ def plan_for(listed: Listed, choices: Choices, limits: SigmaLimits, hypothesis: 
     if isinstance(estimate.background, Fixed) and not marked.weighting.follows_flares:
         timeline = Timeline.of(origin, estimate.background.known)
         ends_on_events = not listed.has_uptime
-        experiment = KnownList(listed.times[members], events.marks, uptime, timeline, fitter, ends_on_events)
+        experiment = KnownList(fitter, listed.times[members], events.marks, uptime, timeline, ends_on_events)
     else:
-        experiment = EstimatedList(estimate.events, estimate.background, marked.weighting, fitter)
+        experiment = EstimatedList(fitter, estimate.events, estimate.background, marked.weighting)
     all_live = sum_of(uptimes)
     livetime = float(np.minimum(all_live.heights, 1) @ (all_live.stops - all_live.starts))
     return Plan(

@@ -1,20 +1,18 @@
 """An event list whose rates or steady source are estimated from its own events, in the data and in every trial."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from nuflare.analysis.lists.background import Background, Events
 from nuflare.analysis.lists.fitting import ListFit, ListFitter, Timeline
-from nuflare.analysis.lists.known import TRIAL, Outcome, block_for, fingerprint_of
+from nuflare.analysis.lists.known import TRIAL, ListExperiment, Outcome, block_for, fingerprint_of
 from nuflare.analysis.lists.steady import Weighed, Weighting
 from nuflare.analysis.lists.tilted import Null, TiltedLists
 from nuflare.analysis.model_check import ModelCheck
 from nuflare.arrays import Floats, Ints, Records
 from nuflare.flares.blend import Blend
-from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.rates import Rates
 from nuflare.flares.profiles.base import Peak
 from nuflare.flares.profiles.choices import SHAPES
@@ -35,17 +33,10 @@ class _State(NamedTuple):
 
 
 @dataclass
-class EstimatedList:
+class EstimatedList(ListExperiment):
     events: Events
     background: Background
     weighting: Weighting
-    fitter: ListFitter
-    tilters: dict[Aim, Callable[[Batch], Records]] = field(default_factory=dict, init=False)
-    trial_dtype = TRIAL
-
-    @property
-    def hypothesis(self) -> Hypothesis:
-        return self.fitter.hypothesis
 
     @property
     def block(self) -> int:
@@ -54,9 +45,6 @@ class EstimatedList:
     @property
     def effort(self) -> int:
         return len(self.events.times) * (_REFITS + SHAPES[self.hypothesis.shape].effort) + len(self.events.off_times)
-
-    def with_hypothesis(self, hypothesis: Hypothesis) -> "EstimatedList":
-        return replace(self, fitter=self.fitter._replace(hypothesis=hypothesis))
 
     def prepare(self) -> None:
         """Trials share nothing, since each estimates its own rates."""

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -47,19 +48,28 @@ class Outcome:
 
 
 @dataclass
-class KnownList:
-    times: Floats  # sorted
-    weights: Floats
-    uptime: Floats
-    timeline: Timeline
+class ListExperiment:
+    """What the trials' engine needs of any list."""
+
     fitter: ListFitter
-    ends_on_events: bool  # without an uptime, the first and the last event define the span
     tilters: dict[Aim, Callable[[Batch], Records]] = field(default_factory=dict, init=False)
     trial_dtype = TRIAL
 
     @property
     def hypothesis(self) -> Hypothesis:
         return self.fitter.hypothesis
+
+    def with_hypothesis(self, hypothesis: Hypothesis) -> Self:
+        return replace(self, fitter=self.fitter._replace(hypothesis=hypothesis))
+
+
+@dataclass
+class KnownList(ListExperiment):
+    times: Floats  # sorted
+    weights: Floats
+    uptime: Floats
+    timeline: Timeline
+    ends_on_events: bool  # without an uptime, the first and the last event define the span
 
     @property
     def block(self) -> int:
@@ -68,9 +78,6 @@ class KnownList:
     @property
     def effort(self) -> int:
         return len(self.times) * SHAPES[self.hypothesis.shape].effort
-
-    def with_hypothesis(self, hypothesis: Hypothesis) -> "KnownList":
-        return replace(self, fitter=self.fitter._replace(hypothesis=hypothesis))
 
     def prepare(self) -> None:
         if None not in self.fitter.limits and self.timeline.varies:
@@ -115,7 +122,8 @@ class KnownList:
         results = np.empty(len(batch.numbers), TRIAL)
         for index, number in enumerate(batch.numbers):
             rng = np.random.default_rng([batch.seed, number])
-            shares = np.sort(rng.random(len(self.times)))
+            shares = rng.random(len(self.times))
+            shares.sort()
             results["ts"][index] = self._statistic(shares, rng.permutation(len(shares)))
         return results
 

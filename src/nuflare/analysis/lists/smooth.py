@@ -4,12 +4,12 @@ import numpy as np
 
 from nuflare.analysis.lists.background import Background, Events, dealt_out
 from nuflare.arrays import Floats
+from nuflare.flares.model.log_linear import log_linear_rates
 from nuflare.flares.model.rates import Curve, Rates, between_edges, product_of
 
 DEGREE = 3  # follows a slope and an S-bend; more would follow a long burst too
 WIDEST = 0.1  # of the span: the default limit on σ, since a wider flare cannot be told from the curve
 _STEPS = 200  # that stand for the polynomial
-_NEWTON_STEPS, _CLOSE_ENOUGH = 50, 1e-8
 _PRIOR_WIDTH = 10.0  # of each coefficient, which keeps a fit to very few events finite
 
 
@@ -25,23 +25,12 @@ class Smooth(Background):
         self.edges = np.linspace(live.starts[0], live.stops[-1], _STEPS + 1)
         self.livetimes = np.diff(live.before(self.edges))
         middles = (np.arange(_STEPS) + 0.5) * 2 / _STEPS - 1
-        self.terms = np.polynomial.legendre.legvander(middles, DEGREE)[:, 1:]
+        self.terms = np.polynomial.legendre.legvander(middles, DEGREE)[:, 1:].astype(float)
 
     def _curve(self, times: Floats, weights: Floats) -> Curve:
-        """Maximises Σ weight ln b(t), which is concave in the coefficients."""
         counts = np.histogram(times, self.edges, weights=weights)[0]
-        coefficients = np.zeros(DEGREE)
-        for _ in range(_NEWTON_STEPS):
-            shares = self.livetimes * np.exp(self.terms @ coefficients)
-            shares /= shares.sum()
-            centred = self.terms - shares @ self.terms
-            gradient = counts @ centred - coefficients / _PRIOR_WIDTH**2
-            curvature = counts.sum() * (centred.T * shares) @ centred + np.eye(DEGREE) / _PRIOR_WIDTH**2
-            step = np.linalg.solve(curvature, gradient)
-            coefficients += step / max(np.abs(step).max(), 1.0)
-            if step @ gradient < _CLOSE_ENOUGH:
-                break
-        return product_of(self.live, between_edges(self.edges, np.exp(self.terms @ coefficients)))
+        heights = log_linear_rates(counts, self.livetimes, self.terms, _PRIOR_WIDTH)
+        return product_of(self.live, between_edges(self.edges, heights))
 
     def rates(self, events: Events, signal: Floats) -> Rates:
         return Rates(self._curve(events.times, 1 - signal), self.exposure)

@@ -13,7 +13,7 @@ from nuflare.compiled import simd
 from nuflare.compiled.decorators import inner, kernel
 from nuflare.compiled.helpers import ZERO, count_below
 from nuflare.flares.model.exposure import gaussian_moments
-from nuflare.flares.model.likelihood import Derivatives, EventSums, Norm, Odds, finish
+from nuflare.flares.model.likelihood import Derivatives, EventSums, Norm, Odds, finish, terms_of
 from nuflare.flares.model.series import (
     Basis,
     Model,
@@ -85,10 +85,8 @@ def _event_sums(series: Series, point: Point, amplitude: float, basis: Basis) ->
         zz = z * z
         exponent, d, c = add_spectra(series, basis, start, high, zz * -0.5)
         odds = simd.load(series.scale, start, high) * amplitude * simd.exp(exponent)
-        rest = 1.0 / (odds + 1.0)
-        p = odds * rest
-        q = p * rest
-        logs = logs + simd.log(odds + 1.0)
+        logarithm, p, q = terms_of(odds)
+        logs = logs + logarithm
         p1 = p1 + p
         pz = pz + p * z
         pzz = pzz + p * zz

@@ -9,7 +9,7 @@ from nuflare.arrays import Floats
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import inner, kernel
 from nuflare.compiled.helpers import ZERO
-from nuflare.flares.model.likelihood import INDEX, STRENGTH, Derivatives, EventSums, Norm, Odds, finish
+from nuflare.flares.model.likelihood import INDEX, STRENGTH, Derivatives, EventSums, Norm, Odds, finish, terms_of
 from nuflare.flares.model.series import (
     Basis,
     Model,
@@ -59,10 +59,8 @@ def _event_sums(series: Series, held: Held, amplitude: float, basis: Basis) -> E
         exponent, d, c = add_spectra(series, basis, start, high, simd.splat(0.0))
         height = simd.load(held.heights, start - low, high - low)
         odds = simd.load(series.scale, start, high) * height * amplitude * simd.exp(exponent)
-        rest = 1.0 / (odds + 1.0)
-        p = odds * rest
-        q = p * rest
-        logs = logs + simd.log(odds + 1.0)
+        logarithm, p, q = terms_of(odds)
+        logs = logs + logarithm
         p1 = p1 + p
         pd = pd + p * d
         pc = pc + p * c

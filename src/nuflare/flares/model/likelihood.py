@@ -16,6 +16,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from nuflare.arrays import Floats
+from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inlined
 from nuflare.flares.model.series import Basis, new_basis
 
@@ -58,6 +59,14 @@ class Odds(NamedTuple):
 @allocating
 def new_derivatives() -> Derivatives:
     return Derivatives(np.empty(COORDINATES), np.empty((COORDINATES, COORDINATES)), new_basis())
+
+
+@inlined
+def terms_of(odds: simd.Vector) -> tuple[simd.Vector, simd.Vector, simd.Vector]:
+    """ln(1 + u), p and q."""
+    rest = 1.0 / (odds + 1.0)
+    p = odds * rest
+    return simd.log(odds + 1.0), p, p * rest
 
 
 @inlined

@@ -12,7 +12,7 @@ from nuflare.compiled import simd
 from nuflare.compiled.decorators import inlined, inner
 from nuflare.compiled.helpers import FALSE, TRUE, ZERO, count_below
 from nuflare.flares.model.exposure import ROOT_TWO_PI, Exposure, exposure_before, first_piece_after
-from nuflare.flares.model.likelihood import Derivatives, EventSums, Norm, finish
+from nuflare.flares.model.likelihood import Derivatives, EventSums, Norm, finish, terms_of
 from nuflare.flares.model.series import Basis, Model, Series, acceptance_at, add_spectra, fill_basis
 
 RISE, DECAY = 1, 2  # the places of their logarithms among the coordinates
@@ -131,10 +131,8 @@ def _side_sums(series: Series, mu: float, width: float, rising: bool, amplitude:
         y = x * x if rising else x
         exponent, d, c = add_spectra(series, basis, first, high, y * (-0.5 if rising else -1.0))
         odds = simd.load(series.scale, first, high) * amplitude * simd.exp(exponent)
-        rest = 1.0 / (odds + 1.0)
-        p = odds * rest
-        q = p * rest
-        logs = logs + simd.log(odds + 1.0)
+        logarithm, p, q = terms_of(odds)
+        logs = logs + logarithm
         p1 = p1 + p
         py = py + p * y
         pd = pd + p * d

@@ -42,9 +42,9 @@ def _last_reached(marks: Floats, values: Floats) -> Ints:
     """For each value the last of the sorted marks that it reaches, or else the first."""
     if np.ndim(values) == 1 and len(values) > 4 * len(marks) and (values[1:] >= values[:-1]).all():
         # Looking up the few marks among the many values is several times as fast.
-        counts = np.diff(np.searchsorted(values, marks[1:]), prepend=0, append=len(values))
-        return np.repeat(np.arange(len(marks)), counts)
-    return np.maximum(np.searchsorted(marks, values, side="right") - 1, 0)
+        ends = np.concatenate([[0], values.searchsorted(marks[1:]), [len(values)]])
+        return np.repeat(np.arange(len(marks)), ends[1:] - ends[:-1])
+    return np.maximum(marks.searchsorted(values, "right") - 1, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,13 +92,14 @@ class Curve:
 
     def before(self, times: Floats) -> Floats:
         """The integral up to each time."""
-        piece = self.piece_at(times)
-        elapsed = np.clip(times, self.starts[piece], self.stops[piece]) - self.starts[piece]
+        piece = self.piece_at(times) if len(self.starts) > 1 else 0
+        start = self.starts[piece]
+        elapsed = np.maximum(np.minimum(times, self.stops[piece]), start) - start
         return self.amounts_before[piece] + self.heights[piece] * elapsed
 
     def time_of(self, amounts: Floats) -> Floats:
         """The inverse of `before`. Uniform amounts give times that follow the curve."""
-        piece = _last_reached(self.amounts_before, amounts)
+        piece = _last_reached(self.amounts_before, amounts) if len(self.starts) > 1 else 0
         return self.starts[piece] + (amounts - self.amounts_before[piece]) / self.heights[piece]
 
     @property

@@ -43,7 +43,7 @@ class Box(Profile):
         return ((times >= self.start) & (times <= self.stop)).astype(float)
 
     def share_before(self, times: Floats) -> Floats:
-        return np.clip((times - self.start) / self.area, 0, 1)
+        return np.minimum(np.maximum((times - self.start) / self.area, 0.0), 1.0)
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         return rng.uniform(self.start, self.stop, count)

@@ -82,7 +82,7 @@ class Gaussian(Profile):
         return peak if peak.log_ratio > 0 else None
 
     @staticmethod
-    def statistic(series: Series, model: Model, search: Search) -> tuple[float, list[Peak]]:
+    def statistic(series: Series, model: Model, search: Search, fine: Grid | None) -> tuple[float, list[Peak]]:
         """Of any kind, with the flare if one beats background."""
-        statistic, found, summit = gaussian_statistic(series, model, search)
+        statistic, found, summit = gaussian_statistic(series, model, search, fine)
         return statistic, [_as_peak(summit)] if found else []

@@ -13,7 +13,7 @@ from nuflare.flares.model.gaussian import Point
 from nuflare.flares.model.series import Model, Series
 from nuflare.flares.search.best import list_cells
 from nuflare.flares.search.climb import Hill, climb, confined, corners, height_nearby
-from nuflare.flares.search.grid import CELL_WIDTH, Grid, Grids
+from nuflare.flares.search.grid import CELL_WIDTH, Grid
 from nuflare.flares.search.listing import AVERAGED_BELOW, Tally
 from nuflare.flares.search.newton import new_work
 from nuflare.flares.search.sampling import lightened
@@ -122,10 +122,9 @@ def _coarse_error(cells: Records, listed: int, unit: float) -> float:
 
 
 @allocating
-def log_average(series: Series, model: Model, grids: Grids, sigma_range: tuple[float, float]) -> float:
-    """ln of the average."""
+def log_average(series: Series, model: Model, coarse: Grid, fine: Grid, sigma_range: tuple[float, float]) -> float:
+    """ln of the average. `coarse` is the search's grid."""
     low, high = corners(series, model, sigma_range)
-    coarse, fine = grids
     # With that penalty, cells rank by their share of the average.
     hill = Hill(lightened(series, model, fine), model, low, high, 1.0)
     rate = len(series.times) / model.exposure.livetime

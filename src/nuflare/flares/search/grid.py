@@ -36,7 +36,7 @@ class Grid(NamedTuple):
 
 class Grids(NamedTuple):
     search: Grid
-    average: Grid  # twice as fine for the marginal statistic, and else the same
+    average: Grid | None  # twice as fine, for the marginal statistic
 
 
 class Level(NamedTuple):

@@ -27,7 +27,9 @@ _FIRST_STEP, _MOST_STEPS = 0.3, 200  # of the two widths' sum
 _SETTLED = 0.004  # loss of ln Λ a step to either side
 _HOPS = 8  # events on either side of an edge, and as many heavy ones, that are tried as a sharp edge
 _HOP_REACH = 2.0  # of the two widths' sum
-_HOP_HOPE = 1.0
+_HOP_HOPE = 1.0  # of ln Λ, that a sharp edge may gain once μ has settled
+_LONGER, _SHORTER = 1.3, 0.5  # the next step of μ, after one that gained and one that did not
+_SAME_PLACE, _SAME_HEIGHT = 0.1, 0.05  # of the smaller width, and of ln Λ: hops from there have been tried
 
 
 class PulseHill(NamedTuple):
@@ -107,11 +109,11 @@ def _walk(hill: PulseHill, best: Found, step: float, rival: float, work: Work) -
             worst = max(worst, best.log_ratio - tried.log_ratio)
             direction = -direction
         if moved:
-            step *= 1.3
+            step *= _LONGER
         elif worst < _SETTLED or best.log_ratio + worst + _SETTLED < rival or step < 1e-6 * hill.low.rise:
             break
         else:
-            step *= 0.5
+            step *= _SHORTER
     return best
 
 
@@ -192,16 +194,14 @@ def best_pulse(series: Series, model: Model, grid: Grid, widths: tuple[float, fl
             local = tried if tried.log_ratio > local.log_ratio else local
         known = False
         for mu, value in hopped[:taken]:
-            known |= (
-                abs(local.mu - mu) < 0.1 * min(local.point.rise, local.point.decay)
-                and abs(local.log_ratio - value) < 0.05
-            )
+            is_near = abs(local.mu - mu) < _SAME_PLACE * min(local.point.rise, local.point.decay)
+            known |= is_near and abs(local.log_ratio - value) < _SAME_HEIGHT
         hopped[taken, 0] = local.mu
         hopped[taken, 1] = local.log_ratio
         while not known and local.log_ratio > max(_hope(best.log_ratio), 0.0):
             before = local.log_ratio
             local = _hop(hill, local, best.log_ratio, work)
-            known = local.log_ratio < before + 0.05
+            known = local.log_ratio < before + _SAME_HEIGHT
         best = local if local.log_ratio > best.log_ratio else best
     if not best.log_ratio > 0:
         return best

@@ -8,27 +8,29 @@ from nuflare.flares.model.series import Model, Series
 from nuflare.flares.search.average import log_average
 from nuflare.flares.search.best import best_gaussian
 from nuflare.flares.search.climb import Summit
-from nuflare.flares.search.grid import Grids
+from nuflare.flares.search.grid import Grid
 
 _TIE_BREAK = 1e-6
 
 
 class Search(NamedTuple):
-    grids: Grids
+    grid: Grid
     sigma_range: tuple[float, float]
     penalty: float  # 1 for the penalised statistic, and else 0
-    averaged: bool
 
 
 @kernel
-def gaussian_statistic(series: Series, model: Model, search: Search) -> tuple[float, bool, Summit]:
-    """The statistic, whether a flare beats background, and that flare."""
-    grid = search.grids.search
+def gaussian_statistic(series: Series, model: Model, search: Search, fine: Grid | None) -> tuple[float, bool, Summit]:
+    """The statistic, whether a flare beats background, and that flare.
+
+    With a `fine` grid it is the marginal one. Without, Numba does not even compile the average.
+    """
+    grid = search.grid
     summit = best_gaussian(series, model, grid, search.sigma_range, search.penalty)
     log_ratio, _, _, sigma, _, _ = summit
     found = log_ratio > 0
-    if search.averaged:
-        return 2 * log_average(series, model, search.grids, search.sigma_range), found, summit
+    if fine is not None:
+        return 2 * log_average(series, model, grid, fine, search.sigma_range), found, summit
     if not search.penalty:
         return 2 * log_ratio if found else 0.0, found, summit
 

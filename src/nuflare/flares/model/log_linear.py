@@ -1,0 +1,26 @@
+"""A rate whose logarithm is a sum of given terms, fitted to counts in steps of time."""
+
+import numpy as np
+
+from nuflare.arrays import Floats
+
+_NEWTON_STEPS, _CLOSE_ENOUGH = 50, 1e-8
+
+
+def log_linear_rates(counts: Floats, livetimes: Floats, terms: Floats, prior_width: float) -> Floats:
+    """b = exp(terms @ c) of each step, up to a factor. Σ counts ln(b / Σ b livetimes) is concave in c.
+
+    A Gaussian prior of that width on each coefficient keeps it finite where the data cannot tell it.
+    """
+    coefficients = np.zeros(terms.shape[1])
+    for _ in range(_NEWTON_STEPS):
+        shares = livetimes * np.exp(terms @ coefficients)
+        shares /= shares.sum()
+        centred = terms - shares @ terms
+        gradient = counts @ centred - coefficients / prior_width**2
+        curvature = counts.sum() * (centred.T * shares) @ centred + np.eye(len(coefficients)) / prior_width**2
+        step = np.linalg.solve(curvature, gradient)
+        coefficients += step / max(np.abs(step).max(), 1.0)
+        if step @ gradient < _CLOSE_ENOUGH:
+            break
+    return np.exp(terms @ coefficients)
