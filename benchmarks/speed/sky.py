@@ -4,6 +4,7 @@ import numpy as np
 
 import nuflare
 from benchmarks.common import print_table, stand_in, stand_in_folder
+from benchmarks.speed.released import installed_release
 from benchmarks.speed.timing import command, one_core, readable, seconds, trial_seconds
 from nuflare.analysis.ring import SUMMARY
 from nuflare.analysis.setup import Question, make_setup
@@ -34,8 +35,15 @@ def pixel():
 
 
 def sky():
-    """The whole `nuflare scan` process on all cores, with calibration and hot spots."""
-    runs = ((nside, command("scan", stand_in_folder(), "--nside", nside, "--json")) for nside in (64, 128))
-    print_table(
-        ["nside", "Time", "Peak memory"], ((nside, readable(run[0]), f"{run[1]:.2f} GB") for nside, run in runs)
-    )
+    """The whole `nuflare scan` process on all cores, with calibration and hot spots; and the first release's."""
+    scan = ("scan", stand_in_folder(), "--json", "--nside")
+    versions = ({}, {"PYTHONPATH": str(installed_release())})
+    for version in versions:  # compiles, and parses the tables
+        command(*scan, 16, "--dec-min", 0, "--dec-max", 6, **version)
+
+    def rows():
+        for nside in (64, 128):
+            (now, gigabytes, _), (was, _, _) = (command(*scan, nside, **version) for version in versions)
+            yield nside, readable(now), f"{gigabytes:.2f} GB", readable(was), f"{was / now:.2f}×"
+
+    print_table(["nside", "Time", "Peak memory", "The release's time", "Speed over that"], rows())

@@ -4,6 +4,8 @@ from functools import partial
 
 import nuflare
 from benchmarks.common import TXS, print_table, real_file, stand_in, stand_in_folder
+from benchmarks.released_cases import USUAL
+from benchmarks.speed.released import installed_release, worker
 from benchmarks.speed.timing import command, one_core, readable, seconds, trial_seconds
 from tests.messengers import random_sources
 
@@ -22,6 +24,8 @@ def stacks():
     rows = []
     with one_core():
         free, steady = (trial_seconds(nuflare.FlareSearch(data, TXS, steady=flag), 500) for flag in (False, True))
+        with worker(PYTHONPATH=str(installed_release())) as old:
+            released = min(old("steady at 6")["seconds"] for _ in range(3)) / USUAL["steady"][1]
         for count in (1000, 10_000):
             cost = _per_trial(
                 partial(nuflare.stack_sources, data, random_sources(count, 0, 54570, 58300), window=(0, "100s")),
@@ -30,9 +34,10 @@ def stacks():
             rows.append((f"{count:,} windows of 100 s", readable(cost), f"{cost / free:.2f} default trials"))
         for count in (10, 100, 1000):
             cost = _per_trial(
-                partial(nuflare.stack_sources, data, random_sources(count, 0), steady=True), 20 + 2000 // count
+                partial(nuflare.stack_sources, data, random_sources(count, 0), steady=True), 40 + 10_000 // count
             )
-            rows.append((f"{count:,} steady sources", readable(cost), f"{cost / steady:.1f} steady trials"))
+            worth = f"{cost / steady:.1f} steady trials, or {cost / released:.1f} of the first release's"
+            rows.append((f"{count:,} steady sources", readable(cost), worth))
         cost = _per_trial(
             partial(nuflare.follow_up, data, real_file("skymaps/GW190412_PublicationSamples.fits"), time=55800.3),
             5000,

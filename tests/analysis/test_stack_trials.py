@@ -1,5 +1,7 @@
 """Drawing only the events that land near a stack's sources."""
 
+import copy
+
 import numpy as np
 import pytest
 
@@ -8,7 +10,7 @@ from nuflare.analysis.setup import Question, make_setup
 from nuflare.analysis.stack import Signal, Stack
 from nuflare.detector.dataset import sample_of
 from nuflare.detector.near_sources import scramble_near_sources
-from nuflare.detector.stack_sums import summed_weights
+from nuflare.detector.stack_sums import sifted_weights, summed_weights
 from nuflare.tables.stack_lists import Members
 
 SCRAMBLES = 150
@@ -47,15 +49,34 @@ def test_it_equals_scrambling_every_event(release, name):
     assert near.std(axis=0) == pytest.approx(full.std(axis=0), rel=0.35)
 
 
-@pytest.mark.parametrize("injected", [0, 300])
-def test_lumping_the_light_events_keeps_the_fit(release, injected):
+@pytest.fixture(scope="module")
+def hundred(release):
     rng = np.random.default_rng(0)
-    stack = steady_stack(release, rng.uniform(0, 360, 100), rng.uniform(-60, 70, 100))
-    lumped, exact = [], []
+    return steady_stack(release, rng.uniform(0, 360, 100), rng.uniform(-60, 70, 100))
+
+
+def both_statistics(stack, lumped, narrow, injected):
+    rng = np.random.default_rng(1)
     for number in range(30):
-        signal = stack._injected(Signal(injected, 2.5), rng)
-        lumped.append(stack.lumped_fit(0, number, signal, injected)[0])
-        exact.append(stack.solve(np.concatenate([near_sources(stack, number), signal]), injected).solution.statistic)
-    assert max(exact) > 1
-    assert len(stack._sifted(0, 0, stack.lumped_below)[0]) < 0.5 * len(stack.solve(near_sources(stack, 0)).reached)
-    assert lumped == pytest.approx(exact, rel=0.01, abs=0.005)
+        events, signal = stack.scrambled(0, number), stack._injected(Signal(injected, 2.5), rng)
+        quick = lumped.fit([narrow(events)], signal, injected)[0]
+        yield quick, stack.solve(np.concatenate([events, signal]), injected).solution.statistic
+
+
+@pytest.mark.parametrize("injected", [0, 300])
+def test_lumping_the_light_events_keeps_the_fit(hundred, injected):
+    lumped = copy.copy(hundred.lumped)
+    lumped.undrawn = 0 * lumped.undrawn
+    quick, exact = np.transpose(list(both_statistics(hundred, lumped, lambda events: events, injected)))
+    assert exact.max() > 1
+    assert quick == pytest.approx(exact, rel=0.01, abs=0.005)
+    events = hundred.scrambled(0, 0)
+    assert len(sifted_weights(hundred.stacked, events, lumped.limits)[0]) < 0.5 * len(hundred.solve(events).reached)
+
+
+def test_the_mean_stands_for_the_events_that_are_not_drawn(hundred):
+    """√TS is a significance, so they would add to its scatter in quadrature."""
+    quick, exact = np.sqrt(list(both_statistics(hundred, hundred.lumped, hundred.lumped.narrowed, 300))).T
+    assert abs(np.mean(quick - exact)) < 0.02
+    assert np.std(quick - exact) < 0.03
+    assert hundred.lumped.undrawn[0].min() > 0

@@ -1,9 +1,9 @@
 """The best of many positions in scrambled skies, which is all that a scan or an alert's region needs of them."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Sequence
-from itertools import groupby
-from operator import itemgetter
+from itertools import accumulate, groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +37,7 @@ class ScreenedRow:
         self.ring = Ring(setup, row.dec)
         self.ras = np.sort(row.ras % 360)
         fitter = self.ring.fitter
+        self.turns = self.ras / 360
         self.screen = screen_for(self.ring.band, fitter.sigma_range, fitter.penalty) if can_screen(setup) else None
 
     def ceilings(self, candidates: Records) -> Floats:
@@ -44,21 +45,22 @@ class ScreenedRow:
         if self.screen is None:
             return np.full(len(self.ras), math.inf)
         exposure = self.ring.band.model.exposure
-        highest = upper_bounds(self.screen, candidates, exposure, self.ras / 360)
+        highest = upper_bounds(self.screen, candidates, exposure, self.turns)
         return 2 * (highest - self.ring.fitter.penalty * math.log(exposure.livetime))
 
 
 def _highest_in_sky(rows: Sequence[ScreenedRow], candidates: Sequence[Records], floor: float) -> float:
     """Without a floor, the most promising positions are fitted first, in ever larger rounds."""
     ceilings = np.concatenate([row.ceilings(own) for row, own in zip(rows, candidates, strict=True)])
-    places = [(number, ra) for number, row in enumerate(rows) for ra in row.ras.tolist()]
+    firsts = list(accumulate((len(row.ras) for row in rows), initial=0))
     waiting = np.argsort(-ceilings)
     size = _FIRST_FITTED if floor == -math.inf and rows[0].screen else len(waiting)
     best = -math.inf
     while len(waiting := waiting[ceilings[waiting] >= max(best, floor)]):
-        chosen = [places[place] for place in sorted(waiting[:size].tolist())]
-        for number, own in groupby(chosen, key=itemgetter(0)):
-            for sets in hit_sets(candidates[number], [ra for _, ra in own]):
+        chosen = sorted(waiting[:size].tolist())
+        for number, places in groupby(chosen, key=lambda place: bisect_right(firsts, place) - 1):
+            ras = [rows[number].ras.item(place - firsts[number]) for place in places]
+            for sets in hit_sets(candidates[number], ras):
                 best = max(best, rows[number].ring.highest(sets))
         waiting = waiting[size:]
         size *= _LARGER_ROUND
@@ -76,7 +78,7 @@ def highest_in_skies(setup: Setup, rows: Sequence[Row], seed: int, skies: range,
     for start in range(0, len(rows), _ROWS_TOGETHER):
         screened = [ScreenedRow(setup, row) for row in rows[start : start + _ROWS_TOGETHER]]
         bands = [row.ring.band for row in screened]
-        region = region_of(bands, np.concatenate([row.ras for row in screened]) / 360)
+        region = region_of(bands, np.concatenate([row.turns for row in screened]))
         for number, sky in enumerate(skies):
             landed = land_in_region(region, setup.clock, setup.sample.exposure.span, seed, sky)
             candidates = [

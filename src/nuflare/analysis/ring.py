@@ -10,7 +10,7 @@ from nuflare.analysis.batches import fit_together
 from nuflare.analysis.setup import Setup
 from nuflare.arrays import Floats, Ints, Records, join_records, record
 from nuflare.detector.band import Band
-from nuflare.detector.candidates import HitSets, RaIndex, hits_along, index_by_ra
+from nuflare.detector.candidates import HitSets, hits_along, hits_of_all, index_by_ra
 from nuflare.detector.sample import Sample
 from nuflare.detector.skies import scramble_cone, scramble_sky
 from nuflare.flares.fitter import NO_STARTS, Fitter, Solution, Starts
@@ -61,9 +61,9 @@ def hit_sets(candidates: Records, ras: Sequence[float] | Floats) -> Iterator[Hit
     """Of the RAs, a few at a time."""
     turns = np.asarray(ras, float) % 360 / 360
     if len(ras) < _FEWEST_INDEXED:
-        index = RaIndex(np.array([0, len(candidates)]), np.arange(len(candidates)))
-    else:
-        index = index_by_ra(candidates, min(max(len(ras), _FEWEST_SECTORS), _MOST_SECTORS))
+        yield hits_of_all(candidates, turns)
+        return
+    index = index_by_ra(candidates, min(max(len(ras), _FEWEST_SECTORS), _MOST_SECTORS))
     for start in range(0, len(turns), SETS_TOGETHER):
         yield hits_along(candidates, index, turns[start : start + SETS_TOGETHER])
 

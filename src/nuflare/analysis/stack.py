@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from nuflare.analysis.lumped_trials import LumpedTrials
 from nuflare.analysis.setup import Setup
 from nuflare.analysis.tilted_stack import TiltedStack
 from nuflare.arrays import Floats, Ints, Records, join_records, record
@@ -16,20 +17,18 @@ from nuflare.detector.band import LIGHTEST
 from nuflare.detector.events import Events
 from nuflare.detector.field import FIELD_EVENT, Pool, build_pool, field_events, scramble_windows
 from nuflare.detector.injection import central_energies, sampler_for
-from nuflare.detector.near_sources import Neighbours, chances_to_land_near, scramble_near_sources, sorted_by_chance
+from nuflare.detector.near_sources import Neighbours, chances_to_land_near, neighbours_of, scramble_near_sources
 from nuflare.detector.response import Smeared
 from nuflare.detector.sky import displace, separation, unit_vectors
-from nuflare.detector.stack_sums import sifted_weights, summed_weights
-from nuflare.detector.stacking import NODES, SOURCE, Stacked, build_tables, mark_sources_in_reach, places_of, table_decs
+from nuflare.detector.stack_sums import summed_weights
+from nuflare.detector.stacking import SOURCE, Stacked, build_tables, mark_sources_in_reach, places_of, table_decs
 from nuflare.errors import require
-from nuflare.flares.fitter import SCREENED_GAMMA_STEP, Fitter, Solution
+from nuflare.flares.fitter import Fitter, Solution
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.exposure import unbroken_exposure
-from nuflare.flares.model.held import Held
 from nuflare.flares.model.rates import Curve, merge_intervals
 from nuflare.flares.model.series import NO_SPECTRA, UNIT_ACCEPTANCE, Model, Series, chebyshev_nodes
 from nuflare.flares.profiles.box import Steady
-from nuflare.flares.search.strength import screened_strength
 from nuflare.flares.tilt import Aim
 from nuflare.tables.stack_lists import Members
 from nuflare.trials.engine import Batch
@@ -39,9 +38,6 @@ _NARROWEST_SEARCH = 5.0  # days; a longer window keeps the events that a search 
 _EVENTS_PER_CHUNK = 2_000_000
 _SHORT_WINDOWS = 0.02  # of the span; one source's neighbourhood takes about that share of its events
 _THINNED_SHARE = 0.7  # of the events in the windows; drawing more than that by place saves nothing
-# Of √(Σ S²), below which an event's odds stay under 0.05 even at 5σ, so that two moments tell all about such events.
-_LIGHT = 0.01
-_PILOT = 3 << 60  # the trial that gives Σ S²
 _FAINTEST = 1e-300
 
 
@@ -190,23 +186,24 @@ class Stack:
         return build_pool(events, self.setup.modulation, self.windows)
 
     @cached_property
-    def neighbours(self) -> list[Neighbours]:
-        """Where fewer events land near the sources than in their windows, trials draw only those."""
-        if self.setup.sample.cone or self._share_in_windows < _SHORT_WINDOWS:
-            return []
-        chances = chances_to_land_near(self.pool.events, self.stacked.sources, self.setup.clock)
+    def _draws_by_place(self) -> bool:
+        """Whether fewer events land near the sources than in their windows."""
         share = self._share_in_windows
-        if share < _THINNED_SHARE and chances.mean() >= _THINNED_SHARE * share:
-            return []
-        return sorted_by_chance(self.pool.events, self.stacked.sources, chances)
+        if self.setup.sample.cone or share < _SHORT_WINDOWS or not len(self.pool.events):
+            return False
+        chances = chances_to_land_near(self.pool.events, self.stacked.sources, self.setup.clock)
+        return bool(share >= _THINNED_SHARE or chances.mean() < _THINNED_SHARE * share)
 
     @cached_property
-    def lumped_below(self) -> Floats:
-        """At each node, the S up to which trials need only the sums of the events."""
-        return _LIGHT * np.sqrt(self._sifted(0, _PILOT, np.full(NODES, np.inf))[1][1])
+    def neighbours(self) -> list[Neighbours]:
+        return neighbours_of(self.pool.events, self.stacked.sources, self.setup.clock)
+
+    @cached_property
+    def lumped(self) -> LumpedTrials | None:
+        return LumpedTrials(self, self.pool.events) if self.lumps and self._draws_by_place else None
 
     def prepare(self) -> None:
-        _ = self.pool, self.neighbours, self.lumped_below
+        _ = self.pool, self.lumped or (self._draws_by_place and self.neighbours)
 
     def scrambled(self, seed: int, number: int) -> Records:
         events = scramble_windows(self.pool, self.setup.clock, seed, number)
@@ -216,18 +213,7 @@ class Stack:
             events["sin_dec"] = np.sin(np.radians(dec))
         return events
 
-    def _sifted(self, seed: int, number: int, limits: Floats) -> tuple[Floats, Floats]:
-        """Of one scramble near the sources: the heavy events' S, and the two moments of the rest."""
-        heavy = [np.empty((0, NODES))]
-        moments = np.zeros((2, NODES))
-        for part in self.neighbours:
-            events = scramble_near_sources(part, self.setup.clock, seed, number)
-            _, sums, light = sifted_weights(self.stacked, events, limits)
-            heavy.append(sums.copy())  # which frees the room of the light ones
-            moments += light
-        return np.concatenate(heavy), moments
-
-    def _series(self, weights: Floats, injected: int) -> Series:
+    def series(self, weights: Floats, injected: int) -> Series:
         """From the [event, node] S / Z."""
         n_total = self.setup.sample.n_events + injected
         terms = self.transform.T @ np.log(np.maximum(weights, _FAINTEST)).T
@@ -237,22 +223,8 @@ class Stack:
 
     def fit_sources(self, stacked: Stacked, norms: Floats, events: Records, injected: int) -> Fitted:
         reached, sums = summed_weights(stacked, events)
-        series = self._series(sums / norms, injected)
+        series = self.series(sums / norms, injected)
         return Fitted(self.fitter.fit(series), series, reached, stacked, norms)
-
-    def lumped_fit(self, seed: int, number: int, signal: Records, injected: int) -> tuple[float, float, float]:
-        """TS, ν and gamma of one scramble near the sources, with these signal events."""
-        heavy, (linear, square) = self._sifted(seed, number, self.lumped_below)
-        if len(signal):
-            heavy = np.concatenate([heavy, summed_weights(self.stacked, signal)[1]])
-        series = self._series(heavy / self.norms, injected)
-        held = Held(0, np.ones(len(heavy)), np.ones(1))
-        if (square > 0).all():
-            odds = square / linear / self.norms * (self.setup.sample.n_events / series.n_total)
-            held = held._replace(lump=np.log([linear**2 / square, odds]) @ self.transform)
-        gammas = np.array(self.fitter.gammas(SCREENED_GAMMA_STEP))
-        log_ratio, nu, gamma, _ = screened_strength(series, self.fitter.model, held, gammas)
-        return 2 * log_ratio, nu * (log_ratio > 0), gamma
 
     def solve(self, events: Records, injected: int = 0) -> Fitted:
         return self.fit_sources(self.stacked, self.norms, events, injected)
@@ -323,13 +295,13 @@ class Stack:
         if isinstance(batch.injector, Signal):
             injected = batch.injector.events
             signal = self._injected(batch.injector, np.random.default_rng([batch.seed, 2, number]))
-        if self.neighbours and self.lumps:
-            return self.lumped_fit(batch.seed, number, signal, injected)
-        parts = [scramble_near_sources(part, self.setup.clock, batch.seed, number) for part in self.neighbours]
-        parts = parts or [self.scrambled(batch.seed, number)]
-        statistic, (peak,) = self.solve(
-            join_records([*parts, signal]) if injected or parts[1:] else parts[0], injected
-        ).solution
+        if self.lumped:
+            return self.lumped(batch.seed, number, signal, injected)
+        if self._draws_by_place:
+            parts = [scramble_near_sources(part, self.setup.clock, batch.seed, number) for part in self.neighbours]
+        else:
+            parts = [self.scrambled(batch.seed, number)]
+        statistic, (peak,) = self.solve(join_records([*parts, signal]), injected).solution
         return statistic, peak.nu, peak.gamma
 
     def trials(self, batch: Batch) -> Records:

@@ -8,6 +8,7 @@ import numpy as np
 
 from nuflare.arrays import Floats, Ints, Records, join_records
 from nuflare.compiled.decorators import allocating, kernel
+from nuflare.compiled.helpers import unsigned
 from nuflare.detector.candidates import Reach, SeasonBackground, Spectra, find_candidates
 from nuflare.detector.events import Events
 from nuflare.detector.modulation import STEP, Modulation
@@ -17,6 +18,7 @@ from nuflare.detector.sample import Sample
 from nuflare.flares.model.series import TERMS, Model, Series, chebyshev_nodes
 
 LIGHTEST = 0.01  # weight over the smallest σ: a lighter event has odds below 0.004 ν even in the narrowest flare
+_BUCKETS_PER_EVENT = 4  # so that few share one, and the insertion's branch is seldom taken
 _FAINTEST = 1e-60  # stands for 0, which has no logarithm
 _NEAR_A_POLE = 60.0  # degrees of declination, from where an event of a pile-up could reach the source
 _NO_PILE_UPS = _NO_MIXES = np.zeros((0, 0))
@@ -45,22 +47,28 @@ class Weighing(NamedTuple):
 @allocating
 def time_order(hits: Records, span: float) -> tuple[Ints, Floats]:
     """The order, and the sorted times. These are near uniform, so buckets almost sort them; insertion does the rest."""
-    count = len(hits)
-    last_bucket = 2 * count
+    count = unsigned(len(hits))
+    last_bucket = _BUCKETS_PER_EVENT * len(hits)
     per_time = last_bucket / span
-    places = np.zeros(last_bucket + 3, np.int64)
+    buckets = np.empty(count, np.uint32)
+    places = np.zeros(last_bucket + 2, np.uint32)
     for hit in range(count):
-        places[min(max(int(hits[hit].time * per_time), 0), last_bucket) + 1] += 1
-    for bucket in range(last_bucket + 1):
-        places[bucket + 1] += places[bucket]
+        buckets[hit] = min(max(int(hits[hit].time * per_time), 0), last_bucket)
+        places[buckets[hit]] += 1
+    before = 0
+    for bucket in range(unsigned(len(places))):
+        size = places[bucket]
+        places[bucket] = before
+        before += size
     order = np.empty(count, np.int64)
     times = np.empty(count)
     for hit in range(count):
-        bucket = min(max(int(hits[hit].time * per_time), 0), last_bucket)
-        order[places[bucket]] = hit
-        times[places[bucket]] = hits[hit].time
-        places[bucket] += 1
-    for placed in range(1, count):
+        order[places[buckets[hit]]] = hit
+        times[places[buckets[hit]]] = hits[hit].time
+        places[buckets[hit]] += 1
+    for placed in range(1, len(hits)):
+        if times[placed - 1] <= times[placed]:
+            continue
         hit = order[placed]
         time = times[placed]
         place = placed
@@ -81,13 +89,16 @@ def as_series(hits: Records, weighing: Weighing, injected: int) -> tuple[Series,
     order, times = time_order(hits, span)
     scale = np.empty(len(hits))
     spectra = np.empty((terms.shape[1], len(hits)))
-    for place in range(len(hits)):
-        hit = hits[order[place]]
+    rows = np.empty(len(hits), np.uint32)
+    for place in range(unsigned(len(hits))):
+        hit = hits[unsigned(order[place])]
+        rows[place] = hit.spectrum
         scale[place] = factor * hit.scale
         if len(yearly):
-            scale[place] /= yearly[hit.curve, int(hit.time * (1 / STEP))]
-        for term in range(TERMS if terms.shape[1] else 0):
-            spectra[term, place] = terms[np.uint64(hit.spectrum), term]
+            scale[place] /= yearly[unsigned(hit.curve), unsigned(int(hit.time * (1 / STEP)))]
+    for term in range(unsigned(terms.shape[1])):
+        for place in range(unsigned(len(hits))):
+            spectra[term, place] = terms[rows[place], term]
     for place in range(len(hits) if len(mixes) else 0):
         mix = hits[order[place]].mix
         scale[place] *= math.exp(mixes[mix, 0])

@@ -278,6 +278,12 @@ def hits_along(candidates: Records, index: RaIndex, ras: Floats) -> HitSets:
     return HitSets(hits, starts)
 
 
+@kernel
+def hits_of_all(candidates: Records, ras: Floats) -> HitSets:
+    """The same without an index."""
+    return hits_along(candidates, RaIndex(np.arange(2) * len(candidates), np.arange(len(candidates))), ras)
+
+
 @inlined
 def _sectors_reached(ra: float, half_width: float, sectors: int) -> tuple[int, int]:
     """The first, and how many."""

@@ -44,8 +44,9 @@ def chances_to_land_near(events: Records, sources: Records, clock: Clock) -> Flo
     return np.where(chances < _WORTH_THINNING, chances, 1.0)
 
 
-def sorted_by_chance(events: Records, sources: Records, chances: Floats) -> list[Neighbours]:
+def neighbours_of(events: Records, sources: Records, clock: Clock) -> list[Neighbours]:
     """In parts whose scrambles stay in the cache."""
+    chances = chances_to_land_near(events, sources, clock)
     ras = np.arctan2(sources["y"], sources["x"]) / (2 * math.pi)
     count = max(math.ceil(chances.sum() / _PICKS_PER_PART), 1)
     ends = np.cumsum(chances).searchsorted(np.arange(1, count) * chances.sum() / count)

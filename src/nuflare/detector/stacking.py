@@ -33,6 +33,7 @@ SOURCE = record(
     table=int,
 )
 _NO_PSFS = Psf(np.empty((0,) * 5), np.empty((0,) * 5, np.int64), np.empty((0,) * 5))
+_DRAWN_SIGMAS = 3.0
 _FARTHEST_SQUARE = 64.0  # of d / σ, beyond which no weight is large enough to count
 
 
@@ -116,7 +117,23 @@ def mark_sources_in_reach(events: Records, sources: Records, tables: Tables, any
     if len(tables.psf.widths):
         errors = np.degrees(np.sqrt(events["variance"]))
         events["farthest"] = np.maximum(limits_of(errors) / errors, EXTENSION_REACH) ** 2
-    reach = math.inf if anywhere else reach_of(events, sources)
+    _mark_ranges(events, sources, math.inf if anywhere else reach_of(events, sources))
+
+
+def narrowed(events: Records, stacked: Stacked, limits: Floats) -> Records:
+    """Each reaches only three angular errors, or as far as one source's term may exceed the limit at some node."""
+    if len(stacked.tables.psf.widths):  # whose tails are far from light
+        return events
+    sources = stacked.sources
+    per_limit = (stacked.tables.products.max(axis=0) / np.maximum(limits, 1e-300)).max(axis=1)[events["spectrum"]]
+    central = sources["weight"].max() * events["rarity"] / (2 * math.pi * events["variance"])
+    events = events.copy()
+    events["farthest"] = np.clip(2 * np.log(central * per_limit), _DRAWN_SIGMAS**2, events["farthest"])
+    _mark_ranges(events, sources, reach_of(events, sources))
+    return events[events["last_source"] > events["first_source"]]
+
+
+def _mark_ranges(events: Records, sources: Records, reach: Floats | float) -> None:
     decs = np.arcsin(events["sin_dec"])
     events["first_source"] = np.arcsin(sources["z"]).searchsorted(decs - reach)
     events["last_source"] = np.arcsin(sources["z"]).searchsorted(decs + reach)

@@ -9,7 +9,7 @@ import numpy as np
 from nuflare.arrays import Floats, Ints, Singles
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inner, kernel
-from nuflare.compiled.helpers import single, store_at
+from nuflare.compiled.helpers import single, store_at, unsigned
 from nuflare.flares.model.exposure import Exposure, gaussian_moments, nearest_allowed, steady_until
 
 CELL_WIDTH = 1.1  # σ; what the grid then loses is allowed for in `listing.margin`
@@ -127,9 +127,9 @@ def describe_cells(exposure: Exposure, sigma: float, width: float, numbers: Ints
 def look_up_cells(table: Cells, first_cell: int, numbers: Ints) -> Cells:
     """What `describe_cells` would give, for a level that is tabulated."""
     cells = _new_cells(len(table.integrals), len(numbers))
-    for cell in range(len(numbers)):
-        cells.shifts[cell] = table.shifts[first_cell + numbers[cell]]
-    for group in range(len(table.integrals)):
-        for cell in range(len(numbers)):
-            cells.integrals[group, cell] = table.integrals[group, first_cell + numbers[cell]]
+    for cell in range(unsigned(len(numbers))):
+        cells.shifts[cell] = table.shifts[unsigned(first_cell + numbers[cell])]
+    for group in range(unsigned(len(table.integrals))):
+        for cell in range(unsigned(len(numbers))):
+            cells.integrals[group, cell] = table.integrals[group, unsigned(first_cell + numbers[cell])]
     return cells

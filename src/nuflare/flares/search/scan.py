@@ -104,13 +104,19 @@ def _average_clusters(scan: _Scan, levels: int, times: Floats, weights: Floats, 
 def _score_clusters(scan: _Scan, low: int, high: int, times: Floats, weights: Floats, tally: Tally) -> Tally:
     """Levels `low` to `high`, around the clusters that could beat the best so far."""
     average = scan.task.average
+    closest = math.inf
+    for event in range(1, len(times)):
+        closest = min(closest, times[event] - times[event - 1])
+    # A lone event does best at one end of the range of σ; with a penalty, at the wide one.
+    narrow_end = -1 if scan.task.penalty and scan.grid.shortcuts else 0
     for index in range(low, high):
         sigma = scan.grid.sigmas[index]
         # Z is smallest at the edge of a gap, or in a short interval.
         least_norm = scan.least_acceptance / (_EDGE_LOSS / sigma + 1 / scan.exposure.shortest)
         floor = -1.0 if average else tally.best - scan.task.penalty * math.log(sigma)
-        # A lone event does best at one end of the range of σ.
-        fewest = 1 if average or index == 0 or index == len(scan.grid.sigmas) - 1 else 2
+        fewest = 1 if average or index == narrow_end or index == len(scan.grid.sigmas) - 1 else 2
+        if fewest > 1 and closest > _CLUSTER_GAP * sigma:
+            continue
         chosen = sparse.in_heavy_clusters(times, weights, _CLUSTER_GAP * sigma, least_norm, floor, fewest)
         tally = _score_around(scan, index, times, weights, chosen, tally)
     return tally
