@@ -76,6 +76,19 @@ def rescrambled(data, seed):
     return replace(data, seasons=tuple(seasons))
 
 
+def reshuffled(data, seed):
+    """The same, but the events of each 10° of declination swap their times, and so keep how their rate varies."""
+    rng, seasons = np.random.default_rng([seed, 6]), []
+    for season in data.seasons:
+        events = season.events
+        times = np.empty(events.size)
+        bands = events.dec // 10
+        times[np.argsort(bands, kind="stable")] = events.time[np.lexsort((rng.random(events.size), bands))]
+        ras = (events.ra + 360 * (times - events.time) / 0.99726956634) % 360
+        seasons.append(replace(season, events=events._replace(time=times, ra=ras).in_time_order()))
+    return replace(data, seasons=tuple(seasons))
+
+
 def seasonal(sky, seed):
     """The south's rate swings by half over the year, and one side of the detector sees three times the other's."""
     rng, season = np.random.default_rng(seed), sky.seasons[1]

@@ -1,6 +1,7 @@
 """Do p-values, false-alarm rates and intervals mean what they say?"""
 
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 from scipy.stats import kstest
@@ -8,7 +9,7 @@ from scipy.stats import kstest
 import nuflare
 from benchmarks.common import TXS, print_table, stand_in
 from nuflare.flares.hypothesis import STATISTICS
-from tests.samples import rescrambled
+from tests.samples import reshuffled
 
 TRIALS = 199
 
@@ -31,18 +32,19 @@ def _uniformity(p):
 def uniformity():
     """Each data set is simulated, or scrambled in plain NumPy, and has its own 199 trials."""
 
-    def p_values(data, source, seed):
-        searches = (nuflare.FlareSearch(data, source, statistic=statistic) for statistic in STATISTICS)
+    def p_values(data, source, seed, **options):
+        searches = (nuflare.FlareSearch(data, source, statistic=statistic, **options) for statistic in STATISTICS)
         return [search.fit(trials=TRIALS, seed=seed, intervals=False, jobs=1).p_value for search in searches]
 
-    def on_stand_in(seed):
-        data, rng = rescrambled(stand_in(), seed), np.random.default_rng([seed, 7])
+    def on_stand_in(seed, seasons=None, **options):
+        data, rng = reshuffled(stand_in(seasons), seed), np.random.default_rng([seed, 7])
         decs = np.degrees(np.arcsin((np.arange(10) + rng.random(10)) / 5 - 1))
-        return [p_values(data, nuflare.Source(36 * n, dec), 10 * seed + n) for n, dec in enumerate(decs)]
+        return [p_values(data, nuflare.Source(36 * n, dec), 10 * seed + n, **options) for n, dec in enumerate(decs)]
 
     found = {
         "Built-in": _map(lambda seed: p_values(nuflare.simulate(TXS, seed=seed), TXS, seed), 1000),
         "Stand-in, all declinations": np.concatenate(_map(on_stand_in, 50)),
+        "IC40, σ from 1 s": np.concatenate(_map(partial(on_stand_in, seasons="IC40", sigma_range=("1s", 300)), 50)),
     }
     rows = [
         (name, f"`{s}`", *_uniformity(p))

@@ -11,7 +11,7 @@ from nuflare.analysis.setup import Question, make_setup
 from nuflare.detector.dataset import sample_of
 from nuflare.detector.sky import separation
 from nuflare.units.times import MJD, readable_duration
-from tests.samples import rescrambled
+from tests.samples import reshuffled
 
 
 def injected_sky():
@@ -37,7 +37,7 @@ def injected_sky():
 
 def scrambled_sky():
     """Local p-values at nside 32, in four skies scrambled in plain NumPy."""
-    skies = [nuflare.scan_sky(rescrambled(stand_in(), seed), 32, hotspots=1, seed=seed).sky for seed in range(4)]
+    skies = [nuflare.scan_sky(reshuffled(stand_in(), seed), 32, hotspots=1, seed=seed).sky for seed in range(4)]
     dec, p = (np.concatenate([sky[name] for sky in skies]) for name in ("dec", "p_value"))
     parts = {"North": p[dec > 0], "South": p[dec <= 0]}
     rows = [
@@ -51,7 +51,7 @@ def _ceiling_margins(options, seed):
     """By how much each position's ceiling lies above its fit, in ln Λ."""
     rng = np.random.default_rng([seed, 31])
     dec = float(np.degrees(np.arcsin(rng.uniform(-1, 1))))
-    data = rescrambled(stand_in(), seed)
+    data = reshuffled(stand_in(), seed)
     for ra in range(0, 360, 90):
         flare = nuflare.Injection(int(rng.integers(3, 30)), rng.uniform(1.5, 3.5), sigma=300 * 10 ** -rng.uniform(0, 3))
         data = data.inject(nuflare.Source(ra, dec), flare, seed + ra)

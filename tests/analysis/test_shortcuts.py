@@ -100,6 +100,14 @@ def test_a_region_has_the_best_of_all_its_fits(waving, hypothesis):
     )
 
 
+def test_the_screen_without_energies_or_a_yearly_wave(sky):
+    blind = replace(sky, seasons=tuple(replace(season, response=None) for season in sky.seasons))
+    setup = nuflare.FlareSearch(blind, nuflare.Source(0, 0), background="constant")._point.setup
+    row = Row(20.0, np.arange(0.0, 360, 3))
+    plain = [Ring(setup, row.dec).summaries(row.ras, 1, sky)["ts"].max() for sky in range(5)]
+    assert highest_in_skies(setup, [row], 1, range(5)) == pytest.approx(plain)
+
+
 def test_the_floor_of_a_rank():
     calibration = Calibration(np.random.default_rng(0).chisquare(2, 1000))
     assert calibration.least_of_rank(0.3) == -np.inf

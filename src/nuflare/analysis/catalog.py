@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.hottest import SCREENED_PER_FIT, Row, can_screen, highest_in_skies
+from nuflare.analysis.hottest import Row, chunk_factor, highest_in_skies
 from nuflare.analysis.point_source import PointSource
 from nuflare.analysis.ring import Ring
 from nuflare.analysis.setup import SIGMA_RANGE, Setup
@@ -106,7 +106,7 @@ def run_catalog(
     tasks = []
     work = []
     for number, (target, size) in enumerate(zip(targets, sizes, strict=True)):
-        fits = _FITS_OF_A_REGION * (SCREENED_PER_FIT if can_screen(runner.shared) else 1)
+        fits = _FITS_OF_A_REGION * chunk_factor(runner.shared)
         most = fits // size if size > 1 else _SKIES_OF_A_WINDOW if target.window else _SKIES_OF_A_POINT
         for skies in chunks(trials, block=max(min(trials, most), _FEWEST_SKIES)):
             tasks.append(Task(target, step, seed, skies, number))

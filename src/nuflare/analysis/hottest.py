@@ -15,7 +15,7 @@ from nuflare.arrays import Floats, Records
 from nuflare.detector.screen import screen_for, upper_bounds
 from nuflare.detector.skies import as_landed, land_in_region, region_of
 
-SCREENED_PER_FIT = 8  # positions that are screened in about the time of one fit
+_SCREENED_PER_FIT = 8  # positions that are screened in about the time of one fit
 _ROWS_TOGETHER = 12  # whose bands are in memory at once, and share each scramble
 _FIRST_FITTED, _LARGER_ROUND = 4, 8  # positions of a sky, whose best then rules out most others
 
@@ -28,8 +28,12 @@ class Row(NamedTuple):
 
 
 def can_screen(setup: Setup) -> bool:
-    hypothesis = setup.hypothesis
-    return hypothesis.shortcuts and seeks_one_gaussian(hypothesis) and setup.blur.psf_model == "rayleigh"
+    return seeks_one_gaussian(setup.hypothesis) and setup.blur.psf_model == "rayleigh" and not setup.sample.cone
+
+
+def chunk_factor(setup: Setup) -> int:
+    """By which a chunk of screened skies is larger. Without shortcuts, it is as in release 0.1's checkpoints."""
+    return _SCREENED_PER_FIT if can_screen(setup) and setup.hypothesis.shortcuts else 1
 
 
 class ScreenedRow:

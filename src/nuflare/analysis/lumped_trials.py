@@ -22,7 +22,7 @@ from nuflare.flares.search.strength import screened_strength
 
 _LIGHT = 0.01  # of √(Σ S²): the odds of such an event stay under 0.05 even at 5σ
 _UNDRAWN = 0.1  # of that
-_PILOTS = range(3 << 60, (3 << 60) + 4)  # whose mean is then off by 0.005 of the scatter of Σ S
+_PILOTS = range(3 << 60, (3 << 60) + 12)  # whose mean is then off by 0.003 of the scatter of Σ S
 _ALL_LIGHT = np.full(NODES, np.inf)
 
 

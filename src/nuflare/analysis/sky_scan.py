@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.hottest import SCREENED_PER_FIT, Row, can_screen, highest_in_skies
+from nuflare.analysis.hottest import Row, chunk_factor, highest_in_skies
 from nuflare.analysis.local import Place, Tilting, tilted_at
 from nuflare.analysis.point_source import PointSource
 from nuflare.analysis.ring import SUMMARY, Ring
@@ -178,7 +178,7 @@ def post_trial(
     seed: int,
 ) -> PValue:
     """How often a scrambled sky has a pixel as significant as the data's best."""
-    per_chunk = _SKIES_PER_CHUNK * (SCREENED_PER_FIT if can_screen(runner.shared) else 1)
+    per_chunk = _SKIES_PER_CHUNK * chunk_factor(runner.shared)
     floors = {zone: calibration.least_of_rank(best_rank) for zone, calibration in zones.items()}
     parts = chunks(skies, block=min(skies, per_chunk))
     tasks = [_Scrambling(ring, seed, part, floors[ring.zone]) for part in parts for ring in rings]
