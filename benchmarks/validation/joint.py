@@ -22,6 +22,7 @@ REAL = "IC40,IC79,IC86_I"
 LIVE = 54802.5
 _TIMES = np.arange(54565.0, 54970, 7)
 CURVE = {"mjd": _TIMES, "flux": 1 + 4 * np.exp(-0.5 * ((_TIMES - 54700) / 15) ** 2) + np.sin(_TIMES / 20) ** 2}
+_POSITION_LIMITS = ((0, 1.51), (0, 3.03), (1, 2.30), (1, 5.99))
 KINDS = ("10 steady sources", "50 windows of 10 days", "A light curve", "A map, 14 days")
 
 
@@ -82,7 +83,10 @@ def _found_within(psf_model, seed):
     data = stand_in("IC40").inject(source, nuflare.Injection(5, mu=LIVE, duration="900s"), seed)
     found = nuflare.follow_up(data, _map(), time=LIVE, trials=0, psf_model=psf_model)
     error = (found.events["probability"] @ found.events["ang_err"] ** -2.0) ** -0.5
-    return separation(found.ra, found.dec, source.ra, source.dec) / np.hypot(error, found.sky["size"][0] / 12**0.5)
+    offset = separation(found.ra, found.dec, source.ra, source.dec) / np.hypot(error, found.sky["size"][0] / 12**0.5)
+    heights = found.sky["ts"] + 2 * np.log(found.sky["probability"] / found.sky["size"] ** 2)
+    own = np.argmin(separation(found.sky["ra"], found.sky["dec"], source.ra, source.dec))
+    return offset, heights.max() - heights[own]
 
 
 def joint_recovery():
@@ -96,8 +100,11 @@ def joint_recovery():
     print_table(["Search", *(f"ns / 20, {model}" for model in PSF_MODELS)], rows)
     offsets = {model: in_processes(_found_within, 200, model) for model in PSF_MODELS}
     print_table(
-        ["Position", "Within 1.5σ (Gaussian: 68%)", "Within 3σ (99%)"],
-        [(model, *(f"{np.mean(own < n):.0%}" for n in (1.51, 3.03))) for model, own in offsets.items()],
+        ["Position", "Within 1.5σ (Gaussian: 68%)", "Within 3σ (99%)", "In the 68% contour", "In the 95% contour"],
+        [
+            (model, *(f"{np.mean(own[:, column] < limit):.0%}" for column, limit in _POSITION_LIMITS))
+            for model, own in offsets.items()
+        ],
     )
 
 

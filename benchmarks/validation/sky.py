@@ -61,13 +61,13 @@ def _ceiling_margins(options, seed):
 
 
 def screen():
-    """The ceiling that lets a scrambled sky skip a position, against its fit: 30 rings, each with four flares."""
+    """The ceiling that lets a scrambled sky skip a position, against its fit: 50 rings, each with four flares."""
     kinds = {
         "Default": {},
         "`penalised`": {"statistic": "penalised"},
         "σ from 1 s": {"sigma_range": (SECOND, 300)},
     }
-    margins = {name: in_processes(_ceiling_margins, 30, options) for name, options in kinds.items()}
+    margins = {name: in_processes(_ceiling_margins, 50, options) for name, options in kinds.items()}
     print_table(
         ["Search", "Positions", "Above their ceiling", "Least lead in ln Λ", "Median lead"],
         [
@@ -90,9 +90,8 @@ def blind_scan():
                 readable_duration(spot.flares[0].sigma, MJD),
                 f"{spot.flares[0].ns:.1f}",
                 f"{spot.ts:.1f}",
-                f"{'≤ ' * spot.p_value_is_limit}{spot.p_value:.1e} ± {spot.p_value_error:.0e}",
-                "polar" * spot.on_pile_up,
+                f"≤ {spot.p_value:.0e}" if spot.p_value_is_limit else f"{spot.p_value:.1e} ± {spot.p_value_error:.0e}",
             )
             for spot in result.hotspots
         ]
-        print_table(["RA, Dec", "MJD", "σ", "ns", "TS", "Local p", ""], rows)
+        print_table(["RA, Dec", "MJD", "σ", "ns", "TS", "Local p"], rows)

@@ -11,7 +11,7 @@ from nuflare.analysis.findings import Detail
 from nuflare.analysis.point_source import PointSource
 from nuflare.analysis.setup import Setup
 from nuflare.analysis.verdicts import distrust
-from nuflare.arrays import Records
+from nuflare.arrays import Records, join_records
 from nuflare.detector.sky import Source
 from nuflare.results.records import Hotspot
 from nuflare.tables.source_lists import Target
@@ -23,6 +23,7 @@ from nuflare.trials.tail import TILTED, Estimate, Tail, Untiltable
 _SPOT_EFFORT = 100_000  # as if its trials were that slow, so that each of many spots gets its level from a fit to 300
 # Tilted trials for each of the few best positions, and for each other one. They give a p-value to about 20% and 40%.
 _FOR_THE_BEST, _BEST, _FOR_THE_REST = 2000, 5, 500
+_MORE = 4  # times as many again, for one of the best whose first were too few
 
 
 class Tilting(NamedTuple):
@@ -87,12 +88,18 @@ def _with_p_value(place: Place, estimate: Estimate) -> Hotspot:
     )
 
 
+def _continued(task: Tilting) -> Tilting:
+    numbers = task.batch.numbers
+    return task._replace(batch=task.batch._replace(numbers=range(numbers.stop, numbers.stop + _MORE * len(numbers))))
+
+
 def with_local_p_values(runner: Runner[Setup], places: Sequence[Place], seed: int) -> list[Hotspot]:
     """Counted; or where that runs out, from tilted trials at the position itself."""
     estimates = [Estimate()] * len(places)
     tasks = {}
     rarities = [float(place.calibration.rank(np.array([place.spot.ts]))[0]) for place in places]
-    for rank, number in enumerate(np.argsort(rarities, kind="stable").tolist()):
+    rarest = np.argsort(rarities, kind="stable").tolist()
+    for rank, number in enumerate(rarest):
         place = places[number]
         counted = _counted(place)
         most = _FOR_THE_BEST if rank < _BEST else _FOR_THE_REST
@@ -105,10 +112,19 @@ def with_local_p_values(runner: Runner[Setup], places: Sequence[Place], seed: in
             seed, range(FIRST_TILTED, FIRST_TILTED + count), aim=aim_at(place.spot.ts, place.calibration.median)
         )
         tasks[number] = Tilting(Source(place.spot.ra, place.spot.dec), batch, place.target)
-    results = runner.map(Stage("tilted-spots", TILTED), tilted_at, list(tasks.values()), [1] * len(tasks))
-    for (number, task), tilted in zip(tasks.items(), results, strict=True):
-        assert task.batch.aim
-        estimates[number] = estimate_at(Tail(tilted), task.batch.aim, places[number].spot.ts, _counted(places[number]))
+    found = {number: np.empty(0, TILTED) for number in tasks}
+    for stage in ("tilted-spots", "tilted-spots-again"):
+        results = runner.map(Stage(stage, TILTED), tilted_at, list(tasks.values()), [1] * len(tasks))
+        for (number, task), tilted in zip(tasks.items(), results, strict=True):
+            assert task.batch.aim
+            place = places[number]
+            found[number] = join_records([found[number], tilted])
+            estimates[number] = estimate_at(Tail(found[number]), task.batch.aim, place.spot.ts, _counted(place))
+        tasks = {
+            number: _continued(task)
+            for number, task in tasks.items()
+            if number in rarest[:_BEST] and estimates[number].withheld and len(found[number])
+        }
     return list(map(_with_p_value, places, estimates))
 
 

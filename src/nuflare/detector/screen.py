@@ -17,20 +17,19 @@ from nuflare.compiled.helpers import ZERO, aligned_singles, count_below, single,
 from nuflare.detector.band import Band
 from nuflare.detector.modulation import STEP
 from nuflare.flares.model.exposure import Exposure, acceptances_around, add_exposure_steps
-from nuflare.flares.search.sampling import GAMMA_PLACES
 
 _LANES = simd.SINGLES
-_GAMMAS = len(GAMMA_PLACES)
+_GAMMA_PLACES = (0.1, 0.36, 0.65, 0.97)  # within the range. In the south, weights change fast at its soft end.
+_GAMMAS = len(_GAMMA_PLACES)
 _HEAVIEST = 1e15  # weight, within single precision
 _SECTORS = 4096  # of RA, in which to look up positions
 _PAIRS_TOGETHER = 1024
-_FAINTEST, _BRIGHTEST = 0.8, 6.0  # the rates, in events per widest and per narrowest σ
+_FAINTEST, _BRIGHTEST = 0.8, 10.0  # the rates, in events per widest and per narrowest σ
 _FIRST_STEP = 0.55  # of ln r. Flares of many light events need fine steps; those of a few heavy ones do not.
 _MOST_EVENTS = 30.0  # r σ; a flare of more is far beyond chance at a lower rate already
 _SHORTEST_BOX = 0.25  # σ, which each box pays beyond the time from its first event to its last
 _LIGHTEST = 0.02  # weight over the narrowest σ, below which an event adds under 0.01 ν to any flare
-# What a Gaussian's ln Λ may have over the box's: a share, and a constant. `make validate ONLY=screen` checks them.
-_GAIN_SHARE, _GAIN = 0.1, 0.0
+_GAIN = 1.1  # the most that a Gaussian's ln Λ has over the box's. The `screen` part of `make validate` checks it.
 
 
 class Screen(NamedTuple):
@@ -55,7 +54,7 @@ def screen_for(band: Band, sigma_range: tuple[float, float], penalty: float) -> 
     """For the Rayleigh point-spread function."""
     model = band.model
     sigma_min, sigma_max = sigma_range
-    gammas = [model.gamma_min + place * (model.gamma_max - model.gamma_min) for place in GAMMA_PLACES]
+    gammas = [model.gamma_min + place * (model.gamma_max - model.gamma_min) for place in _GAMMA_PLACES]
     factors = np.column_stack(list(map(band.spectral_factors, gammas)))
     rates = _rates(sigma_min, sigma_max)
     widest = np.clip(_MOST_EVENTS / rates, sigma_min, sigma_max)
@@ -231,6 +230,6 @@ def upper_bounds(screen: Screen, candidates: Records, exposure: Exposure, ras: F
     _run(screen, candidates, _passing(screen, candidates, exposure), _positions(ras), pairs, boxes)
     highest = np.empty(total)
     for position in range(total):
-        gaussian = simd.read(boxes.best, position * _LANES) * (1 + _GAIN_SHARE) + _GAIN
+        gaussian = simd.read(boxes.best, position * _LANES) * _GAIN
         highest[position] = simd.largest(gaussian - simd.read(screen.handicaps, 0))
     return highest

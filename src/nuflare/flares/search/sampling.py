@@ -13,7 +13,7 @@ from nuflare.flares.model.series import Model, Series, acceptance_at, fill_basis
 from nuflare.flares.search.grid import Grid
 from nuflare.flares.search.sparse import subset
 
-GAMMA_PLACES = (0.1, 0.28, 0.52, 0.85)  # within the range; closer where spectra are hard and differ most
+_GAMMA_PLACES = (0.1, 0.28, 0.52, 0.85)  # within the range; closer where spectra are hard and differ most
 _LIGHT_EVENTS_BELOW = 0.1  # events per narrowest σ; only then are many hits too light to matter
 _NEGLIGIBLE = 0.01  # weight over a flare's σ. At the usual gap, all such events hold 0.1% of the summed weight.
 _NEVER_BEST = 1e-3  # of the heaviest event's weight
@@ -22,7 +22,7 @@ _NEVER_BEST = 1e-3  # of the heaviest event's weight
 @allocating
 def sample_gammas(series: Series, model: Model) -> tuple[Floats, Floats, Floats]:
     """The gammas that a scan tries, the [group, gamma] acceptance, and the [gamma, event] weights."""
-    count = len(GAMMA_PLACES) if model.gamma_max > model.gamma_min else 1
+    count = len(_GAMMA_PLACES) if model.gamma_max > model.gamma_min else 1
     events = len(series.times)
     constant = len(series.spectra) == 0
     basis = new_basis()
@@ -30,7 +30,7 @@ def sample_gammas(series: Series, model: Model) -> tuple[Floats, Floats, Floats]
     acceptance = np.empty((len(model.acceptance), count))
     weights = series.scale.reshape(1, events) if constant else np.empty((count, events + simd.DOUBLES))
     for column in range(count):
-        gammas[column] = model.gamma_min + GAMMA_PLACES[column] * (model.gamma_max - model.gamma_min)
+        gammas[column] = model.gamma_min + _GAMMA_PLACES[column] * (model.gamma_max - model.gamma_min)
         fill_basis(model, gammas[column], basis)
         if not constant:
             fill_weights(series, basis, ZERO, events, weights[column])
