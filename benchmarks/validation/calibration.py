@@ -41,16 +41,17 @@ def uniformity():
         decs = np.degrees(np.arcsin((np.arange(10) + rng.random(10)) / 5 - 1))
         return [p_values(data, nuflare.Source(36 * n, dec), 10 * seed + n, **options) for n, dec in enumerate(decs)]
 
-    found = {
-        "Built-in": _map(lambda seed: p_values(nuflare.simulate(TXS, seed=seed), TXS, seed), 1000),
-        "Stand-in, all declinations": np.concatenate(_map(on_stand_in, 50)),
-        "IC40, σ from 1 s": np.concatenate(_map(partial(on_stand_in, seasons="IC40", sigma_range=("1s", 300)), 50)),
-    }
-    rows = [
-        (name, f"`{s}`", *_uniformity(p))
-        for name, table in found.items()
-        for s, p in zip(STATISTICS, table.T, strict=True)
-    ]
+    def tables():
+        yield "Stand-in, all declinations", np.concatenate(_map(on_stand_in, 50))
+        short = partial(on_stand_in, seasons="IC40", sigma_range=("1s", 300))
+        yield "IC40, σ from 1 s", np.concatenate(_map(short, 50))
+        yield "Built-in", _map(lambda seed: p_values(nuflare.simulate(TXS, seed=seed), TXS, seed), 1000)
+
+    rows = (
+        (name, f"`{statistic}`", *_uniformity(p))
+        for name, table in tables()
+        for statistic, p in zip(STATISTICS, table.T, strict=True)
+    )
     print_table(["Data", "Statistic", "Data sets", "p ≤ 0.01", "p ≤ 0.1", "p ≤ 0.5", "KS p-value"], rows)
 
 

@@ -40,7 +40,7 @@ def maximum():
     """TS of `global` against a dense search."""
 
     def rows():
-        for name, (case, count) in SUITES.items():
+        for name, (case, count) in reversed(SUITES.items()):
             shortfalls = np.array([dense() - ours() for ours, dense in map(case, range(count))])
             misses, better = (shortfalls > 0.1).sum(), (shortfalls < -0.1).sum()
             yield name, count, f"{1 - misses / count:.1%}", f"{max(shortfalls.max(), 0):.2f}", better

@@ -1,4 +1,4 @@
-"""Maximise the likelihood as the hypothesis says. Data and trials both go through `Fitter.fit`."""
+"""Maximise the likelihood as the hypothesis says. Data and trials go through `Fitter.fit`, or its very kernels."""
 
 import math
 from typing import NamedTuple
