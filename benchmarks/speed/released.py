@@ -82,7 +82,7 @@ def searches():
                 times = [_times(f"{name} at {dec}", old, new) for dec in (6, 40, -40)]
                 yield f"A trial: {name}", readable(times[0][1] / count), *(f"{was / now:.1f}×" for was, now in times)
             for name, few, many, count in (
-                ("One more sky, Dec 4° to 8°, nside 64", "skies 1", "skies 9", 8),
+                ("One more sky, Dec 4° to 8°, nside 64", "skies 1", "skies 25", 24),
                 ("Five alerts of IceCat-1, per trial", "alerts 1", "alerts 17", 16),
             ):
                 if "alerts" not in few or (SHARED_DATA / "icecube/icecat1.csv").exists():

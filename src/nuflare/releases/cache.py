@@ -18,7 +18,8 @@ Arrays: TypeAlias = dict[str, NDArray[Any]]  # each of its own type
 
 def cached_arrays(file: File, parse: Callable[[File], Arrays], keys: Sequence[str]) -> Arrays:
     """The wanted `keys` of what `parse` returns, and the file's `checksum`. Parses only if the file has changed."""
-    identity = f"{file.path.resolve()}|{file.member}|{parse.__name__}"
+    # With the format, so that two versions of nuflare do not replace each other's entries.
+    identity = f"{file.path.resolve()}|{file.member}|{parse.__name__}|{CACHE_FORMAT}"
     entry = cache_folder() / "parsed" / f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.npz"
     status = file.path.stat()
     # The inode's change time also catches a file that was rewritten with its old size and date.
