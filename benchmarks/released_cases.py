@@ -134,7 +134,7 @@ USUAL = {
 WORK = {(name, dec): partial(usual_trials, name, dec) for name in USUAL for dec in (TXS.dec, 40, -40)}
 USUAL_CASES = {f"{name} at {dec:.0f}": work for (name, dec), work in WORK.items()}
 USUAL_CASES |= {f"skies {count}": partial(skies, count) for count in (1, 25)}
-USUAL_CASES |= {f"alerts {count}": partial(alerts, count) for count in (1, 17)}
+USUAL_CASES |= {f"alerts {count}": partial(alerts, count) for count in (1, 41)}
 USUAL_CASES["example fits"] = example_fits
 
 if __name__ == "__main__":

@@ -83,7 +83,7 @@ def searches():
                 yield f"A trial: {name}", readable(times[0][1] / count), *(f"{was / now:.1f}×" for was, now in times)
             for name, few, many, count in (
                 ("One more sky, Dec 4° to 8°, nside 64", "skies 1", "skies 25", 24),
-                ("Five alerts of IceCat-1, per trial", "alerts 1", "alerts 17", 16),
+                ("Five alerts of IceCat-1, per trial", "alerts 1", "alerts 41", 40),
             ):
                 if "alerts" not in few or (SHARED_DATA / "icecube/icecat1.csv").exists():
                     was, now = (_times(many, old, new) - _times(few, old, new)) / count

@@ -54,7 +54,7 @@ def _announce_compiling() -> None:
         def on_start(self, _: object) -> None:
             if not self.announced:
                 self.announced = True
-                say("Compiling kernels for this machine. This happens once and takes up to a minute.")
+                say("Compiling kernels for this machine. This happens once and takes about a minute.")
 
         def on_end(self, _: object) -> None:
             pass
