@@ -19,7 +19,8 @@ def test_a_regional_scan_lists_the_flare_once(flaring):
     result = nuflare.scan_sky(flaring, 64, center=nuflare.Source(1, 30), radius=5, calibration_trials=300, trials=19)
     best, *others = result.hotspots
     assert separation(best.ra, best.dec, SOURCE.ra, SOURCE.dec) < 0.5 and abs(best.flares[0].mu - 56200) < 10
-    assert best.ts >= result.sky["ts"].max() and best.p_value_is_limit and result.p_value == 0.05
+    assert best.ts >= result.sky["ts"].max() and result.p_value == 0.05
+    assert best.extrapolated and best.p_value < 1e-15  # 300 tilted trials are too few for that, so it got more
     assert all(spot.ts < 0.5 * best.ts for spot in others)
 
 

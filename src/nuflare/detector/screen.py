@@ -19,7 +19,7 @@ from nuflare.detector.modulation import STEP
 from nuflare.flares.model.exposure import Exposure, acceptances_around, add_exposure_steps
 
 _LANES = simd.SINGLES
-_GAMMA_PLACES = (0.1, 0.36, 0.65, 0.97)  # within the range. In the south, weights change fast at its soft end.
+_GAMMA_PLACES = (0.1, 0.32, 0.52, 0.74, 0.97)  # within the range. In the south, weights change fast at its soft end.
 _GAMMAS = len(_GAMMA_PLACES)
 _HEAVIEST = 1e15  # weight, within single precision
 _SECTORS = 4096  # of RA, in which to look up positions
