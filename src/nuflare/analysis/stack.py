@@ -301,7 +301,9 @@ class Stack:
             parts = [scramble_near_sources(part, self.setup.clock, batch.seed, number) for part in self.neighbours]
         else:
             parts = [self.scrambled(batch.seed, number)]
-        statistic, (peak,) = self.solve(join_records([*parts, signal]), injected).solution
+        if len(signal):
+            parts.append(signal)
+        statistic, (peak,) = self.solve(join_records(parts) if len(parts) > 1 else parts[0], injected).solution
         return statistic, peak.nu, peak.gamma
 
     def trials(self, batch: Batch) -> Records:
