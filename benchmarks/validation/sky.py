@@ -6,7 +6,8 @@ import numpy as np
 
 import nuflare
 from benchmarks.common import SECOND, in_processes, print_table, stand_in
-from nuflare.analysis.hottest import Row, ScreenedRow
+from nuflare.analysis.hottest import ScreenedRow
+from nuflare.analysis.ring import Ring
 from nuflare.analysis.setup import Question, make_setup
 from nuflare.detector.dataset import sample_of
 from nuflare.detector.sky import separation
@@ -55,9 +56,8 @@ def _ceiling_margins(options, seed):
     for ra in range(0, 360, 90):
         flare = nuflare.Injection(int(rng.integers(3, 30)), rng.uniform(1.5, 3.5), sigma=300 * 10 ** -rng.uniform(0, 3))
         data = data.inject(nuflare.Source(ra, dec), flare, seed + ra)
-    row = ScreenedRow(make_setup(sample_of(data), Question(**options)), Row(dec, np.arange(0, 360, 0.5)))
-    candidates = row.ring.band.candidates
-    return 0.5 * (row.ceilings(candidates[np.argsort(candidates["time"])]) - row.ring.summaries(row.ras)["ts"])
+    ring, ras = Ring(make_setup(sample_of(data), Question(**options)), dec), np.arange(0, 360, 0.5)
+    return 0.5 * (ScreenedRow(ring, ras).ceilings() - ring.summaries(ras)["ts"])
 
 
 def screen():

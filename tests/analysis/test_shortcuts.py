@@ -66,7 +66,11 @@ def test_a_batch_equals_its_trials_one_by_one(waving, hypothesis):
     point = nuflare.FlareSearch(waving, nuflare.Source(0, 10), **hypothesis)._point
     batch = point.trials(Batch(3, range(5, 145)))
     for number in (0, 1, 127, 128, 139):
-        alone = point.ring._summarise(point.ring.solve(scramble_near(point.plan, point.setup.clock, 3, 5 + number)))
+        solution, series, _ = point.ring.solve(scramble_near(point.plan, point.setup.clock, 3, 5 + number))
+        alone = [solution.statistic, 0, np.nan, np.nan, np.nan, 0]
+        for peak in solution.peaks:
+            mu = point.setup.sample.origin + peak.profile.centre
+            alone[1:] = peak.nu / (1 + peak.nu / series.n_total), mu, peak.profile.deviation, peak.gamma, 1
         assert batch[number].tolist()[: len(alone)] == pytest.approx(alone, nan_ok=True)
 
 
@@ -76,12 +80,10 @@ def test_no_fit_exceeds_its_ceiling(waving, hypothesis, dec):
     data = waving
     for seed, sigma in enumerate((0.01, 5, 20, 80)):
         data = data.inject(nuflare.Source(90 * seed, dec), nuflare.Injection(12, 2.5, sigma=sigma), seed)
-    row = ScreenedRow(
-        nuflare.FlareSearch(data, nuflare.Source(0, dec), **hypothesis)._point.setup, Row(dec, np.arange(0, 360, 1.5))
-    )
-    candidates = row.ring.band.candidates
-    ceilings = row.ceilings(candidates[np.argsort(candidates["time"])])
-    statistics = row.ring.summaries(row.ras)["ts"]
+    ring = nuflare.FlareSearch(data, nuflare.Source(0, dec), **hypothesis)._point.ring
+    ras = np.arange(0, 360, 1.5)
+    ceilings = ScreenedRow(ring, ras).ceilings()
+    statistics = ring.summaries(ras)["ts"]
     assert (statistics < ceilings).all()
     if dec < 80:  # at the pole, every position sees the flares
         assert np.median(ceilings - statistics) < 10  # or it would rule out nothing

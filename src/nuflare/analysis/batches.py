@@ -6,7 +6,7 @@ from nuflare.arrays import Floats, Ints, Records, record
 from nuflare.compiled.decorators import kernel
 from nuflare.detector.band import Band, Weighing, as_series
 from nuflare.detector.candidates import HitSets
-from nuflare.flares.fitter import SCREENED_GAMMA_STEP, Fitter
+from nuflare.flares.fitter import SCREENED_GAMMA_STEP, Fitter, Solution
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.series import Model
 from nuflare.flares.profiles.box import Box, held_box
@@ -14,7 +14,17 @@ from nuflare.flares.search.grid import Grid
 from nuflare.flares.search.statistics import Search, gaussian_statistic
 from nuflare.flares.search.strength import screened_strength
 
-OUTCOME = record(statistic=float, found=bool, nu=float, mu=float, sigma=float, gamma=float)
+# A fit, by its best flare. `total_nu` is that of all flares.
+OUTCOME = record(statistic=float, flares=int, total_nu=float, nu=float, mu=float, sigma=float, gamma=float)
+
+
+def outcome_of(solution: Solution) -> tuple[float, int, float, float, float, float, float]:
+    if not solution.peaks:
+        return solution.statistic, 0, 0.0, 0.0, 0.0, 0.0, 0.0
+    best = solution.peaks[0]
+    total_nu = sum(peak.nu for peak in solution.peaks)
+    flare = best.nu, best.profile.centre, best.profile.deviation, best.gamma
+    return solution.statistic, len(solution.peaks), total_nu, *flare
 
 
 @kernel
@@ -25,8 +35,9 @@ def _fit_gaussians(
     for number in range(len(outcomes)):
         series, _ = as_series(sets.hits[sets.starts[number] : sets.starts[number + 1]], weighing, injected[number])
         outcome = outcomes[number]
-        outcome.statistic, outcome.found, summit = gaussian_statistic(series, model, search, fine)
+        outcome.statistic, outcome.flares, summit = gaussian_statistic(series, model, search, fine)
         _, outcome.nu, outcome.mu, outcome.sigma, outcome.gamma, _ = summit
+        outcome.total_nu = outcome.nu
     return outcomes
 
 
@@ -47,8 +58,8 @@ def _fit_boxes(
         log_ratio, nu, gamma, _converged = screened_strength(series, model, held, gammas)
         outcome = outcomes[number]
         outcome.statistic = 2 * log_ratio
-        outcome.found = True
-        outcome.nu = nu if log_ratio > 0 else 0.0
+        outcome.flares = 1
+        outcome.nu = outcome.total_nu = nu if log_ratio > 0 else 0.0
         outcome.gamma = gamma
         empty = empty if len(hits) else number
     return outcomes

@@ -1,23 +1,21 @@
 """The best of many positions in scrambled skies, which is all that a scan or an alert's region needs of them."""
 
 import math
-from bisect import bisect_right
 from collections.abc import Sequence
-from itertools import accumulate, groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from nuflare.analysis.batches import seeks_one_gaussian
-from nuflare.analysis.ring import Ring, hit_sets
+from nuflare.analysis.ring import SETS_TOGETHER, Ring, hit_sets
 from nuflare.analysis.setup import Setup
-from nuflare.arrays import Floats, Records
-from nuflare.detector.screen import screen_for, upper_bounds
-from nuflare.detector.skies import as_landed, land_in_region, region_of
+from nuflare.arrays import Bools, Floats, Ints
+from nuflare.detector.screen import screen_for, upper_bounds, upper_bounds_in_skies
+from nuflare.detector.skies import Landings, Region, as_landed, hits_in_skies, landings_in, region_of
 
 _SCREENED_PER_FIT = 8  # positions that are screened in about the time of one fit
 _ROWS_TOGETHER = 12  # whose bands are in memory at once, and share each scramble
-_FIRST_FITTED, _LARGER_ROUND = 4, 8  # positions of a sky, whose best then rules out most others
+_FIRST_FITTED, _LARGER_ROUND = 1, 3  # positions of a sky, whose best then rules out most others
 
 
 class Row(NamedTuple):
@@ -37,38 +35,76 @@ def chunk_factor(setup: Setup) -> int:
 
 
 class ScreenedRow:
-    def __init__(self, setup: Setup, row: Row) -> None:
-        self.ring = Ring(setup, row.dec)
-        self.ras = np.sort(row.ras % 360)
-        fitter = self.ring.fitter
-        self.turns = self.ras / 360
-        self.screen = screen_for(self.ring.band, fitter.sigma_range, fitter.penalty) if can_screen(setup) else None
+    def __init__(self, ring: Ring, ras: Floats) -> None:
+        self.ring = ring
+        self.turns = np.sort(ras % 360) / 360
+        self.screen = screen_for(ring.band, ring.fitter.sigma_range, ring.fitter.penalty)
+        self.exposure = ring.band.model.exposure
 
-    def ceilings(self, candidates: Records) -> Floats:
-        """What each position's statistic stays below. An average of Λ stays below its maximum."""
-        if self.screen is None:
-            return np.full(len(self.ras), math.inf)
-        exposure = self.ring.band.model.exposure
-        highest = upper_bounds(self.screen, candidates, exposure, self.turns)
-        return 2 * (highest - self.ring.fitter.penalty * math.log(exposure.livetime))
+    def _as_statistic(self, bounds: Floats) -> Floats:
+        """An average of Λ stays below its maximum."""
+        return 2 * (bounds - self.ring.fitter.penalty * math.log(self.exposure.livetime))
+
+    def ceilings(self) -> Floats:
+        """What each position's statistic stays below, in the data."""
+        candidates = self.ring.band.candidates
+        in_order = candidates.take(np.argsort(candidates["time"]))
+        return self._as_statistic(upper_bounds(self.screen, in_order, self.exposure, self.turns))
+
+    def ceilings_in(self, landings: Landings, candidate_of: Ints) -> Floats:
+        """[sky, position]"""
+        candidates = self.ring.band.candidates
+        bounds = upper_bounds_in_skies(self.screen, candidates, candidate_of, landings, self.exposure, self.turns)
+        return self._as_statistic(bounds)
+
+    def raise_best(self, best: Floats, landings: Landings, candidate_of: Ints, chosen: Bools) -> None:
+        """Of each sky, by fitting the chosen [sky, position]."""
+        skies, positions = np.nonzero(chosen)
+        for start in range(0, len(skies), SETS_TOGETHER):
+            own = skies[start : start + SETS_TOGETHER].copy()
+            turns = self.turns[positions[start : start + SETS_TOGETHER]]
+            sets = hits_in_skies(self.ring.band.candidates, candidate_of, landings, own, turns)
+            np.maximum.at(best, own, self.ring.statistics(sets))
 
 
-def _highest_in_sky(rows: Sequence[ScreenedRow], candidates: Sequence[Records], floor: float) -> float:
-    """Without a floor, the most promising positions are fitted first, in ever larger rounds."""
-    ceilings = np.concatenate([row.ceilings(own) for row, own in zip(rows, candidates, strict=True)])
-    firsts = list(accumulate((len(row.ras) for row in rows), initial=0))
-    waiting = np.argsort(-ceilings)
-    size = _FIRST_FITTED if floor == -math.inf and rows[0].screen else len(waiting)
-    best = -math.inf
-    while len(waiting := waiting[ceilings[waiting] >= max(best, floor)]):
-        chosen = sorted(waiting[:size].tolist())
-        for number, places in groupby(chosen, key=lambda place: bisect_right(firsts, place) - 1):
-            ras = [rows[number].ras.item(place - firsts[number]) for place in places]
-            for sets in hit_sets(candidates[number], ras):
-                best = max(best, rows[number].ring.highest(sets))
-        waiting = waiting[size:]
-        size *= _LARGER_ROUND
+def _screened_best(rows: Sequence[ScreenedRow], region: Region, landings: Landings, floors: Floats) -> Floats:
+    """Each sky's most promising positions are fitted first, in ever larger rounds."""
+    ceilings = np.hstack([row.ceilings_in(landings, own) for row, own in zip(rows, region.candidate_of, strict=True)])
+    ranks = np.argsort(np.argsort(-ceilings, axis=1), axis=1)
+    ends = np.cumsum([len(row.turns) for row in rows])
+    best = np.full(len(ceilings), -math.inf)
+    fitted = 0
+    while (waiting := (ranks >= fitted) & (ceilings >= np.maximum(best, floors)[:, None])).any():
+        fitted = max(_LARGER_ROUND * fitted, _FIRST_FITTED)
+        chosen = np.hsplit(waiting & (ranks < fitted), ends[:-1])
+        for row, candidate_of, own in zip(rows, region.candidate_of, chosen, strict=True):
+            row.raise_best(best, landings, candidate_of, own)
     return best
+
+
+def _unscreened_best(rings: Sequence[Ring], rows: Sequence[Row], region: Region, landings: Landings) -> Floats:
+    best = np.full(len(landings.starts) - 1, -math.inf)
+    for ring, row, candidate_of in zip(rings, rows, region.candidate_of, strict=True):
+        for sky in range(len(best)):
+            for sets in hit_sets(as_landed(ring.band.candidates, candidate_of, landings.of(sky)), row.ras):
+                best[sky] = max(best[sky], ring.statistics(sets).max())
+    return best
+
+
+def _raise_highest(best: Floats, setup: Setup, rows: Sequence[Row], seed: int, skies: range, floor: float) -> None:
+    """Of each sky, by rows that share its scramble."""
+    rings = [Ring(setup, row.dec) for row in rows]
+    region = region_of([ring.band for ring in rings], np.concatenate([row.ras for row in rows]) / 360)
+    screened = [ScreenedRow(ring, row.ras) for ring, row in zip(rings, rows, strict=True) if can_screen(setup)]
+    done = 0
+    for landings in landings_in(region, setup.clock, setup.sample.exposure.span, seed, skies):
+        own = best[done : done + len(landings.starts) - 1]
+        if screened:
+            found = _screened_best(screened, region, landings, np.maximum(own, floor))
+        else:
+            found = _unscreened_best(rings, rows, region, landings)
+        own[:] = np.maximum(own, found)
+        done += len(own)
 
 
 def highest_in_skies(setup: Setup, rows: Sequence[Row], seed: int, skies: range, floor: float = -math.inf) -> Floats:
@@ -80,14 +116,5 @@ def highest_in_skies(setup: Setup, rows: Sequence[Row], seed: int, skies: range,
             best = np.maximum(best, [ring.summaries(ras, seed, sky)["ts"].max() for sky in skies])
         return best
     for start in range(0, len(rows), _ROWS_TOGETHER):
-        screened = [ScreenedRow(setup, row) for row in rows[start : start + _ROWS_TOGETHER]]
-        bands = [row.ring.band for row in screened]
-        region = region_of(bands, np.concatenate([row.turns for row in screened]))
-        for number, sky in enumerate(skies):
-            landed = land_in_region(region, setup.clock, setup.sample.exposure.span, seed, sky)
-            candidates = [
-                as_landed(band.candidates, places, landed)
-                for band, places in zip(bands, region.candidate_of, strict=True)
-            ]
-            best[number] = max(best[number], _highest_in_sky(screened, candidates, max(floor, best[number])))
+        _raise_highest(best, setup, rows[start : start + _ROWS_TOGETHER], seed, skies, floor)
     return best

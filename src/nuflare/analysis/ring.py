@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.batches import fit_together
+from nuflare.analysis.batches import OUTCOME, fit_together, outcome_of
 from nuflare.analysis.setup import Setup
 from nuflare.arrays import Floats, Ints, Records, join_records, record
 from nuflare.detector.band import Band
@@ -106,46 +106,31 @@ class Ring:
             starts = Starts(edges=np.flatnonzero(weights[order] >= hypothesis.threshold))
         return Solved(self.fitter.fit(series, starts), series, order)
 
-    def _summarise(self, solved: Solved) -> Summary:
-        statistic, peaks = solved.solution
-        if not peaks:
-            return Summary(statistic)
-        best = peaks[0]
-        sample = self.setup.sample
-        ns = signal_events(best.nu, sum(peak.nu for peak in peaks), solved.series.n_total)
-        ns /= self.band.seen_share(best.gamma)
-        gamma = best.gamma if sample.has_energies else math.nan
-        return Summary(statistic, ns, sample.origin + best.profile.centre, best.profile.deviation, gamma, len(peaks))
+    def _outcomes(self, sets: HitSets, injected: Ints) -> Records:
+        outcomes = fit_together(self.band, self.fitter, sets, injected)
+        if outcomes is not None:
+            return outcomes
+        solved = (self.solve(sets.of(number), count) for number, count in enumerate(injected.tolist()))
+        return np.array([outcome_of(one.solution) for one in solved], OUTCOME)
 
-    def _as_summaries(self, outcomes: Records, injected: Ints) -> Records:
-        sample = self.setup.sample
-        found = outcomes["found"]
-        nu = outcomes["nu"]
-        summaries = np.empty(len(outcomes), SUMMARY)
-        summaries["ts"] = outcomes["statistic"]
-        ns = signal_events(nu, nu, injected.astype(float) + self.band.n_events) / self.band.seen_shares(
-            outcomes["gamma"]
-        )
-        summaries["ns"] = ns * found
-        summaries["mu"] = np.where(found, sample.origin + outcomes["mu"], math.nan)
-        summaries["sigma"] = np.where(found, outcomes["sigma"], math.nan)
-        summaries["gamma"] = np.where(found & sample.has_energies, outcomes["gamma"], math.nan)
-        summaries["n_flares"] = found
-        return summaries
+    def statistics(self, sets: HitSets) -> Floats:
+        return self._outcomes(sets, np.zeros(len(sets.starts) - 1, int))["statistic"]
 
     def fit_sets(self, sets: HitSets, injected: Ints | None = None) -> Records:
         """SUMMARY of each set. `injected` is as in `solve`."""
         injected = np.zeros(len(sets.starts) - 1, int) if injected is None else injected
-        outcomes = fit_together(self.band, self.fitter, sets, injected)
-        if outcomes is not None:
-            return self._as_summaries(outcomes, injected)
-        solved = (self.solve(sets.of(number), count) for number, count in enumerate(injected.tolist()))
-        return np.array(list(map(self._summarise, solved)), SUMMARY)
-
-    def highest(self, sets: HitSets) -> float:
-        """Of their statistics."""
-        outcomes = fit_together(self.band, self.fitter, sets, np.zeros(len(sets.starts) - 1, int))
-        return max((self.fit_sets(sets)["ts"] if outcomes is None else outcomes["statistic"]).tolist())
+        outcomes = self._outcomes(sets, injected)
+        sample = self.setup.sample
+        found = outcomes["flares"] > 0
+        ns = signal_events(outcomes["nu"], outcomes["total_nu"], injected.astype(float) + self.band.n_events)
+        summaries = np.empty(len(outcomes), SUMMARY)
+        summaries["ts"] = outcomes["statistic"]
+        summaries["ns"] = found * ns / self.band.seen_shares(outcomes["gamma"])
+        summaries["mu"] = np.where(found, sample.origin + outcomes["mu"], math.nan)
+        summaries["sigma"] = np.where(found, outcomes["sigma"], math.nan)
+        summaries["gamma"] = np.where(found & sample.has_energies, outcomes["gamma"], math.nan)
+        summaries["n_flares"] = outcomes["flares"]
+        return summaries
 
     def summaries(self, ras: Sequence[float] | Floats, seed: int = 0, sky: int | None = None) -> Records:
         return join_records(list(map(self.fit_sets, hit_sets(self.candidates(seed, sky), ras))))

@@ -3,13 +3,28 @@
 import numpy as np
 
 from nuflare.analysis.ring import Ring
-from nuflare.arrays import Records
-from nuflare.detector.scrambling import Plan, scramble_near
-from nuflare.detector.slots import build_slots, supply_of, tilt_weights
-from nuflare.detector.tilting import scramble_tilted
-from nuflare.flares.tilt import LANES, UNTILTED, Aim, FixedTilts, FreeTilts, Steps, Supply, Tilt, steps_of, trial_weight
+from nuflare.arrays import Floats, Ints, Records
+from nuflare.compiled.random import uniforms
+from nuflare.detector.candidates import HitSets
+from nuflare.detector.scrambling import Plan
+from nuflare.detector.slots import build_slots, supply_of, weighted
+from nuflare.detector.tilting import CHOOSING, scrambles_tilted
+from nuflare.flares.tilt import (
+    DRAWS,
+    LANES,
+    UNTILTED,
+    Aim,
+    FixedTilts,
+    FreeTilts,
+    Steps,
+    Supply,
+    Tilts,
+    steps_of,
+    trial_weights,
+)
 from nuflare.trials.engine import Batch
-from nuflare.trials.tail import TILTED, Untiltable
+from nuflare.trials.runner import BLOCK
+from nuflare.trials.tail import TILTED, Untiltable, as_tilted
 
 _PILOT_TRIALS, _PILOT_FROM = 4, 3 << 60
 _MOST_AIMINGS = 6
@@ -37,38 +52,42 @@ class TiltedScrambles:
         else:
             self.parts = [FreeTilts(supply, hypothesis, ring.fitter.sigma_range, aim)]
 
-    def _pilots(self, tilt: Tilt) -> list[tuple[Records, float]]:
-        numbers = range(_PILOT_FROM, _PILOT_FROM + _PILOT_TRIALS)
-        return [scramble_tilted(self.plan, self.clock, self.slots, tilt, 0, number) for number in numbers]
+    def _pilots(self, tilts: FixedTilts, lane: int) -> tuple[HitSets, Floats]:
+        numbers = _PILOT_FROM + np.arange(_PILOT_TRIALS)
+        return scrambles_tilted(
+            self.plan, self.clock, self.slots, tilts.in_lanes(np.full(len(numbers), lane)), 0, numbers
+        )
 
     def _aimed(self, supply: Supply, steps: Steps, aim: Aim) -> FixedTilts:
         """A window's events may be unlike the mean, such as those of a few azimuths. So pilots set the tilts."""
         needed = max(0.5 * (aim.statistic - aim.median), 1.0)
         tilts = FixedTilts(supply, steps, needed)
         for _ in range(_MOST_AIMINGS):
-            weakest = self._pilots(tilts.lane(int(np.argmin(tilts.nus))))
-            if needed < 1 or min(self.ring.solve(hits).solution.statistic for hits, _ in weakest) < aim.statistic:
+            weakest, _log_norms = self._pilots(tilts, int(np.argmin(tilts.nus)))
+            if needed < 1 or self.ring.statistics(weakest).min() < aim.statistic:
                 break
             needed /= 3
             tilts = FixedTilts(supply, steps, needed)
         for lane in range(LANES):
-            tilts.log_guesses[lane] = np.mean([log_norm for _, log_norm in self._pilots(tilts.lane(lane))])
+            _sets, log_norms = self._pilots(tilts, lane)
+            tilts.log_guesses[lane] = log_norms.mean()
         return tilts
 
-    def _trial(self, seed: int, number: int) -> tuple[float, float]:
-        rng = np.random.default_rng([seed, 5, number])
-        log_norm = 0.0
-        if rng.random() < UNTILTED:
-            hits = scramble_near(self.plan, self.clock, seed, number)
-        else:
-            tilt = self.parts[rng.integers(len(self.parts))].draw(rng)
-            hits, log_norm = scramble_tilted(self.plan, self.clock, self.slots, tilt, seed, number)
-            log_norm -= tilt.log_guess
-        solution, series, order = self.ring.solve(hits)
-        heavy = hits["scale"][order] >= self.slots.floors[hits["spectrum"][order]]
-        weights = tilt_weights(self.slots, hits.take(order[heavy]))
-        mean = sum(part.mean(series.times[heavy], weights) for part in self.parts) / len(self.parts)
-        return solution.statistic, trial_weight(log_norm, mean)
+    def _trials(self, tilts: Tilts, seed: int, numbers: Ints) -> Records:
+        sets, log_norms = scrambles_tilted(self.plan, self.clock, self.slots, tilts, seed, numbers)
+        events = weighted(self.slots, sets, self.ring.band.model.exposure.span)
+        means = sum(part.means(events) for part in self.parts) / np.float64(len(self.parts))
+        return as_tilted(self.ring.statistics(sets), trial_weights(log_norms - tilts.log_guesses, means))
 
     def __call__(self, batch: Batch) -> Records:
-        return np.array([self._trial(batch.seed, number) for number in batch.numbers], TILTED)
+        numbers = np.arange(batch.numbers.start, batch.numbers.stop)
+        luck = uniforms(batch.seed, numbers ^ CHOOSING, 2 + DRAWS)
+        tilted = luck[:, 0] >= UNTILTED
+        part_of = (luck[:, 1] * len(self.parts)).astype(int)
+        trials = np.empty(len(numbers), TILTED)
+        for index, part in enumerate(self.parts):
+            own = np.flatnonzero(part_of == index)
+            for start in range(0, len(own), BLOCK):
+                rows = own[start : start + BLOCK]
+                trials[rows] = self._trials(part.draw(luck[rows, 2:]).only(tilted[rows]), batch.seed, numbers[rows])
+        return trials

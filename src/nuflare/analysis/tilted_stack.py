@@ -11,9 +11,9 @@ from nuflare.detector.stack_sums import summed_weights
 from nuflare.detector.stack_tilting import OPENING, build_strips, tilt_windows
 from nuflare.detector.stacking import Stacked
 from nuflare.flares.fitter import Solution
-from nuflare.flares.tilt import UNTILTED, Aim, lane_mean, trial_weight
+from nuflare.flares.tilt import UNTILTED, Aim, lane_means, trial_weights
 from nuflare.trials.engine import Batch
-from nuflare.trials.tail import TILTED, Untiltable
+from nuflare.trials.tail import Untiltable, as_tilted
 
 _NODES = (8, 6, 4, 2)  # of gamma; from hard to soft, near 1.6, 2.3, 3.1 and 3.7 in the usual range
 _STRENGTHS = np.array([0.35, 0.55, 0.8, 1.15])  # of the ν whose trials just reach the aim
@@ -93,7 +93,8 @@ class TiltedStack:
             nu *= _PILOT_STEP
         return nu
 
-    def _trial(self, seed: int, number: int) -> tuple[float, float]:
+    def _trial(self, seed: int, number: int) -> tuple[float, float, Floats]:
+        """The statistic, ln(Z / Ẑ), and each lane's Σ ln(1 + u)."""
         stack = self.stack
         rng = np.random.default_rng([seed, 5, number])
         if rng.random() < UNTILTED:
@@ -104,7 +105,9 @@ class TiltedStack:
             log_norm -= self.log_guesses[lane]
         nodes = self.strips.nodes[self.gammas]
         odds = summed_weights(stack.stacked, events)[1][:, nodes] * (self.nus / stack.norms[nodes])
-        return stack.solve(events).solution.statistic, trial_weight(log_norm, lane_mean(odds, self.log_guesses))
+        return stack.solve(events).solution.statistic, log_norm, np.log1p(odds).sum(axis=0)
 
     def __call__(self, batch: Batch) -> Records:
-        return np.array([self._trial(batch.seed, number) for number in batch.numbers], TILTED)
+        trials = [self._trial(batch.seed, number) for number in batch.numbers]
+        statistics, log_norms, log_products = map(np.array, zip(*trials, strict=True))
+        return as_tilted(statistics, trial_weights(log_norms, lane_means(log_products, self.log_guesses)))

@@ -1,7 +1,8 @@
 """Small tools for kernels."""
 
+import math
 from collections.abc import Callable
-from typing import cast
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -16,6 +17,8 @@ FALSE = cast(bool, np.False_)
 # An unsigned index spares Numba's test for a negative one.
 unsigned = cast(Callable[[float], int], np.uint64)
 signed = cast(Callable[[float], int], np.int64)
+Number = TypeVar("Number", float, simd.Vector)
+_SINE_SERIES = tuple((-1) ** order / math.factorial(2 * order + 1) for order in range(10))
 
 
 @allocating
@@ -36,6 +39,21 @@ def single(value: float) -> simd.Vector:
 def quick_exp(value: float) -> float:
     """As `simd.exp`. A loop that calls no library keeps its registers, and works on several events at once."""
     return simd.first(simd.exp(simd.splat(value)))
+
+
+@inlined
+def polynomial(x: Number, coefficients: tuple[float, ...]) -> Number:
+    """Σ coefficients[k] x^k"""
+    value = x * coefficients[-1] + coefficients[-2]
+    for order in range(len(coefficients) - 3, -1, -1):
+        value = value * x + coefficients[order]
+    return value
+
+
+@inlined
+def quick_sin(angle: Number) -> Number:
+    """Within ±π/2, to rounding. Unlike the library's, it has no branch to mispredict."""
+    return angle * polynomial(angle * angle, _SINE_SERIES)
 
 
 @inlined

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from nuflare.compiled.decorators import inlined
+from nuflare.arrays import Floats, Ints
+from nuflare.compiled.decorators import inlined, kernel
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -25,3 +26,14 @@ def uniform(state: np.uint64) -> tuple[float, np.uint64]:
     """A number strictly between 0 and 1, and the next state."""
     state = state + _GOLDEN
     return (np.int64(mix(state) >> np.uint64(16)) + 0.5) * 2.0**-48, state
+
+
+@kernel
+def uniforms(seed: int, trials: Ints, count: int) -> Floats:
+    """[trial, count]: the first numbers of each trial."""
+    numbers = np.empty((len(trials), count))
+    for row, trial in enumerate(trials):
+        state = stream(seed, trial)
+        for column in range(count):
+            numbers[row, column], state = uniform(state)
+    return numbers

@@ -131,12 +131,13 @@ def read(_: object, array: types.Type, start: types.Type) -> _Intrinsic:
 
 @intrinsic
 def prefetch(_: object, array: types.Type, start: types.Type) -> _Intrinsic:
-    """Start to bring the record at index `start` from memory."""
-    size = array.dtype.size
+    """Start to bring the item at index `start` from memory."""
+    size = array.dtype.bitwidth // 8
 
     def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
         address = _address(context, builder, signature, args, ir.IntType(8))
-        for offset in (*range(0, size, CACHE_LINE), size - 1):
+        may_straddle = isinstance(array.dtype, types.Record)
+        for offset in (*range(0, size, CACHE_LINE), size - 1) if may_straddle else (0,):
             _call(builder, "llvm.prefetch.p0", ir.VoidType(), builder.gep(address, [_I32(offset)]), *_READ_SOON)
         return context.get_dummy_value()
 

@@ -15,12 +15,11 @@ from nuflare.compiled.decorators import allocating, inlined, inner, kernel
 from nuflare.compiled.helpers import signed, unsigned
 from nuflare.compiled.random import stream, uniform
 from nuflare.detector.band import Band
-from nuflare.detector.candidates import HIT, HitSets, haversine_at, record_hit
+from nuflare.detector.candidates import HIT, HitSets, haversine_at, record_hits, with_room
 from nuflare.detector.clock import Clock, fetch_rate, live_time, moment_after, on_any_day, phase_at, rate_by_key, turned
 from nuflare.detector.sky import Source, separation
 from nuflare.detector.thinning import AHEAD, DRAWS, classes_of, pick
 
-_SPARE_ROOM = 1.2  # for the hits of a batch, over what its trials so far suggest
 # `key` finds the rate at its time, which has to exceed `least_rate`. That is above 1 for a landing out of reach.
 _LANDING = record(index=np.uint64, time=float, key=float, hav=float, least_rate=float)
 
@@ -161,14 +160,6 @@ def _landings(plan: Plan, clock: Clock, state: np.uint64, picks: Ints) -> Record
     return landings[: count + _keep_live(clock, nearby)]
 
 
-@allocating
-def _with_room(hits: Records, used: int, room: int) -> Records:
-    larger = np.empty(room, HIT)
-    for place in range(used):
-        larger[place] = hits[place]
-    return larger
-
-
 @kernel
 def scrambles_near(plan: Plan, clock: Clock, seed: int, first: int, count: int) -> HitSets:
     """The hits of `count` scrambles from number `first` on, without ever drawing the events that land elsewhere."""
@@ -177,13 +168,8 @@ def scrambles_near(plan: Plan, clock: Clock, seed: int, first: int, count: int) 
     starts = np.zeros(count + 1, np.int64)
     for number in range(count):
         landings = _landings(plan, clock, stream(seed, first + number), picks)
-        start = unsigned(starts[number])
-        starts[number + 1] = starts[number] + len(landings)
-        if starts[number + 1] > len(hits):
-            hits = _with_room(hits, starts[number], int(_SPARE_ROOM * starts[number + 1] * count / (number + 1)))
-        for turn in range(unsigned(len(landings))):
-            landing = landings[turn]
-            record_hit(hits, start + turn, plan.candidates, landing.index, landing.time, landing.hav)
+        hits = with_room(hits, starts, number, len(landings))
+        record_hits(hits[starts[number] :], plan.candidates, landings["index"], landings["time"], landings["hav"])
     return HitSets(hits[: starts[count]], starts)
 
 

@@ -16,6 +16,7 @@ from nuflare.compiled.decorators import allocating, inlined, inner, kernel
 from nuflare.compiled.helpers import ZERO, aligned_singles, count_below, single, unsigned
 from nuflare.detector.band import Band
 from nuflare.detector.modulation import STEP
+from nuflare.detector.skies import Landings, as_landed
 from nuflare.flares.model.exposure import Exposure, acceptances_around, add_exposure_steps
 
 _LANES = simd.SINGLES
@@ -233,3 +234,16 @@ def upper_bounds(screen: Screen, candidates: Records, exposure: Exposure, ras: F
         gaussian = simd.read(boxes.best, position * _LANES) * _GAIN
         highest[position] = simd.largest(gaussian - simd.read(screen.handicaps, 0))
     return highest
+
+
+@kernel
+def upper_bounds_in_skies(
+    screen: Screen, candidates: Records, candidate_of: Ints, landings: Landings, exposure: Exposure, ras: Floats
+) -> Floats:
+    """[sky, RA]: the same for each sky of the landings."""
+    bounds = np.empty((len(landings.starts) - 1, len(ras)))
+    for sky in range(len(bounds)):
+        moved = as_landed(candidates, candidate_of, landings.events[landings.starts[sky] : landings.starts[sky + 1]])
+        for position, bound in enumerate(upper_bounds(screen, moved, exposure, ras)):
+            bounds[sky, position] = bound
+    return bounds

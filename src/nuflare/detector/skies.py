@@ -1,20 +1,25 @@
 """Scrambles of the whole sky. An event's new time depends on it alone, so all positions see the same scrambled sky."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from nuflare.arrays import Floats, Ints, Records, join_records, record
 from nuflare.compiled import simd
-from nuflare.compiled.decorators import inlined, kernel
+from nuflare.compiled.decorators import allocating, inlined, kernel
+from nuflare.compiled.helpers import unsigned
 from nuflare.compiled.random import mix, stream, uniform
 from nuflare.detector.band import Band, time_order
+from nuflare.detector.candidates import HIT, HitSets, hits_at, with_set
 from nuflare.detector.clock import Clock, live_time, turned
 from nuflare.detector.thinning import AHEAD
 
-_EVENT = record(time=float, ra=float, reach=np.float32, curve=np.int32)  # `reach` is in RA, from the region's middle
-_LANDED = record(time=float, ra=float, event=int)
+# `half_width` is the largest of the event's candidates.
+_EVENT = record(time=float, ra=float, half_width=np.float32, curve=np.int32)
+_LANDED = record(time=float, ra=float, half_width=np.float32, event=np.int32)
+_LANDINGS_TOGETHER, _SKIES_TOGETHER = 500_000, 64  # enough to make little of the calls from Python
+_ROUNDING = 1e-6  # turns; more than single precision loses
 
 
 class Region(NamedTuple):
@@ -22,7 +27,18 @@ class Region(NamedTuple):
 
     events: Records
     candidate_of: Ints  # [band, event]: its place among the band's candidates, or -1
-    middle: float
+    middle: float  # of the positions
+    half_width: float
+
+
+class Landings(NamedTuple):
+    """The events that some scrambled skies put within a region's reach: sky after sky, each in time order."""
+
+    events: Records
+    starts: Ints  # of each sky, and one past the last
+
+    def of(self, sky: int) -> Records:
+        return self.events[self.starts[sky] : self.starts[sky + 1]]
 
 
 @inlined
@@ -73,27 +89,32 @@ def region_of(bands: Sequence[Band], ras: Floats) -> Region:
         row[own] = np.arange(len(own))
         for name in ("time", "ra", "curve"):
             events[name][own] = band.candidates[name]
-        events["reach"][own] = np.maximum(events["reach"][own], band.candidates["half_width"])
+        events["half_width"][own] = np.maximum(events["half_width"][own], band.candidates["half_width"] + _ROUNDING)
     offsets = (ras - ras[0] + 0.5) % 1 - 0.5
-    events["reach"] += 0.5 * np.ptp(offsets) + 1e-6  # more than single precision loses
-    return Region(events, candidate_of, float(ras[0] + 0.5 * (offsets.min() + offsets.max())))
+    middle = ras[0] + 0.5 * (offsets.min() + offsets.max())
+    return Region(events, candidate_of, float(middle), 0.5 * float(np.ptp(offsets)))
+
+
+@inlined
+def _turns_between(first: float, second: float) -> float:
+    return abs(first - second - np.rint(first - second))
 
 
 @kernel
-def land_in_region(region: Region, clock: Clock, span: float, seed: int, sky: int) -> Records:
-    """The events that one scrambled sky puts within reach, in time order."""
+def _land(region: Region, clock: Clock, span: float, seed: int, sky: int) -> Records:
     events = region.events
     landed = np.empty(len(events), _LANDED)
     state = stream(seed, ~sky)
-    count = 0
-    for index in range(len(events)):
+    count = unsigned(0)
+    for index in range(unsigned(len(events))):
+        event = events[index]
         time = _time_in_sky(events, index, clock, state)
-        ra = turned(events[index].ra, events[index].time, time)
+        ra = turned(event.ra, event.time, time)
         landed[count].time = time
         landed[count].ra = ra
+        landed[count].half_width = event.half_width
         landed[count].event = index
-        offset = ra - region.middle
-        count += abs(offset - np.floor(offset + 0.5)) <= events[index].reach
+        count += unsigned(_turns_between(ra, region.middle) <= region.half_width + event.half_width)
     order, _ = time_order(landed[:count], span)
     ordered = np.empty(count, _LANDED)
     for place in range(count):
@@ -101,20 +122,56 @@ def land_in_region(region: Region, clock: Clock, span: float, seed: int, sky: in
     return ordered
 
 
+def landings_in(region: Region, clock: Clock, span: float, seed: int, skies: range) -> Iterator[Landings]:
+    """A few skies at a time."""
+    parts = []
+    starts = [0]
+    for sky in skies:
+        parts.append(_land(region, clock, span, seed, sky))
+        starts.append(starts[-1] + len(parts[-1]))
+        if starts[-1] > _LANDINGS_TOGETHER or len(parts) == _SKIES_TOGETHER or sky == skies[-1]:
+            yield Landings(join_records(parts), np.array(starts))
+            parts = []
+            starts = [0]
+
+
 @kernel
 def as_landed(candidates: Records, candidate_of: Ints, landed: Records) -> Records:
-    """One band's candidates among them."""
-    places = np.empty(len(landed) + 1, np.int64)
+    """One band's candidates among the landed events."""
+    places = np.empty(len(landed) + 1, np.uint64)
     indices = np.empty(len(landed) + 1, np.int64)
     count = 0
-    for place in range(len(landed)):
-        places[count] = place
-        indices[count] = candidate_of[landed[place].event]
-        count += indices[count] >= 0
+    for place in range(unsigned(len(landed))):
+        index = candidate_of[unsigned(landed[place].event)]
+        places[unsigned(count)] = place
+        indices[unsigned(count)] = index
+        count += index >= 0
     moved = np.empty(count, candidates.dtype)
     for turn in range(count):
         simd.prefetch(candidates, indices[min(turn + AHEAD, count - 1)])
-        moved[turn] = candidates[indices[turn]]
+        moved[turn] = candidates[unsigned(indices[turn])]
         moved[turn].time = landed[places[turn]].time
         moved[turn].ra = landed[places[turn]].ra
     return moved
+
+
+@allocating
+def _landed_near(landed: Records, ra: float) -> Records:
+    near = np.empty(len(landed) + 1, _LANDED)
+    count = unsigned(0)
+    for place in range(unsigned(len(landed))):
+        near[count] = landed[place]
+        count += unsigned(_turns_between(landed[place].ra, ra) <= landed[place].half_width)
+    return near[:count]
+
+
+@kernel
+def hits_in_skies(candidates: Records, candidate_of: Ints, landings: Landings, skies: Ints, ras: Floats) -> HitSets:
+    """Of one band, for each pair of a sky among the landings and an RA."""
+    hits = np.empty(0, HIT)
+    starts = np.zeros(len(ras) + 1, np.int64)
+    for number in range(len(ras)):
+        landed = landings.events[landings.starts[skies[number]] : landings.starts[skies[number] + 1]]
+        near = as_landed(candidates, candidate_of, _landed_near(landed, ras[number]))
+        hits = with_set(hits, starts, number, hits_at(near, np.arange(len(near)), ras[number]))
+    return HitSets(hits[: starts[-1]], starts)

@@ -10,24 +10,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.arrays import Floats, Ints, Records
+from nuflare.arrays import Floats, Ints, Records, record
+from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inner, kernel
-from nuflare.compiled.helpers import ZERO, count_below
+from nuflare.compiled.helpers import ZERO, count_below, unsigned
 from nuflare.compiled.random import stream, uniform
-from nuflare.detector.candidates import HIT, haversine_at
+from nuflare.detector.candidates import HIT, HitSets, haversine_at, record_hits, with_set
 from nuflare.detector.clock import SIDEREAL_DAY, Clock, density_at, live_time, share_by
-from nuflare.detector.scrambling import Plan, scramble_near, third_side
-from nuflare.detector.slots import Slots, passing_phase, scale_at
-from nuflare.flares.tilt import Steps, Tilt
+from nuflare.detector.scrambling import Plan, scrambles_near, third_side
+from nuflare.detector.slots import Slots, passing_phase
+from nuflare.detector.thinning import AHEAD
+from nuflare.flares.tilt import Steps, Tilts
 
-PROPOSING, TAKING = 1 << 59, 1 << 58  # mark a trial's further streams of random numbers
+PROPOSING, TAKING, CHOOSING = 1 << 59, 1 << 58, 1 << 57  # mark a trial's further streams of random numbers
 _EVEN_SHARE = 0.2  # of the landings in a cone, that are spread evenly in case the point-spread function has tails
 _FEWEST_PROPOSALS, _MOST_PROPOSALS = 200, 20_000
 _PER_EVENT, _PER_PAIR = 30, 3  # proposals for each ν and ν²; the variance of ln Z is about ν² / M
+# `inverse_density` is that of all its draws so far, over h(t).
+_PROPOSAL = record(
+    time=float, phase=float, sector=int, slot=int, end=int, target=float, owner=int, inverse_density=float
+)
 
 
 class _Push(NamedTuple):
-    """A tilt, as the kernel takes it."""
+    """One trial's tilt."""
 
     steps: Steps
     gamma: int
@@ -62,46 +68,85 @@ def _times_to_propose(clock: Clock, totals: Floats, steps: Steps) -> tuple[Float
 
 
 @allocating
+def _propose_times(clock: Clock, slots: Slots, push: _Push, state: np.uint64) -> tuple[Records, np.uint64]:
+    """By h(t) Σ E[x δ]. Those without a chance are left out."""
+    totals = slots.totals[push.gamma]
+    shares, before = _times_to_propose(clock, totals, push.steps)
+    proposals = np.empty(push.proposals, _PROPOSAL)
+    count = 0
+    for _ in range(push.proposals if before[-1] > 0 else 0):
+        u, state = uniform(state)
+        place = count_below(before, u * before[-1], ZERO + 1, len(before) - 1) - 1
+        season, step = divmod(place, len(push.steps.heights))
+        u, state = uniform(state)
+        time = live_time(clock, season, shares[season, step] + u * (shares[season, step + 1] - shares[season, step]))
+        season_density = density_at(clock, season, time)
+        proposal = proposals[count]
+        proposal.time = time
+        proposal.phase = time / SIDEREAL_DAY - math.floor(time / SIDEREAL_DAY)
+        proposal.sector = season * slots.sectors + min(int(proposal.phase * slots.sectors), slots.sectors - 1)
+        proposal.inverse_density = before[-1] / (totals[season] * season_density)
+        count += season_density > 0
+    return proposals[:count], state
+
+
+@inner
+def _propose_slots(slots: Slots, gamma: int, proposals: Records, state: np.uint64) -> np.uint64:
+    """Within each one's sector, by their x. All searches take each step together, so that their fetches overlap."""
+    sums = slots.before[gamma]
+    widest = 0
+    for proposal in proposals:
+        low, high = slots.first[proposal.sector], slots.first[proposal.sector + 1]
+        u, state = uniform(state)
+        proposal.slot = low
+        proposal.end = high
+        proposal.target = sums[low] + u * (sums[high] - sums[low])
+        proposal.inverse_density *= sums[high] - sums[low]
+        widest = max(widest, high - low)
+    step = 1
+    while 2 * step < widest:
+        step *= 2
+    while step:
+        for proposal in proposals:
+            further = min(proposal.slot + step, proposal.end)
+            proposal.slot += step * ((further < proposal.end) & (sums[unsigned(further)] < proposal.target))
+        step //= 2
+    for proposal in proposals:
+        slot = min(proposal.slot, len(slots.candidate) - 1)
+        own = sums[slot + 1] - sums[slot]
+        proposal.owner = slots.candidate[slot]
+        proposal.inverse_density = proposal.inverse_density / own if own > 0 else 0.0
+    return state
+
+
+@allocating
 def _propose(plan: Plan, clock: Clock, slots: Slots, push: _Push, state: np.uint64) -> tuple[Records, Ints, Floats]:
     """The landings, whose candidates they are, and their masses."""
-    totals = slots.totals[push.gamma]
-    sums = slots.before[push.gamma]
-    shares, before = _times_to_propose(clock, totals, push.steps)
+    proposals, state = _propose_times(clock, slots, push, state)
+    state = _propose_slots(slots, push.gamma, proposals, state)
     hits = np.empty(push.proposals, HIT)
     owners = np.zeros(push.proposals, np.int64)
     masses = np.zeros(push.proposals)
-    for number in range(push.proposals if before[-1] > 0 else 0):
-        u, state = uniform(state)
-        season, step = divmod(
-            count_below(before, u * before[-1], ZERO + 1, len(before) - 1) - 1, len(push.steps.heights)
-        )
-        u, state = uniform(state)
-        time = live_time(clock, season, shares[season, step] + u * (shares[season, step + 1] - shares[season, step]))
-        phase = time / SIDEREAL_DAY - math.floor(time / SIDEREAL_DAY)
-        sector = season * slots.sectors + min(int(phase * slots.sectors), slots.sectors - 1)
-        low, high = slots.first[sector], slots.first[sector + 1]
-        in_sector = sums[high] - sums[low]
-        season_density = density_at(clock, season, time)
-        if not (in_sector > 0 and season_density > 0):
-            continue
-        u, state = uniform(state)
-        slot = count_below(sums, sums[low] + u * in_sector, low + 1, high) - 1
-        index = slots.candidate[slot]
-        candidate = plan.candidates[index]
+    havs = np.empty(len(proposals))
+    for number, proposal in enumerate(proposals):
+        simd.prefetch(plan.candidates, proposals[min(number + AHEAD, len(proposals) - 1)].owner)
+        index = owners[number] = proposal.owner
         if plan.hav_radius > 0:
             u, state = uniform(state)
             v, state = uniform(state)
             w, state = uniform(state)
-            hav, place_ratio = _land_in_cone(plan, index, u, v, w)
+            havs[number], place_ratio = _land_in_cone(plan, index, u, v, w)
+            proposal.inverse_density *= place_ratio
         else:
-            hav, place_ratio = haversine_at(plan.candidates, index, phase - passing_phase(plan, index)), 1.0
-        scale = scale_at(plan, index, hav, time, hits, number)
-        if scale < slots.floors[candidate.spectrum] or not sums[slot + 1] > sums[slot]:
-            continue
+            havs[number] = haversine_at(plan.candidates, index, proposal.phase - passing_phase(plan, index))
+    record_hits(hits, plan.candidates, owners[: len(proposals)], proposals["time"], havs)
+    for number, proposal in enumerate(proposals):
+        candidate = plan.candidates[proposal.owner]
+        scale = hits[number].scale
+        counts = (havs[number] <= candidate.hav_reach) & (scale >= slots.floors[candidate.spectrum])
         odds = push.amplitude * scale * slots.factors[candidate.spectrum, push.gamma]  # over h, which cancels
-        time_ratio = density_at(clock, candidate.curve, time) / season_density * before[-1] / totals[season]
-        owners[number] = index
-        masses[number] = odds * place_ratio * time_ratio * in_sector / (sums[slot + 1] - sums[slot]) / push.proposals
+        density = density_at(clock, candidate.curve, proposal.time)
+        masses[number] = counts * odds * density * proposal.inverse_density / push.proposals
     return hits, owners, masses
 
 
@@ -142,8 +187,10 @@ def with_moved(plain: Records, proposed: Records, taken: Ints) -> Records:
     """The plain landings, with those that were taken in place of their events' own."""
     events = np.empty(len(plain) + len(taken), plain.dtype)
     keys = np.empty(len(taken))
+    marks = 0  # a bit for the last digits of each one's number, which spares most events the search
     for count, number in enumerate(taken):
         events[count] = proposed[number]
+        marks |= 1 << (proposed[number].number & 63)
         place = count
         while place > 0 and keys[place - 1] > _key(proposed, number):
             keys[place] = keys[place - 1]
@@ -151,24 +198,33 @@ def with_moved(plain: Records, proposed: Records, taken: Ints) -> Records:
         keys[place] = _key(proposed, number)
     count = len(taken)
     for index in range(len(plain)):
-        place = count_below(keys, _key(plain, index), ZERO, len(keys))
+        marked = marks >> (plain[index].number & 63) & 1
+        place = count_below(keys, _key(plain, index), ZERO, len(keys)) if marked else len(keys)
         if place == len(keys) or keys[place] != _key(plain, index):
             events[count] = plain[index]
             count += 1
     return events[:count]
 
 
+@inner
+def _proposals_for(nu: float) -> int:
+    enough = max(min(_FEWEST_PROPOSALS + _PER_PAIR * nu**2, _MOST_PROPOSALS), _PER_EVENT * nu)
+    return int(min(enough, 50 * _MOST_PROPOSALS)) if nu > 0 else 0
+
+
 @kernel
-def _tilted(
-    plan: Plan, clock: Clock, slots: Slots, push: _Push, plain: Records, seed: int, trial: int
-) -> tuple[Records, float]:
-    proposed, owners, masses = _propose(plan, clock, slots, push, stream(seed, trial ^ PROPOSING))
-    taken, log_norm = take_proposals(owners, masses, len(plan.candidates), stream(seed, trial ^ TAKING))
-    return with_moved(plain, proposed, taken), log_norm
-
-
-def scramble_tilted(plan: Plan, clock: Clock, slots: Slots, tilt: Tilt, seed: int, trial: int) -> tuple[Records, float]:
-    """The hits of one tilted scramble, and its ln Z."""
-    proposals = max(min(_FEWEST_PROPOSALS + _PER_PAIR * tilt.nu**2, _MOST_PROPOSALS), _PER_EVENT * tilt.nu)
-    push = _Push(tilt.steps, int(tilt.gamma), float(tilt.amplitude), int(min(proposals, 50 * _MOST_PROPOSALS)))
-    return _tilted(plan, clock, slots, push, scramble_near(plan, clock, seed, trial), seed, trial)
+def scrambles_tilted(
+    plan: Plan, clock: Clock, slots: Slots, tilts: Tilts, seed: int, trials: Ints
+) -> tuple[HitSets, Floats]:
+    """The hits of each trial under its own tilt, and its ln Z."""
+    hits = np.empty(0, HIT)
+    starts = np.zeros(len(trials) + 1, np.int64)
+    log_norms = np.empty(len(trials))
+    for row, trial in enumerate(trials):
+        steps = Steps(tilts.edges[row], tilts.heights)
+        push = _Push(steps, tilts.gammas[row], tilts.amplitudes[row], _proposals_for(tilts.nus[row]))
+        proposed, owners, masses = _propose(plan, clock, slots, push, stream(seed, trial ^ PROPOSING))
+        taken, log_norms[row] = take_proposals(owners, masses, len(plan.candidates), stream(seed, trial ^ TAKING))
+        plain = scrambles_near(plan, clock, seed, trial, ZERO + 1).hits
+        hits = with_set(hits, starts, row, with_moved(plain, proposed, taken))
+    return HitSets(hits[: starts[-1]], starts), log_norms

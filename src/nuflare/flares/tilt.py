@@ -17,15 +17,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.arrays import Floats, Ints, Records, record
+from nuflare.arrays import Bools, Floats, Ints, Records, Singles, record
 from nuflare.compiled import simd
-from nuflare.compiled.decorators import inner, kernel
-from nuflare.compiled.helpers import ZERO, count_below
+from nuflare.compiled.decorators import inlined, inner, kernel
+from nuflare.compiled.helpers import ZERO, aligned_singles, single, unsigned
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.rates import Curve
 from nuflare.flares.profiles.base import Profile
 
-LANES = 2 * simd.DOUBLES
+LANES = simd.SINGLES
+DRAWS = 3  # random numbers that choose a tilt
 UNTILTED = 0.05  # the share of trials without a tilt, which keeps every weight near or below its inverse
 _REACH, _STEPS_PER_SIGMA = 3, 4  # a tilt's h(t) is a staircase; 99.7% of a Gaussian lies within its reach
 _FIXED_STEPS = 96
@@ -34,8 +35,10 @@ _LEAST_LIVE = 0.05  # of the best cell's exposure, below which a cell is left ou
 _STRENGTHS = (0.3, 1.5)  # of the ln Λ that is aimed at. A fit gains some by itself, so most lanes lie below 1.
 _WEIGHT_BINS = 60
 _LARGEST_LOG = 600.0  # whose exponential a double still holds
-_FLUSH_EVERY, _LARGE = 8, 1e100  # events after which a product is checked, and moved into its logarithm if that large
-_LEVEL = record(sigma=float, cells=int, first_cell=int, share=float)  # `first_cell` is -1 where not tabulated
+_LARGE = 1e18  # from which a product is moved into its logarithm; its square still fits in single precision
+_LOG_LARGE = math.log(_LARGE)
+_LEVEL = record(sigma=float, cells=int, share=float, tabulated=bool, first_row=int)  # else all cells share one row
+_TRIED_STRENGTHS = 60
 
 
 class Aim(NamedTuple):
@@ -60,75 +63,99 @@ class Steps(NamedTuple):
     heights: Floats
 
 
-class Tilt(NamedTuple):
-    steps: Steps
-    gamma: int
-    amplitude: float  # r
-    nu: float  # about Σ E[u_i]
-    log_guess: float  # ln Ẑ
+class Tilts(NamedTuple):
+    """One for each of several trials."""
+
+    edges: Floats  # [trial, edge] of h(t)
+    heights: Floats  # [step], which they share
+    gammas: Ints
+    amplitudes: Floats  # r; 0 in a trial without a tilt
+    nus: Floats  # about Σ E[u_i]
+    log_guesses: Floats  # ln Ẑ
+
+    def only(self, tilted: Bools) -> "Tilts":
+        return self._replace(
+            amplitudes=self.amplitudes * tilted, nus=self.nus * tilted, log_guesses=self.log_guesses * tilted
+        )
+
+
+class Weighted(NamedTuple):
+    """The events that count toward a tilt: trial after trial, each in time order."""
+
+    times: Floats
+    weights: Floats  # [event, gamma]: x
+    starts: Ints  # of each trial, and one past the last
 
 
 class _Grid(NamedTuple):
     levels: Records
     heights: Floats  # of the staircase, from −_REACH to _REACH σ
     nus: Floats  # [level, lane]
-    log_guesses: Floats  # [level, lane]
-    inverse_norms: Floats  # [cell, lane]: 1 / ∫ h Σ E[x δ] dt, or 0 in a cell that is left out
-    usual: Floats  # [level, lane]: the same for a level that is not tabulated
+    log_guesses: Singles  # [level, lane]
+    amplitudes: Singles  # [row, lane]: ν / ∫ h Σ E[x δ] dt, or 0 in a cell that is left out
+
+
+@inlined
+def _cell_product(
+    grid: _Grid, index: int, cell: int, times: Floats, weights: Singles, low: int
+) -> tuple[simd.Vector, simd.Vector]:
+    """Π(1 + u) of each lane, as a factor and a logarithm. `low` is the first event in reach."""
+    level = grid.levels[index]
+    amplitude = simd.read(grid.amplitudes, (level.first_row + cell * level.tabulated) * LANES)
+    start = (cell - _REACH) * level.sigma
+    per_time = _STEPS_PER_SIGMA / level.sigma
+    product = single(1.0)
+    logs = single(0.0)
+    for event in range(low, len(times)):
+        step = int((times[unsigned(event)] - start) * per_time)
+        if step >= len(grid.heights):
+            break
+        odds = simd.read(weights, event * LANES) * amplitude * grid.heights[unsigned(step)]
+        product = product * (simd.minimum(odds, _LARGE) + 1.0)
+        if simd.lanes_above(product, _LARGE):
+            logs = logs + simd.log(product)
+            product = single(1.0)
+    return product, logs
 
 
 @inner
-def _cell_mean(grid: _Grid, index: int, cell: int, times: Floats, weights: Floats, low: int, room: Floats) -> float:
-    """The sum over lanes of (Π(1 + u) − 1) / Ẑ. `low` is the first event in reach."""
+def _level_mean(grid: _Grid, index: int, times: Floats, weights: Singles) -> float:
+    """Of Π(1 + u) / Ẑ. Only the cells that hold an event differ from 1 / Ẑ."""
     level = grid.levels[index]
-    norms = grid.usual[index] if level.first_cell < 0 else grid.inverse_norms[level.first_cell + cell]
-    start = (cell - _REACH) * level.sigma
-    total = 0.0
-    for lane in range(0, LANES, simd.DOUBLES):
-        amplitude = simd.read(grid.nus[index], lane) * simd.read(norms, lane)
-        log_guess = simd.read(grid.log_guesses[index], lane)
-        product = simd.splat(1.0)
-        logs = simd.splat(0.0)
-        for event in range(low, len(times)):
-            step = int((times[event] - start) * (_STEPS_PER_SIGMA / level.sigma))
-            if step >= len(grid.heights):
-                break
-            product = product * (simd.read(weights, event * LANES + lane) * amplitude * grid.heights[step] + 1.0)
-            if event % _FLUSH_EVERY == 0 and simd.lanes_above(product, _LARGE):
-                logs = logs + simd.log(product)
-                product = simd.splat(1.0)
-        empty = simd.read(room, lane)
-        if simd.lanes_above(logs + log_guess, math.log(_LARGE)):
-            total += simd.total(simd.exp(simd.minimum(logs + simd.log(product) - log_guess, _LARGEST_LOG)) - empty)
+    log_guess = simd.read(grid.log_guesses, index * LANES)
+    empty = simd.exp(0.0 - log_guess)
+    excess = 0.0
+    cell = low = ZERO
+    while cell < level.cells:
+        while low < len(times) and times[low] < (cell - _REACH) * level.sigma:
+            low += 1
+        if low == len(times):
+            break
+        if times[low] >= (cell + _REACH) * level.sigma:
+            cell = max(int(times[low] / level.sigma) - _REACH, cell + 1)
+            continue
+        product, logs = _cell_product(grid, index, cell, times, weights, low)
+        if simd.lanes_above(logs + log_guess, _LOG_LARGE):
+            excess += simd.total(simd.exp(logs + simd.log(product) - log_guess) - empty)
         else:
-            total += simd.total((product - 1.0) * empty)
-    return total
+            excess += simd.total((product - 1.0) * empty)
+        cell += 1
+    return (simd.total(empty) + excess / level.cells) / LANES
 
 
 @kernel
-def _grid_mean(grid: _Grid, times: Floats, weights: Floats) -> float:
-    """Of Π(1 + u) / Ẑ. Only the cells that hold an event differ from 1 / Ẑ."""
-    mean = 0.0
-    empty = np.empty(LANES)
-    for index in range(len(grid.levels)):
-        level = grid.levels[index]
-        for lane in range(LANES):
-            empty[lane] = math.exp(-grid.log_guesses[index, lane])
-        excess = 0.0
-        cell = low = ZERO
-        while cell < level.cells:
-            low = count_below(times, (cell - _REACH) * level.sigma, low, min(low + 2, len(times)))
-            while low < len(times) and times[low] < (cell - _REACH) * level.sigma:
-                low += 1
-            if low == len(times):
-                break
-            if times[low] >= (cell + _REACH) * level.sigma:
-                cell = max(int(times[low] / level.sigma) - _REACH, cell + 1)
-                continue
-            excess += _cell_mean(grid, index, cell, times, weights, low, empty)
-            cell += 1
-        mean += level.share * (empty.sum() + excess / level.cells) / LANES
-    return mean
+def _grid_means(grid: _Grid, gammas: Ints, events: Weighted) -> Floats:
+    means = np.zeros(len(events.starts) - 1)
+    for trial in range(len(means)):
+        first = events.starts[trial]
+        times = events.times[first : events.starts[trial + 1]]
+        weights = aligned_singles(len(times) * LANES)
+        for event in range(len(times)):
+            for lane in range(LANES):
+                weights[event * LANES + lane] = events.weights[first + event, gammas[lane]]
+        for index in range(len(grid.levels)):
+            means[trial] += grid.levels[index].share * _level_mean(grid, index, times, weights)
+    return means
 
 
 def _staircase(shape: str) -> Floats:
@@ -169,8 +196,9 @@ def _binned(weights: Floats) -> _Binned:
 def _strengths(weights: _Binned, duration: float, widths: Floats, heights: Floats, needed: Floats) -> _Strengths:
     """The ν whose trials have on average those ln Λ: Σ_i E[(1 + u) ln(1 + u)] / Z_i − ln Z_i."""
     counts, means = weights
-    chances = widths / max(duration, widths.sum())
-    nus = np.geomspace(0.02, max(100 * counts.sum(), 1e3), 120)
+    heights, alike = np.unique(heights, return_inverse=True)
+    chances = np.bincount(alike, widths) / max(duration, widths.sum())
+    nus = np.geomspace(0.02, max(100 * counts.sum(), 1e3), _TRIED_STRENGTHS)
     odds = nus[:, None, None] * means[:, None] * heights / (counts @ means * (heights @ chances))
     sums = 1 + odds @ chances
     log_ratios = (((1 + odds) * np.log1p(odds)) @ chances / sums - np.log(sums)) @ counts
@@ -187,6 +215,19 @@ def _lanes(weights: list[_Binned], duration: float, widths: Floats, heights: Flo
 
 def _lane_gammas(supply: Supply) -> Ints:
     return np.arange(LANES) * len(supply.rates) // LANES
+
+
+def _inverse_norms(supply: Supply, level: np.void, heights: Floats, livetime: float) -> Floats:
+    """[row, gamma]: 1 / ∫ h Σ E[x δ] dt, or 0 in a cell that is left out."""
+    if not level["tabulated"]:
+        area = level["sigma"] * heights.sum() / _STEPS_PER_SIGMA
+        return np.array([[livetime / (area * rate.total) for rate in supply.rates]])
+    steps = np.arange((level["cells"] + 2 * _REACH) * _STEPS_PER_SIGMA)
+    edges = (steps / _STEPS_PER_SIGMA - _REACH) * level["sigma"]
+    norms = np.array([np.correlate(np.diff(rate.before(edges)), heights) for rate in supply.rates])
+    norms = norms[:, ::_STEPS_PER_SIGMA][:, : level["cells"]].T
+    usable = norms > _LEAST_LIVE * np.median(norms[norms > 0])
+    return usable / np.maximum(norms, 1e-300)
 
 
 class FreeTilts:
@@ -206,11 +247,10 @@ class FreeTilts:
         # Without a penalty, the levels with more cells give more of the false flares.
         by_cells = levels["cells"] / levels["cells"].sum() * (hypothesis.statistic == "plain")
         levels["share"] = (by_cells + 1 / len(levels)) / (by_cells.sum() + 1)
-        tabulated = levels["cells"] <= _MOST_TABULATED
-        levels["first_cell"] = np.where(tabulated, np.cumsum(levels["cells"] * tabulated) - levels["cells"], -1)
-        tables = [self._inverse_norms(supply, level, heights) for level in levels[tabulated]]
-        areas = levels["sigma"] * heights.sum() / _STEPS_PER_SIGMA
-        usual = livetime / np.outer(areas, [rate.total for rate in supply.rates])
+        levels["tabulated"] = levels["cells"] <= _MOST_TABULATED
+        rows = np.where(levels["tabulated"], levels["cells"], 1)
+        levels["first_row"] = np.cumsum(rows) - rows
+        inverse_norms = np.vstack([_inverse_norms(supply, level, heights, livetime) for level in levels])
         weights = list(map(_binned, supply.weights))
         lanes = [
             _lanes(
@@ -223,32 +263,31 @@ class FreeTilts:
             for sigma in levels["sigma"]
         ]
         nus, log_guesses = map(np.array, zip(*lanes, strict=True))
-        norms = np.vstack([np.empty((0, LANES)), *tables])
-        self.grid = _Grid(levels, heights, nus, log_guesses, norms, np.ascontiguousarray(usual[:, self.gammas]))
+        amplitudes = np.repeat(nus, rows, axis=0) * inverse_norms[:, self.gammas]
+        amplitudes = np.ascontiguousarray(np.minimum(amplitudes, _LARGE), np.float32)
+        self.grid = _Grid(levels, heights, nus, log_guesses.astype(np.float32), amplitudes)
 
-    def _inverse_norms(self, supply: Supply, level: np.void, heights: Floats) -> Floats:
-        edges = (np.arange((level["cells"] + 2 * _REACH) * _STEPS_PER_SIGMA) / _STEPS_PER_SIGMA - _REACH) * level[
-            "sigma"
-        ]
-        norms = np.array([np.correlate(np.diff(rate.before(edges)), heights) for rate in supply.rates])
-        norms = norms[:, ::_STEPS_PER_SIGMA][:, : level["cells"]].T
-        usable = norms > _LEAST_LIVE * np.median(norms[norms > 0])
-        return np.ascontiguousarray((usable / np.maximum(norms, 1e-300))[:, self.gammas])
-
-    def draw(self, rng: np.random.Generator) -> Tilt:
+    def draw(self, luck: Floats) -> Tilts:
+        """From the [trial, DRAWS] uniform numbers."""
         grid = self.grid
-        index = min(int(np.cumsum(grid.levels["share"]).searchsorted(rng.random())), len(grid.levels) - 1)
-        level = grid.levels[index]
-        cell = rng.integers(level["cells"])
-        lane = rng.integers(LANES)
-        norms = grid.usual[index] if level["first_cell"] < 0 else grid.inverse_norms[level["first_cell"] + cell]
-        edges = (cell - _REACH + np.arange(len(grid.heights) + 1) / _STEPS_PER_SIGMA) * level["sigma"]
-        nu = grid.nus[index, lane]
-        return Tilt(Steps(edges, grid.heights), self.gammas[lane], nu * norms[lane], nu, grid.log_guesses[index, lane])
+        level_luck, cell_luck, lane_luck = luck.T
+        index = np.cumsum(grid.levels["share"][:-1]).searchsorted(level_luck)
+        level = grid.levels.take(index)
+        cell = (cell_luck * level["cells"]).astype(int)
+        lane = (lane_luck * LANES).astype(int)
+        offsets = np.arange(len(grid.heights) + 1) / _STEPS_PER_SIGMA - _REACH
+        return Tilts(
+            edges=(cell[:, None] + offsets) * level["sigma"][:, None],
+            heights=grid.heights,
+            gammas=self.gammas[lane],
+            amplitudes=grid.amplitudes[level["first_row"] + cell * level["tabulated"], lane].astype(float),
+            nus=grid.nus[index, lane],
+            log_guesses=grid.log_guesses[index, lane].astype(float),
+        )
 
-    def mean(self, times: Floats, weights: Floats) -> float:
-        """`weights` is [event, gamma], for events in time order."""
-        return _grid_mean(self.grid, times, weights.take(self.gammas, axis=1).ravel())
+    def means(self, events: Weighted) -> Floats:
+        """Of Π(1 + u) / Ẑ over the grid, for each trial."""
+        return _grid_means(self.grid, self.gammas, events)
 
 
 def steps_of(profile: Profile, span: float) -> Steps:
@@ -269,25 +308,32 @@ class FixedTilts:
         self.nus, self.log_guesses = _lanes(weights, supply.duration, widths, steps.heights, needed)
         self.amplitudes = self.nus / norms[self.gammas]
 
-    def lane(self, lane: int) -> Tilt:
-        return Tilt(self.steps, self.gammas[lane], self.amplitudes[lane], self.nus[lane], self.log_guesses[lane])
-
-    def draw(self, rng: np.random.Generator) -> Tilt:
-        return self.lane(int(rng.integers(LANES)))
-
-    def mean(self, times: Floats, weights: Floats) -> float:
-        inside = slice(*times.searchsorted(self.steps.edges[[0, -1]]))
-        heights = self.steps.heights[self.steps.edges.searchsorted(times[inside], "right") - 1]
-        return lane_mean(
-            weights[inside].take(self.gammas, axis=1) * heights[:, None] * self.amplitudes, self.log_guesses
+    def in_lanes(self, lanes: Ints) -> Tilts:
+        return Tilts(
+            edges=np.tile(self.steps.edges, (len(lanes), 1)),
+            heights=self.steps.heights,
+            gammas=self.gammas[lanes],
+            amplitudes=self.amplitudes[lanes],
+            nus=self.nus[lanes],
+            log_guesses=self.log_guesses[lanes],
         )
 
+    def draw(self, luck: Floats) -> Tilts:
+        return self.in_lanes((luck[:, 0] * LANES).astype(int))
 
-def lane_mean(odds: Floats, log_guesses: Floats) -> float:
-    """Of Π(1 + u) / Ẑ, from the [event, lane] odds."""
-    return float(np.exp(np.minimum(np.log1p(odds).sum(axis=0) - log_guesses, _LARGEST_LOG)).mean())
+    def means(self, events: Weighted) -> Floats:
+        heights = np.pad(self.steps.heights, 1)[self.steps.edges.searchsorted(events.times, "right")]
+        inside = np.flatnonzero(heights)
+        odds = events.weights[inside][:, self.gammas] * heights[inside, None] * self.amplitudes
+        sums = np.cumsum(np.log1p(np.pad(odds, ((1, 0), (0, 0)))), axis=0)
+        return lane_means(np.diff(sums[inside.searchsorted(events.starts)], axis=0), self.log_guesses)
 
 
-def trial_weight(log_norm_over_guess: float, mean: float) -> float:
-    """From ln(Z / Ẑ) of the trial's own tilt, and the grid's mean."""
-    return math.exp(min(log_norm_over_guess, _LARGEST_LOG)) / (UNTILTED + (1 - UNTILTED) * mean)
+def lane_means(log_products: Floats, log_guesses: Floats) -> Floats:
+    """Of Π(1 + u) / Ẑ, from the [trial, lane] Σ ln(1 + u)."""
+    return np.exp(np.minimum(log_products - log_guesses, _LARGEST_LOG)).mean(axis=1)
+
+
+def trial_weights(log_norms_over_guesses: Floats, means: Floats) -> Floats:
+    """From ln(Z / Ẑ) of each trial's own tilt, and the grid's mean."""
+    return np.exp(np.minimum(log_norms_over_guesses, _LARGEST_LOG)) / (UNTILTED + (1 - UNTILTED) * means)

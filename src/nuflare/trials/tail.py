@@ -26,6 +26,13 @@ class Estimate(NamedTuple):
     is_limit: bool = False  # it is of a lower statistic than the data's
 
 
+def as_tilted(statistics: Floats, weights: Floats) -> Records:
+    tilted = np.empty(len(statistics), TILTED)
+    tilted["ts"] = statistics
+    tilted["weight"] = weights
+    return tilted
+
+
 class Tail:
     def __init__(self, tilted: Records) -> None:
         ordered = tilted[np.argsort(-tilted["ts"], kind="stable")]

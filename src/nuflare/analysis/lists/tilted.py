@@ -8,9 +8,9 @@ import numpy as np
 from nuflare.arrays import Floats, Ints, Records
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.rates import Curve
-from nuflare.flares.tilt import UNTILTED, Aim, FreeTilts, Supply, Tilt, trial_weight
+from nuflare.flares.tilt import DRAWS, UNTILTED, Aim, FreeTilts, Supply, Tilts, Weighted, trial_weights
 from nuflare.trials.engine import Batch
-from nuflare.trials.tail import TILTED, Untiltable
+from nuflare.trials.tail import Untiltable, as_tilted
 
 _LEFT_OUT = 0.01  # of the summed weight, in the lightest events; a tilt ignores those
 
@@ -36,30 +36,33 @@ class TiltedLists:
         supply = Supply([rate], self.weights[None, self.heavy], float(np.diff(rate.uptime).sum()))
         self.tilts = FreeTilts(supply, hypothesis, sigmas, aim)
 
-    def _move(self, shares: Floats, tilt: Tilt, rng: np.random.Generator) -> float:
+    def _move(self, shares: Floats, tilt: Tilts, rng: np.random.Generator) -> float:
         """Each event joins the flare with the odds E[u]. Returns ln Z."""
         background = self.null.background
-        edges = background.before(tilt.steps.edges) / background.total
-        amounts = np.append(0, np.cumsum(np.diff(edges) * tilt.steps.heights))
-        odds = tilt.amplitude * amounts[-1] * self.weights[self.heavy]
+        edges = background.before(tilt.edges[0]) / background.total
+        amounts = np.append(0, np.cumsum(np.diff(edges) * tilt.heights))
+        odds = tilt.amplitudes[0] * amounts[-1] * self.weights[self.heavy]
         moved = self.heavy[rng.random(len(odds)) * (1 + odds) < odds]
         drawn = rng.random(len(moved)) * amounts[-1]
         step = amounts.searchsorted(drawn, "right") - 1
-        shares[moved] = edges[step] + (drawn - amounts[step]) / tilt.steps.heights[step]
+        shares[moved] = edges[step] + (drawn - amounts[step]) / tilt.heights[step]
         return float(np.log1p(odds).sum())
 
-    def _trial(self, seed: int, number: int) -> tuple[float, float]:
+    def _trial(self, seed: int, number: int) -> tuple[float, float, float]:
+        """The statistic, ln(Z / Ẑ), and the grid's mean."""
         rng = np.random.default_rng([seed, 5, number])
         background = self.null.background
         shares = rng.random(len(self.weights))
         log_norm = 0.0
         if rng.random() >= UNTILTED:
-            tilt = self.tilts.draw(rng)
-            log_norm = self._move(shares, tilt, rng) - tilt.log_guess
+            tilt = self.tilts.draw(rng.random((1, DRAWS)))
+            log_norm = self._move(shares, tilt, rng) - tilt.log_guesses[0]
         order = np.argsort(shares)
         heavy = order[self.weights[order] > 0]
-        mean = self.tilts.mean(background.time_of(shares[heavy] * background.total), self.weights[heavy, None])
-        return self.null.statistic(shares[order], order), trial_weight(log_norm, mean)
+        times = background.time_of(shares[heavy] * background.total)
+        (mean,) = self.tilts.means(Weighted(times, self.weights[heavy, None], np.array([0, len(heavy)])))
+        return self.null.statistic(shares[order], order), log_norm, mean
 
     def __call__(self, batch: Batch) -> Records:
-        return np.array([self._trial(batch.seed, number) for number in batch.numbers], TILTED)
+        statistics, log_norms, means = np.transpose([self._trial(batch.seed, number) for number in batch.numbers])
+        return as_tilted(statistics, trial_weights(log_norms, means))
