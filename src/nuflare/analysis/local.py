@@ -22,7 +22,7 @@ from nuflare.trials.tail import TILTED, Estimate, Tail, Untiltable
 
 _SPOT_EFFORT = 100_000  # as if its trials were that slow, so that each of many spots gets its level from a fit to 300
 # Tilted trials for each of the few best positions, and for each other one. They give a p-value to about 20% and 40%.
-_FOR_THE_BEST, _BEST, _FOR_THE_REST = 2000, 5, 500
+_FOR_THE_BEST, _BEST, _FOR_THE_REST = 1400, 5, 350
 _MORE = 4  # times as many again, for one of the best whose first were too few
 
 

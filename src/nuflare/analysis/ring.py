@@ -63,7 +63,8 @@ def hit_sets(candidates: Records, ras: Sequence[float] | Floats) -> Iterator[Hit
     if len(ras) < _FEWEST_INDEXED:
         yield hits_of_all(candidates, turns)
         return
-    index = index_by_ra(candidates, min(max(len(ras), _FEWEST_SECTORS), _MOST_SECTORS))
+    in_time = np.argsort(candidates["time"], kind="stable")  # here once, and not for each position
+    index = index_by_ra(candidates, in_time, min(max(len(ras), _FEWEST_SECTORS), _MOST_SECTORS))
     for start in range(0, len(turns), SETS_TOGETHER):
         yield hits_along(candidates, index, turns[start : start + SETS_TOGETHER])
 

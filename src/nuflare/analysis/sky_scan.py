@@ -31,7 +31,7 @@ _FINEST_STEP = 0.03  # degrees; a tenth of the best events' errors
 _WIDEST_RA_STEP = 72.0  # five such steps go round a pole
 _SKIES_PER_CHUNK = 8
 _RAREST_PIXEL = 1e-6
-_PLAIN_PER_TILTED, _FEWEST_TILTED = 7, 200  # enough to colour a map; the listed spots get their own
+_PLAIN_PER_TILTED, _FEWEST_TILTED = 10, 200  # enough to colour a map; the listed spots get their own
 _STATISTIC = record(ts=float)
 _POSITION = record(ra=float, dec=float)
 _MAPPED = ("ts", "ns", "mu", "sigma", "gamma")

@@ -275,6 +275,12 @@ def _multiply_add(builder: ir.IRBuilder, x: ir.Value, y: ir.Value, z: ir.Value) 
     return _call(builder, f"llvm.fmuladd.v{x.type.count}f{bits}", x.type, x, y, z)
 
 
+@intrinsic
+def multiply_add(_: object, x: types.Type, y: types.Type, z: types.Type) -> _Intrinsic:
+    """x y + z of three vectors, in one instruction where the processor has it."""
+    return x(x, y, z), lambda context, builder, signature, args: _multiply_add(builder, *args)
+
+
 def _polynomial(builder: ir.IRBuilder, x: ir.Value, coefficients: list[float]) -> ir.Value:
     result = _constant(x.type, coefficients[-1])
     for coefficient in coefficients[-2::-1]:

@@ -48,6 +48,17 @@ class Weighing(NamedTuple):
 def time_order(hits: Records, span: float) -> tuple[Ints, Floats]:
     """The order, and the sorted times. These are near uniform, so buckets almost sort them; insertion does the rest."""
     count = unsigned(len(hits))
+    order = np.empty(count, np.int64)
+    times = np.empty(count)
+    in_order = True
+    for hit in range(count):
+        order[hit] = hit
+        times[hit] = hits[hit].time
+        in_order = hit == 0 or times[hit - unsigned(1)] <= times[hit]
+        if not in_order:
+            break
+    if in_order:  # as the hits of a scan's pixels and of scrambled skies are
+        return order, times
     last_bucket = _BUCKETS_PER_EVENT * len(hits)
     per_time = last_bucket / span
     buckets = np.empty(count, np.uint32)
@@ -60,8 +71,6 @@ def time_order(hits: Records, span: float) -> tuple[Ints, Floats]:
         size = places[bucket]
         places[bucket] = before
         before += size
-    order = np.empty(count, np.int64)
-    times = np.empty(count)
     for hit in range(count):
         order[places[buckets[hit]]] = hit
         times[places[buckets[hit]]] = hits[hit].time

@@ -380,8 +380,8 @@ def _sectors_reached(ra: float, half_width: float, sectors: int) -> tuple[int, i
 
 
 @kernel
-def index_by_ra(candidates: Records, sectors: int) -> RaIndex:
-    """For each sector of RA, the candidates that reach into it. A counting sort."""
+def index_by_ra(candidates: Records, order: Ints, sectors: int) -> RaIndex:
+    """For each sector of RA, the candidates that reach into it, in the given order. A counting sort."""
     first = np.zeros(sectors + 2, np.int64)
     for index in range(len(candidates)):
         sector, count = _sectors_reached(candidates[index].ra, candidates[index].half_width, sectors)
@@ -391,7 +391,7 @@ def index_by_ra(candidates: Records, sectors: int) -> RaIndex:
     for sector in range(sectors):
         first[sector + 2] += first[sector + 1]
     members = np.empty(first[sectors + 1], np.int32)
-    for index in range(len(candidates)):
+    for index in order:
         sector, count = _sectors_reached(candidates[index].ra, candidates[index].half_width, sectors)
         for _ in range(count):
             members[first[sector + 1]] = index

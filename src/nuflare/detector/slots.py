@@ -19,7 +19,7 @@ from nuflare.flares.model.rates import Curve, sum_of
 from nuflare.flares.tilt import Supply, Weighted
 
 SECTORS = 720  # half a degree each, below the usual angular error
-_GAMMA_PLACES = np.array([0.2, 0.4, 0.62, 0.9])  # within the range of gamma
+_GAMMA_PLACES = np.array([0.2, 0.42, 0.68, 0.97])  # within the range of gamma
 # A tilt ignores the lightest hits: at least this share of the summed weight, and up to that while they are faint.
 _LEAST_LEFT_OUT, _MOST_LEFT_OUT = 0.01, 0.1
 _FAINT = 10  # times the band's lightest weight, which gives odds of 0.04 ν in the narrowest flare
@@ -145,7 +145,7 @@ def build_slots(band: Band, plan: Plan, clock: Clock) -> Slots:
             scale = candidates["central"][own] / np.maximum(4 * candidates["sharpness"][own] * plan.hav_radius, 1)
         else:
             own, passing = _passing(plan, floors, season)
-            first, reaching = index_by_ra(passing, SECTORS)
+            first, reaching = index_by_ra(passing, np.arange(len(passing)), SECTORS)
             own = own[reaching]
             scale = _slot_scales(plan, first, own, floors)
         sizes.append(np.diff(np.append(0, np.cumsum(scale > 0))[first]))

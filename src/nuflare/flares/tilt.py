@@ -32,7 +32,8 @@ _REACH, _STEPS_PER_SIGMA = 3, 4  # a tilt's h(t) is a staircase; 99.7% of a Gaus
 _FIXED_STEPS = 96
 _MOST_TABULATED = 20_000  # cells of a level; narrower ones all count as fully live
 _LEAST_LIVE = 0.05  # of the best cell's exposure, below which a cell is left out
-_STRENGTHS = (0.3, 1.5)  # of the ln Λ that is aimed at. A fit gains some by itself, so most lanes lie below 1.
+# The lanes' range, in the ln Λ that is aimed at. For one free flare that is well known, and half the variance is saved.
+_STRENGTHS, _STRENGTHS_OF_ONE_FLARE = (0.3, 1.5), (0.65, 1.4)
 _WEIGHT_BINS = 60
 _LARGEST_LOG = 600.0  # whose exponential a double still holds
 _LARGE = 1e18  # from which a product is moved into its logarithm; its square still fits in single precision
@@ -207,8 +208,9 @@ def _strengths(weights: _Binned, duration: float, widths: Floats, heights: Float
     return _Strengths(np.exp(chosen), np.exp(np.interp(chosen, np.log(nus), np.log(np.log(sums) @ counts))))
 
 
-def _lanes(weights: list[_Binned], duration: float, widths: Floats, heights: Floats, needed: float) -> _Strengths:
-    aims = needed * np.geomspace(*_STRENGTHS, LANES // len(weights))
+def _lanes(weights: list[_Binned], duration: float, widths: Floats, heights: Floats, needed: Floats) -> _Strengths:
+    """`needed` is the ln Λ of the weakest and of the strongest."""
+    aims = np.geomspace(needed[0], needed[1], LANES // len(weights))
     parts = [_strengths(own, duration, widths, heights, aims) for own in weights]
     return _Strengths(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -252,13 +254,14 @@ class FreeTilts:
         levels["first_row"] = np.cumsum(rows) - rows
         inverse_norms = np.vstack([_inverse_norms(supply, level, heights, livetime) for level in levels])
         weights = list(map(_binned, supply.weights))
+        strengths = np.array(_STRENGTHS_OF_ONE_FLARE if hypothesis.flares == 1 else _STRENGTHS)
         lanes = [
             _lanes(
                 weights,
                 supply.duration,
                 np.full(len(heights), min(sigma / _STEPS_PER_SIGMA, livetime / _REACH / _STEPS_PER_SIGMA)),
                 heights,
-                _log_ratio_needed(hypothesis, aim, sigma, livetime, len(levels)),
+                strengths * _log_ratio_needed(hypothesis, aim, sigma, livetime, len(levels)),
             )
             for sigma in levels["sigma"]
         ]
@@ -305,7 +308,9 @@ class FixedTilts:
         norms = np.array([np.diff(rate.before(steps.edges)) @ steps.heights for rate in supply.rates])
         widths = np.diff(Curve.level(supply.rates[0].uptime).before(steps.edges))
         weights = list(map(_binned, supply.weights))
-        self.nus, self.log_guesses = _lanes(weights, supply.duration, widths, steps.heights, needed)
+        self.nus, self.log_guesses = _lanes(
+            weights, supply.duration, widths, steps.heights, needed * np.array(_STRENGTHS)
+        )
         self.amplitudes = self.nus / norms[self.gammas]
 
     def in_lanes(self, lanes: Ints) -> Tilts:

@@ -113,9 +113,9 @@ def add_spectra(
     if len(series.spectra):
         for k in range(TERMS):
             term = simd.load(series.spectra, k * count + start, k * count + stop)
-            exponent = exponent + term * basis.value[k + 1]
-            slope = slope + term * basis.slope[k + 1]
-            curvature = curvature + term * basis.curvature[k + 1]
+            exponent = simd.multiply_add(term, simd.splat(basis.value[k + 1]), exponent)
+            slope = simd.multiply_add(term, simd.splat(basis.slope[k + 1]), slope)
+            curvature = simd.multiply_add(term, simd.splat(basis.curvature[k + 1]), curvature)
     return exponent, slope, curvature
 
 

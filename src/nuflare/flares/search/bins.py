@@ -11,9 +11,10 @@ import numpy as np
 from nuflare.arrays import Floats, Singles
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inlined, inner
-from nuflare.compiled.helpers import aligned_singles, read_at, single, store_at
+from nuflare.compiled.helpers import aligned_singles, read_at, single, store_at, unsigned
 
 SLOTS = 3
+GAMMAS = 4  # at which a scan weighs the events, unless gamma is fixed
 PAD = 32  # empty bins before the first and after the last
 _LIGHTEST, _HEAVIEST = 1e-8, 1e15  # keep squared weights within single precision
 _RANKS = 48  # events of one bin that wait together to be inserted
@@ -120,12 +121,13 @@ def _insert(bins: Bins, at: int, queue: Slots, rank: int, gammas: int) -> None:
 
 
 @inner
-def _deal_out(times: Floats, per_time: float, weights: Floats, unit: float, memory: Singles, waiting: Singles) -> None:
+def _deal_out(
+    times: Floats, per_time: float, weights: Singles, heaviest: Singles, memory: Singles, waiting: Singles
+) -> None:
     """For 16 bins at a time, line up each bin's events in the queue, then insert them rank by rank."""
     gammas = len(weights)
     bins = as_bins(memory, gammas)
     queue = _as_slots(waiting, _RANKS, gammas)
-    # Unsigned indices spare Numba's test for negative ones.
     count = np.uint64(len(times))
     event = np.uint64(0)
     while event < count:
@@ -138,16 +140,10 @@ def _deal_out(times: Floats, per_time: float, weights: Floats, unit: float, memo
             if lane >= _LANES:
                 break
             rank = (rank + 1) & -int(lane == previous)  # 0 in a new bin, without a branch to mispredict
-            heaviest = 0.0
-            if gammas == 1:
-                heaviest = min(weights[0, event] * unit + _LIGHTEST, _HEAVIEST)
-            else:
-                for gamma in range(gammas):
-                    weight = min(weights[gamma, event] * unit + _LIGHTEST, _HEAVIEST)
-                    queue.weights[np.uint64(rank * gammas + gamma), np.uint64(lane)] = weight
-                    heaviest = max(heaviest, weight)
-            queue.offset[np.uint64(rank), np.uint64(lane)] = place - lane
-            queue.heaviest[np.uint64(rank), np.uint64(lane)] = heaviest
+            for gamma in range(unsigned(GAMMAS if gammas > 1 else 0)):
+                queue.weights[unsigned(rank * GAMMAS) + gamma, unsigned(lane)] = weights[gamma, event]
+            queue.offset[unsigned(rank), unsigned(lane)] = place - lane
+            queue.heaviest[unsigned(rank), unsigned(lane)] = heaviest[event]
             previous = lane
             last_rank = max(last_rank, rank)
             event += np.uint64(1)
@@ -155,7 +151,7 @@ def _deal_out(times: Floats, per_time: float, weights: Floats, unit: float, memo
             if gammas == 1:  # a constant unrolls the loops
                 _insert(bins, PAD + block, queue, rank, 1)
             else:
-                _insert(bins, PAD + block, queue, rank, gammas)
+                _insert(bins, PAD + block, queue, rank, GAMMAS)
 
 
 @allocating
@@ -165,7 +161,13 @@ def fill_bins(times: Floats, per_time: float, weights: Floats, unit: float, coun
     # An odd number of vectors per row keeps the rows out of each other's cache sets.
     columns = (count & -_LANES) + _LANES + 2 * PAD | _LANES
     memory = _zeros(_slot_rows(SLOTS, gammas) + _LUMP_ROWS + 2 * gammas, columns)
-    _deal_out(times, per_time, weights, unit, memory, waiting)
+    singles = np.empty((gammas, len(times)), np.float32)
+    heaviest = np.zeros(len(times), np.float32)
+    for gamma in range(unsigned(gammas)):
+        for event in range(unsigned(len(times))):
+            singles[gamma, event] = min(weights[gamma, event] * unit + _LIGHTEST, _HEAVIEST)
+            heaviest[event] = max(heaviest[event], singles[gamma, event])
+    _deal_out(times, per_time, singles, heaviest, memory, waiting)
     return memory
 
 
@@ -218,7 +220,10 @@ def merge_pairs(memory: Singles, count: int, gammas: int, waiting: Singles) -> N
             _queue_late_events(slots.weights, source, target, queue.weights)
         _merge_lumps(bins.lumps, source, target)
         for slot in range(SLOTS):
-            _insert(bins, target, queue, slot, gammas)
+            if gammas == 1:
+                _insert(bins, target, queue, slot, 1)
+            else:
+                _insert(bins, target, queue, slot, GAMMAS)
         start += _LANES
     for row in range(len(memory)):
         for at in range(PAD + start, min(2 * PAD + start + _LANES, memory.shape[1]), _LANES):

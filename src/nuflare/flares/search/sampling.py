@@ -10,6 +10,7 @@ from nuflare.compiled.decorators import allocating
 from nuflare.compiled.helpers import ZERO
 from nuflare.flares.model.exposure import acceptances_around
 from nuflare.flares.model.series import Model, Series, acceptance_at, fill_basis, fill_weights, new_basis
+from nuflare.flares.search.bins import GAMMAS
 from nuflare.flares.search.grid import Grid
 from nuflare.flares.search.sparse import subset
 
@@ -22,7 +23,7 @@ _NEVER_BEST = 1e-3  # of the heaviest event's weight
 @allocating
 def sample_gammas(series: Series, model: Model) -> tuple[Floats, Floats, Floats]:
     """The gammas that a scan tries, the [group, gamma] acceptance, and the [gamma, event] weights."""
-    count = len(_GAMMA_PLACES) if model.gamma_max > model.gamma_min else 1
+    count = GAMMAS if model.gamma_max > model.gamma_min else 1
     events = len(series.times)
     constant = len(series.spectra) == 0
     basis = new_basis()

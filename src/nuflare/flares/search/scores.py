@@ -46,6 +46,8 @@ def _gaussian(square: simd.Vector) -> simd.Vector:
 @inlined
 def _log1p(x: simd.Vector) -> simd.Vector:
     series = x * (1.0 - x * (0.5 - x * (1 / 3 - x * 0.25)))
+    if not simd.lanes_above(x, _SMALL):
+        return series
     return simd.if_above(x, single(_SMALL), simd.log(x + 1.0), series)
 
 
@@ -54,8 +56,8 @@ def _slot_logs(odds: Singles, count: int, amplitude: simd.Vector) -> simd.Vector
     """Σ ln(1 + u), as the logarithm of one product unless that overflows."""
     even = odd = single(1.0)
     for at in range(0, count, 2 * _LANES):
-        even = even * (simd.read(odds, at) * amplitude + 1.0)
-        odd = odd * (simd.read(odds, at + _LANES) * amplitude + 1.0)
+        even = simd.multiply_add(simd.read(odds, at) * amplitude, even, even)
+        odd = simd.multiply_add(simd.read(odds, at + _LANES) * amplitude, odd, odd)
     if not simd.lanes_above(even * odd, _LARGEST_PRODUCT):
         return simd.log(even * odd)
     logs = single(0.0)
@@ -91,7 +93,7 @@ def _weigh(bins: Bins, own: int, reach: int, gamma: int, heights: Singles, odds:
             term = read_at(bins.slots.weights, slot * gammas + gamma, bin_) * simd.read(heights, at + slot * _LANES)
             simd.store(odds, kept + slot * _LANES, term)
             first = first + term
-            second = second + term * term
+            second = simd.multiply_add(term, term, second)
         linear = linear + first
         square = square + second
         height = simd.read(heights, at + SLOTS * _LANES)
