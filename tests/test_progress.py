@@ -14,4 +14,21 @@ def test_only_a_long_run_says_its_time(first, later, said, monkeypatch, capsys):
             clock.now += seconds
             advance(1)
     lines = [line for line in capsys.readouterr().err.splitlines() if "will take" in line]
-    assert lines == ([f"trials: this will take {said}."] if said else [])
+    assert lines == ([f"This will take {said}."] if said else [])
+
+
+def test_short_stages_say_their_sum_during_the_first(monkeypatch, capsys):
+    clock = SimpleNamespace(now=0.0, monotonic=lambda: clock.now)
+    monkeypatch.setattr(progress, "time", clock)
+    forecast = progress.Forecast()
+    forecast.work = 600
+    said = []
+    for seconds in [0.5] * 4 + [5, 5]:  # the last two stages are ten times as slow as expected
+        with progress.progress_bar(True, "stage", 100, forecast=forecast) as advance:
+            for _ in range(100):
+                clock.now += seconds
+                advance(1)
+        said.append([line for line in capsys.readouterr().err.splitlines() if "will take" in line])
+    assert said[:4] == [["This will take about 5 min in all."], [], [], []]
+    assert said[4][-1] == "This will take about 20 min in all."
+    assert not said[5]

@@ -7,16 +7,58 @@ from typing import NamedTuple
 
 Progress = bool
 _LOG_SECONDS = 30
-_FIRST_ESTIMATE, _LONG = 4.0, 60.0  # seconds after which a stage's time is estimated, and from which it is announced
+_FIRST_ESTIMATE, _LONG = 4.0, 60.0  # seconds after which a run's time is estimated, and from which it is announced
+_REVISED = 1.6  # by which an estimate has to change to be announced again
 
 
 class _Step(NamedTuple):
     time: float
-    completed: float
+    done: float
+
+
+class Forecast:
+    """How long a whole run will take, from its pace so far. Work has any unit that its stages share."""
+
+    def __init__(self) -> None:
+        self.work = 0.0  # of all stages, as far as they are known
+        self.done = 0.0
+        self.first: _Step | None = None
+        self.first_of_stage: _Step | None = None
+        self.announced = 0.0  # seconds
+
+    def begin_stage(self, work: float, saved: float) -> None:
+        """`saved` is the part of its work that a checkpoint holds."""
+        self.work = max(self.work, self.done + work) - saved
+        self.first_of_stage = None
+
+    def _seconds(self, now: _Step) -> float | None:
+        """In all. A stage's own pace counts once it is known, since its work may have been misjudged."""
+        assert self.first and self.first_of_stage
+        for since in (self.first_of_stage, self.first):
+            if now.time - since.time > _FIRST_ESTIMATE and now.done > since.done:
+                pace = (now.time - since.time) / (now.done - since.done)
+                return now.time - self.first.time + pace * (self.work - now.done + self.first.done)
+        return None
+
+    def advance(self, work: float) -> str:
+        """What to say, if the run is long and has not been said to take about so long."""
+        self.done += work
+        now = _Step(time.monotonic(), self.done)
+        # The pace is taken after a first step, which may include compiling.
+        self.first = self.first or now
+        self.first_of_stage = self.first_of_stage or now
+        seconds = self._seconds(now)
+        if seconds is None or seconds <= _LONG or 1 / _REVISED < self.announced / seconds < _REVISED:
+            return ""
+        self.announced = seconds
+        length = f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} hours"
+        return f"This will take about {length} in all."
 
 
 @contextmanager
-def progress_bar(show: Progress, label: str, total: int, done: int = 0) -> Iterator[Callable[[int], None]]:
+def progress_bar(
+    show: Progress, label: str, total: float, done: float = 0, forecast: Forecast | None = None
+) -> Iterator[Callable[[float], None]]:
     """Yields a function that advances the bar. In a log file, a line appears now and then instead."""
     if not show:
         yield lambda amount: None
@@ -26,8 +68,8 @@ def progress_bar(show: Progress, label: str, total: int, done: int = 0) -> Itera
 
     console = Console(stderr=True)
     last_line = time.monotonic()
-    first_step: _Step | None = None
-    announced = False
+    forecast = forecast or Forecast()
+    forecast.begin_stage(total, done)
     columns = (
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
@@ -36,20 +78,14 @@ def progress_bar(show: Progress, label: str, total: int, done: int = 0) -> Itera
         "left",
     )
     with progress.Progress(*columns, console=console, transient=True, disable=not console.is_interactive) as bar:
-        task = bar.add_task(label, total=total or None, completed=done)
+        task = bar.add_task(label, total=total or None, completed=round(done))
 
-        def advance(amount: int) -> None:
-            nonlocal last_line, first_step, announced
+        def advance(amount: float) -> None:
+            nonlocal last_line
             bar.advance(task, amount)
+            if news := forecast.advance(amount):
+                console.print(news, markup=False)
             state = bar.tasks[0]
-            # The pace is taken after the first step, which may include compiling.
-            first_step = first_step or _Step(time.monotonic(), state.completed)
-            elapsed = time.monotonic() - first_step.time
-            whole = elapsed * (total - done) / max(state.completed - first_step.completed, 1)
-            if not announced and elapsed > _FIRST_ESTIMATE and whole > _LONG:
-                announced = True
-                length = f"{whole / 60:.0f} min" if whole < 5400 else f"{whole / 3600:.1f} hours"
-                console.print(f"{label}: this will take about {length} in all.", markup=False)
             if not console.is_interactive and time.monotonic() - last_line > _LOG_SECONDS and state.time_remaining:
                 last_line = time.monotonic()
                 console.print(

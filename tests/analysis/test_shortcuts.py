@@ -10,7 +10,7 @@ from scipy.stats import ks_2samp
 import nuflare
 from nuflare.analysis.hottest import Row, ScreenedRow, highest_in_skies
 from nuflare.analysis.ring import Ring
-from nuflare.detector.scrambling import scramble_near
+from nuflare.detector.scrambling import scrambles_near
 from nuflare.flares.fitter import shared_grids
 from nuflare.trials.engine import Batch
 from nuflare.trials.significance import Calibration
@@ -66,7 +66,7 @@ def test_a_batch_equals_its_trials_one_by_one(waving, hypothesis):
     point = nuflare.FlareSearch(waving, nuflare.Source(0, 10), **hypothesis)._point
     batch = point.trials(Batch(3, range(5, 145)))
     for number in (0, 1, 127, 128, 139):
-        solution, series, _ = point.ring.solve(scramble_near(point.plan, point.setup.clock, 3, 5 + number))
+        solution, series, _ = point.ring.solve(scrambles_near(point.plan, point.setup.clock, 3, 5 + number, 1).hits)
         alone = [solution.statistic, 0, np.nan, np.nan, np.nan, 0]
         for peak in solution.peaks:
             mu = point.setup.sample.origin + peak.profile.centre

@@ -10,7 +10,7 @@ from smearing import expected_shares, injected_shares
 
 import nuflare
 from nuflare.detector.clock import SIDEREAL_DAY
-from nuflare.detector.scrambling import scramble_near
+from nuflare.detector.scrambling import scrambles_near
 from nuflare.detector.skies import scramble_sky
 
 
@@ -54,7 +54,7 @@ def test_a_scrambled_sky_keeps_uptime_and_local_coordinates(sky):
 )
 def test_drawing_only_nearby_events_equals_scrambling_all(request, data, place):
     point = nuflare.FlareSearch(request.getfixturevalue(data), nuflare.Source(*place))._point
-    near = [scramble_near(point.plan, point.setup.clock, 1, trial) for trial in range(300)]
+    near = [scrambles_near(point.plan, point.setup.clock, 1, trial, 1).hits for trial in range(300)]
     whole = [next(point.ring.hits([place[0]], 2, trial)) for trial in range(300)]
     assert ks_2samp(list(map(len, near)), list(map(len, whole))).pvalue > 1e-3
     for column in ("time", "scale", "number", "season"):

@@ -5,7 +5,7 @@ import numpy as np
 from nuflare.arrays import Floats, Ints, Records, record
 from nuflare.compiled.decorators import kernel
 from nuflare.detector.band import Band, Weighing, as_series
-from nuflare.detector.candidates import HitSets
+from nuflare.detector.hits import HitSets
 from nuflare.flares.fitter import SCREENED_GAMMA_STEP, Fitter, Solution
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.series import Model

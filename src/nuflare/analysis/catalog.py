@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.hottest import Row, chunk_factor, highest_in_skies
+from nuflare.analysis.hottest import Row, chunk_factor, cost_in_a_sky, highest_in_skies
 from nuflare.analysis.point_source import PointSource
-from nuflare.analysis.ring import Ring
+from nuflare.analysis.ring import SET_UP_COST, Ring
 from nuflare.analysis.setup import SIGMA_RANGE, Setup
 from nuflare.arrays import Floats, Records, join_records, record
 from nuflare.flares.profiles.box import Box
@@ -22,7 +22,7 @@ _ALERT_MARGIN = 5.0  # degrees: a release may reconstruct the alert's direction 
 # Skies of one chunk: enough to pay for its set-up, and few enough to take only seconds.
 _FEWEST_SKIES, _SKIES_OF_A_POINT, _FITS_OF_A_REGION = 8, 500, 4000
 _SKIES_OF_A_WINDOW = 50_000
-_SCRAMBLE_COST = 3  # of a band's candidates, in fits
+_SCRAMBLE_COST, _WINDOW_COST = 8, 0.05  # in fits: of a sky's events near a declination, and of a window's trial
 
 
 class Task(NamedTuple):
@@ -96,22 +96,38 @@ def best_in_region(setup: Setup, task: Task) -> Records:
     return best
 
 
+def _work(setup: Setup, target: Target, rows: list[Row], skies: int) -> float:
+    """In fits, with the set-up."""
+    if target.window and not target.region:
+        return SET_UP_COST + skies * _WINDOW_COST
+    in_a_sky = sum(len(row.ras) for row in rows) * cost_in_a_sky(setup) + _SCRAMBLE_COST
+    return len(rows) * SET_UP_COST + skies * in_a_sky
+
+
+def _chunks_of_skies(setup: Setup, target: Target, rows: list[Row], trials: int) -> list[range]:
+    size = sum(len(row.ras) for row in rows)
+    most = _SKIES_OF_A_WINDOW if target.window else _SKIES_OF_A_POINT
+    if size > 1:
+        most = _FITS_OF_A_REGION * chunk_factor(setup) // size
+    return chunks(trials, block=max(min(trials, most), _FEWEST_SKIES))
+
+
 def run_catalog(
     runner: Runner[Setup], targets: list[Target], step: float, trials: int, seed: int
 ) -> tuple[Records, Floats]:
     """Each source's BEST in the data, and the [source, trial] statistics."""
-    sizes = [sum(len(row.ras) for row in positions(target, step)) for target in targets]
-    tasks = [Task(target, step, seed, None) for target in targets]
-    observed = join_records(list(runner.map(Stage("sources", BEST), best_in_region, tasks, sizes)))
-    tasks = []
-    work = []
-    for number, (target, size) in enumerate(zip(targets, sizes, strict=True)):
-        fits = _FITS_OF_A_REGION * chunk_factor(runner.shared)
-        most = fits // size if size > 1 else _SKIES_OF_A_WINDOW if target.window else _SKIES_OF_A_POINT
-        for skies in chunks(trials, block=max(min(trials, most), _FEWEST_SKIES)):
-            tasks.append(Task(target, step, seed, skies, number))
-            work.append(len(skies) * (size + _SCRAMBLE_COST))
-    scrambled = [best["ts"] for best in runner.map(Stage("trials", BEST), best_in_region, tasks, work)]
+    in_data, data_work = [], []
+    in_skies, sky_work = [], []
+    for number, target in enumerate(targets):
+        rows = positions(target, step)
+        in_data.append(Task(target, step, seed, None))
+        data_work.append(sum(SET_UP_COST + len(row.ras) for row in rows))
+        for skies in _chunks_of_skies(runner.shared, target, rows, trials):
+            in_skies.append(Task(target, step, seed, skies, number))
+            sky_work.append(_work(runner.shared, target, rows, len(skies)))
+    runner.expect(sum(data_work) + sum(sky_work))
+    observed = join_records(list(runner.map(Stage("sources", BEST), best_in_region, in_data, data_work)))
+    scrambled = [best["ts"] for best in runner.map(Stage("trials", BEST), best_in_region, in_skies, sky_work)]
     return observed, np.concatenate(scrambled or [np.empty(0)]).reshape(len(targets), trials)
 
 

@@ -13,7 +13,8 @@ from nuflare.arrays import Bools, Floats, Ints
 from nuflare.detector.screen import screen_for, upper_bounds, upper_bounds_in_skies
 from nuflare.detector.skies import Landings, Region, as_landed, hits_in_skies, landings_in, region_of
 
-_SCREENED_PER_FIT = 8  # positions that are screened in about the time of one fit
+_SCREENED_COST = 0.2  # of a position, in fits
+_LARGER_CHUNK = 8
 _ROWS_TOGETHER = 12  # whose bands are in memory at once, and share each scramble
 _FIRST_FITTED, _LARGER_ROUND = 1, 3  # positions of a sky, whose best then rules out most others
 
@@ -29,9 +30,14 @@ def can_screen(setup: Setup) -> bool:
     return seeks_one_gaussian(setup.hypothesis) and setup.blur.psf_model == "rayleigh" and not setup.sample.cone
 
 
+def cost_in_a_sky(setup: Setup) -> float:
+    """Of one position, in fits."""
+    return _SCREENED_COST if can_screen(setup) else 1.0
+
+
 def chunk_factor(setup: Setup) -> int:
     """By which a chunk of screened skies is larger. Without shortcuts, it is as in release 0.1's checkpoints."""
-    return _SCREENED_PER_FIT if can_screen(setup) and setup.hypothesis.shortcuts else 1
+    return _LARGER_CHUNK if can_screen(setup) and setup.hypothesis.shortcuts else 1
 
 
 class ScreenedRow:

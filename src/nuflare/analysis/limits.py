@@ -12,7 +12,7 @@ from nuflare.flares.profiles.box import Steady
 from nuflare.flares.tilt import Aim
 from nuflare.results.threshold import Threshold
 from nuflare.settings import Settings
-from nuflare.trials.engine import TILTED_TRIALS, Engine, Injecting
+from nuflare.trials.engine import TILTED_COST, TILTED_TRIALS, Engine, Injecting
 from nuflare.trials.significance import Calibration
 from nuflare.trials.tail import Untiltable
 from nuflare.units.names import SECONDS_PER_DAY
@@ -23,6 +23,7 @@ _FEWEST_TILTED = 2000  # from which the level of 5σ can be trusted
 _DECADE_SHARE, _FEWEST_PER_DECADE = 10, 20  # a decade gets a tenth of the signal trials, for an error near 8%
 _DECADE_STEP = 1.6  # between the numbers of events tried there
 _LEAST_SEEN = 1e-4  # of an E⁻² spectrum's events; a decade with fewer is left out
+_USUAL_STEPS = 14  # numbers of events that a threshold tries; a decade tries half as many
 _OFTEN_LOST = 0.2
 MEDIAN_ONLY = {"sensitivity": GOALS["sensitivity"]}
 
@@ -61,11 +62,20 @@ def response_notes(injector: Injector) -> list[str]:
     ]
 
 
+def _tilted_count(trials: int) -> int:
+    return max(min(trials, TILTED_TRIALS), _FEWEST_TILTED)
+
+
 class Limits(NamedTuple):
     engine: Engine
     signal_trials: int
     seed: int
     has_energies: bool
+
+    def expect(self, trials: int, tilted: bool, by_decade: bool = False) -> None:
+        """Tell the engine roughly how much work lies ahead, with that many background trials."""
+        signal = self.signal_trials * _USUAL_STEPS * (1 + by_decade * len(_DECADES) / (2 * _DECADE_SHARE))
+        self.engine.expect(trials + tilted * TILTED_COST * _tilted_count(trials) + signal)
 
     def with_tail(self, statistics: Floats) -> tuple[Background, str]:
         """With tilted trials for the levels that these cannot count; or with why there are none."""
@@ -74,7 +84,7 @@ class Limits(NamedTuple):
         if calibration.can_count(rarest):
             return Background(statistics), ""
         aim = Aim(calibration.rough_level(rarest), calibration.median)
-        count = max(min(len(statistics), TILTED_TRIALS), _FEWEST_TILTED)
+        count = _tilted_count(len(statistics))
         try:
             return Background(statistics, self.engine.tilted(aim, count, self.seed)), "too few tilted trials reach it"
         except Untiltable as reason:

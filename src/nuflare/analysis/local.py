@@ -15,7 +15,7 @@ from nuflare.arrays import Records, join_records
 from nuflare.detector.sky import Source
 from nuflare.results.records import Hotspot
 from nuflare.tables.source_lists import Target
-from nuflare.trials.engine import FIRST_TILTED, Batch, Effort, aim_at, calibrated, estimate_at
+from nuflare.trials.engine import FIRST_TILTED, TILTED_COST, Batch, Effort, aim_at, calibrated, estimate_at
 from nuflare.trials.runner import Execution, Runner, Stage
 from nuflare.trials.significance import Calibration, PValue
 from nuflare.trials.tail import TILTED, Estimate, Tail, Untiltable
@@ -23,6 +23,7 @@ from nuflare.trials.tail import TILTED, Estimate, Tail, Untiltable
 _SPOT_EFFORT = 100_000  # as if its trials were that slow, so that each of many spots gets its level from a fit to 300
 # Tilted trials for each of the few best positions, and for each other one. They give a p-value to about 20% and 40%.
 _FOR_THE_BEST, _BEST, _FOR_THE_REST = 1400, 5, 350
+_TILTING_SET_UP = 350  # in fits
 _MORE = 4  # times as many again, for one of the best whose first were too few
 
 
@@ -37,6 +38,17 @@ class Place(NamedTuple):
     calibration: Calibration
     untiltable: str = ""  # why not
     target: Target | None = None
+
+
+def tilting_cost(trials: float) -> float:
+    """In fits, with the set-up."""
+    return _TILTING_SET_UP + TILTED_COST * trials
+
+
+def most_work_for(places: int) -> float:
+    """Of `with_local_p_values`, in fits."""
+    best = min(places, _BEST)
+    return best * tilting_cost(_FOR_THE_BEST) + (places - best) * tilting_cost(_FOR_THE_REST)
 
 
 def tilted_at(setup: Setup, task: Tilting) -> Records:
@@ -114,7 +126,8 @@ def with_local_p_values(runner: Runner[Setup], places: Sequence[Place], seed: in
         tasks[number] = Tilting(Source(place.spot.ra, place.spot.dec), batch, place.target)
     found = {number: np.empty(0, TILTED) for number in tasks}
     for stage in ("tilted-spots", "tilted-spots-again"):
-        results = runner.map(Stage(stage, TILTED), tilted_at, list(tasks.values()), [1] * len(tasks))
+        sizes = [tilting_cost(len(task.batch.numbers)) for task in tasks.values()]
+        results = runner.map(Stage(stage, TILTED), tilted_at, list(tasks.values()), sizes)
         for (number, task), tilted in zip(tasks.items(), results, strict=True):
             assert task.batch.aim
             place = places[number]

@@ -11,13 +11,13 @@ import numpy as np
 
 from nuflare.analysis.findings import Detail, Findings, describe
 from nuflare.analysis.model_check import Observed, check_times
-from nuflare.analysis.ring import SETS_TOGETHER, THRESHOLD_GAMMA, Ring, Summary
+from nuflare.analysis.ring import SETS_TOGETHER, SUMMARY, THRESHOLD_GAMMA, Ring
 from nuflare.analysis.setup import Setup
 from nuflare.analysis.tilted import TiltedScrambles
 from nuflare.analysis.verdicts import neutrino_verdict
 from nuflare.arrays import Columns, Floats, Records, join_records, record
-from nuflare.detector.candidates import HitSets, hits_at
 from nuflare.detector.field import Pool, build_pool, hits_in_window
+from nuflare.detector.hits import HitSets, hits_at
 from nuflare.detector.injection import Injection, Injector
 from nuflare.detector.sample import Sample
 from nuflare.detector.scrambling import Plan, plan_trials, scrambles_near
@@ -35,6 +35,7 @@ from nuflare.settings import Settings
 from nuflare.trials.engine import Batch
 from nuflare.trials.runner import BLOCK
 
+_FITTED = SUMMARY.names or ()
 _SHORT_WINDOW = 30.0  # days; in a longer one, more events land than come near the source in all the data
 _BLOCKS_IN_A_WINDOW = 16
 _WELL_INSIDE = 1 / 3  # of a cone's radius
@@ -84,7 +85,7 @@ def pile_up_notes(sample: Sample, source: Source) -> list[str]:
 
 
 class PointSource:
-    trial_dtype = record(**dict.fromkeys((*Summary._fields, "n_injected", "mu_injected"), float))
+    trial_dtype = record(**dict.fromkeys(_FITTED, float), n_injected=float, mu_injected=float)
 
     def __init__(self, setup: Setup, source: Source, usual_effort: int = _EFFORT) -> None:
         self.usual_effort = usual_effort
@@ -218,7 +219,7 @@ class PointSource:
         injected = np.array([flare.events for flare in flares]) if flares else None
         summaries = self.ring.fit_sets(sets, injected)
         trials = np.empty(len(summaries), self.trial_dtype)
-        for name in Summary._fields:
+        for name in _FITTED:
             trials[name] = summaries[name]
         trials["n_injected"] = 0 if injected is None else injected
         trials["mu_injected"] = [flare.mu for flare in flares] or math.nan

@@ -10,7 +10,7 @@ from nuflare.analysis.batches import OUTCOME, fit_together, outcome_of
 from nuflare.analysis.setup import Setup
 from nuflare.arrays import Floats, Ints, Records, join_records, record
 from nuflare.detector.band import Band
-from nuflare.detector.candidates import HitSets, hits_along, hits_of_all, index_by_ra
+from nuflare.detector.hits import HitSets, hits_along, hits_of_all, index_by_ra
 from nuflare.detector.sample import Sample
 from nuflare.detector.skies import scramble_cone, scramble_sky
 from nuflare.flares.fitter import NO_STARTS, Fitter, Solution, Starts
@@ -19,23 +19,14 @@ from nuflare.flares.model.series import Series
 
 THRESHOLD_GAMMA = 2.0  # at which S/B meets the brute-force threshold
 _PAPERS_BOX = 10.0  # degrees
+SET_UP_COST = 70  # of a ring, in fits
 SETS_TOGETHER = 128  # of hits: enough to make little of a call from Python, and few enough for a few megabytes
 _FEWEST_INDEXED = 10  # positions, from which sorting the candidates by RA pays
 _FEWEST_SECTORS, _MOST_SECTORS = 120, 720  # of about the size of a candidate's reach
 
 
-class Summary(NamedTuple):
-    """A fit, by its best flare."""
-
-    ts: float
-    ns: float = 0.0
-    mu: float = math.nan
-    sigma: float = math.nan
-    gamma: float = math.nan
-    n_flares: int = 0
-
-
-SUMMARY = record(**dict.fromkeys(Summary._fields, float))
+# A fit, by its best flare.
+SUMMARY = record(ts=float, ns=float, mu=float, sigma=float, gamma=float, n_flares=float)
 
 
 class Solved(NamedTuple):

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.hottest import Row, chunk_factor, highest_in_skies
-from nuflare.analysis.local import Place, Tilting, tilted_at
+from nuflare.analysis.hottest import Row, chunk_factor, cost_in_a_sky, highest_in_skies
+from nuflare.analysis.local import Place, Tilting, most_work_for, tilted_at, tilting_cost
 from nuflare.analysis.point_source import PointSource
-from nuflare.analysis.ring import SUMMARY, Ring
+from nuflare.analysis.ring import SET_UP_COST, SUMMARY, Ring
 from nuflare.analysis.setup import Setup
 from nuflare.arrays import Columns, Floats, Ints, Records, join_records, record
 from nuflare.detector.sky import Cone, Source, separation
@@ -29,6 +29,7 @@ _SAME_FLARE = 5.0
 _NEIGHBOURING = 1.6  # pixel sizes, which takes in the diagonal neighbours
 _FINEST_STEP = 0.03  # degrees; a tenth of the best events' errors
 _WIDEST_RA_STEP = 72.0  # five such steps go round a pole
+_REFINING_COST = 400  # of a spot, in fits
 _SKIES_PER_CHUNK = 8
 _RAREST_PIXEL = 1e-6
 _PLAIN_PER_TILTED, _FEWEST_TILTED = 10, 200  # enough to colour a map; the listed spots get their own
@@ -102,6 +103,19 @@ def pixel_rings(nside: int, cones: list[Cone], decs: tuple[float, float]) -> lis
     return rings
 
 
+def scan_work(setup: Setup, rings: list[PixelRing], per_zone: int, hotspots: int, skies: int) -> float:
+    """Of all stages, in fits."""
+    zones = len({ring.zone for ring in rings})
+    pixels = sum(len(ring.ras) for ring in rings)
+    calibration = zones * (per_zone + tilting_cost(_tilted_per_zone(per_zone)))
+    spots = hotspots * _REFINING_COST + most_work_for(hotspots)
+    return calibration + len(rings) * SET_UP_COST + pixels * (1 + skies * cost_in_a_sky(setup)) + spots
+
+
+def _tilted_per_zone(plain: int) -> int:
+    return max(plain // _PLAIN_PER_TILTED, _FEWEST_TILTED)
+
+
 def fit_ring(setup: Setup, ring: PixelRing) -> Records:
     return Ring(setup, ring.dec).summaries(ring.ras)
 
@@ -121,7 +135,7 @@ def _evenly_chosen(rings: list[PixelRing]) -> list[PixelRing]:
 
 
 def calibrate(runner: Runner[Setup], rings: list[PixelRing], per_zone: int, seed: int) -> dict[int, Calibration]:
-    """Each zone's trials are dealt out to its rings. Setting up one takes as long as 150 trials."""
+    """Each zone's trials are dealt out to its rings."""
     if runner.shared.hypothesis.shortcuts:
         rings = [ring for _, own in groupby(rings, key=attrgetter("zone")) for ring in _evenly_chosen(list(own))]
     rings_per_zone = Counter(ring.zone for ring in rings)
@@ -147,17 +161,18 @@ def with_tails(runner: Runner[Setup], rings: list[PixelRing], zones: dict[int, C
     for zone, calibration in zones.items():
         own = [ring for ring in rings if ring.zone == zone]
         middle = own[len(own) // 2]
-        numbers = range(FIRST_TILTED, FIRST_TILTED + max(len(calibration.sorted) // _PLAIN_PER_TILTED, _FEWEST_TILTED))
+        numbers = range(FIRST_TILTED, FIRST_TILTED + _tilted_per_zone(len(calibration.sorted)))
         batch = Batch(seed, numbers, aim=Aim(calibration.rough_level(_RAREST_PIXEL), calibration.median))
         tasks.append(Tilting(Source(middle.ras[len(middle.ras) // 2], middle.dec), batch))
-    results = runner.map(Stage("tilted-zones", TILTED), tilted_at, tasks, [1] * len(tasks))
+    sizes = [tilting_cost(len(task.batch.numbers)) for task in tasks]
+    results = runner.map(Stage("tilted-zones", TILTED), tilted_at, tasks, sizes)
     for calibration, tilted in zip(zones.values(), results, strict=True):
         calibration.tail = Tail(tilted)
 
 
 def map_sky(runner: Runner[Setup], rings: list[PixelRing], zones: dict[int, Calibration]) -> Columns:
     sizes = [len(ring.ras) for ring in rings]
-    fits = list(runner.map(Stage("pixels", SUMMARY), fit_ring, rings, sizes))
+    fits = list(runner.map(Stage("pixels", SUMMARY), fit_ring, rings, [size + SET_UP_COST for size in sizes]))
     joined = join_records(fits)
     return {
         "pixel": np.concatenate([ring.pixels for ring in rings]),
@@ -182,7 +197,7 @@ def post_trial(
     floors = {zone: calibration.least_of_rank(best_rank) for zone, calibration in zones.items()}
     parts = chunks(skies, block=min(skies, per_chunk))
     tasks = [_Scrambling(ring, seed, part, floors[ring.zone]) for part in parts for ring in rings]
-    sizes = [len(task.ring.ras) * len(task.skies) for task in tasks]
+    sizes = [len(task.ring.ras) * len(task.skies) * cost_in_a_sky(runner.shared) for task in tasks]
     smallest = np.ones(skies)
     for task, maxima in zip(tasks, runner.map(Stage("skies", _STATISTIC), _ring_maxima, tasks, sizes), strict=True):
         smallest[task.skies] = np.minimum(smallest[task.skies], zones[task.ring.zone].rank(maxima["ts"]))
@@ -250,5 +265,5 @@ def _refine(setup: Setup, task: _Refining) -> Records:
 
 def refined(runner: Runner[Setup], spots: list[Spot], nside: int) -> list[Source]:
     tasks = [_Refining(spot, nside) for spot in spots]
-    found = runner.map(Stage("hotspots", _POSITION), _refine, tasks, [1] * len(tasks))
+    found = runner.map(Stage("hotspots", _POSITION), _refine, tasks, [_REFINING_COST] * len(tasks))
     return [Source(position["ra"][0], position["dec"][0]) for position in found]

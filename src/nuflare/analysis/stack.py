@@ -191,8 +191,10 @@ class Stack:
         share = self._share_in_windows
         if self.setup.sample.cone or share < _SHORT_WINDOWS or not len(self.pool.events):
             return False
+        if share >= _THINNED_SHARE:
+            return True
         chances = chances_to_land_near(self.pool.events, self.stacked.sources, self.setup.clock)
-        return bool(share >= _THINNED_SHARE or chances.mean() < _THINNED_SHARE * share)
+        return bool(chances.mean() < _THINNED_SHARE * share)
 
     @cached_property
     def neighbours(self) -> list[Neighbours]:

@@ -5,7 +5,7 @@ import numpy as np
 from nuflare.analysis.ring import Ring
 from nuflare.arrays import Floats, Ints, Records
 from nuflare.compiled.random import uniforms
-from nuflare.detector.candidates import HitSets
+from nuflare.detector.hits import HitSets
 from nuflare.detector.scrambling import Plan
 from nuflare.detector.slots import build_slots, supply_of, weighted
 from nuflare.detector.tilting import CHOOSING, scrambles_tilted
@@ -41,7 +41,7 @@ class TiltedScrambles:
             raise Untiltable("no event of the data can come near the source")
         supply = supply_of(self.slots, plan, ring.setup.modulation.curves)
         hypothesis = ring.setup.hypothesis
-        self.parts: list[FixedTilts] | list[FreeTilts]  # of the grid, all equally likely
+        self.parts: list[FixedTilts | FreeTilts]  # of the grid, all equally likely
         if hypothesis.fixed:
             profiles = hypothesis.fixed.variants()
             chosen = [
@@ -76,7 +76,7 @@ class TiltedScrambles:
     def _trials(self, tilts: Tilts, seed: int, numbers: Ints) -> Records:
         sets, log_norms = scrambles_tilted(self.plan, self.clock, self.slots, tilts, seed, numbers)
         events = weighted(self.slots, sets, self.ring.band.model.exposure.span)
-        means = sum(part.means(events) for part in self.parts) / np.float64(len(self.parts))
+        means = np.mean([part.means(events) for part in self.parts], axis=0)
         return as_tilted(self.ring.statistics(sets), trial_weights(log_norms - tilts.log_guesses, means))
 
     def __call__(self, batch: Batch) -> Records:

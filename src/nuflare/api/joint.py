@@ -138,9 +138,11 @@ def _run(
     execution = Execution(options.jobs, options.client, options.checkpoint, options.progress)
     with Engine(stack, execution, lambda: setup.identity(job)) as engine:
         effort = Effort(options.trials, options.seed, options.tail_trials)
+        signal_trials = options.signal_trials if options.trials >= _FEWEST_FOR_A_LIMIT else 0
+        limits = Limits(engine, signal_trials, options.seed, setup.sample.has_energies)
+        limits.expect(options.trials, tilted=options.discovery)
         result.significance, result.background = engine.p_value(result.ts, effort, distrust(found.model_check))
-        if options.signal_trials and options.trials >= _FEWEST_FOR_A_LIMIT:
-            limits = Limits(engine, options.signal_trials, options.seed, setup.sample.has_energies)
+        if signal_trials:
             null = engine.first_trials
             gamma = options.signal_gamma
             result.thresholds, result.curves, notes = stack_thresholds(

@@ -294,6 +294,7 @@ class FlareSearch:
         found = point.findings(Detail(intervals=False, surface=False))
         with Engine(point, execution, lambda: point.identity(job)) as engine:
             limits = Limits(engine, signal_trials, seed, sample.has_energies)
+            limits.expect(trials if background is None else 0, tilted=True, by_decade=by_decade)
             null = engine.statistics("background", trials, seed) if background is None else background.ts
             with_tail, reason = limits.with_tail(null)
             thresholds, curves = limits.thresholds(with_tail, injector, found.ts)

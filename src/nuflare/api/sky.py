@@ -276,6 +276,7 @@ def scan_sky(
         notes.append(f"{lost:,} pixels were left out, since the data do not cover their declination.")
     rings = covered
     with Runner(setup, Execution(jobs, client, checkpoint, progress), lambda: _identity(setup, job)) as runner:
+        runner.expect(sky_scan.scan_work(setup, rings, calibration_trials, hotspots, trials))
         zones = sky_scan.calibrate(runner, rings, calibration_trials, seed)
         sky_scan.with_tails(runner, rings, zones, seed)
         sky = sky_scan.map_sky(runner, rings, zones)

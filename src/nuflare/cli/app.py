@@ -112,12 +112,24 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
         try:
             function(**given, **grouped)
         except KeyboardInterrupt:
-            say("Interrupted. The same command resumes from the chunks that were finished.")
+            saved = any(isinstance(group, Run) and group.resumable for group in grouped.values())
+            say("Interrupted." + " The same command resumes from the chunks that were finished." * saved)
             raise typer.Exit(130) from None
 
     run.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in parameters])  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return app.command(cls=type("Command", (_Grouped,), {"titles": _titles(groups.values())}))(run)
+
+
+def _deciding_words(words: list[str]) -> list[str]:
+    """Of a command: all but those that say where it runs and how it prints."""
+    placement = ("--jobs", "--scheduler")
+    previous = ["", *words]
+    return [
+        word
+        for word, before in zip(words, previous, strict=False)
+        if before not in placement and not word.startswith((*placement, "--json"))
+    ]
 
 
 @dataclasses.dataclass
@@ -144,14 +156,8 @@ class Run:
 
         if self.out:
             return self.out / "checkpoint"
-        words = sys.argv[1:]
-        placement = ("--jobs", "--scheduler")
-        kept = [
-            w
-            for w, before in zip(words, ["", *words], strict=False)
-            if before not in placement and not w.startswith((*placement, "--json"))
-        ]
-        return cache_folder() / "checkpoints" / hashlib.sha256(repr([Path.cwd(), kept]).encode()).hexdigest()[:16]
+        command = [Path.cwd(), _deciding_words(sys.argv[1:])]
+        return cache_folder() / "checkpoints" / hashlib.sha256(repr(command).encode()).hexdigest()[:16]
 
     def execution(self, long: bool = True) -> "Placement":
         """Keyword arguments for the API. Only a `long` run keeps a checkpoint."""

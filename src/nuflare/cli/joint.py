@@ -8,7 +8,19 @@ from typer import Argument, Option
 
 import nuflare
 from nuflare.cli.app import Run, command
-from nuflare.cli.options import Data, PsfModel, SourceColumns, TailTrials, TimeRange, Trials, Window
+from nuflare.cli.options import (
+    Background,
+    Data,
+    Gamma,
+    GammaMax,
+    GammaMin,
+    PsfModel,
+    SourceColumns,
+    TailTrials,
+    TimeRange,
+    Trials,
+    Window,
+)
 from nuflare.settings import Settings
 
 
@@ -16,12 +28,12 @@ from nuflare.settings import Settings
 class Emission:
     """The hypothesis"""
 
-    gamma: Annotated[float | None, Option(help="Fix the spectral index.")] = None
-    gamma_min: Annotated[float, Option(help="Hardest spectral index.")] = 1.0
-    gamma_max: Annotated[float, Option(help="Softest spectral index.")] = 4.0
+    gamma: Gamma = None
+    gamma_min: GammaMin = 1.0
+    gamma_max: GammaMax = 4.0
     extension: Annotated[str, Option(metavar="ANGLE", help="The σ of sources of finite size.")] = "0"
     psf_model: PsfModel = "rayleigh"
-    background: Annotated[str, Option(help="auto or seasonal: as the data vary over the year; or constant.")] = "auto"
+    background: Background = "auto"
     time_range: TimeRange = None
 
     def arguments(self) -> Settings:
@@ -35,9 +47,7 @@ class Simulations:
 
     trials: Trials = 1000
     tail_trials: TailTrials = None
-    signal_trials: Annotated[int, Option(metavar="N", help="For the upper limit, per signal strength; 0 for none.")] = (
-        200
-    )
+    signal_trials: Annotated[int, Option(metavar="N", help="Per signal strength of the limit; 0 for none.")] = 200
     discovery: Annotated[bool, Option("--discovery", help="Also find the discovery potentials.")] = False
     inject: Annotated[int, Option(metavar="N", help="Add that many simulated signal events to the data.")] = 0
     inject_gamma: Annotated[float | None, Option(help="Index of the signal. [default: --gamma, or 2]")] = None

@@ -53,9 +53,7 @@ class Selection:
     psf: Annotated[
         str | None, Option(metavar="ANGLE", help="The σ of directions. [default: the mission's, or 0.1]")
     ] = None
-    radius: Annotated[str | None, Option(metavar="ANGLE", help="Fit only the events this close to the position.")] = (
-        None
-    )
+    radius: Annotated[str | None, Option(metavar="ANGLE", help="Fit only events this close to the position.")] = None
     energy_range: Annotated[tuple[str, str] | None, Option(metavar="LOW HIGH", help="Such as 100MeV 1TeV.")] = None
     n_total: Annotated[int | None, Option(help="Events in all, if the table leaves out the weightless.")] = None
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 import nuflare
-from nuflare.errors import require
+from nuflare.errors import InputError, require
 from nuflare.settings import Settings
 
 if TYPE_CHECKING:
@@ -15,6 +15,11 @@ if TYPE_CHECKING:
 
 Trials = Annotated[int, Option(metavar="N", help="Background trials for the p-value.")]
 PsfModel = Annotated[str, Option(help="rayleigh, or table: the release's own point-spread function.")]
+Gamma = Annotated[float | None, Option(help="Fix the spectral index.")]
+GammaMin = Annotated[float, Option(help="Hardest spectral index.")]
+GammaMax = Annotated[float, Option(help="Softest spectral index.")]
+Background = Annotated[str, Option(help="auto or seasonal: as the data vary over the year; or constant.")]
+LightCurve = Annotated[Path | None, Option(metavar="FILE", help="Follow this light curve above a threshold.")]
 TailTrials = Annotated[
     int | None, Option(metavar="N", help="Tilted trials, for a p-value too small to count. [default: as needed]")
 ]
@@ -47,8 +52,8 @@ class Position:
 
     def required(self) -> "Source":
         source = self.optional()
-        require(source, "give the position: --source NAME, or --ra and --dec")
-        assert source
+        if source is None:
+            raise InputError("give the position: --source NAME, or --ra and --dec")
         return source
 
 
@@ -88,41 +93,27 @@ class Method:
 class Hypothesis(Method):
     """Spectrum, fixed profiles and detector"""
 
-    gamma: Annotated[float | None, Option(help="Fix the spectral index.")] = None
-    gamma_min: Annotated[float, Option(help="Hardest spectral index.")] = 1.0
-    gamma_max: Annotated[float, Option(help="Softest spectral index.")] = 4.0
+    gamma: Gamma = None
+    gamma_min: GammaMin = 1.0
+    gamma_max: GammaMax = 4.0
     mu: Annotated[str | None, Option(metavar="TIME", help="With --sigma, fix the flare.")] = None
     sigma: Annotated[str | None, Option(metavar="DURATION", help="Fix the flare's width.")] = None
     box: Annotated[tuple[str, str] | None, Option(metavar="START STOP", help="Fix a box, by MJDs or dates.")] = None
     steady: Annotated[bool, Option("--steady", help="Fit a steady source.")] = False
-    background: Annotated[str, Option(help="auto or seasonal: as the data vary over the year; or constant.")] = "auto"
-
+    background: Background = "auto"
     psf_model: PsfModel = "rayleigh"
-
     extension: Annotated[str, Option(metavar="ANGLE", help="The σ of a source of finite size.")] = "0"
-
-    light_curve: Annotated[Path | None, Option(metavar="FILE", help="Follow this light curve above a threshold.")] = (
-        None
-    )
+    light_curve: LightCurve = None
     max_lag: Annotated[str, Option(metavar="DURATION", help="Also fit a lag behind it, up to this either way.")] = "0"
 
     def for_neutrinos(self) -> Settings:
         from nuflare.analysis.setup import SIGMA_RANGE
 
-        names = (
-            "gamma",
-            "mu",
-            "sigma",
-            "box",
-            "steady",
-            "background",
-            "psf_model",
-            "extension",
-            "light_curve",
-            "max_lag",
-        )
-        fixed = {name: getattr(self, name) for name in names}
-        return {**self.arguments(SIGMA_RANGE), "gamma_range": (self.gamma_min, self.gamma_max), **fixed}
+        spectrum = {"gamma": self.gamma, "gamma_range": (self.gamma_min, self.gamma_max)}
+        fixed = {"mu": self.mu, "sigma": self.sigma, "box": self.box, "steady": self.steady}
+        template = {"light_curve": self.light_curve, "max_lag": self.max_lag}
+        detector = {"background": self.background, "psf_model": self.psf_model, "extension": self.extension}
+        return {**self.arguments(SIGMA_RANGE), **spectrum, **fixed, **template, **detector}
 
 
 def split_names(names: str | None) -> list[str] | None:
@@ -183,9 +174,7 @@ class Signal:
     """Injected signal"""
 
     inject_gamma: Annotated[float | None, Option(help="Its spectral index. [default: --gamma, or 2]")] = None
-    inject_mu: Annotated[str | None, Option(metavar="TIME", help="Its centre. [default: the fixed one, or random]")] = (
-        None
-    )
+    inject_mu: Annotated[str | None, Option(metavar="TIME", help="Its centre. [default: as fixed, or random]")] = None
     inject_sigma: Annotated[str | None, Option(metavar="DURATION", help="Inject a Gaussian of this width.")] = None
     inject_duration: Annotated[str | None, Option(metavar="DURATION", help="Inject a box of this length.")] = None
     inject_rise: Width = None

@@ -1,4 +1,4 @@
-"""*Candidates* are the events that a source at one declination could reach. Those that reach it at its RA are *hits*.
+"""*Candidates* are the events that a source at one declination could reach.
 
 Angles are radians, RAs are turns, and "hav" is the haversine, sin²(angle / 2).
 """
@@ -10,20 +10,18 @@ import numpy as np
 
 from nuflare.arrays import Floats, Ints, Records, record
 from nuflare.compiled import simd
-from nuflare.compiled.decorators import allocating, inlined, inner, kernel
-from nuflare.compiled.helpers import Number, polynomial, quick_exp, quick_sin, signed, unsigned
+from nuflare.compiled.decorators import allocating, inlined, kernel
+from nuflare.compiled.helpers import quick_sin, unsigned
 from nuflare.detector.background import pile_up_at, rate_at
 from nuflare.detector.clock import SIDEREAL_DAY
 from nuflare.detector.events import Events
+from nuflare.detector.haversines import on_the_sphere
 from nuflare.detector.modulation import AZIMUTH_BINS, ZONE_EDGES
 from nuflare.detector.psf import (
     EXTENSION_REACH,
     FARTHEST_LIMIT,
     HARD,
-    MIX_STEP,
-    MIXES,
     SOFT,
-    TAILS,
     Psf,
     class_of,
     extended_limit,
@@ -49,21 +47,15 @@ CANDIDATE = record(
     # a trial's speed is that of fetching candidates from memory.
     hard_tail=np.uint8,  # a place in TAILS
     soft_tail=np.uint8,
-    soft_central=np.int16,  # ln of its ratio to the hard table's, in _LOG_UNIT
+    soft_central=np.int16,  # ln of its ratio to the hard table's, in LOG_UNIT
     soft_sharpness=np.int16,
 )
-HIT = record(time=float, scale=float, number=np.int32, spectrum=np.int16, season=np.int16, curve=np.int16, mix=np.int16)
-_LOG_UNIT = 1e-3
-_SPARE_ROOM = 1.2  # for the hits of several sets, over what those so far suggest
+LOG_UNIT = 1e-3
 
 KEPT_SIGMAS = 4.0  # angular errors within which every event counts: 99.97% of the signal
 BRUTE_FORCE_RADIUS = math.radians(10)  # the paper's
 _HEAVIEST, _SPARE_SIGMAS = 1e6, 2.0  # a generous bound on any weight, for a first cut in declination
 _EDGE_ALLOWANCE = 10  # by which S/B at the threshold's gamma may exceed a candidate's largest weight
-# With hav = x², these are asin(x) / x and asin(x) / (x √(1 − x²)). They are good to 1e-10 up to 26°.
-_SMALL_HAV = 0.05
-_ARC_SERIES = tuple(math.comb(2 * order, order) / (4**order * (2 * order + 1)) for order in range(7))
-_CURVATURE_SERIES = tuple(4**order / (math.comb(2 * order, order) * (2 * order + 1)) for order in range(8))
 
 
 class Spectra(NamedTuple):
@@ -90,37 +82,6 @@ class Reach(NamedTuple):
     lightest: float  # heavier ones are kept however far out they lie
     edge_weight: float  # the brute-force threshold on S/B, or infinity
     everything: bool
-
-
-class RaIndex(NamedTuple):
-    first: Ints  # where each sector's members begin, and one past the last
-    members: Ints
-
-
-class HitSets(NamedTuple):
-    """The hits of several trials or positions, one set after the other."""
-
-    hits: Records
-    starts: Ints  # of each set, and one past the last
-
-    def of(self, number: int) -> Records:
-        return self.hits[self.starts[number] : self.starts[number + 1]]
-
-
-@inlined
-def _nearly_flat(hav: Number) -> tuple[Number, Number]:
-    """`on_the_sphere`, below _SMALL_HAV."""
-    arc = polynomial(hav, _ARC_SERIES)
-    return hav * arc * arc * 4.0, polynomial(hav, _CURVATURE_SERIES)
-
-
-@inlined
-def on_the_sphere(hav: float) -> tuple[float, float]:
-    """d², and d / sin d, which turns a density in the plane into one on the sphere."""
-    if hav < _SMALL_HAV:
-        return _nearly_flat(hav)
-    distance = 2 * math.asin(math.sqrt(hav))
-    return distance * distance, distance / math.sin(distance)
 
 
 @inlined
@@ -201,8 +162,8 @@ def find_candidates(
             soft_variance, soft_central, soft_tail = _king(psf, (SOFT, by_energy, by_error), error, reach)
             new = candidates[count]
             new.soft_tail = soft_tail
-            new.soft_central = round(math.log(soft_central / central) / _LOG_UNIT)
-            new.soft_sharpness = round(math.log(variance / soft_variance) / _LOG_UNIT)
+            new.soft_central = round(math.log(soft_central / central) / LOG_UNIT)
+            new.soft_sharpness = round(math.log(variance / soft_variance) / LOG_UNIT)
             central /= background
         else:
             hard_tail = 0
@@ -230,171 +191,3 @@ def find_candidates(
         new.curve = season.curves[zone]
         count += 1
     return candidates[:count]
-
-
-@allocating
-def with_room(hits: Records, starts: Ints, number: int, size: int) -> Records:
-    """Of sets that are being filled: `hits` or a larger copy, with room for set `number`. Notes where that ends."""
-    starts[number + 1] = starts[number] + size
-    if starts[number + 1] <= len(hits):
-        return hits
-    larger = np.empty(int(_SPARE_ROOM * starts[number + 1] * (len(starts) - 1) / (number + 1)), HIT)
-    for place in range(starts[number]):
-        larger[place] = hits[place]
-    return larger
-
-
-@allocating
-def with_set(hits: Records, starts: Ints, number: int, new: Records) -> Records:
-    """The same, with the set itself."""
-    hits = with_room(hits, starts, number, len(new))
-    first = unsigned(starts[number])
-    for place in range(unsigned(len(new))):
-        hits[first + place] = new[place]
-    return hits
-
-
-@inlined
-def haversine_at(candidates: Records, index: int, turns: float) -> float:
-    """hav d = hav ΔDec + cos Dec₁ cos Dec₂ hav ΔRA, for a source that lies `turns` away in RA."""
-    sine = quick_sin(math.pi * (turns - np.rint(turns)))
-    return candidates[index].hav_dec + candidates[index].cosines * (sine * sine)
-
-
-@inlined
-def _label(hits: Records, place: int, candidates: Records, index: int, time: float) -> None:
-    """Fill in all of a hit but its scale."""
-    candidate = candidates[index]
-    hit = hits[place]
-    hit.time = time
-    hit.spectrum = candidate.spectrum
-    hit.season = candidate.season
-    hit.number = candidate.number
-    hit.curve = candidate.curve
-    hit.mix = MIXES // 2
-
-
-@inner
-def record_hit(hits: Records, place: int, candidates: Records, index: int, time: float, hav: float) -> None:
-    """With the point-spread function at that distance; the Rayleigh's is exp(−d²/2σ²) d / sin d."""
-    _label(hits, place, candidates, index, time)
-    square, curvature = on_the_sphere(hav)
-    candidate = candidates[index]
-    hit = hits[place]
-    exponent = square * candidate.sharpness
-    if candidate.hard_tail:
-        hard = -math.log1p(TAILS[candidate.hard_tail] * exponent) / TAILS[candidate.hard_tail]
-        exponent *= math.exp(candidate.soft_sharpness * _LOG_UNIT)
-        soft = -math.log1p(TAILS[candidate.soft_tail] * exponent) / TAILS[candidate.soft_tail]
-        soft += candidate.soft_central * _LOG_UNIT
-        hit.scale = candidate.central * curvature * 0.5 * (math.exp(hard) + math.exp(soft))
-        hit.mix = min(max(round((soft - hard) / MIX_STEP) + MIXES // 2, 0), MIXES - 1)
-    else:
-        hit.scale = candidate.central * curvature * quick_exp(-exponent)
-
-
-@allocating
-def record_hits(hits: Records, candidates: Records, indices: Ints, times: Floats, havs: Floats) -> None:
-    """`record_hit` of each; but the usual ones, which are near and follow the Rayleigh, a vector at a time."""
-    count = len(indices)
-    shares = np.empty(count + simd.DOUBLES)  # of the central weight; at first, the sharpness
-    nearness = np.empty(count)
-    for place in range(unsigned(count)):
-        shares[place] = candidates[indices[place]].sharpness
-        nearness[place] = havs[place]
-    for start in range(0, count, simd.DOUBLES):
-        square, curvature = _nearly_flat(simd.load(nearness, start, count))
-        simd.store(shares, start, curvature * simd.exp(0.0 - square * simd.load(shares, start, count)))
-    for place in range(unsigned(count)):
-        index = indices[place]
-        if candidates[index].hard_tail or havs[place] >= _SMALL_HAV:
-            record_hit(hits, place, candidates, index, times[place], havs[place])
-        else:
-            _label(hits, place, candidates, index, times[place])
-            hits[place].scale = candidates[index].central * shares[place]
-
-
-@allocating
-def _record_near(candidates: Records, members: Ints, ra: float, hits: Records) -> int:
-    """In passes, so that no branch depends on which members reach the source. Returns how many do."""
-    havs = np.empty(len(members) + simd.DOUBLES)  # at first of ΔRA alone, and before that ΔRA / 2
-    for turn in range(len(members)):
-        simd.prefetch(candidates, members[unsigned(min(turn + AHEAD, len(members) - 1))])
-        turns = candidates[unsigned(members[turn])].ra - ra
-        havs[turn] = math.pi * (turns - np.rint(turns))
-    for start in range(0, len(members), simd.DOUBLES):
-        sine = quick_sin(simd.load(havs, start, len(members)))
-        simd.store(havs, start, sine * sine)
-    indices = np.empty(len(members), np.uint64)
-    times = np.empty(len(members))
-    count = unsigned(0)
-    for turn in range(len(members)):
-        index = unsigned(members[turn])
-        candidate = candidates[index]
-        indices[count] = index
-        times[count] = candidate.time
-        havs[count] = candidate.hav_dec + candidate.cosines * havs[turn]
-        count += unsigned(havs[count] <= candidate.hav_reach)
-    record_hits(hits, candidates, indices[:count], times, havs)
-    return signed(count)
-
-
-@kernel
-def hits_at(candidates: Records, members: Ints, ra: float) -> Records:
-    """The candidates among `members` that reach a source at `ra`."""
-    hits = np.empty(len(members), HIT)
-    return hits[: _record_near(candidates, members, ra, hits)]
-
-
-@kernel
-def hits_along(candidates: Records, index: RaIndex, ras: Floats) -> HitSets:
-    """The same for sources at each of the RAs."""
-    sectors = len(index.first) - 1
-    room = 0
-    for ra in ras:
-        sector = int(ra * sectors) % sectors
-        room += index.first[sector + 1] - index.first[sector]
-    hits = np.empty(room, HIT)
-    starts = np.zeros(len(ras) + 1, np.int64)
-    for number, ra in enumerate(ras):
-        sector = int(ra * sectors) % sectors
-        members = index.members[index.first[sector] : index.first[sector + 1]]
-        starts[number + 1] = starts[number] + _record_near(candidates, members, ra, hits[starts[number] :])
-    return HitSets(hits, starts)
-
-
-@kernel
-def hits_of_all(candidates: Records, ras: Floats) -> HitSets:
-    """The same without an index."""
-    return hits_along(
-        candidates, RaIndex(np.arange(2) * len(candidates), np.arange(len(candidates), dtype=np.int32)), ras
-    )
-
-
-@inlined
-def _sectors_reached(ra: float, half_width: float, sectors: int) -> tuple[int, int]:
-    """The first, and how many."""
-    low = math.floor((ra - half_width - 1e-12) * sectors)
-    high = math.floor((ra + half_width + 1e-12) * sectors)
-    return low % sectors, min(high - low + 1, sectors)
-
-
-@kernel
-def index_by_ra(candidates: Records, order: Ints, sectors: int) -> RaIndex:
-    """For each sector of RA, the candidates that reach into it, in the given order. A counting sort."""
-    first = np.zeros(sectors + 2, np.int64)
-    for index in range(len(candidates)):
-        sector, count = _sectors_reached(candidates[index].ra, candidates[index].half_width, sectors)
-        for _ in range(count):
-            first[sector + 2] += 1
-            sector = sector + 1 if sector + 1 < sectors else 0
-    for sector in range(sectors):
-        first[sector + 2] += first[sector + 1]
-    members = np.empty(first[sectors + 1], np.int32)
-    for index in order:
-        sector, count = _sectors_reached(candidates[index].ra, candidates[index].half_width, sectors)
-        for _ in range(count):
-            members[first[sector + 1]] = index
-            first[sector + 1] += 1
-            sector = sector + 1 if sector + 1 < sectors else 0
-    return RaIndex(first[: sectors + 1], members)

@@ -12,18 +12,10 @@ from nuflare.arrays import Floats, Ints, Records, record
 from nuflare.compiled.decorators import allocating, inlined, kernel
 from nuflare.compiled.helpers import count_below
 from nuflare.compiled.random import stream, uniform
-from nuflare.detector.candidates import (
-    HIT,
-    HitSets,
-    Reach,
-    SeasonBackground,
-    Spectra,
-    find_candidates,
-    haversine_at,
-    record_hit,
-)
+from nuflare.detector.candidates import Reach, SeasonBackground, Spectra, find_candidates
 from nuflare.detector.clock import Clock, live_time, turned
 from nuflare.detector.events import Events
+from nuflare.detector.hits import HIT, HitSets, haversine_at, record_hit
 from nuflare.detector.modulation import Modulation
 from nuflare.detector.psf import ERROR_CLASSES, RAYLEIGH, psf_classes
 from nuflare.detector.response import RECO_BINS

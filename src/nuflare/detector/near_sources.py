@@ -10,8 +10,9 @@ from nuflare.compiled import simd
 from nuflare.compiled.decorators import inlined, kernel
 from nuflare.compiled.helpers import unsigned
 from nuflare.compiled.random import mix, stream, uniform
-from nuflare.detector.clock import Clock, fetch_rate, live_time, moment_after, on_any_day, phase_at, rate_by_key
+from nuflare.detector.clock import Clock, live_time, moment_after, on_any_day, phase_at
 from nuflare.detector.field import FIELD_EVENT, move_to
+from nuflare.detector.scrambling import LANDING, keep_live
 from nuflare.detector.stacking import reach_of
 from nuflare.detector.thinning import AHEAD, DRAWS, classes_of, pick
 
@@ -77,9 +78,7 @@ def scramble_near_sources(neighbours: Neighbours, clock: Clock, seed: int, trial
     picks = np.empty(len(events), np.int64)
     state = mix(stream(seed, trial) + np.uint64(neighbours.part))
     picked, state = pick(neighbours.class_ends, neighbours.class_chances, state, picks, np.empty(DRAWS))
-    landed = np.empty(picked, FIELD_EVENT)
-    keys = np.zeros(picked)
-    least_rates = np.full(picked, -1.0)  # that the rate at its time has to exceed
+    landings = np.empty(picked, LANDING)
     kind = 0
     for turn in range(picked):
         simd.prefetch(events, picks[min(turn + AHEAD, picked - 1)])
@@ -88,9 +87,13 @@ def scramble_near_sources(neighbours: Neighbours, clock: Clock, seed: int, trial
         chance = neighbours.class_chances[kind]
         index = unsigned(picks[turn])
         event = events[index]
+        landing = landings[turn]
+        landing.index = index
         u, state = uniform(state)
         if chance == 1:
-            time = live_time(clock, event.curve, u)
+            landing.time = live_time(clock, event.curve, u)
+            landing.key = 0.0
+            landing.least_rate = -1.0
         else:
             v, state = uniform(state)
             w, state = uniform(state)
@@ -100,14 +103,9 @@ def scramble_near_sources(neighbours: Neighbours, clock: Clock, seed: int, trial
             source = event.first_source + place
             ra = neighbours.ras[source] + (u * sources - place - 0.5) * extent
             days = on_any_day(clock, event.curve, phase_at(event.ra, event.time, ra), v)
-            time, keys[turn] = moment_after(clock, event.curve, days)
-            fetch_rate(clock, keys[turn])
-            least_rates[turn] = w + (not _is_first_to_hold(neighbours.ras, event.first_source, source, ra, extent))
-        move_to(landed, turn, events, index, time)
-    for turn in range(picked):
-        least_rates[turn] -= rate_by_key(clock, landed[turn].time, keys[turn])
-    count = unsigned(0)
-    for turn in range(picked):
-        landed[count] = landed[turn]
-        count += unsigned(least_rates[turn] < 0)
-    return landed[:count]
+            landing.time, landing.key = moment_after(clock, event.curve, days)
+            landing.least_rate = w + (not _is_first_to_hold(neighbours.ras, event.first_source, source, ra, extent))
+    landed = np.empty(keep_live(clock, landings), FIELD_EVENT)
+    for place in range(len(landed)):
+        move_to(landed, place, events, landings[place].index, landings[place].time)
+    return landed

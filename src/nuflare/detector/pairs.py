@@ -9,7 +9,8 @@ from nuflare.arrays import Ints, Records, record
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import inlined, inner, kernel
 from nuflare.compiled.helpers import ZERO, count_below, quick_exp, signed, unsigned
-from nuflare.detector.candidates import KEPT_SIGMAS, on_the_sphere
+from nuflare.detector.candidates import KEPT_SIGMAS
+from nuflare.detector.haversines import on_the_sphere
 from nuflare.detector.modulation import STEP
 from nuflare.detector.psf import HARD, SOFT, TAILS, extended_limit, king
 from nuflare.detector.response import RECO_BINS

@@ -15,13 +15,13 @@ from nuflare.compiled.decorators import allocating, inlined, inner, kernel
 from nuflare.compiled.helpers import signed, unsigned
 from nuflare.compiled.random import stream, uniform
 from nuflare.detector.band import Band
-from nuflare.detector.candidates import HIT, HitSets, haversine_at, record_hits, with_room
 from nuflare.detector.clock import Clock, fetch_rate, live_time, moment_after, on_any_day, phase_at, rate_by_key, turned
+from nuflare.detector.hits import HIT, HitSets, haversine_at, record_hits, with_room
 from nuflare.detector.sky import Source, separation
 from nuflare.detector.thinning import AHEAD, DRAWS, classes_of, pick
 
 # `key` finds the rate at its time, which has to exceed `least_rate`. That is above 1 for a landing out of reach.
-_LANDING = record(index=np.uint64, time=float, key=float, hav=float, least_rate=float)
+LANDING = record(index=np.uint64, time=float, key=float, hav=float, least_rate=float)
 
 
 class Plan(NamedTuple):
@@ -131,7 +131,7 @@ def _aim_nearby(plan: Plan, clock: Clock, state: np.uint64, picks: Ints, landing
 
 
 @inner
-def _keep_live(clock: Clock, landings: Records) -> int:
+def keep_live(clock: Clock, landings: Records) -> int:
     """Thin the aimed landings by the rate at their times. Returns how many are left."""
     for turn in range(len(landings)):
         fetch_rate(clock, landings[turn].key)
@@ -150,14 +150,14 @@ def _keep_live(clock: Clock, landings: Records) -> int:
 def _landings(plan: Plan, clock: Clock, state: np.uint64, picks: Ints) -> Records:
     """Of one scramble. In several passes without branches, so that many fetches from memory overlap."""
     picked, state = pick(plan.class_ends, plan.class_chances, state, picks, np.empty(DRAWS))
-    landings = np.empty(picked, _LANDING)
+    landings = np.empty(picked, LANDING)
     at_once = picked
     if not plan.hav_radius:
         at_once = plan.class_ends[0] if picked and plan.class_chances[0] == 1 else 0
     count, state = _land_at_once(plan, clock, state, picks[:at_once], landings)
     nearby = landings[count : count + picked - at_once]
     _aim_nearby(plan, clock, state, picks[at_once:picked], nearby)
-    return landings[: count + _keep_live(clock, nearby)]
+    return landings[: count + keep_live(clock, nearby)]
 
 
 @kernel
@@ -171,7 +171,3 @@ def scrambles_near(plan: Plan, clock: Clock, seed: int, first: int, count: int) 
         hits = with_room(hits, starts, number, len(landings))
         record_hits(hits[starts[number] :], plan.candidates, landings["index"], landings["time"], landings["hav"])
     return HitSets(hits[: starts[count]], starts)
-
-
-def scramble_near(plan: Plan, clock: Clock, seed: int, trial: int) -> Records:
-    return scrambles_near(plan, clock, seed, trial, 1).hits

@@ -17,7 +17,7 @@ from nuflare.compiled.helpers import ZERO, aligned_singles, count_below, single,
 from nuflare.detector.band import Band
 from nuflare.detector.modulation import STEP
 from nuflare.detector.skies import Landings, as_landed
-from nuflare.flares.model.exposure import Exposure, acceptances_around, add_exposure_steps
+from nuflare.flares.model.exposure import Exposure, acceptances_around, exposure_steps
 
 _LANES = simd.SINGLES
 _GAMMA_PLACES = (0.1, 0.32, 0.52, 0.74, 0.97)  # within the range. In the south, weights change fast at its soft end.
@@ -107,9 +107,7 @@ def _passing(screen: Screen, candidates: Records, exposure: Exposure) -> _Passin
     times = np.empty(count)
     for index in range(count):
         times[index] = candidates[index].time
-    steps = np.zeros((_GAMMAS, count))
-    for group in range(len(screen.acceptance)):
-        add_exposure_steps(exposure, group, times, screen.acceptance[group], steps)
+    steps = exposure_steps(exposure, times, screen.acceptance)
     acceptances = acceptances_around(exposure, times, screen.acceptance)
     passing = _Passing(np.empty((count, _GAMMAS), np.float32), np.empty(count, np.float32), np.empty((count, _GAMMAS)))
     exposed = np.zeros(_GAMMAS)

@@ -11,8 +11,8 @@ from nuflare.compiled.decorators import allocating, inlined, kernel
 from nuflare.compiled.helpers import unsigned
 from nuflare.compiled.random import mix, stream, uniform
 from nuflare.detector.band import Band, time_order
-from nuflare.detector.candidates import HIT, HitSets, hits_at, with_set
 from nuflare.detector.clock import Clock, live_time, turned
+from nuflare.detector.hits import HIT, HitSets, hits_at, with_set
 from nuflare.detector.thinning import AHEAD
 
 # `half_width` is the largest of the event's candidates.

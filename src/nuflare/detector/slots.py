@@ -11,8 +11,8 @@ from nuflare.arrays import Floats, Ints, Records
 from nuflare.compiled.decorators import inner, kernel
 from nuflare.compiled.helpers import ZERO
 from nuflare.detector.band import Band, time_order
-from nuflare.detector.candidates import HIT, HitSets, haversine_at, index_by_ra, record_hit, record_hits
 from nuflare.detector.clock import Clock, phase_at
+from nuflare.detector.hits import HIT, HitSets, haversine_at, index_by_ra, record_hit, record_hits
 from nuflare.detector.response import RECO_BINS
 from nuflare.detector.scrambling import Plan, scrambles_near
 from nuflare.flares.model.rates import Curve, sum_of
@@ -138,6 +138,7 @@ def build_slots(band: Band, plan: Plan, clock: Clock) -> Slots:
     candidates = plan.candidates
     sectors = 1 if plan.hav_radius else SECTORS
     sizes, members, scales = [], [], []
+    own: Ints
     for season in range(len(band.sample.seasons)):
         if plan.hav_radius:  # the mean over the cone
             own = np.flatnonzero((candidates["season"] == season) & (candidates["central"] > 0))

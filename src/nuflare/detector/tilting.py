@@ -15,8 +15,8 @@ from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inner, kernel
 from nuflare.compiled.helpers import ZERO, count_below, unsigned
 from nuflare.compiled.random import stream, uniform
-from nuflare.detector.candidates import HIT, HitSets, haversine_at, record_hits, with_set
 from nuflare.detector.clock import SIDEREAL_DAY, Clock, density_at, live_time, share_by
+from nuflare.detector.hits import HIT, HitSets, haversine_at, record_hits, with_set
 from nuflare.detector.scrambling import Plan, scrambles_near, third_side
 from nuflare.detector.slots import Slots, passing_phase
 from nuflare.detector.thinning import AHEAD

@@ -9,6 +9,7 @@ from nuflare.results.flare import Flare
 from nuflare.settings import Settings
 
 GREEN = "#2e8b57"
+_SHOWN_RANGE = 1e5  # of S/B
 _STYLES = {"em": "-", "global": "--"}
 _FITS = {"em": ("-", "black"), "global": ("--", GREEN), "em-published": ("-", ORANGE)}
 
@@ -36,8 +37,8 @@ def draw_weights(
     axes = figure.subplots()
     top = weights.max()
     window = (times.min(), times.max())
-    lowest = 1e-5 * top
-    shown = weights > 1e-5 * top
+    lowest = top / _SHOWN_RANGE
+    shown = weights > lowest
     axes.plot(times[shown], weights[shown], ".", color=BLUE, markersize=3, alpha=0.7, label="events")
     if is_signal is not None:
         heights = np.maximum(weights[is_signal], 1.2 * lowest)  # the lightest stay in sight, on the axis
@@ -48,7 +49,7 @@ def draw_weights(
     for method, flares in (fits or {}).items():
         rate = sum((f.ns / f.sigma * np.exp(-0.5 * ((grid - f.mu) / f.sigma) ** 2) for f in flares), 0 * grid)
         style, colour = _FITS[method]
-        scaled = lowest * 1e5 ** (rate / max(rate.max(), 1e-300))
+        scaled = lowest * _SHOWN_RANGE ** (rate / max(rate.max(), 1e-300))
         axes.plot(grid, scaled, style, color=colour, linewidth=1.2, label=f"{method} fit, linear scale")
     axes.set(xlabel="MJD", ylabel="S/B", xlim=window, yscale="log", ylim=(lowest, 2 * top))
     set_title(axes, title)

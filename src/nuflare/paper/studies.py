@@ -11,7 +11,7 @@ from nuflare.api.sky import Choices
 from nuflare.detector.dataset import Dataset
 from nuflare.detector.injection import Injection
 from nuflare.detector.simulation import FIRST_MJD, YEAR, simulate
-from nuflare.paper.examples import SOURCE, THREE_CENTRES, three_flares
+from nuflare.paper.examples import SOURCE, THREE_CENTRES, WIDTH, three_flares
 from nuflare.results.flare import Flare
 from nuflare.settings import Settings
 from nuflare.trials.runner import Placement
@@ -74,7 +74,8 @@ def recovery(effort: Effort, execution: Placement) -> Settings:
 
 def is_recovered(centre: float, flares: tuple[Flare, ...]) -> bool:
     """Fitted flares within 2σ of the true centre, and at most 3 times too wide, hold two events or more."""
-    return sum(flare.ns for flare in flares if abs(flare.mu - centre) < 40 and flare.sigma < 60) >= 2
+    matching = [flare for flare in flares if abs(flare.mu - centre) < 2 * WIDTH and flare.sigma < 3 * WIDTH]
+    return sum(flare.ns for flare in matching) >= 2
 
 
 def three_flare_rates(effort: Effort, execution: Placement) -> Settings:

@@ -22,6 +22,7 @@ _MOST_EFFORT = 50_000  # of a trial, up to which that many take no more than a m
 _FITTED_EFFORT, _FEWEST_FITTED = 30_000_000, 50  # in all, and trials, for a level from a fit
 _FIRST_CALIBRATION, FIRST_TILTED = 1 << 60, 1 << 56  # apart from the numbers of all other trials
 TILTED_TRIALS = 10_000  # the most that run unasked; they give 5σ to about 10%
+TILTED_COST = 2.5  # in plain trials
 _FEWEST_TO_TILT = 200  # plain trials; who asks for fewer wants a quick look
 _FARTHEST = 120.0  # above the median statistic, where p is near 1e-25. Beyond, a grid's cells are too coarse.
 _KEPT_TRIALS = 20_000
@@ -135,7 +136,7 @@ class Engine(Runner[Experiment]):
         parts = chunks(count, FIRST_TILTED, min(self.shared.block, BLOCK))
         batches = [Batch(seed, part, aim=aim) for part in parts]
         stage = Stage(f"tilted-{count}-{aim.statistic:.2f}", TILTED, label="tilted trials")
-        return join_records(list(self.map(stage, run_tilted, batches, list(map(len, parts)))))
+        return join_records(list(self.map(stage, run_tilted, batches, [TILTED_COST * len(part) for part in parts])))
 
     def _noted(self, chunk: Records) -> Floats:
         if len(self.first_trials) < _KEPT_TRIALS:

@@ -14,7 +14,7 @@ import numpy as np
 from nuflare.arrays import Records
 from nuflare.errors import MAX_TRIALS, check_limit, require
 from nuflare.files import PathLike
-from nuflare.progress import progress_bar
+from nuflare.progress import Forecast, progress_bar
 from nuflare.settings import Settings
 from nuflare.trials.checkpoint import Checkpoint
 
@@ -83,6 +83,7 @@ class Runner(ExitStack, Generic[_Shared]):
         super().__init__()
         self.shared = shared
         self.progress = execution.progress
+        self.forecast = Forecast()
         self.checkpoint = Checkpoint(execution.checkpoint, identity()) if execution.checkpoint else None
         self.submit: Callable[..., Future[Records]]
         if execution.client is not None:
@@ -96,20 +97,28 @@ class Runner(ExitStack, Generic[_Shared]):
             self.submit = lambda function, task: pool.submit(function, shared, task)
             self.queued = _QUEUED_PER_THREAD * execution.threads
 
+    def expect(self, work: float) -> None:
+        """Of all stages together, so that a long run can say its time during the first."""
+        self.forecast.work = work
+
     def _saved(self, stage: Stage, index: int) -> Records | None:
         return self.checkpoint.load(stage.name, index, stage.dtype) if self.checkpoint else None
 
     def map(
-        self, stage: Stage, function: Callable[[_Shared, _Task], Records], tasks: Sequence[_Task], sizes: Sequence[int]
+        self,
+        stage: Stage,
+        function: Callable[[_Shared, _Task], Records],
+        tasks: Sequence[_Task],
+        sizes: Sequence[float],
     ) -> Iterator[Records]:
-        """Each task's result. `sizes` are their shares of the work."""
+        """Each task's result. `sizes` are their work, in plain trials."""
         done = {index for index in range(len(tasks)) if self._saved(stage, index) is not None}
         if done:
             _log.info("Resuming %s: %d of %d chunks were saved.", stage.name, len(done), len(tasks))
         waiting = deque(index for index in range(len(tasks)) if index not in done)
         running: deque[Future[Records]] = deque()
         with progress_bar(
-            self.progress, stage.label or stage.name, sum(sizes), sum(sizes[index] for index in done)
+            self.progress, stage.label or stage.name, sum(sizes), sum(sizes[index] for index in done), self.forecast
         ) as advance:
             for index, task in enumerate(tasks):
                 while waiting and len(running) < self.queued:

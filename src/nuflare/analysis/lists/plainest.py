@@ -13,7 +13,7 @@ from nuflare.analysis.lists.fitting import FINEST, LIGHTEST_WEIGHT
 from nuflare.arrays import Floats
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import kernel
-from nuflare.compiled.helpers import ZERO, count_below
+from nuflare.compiled.helpers import ZERO, count_below, unsigned
 from nuflare.flares.blend import sum_of_logs
 from nuflare.flares.fitter import FLAT_SPANS, ON_BOUND
 from nuflare.flares.model.exposure import unbroken_exposure
@@ -66,12 +66,12 @@ def _fit(
     low = max(count_below(times, origin + mu - REACH * sigma, ZERO, count) - OUTLIERS - 1, 0)
     high = min(count_below(times, origin + mu + REACH * sigma, low, count) + OUTLIERS + 1, count)
     reached = Series(np.empty(high - low), np.empty(high - low), no_spectra, n_total)
-    for event in range(np.uint64(high - low)):
-        reached.times[event] = times[np.uint64(low) + event] - origin
-        reached.scale[event] = weights[np.uint64(low) + event] * factor
+    for event in range(unsigned(high - low)):
+        reached.times[event] = times[unsigned(low) + event] - origin
+        reached.scale[event] = weights[unsigned(low) + event] * factor
     first, odds, _ = gaussian_odds(reached, model, nu, mu, sigma, gamma)
-    for event in range(np.uint64(len(odds))):
-        probabilities[np.uint64(low + first) + event] = odds[event] / (1 + odds[event])
+    for event in range(unsigned(len(odds))):
+        probabilities[unsigned(low + first) + event] = odds[event] / (1 + odds[event])
     return True, sum_of_logs(odds) - n_total * math.log1p(nu / n_total), nu, mu, sigma, converged
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from nuflare.arrays import Floats, Ints, Records, record
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inner, kernel
-from nuflare.compiled.helpers import ZERO, clamp, count_below
+from nuflare.compiled.helpers import ZERO, clamp, count_below, unsigned
 from nuflare.flares.model.rates import Curve, merge_intervals
 
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
@@ -222,7 +222,7 @@ def steady_until(exposure: Exposure, time: float) -> float:
 
 
 @inner
-def add_exposure_steps(exposure: Exposure, group: int, times: Floats, factors: Floats, steps: Floats) -> None:
+def _add_exposure_steps(exposure: Exposure, group: int, times: Floats, factors: Floats, steps: Floats) -> None:
     """To steps[row, event], add factors[row] times the group's exposure since the event before."""
     pieces = exposure.pieces
     index = exposure.first_piece[group]
@@ -241,6 +241,15 @@ def add_exposure_steps(exposure: Exposure, group: int, times: Floats, factors: F
 
 
 @allocating
+def exposure_steps(exposure: Exposure, times: Floats, acceptance: Floats) -> Floats:
+    """[gamma, event]: ∫ A a dt since the event before, from the [group, gamma] acceptance."""
+    steps = np.zeros((acceptance.shape[1], len(times)))
+    for group in range(len(acceptance)):
+        _add_exposure_steps(exposure, group, times, acceptance[group], steps)
+    return steps
+
+
+@allocating
 def acceptances_around(exposure: Exposure, times: Floats, acceptance: Floats) -> Floats:
     """[gamma, event]: the summed [group, gamma] acceptance of the groups that have begun and not ended by then.
 
@@ -253,7 +262,7 @@ def acceptances_around(exposure: Exposure, times: Floats, acceptance: Floats) ->
         low = count_below(times, start, ZERO, len(times))
         high = count_below(times, stop, low, len(times))
         for gamma in range(len(summed)):
-            for event in range(np.uint64(low), np.uint64(high)):
+            for event in range(unsigned(low), unsigned(high)):
                 summed[gamma, event] += acceptance[group, gamma]
     return summed
 

@@ -5,6 +5,7 @@ import numpy as np
 from nuflare.arrays import Floats
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import kernel
+from nuflare.compiled.helpers import unsigned
 
 HEAVIEST = 1e100
 _ALL_LANES = (1 << simd.DOUBLES) - 1
@@ -46,16 +47,16 @@ def keep_heavy(times: Floats, weights: Floats, origin: float, factor: float, cut
         count += weights[index] > cut
     kept_times = np.empty(count)
     scale = np.empty(count)
-    kept = np.uint64(0)
+    kept = unsigned(0)
     for start in range(0, size, _WORD):
         heavy = 0
         for lane in range(0, _WORD, simd.DOUBLES):
             heavy |= simd.lanes_above(simd.load(weights, start + lane, size), cut) << lane
         heavy &= -1 if size - start >= _WORD else (1 << (size - start)) - 1
         while heavy:
-            event = np.uint64(start + simd.lowest_bit(heavy))
+            event = unsigned(start + simd.lowest_bit(heavy))
             kept_times[kept] = times[event] - origin
             scale[kept] = weights[event] * factor
             heavy &= heavy - 1
-            kept += np.uint64(1)
+            kept += unsigned(1)
     return kept_times, scale

@@ -128,8 +128,8 @@ def _deal_out(
     gammas = len(weights)
     bins = as_bins(memory, gammas)
     queue = _as_slots(waiting, _RANKS, gammas)
-    count = np.uint64(len(times))
-    event = np.uint64(0)
+    count = unsigned(len(times))
+    event = unsigned(0)
     while event < count:
         block = int(times[event] * per_time) & -_LANES
         previous = -1
@@ -146,7 +146,7 @@ def _deal_out(
             queue.heaviest[unsigned(rank), unsigned(lane)] = heaviest[event]
             previous = lane
             last_rank = max(last_rank, rank)
-            event += np.uint64(1)
+            event += unsigned(1)
         for rank in range(last_rank + 1):
             if gammas == 1:  # a constant unrolls the loops
                 _insert(bins, PAD + block, queue, rank, 1)

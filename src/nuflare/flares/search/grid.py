@@ -113,11 +113,11 @@ def describe_cells(exposure: Exposure, sigma: float, width: float, numbers: Ints
         while following < len(numbers) and numbers[following] * width < alike_until:
             following += 1
         shift = (mu - centre) / width if usable else 0.0
-        for other in range(np.uint64(cell), np.uint64(following)):
+        for other in range(unsigned(cell), unsigned(following)):
             cells.shifts[other] = shift
         for group in range(groups):
             integral = gaussian_moments(exposure, group, mu, sigma).h0 / sigma if usable else _UNUSABLE
-            for other in range(np.uint64(cell), np.uint64(following)):
+            for other in range(unsigned(cell), unsigned(following)):
                 cells.integrals[group, other] = integral
         cell = following
     return cells

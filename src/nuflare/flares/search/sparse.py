@@ -8,8 +8,8 @@ import numpy as np
 from nuflare.arrays import Bools, Floats, Ints, Singles
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inner
-from nuflare.compiled.helpers import single
-from nuflare.flares.model.exposure import Exposure, acceptances_around, add_exposure_steps
+from nuflare.compiled.helpers import single, unsigned
+from nuflare.flares.model.exposure import Exposure, acceptances_around, exposure_steps
 
 BOX_SHARE = 0.8  # of a Gaussian flare's ln Λ, the least that its best box is taken to reach
 _BOX_EXCESS = 2.5  # by which the best box may beat every Gaussian
@@ -49,7 +49,7 @@ def _run_boxes(
     opening = rate * -shortest
     score = opening
     length = zero
-    for event in range(np.uint64(len(steps))):
+    for event in range(unsigned(len(steps))):
         carried = score - rate * steps[event]
         length = simd.if_above(carried, opening, length + 1.0, zero)
         weight = min(weights[event] + 1e-20, 1e15)  # within single precision
@@ -73,9 +73,7 @@ class Walk(NamedTuple):
 @allocating
 def walk_through(times: Floats, weights: Floats, exposure: Exposure, acceptance: Floats, levelled: bool) -> Walk:
     """If `levelled`, both are relative to the acceptance at the time, so that a rate is one of detected events."""
-    steps = np.zeros((len(weights), len(times)))
-    for group in range(len(acceptance)):
-        add_exposure_steps(exposure, group, times, acceptance[group], steps)
+    steps = exposure_steps(exposure, times, acceptance)
     if not levelled:
         return Walk(weights, steps)
     relative = acceptances_around(exposure, times, acceptance)

@@ -1,0 +1,27 @@
+"""Distances on the sphere for kernels, from their haversine "hav", sin²(d / 2)."""
+
+import math
+
+from nuflare.compiled.decorators import inlined
+from nuflare.compiled.helpers import Number, polynomial
+
+# With hav = x², these are asin(x) / x and asin(x) / (x √(1 − x²)). They are good to 1e-10 up to 26°.
+SMALL_HAV = 0.05
+_ARC_SERIES = tuple(math.comb(2 * order, order) / (4**order * (2 * order + 1)) for order in range(7))
+_CURVATURE_SERIES = tuple(4**order / (math.comb(2 * order, order) * (2 * order + 1)) for order in range(8))
+
+
+@inlined
+def nearly_flat(hav: Number) -> tuple[Number, Number]:
+    """`on_the_sphere`, below SMALL_HAV."""
+    arc = polynomial(hav, _ARC_SERIES)
+    return hav * arc * arc * 4.0, polynomial(hav, _CURVATURE_SERIES)
+
+
+@inlined
+def on_the_sphere(hav: float) -> tuple[float, float]:
+    """d², and d / sin d, which turns a density in the plane into one on the sphere."""
+    if hav < SMALL_HAV:
+        return nearly_flat(hav)
+    distance = 2 * math.asin(math.sqrt(hav))
+    return distance * distance, distance / math.sin(distance)

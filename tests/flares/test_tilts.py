@@ -1,0 +1,52 @@
+"""The mean over a grid of tilts, against the formula in plain NumPy."""
+
+import numpy as np
+import pytest
+from scipy.special import logsumexp
+
+from nuflare.flares.hypothesis import Hypothesis
+from nuflare.flares.model.rates import Curve
+from nuflare.flares.tilt import LANES, Aim, FixedTilts, FreeTilts, Steps, Supply, Weighted
+
+SPAN = 100.0
+
+
+def supply_and_events(flare_events):
+    """Two trials, of which the second has a flare, and an empty one."""
+    rng = np.random.default_rng(flare_events)
+    weights = rng.lognormal(0, 1, (300, 2))
+    uptime = Curve.level(np.array([[0.0, SPAN]]))
+    supply = Supply([uptime.scaled(total / SPAN) for total in weights.sum(axis=0)], weights.T.copy(), SPAN)
+    plain = np.sort(rng.uniform(0, SPAN, 300))
+    flaring = np.sort(np.append(plain[flare_events:], rng.normal(40, 0.5, flare_events)))
+    return supply, Weighted(np.append(plain, flaring), np.vstack([weights, weights]), np.array([0, 300, 600, 600]))
+
+
+def log_ratios(tilts, events, trial):
+    """ln(Π(1 + u) / Ẑ) of each tilt."""
+    own = slice(*events.starts[trial : trial + 2])
+    heights = np.array(
+        [np.pad(tilts.heights, 1)[edges.searchsorted(events.times[own], "right")] for edges in tilts.edges]
+    )
+    odds = tilts.amplitudes[:, None] * heights * events.weights[own][:, tilts.gammas].T
+    return np.log1p(odds).sum(axis=1) - tilts.log_guesses
+
+
+@pytest.mark.parametrize("flare_events", [5, 35])  # the second overflows single precision
+def test_the_mean_is_over_all_tilts_that_can_be_drawn(flare_events):
+    supply, events = supply_and_events(flare_events)
+    free = FreeTilts(supply, Hypothesis((0.5, 20.0)), (0.5, 20.0), Aim(40.0, 8.0))
+    expected = np.zeros(3)
+    for level, before in zip(free.grid.levels, np.cumsum(free.grid.levels["share"]), strict=True):
+        cells, lanes = np.meshgrid((np.arange(level["cells"]) + 0.5) / level["cells"], (np.arange(LANES) + 0.5) / LANES)
+        tilts = free.draw(np.column_stack([np.full(cells.size, before - level["share"] / 2), cells.flat, lanes.flat]))
+        for trial in range(3):
+            expected[trial] += level["share"] * np.exp(logsumexp(log_ratios(tilts, events, trial))) / cells.size
+    assert free.means(events) == pytest.approx(expected, rel=1e-4)
+
+
+def test_the_mean_of_a_fixed_profile():
+    supply, events = supply_and_events(10)
+    fixed = FixedTilts(supply, Steps(np.linspace(35, 45, 5), np.array([0.5, 1.0, 0.7, 0.2])), needed=10.0)
+    tilts = fixed.in_lanes(np.arange(LANES))
+    assert fixed.means(events) == pytest.approx([np.exp(log_ratios(tilts, events, trial)).mean() for trial in range(3)])
