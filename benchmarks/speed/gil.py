@@ -10,10 +10,12 @@ import numpy as np
 
 import nuflare
 from benchmarks.common import TXS, Unavailable, print_table, stand_in
-from benchmarks.released_cases import USUAL, alerts, skies
+from benchmarks.released_cases import USUAL, alerts, example_series, skies
 from benchmarks.speed.timing import seconds
+from nuflare.flares.tilt import Aim
+from nuflare.trials.engine import Batch
 
-SECONDS = 8.0
+SECONDS = 4.0
 
 
 def _watcher():
@@ -42,6 +44,23 @@ def _seconds_held(watch, call):
     return np.array([duration * looks[1] / looks[:2].sum(), duration])
 
 
+def _kinds_of_trial():
+    """Each one's name, and what runs so many of them."""
+    usual = {name: options for name, (options, _) in USUAL.items()}
+    for name, options in (usual | {"`em`": {"method": "em"}, "`brute-force`": {"method": "brute-force"}}).items():
+        yield name, partial(nuflare.FlareSearch(stand_in(), TXS, **options).trials, seed=1, jobs=1)
+    search = nuflare.FlareSearch(stand_in(), TXS)
+    yield "with signal", partial(search.trials, injection=nuflare.Injection(5, sigma=20), jobs=1)
+    tilted = search._point.tilted(Aim(35.0, 9.0))
+    yield "tilted", lambda count: tilted(Batch(1, range(count)))
+    yield (
+        "a list",
+        lambda count: nuflare.fit_flares(
+            *example_series()[0], sigma_range=(5, 300), trials=count, tail_trials=0, jobs=1
+        ),
+    )
+
+
 def gil():
     """A second thread looks at the lock every 0.1 ms. Ten stand-in seasons, without the set-up."""
     if sys.version_info >= (3, 12):
@@ -49,14 +68,15 @@ def gil():
     watch = _watcher()
 
     def rows():
-        for name, (options, count) in USUAL.items():
-            trials = partial(nuflare.FlareSearch(stand_in(), TXS, **options).trials, seed=1, jobs=1)
-            count = int(count * SECONDS / seconds(partial(trials, count)))
+        for name, trials in _kinds_of_trial():
+            trials(64)
+            count = int(64 * SECONDS / seconds(partial(trials, 64)))
+            count = int(count * SECONDS / seconds(partial(trials, count), warm_up=False))
             held, whole = _seconds_held(watch, partial(trials, count))
             yield f"A trial: {name}", f"{held / whole:.1%}"
         for name, work in (("One more sky", skies), ("Five alerts of IceCat-1", alerts)):
             work(1)
-            held, whole = _seconds_held(watch, partial(work, 61)) - _seconds_held(watch, partial(work, 1))
+            held, whole = _seconds_held(watch, partial(work, 121)) - _seconds_held(watch, partial(work, 1))
             yield name, f"{held / whole:.1%}"
 
     print_table(["Work", "Holds the lock"], rows())

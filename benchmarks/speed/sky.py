@@ -12,6 +12,8 @@ from nuflare.analysis.sky_scan import fit_ring, pixel_rings
 from nuflare.detector.dataset import sample_of
 from nuflare.trials.runner import Execution, Runner, Stage
 
+_ROUNDS = 3  # a shared machine's speed drifts within minutes
+
 
 def pixel():
     """A pixel at nside 64, its ring's set-up included, against a trial at its declination."""
@@ -35,15 +37,15 @@ def pixel():
 
 
 def sky():
-    """The whole `nuflare scan` process on all cores, with calibration and hot spots; and the first release's."""
+    """The whole `nuflare scan --nside 128` on all cores, in turns with the first release's."""
     scan = ("scan", stand_in_folder(), "--json", "--nside")
     versions = ({}, {"PYTHONPATH": str(installed_release())})
     for version in versions:  # compiles, and parses the tables
         command(*scan, 16, "--dec-min", 0, "--dec-max", 6, **version)
 
     def rows():
-        for nside in (64, 128):
-            (now, gigabytes, _), (was, _, _) = (command(*scan, nside, **version) for version in versions)
-            yield nside, readable(now), f"{gigabytes:.2f} GB", readable(was), f"{was / now:.2f}×"
+        for _ in range(_ROUNDS):
+            (now, gigabytes, _), (was, _, _) = (command(*scan, 128, **version) for version in versions)
+            yield readable(now), f"{gigabytes:.2f} GB", readable(was), f"{was / now:.2f}×"
 
-    print_table(["nside", "Time", "Peak memory", "The release's time", "Speed over that"], rows())
+    print_table(["Time", "Peak memory", "The release's time", "Speed over that"], rows())
