@@ -61,7 +61,9 @@ def test_a_bright_narrow_flare_gets_the_fine_average(waving, sigma):
     assert quick.ring.summaries([0.0])["ts"] == pytest.approx(plain.summaries([0.0])["ts"], abs=0.05)
 
 
-@pytest.mark.parametrize("hypothesis", [*KINDS, {"statistic": "marginal"}, {"steady": True}])
+@pytest.mark.parametrize(
+    "hypothesis", [*KINDS, {"statistic": "marginal"}, {"steady": True}, {"method": "em"}, {"method": "em-published"}]
+)
 def test_a_batch_equals_its_trials_one_by_one(waving, hypothesis):
     point = nuflare.FlareSearch(waving, nuflare.Source(0, 10), **hypothesis)._point
     batch = point.trials(Batch(3, range(5, 145)))

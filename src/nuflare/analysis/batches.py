@@ -1,15 +1,25 @@
 """Fit many sets of hits in one call. Python then holds the GIL so briefly that threads do not wait for each other."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from nuflare.arrays import Floats, Ints, Records, record
-from nuflare.compiled.decorators import kernel
+from nuflare.compiled.decorators import allocating, kernel
+from nuflare.compiled.helpers import FALSE, TRUE, ZERO
 from nuflare.detector.band import Band, Weighing, as_series
 from nuflare.detector.hits import HitSets
-from nuflare.flares.fitter import SCREENED_GAMMA_STEP, Fitter, Solution
+from nuflare.flares.blend import sum_of_logs
+from nuflare.flares.em import settle
+from nuflare.flares.fitter import FAINTEST_LONE_NS, SCREENED_GAMMA_STEP, VANISHED_NS, Fitter, Solution
 from nuflare.flares.hypothesis import Hypothesis
-from nuflare.flares.model.series import Model
+from nuflare.flares.model.gaussian import Point, gaussian_odds
+from nuflare.flares.model.likelihood import NU_CEILING
+from nuflare.flares.model.series import Model, Series, weights_at
+from nuflare.flares.profiles.base import Range
 from nuflare.flares.profiles.box import Box, held_box
+from nuflare.flares.search.climb import climb_gaussian
 from nuflare.flares.search.grid import Grid
 from nuflare.flares.search.statistics import Search, gaussian_statistic
 from nuflare.flares.search.strength import screened_strength
@@ -65,12 +75,48 @@ def _fit_boxes(
     return outcomes
 
 
+class _Em(NamedTuple):
+    gammas: Floats
+    sigma_range: Range
+    crowding: float
+
+
+@allocating
+def _em_flare(series: Series, model: Model, em: _Em, start_gamma: float) -> tuple[float, Point]:
+    """ln Λ of EM's flare at one gamma, with ν and gamma fitted anew. 0 if it vanishes."""
+    weights = weights_at(series, model, start_gamma).events / em.crowding
+    ends = (0.0, model.exposure.span)
+    flare = settle(series.times, weights, series.n_total * em.crowding, ZERO + 1, ends, em.sigma_range)[0][0]
+    nu = flare.ns * (1 / max(1 - flare.ns / series.n_total, 1 / NU_CEILING))
+    start = (nu, flare.mu, flare.sigma, start_gamma)
+    if flare.ns > FAINTEST_LONE_NS:
+        hold = (FALSE, TRUE, TRUE, FALSE)
+        log_ratio, nu, mu, sigma, gamma, _ = climb_gaussian(series, model, start, hold, em.sigma_range, 0.0)
+        if log_ratio > 0 and nu > VANISHED_NS:
+            odds = gaussian_odds(series, model, nu, mu, sigma, gamma)[1]
+            return sum_of_logs(odds) - series.n_total * math.log1p(nu / series.n_total), Point(nu, mu, sigma, gamma)
+    return 0.0, Point(*start)
+
+
+@kernel
+def _fit_by_em(sets: HitSets, injected: Ints, weighing: Weighing, model: Model, em: _Em) -> Records:
+    outcomes = np.zeros(len(injected), OUTCOME)
+    for number in range(len(outcomes)):
+        series, _ = as_series(sets.hits[sets.starts[number] : sets.starts[number + 1]], weighing, injected[number])
+        outcome = outcomes[number]
+        for gamma in em.gammas:
+            log_ratio, point = _em_flare(series, model, em, gamma)
+            if 2 * log_ratio > outcome.statistic:
+                outcome.statistic = 2 * log_ratio
+                outcome.flares = 1
+                outcome.nu, outcome.mu, outcome.sigma, outcome.gamma = point
+                outcome.total_nu = point.nu
+    return outcomes
+
+
 def seeks_one_gaussian(hypothesis: Hypothesis) -> bool:
-    return not hypothesis.fixed and (hypothesis.method, hypothesis.flares, hypothesis.shape) == (
-        "global",
-        1,
-        "gaussian",
-    )
+    one_gaussian = hypothesis.flares == 1 and hypothesis.shape == "gaussian"
+    return one_gaussian and hypothesis.method == "global" and not hypothesis.fixed
 
 
 def fit_together(band: Band, fitter: Fitter, sets: HitSets, injected: Ints) -> Records | None:
@@ -78,6 +124,9 @@ def fit_together(band: Band, fitter: Fitter, sets: HitSets, injected: Ints) -> R
     fixed = fitter.hypothesis.fixed
     if seeks_one_gaussian(fitter.hypothesis):
         return _fit_gaussians(sets, injected, band.weighing, band.model, fitter.search, fitter.grids.average)
+    if not fixed and fitter.hypothesis.is_em and fitter.hypothesis.flares == 1:
+        em = _Em(fitter.em_gammas, fitter.sigma_range, fitter.crowding)
+        return _fit_by_em(sets, injected, band.weighing, band.model, em)
     if not (isinstance(fixed, Box) and fitter.hypothesis.shortcuts):
         return None
     gammas = np.array(fitter.gammas(SCREENED_GAMMA_STEP))

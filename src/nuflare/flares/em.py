@@ -13,7 +13,7 @@ import numpy as np
 
 from nuflare.arrays import Floats, Records, record
 from nuflare.compiled import simd
-from nuflare.compiled.decorators import inlined, inner, kernel
+from nuflare.compiled.decorators import allocating, inlined, inner, kernel
 from nuflare.compiled.helpers import aligned_singles, clamp
 from nuflare.flares.model.exposure import ROOT_TWO_PI
 
@@ -107,7 +107,7 @@ def _maximise(flares: Records, sums: _Sums, background: float, sigma_min: float,
             simd.store(lanes, k * _LANES, simd.splat(0.0))
 
 
-@kernel
+@allocating
 def _iterate(
     times: Floats, weights: Floats, n_total: float, flares: Records, sigma_min: float, sigma_max: float
 ) -> bool:
@@ -131,19 +131,33 @@ def _iterate(
     return False
 
 
+@kernel
+def settle(
+    times: Floats, weights: Floats, n_total: float, count: int, ends: tuple[float, float], sigmas: tuple[float, float]
+) -> tuple[Records, bool]:
+    """`count` flares started between `ends`, and whether EM settled."""
+    first, last = ends
+    sigma_min, sigma_max = sigmas
+    flares = np.empty(count, _COMPONENT)
+    for k in range(count):
+        flares[k].mu = first + (k + 1) * ((last - first) / (count + 1))
+        flares[k].sigma = max(START_SIGMA, 0.5 * (last - first))
+        flares[k].ns = min(START_NS, 0.9 * n_total / count)  # some events have to start as background
+    # A ceiling from the start would blind the broad start to most of the data, so it comes in afterwards.
+    settled = _iterate(times, weights, n_total, flares, sigma_min, math.inf)
+    for k in range(count):
+        if flares[k].sigma > sigma_max:
+            return flares, _iterate(times, weights, n_total, flares, sigma_min, sigma_max)
+    return flares, settled
+
+
 def run_em(
     times: Floats, weights: Floats, n_total: float, count: int, ends: tuple[float, float], sigmas: tuple[float, float]
 ) -> tuple[list[Component], bool]:
-    """`count` flares started between `ends`, and whether EM settled."""
-    sigma_min, sigma_max = sigmas
-    flares = np.empty(count, _COMPONENT)
-    flares["mu"] = np.linspace(*ends, count + 2)[1:-1]
-    flares["sigma"] = max(START_SIGMA, 0.5 * (ends[1] - ends[0]))
-    flares["ns"] = min(START_NS, 0.9 * n_total / count)  # some events have to start as background
-    # A ceiling from the start would blind the broad start to most of the data, so it comes in afterwards.
-    settled = _iterate(times, weights, n_total, flares, sigma_min, math.inf)
-    if (flares["sigma"] > sigma_max).any():
-        settled = _iterate(times, weights, n_total, flares, sigma_min, sigma_max)
+    """`settle`, for Python."""
+    flares, settled = settle(
+        times, weights, float(n_total), count, (float(ends[0]), float(ends[1])), (float(sigmas[0]), float(sigmas[1]))
+    )
     return [Component(*row) for row in flares.tolist()], settled
 
 

@@ -23,6 +23,7 @@ from nuflare.flares.search.statistics import Search
 
 EM_GAMMAS = np.arange(1.5, 4.0, 0.2)  # as in the paper
 VANISHED_NS = 0.01
+FAINTEST_LONE_NS = 1e-30
 FLAT_SPANS = 100  # wider than this many spans, all flares are flat
 _HELD_GAMMA_STEP = 0.75  # between the starts of a climb, since gamma may have several maxima
 SCREENED_GAMMA_STEP = 0.375  # finer, since a maximum between two of them may not show at either
@@ -122,6 +123,10 @@ class Fitter:
         steps = math.ceil((high - low) / step)
         return [low + number * ((high - low) / steps) for number in range(steps)] + [high]
 
+    @property
+    def em_gammas(self) -> Floats:
+        return np.unique(np.clip(EM_GAMMAS, self.model.gamma_min, self.model.gamma_max))
+
     def _fit_fixed(self, series: Series, profile: Profile) -> Solution:
         problem = self.problem(series)
         if self.hypothesis.shortcuts:
@@ -149,7 +154,7 @@ class Fitter:
             series.times, weights / self.crowding, series.n_total * self.crowding, count, ends, self.sigma_range
         )
         if count == 1:  # a lone flare is reported however faint, as in the paper
-            components = [one for one in components if one.ns > 1e-30]
+            components = [one for one in components if one.ns > FAINTEST_LONE_NS]
         else:  # faint twins may add up to a flare that counts
             merged = merge_twins([one for one in components if one.ns > 1e-3 * VANISHED_NS])
             components = [one for one in merged if one.ns > VANISHED_NS]
@@ -159,7 +164,7 @@ class Fitter:
     def _fit_em(self, series: Series, count: int, starts: Starts) -> Solution:
         model = self.model
         best = Solution(-math.inf, [])
-        for gamma in np.unique(np.clip(EM_GAMMAS, model.gamma_min, model.gamma_max)).tolist():
+        for gamma in self.em_gammas.tolist():
             weights = weights_at(series, model, gamma).events
             if starts.exposures is not None:
                 weights = weights / starts.exposures
