@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
+from nuflare.flares.free_tilts import FreeTilts
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.rates import Curve
-from nuflare.flares.tilt import LANES, Aim, FixedTilts, FreeTilts, Steps, Supply, Weighted
+from nuflare.flares.tilt import LANES, Aim, FixedTilts, Steps, Supply, Weighted
 
 SPAN = 100.0
 
@@ -50,3 +51,12 @@ def test_the_mean_of_a_fixed_profile():
     fixed = FixedTilts(supply, Steps(np.linspace(35, 45, 5), np.array([0.5, 1.0, 0.7, 0.2])), needed=10.0)
     tilts = fixed.in_lanes(np.arange(LANES))
     assert fixed.means(events) == pytest.approx([np.exp(log_ratios(tilts, events, trial)).mean() for trial in range(3)])
+
+
+def test_single_precision_suffices_for_a_million_equal_weights():
+    count = 1_000_000
+    supply = Supply([Curve.level(np.array([[0.0, SPAN]])).scaled(count / SPAN)], np.ones((1, count)), SPAN)
+    events = Weighted(np.linspace(0, SPAN, count), np.ones((count, 1)), np.array([0, count]))
+    free = FreeTilts(supply, Hypothesis((SPAN, SPAN)), (SPAN, SPAN), Aim(8.0, 1.0))
+    luck = np.array([(0.5, cell, (lane + 0.5) / LANES) for cell in (0.25, 0.75) for lane in range(LANES)])
+    assert free.means(events) == pytest.approx([np.exp(log_ratios(free.draw(luck), events, 0)).mean()], rel=0.01)

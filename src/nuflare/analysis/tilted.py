@@ -9,13 +9,13 @@ from nuflare.detector.hits import HitSets
 from nuflare.detector.scrambling import Plan
 from nuflare.detector.slots import build_slots, supply_of, weighted
 from nuflare.detector.tilting import CHOOSING, scrambles_tilted
+from nuflare.flares.free_tilts import FreeTilts
 from nuflare.flares.tilt import (
     DRAWS,
     LANES,
     UNTILTED,
     Aim,
     FixedTilts,
-    FreeTilts,
     Steps,
     Supply,
     Tilts,

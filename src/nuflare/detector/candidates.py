@@ -17,16 +17,7 @@ from nuflare.detector.clock import SIDEREAL_DAY
 from nuflare.detector.events import Events
 from nuflare.detector.haversines import on_the_sphere
 from nuflare.detector.modulation import AZIMUTH_BINS, ZONE_EDGES
-from nuflare.detector.psf import (
-    EXTENSION_REACH,
-    FARTHEST_LIMIT,
-    HARD,
-    SOFT,
-    Psf,
-    class_of,
-    extended_limit,
-    king,
-)
+from nuflare.detector.psf import EXTENSION_REACH, FARTHEST_LIMIT, HARD, SOFT, Psf, class_of, extended_limit, king
 from nuflare.detector.response import RECO_BINS, RECO_STEP
 from nuflare.detector.thinning import AHEAD
 

@@ -11,11 +11,7 @@ from nuflare.compiled.decorators import allocating, inlined, inner, kernel
 from nuflare.compiled.helpers import quick_exp, quick_sin, signed, unsigned
 from nuflare.detector.candidates import LOG_UNIT
 from nuflare.detector.haversines import SMALL_HAV, nearly_flat, on_the_sphere
-from nuflare.detector.psf import (
-    MIX_STEP,
-    MIXES,
-    TAILS,
-)
+from nuflare.detector.psf import MIX_STEP, MIXES, TAILS
 from nuflare.detector.thinning import AHEAD
 
 HIT = record(time=float, scale=float, number=np.int32, spectrum=np.int16, season=np.int16, curve=np.int16, mix=np.int16)
@@ -102,14 +98,15 @@ def record_hit(hits: Records, place: int, candidates: Records, index: int, time:
 def record_hits(hits: Records, candidates: Records, indices: Ints, times: Floats, havs: Floats) -> None:
     """`record_hit` of each; but the usual ones, which are near and follow the Rayleigh, a vector at a time."""
     count = len(indices)
-    shares = np.empty(count + simd.DOUBLES)  # of the central weight; at first, the sharpness
-    nearness = np.empty(count)
+    packed_havs = np.empty(count)
+    sharpnesses = np.empty(count)
     for place in range(unsigned(count)):
-        shares[place] = candidates[indices[place]].sharpness
-        nearness[place] = havs[place]
+        packed_havs[place] = havs[place]
+        sharpnesses[place] = candidates[indices[place]].sharpness
+    shares = np.empty(count + simd.DOUBLES)  # of the central weight
     for start in range(0, count, simd.DOUBLES):
-        square, curvature = nearly_flat(simd.load(nearness, start, count))
-        simd.store(shares, start, curvature * simd.exp(0.0 - square * simd.load(shares, start, count)))
+        square, curvature = nearly_flat(simd.load(packed_havs, start, count))
+        simd.store(shares, start, curvature * simd.exp(0.0 - square * simd.load(sharpnesses, start, count)))
     for place in range(unsigned(count)):
         index = indices[place]
         if candidates[index].hard_tail or havs[place] >= SMALL_HAV:
@@ -120,16 +117,25 @@ def record_hits(hits: Records, candidates: Records, indices: Ints, times: Floats
 
 
 @allocating
-def _record_near(candidates: Records, members: Ints, ra: float, hits: Records) -> int:
-    """In passes, so that no branch depends on which members reach the source. Returns how many do."""
-    havs = np.empty(len(members) + simd.DOUBLES)  # at first of ΔRA alone, and before that ΔRA / 2
+def _havs_of_ra(candidates: Records, members: Ints, ra: float) -> Floats:
+    """hav ΔRA of each, a vector at a time."""
+    half_angles = np.empty(len(members))
     for turn in range(len(members)):
         simd.prefetch(candidates, members[unsigned(min(turn + AHEAD, len(members) - 1))])
         turns = candidates[unsigned(members[turn])].ra - ra
-        havs[turn] = math.pi * (turns - np.rint(turns))
+        half_angles[turn] = math.pi * (turns - np.rint(turns))
+    havs = np.empty(len(members) + simd.DOUBLES)
     for start in range(0, len(members), simd.DOUBLES):
-        sine = quick_sin(simd.load(havs, start, len(members)))
+        sine = quick_sin(simd.load(half_angles, start, len(members)))
         simd.store(havs, start, sine * sine)
+    return havs
+
+
+@allocating
+def _record_near(candidates: Records, members: Ints, ra: float, hits: Records) -> int:
+    """In passes, so that no branch depends on which members reach the source. Returns how many do."""
+    havs_of_ra = _havs_of_ra(candidates, members, ra)
+    havs = np.empty(len(members))
     indices = np.empty(len(members), np.uint64)
     times = np.empty(len(members))
     count = unsigned(0)
@@ -138,7 +144,7 @@ def _record_near(candidates: Records, members: Ints, ra: float, hits: Records) -
         candidate = candidates[index]
         indices[count] = index
         times[count] = candidate.time
-        havs[count] = candidate.hav_dec + candidate.cosines * havs[turn]
+        havs[count] = candidate.hav_dec + candidate.cosines * havs_of_ra[turn]
         count += unsigned(havs[count] <= candidate.hav_reach)
     record_hits(hits, candidates, indices[:count], times, havs)
     return signed(count)
@@ -171,9 +177,8 @@ def hits_along(candidates: Records, index: RaIndex, ras: Floats) -> HitSets:
 @kernel
 def hits_of_all(candidates: Records, ras: Floats) -> HitSets:
     """The same without an index."""
-    return hits_along(
-        candidates, RaIndex(np.arange(2) * len(candidates), np.arange(len(candidates), dtype=np.int32)), ras
-    )
+    one_sector = RaIndex(np.arange(2) * len(candidates), np.arange(len(candidates), dtype=np.int32))
+    return hits_along(candidates, one_sector, ras)
 
 
 @inlined

@@ -23,9 +23,10 @@ _GAMMA_PLACES = np.array([0.2, 0.42, 0.68, 0.97])  # within the range of gamma
 # A tilt ignores the lightest hits: at least this share of the summed weight, and up to that while they are faint.
 _LEAST_LEFT_OUT, _MOST_LEFT_OUT = 0.01, 0.1
 _FAINT = 10  # times the band's lightest weight, which gives odds of 0.04 ν in the narrowest flare
+_SAMPLED_TRIALS, _SAMPLED_FROM = 8, 1 << 61  # whose hits set that floor
+_NARROWING = 0.8  # the steps in which a reach is cut down to it
 _MOST_SAMPLED_SLOTS = 30_000  # that tell the weights' distribution
-_NARROWING = 0.8  # the steps in which a reach is cut down to the floor
-_SAMPLED_TRIALS, _SAMPLED_FROM = 8, 1 << 61  # whose hits set that limit
+_FROM_THE_EDGE = 0.2  # the share of a slot's scale that is its highest, so that no landing has far too little chance
 
 
 class Slots(NamedTuple):
@@ -69,7 +70,9 @@ def _slot_scales(plan: Plan, first: Ints, members: Ints, floors: Floats) -> Floa
             highest = hits[0, place].scale
             candidate = plan.candidates[index]
             counts = (havs[0, place] <= candidate.hav_reach) & (highest >= floors[candidate.spectrum])
-            scales[first[sector] + place] = counts * (0.8 * hits[1, place].scale + 0.2 * highest)
+            scales[first[sector] + place] = counts * (
+                (1 - _FROM_THE_EDGE) * hits[1, place].scale + _FROM_THE_EDGE * highest
+            )
     return scales
 
 

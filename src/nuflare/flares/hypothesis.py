@@ -35,7 +35,7 @@ class Hypothesis:
     shape: str = "gaussian"
     fixed: Profile | None = None  # in place of a search; its times count from the first live moment
     auto_level: float | None = None  # the statistic that each flare must exceed under flares="auto"
-    # Faster ways to the same distribution. Without them, fits and trials repeat those of release 0.1 digit for digit.
+    # Faster ways to the same distribution. Without them, fits and trials repeat those of release 0.1 but for rounding.
     shortcuts: bool = False
 
     def __post_init__(self) -> None:

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.arrays import Floats, Ints, Records
+from nuflare.flares.free_tilts import FreeTilts
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.rates import Curve
-from nuflare.flares.tilt import DRAWS, UNTILTED, Aim, FreeTilts, Supply, Tilts, Weighted, trial_weights
+from nuflare.flares.tilt import DRAWS, UNTILTED, Aim, Supply, Tilts, Weighted, trial_weights
 from nuflare.trials.engine import Batch
 from nuflare.trials.tail import Untiltable, as_tilted
 
