@@ -14,7 +14,7 @@ def test_only_a_long_run_says_its_time(first, later, said, monkeypatch, capsys):
             clock.now += seconds
             advance(1)
     lines = [line for line in capsys.readouterr().err.splitlines() if "will take" in line]
-    assert lines == ([f"This will take {said}."] if said else [])
+    assert lines == ([f"trials: this will take {said}."] if said else [])
 
 
 def test_short_stages_say_their_sum_during_the_first(monkeypatch, capsys):
@@ -29,6 +29,6 @@ def test_short_stages_say_their_sum_during_the_first(monkeypatch, capsys):
                 clock.now += seconds
                 advance(1)
         said.append([line for line in capsys.readouterr().err.splitlines() if "will take" in line])
-    assert said[:4] == [["This will take about 5 min in all."], [], [], []]
-    assert said[4][-1] == "This will take about 20 min in all."
+    assert said[:4] == [["This run will take about 5 min in all."], [], [], []]
+    assert said[4][-1] == "This run will take about 20 min in all."
     assert not said[5]

@@ -41,7 +41,7 @@ class Forecast:
         return None
 
     def advance(self, work: float) -> str:
-        """What to say, if the run is long and has not been said to take about so long."""
+        """The time in all, in words, if that is long and has not been announced as about so long."""
         self.done += work
         now = _Step(time.monotonic(), self.done)
         # The pace is taken after a first step, which may include compiling.
@@ -51,8 +51,7 @@ class Forecast:
         if seconds is None or seconds <= _LONG or 1 / _REVISED < self.announced / seconds < _REVISED:
             return ""
         self.announced = seconds
-        length = f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} hours"
-        return f"This will take about {length} in all."
+        return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} hours"
 
 
 @contextmanager
@@ -70,6 +69,7 @@ def progress_bar(
     last_line = time.monotonic()
     forecast = forecast or Forecast()
     forecast.begin_stage(total, done)
+    subject = "This run" if forecast.work > total else f"{label}: this"
     columns = (
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
@@ -83,8 +83,8 @@ def progress_bar(
         def advance(amount: float) -> None:
             nonlocal last_line
             bar.advance(task, amount)
-            if news := forecast.advance(amount):
-                console.print(news, markup=False)
+            if length := forecast.advance(amount):
+                console.print(f"{subject} will take about {length} in all.", markup=False)
             state = bar.tasks[0]
             if not console.is_interactive and time.monotonic() - last_line > _LOG_SECONDS and state.time_remaining:
                 last_line = time.monotonic()

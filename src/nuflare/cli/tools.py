@@ -37,7 +37,7 @@ def fetch(
 @command
 def reproduce(
     run: Run,
-    quick: Annotated[bool, Option("--quick", help="Fewer trials: a minute or two.")] = False,
+    quick: Annotated[bool, Option("--quick", help="Fewer trials: a few minutes.")] = False,
     data: Annotated[str | None, Option(help="A release for the TXS figure. [default: one that was fetched]")] = None,
 ) -> None:
     """Redraw the seven figures of Karl & Eller.

@@ -51,6 +51,9 @@ def reproduce(folder: Path, quick: bool, release: str | None, execution: Placeme
     effort = studies.QUICK if quick else studies.FULL
     seed = execution["seed"]
     real = _release_at_hand(release)
+    if execution.get("progress") and not quick:
+        _log.info("This takes about half an hour on two cores; --quick, a few minutes.")
+    execution = execution | {"progress": False}  # of hundreds of runs, each would give its own time
     measured: Settings = {"format": "nuflare-measurements", "format_version": 1, "version": __version__}
     measured |= {"settings": {"seed": seed, **effort._asdict()}, "figures": []}
 
