@@ -99,7 +99,9 @@ def _five_sigma(experiment):
         middle = time.perf_counter()
         tail = Tail(engine.tilted(Aim(counted.rough_level(FIVE_SIGMA), counted.median), 10_000, 0))
         ratio = (time.perf_counter() - middle) / (middle - start)
-    estimate = tail.estimate(level := tail.level(FIVE_SIGMA))
+    if (level := tail.level(FIVE_SIGMA)) is None:
+        return "withheld", "", f"{ratio:.1f}×"
+    estimate = tail.estimate(level)
     return f"{level:.1f}", f"{estimate.error / estimate.value:.0%}", f"{ratio:.1f}×"
 
 

@@ -5,6 +5,7 @@ from astropy.io import fits
 from astropy_healpix import healpix_to_lonlat
 
 import nuflare
+from nuflare.analysis.sky_scan import hottest_pixels
 from nuflare.detector.sky import separation
 
 SOURCE = nuflare.Source(359.7, 31.2)
@@ -75,3 +76,10 @@ def test_as_many_flares_as_are_significant(sky):
         data = data.inject("Mrk 421", nuflare.Injection(12, mu=mu, sigma=8), seed)
     spots = nuflare.search_catalog(data, ["Mrk 421", "M87"], flares="auto", trials=20).hotspots
     assert [len(spot.flares) for spot in spots] == [2, 1]
+
+
+def test_a_noisy_tail_hides_no_hot_pixel():
+    """The last pixel is by far the rarest, but its zone's tilted trials tell no p-value that small."""
+    sky = {"ra": np.arange(5) * 40.0, "dec": np.zeros(5), "mu": np.zeros(5), "sigma": np.ones(5), "ns": np.ones(5)}
+    sky |= {"p_value": np.array([1, 2, 3, 4, 5]) * 1e-4, "rank": np.array([1e-4, 2e-4, 3e-4, 4e-4, 1e-9])}
+    assert [spot.ra for spot in hottest_pixels(sky, 64, 3)] == [0, 160, 40]

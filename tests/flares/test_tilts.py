@@ -60,3 +60,11 @@ def test_single_precision_suffices_for_a_million_equal_weights():
     free = FreeTilts(supply, Hypothesis((SPAN, SPAN)), (SPAN, SPAN), Aim(8.0, 1.0))
     luck = np.array([(0.5, cell, (lane + 0.5) / LANES) for cell in (0.25, 0.75) for lane in range(LANES)])
     assert free.means(events) == pytest.approx([np.exp(log_ratios(free.draw(luck), events, 0)).mean()], rel=0.01)
+
+
+def test_narrow_tilts_are_as_strong_in_a_season_of_low_acceptance():
+    rate = Curve(np.array([0.0, 50.0]), np.array([50.0, SPAN]), np.array([0.1, 5.0]))
+    free = FreeTilts(Supply([rate], np.ones((1, 255)), SPAN), Hypothesis((1e-5, 1e-5)), (1e-5, 1e-5), Aim(40.0, 20.0))
+    tilts = free.draw(np.array([[0.5, 0.2, 0.5], [0.5, 0.8, 0.5]]))
+    events = tilts.amplitudes * (np.diff(rate.before(tilts.edges)) @ tilts.heights)
+    assert events == pytest.approx(tilts.nus, rel=1e-3)

@@ -22,9 +22,10 @@ from nuflare.trials.tail import TILTED, Estimate, Tail, Untiltable
 
 _SPOT_EFFORT = 100_000  # as if its trials were that slow, so that each of many spots gets its level from a fit to 300
 # Tilted trials for each of the few best positions, and for each other one. They give a p-value to about 20% and 40%.
-_FOR_THE_BEST, _BEST, _FOR_THE_REST = 1400, 5, 350
+_FOR_THE_BEST, _BEST, _FOR_THE_REST = 2000, 5, 500
 _TILTING_SET_UP = 350  # in fits
-_MORE = 4  # times as many again, for one of the best whose first were too few
+_MORE = 4  # times as many again, for a position whose first were too few
+_WELL_AIMED, _WIDE_FLARE = 0.7, 1.0  # the share of trials that is as good for one free flare of at least so many days
 
 
 class Tilting(NamedTuple):
@@ -45,10 +46,23 @@ def tilting_cost(trials: float) -> float:
     return _TILTING_SET_UP + TILTED_COST * trials
 
 
-def most_work_for(places: int) -> float:
+def share_of_trials(setup: Setup) -> float:
+    """Of the usual number of tilted ones."""
+    hypothesis = setup.hypothesis
+    return (
+        _WELL_AIMED
+        if not hypothesis.fixed and hypothesis.flares == 1 and hypothesis.sigma_range[0] >= _WIDE_FLARE
+        else 1.0
+    )
+
+
+def _most_trials(setup: Setup, rank: int) -> int:
+    return round(share_of_trials(setup) * (_FOR_THE_BEST if rank < _BEST else _FOR_THE_REST))
+
+
+def work_for(setup: Setup, places: int) -> float:
     """Of `with_local_p_values`, in fits."""
-    best = min(places, _BEST)
-    return best * tilting_cost(_FOR_THE_BEST) + (places - best) * tilting_cost(_FOR_THE_REST)
+    return sum(tilting_cost(_most_trials(setup, rank)) for rank in range(places))
 
 
 def tilted_at(setup: Setup, task: Tilting) -> Records:
@@ -114,7 +128,7 @@ def with_local_p_values(runner: Runner[Setup], places: Sequence[Place], seed: in
     for rank, number in enumerate(rarest):
         place = places[number]
         counted = _counted(place)
-        most = _FOR_THE_BEST if rank < _BEST else _FOR_THE_REST
+        most = _most_trials(runner.shared, rank)
         if not (count := min(Effort(counted.trials, seed).tilted_trials(counted.exceedances), most)):
             continue
         if reason := place.untiltable or distrust(place.spot.model_check):
@@ -136,7 +150,7 @@ def with_local_p_values(runner: Runner[Setup], places: Sequence[Place], seed: in
         tasks = {
             number: _continued(task)
             for number, task in tasks.items()
-            if number in rarest[:_BEST] and estimates[number].withheld and len(found[number])
+            if estimates[number].withheld and len(found[number])
         }
     return list(map(_with_p_value, places, estimates))
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.analysis.hottest import Row, chunk_factor, cost_in_a_sky, highest_in_skies
-from nuflare.analysis.local import Place, Tilting, most_work_for, tilted_at, tilting_cost
+from nuflare.analysis.local import Place, Tilting, share_of_trials, tilted_at, tilting_cost, work_for
 from nuflare.analysis.point_source import PointSource
 from nuflare.analysis.ring import SET_UP_COST, SUMMARY, Ring
 from nuflare.analysis.setup import Setup
@@ -32,7 +32,7 @@ _WIDEST_RA_STEP = 72.0  # five such steps go round a pole
 _REFINING_COST = 400  # of a spot, in fits
 _SKIES_PER_CHUNK = 8
 _RAREST_PIXEL = 1e-6
-_PLAIN_PER_TILTED, _FEWEST_TILTED = 10, 200  # enough to colour a map; the listed spots get their own
+_PLAIN_PER_TILTED, _FEWEST_TILTED = 7, 200  # enough to colour a map; the listed spots get their own
 _STATISTIC = record(ts=float)
 _POSITION = record(ra=float, dec=float)
 _MAPPED = ("ts", "ns", "mu", "sigma", "gamma")
@@ -53,10 +53,6 @@ class Spot(NamedTuple):
     dec: float
     mu: float
     sigma: float
-
-    @property
-    def zone(self) -> int:
-        return math.floor(self.dec / ZONE_DEGREES)
 
 
 class _Calibrating(NamedTuple):
@@ -107,13 +103,13 @@ def scan_work(setup: Setup, rings: list[PixelRing], per_zone: int, hotspots: int
     """Of all stages, in fits."""
     zones = len({ring.zone for ring in rings})
     pixels = sum(len(ring.ras) for ring in rings)
-    calibration = zones * (per_zone + tilting_cost(_tilted_per_zone(per_zone)))
-    spots = hotspots * _REFINING_COST + most_work_for(hotspots)
+    calibration = zones * (per_zone + tilting_cost(_tilted_per_zone(setup, per_zone)))
+    spots = hotspots * _REFINING_COST + work_for(setup, hotspots)
     return calibration + len(rings) * SET_UP_COST + pixels * (1 + skies * cost_in_a_sky(setup)) + spots
 
 
-def _tilted_per_zone(plain: int) -> int:
-    return max(plain // _PLAIN_PER_TILTED, _FEWEST_TILTED)
+def _tilted_per_zone(setup: Setup, plain: int) -> int:
+    return max(round(share_of_trials(setup) * plain / _PLAIN_PER_TILTED), _FEWEST_TILTED)
 
 
 def fit_ring(setup: Setup, ring: PixelRing) -> Records:
@@ -161,7 +157,7 @@ def with_tails(runner: Runner[Setup], rings: list[PixelRing], zones: dict[int, C
     for zone, calibration in zones.items():
         own = [ring for ring in rings if ring.zone == zone]
         middle = own[len(own) // 2]
-        numbers = range(FIRST_TILTED, FIRST_TILTED + _tilted_per_zone(len(calibration.sorted)))
+        numbers = range(FIRST_TILTED, FIRST_TILTED + _tilted_per_zone(runner.shared, len(calibration.sorted)))
         batch = Batch(seed, numbers, aim=Aim(calibration.rough_level(_RAREST_PIXEL), calibration.median))
         tasks.append(Tilting(Source(middle.ras[len(middle.ras) // 2], middle.dec), batch))
     sizes = [tilting_cost(len(task.batch.numbers)) for task in tasks]
@@ -204,6 +200,10 @@ def post_trial(
     return PValue(int((smallest <= best_rank).sum()), skies)
 
 
+def calibration_near(zones: dict[int, Calibration], dec: float) -> Calibration:
+    return zones[min(zones, key=lambda zone: abs((zone + 0.5) * ZONE_DEGREES - dec))]
+
+
 def is_new(spot: Spot, listed: list[Spot], nside: int) -> bool:
     """False for a neighbour of a listed spot, and for the same flare seen from a few degrees away."""
     for other in listed:
@@ -230,8 +230,11 @@ def distinct(places: list[Place], nside: int) -> list[Place]:
 
 
 def hottest_pixels(sky: Columns, nside: int, count: int) -> list[Spot]:
+    """By p-value and by rank in turns. A zone's far tail is noisy, and its rank only smooth, so each may miss one."""
+    by_p = np.lexsort((sky["rank"], sky["p_value"]))
+    by_rank = np.argsort(sky["rank"], kind="stable")
     spots: list[Spot] = []
-    for index in np.lexsort((sky["rank"], sky["p_value"])):
+    for index in np.column_stack([by_p, by_rank]).flat:
         if len(spots) == count:
             break
         ra, dec, mu, sigma = (float(sky[name][index]) for name in ("ra", "dec", "mu", "sigma"))

@@ -284,9 +284,7 @@ def scan_sky(
         refined = sky_scan.refined(runner, coarse, nside)
         best_rank = float(sky.pop("rank").min())
         significance = sky_scan.post_trial(runner, rings, zones, best_rank, trials, seed) if trials else None
-        places = [
-            Place(hotspot_at(setup, place), zones[spot.zone]) for spot, place in zip(coarse, refined, strict=True)
-        ]
+        places = [Place(hotspot_at(setup, place), sky_scan.calibration_near(zones, place.dec)) for place in refined]
         places = sky_scan.distinct(places, nside)
         spots = best_first(with_local_p_values(runner, places, seed), [place.calibration for place in places])
     if options.get("flares") == "auto":

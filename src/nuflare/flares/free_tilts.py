@@ -10,6 +10,7 @@ from nuflare.compiled import simd
 from nuflare.compiled.decorators import inlined, inner, kernel
 from nuflare.compiled.helpers import ZERO, aligned_singles, single, unsigned
 from nuflare.flares.hypothesis import Hypothesis
+from nuflare.flares.model.rates import Curve
 from nuflare.flares.tilt import (
     LANES,
     STRENGTHS,
@@ -24,11 +25,12 @@ from nuflare.flares.tilt import (
 )
 
 _REACH, _STEPS_PER_SIGMA = 3, 4  # a tilt's h(t) is a staircase; 99.7% of a Gaussian lies within its reach
-_MOST_TABULATED = 20_000  # cells of a level; narrower ones all count as fully live
+# A level of more cells has only so many rows, and its cells count as fully live. The rows still follow the seasons.
+_MOST_TABULATED, _SHARED_ROWS = 20_000, 500
 _LEAST_LIVE = 0.05  # of the best cell's exposure, below which a cell is left out
 _LARGE = 1e18  # from which a product is moved into its logarithm; its square still fits in single precision
 _LOG_LARGE = math.log(_LARGE)
-_LEVEL = record(sigma=float, cells=int, share=float, tabulated=bool, first_row=int)  # else all cells share one row
+_LEVEL = record(sigma=float, cells=int, share=float, cells_per_row=int, first_row=int)
 
 
 class _Grid(NamedTuple):
@@ -45,7 +47,7 @@ def _cell_product(
 ) -> tuple[simd.Vector, simd.Vector]:
     """Π(1 + u) of each lane, as a factor and a logarithm. `low` is the first event in reach."""
     level = grid.levels[index]
-    amplitude = simd.read(grid.amplitudes, (level.first_row + cell * level.tabulated) * LANES)
+    amplitude = simd.read(grid.amplitudes, (level.first_row + cell // level.cells_per_row) * LANES)
     start = (cell - _REACH) * level.sigma
     per_time = _STEPS_PER_SIGMA / level.sigma
     product = single(1.0)
@@ -117,11 +119,17 @@ def _log_ratio_needed(hypothesis: Hypothesis, aim: Aim, sigma: float, livetime: 
     return max(needed, 1.0)
 
 
-def _inverse_norms(supply: Supply, level: np.void, heights: Floats, livetime: float) -> Floats:
+def _rows_of(levels: Records | np.void) -> Ints:
+    return (levels["cells"] - 1) // levels["cells_per_row"] + 1
+
+
+def _inverse_norms(supply: Supply, live: Curve, level: np.void, heights: Floats) -> Floats:
     """[row, gamma]: 1 / ∫ h Σ E[x δ] dt, or 0 in a cell that is left out."""
-    if not level["tabulated"]:
+    if level["cells_per_row"] > 1:
+        edges = np.arange(int(_rows_of(level)) + 1) * (level["cells_per_row"] * level["sigma"])
+        amounts = np.column_stack([np.diff(rate.before(edges)) for rate in supply.rates])
         area = level["sigma"] * heights.sum() / _STEPS_PER_SIGMA
-        return np.array([[livetime / (area * rate.total) for rate in supply.rates]])
+        return (amounts > 0) * np.diff(live.before(edges))[:, None] / np.maximum(area * amounts, 1e-300)
     steps = np.arange((level["cells"] + 2 * _REACH) * _STEPS_PER_SIGMA)
     edges = (steps / _STEPS_PER_SIGMA - _REACH) * level["sigma"]
     norms = np.array([np.correlate(np.diff(rate.before(edges)), heights) for rate in supply.rates])
@@ -136,7 +144,8 @@ class FreeTilts:
     def __init__(self, supply: Supply, hypothesis: Hypothesis, sigmas: tuple[float, float], aim: Aim) -> None:
         self.gammas = lane_gammas(supply)
         span = float(supply.rates[0].stops[-1])
-        livetime = float(np.diff(supply.rates[0].uptime).sum())
+        live = Curve.level(supply.rates[0].uptime)
+        livetime = live.total
         boxes = hypothesis.shape == "box" or hypothesis.method == "brute-force"
         heights = _staircase("box" if boxes else "gaussian")
         low, high = np.array(sigmas) / (3 if boxes else 1)  # the range is of a box's whole length
@@ -147,21 +156,23 @@ class FreeTilts:
         # Without a penalty, the levels with more cells give more of the false flares.
         by_cells = levels["cells"] / levels["cells"].sum() * (hypothesis.statistic == "plain")
         levels["share"] = (by_cells + 1 / len(levels)) / (by_cells.sum() + 1)
-        levels["tabulated"] = levels["cells"] <= _MOST_TABULATED
-        rows = np.where(levels["tabulated"], levels["cells"], 1)
+        levels["cells_per_row"] = np.where(levels["cells"] <= _MOST_TABULATED, 1, levels["cells"] // _SHARED_ROWS)
+        rows = _rows_of(levels)
         levels["first_row"] = np.cumsum(rows) - rows
-        inverse_norms = np.vstack([_inverse_norms(supply, level, heights, livetime) for level in levels])
+        inverse_norms = np.vstack([_inverse_norms(supply, live, level, heights) for level in levels])
         weights = list(map(binned, supply.weights))
-        strengths = np.array(STRENGTHS_OF_ONE_FLARE if hypothesis.flares == 1 else STRENGTHS)
+        # In a cell that shares its row, a few heavy events may make a tilt far stronger than it is meant to be.
+        well_known = (levels["cells_per_row"] == 1) & (hypothesis.flares == 1)
+        strengths = np.where(well_known[:, None], STRENGTHS_OF_ONE_FLARE, STRENGTHS)
         lanes = [
             lane_strengths(
                 weights,
                 supply.duration,
                 np.full(len(heights), min(sigma / _STEPS_PER_SIGMA, livetime / _REACH / _STEPS_PER_SIGMA)),
                 heights,
-                strengths * _log_ratio_needed(hypothesis, aim, sigma, livetime, len(levels)),
+                own * _log_ratio_needed(hypothesis, aim, sigma, livetime, len(levels)),
             )
-            for sigma in levels["sigma"]
+            for sigma, own in zip(levels["sigma"], strengths, strict=True)
         ]
         nus, log_guesses = map(np.array, zip(*lanes, strict=True))
         amplitudes = np.repeat(nus, rows, axis=0) * inverse_norms[:, self.gammas]
@@ -181,7 +192,7 @@ class FreeTilts:
             edges=(cell[:, None] + offsets) * level["sigma"][:, None],
             heights=grid.heights,
             gammas=self.gammas[lane],
-            amplitudes=grid.amplitudes[level["first_row"] + cell * level["tabulated"], lane].astype(float),
+            amplitudes=grid.amplitudes[level["first_row"] + cell // level["cells_per_row"], lane].astype(float),
             nus=grid.nus[index, lane],
             log_guesses=grid.log_guesses[index, lane].astype(float),
         )
