@@ -8,7 +8,6 @@ from nuflare.compiled.decorators import kernel
 from nuflare.compiled.helpers import unsigned
 
 HEAVIEST = 1e100
-_ALL_LANES = (1 << simd.DOUBLES) - 1
 _WORD = 64  # events whose flags fit one integer
 
 
@@ -19,34 +18,29 @@ def copy_and_inspect(times: Floats, weights: Floats, time_copy: Floats, weight_c
     The copies need a vector's room more.
     """
     count = len(times)
-    bad = unsorted = ties = 0
+    zero = simd.splat(0.0)
+    poison = most_negative = heaviest = step_back = steps_on = zero
     for start in range(0, count, simd.DOUBLES):
         time = simd.load(times, start, count)
         weight = simd.load(weights, start, count)
         simd.store(time_copy, start, time)
         simd.store(weight_copy, start, weight)
-        # NaN fails every comparison, and infinity times 0 is NaN.
-        good = simd.lanes_above(time * 0.0 + weight, -5e-324) & simd.lanes_above(0.0 - weight, -HEAVIEST)
-        bad |= good ^ _ALL_LANES
-        earlier = simd.load(times, start, count - 1)
-        later = simd.load(times, start + 1, count)
-        unsorted |= simd.lanes_above(earlier - later, 0.0)
-        tied = simd.lanes_above(later - earlier, 0.0) ^ _ALL_LANES
-        while tied:
-            ties += start + simd.lowest_bit(tied) < count - 1
-            tied &= tied - 1
-    return bad == 0, unsorted == 0, ties
+        poison = poison + (time * 0.0 + weight * 0.0)  # NaN for a NaN or an infinity
+        most_negative = simd.maximum(most_negative, 0.0 - weight)
+        heaviest = simd.maximum(heaviest, weight)
+        step = simd.load(times, start + 1, count) - simd.load(times, start, count - 1)
+        step_back = simd.maximum(step_back, 0.0 - step)
+        steps_on = steps_on + simd.if_above(step, zero, zero + 1.0, zero)
+    usable = simd.total(poison) == 0 and simd.largest(most_negative) <= 0 and simd.largest(heaviest) < HEAVIEST
+    return usable, simd.largest(step_back) <= 0, max(count - 1, 0) - int(simd.total(steps_on))
 
 
 @kernel
 def keep_heavy(times: Floats, weights: Floats, origin: float, factor: float, cut: float) -> tuple[Floats, Floats]:
     """time − origin and weight × factor, of the events whose weight exceeds `cut`."""
     size = len(times)
-    count = 0
-    for index in range(size):
-        count += weights[index] > cut
-    kept_times = np.empty(count)
-    scale = np.empty(count)
+    kept_times = np.empty(size)  # Room that stays untouched costs less than a pass to count.
+    scale = np.empty(size)
     kept = unsigned(0)
     for start in range(0, size, _WORD):
         heavy = 0
@@ -59,4 +53,4 @@ def keep_heavy(times: Floats, weights: Floats, origin: float, factor: float, cut
             scale[kept] = weights[event] * factor
             heavy &= heavy - 1
             kept += unsigned(1)
-    return kept_times, scale
+    return kept_times[:kept], scale[:kept]
