@@ -28,3 +28,5 @@ nav:
   - How it works: [method.md, background.md]
   - Evidence: [validation.md, performance.md, txs.md, paper.md]
   - Developing: [contributing.md, code.md]
+extra_css:
+  - tables.css
