@@ -86,10 +86,12 @@ def _em_flare(series: Series, model: Model, em: _Em, start_gamma: float) -> tupl
     """ln Λ of EM's flare at one gamma, with ν and gamma fitted anew. 0 if it vanishes."""
     weights = weights_at(series, model, start_gamma).events / em.crowding
     ends = (0.0, model.exposure.span)
-    flare = settle(series.times, weights, series.n_total * em.crowding, ZERO + 1, ends, em.sigma_range)[0][0]
-    nu = flare.ns * (1 / max(1 - flare.ns / series.n_total, 1 / NU_CEILING))
-    start = (nu, flare.mu, flare.sigma, start_gamma)
-    if flare.ns > FAINTEST_LONE_NS:
+    flares, _settled = settle(series.times, weights, series.n_total * em.crowding, ZERO + 1, ends, em.sigma_range)
+    # By column: a record would point into the array, which Numba frees after its last use.
+    ns = flares["ns"][0]
+    nu = ns * (1 / max(1 - ns / series.n_total, 1 / NU_CEILING))
+    start = (nu, flares["mu"][0], flares["sigma"][0], start_gamma)
+    if ns > FAINTEST_LONE_NS:
         hold = (FALSE, TRUE, TRUE, FALSE)
         log_ratio, nu, mu, sigma, gamma, _ = climb_gaussian(series, model, start, hold, em.sigma_range, 0.0)
         if log_ratio > 0 and nu > VANISHED_NS:
