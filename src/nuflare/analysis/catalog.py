@@ -74,6 +74,11 @@ def positions(target: Target, step: float) -> list[Row]:
     return rows
 
 
+def _has_own_trials(target: Target) -> bool:
+    """Sources with windows of their own share next to no events, and their own trials are far quicker than skies."""
+    return bool(target.window) and not target.region
+
+
 def best_in_region(setup: Setup, task: Task) -> Records:
     """BEST of the data; or its `ts` alone, of each sky."""
     setup = setup_for(setup, task.target)
@@ -86,8 +91,7 @@ def best_in_region(setup: Setup, task: Task) -> Records:
                 best[0] = statistics.max(), ras[np.argmax(statistics)], dec
         return best
     best = np.zeros(len(task.skies), BEST)
-    if task.target.window and not task.target.region:
-        # Sources with windows of their own share next to no events, so each has its own trials, which are far quicker.
+    if _has_own_trials(task.target):
         first = (task.number + 1) << 32
         batch = Batch(task.seed, range(first + task.skies.start, first + task.skies.stop))
         best["ts"] = PointSource(setup, task.target.source).trials(batch)["ts"]
@@ -98,7 +102,7 @@ def best_in_region(setup: Setup, task: Task) -> Records:
 
 def _work(setup: Setup, target: Target, rows: list[Row], skies: int) -> float:
     """In fits, with the set-up."""
-    if target.window and not target.region:
+    if _has_own_trials(target):
         return SET_UP_COST + skies * _WINDOW_COST
     in_a_sky = sum(len(row.ras) for row in rows) * cost_in_a_sky(setup) + _SCRAMBLE_COST
     return len(rows) * SET_UP_COST + skies * in_a_sky

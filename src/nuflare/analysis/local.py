@@ -49,11 +49,8 @@ def tilting_cost(trials: float) -> float:
 def share_of_trials(setup: Setup) -> float:
     """Of the usual number of tilted ones."""
     hypothesis = setup.hypothesis
-    return (
-        _WELL_AIMED
-        if not hypothesis.fixed and hypothesis.flares == 1 and hypothesis.sigma_range[0] >= _WIDE_FLARE
-        else 1.0
-    )
+    one_free_flare = hypothesis.flares == 1 and not hypothesis.fixed
+    return _WELL_AIMED if one_free_flare and hypothesis.sigma_range[0] >= _WIDE_FLARE else 1.0
 
 
 def _most_trials(setup: Setup, rank: int) -> int:
