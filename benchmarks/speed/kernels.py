@@ -46,7 +46,7 @@ def _exponentials(values, results):
 @numba.njit
 def _score_repeatedly(times, weights, cells, scores):
     filled, scratch = (
-        bins.fill_bins(times, 1.0, weights, 1.0, _CELLS, bins.new_queue(1)),
+        bins.fill_bins(times, 1.0, weights, 1.0, _CELLS, bins.new_queue()),
         np.empty(SCRATCH, np.float32),
     )
     acceptance = np.full((1, 1), len(times) / _CELLS / 1.1, np.float32)

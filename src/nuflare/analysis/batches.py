@@ -8,8 +8,9 @@ import numpy as np
 from nuflare.arrays import Floats, Ints, Records, record
 from nuflare.compiled.decorators import allocating, kernel
 from nuflare.compiled.helpers import FALSE, TRUE, ZERO
-from nuflare.detector.band import Band, Weighing, as_series
+from nuflare.detector.band import Band
 from nuflare.detector.hits import HitSets
+from nuflare.detector.weighing import Weighing, as_series
 from nuflare.flares.blend import sum_of_logs
 from nuflare.flares.em import settle
 from nuflare.flares.fitter import FAINTEST_LONE_NS, SCREENED_GAMMA_STEP, VANISHED_NS, Fitter, Solution

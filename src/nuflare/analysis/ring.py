@@ -9,8 +9,9 @@ import numpy as np
 from nuflare.analysis.batches import OUTCOME, fit_together, outcome_of
 from nuflare.analysis.setup import Setup
 from nuflare.arrays import Floats, Ints, Records, join_records, record
+from nuflare.detector.along import arcs_of, hits_along
 from nuflare.detector.band import Band
-from nuflare.detector.hits import HitSets, hits_along, hits_of_all, index_by_ra
+from nuflare.detector.hits import HitSets
 from nuflare.detector.sample import Sample
 from nuflare.detector.skies import scramble_cone, scramble_sky
 from nuflare.flares.fitter import NO_STARTS, Fitter, Solution, Starts
@@ -21,8 +22,6 @@ THRESHOLD_GAMMA = 2.0  # at which S/B meets the brute-force threshold
 _PAPERS_BOX = 10.0  # degrees
 SET_UP_COST = 70  # of a ring, in fits
 SETS_TOGETHER = 128  # of hits: enough to make little of a call from Python, and few enough for a few megabytes
-_FEWEST_INDEXED = 10  # positions, from which sorting the candidates by RA pays
-_FEWEST_SECTORS, _MOST_SECTORS = 120, 720  # of about the size of a candidate's reach
 
 
 # A fit, by its best flare.
@@ -48,16 +47,12 @@ def published_crowding(sample: Sample, dec: float) -> float:
     return float(share_of_ra * share_of_dec / math.sin(math.radians(_PAPERS_BOX / 2)) ** 2)
 
 
-def hit_sets(candidates: Records, ras: Sequence[float] | Floats) -> Iterator[HitSets]:
+def hit_sets(candidates: Records, ras: Sequence[float] | Floats, span: float) -> Iterator[HitSets]:
     """Of the RAs, a few at a time."""
     turns = np.asarray(ras, float) % 360 / 360
-    if len(ras) < _FEWEST_INDEXED:
-        yield hits_of_all(candidates, turns)
-        return
-    in_time = np.argsort(candidates["time"], kind="stable")  # here once, and not for each position
-    index = index_by_ra(candidates, in_time, min(max(len(ras), _FEWEST_SECTORS), _MOST_SECTORS))
+    arcs = arcs_of(candidates, span)
     for start in range(0, len(turns), SETS_TOGETHER):
-        yield hits_along(candidates, index, turns[start : start + SETS_TOGETHER])
+        yield hits_along(candidates, arcs, turns[start : start + SETS_TOGETHER])
 
 
 class Ring:
@@ -85,7 +80,7 @@ class Ring:
 
     def hits(self, ras: Sequence[float] | Floats, seed: int = 0, sky: int | None = None) -> Iterator[Records]:
         """The hits at each RA."""
-        for sets in hit_sets(self.candidates(seed, sky), ras):
+        for sets in hit_sets(self.candidates(seed, sky), ras, self.band.weighing.span):
             yield from map(sets.of, range(len(sets.starts) - 1))
 
     def solve(self, hits: Records, injected: int = 0) -> Solved:
@@ -125,4 +120,6 @@ class Ring:
         return summaries
 
     def summaries(self, ras: Sequence[float] | Floats, seed: int = 0, sky: int | None = None) -> Records:
-        return join_records(list(map(self.fit_sets, hit_sets(self.candidates(seed, sky), ras))))
+        return join_records(
+            list(map(self.fit_sets, hit_sets(self.candidates(seed, sky), ras, self.band.weighing.span)))
+        )

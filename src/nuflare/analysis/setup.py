@@ -104,6 +104,13 @@ class Setup:
         starts, stops = (self.sample.origin + ends[live] for ends in (edges[:-1], edges[1:]))
         return CommonPieces(starts, stops, *np.split(heights.compress(live, axis=1), [len(exposures)]))
 
+    @cached_property
+    def season_backgrounds(self) -> tuple[Floats, Floats]:
+        """Edges in the kernels' time, and each season's b(t) between them, with an integral of 1."""
+        curves = self.modulation.curves[: len(self.sample.seasons)]
+        edges, rows = on_common_pieces([curve.scaled(1 / curve.total) for curve in curves])
+        return edges, np.array(rows)
+
     def injection_like(self, injection: Injection | None) -> Injection:
         """What an injection leaves open follows the hypothesis; without any, all does."""
         fixed = self.hypothesis.fixed

@@ -39,7 +39,7 @@ class TiltedScrambles:
         self.slots = build_slots(ring.band, plan, self.clock)
         if not len(self.slots.candidate):
             raise Untiltable("no event of the data can come near the source")
-        supply = supply_of(self.slots, plan, ring.setup.modulation.curves)
+        supply = supply_of(self.slots, plan, *ring.setup.season_backgrounds)
         hypothesis = ring.setup.hypothesis
         self.parts: list[FixedTilts | FreeTilts]  # of the grid, all equally likely
         if hypothesis.fixed:

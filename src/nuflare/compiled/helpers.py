@@ -18,6 +18,7 @@ FALSE = cast(bool, np.False_)
 unsigned = cast(Callable[[float], int], np.uint64)
 signed = cast(Callable[[float], int], np.int64)
 Number = TypeVar("Number", float, simd.Vector)
+WORD = 64  # items whose flags fit one integer
 _SINE_SERIES = tuple((-1) ** order / math.factorial(2 * order + 1) for order in range(10))
 
 
@@ -27,6 +28,23 @@ def aligned_singles(count: int) -> Singles:
     room = np.empty(count + simd.SINGLES, np.float32)
     start = -np.int64(room.ctypes.data) % simd.CACHE_LINE // room.itemsize
     return room[start : start + count]
+
+
+@allocating
+def aligned_doubles(count: int) -> Floats:
+    return aligned_singles(2 * count).view(np.float64)
+
+
+@inlined
+def whole_vectors(count: int) -> int:
+    """Room for a row of `count` numbers. An odd number of vectors keeps rows out of each other's cache sets."""
+    return (count + simd.SINGLES - 1) & -simd.SINGLES | simd.SINGLES
+
+
+@inlined
+def lowest_bits(count: int) -> int:
+    """The flags of that many items, or of a whole WORD."""
+    return -1 if count >= WORD else (1 << count) - 1
 
 
 @inlined
@@ -42,27 +60,24 @@ def quick_exp(value: float) -> float:
 
 
 @inlined
-def polynomial(x: Number, coefficients: tuple[float, ...]) -> Number:
-    """Σ coefficients[k] x^k"""
-    value = x * coefficients[-1] + coefficients[-2]
-    for order in range(len(coefficients) - 3, -1, -1):
-        value = value * x + coefficients[order]
-    return value
+def wrapped(turns: Number) -> Number:
+    """A difference of angles, between −1/2 and 1/2 of a turn."""
+    return turns - simd.rounded(turns)
 
 
 @inlined
 def quick_sin(angle: Number) -> Number:
     """Within ±π/2, to rounding. Unlike the library's, it has no branch to mispredict."""
-    return angle * polynomial(angle * angle, _SINE_SERIES)
+    return angle * simd.polynomial(angle * angle, _SINE_SERIES)
 
 
 @inlined
-def read_at(table: Singles, row: int, column: int) -> simd.Vector:
+def read_at(table: Singles | Floats, row: int, column: int) -> simd.Vector:
     return simd.read(table, row * table.shape[1] + column)
 
 
 @inlined
-def store_at(table: Singles, row: int, column: int, vector: simd.Vector) -> None:
+def store_at(table: Singles | Floats, row: int, column: int, vector: simd.Vector) -> None:
     simd.store(table, row * table.shape[1] + column, vector)
 
 

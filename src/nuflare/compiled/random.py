@@ -3,7 +3,8 @@
 import numpy as np
 
 from nuflare.arrays import Floats, Ints
-from nuflare.compiled.decorators import inlined, kernel
+from nuflare.compiled import simd
+from nuflare.compiled.decorators import allocating, inlined, kernel
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -26,6 +27,23 @@ def uniform(state: np.uint64) -> tuple[float, np.uint64]:
     """A number strictly between 0 and 1, and the next state."""
     state = state + _GOLDEN
     return (np.int64(mix(state) >> np.uint64(16)) + 0.5) * 2.0**-48, state
+
+
+@allocating
+def sorted_uniforms(state: np.uint64, count: int) -> tuple[Floats, np.uint64]:
+    """As if independent ones had been sorted: their gaps are exponential. And the next state."""
+    numbers = np.ones(count + 1 + simd.DOUBLES)
+    for place in range(count + 1):
+        numbers[place], state = uniform(state)
+    for start in range(0, count + 1, simd.DOUBLES):
+        simd.store(numbers, start, simd.log(simd.read(numbers, start)))
+    total = 0.0
+    for place in range(count + 1):
+        total += numbers[place]
+        numbers[place] = total
+    for place in range(count):
+        numbers[place] /= total
+    return numbers[:count], state
 
 
 @kernel

@@ -7,6 +7,7 @@ vectors are plain LLVM, which splits them into whatever registers the processor 
 import math
 import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import Protocol
 
 import numpy as np
@@ -151,16 +152,59 @@ def splat(_: object, value: types.Type) -> _Intrinsic:
     return kind(value), lambda context, builder, signature, args: _broadcast(builder, args[0], kind.count)
 
 
+def _unzip(builder: ir.IRBuilder, low: ir.Value, high: ir.Value) -> list[ir.Value]:
+    return [_shuffle(builder, low, high, list(range(lane, 2 * low.type.count, 2))) for lane in (0, 1)]
+
+
 @intrinsic
 def unzip(_: object, low: types.Type, high: types.Type) -> _Intrinsic:
     """The even and the odd lanes of two vectors."""
     pair = types.UniTuple(low, 2)
 
     def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
-        halves = [_shuffle(builder, args[0], args[1], list(range(lane, 2 * low.count, 2))) for lane in (0, 1)]
-        return context.make_tuple(builder, pair, halves)
+        return context.make_tuple(builder, pair, _unzip(builder, *args))
 
     return pair(low, high), build
+
+
+@intrinsic
+def narrowed(_: object, low: types.Type, high: types.Type) -> _Intrinsic:
+    """Two vectors of doubles as one of singles."""
+    kind = _VectorType(types.float32)
+
+    def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
+        return builder.fptrunc(_shuffle(builder, args[0], args[1], list(range(SINGLES))), kind.llvm)
+
+    return kind(low, high), build
+
+
+@intrinsic
+def transpose(
+    _: object, table: types.Type, rows: types.Type, start: types.Type, column: types.Type, target: types.Type
+) -> _Intrinsic:
+    """target[column + j, start + i] = table[rows[start + i], column + j], for 8 × 8 doubles."""
+    kind = _VectorType(table.dtype)
+
+    def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
+        def item(array: int, *indices: ir.Value) -> ir.Value:
+            given = signature.args[array]
+            values = context.make_array(given)(context, builder, args[array])
+            return cgutils.get_item_pointer(context, builder, given, values, indices)
+
+        def vector_at(array: int, row: ir.Value, place: ir.Value) -> ir.Value:
+            return builder.bitcast(item(array, row, place), kind.llvm.as_pointer())
+
+        steps = [ir.IntType(64)(step) for step in range(DOUBLES)]
+        listed = [builder.zext(builder.load(item(1, builder.add(args[2], step))), step.type) for step in steps]
+        vectors = [builder.load(vector_at(0, row, args[3]), align=8) for row in listed]
+        for _ in range(3):  # each round turns the six bits of a number's place by one
+            pairs = [_unzip(builder, low, high) for low, high in zip(vectors[::2], vectors[1::2], strict=True)]
+            vectors = [pair[lane] for lane in (0, 1) for pair in pairs]
+        for step, vector in zip(steps, vectors, strict=True):
+            builder.store(vector, vector_at(4, builder.add(args[3], step), args[2]), align=8)
+        return context.get_dummy_value()
+
+    return types.none(table, rows, types.int64, types.int64, target), build
 
 
 @intrinsic
@@ -270,9 +314,13 @@ minimum = _lanewise(lambda builder, left, right: _pick(builder, "<", left, right
 maximum = _lanewise(lambda builder, left, right: _pick(builder, ">", left, right))
 
 
+def _suffix(kind: ir.Type) -> str:
+    """By which LLVM names the version of a function for a vector, or for a lone double."""
+    return f"v{kind.count}f{512 // kind.count}" if isinstance(kind, ir.VectorType) else "f64"
+
+
 def _multiply_add(builder: ir.IRBuilder, x: ir.Value, y: ir.Value, z: ir.Value) -> ir.Value:
-    bits = 512 // x.type.count
-    return _call(builder, f"llvm.fmuladd.v{x.type.count}f{bits}", x.type, x, y, z)
+    return _call(builder, f"llvm.fmuladd.{_suffix(x.type)}", x.type, x, y, z)
 
 
 @intrinsic
@@ -286,6 +334,29 @@ def _polynomial(builder: ir.IRBuilder, x: ir.Value, coefficients: list[float]) -
     for coefficient in coefficients[-2::-1]:
         result = _multiply_add(builder, result, x, _constant(x.type, coefficient))
     return result
+
+
+@intrinsic
+def polynomial(_: object, x: types.Type, coefficients: types.Type) -> _Intrinsic:
+    """Σ coefficients[k] x^k, of a double or a vector of them."""
+
+    def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
+        terms = cgutils.unpack_tuple(builder, args[1])
+        if isinstance(x, _VectorType):
+            terms = [_broadcast(builder, term, x.count) for term in terms]
+        return reduce(lambda result, term: _multiply_add(builder, result, args[0], term), reversed(terms))
+
+    return x(x, coefficients), build
+
+
+@intrinsic
+def rounded(_: object, x: types.Type) -> _Intrinsic:
+    """The whole number nearest to a double, or to each lane of a vector."""
+
+    def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
+        return _call(builder, f"llvm.rint.{_suffix(args[0].type)}", args[0].type, args[0])
+
+    return x(x), build
 
 
 @intrinsic
@@ -304,6 +375,22 @@ def exp(_: object, kind: types.Type) -> _Intrinsic:
         power = builder.shl(builder.bitcast(shifted, kind.integers), _constant(kind.integers, kind.mantissa))
         series = _polynomial(builder, rest, [1 / math.factorial(order) for order in range(degree + 1)])
         return builder.fmul(series, builder.bitcast(power, kind.llvm))
+
+    return kind(kind), build
+
+
+@intrinsic
+def half_to_the(_: object, kind: types.Type) -> _Intrinsic:
+    """2^−x in singles, for x from 0 to 100. As accurate as `exp`, in two thirds of the steps."""
+    fitted = np.polynomial.Chebyshev.interpolate(np.exp2, 5, [-0.5, 0.5]).convert(kind=np.polynomial.Polynomial)
+
+    def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
+        magic = _constant(kind.llvm, 1.5 * 2.0**kind.mantissa)
+        shifted = builder.fsub(magic, args[0])
+        rest = builder.fsub(builder.fsub(magic, shifted), args[0])
+        octaves = builder.shl(builder.bitcast(shifted, kind.integers), _constant(kind.integers, kind.mantissa))
+        series = _polynomial(builder, rest, fitted.coef.real.tolist())
+        return builder.bitcast(builder.add(builder.bitcast(series, kind.integers), octaves), kind.llvm)
 
     return kind(kind), build
 

@@ -11,7 +11,7 @@ import numpy as np
 from nuflare.arrays import Floats, Ints, Records, record
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inlined, kernel
-from nuflare.compiled.helpers import quick_sin, unsigned
+from nuflare.compiled.helpers import WORD, lowest_bits, quick_sin, unsigned
 from nuflare.detector.background import pile_up_at, rate_at
 from nuflare.detector.clock import SIDEREAL_DAY
 from nuflare.detector.events import Events
@@ -19,7 +19,6 @@ from nuflare.detector.haversines import on_the_sphere
 from nuflare.detector.modulation import AZIMUTH_BINS, ZONE_EDGES
 from nuflare.detector.psf import EXTENSION_REACH, FARTHEST_LIMIT, HARD, SOFT, Psf, class_of, extended_limit, king
 from nuflare.detector.response import RECO_BINS, RECO_STEP
-from nuflare.detector.thinning import AHEAD
 
 CANDIDATE = record(
     time=float,
@@ -104,48 +103,82 @@ def _near_in_declination(events: Events, dec: float, season: SeasonBackground, k
         most_errors, least_degrees = 0.0, FARTHEST_LIMIT
     least_degrees += math.inf if keep.everything else EXTENSION_REACH * psf.extension
     spare = most_errors * psf.extension
-    numbers = np.empty(len(events.time) + 1, np.uint32)
+    size = len(events.time)
+    numbers = np.empty(size, np.uint32)
     count = unsigned(0)
-    for number in range(unsigned(len(events.time))):
-        limit = max(most_errors * events.ang_err[number] + spare, least_degrees)
-        numbers[count] = number
-        count += unsigned(abs(events.dec[number] - dec) < limit)
+    for start in range(0, size, WORD):
+        near = 0
+        for lane in range(0, WORD, simd.DOUBLES):
+            limit = simd.maximum(simd.load(events.ang_err, start + lane, size) * most_errors + spare, least_degrees)
+            offset = simd.load(events.dec, start + lane, size) - dec
+            near |= simd.lanes_above(limit - simd.maximum(offset, 0.0 - offset), 0.0) << lane
+        near &= lowest_bits(size - start)
+        while near:
+            numbers[count] = start + simd.lowest_bit(near)
+            near &= near - 1
+            count += unsigned(1)
     return numbers[:count]
 
 
+@allocating
+def _taken(values: Floats, numbers: Ints) -> Floats:
+    """In a loop of its own, so that many fetches from memory overlap."""
+    taken = np.empty(len(numbers))
+    for place in range(unsigned(len(numbers))):
+        taken[place] = values[numbers[place]]
+    return taken
+
+
 @inlined
-def _fetch(events: Events, number: int) -> None:
-    simd.prefetch(events.time, number)
-    simd.prefetch(events.ra, number)
-    simd.prefetch(events.log_e, number)
+def _zone_of(dec: float) -> int:
+    zone = 0
+    for edge in ZONE_EDGES:
+        zone += dec >= edge
+    return zone
+
+
+@allocating
+def _backgrounds(events: Events, origin: float, season: SeasonBackground) -> tuple[Floats, Floats]:
+    """The sine of each event's declination, and the rate at its place."""
+    sines = np.empty(len(events.time))
+    rates = np.empty(len(events.time))
+    for place in range(unsigned(len(sines))):
+        sines[place] = quick_sin(math.radians(events.dec[place]))
+    for place in range(unsigned(len(sines))):
+        rates[place] = rate_at(season.rates, sines[place], events.log_e[place])
+    for place in range(len(sines) if len(season.pile_ups) else 0):
+        rates[place] += pile_up_at(season.pile_ups, events.dec[place], events.log_e[place])
+    for place in range(len(sines) if season.azimuth.size else 0):
+        turns = (events.time[place] - origin) / SIDEREAL_DAY - events.ra[place] / 360
+        bin_ = min(int((turns - math.floor(turns)) * AZIMUTH_BINS), AZIMUTH_BINS - 1)
+        rates[place] *= season.azimuth[_zone_of(events.dec[place]), bin_]
+    return sines, rates
 
 
 @kernel
 def find_candidates(
-    events: Events, dec: float, origin: float, season: SeasonBackground, spectra: Spectra, keep: Reach
+    every: Events, dec: float, origin: float, season: SeasonBackground, spectra: Spectra, keep: Reach
 ) -> Records:
     """One season's candidates. Their `central` is energy PDF × acceptance / (2π σ² × background rate)."""
-    numbers = _near_in_declination(events, dec, season, keep)
+    numbers = _near_in_declination(every, dec, season, keep)
+    events = Events(
+        _taken(every.time, numbers),
+        _taken(every.ra, numbers),
+        _taken(every.dec, numbers),
+        _taken(every.log_e, numbers),
+        _taken(every.ang_err, numbers),
+    )
+    sines, backgrounds = _backgrounds(events, origin, season)
     psf = season.psf
     candidates = np.empty(len(numbers), CANDIDATE)
     cos_source = math.cos(math.radians(dec))
     count = 0
-    for turn, number in enumerate(numbers):
-        _fetch(events, numbers[unsigned(min(turn + AHEAD, len(numbers) - 1))])
-        offset = math.radians(abs(events.dec[number] - dec))
-        error = events.ang_err[number]
-        sin_dec = quick_sin(math.radians(events.dec[number]))
-        log_e = events.log_e[number]
+    for place in range(unsigned(len(numbers))):
+        offset = math.radians(abs(events.dec[place] - dec))
+        error = events.ang_err[place]
+        log_e = events.log_e[place]
         spectrum = season.first_spectrum + min(max(int(log_e / RECO_STEP + 1e-6), 0), RECO_BINS - 1)
-        background = rate_at(season.rates, sin_dec, log_e)
-        if len(season.pile_ups):
-            background += pile_up_at(season.pile_ups, events.dec[number], log_e)
-        zone = 0
-        for edge in ZONE_EDGES:
-            zone += events.dec[number] >= edge
-        if season.azimuth.size:
-            turns = (events.time[number] - origin) / SIDEREAL_DAY - events.ra[number] / 360
-            background *= season.azimuth[zone, min(int((turns - math.floor(turns)) * AZIMUTH_BINS), AZIMUTH_BINS - 1)]
+        background = backgrounds[place]
         if len(psf.widths):
             by_energy, by_error = class_of(log_e, error)
             reach = extended_limit(error, psf.extension)
@@ -164,11 +197,11 @@ def find_candidates(
         if offset >= reach and not keep.everything:
             continue
         new = candidates[count]
-        new.time = events.time[number] - origin
-        new.ra = events.ra[number] / 360
+        new.time = events.time[place] - origin
+        new.ra = events.ra[place] / 360
         new.hav_dec = quick_sin(0.5 * offset) ** 2
         new.hav_reach = quick_sin(0.5 * reach) ** 2
-        new.cosines = cos_source * math.sqrt(max(1 - sin_dec * sin_dec, 0.0))
+        new.cosines = cos_source * math.sqrt(max(1 - sines[place] ** 2, 0.0))
         room = max(new.hav_reach - new.hav_dec, 0.0)
         new.half_width = 0.5
         if room < new.cosines:
@@ -178,7 +211,7 @@ def find_candidates(
         new.hard_tail = hard_tail
         new.spectrum = spectrum
         new.season = season.number
-        new.number = number
-        new.curve = season.curves[zone]
+        new.number = numbers[place]
+        new.curve = season.curves[_zone_of(events.dec[place])]
         count += 1
     return candidates[:count]

@@ -2,8 +2,9 @@
 
 import math
 
+from nuflare.compiled import simd
 from nuflare.compiled.decorators import inlined
-from nuflare.compiled.helpers import Number, polynomial
+from nuflare.compiled.helpers import Number, quick_sin, wrapped
 
 # With hav = x², these are asin(x) / x and asin(x) / (x √(1 − x²)). They are good to 1e-10 up to 26°.
 SMALL_HAV = 0.05
@@ -14,8 +15,8 @@ _CURVATURE_SERIES = tuple(4**order / (math.comb(2 * order, order) * (2 * order +
 @inlined
 def nearly_flat(hav: Number) -> tuple[Number, Number]:
     """`on_the_sphere`, below SMALL_HAV."""
-    arc = polynomial(hav, _ARC_SERIES)
-    return hav * arc * arc * 4.0, polynomial(hav, _CURVATURE_SERIES)
+    arc = simd.polynomial(hav, _ARC_SERIES)
+    return hav * arc * arc * 4.0, simd.polynomial(hav, _CURVATURE_SERIES)
 
 
 @inlined
@@ -25,3 +26,10 @@ def on_the_sphere(hav: float) -> tuple[float, float]:
         return nearly_flat(hav)
     distance = 2 * math.asin(math.sqrt(hav))
     return distance * distance, distance / math.sin(distance)
+
+
+@inlined
+def hav_of_turns(turns: Number) -> Number:
+    """Of a difference in RA."""
+    sine = quick_sin(wrapped(turns) * math.pi)
+    return sine * sine

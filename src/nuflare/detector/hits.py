@@ -8,19 +8,14 @@ import numpy as np
 from nuflare.arrays import Floats, Ints, Records, record
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inlined, inner, kernel
-from nuflare.compiled.helpers import quick_exp, quick_sin, signed, unsigned
+from nuflare.compiled.helpers import quick_exp, signed, unsigned
 from nuflare.detector.candidates import LOG_UNIT
-from nuflare.detector.haversines import SMALL_HAV, nearly_flat, on_the_sphere
+from nuflare.detector.haversines import SMALL_HAV, hav_of_turns, nearly_flat, on_the_sphere
 from nuflare.detector.psf import MIX_STEP, MIXES, TAILS
 from nuflare.detector.thinning import AHEAD
 
 HIT = record(time=float, scale=float, number=np.int32, spectrum=np.int16, season=np.int16, curve=np.int16, mix=np.int16)
 _SPARE_ROOM = 1.2  # for the hits of several sets, over what those so far suggest
-
-
-class RaIndex(NamedTuple):
-    first: Ints  # where each sector's members begin, and one past the last
-    members: Ints
 
 
 class HitSets(NamedTuple):
@@ -58,12 +53,11 @@ def with_set(hits: Records, starts: Ints, number: int, new: Records) -> Records:
 @inlined
 def haversine_at(candidates: Records, index: int, turns: float) -> float:
     """hav d = hav ΔDec + cos Dec₁ cos Dec₂ hav ΔRA, for a source that lies `turns` away in RA."""
-    sine = quick_sin(math.pi * (turns - np.rint(turns)))
-    return candidates[index].hav_dec + candidates[index].cosines * (sine * sine)
+    return candidates[index].hav_dec + candidates[index].cosines * hav_of_turns(turns)
 
 
 @inlined
-def _label(hits: Records, place: int, candidates: Records, index: int, time: float) -> None:
+def label_hit(hits: Records, place: int, candidates: Records, index: int, time: float) -> None:
     """Fill in all of a hit but its scale."""
     candidate = candidates[index]
     hit = hits[place]
@@ -78,7 +72,7 @@ def _label(hits: Records, place: int, candidates: Records, index: int, time: flo
 @inner
 def record_hit(hits: Records, place: int, candidates: Records, index: int, time: float, hav: float) -> None:
     """With the point-spread function at that distance; the Rayleigh's is exp(−d²/2σ²) d / sin d."""
-    _label(hits, place, candidates, index, time)
+    label_hit(hits, place, candidates, index, time)
     square, curvature = on_the_sphere(hav)
     candidate = candidates[index]
     hit = hits[place]
@@ -94,6 +88,19 @@ def record_hit(hits: Records, place: int, candidates: Records, index: int, time:
         hit.scale = candidate.central * curvature * quick_exp(-exponent)
 
 
+@inlined
+def is_usual(candidates: Records, index: int) -> bool:
+    """Whether `rayleigh_share` holds as far as it reaches."""
+    return (candidates[index].hard_tail == 0) & (candidates[index].hav_reach < SMALL_HAV)
+
+
+@inlined
+def rayleigh_share(hav: simd.Vector, sharpness: simd.Vector) -> simd.Vector:
+    """Of the central weight, below SMALL_HAV."""
+    square, curvature = nearly_flat(hav)
+    return curvature * simd.exp(0.0 - square * sharpness)
+
+
 @allocating
 def record_hits(hits: Records, candidates: Records, indices: Ints, times: Floats, havs: Floats) -> None:
     """`record_hit` of each; but the usual ones, which are near and follow the Rayleigh, a vector at a time."""
@@ -105,35 +112,34 @@ def record_hits(hits: Records, candidates: Records, indices: Ints, times: Floats
         sharpnesses[place] = candidates[indices[place]].sharpness
     shares = np.empty(count + simd.DOUBLES)  # of the central weight
     for start in range(0, count, simd.DOUBLES):
-        square, curvature = nearly_flat(simd.load(packed_havs, start, count))
-        simd.store(shares, start, curvature * simd.exp(0.0 - square * simd.load(sharpnesses, start, count)))
+        simd.store(
+            shares, start, rayleigh_share(simd.load(packed_havs, start, count), simd.load(sharpnesses, start, count))
+        )
     for place in range(unsigned(count)):
         index = indices[place]
         if candidates[index].hard_tail or havs[place] >= SMALL_HAV:
             record_hit(hits, place, candidates, index, times[place], havs[place])
         else:
-            _label(hits, place, candidates, index, times[place])
+            label_hit(hits, place, candidates, index, times[place])
             hits[place].scale = candidates[index].central * shares[place]
 
 
 @allocating
 def _havs_of_ra(candidates: Records, members: Ints, ra: float) -> Floats:
     """hav ΔRA of each, a vector at a time."""
-    half_angles = np.empty(len(members))
+    turns = np.empty(len(members))
     for turn in range(len(members)):
         simd.prefetch(candidates, members[unsigned(min(turn + AHEAD, len(members) - 1))])
-        turns = candidates[unsigned(members[turn])].ra - ra
-        half_angles[turn] = math.pi * (turns - np.rint(turns))
+        turns[turn] = candidates[unsigned(members[turn])].ra - ra
     havs = np.empty(len(members) + simd.DOUBLES)
     for start in range(0, len(members), simd.DOUBLES):
-        sine = quick_sin(simd.load(half_angles, start, len(members)))
-        simd.store(havs, start, sine * sine)
+        simd.store(havs, start, hav_of_turns(simd.load(turns, start, len(members))))
     return havs
 
 
-@allocating
-def _record_near(candidates: Records, members: Ints, ra: float, hits: Records) -> int:
-    """In passes, so that no branch depends on which members reach the source. Returns how many do."""
+@kernel
+def hits_at(candidates: Records, members: Ints, ra: float) -> Records:
+    """The candidates among `members` that reach a source at `ra`. In passes, so that no branch depends on which do."""
     havs_of_ra = _havs_of_ra(candidates, members, ra)
     havs = np.empty(len(members))
     indices = np.empty(len(members), np.uint64)
@@ -146,65 +152,6 @@ def _record_near(candidates: Records, members: Ints, ra: float, hits: Records) -
         times[count] = candidate.time
         havs[count] = candidate.hav_dec + candidate.cosines * havs_of_ra[turn]
         count += unsigned(havs[count] <= candidate.hav_reach)
+    hits = np.empty(signed(count), HIT)
     record_hits(hits, candidates, indices[:count], times, havs)
-    return signed(count)
-
-
-@kernel
-def hits_at(candidates: Records, members: Ints, ra: float) -> Records:
-    """The candidates among `members` that reach a source at `ra`."""
-    hits = np.empty(len(members), HIT)
-    return hits[: _record_near(candidates, members, ra, hits)]
-
-
-@kernel
-def hits_along(candidates: Records, index: RaIndex, ras: Floats) -> HitSets:
-    """The same for sources at each of the RAs."""
-    sectors = len(index.first) - 1
-    room = 0
-    for ra in ras:
-        sector = int(ra * sectors) % sectors
-        room += index.first[sector + 1] - index.first[sector]
-    hits = np.empty(room, HIT)
-    starts = np.zeros(len(ras) + 1, np.int64)
-    for number, ra in enumerate(ras):
-        sector = int(ra * sectors) % sectors
-        members = index.members[index.first[sector] : index.first[sector + 1]]
-        starts[number + 1] = starts[number] + _record_near(candidates, members, ra, hits[starts[number] :])
-    return HitSets(hits, starts)
-
-
-@kernel
-def hits_of_all(candidates: Records, ras: Floats) -> HitSets:
-    """The same without an index."""
-    one_sector = RaIndex(np.arange(2) * len(candidates), np.arange(len(candidates), dtype=np.int32))
-    return hits_along(candidates, one_sector, ras)
-
-
-@inlined
-def _sectors_reached(ra: float, half_width: float, sectors: int) -> tuple[int, int]:
-    """The first, and how many."""
-    low = math.floor((ra - half_width - 1e-12) * sectors)
-    high = math.floor((ra + half_width + 1e-12) * sectors)
-    return low % sectors, min(high - low + 1, sectors)
-
-
-@kernel
-def index_by_ra(candidates: Records, order: Ints, sectors: int) -> RaIndex:
-    """For each sector of RA, the candidates that reach into it, in the given order. A counting sort."""
-    first = np.zeros(sectors + 2, np.int64)
-    for index in range(len(candidates)):
-        sector, count = _sectors_reached(candidates[index].ra, candidates[index].half_width, sectors)
-        for _ in range(count):
-            first[sector + 2] += 1
-            sector = sector + 1 if sector + 1 < sectors else 0
-    for sector in range(sectors):
-        first[sector + 2] += first[sector + 1]
-    members = np.empty(first[sectors + 1], np.int32)
-    for index in order:
-        sector, count = _sectors_reached(candidates[index].ra, candidates[index].half_width, sectors)
-        for _ in range(count):
-            members[first[sector + 1]] = index
-            first[sector + 1] += 1
-            sector = sector + 1 if sector + 1 < sectors else 0
-    return RaIndex(first[: sectors + 1], members)
+    return hits

@@ -59,6 +59,9 @@ class ModelSmearing:
     def _cumulative(self) -> Floats:
         return np.concatenate([[0.0], np.cumsum(self.probabilities)])
 
+    def band_of(self, dec: float) -> int:
+        return 0
+
     def migration(self, dec: float) -> Floats:
         return self._smoothed
 

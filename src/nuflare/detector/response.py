@@ -31,6 +31,9 @@ Sampler = Callable[[Floats, np.random.Generator], Smeared]  # from log10 true en
 class Smearing(Protocol):
     true_edges: Floats
 
+    def band_of(self, dec: float) -> int:
+        """The same for all declinations that it treats alike."""
+
     def migration(self, dec: float) -> Floats:
         """[true bin, reconstructed bin]: probabilities. A true bin with no simulated events has all zeros."""
 
@@ -112,8 +115,11 @@ class TabulatedSmearing:
     smoothing: float = RECO_SMOOTHING
     _smoothed: dict[int, Floats] = field(default_factory=dict)
 
+    def band_of(self, dec: float) -> int:
+        return int(bin_of(self.dec_edges, dec))
+
     def migration(self, dec: float) -> Floats:
-        band = int(bin_of(self.dec_edges, dec))
+        band = self.band_of(dec)
         if band not in self._smoothed:
             self._smoothed[band] = smoothed(self.migrations[band], self.smoothing)
         return self._smoothed[band]
@@ -121,7 +127,7 @@ class TabulatedSmearing:
     def sampler(self, dec: float) -> Sampler:
         rows = self.load_rows()
         bins = len(self.true_edges) - 1
-        band = int(bin_of(self.dec_edges, dec))
+        band = self.band_of(dec)
         first = rows.first[band * bins : (band + 1) * bins + 1]
         own = slice(first[0], first[-1])
         cumulative = np.concatenate([[0.0], np.cumsum(rows.weights[own], dtype=float)])
@@ -152,6 +158,10 @@ class Response:
     @property
     def _centres(self) -> Floats:
         return 0.5 * (self.true_edges[1:] + self.true_edges[:-1])
+
+    def bands_of(self, dec: float) -> tuple[int, int]:
+        """Of the area and the smearing: all that the declination decides."""
+        return int(bin_of(self.effective_area.dec_edges, dec)), self.smearing.band_of(dec)
 
     def yields(self, dec: float, gammas: Floats) -> Floats:
         """[gamma, true bin]: events per day from a flux of 1 / (GeV cm² s) at 1 TeV."""

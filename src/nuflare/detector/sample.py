@@ -38,6 +38,7 @@ class Sample:
     origin: float  # the first live MJD, from which the kernels' times count
     responses: list[Response | None]  # one for each group of the exposure
     exposure: Exposure
+    recent_spectra: dict[object, object] = field(default_factory=dict)  # for `Band`
     _modulations: dict[tuple[bool, bool], Modulation] = field(default_factory=dict)
 
     @classmethod

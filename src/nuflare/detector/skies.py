@@ -8,12 +8,13 @@ import numpy as np
 from nuflare.arrays import Floats, Ints, Records, join_records, record
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inlined, kernel
-from nuflare.compiled.helpers import unsigned
+from nuflare.compiled.helpers import unsigned, wrapped
 from nuflare.compiled.random import mix, stream, uniform
-from nuflare.detector.band import Band, time_order
+from nuflare.detector.band import Band
 from nuflare.detector.clock import Clock, live_time, turned
 from nuflare.detector.hits import HIT, HitSets, hits_at, with_set
 from nuflare.detector.thinning import AHEAD
+from nuflare.detector.weighing import time_order
 
 # `half_width` is the largest of the event's candidates.
 _EVENT = record(time=float, ra=float, half_width=np.float32, curve=np.int32)
@@ -97,7 +98,7 @@ def region_of(bands: Sequence[Band], ras: Floats) -> Region:
 
 @inlined
 def _turns_between(first: float, second: float) -> float:
-    return abs(first - second - np.rint(first - second))
+    return abs(wrapped(first - second))
 
 
 @kernel

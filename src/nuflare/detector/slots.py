@@ -1,115 +1,108 @@
 """Where and when each candidate can come near the source, for tilted scrambles.
 
-A *slot* is a candidate in one of the sectors of the sidereal day in which it passes the source.
+A *slot* is a candidate in one of the sectors of the sidereal day in which it passes the source. A sector's slots
+fill whole *lines*, the last with some that are empty, so that drawing one by its weight x fetches little from memory.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.arrays import Floats, Ints, Records
-from nuflare.compiled.decorators import inner, kernel
-from nuflare.compiled.helpers import ZERO
-from nuflare.detector.band import Band, time_order
-from nuflare.detector.clock import Clock, phase_at
-from nuflare.detector.hits import HIT, HitSets, haversine_at, index_by_ra, record_hit, record_hits
+from nuflare.arrays import Floats, Ints, Singles
+from nuflare.compiled import simd
+from nuflare.compiled.decorators import allocating, inlined, kernel
+from nuflare.compiled.helpers import aligned_singles, count_below, read_at, unsigned
+from nuflare.detector.band import Band
+from nuflare.detector.clock import Clock
+from nuflare.detector.hits import HIT, HitSets
+from nuflare.detector.passages import SECTORS, Passages, passages_in_a_cone, passages_on_the_sky
 from nuflare.detector.response import RECO_BINS
 from nuflare.detector.scrambling import Plan, scrambles_near
-from nuflare.flares.model.rates import Curve, sum_of
+from nuflare.detector.weighing import time_order
+from nuflare.flares.model.rates import between_edges
 from nuflare.flares.tilt import Supply, Weighted
 
-SECTORS = 720  # half a degree each, below the usual angular error
+LINE = simd.SINGLES  # slots in a cache line
 _GAMMA_PLACES = np.array([0.2, 0.42, 0.68, 0.97])  # within the range of gamma
 # A tilt ignores the lightest hits: at least this share of the summed weight, and up to that while they are faint.
 _LEAST_LEFT_OUT, _MOST_LEFT_OUT = 0.01, 0.1
 _FAINT = 10  # times the band's lightest weight, which gives odds of 0.04 ν in the narrowest flare
 _SAMPLED_TRIALS, _SAMPLED_FROM = 8, 1 << 61  # whose hits set that floor
-_NARROWING = 0.8  # the steps in which a reach is cut down to it
 _MOST_SAMPLED_SLOTS = 30_000  # that tell the weights' distribution
-_FROM_THE_EDGE = 0.2  # the share of a slot's scale that is its highest, so that no landing has far too little chance
 
 
 class Slots(NamedTuple):
-    first: Ints  # [season × sectors + sector], and one past the last
+    first_line: Ints  # [season × sectors + sector], and one past the last
     candidate: Ints
-    before: Floats  # [gamma, slot]: the sum of x up to each, and one past the last
+    scale: Floats  # 0 in an empty one
+    shares: Singles  # [gamma, slot]: of its sector's x, up to and with it
+    line_shares: Singles  # [gamma, line]: that of its last slot
     totals: Floats  # [gamma, season]: Σ E[x_i]
     factors: Floats  # [spectrum, gamma]: x over a hit's scale
     floors: Floats  # [spectrum]: the scale below which x is 0
     sectors: int
 
 
-@inner
-def passing_phase(plan: Plan, index: int) -> float:
-    """The part of the sidereal day at which the candidate passes the source."""
-    return phase_at(plan.candidates[index].ra, plan.candidates[index].time, plan.ra)
-
-
-@inner
-def _scale_at(plan: Plan, index: int, hav: float, hit: Records) -> float:
-    record_hit(hit, ZERO, plan.candidates, index, 0.0, hav)
-    return hit[0].scale if hav <= plan.candidates[index].hav_reach else 0.0
-
-
-@kernel
-def _slot_scales(plan: Plan, first: Ints, members: Ints, floors: Floats) -> Floats:
-    """Each slot's typical scale; 0 only where no landing in it reaches the floor."""
-    scales = np.zeros(len(members))
-    for sector in range(SECTORS):
-        own = members[first[sector] : first[sector + 1]]
-        havs = np.empty((2, len(own)))  # at the sector's nearest edge, and in its middle
-        for place, index in enumerate(own):
-            turns = (sector + 0.5) / SECTORS - passing_phase(plan, index)
-            turns = abs(turns - np.rint(turns))
-            havs[0, place] = haversine_at(plan.candidates, index, max(turns - 0.5 / SECTORS, 0.0))
-            havs[1, place] = haversine_at(plan.candidates, index, turns)
-        hits = np.empty((2, len(own)), HIT)
-        for row in range(2):
-            record_hits(hits[row], plan.candidates, own, havs[row], havs[row])  # their times do not matter
-        for place, index in enumerate(own):
-            highest = hits[0, place].scale
-            candidate = plan.candidates[index]
-            counts = (havs[0, place] <= candidate.hav_reach) & (highest >= floors[candidate.spectrum])
-            scales[first[sector] + place] = counts * (
-                (1 - _FROM_THE_EDGE) * hits[1, place].scale + _FROM_THE_EDGE * highest
-            )
-    return scales
+@allocating
+def _in_lines(passages: Passages, sectors: int) -> tuple[Ints, Ints, Floats]:
+    """The first three fields of Slots, by a counting sort."""
+    sizes = np.zeros(sectors, np.int64)
+    for sector in passages.sector:
+        sizes[sector] += 1
+    first_line = np.zeros(sectors + 1, np.int64)
+    for sector in range(sectors):
+        first_line[sector + 1] = first_line[sector] + (sizes[sector] + LINE - 1) // LINE
+    candidate = np.zeros(first_line[-1] * LINE, np.uint32)
+    scale = np.zeros(first_line[-1] * LINE)
+    following = first_line * LINE
+    for passage in range(unsigned(len(passages.sector))):
+        slot = unsigned(following[passages.sector[passage]])
+        candidate[slot] = passages.candidate[passage]
+        scale[slot] = passages.scale[passage]
+        following[passages.sector[passage]] += 1
+    return first_line, candidate, scale
 
 
 @kernel
-def _passing(plan: Plan, floors: Floats, season: int) -> tuple[Ints, Records]:
-    """A season's candidates that can reach the floor; and those with their passing phase as their RA."""
-    indices = np.empty(len(plan.candidates), np.int64)
-    passing = np.empty_like(plan.candidates)
-    hit = np.empty(1, HIT)
-    count = 0
-    for index in range(len(plan.candidates)):
-        candidate = plan.candidates[index]
-        if candidate.season != season:
-            continue
-        floor = floors[candidate.spectrum]
-        if _scale_at(plan, index, candidate.hav_dec, hit) < floor:
-            continue
-        indices[count] = index
-        passing[count] = candidate
-        passing[count].ra = passing_phase(plan, index)
-        narrower = _NARROWING * candidate.half_width
-        while narrower * SECTORS > 0.5:
-            if _scale_at(plan, index, haversine_at(plan.candidates, index, narrower), hit) >= floor:
-                break
-            passing[count].half_width = narrower
-            narrower *= _NARROWING
-        count += 1
-    return indices[:count], passing[:count]
+def _as_slots(passages: Passages, spectra: Ints, factors: Floats, floors: Floats, seasons: int, sectors: int) -> Slots:
+    """`spectra` are those of the candidates."""
+    first_line, candidate, scale = _in_lines(passages, seasons * sectors)
+    gammas = factors.shape[1]
+    shares = aligned_singles(gammas * len(scale)).reshape(gammas, len(scale))
+    line_shares = np.empty((gammas, first_line[-1]), np.float32)
+    totals = np.zeros((gammas, seasons))
+    sums = np.empty(len(scale))
+    for sector in range(seasons * sectors):
+        first = unsigned(first_line[sector] * LINE)
+        size = unsigned(first_line[sector + 1] * LINE) - first
+        for gamma in range(unsigned(gammas)):
+            total = 0.0
+            for place in range(size):
+                total += scale[first + place] * factors[unsigned(spectra[candidate[first + place]]), gamma]
+                sums[place] = total
+            per_total = 1 / max(total, 1e-300)
+            for place in range(size):
+                shares[gamma, first + place] = sums[place] * per_total
+            for line in range(first_line[sector], first_line[sector + 1]):
+                line_shares[gamma, line] = shares[gamma, line * LINE + LINE - 1]
+            totals[gamma, sector // sectors] += total / sectors
+    return Slots(first_line, candidate, scale, shares, line_shares, totals, factors, floors, sectors)
 
 
-@kernel
-def _running_weights(scales: Floats, spectra: Ints, factors: Floats) -> Floats:
-    before = np.zeros((factors.shape[1], len(scales) + 1))
-    for slot in range(len(scales)):
-        for gamma in range(len(before)):
-            before[gamma, slot + 1] = before[gamma, slot] + scales[slot] * factors[spectra[slot], gamma]
-    return before
+@inlined
+def line_at(slots: Slots, gamma: int, sector: int, share: float) -> int:
+    """The line in which the sector reaches that share of its x; -1 if it has none."""
+    low, high = slots.first_line[sector], slots.first_line[sector + 1]
+    return count_below(slots.line_shares[gamma], share, low, high - 1) if high > low else -1
+
+
+@inlined
+def slot_at(slots: Slots, gamma: int, sector: int, line: int, share: float) -> tuple[int, float]:
+    """The slot of that line at which it does so, and the slot's own share."""
+    below = simd.count_bits(simd.lanes_above(0.0 - read_at(slots.shares, gamma, line * LINE), -share))
+    slot = line * LINE + min(below, LINE - 1)
+    before = slots.shares[gamma, slot - 1] if slot > slots.first_line[sector] * LINE else 0.0
+    return slot, float(slots.shares[gamma, slot]) - before
 
 
 def _lightest_kept(weights: Floats, share: float) -> Floats:
@@ -138,46 +131,21 @@ def build_slots(band: Band, plan: Plan, clock: Clock) -> Slots:
     gammas = (model.gamma_min + places * (model.gamma_max - model.gamma_min)).tolist()
     factors = np.column_stack(list(map(band.spectral_factors, gammas)))
     floors = _floors(band, plan, clock, gammas, factors)
-    candidates = plan.candidates
+    passages = passages_in_a_cone(plan) if plan.hav_radius else passages_on_the_sky(plan, floors)
     sectors = 1 if plan.hav_radius else SECTORS
-    sizes, members, scales = [], [], []
-    own: Ints
-    for season in range(len(band.sample.seasons)):
-        if plan.hav_radius:  # the mean over the cone
-            own = np.flatnonzero((candidates["season"] == season) & (candidates["central"] > 0))
-            first = np.array([0, len(own)])
-            scale = candidates["central"][own] / np.maximum(4 * candidates["sharpness"][own] * plan.hav_radius, 1)
-        else:
-            own, passing = _passing(plan, floors, season)
-            first, reaching = index_by_ra(passing, np.arange(len(passing)), SECTORS)
-            own = own[reaching]
-            scale = _slot_scales(plan, first, own, floors)
-        sizes.append(np.diff(np.append(0, np.cumsum(scale > 0))[first]))
-        members.append(own[scale > 0])
-        scales.append(scale[scale > 0])
-    candidate = np.concatenate(members)
-    before = _running_weights(np.concatenate(scales), candidates["spectrum"][candidate], factors)
-    first = np.append(0, np.cumsum(sizes))
-    totals = np.ascontiguousarray(np.diff(before[:, first[::sectors]], axis=1) / sectors)
-    return Slots(first, candidate, before, totals, factors, floors, sectors)
+    return _as_slots(passages, plan.candidates["spectrum"].copy(), factors, floors, len(band.sample.seasons), sectors)
 
 
-def supply_of(slots: Slots, plan: Plan, curves: list[Curve]) -> Supply:
-    """`curves` starts with each season's b(t)."""
-    rates = [
-        sum_of(
-            [
-                curve.scaled(max(total, 1e-12 * totals.max()) / curve.total)
-                for curve, total in zip(curves, totals, strict=False)
-            ]
-        )
-        for totals in slots.totals
-    ]
-    stride = 1 + len(slots.candidate) // _MOST_SAMPLED_SLOTS
-    weights = slots.before[:, 1::stride] - slots.before[:, :-1:stride]
+def supply_of(slots: Slots, plan: Plan, edges: Floats, backgrounds: Floats) -> Supply:
+    """`backgrounds` is each season's b(t) between the edges, with an integral of 1."""
+    totals = np.maximum(slots.totals, 1e-12 * slots.totals.max(axis=1, keepdims=True))
+    rates = [between_edges(edges, heights) for heights in np.einsum("gs,sp->gp", totals, backgrounds)]
+    stride = len(slots.candidate) // _MOST_SAMPLED_SLOTS | 1  # odd, so that it meets every place of a line
+    sampled = slots.candidate[::stride]
+    weights = slots.scale[::stride] * slots.factors[plan.candidates["spectrum"][sampled]].T
     duration = float(np.diff(rates[0].uptime).sum()) * slots.sectors / stride
     if plan.hav_radius:  # a landing close to the source is that much heavier and rarer than the mean
-        closeness = np.maximum(2 * plan.candidates["sharpness"][slots.candidate[::stride]] * plan.hav_radius, 1)
+        closeness = np.maximum(2 * plan.candidates["sharpness"][sampled] * plan.hav_radius, 1)
         typical = float(np.average(closeness, weights=weights[0]))
         weights = weights * typical
         duration *= typical

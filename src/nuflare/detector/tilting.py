@@ -14,11 +14,12 @@ from nuflare.arrays import Floats, Ints, Records, record
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inner, kernel
 from nuflare.compiled.helpers import ZERO, count_below, unsigned
-from nuflare.compiled.random import stream, uniform
+from nuflare.compiled.random import sorted_uniforms, stream, uniform
 from nuflare.detector.clock import SIDEREAL_DAY, Clock, density_at, live_time, share_by
 from nuflare.detector.hits import HIT, HitSets, haversine_at, record_hits, with_set
+from nuflare.detector.passages import passing_phase
 from nuflare.detector.scrambling import Plan, scrambles_near, third_side
-from nuflare.detector.slots import Slots, passing_phase
+from nuflare.detector.slots import LINE, Slots, line_at, slot_at
 from nuflare.detector.thinning import AHEAD
 from nuflare.flares.tilt import Steps, Tilts
 
@@ -27,9 +28,7 @@ _EVEN_SHARE = 0.2  # of the landings in a cone, that are spread evenly in case t
 _FEWEST_PROPOSALS, _MOST_PROPOSALS = 200, 20_000
 _PER_EVENT, _PER_PAIR = 30, 3  # proposals for each ν and ν²; the variance of ln Z is about ν² / M
 # `inverse_density` is that of all its draws so far, over h(t).
-_PROPOSAL = record(
-    time=float, phase=float, sector=int, slot=int, end=int, target=float, owner=int, inverse_density=float
-)
+_PROPOSAL = record(time=float, phase=float, sector=int, line=int, share=float, owner=int, inverse_density=float)
 
 
 class _Push(NamedTuple):
@@ -73,13 +72,17 @@ def _propose_times(clock: Clock, slots: Slots, push: _Push, state: np.uint64) ->
     totals = slots.totals[push.gamma]
     shares, before = _times_to_propose(clock, totals, push.steps)
     proposals = np.empty(push.proposals, _PROPOSAL)
-    count = 0
-    for _ in range(push.proposals if before[-1] > 0 else 0):
-        u, state = uniform(state)
-        place = count_below(before, u * before[-1], ZERO + 1, len(before) - 1) - 1
-        season, step = divmod(place, len(push.steps.heights))
-        u, state = uniform(state)
-        time = live_time(clock, season, shares[season, step] + u * (shares[season, step + 1] - shares[season, step]))
+    lucks, state = sorted_uniforms(state, push.proposals if before[-1] > 0 else 0)  # in order, they fetch far less
+    count = place = season = step = 0
+    for luck in lucks:
+        amount = luck * before[-1]
+        while before[place + 1] < amount:
+            place += 1
+            season, step = divmod(place, len(push.steps.heights))
+        within = (amount - before[place]) / (before[place + 1] - before[place])
+        time = live_time(
+            clock, season, shares[season, step] + within * (shares[season, step + 1] - shares[season, step])
+        )
         season_density = density_at(clock, season, time)
         proposal = proposals[count]
         proposal.time = time
@@ -92,30 +95,17 @@ def _propose_times(clock: Clock, slots: Slots, push: _Push, state: np.uint64) ->
 
 @inner
 def _propose_slots(slots: Slots, gamma: int, proposals: Records, state: np.uint64) -> np.uint64:
-    """Within each one's sector, by their x. All searches take each step together, so that their fetches overlap."""
-    sums = slots.before[gamma]
-    widest = 0
+    """Within each one's sector, by their x. In two passes, so that the second can fetch ahead."""
     for proposal in proposals:
-        low, high = slots.first[proposal.sector], slots.first[proposal.sector + 1]
-        u, state = uniform(state)
-        proposal.slot = low
-        proposal.end = high
-        proposal.target = sums[low] + u * (sums[high] - sums[low])
-        proposal.inverse_density *= sums[high] - sums[low]
-        widest = max(widest, high - low)
-    step = 1
-    while 2 * step < widest:
-        step *= 2
-    while step:
-        for proposal in proposals:
-            further = min(proposal.slot + step, proposal.end)
-            proposal.slot += step * ((further < proposal.end) & (sums[unsigned(further)] < proposal.target))
-        step //= 2
-    for proposal in proposals:
-        slot = min(proposal.slot, len(slots.candidate) - 1)
-        own = sums[slot + 1] - sums[slot]
+        proposal.share, state = uniform(state)
+        proposal.line = line_at(slots, gamma, proposal.sector, proposal.share)
+    for number, proposal in enumerate(proposals):
+        coming = max(proposals[unsigned(min(number + AHEAD, len(proposals) - 1))].line, 0) * LINE
+        simd.prefetch(slots.shares[gamma], coming)
+        simd.prefetch(slots.candidate, coming)
+        slot, own = slot_at(slots, gamma, proposal.sector, max(proposal.line, 0), proposal.share)
         proposal.owner = slots.candidate[slot]
-        proposal.inverse_density = proposal.inverse_density / own if own > 0 else 0.0
+        proposal.inverse_density = proposal.inverse_density / own if proposal.line >= 0 and own > 0 else 0.0
     return state
 
 

@@ -18,6 +18,7 @@ import numpy as np
 
 from nuflare.arrays import Bools, Floats, Ints
 from nuflare.compiled import simd
+from nuflare.compiled.decorators import kernel
 from nuflare.flares.model.rates import Curve
 from nuflare.flares.profiles.base import Profile
 
@@ -99,15 +100,29 @@ def binned(weights: Floats) -> _Binned:
     return _Binned(counts[filled].astype(float), np.bincount(bins, weights)[filled] / counts[filled])
 
 
+@kernel
+def _mean_gains(nus: Floats, shares: Floats, heights: Floats, chances: Floats) -> Floats:
+    """[ν, bin]: E[(1 + u) ln(1 + u)], where u is ν × share × height with each height's chance."""
+    gains = np.empty((len(nus), len(shares)))
+    for row in range(len(nus)):
+        for column in range(len(shares)):
+            gain = simd.splat(0.0)
+            for start in range(0, len(heights), simd.DOUBLES):
+                odds = simd.load(heights, start, len(heights)) * (nus[row] * shares[column])
+                gain = gain + (odds + 1.0) * simd.log(odds + 1.0) * simd.load(chances, start, len(heights))
+            gains[row, column] = simd.total(gain)
+    return gains
+
+
 def _strengths(weights: _Binned, duration: float, widths: Floats, heights: Floats, needed: Floats) -> _Strengths:
     """The ν whose trials have on average those ln Λ: Σ_i E[(1 + u) ln(1 + u)] / Z_i − ln Z_i."""
     counts, means = weights
     heights, alike = np.unique(heights, return_inverse=True)
     chances = np.bincount(alike, widths) / max(duration, widths.sum())
     nus = np.geomspace(0.02, max(100 * counts.sum(), 1e3), _TRIED_STRENGTHS)
-    odds = nus[:, None, None] * means[:, None] * heights / (counts @ means * (heights @ chances))
-    sums = 1 + odds @ chances
-    log_ratios = (((1 + odds) * np.log1p(odds)) @ chances / sums - np.log(sums)) @ counts
+    shares = means / (counts @ means * (heights @ chances))
+    sums = 1 + np.outer(nus, shares) * (heights @ chances)
+    log_ratios = (_mean_gains(nus, shares, heights, chances) / sums - np.log(sums)) @ counts
     log_ratios = np.maximum.accumulate(np.maximum(log_ratios, 1e-12))
     chosen = np.interp(np.log(np.minimum(needed, 0.9 * log_ratios[-1])), np.log(log_ratios), np.log(nus))
     return _Strengths(np.exp(chosen), np.exp(np.interp(chosen, np.log(nus), np.log(np.log(sums) @ counts))))

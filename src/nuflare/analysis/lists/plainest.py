@@ -56,7 +56,7 @@ def _fit(
     no_spectra = np.empty((0, 0))
     factor = span / n_total
     heavy_times, scale = keep_heavy(times, weights, origin, factor, _LIGHTEST * min(1.0, sigmas[0] / factor))
-    searched = Series(heavy_times, scale, no_spectra, n_total)
+    searched = Series(heavy_times, scale, no_spectra, n_total, no_spectra)
     log_ratio, nu, mu, sigma, gamma, converged = best_gaussian(searched, model, grid, (sigmas[0], sigmas[-1]), 0.0)
     probabilities = columns[2]
     probabilities.fill(0.0)
@@ -65,7 +65,7 @@ def _fit(
 
     low = max(count_below(times, origin + mu - REACH * sigma, ZERO, count) - OUTLIERS - 1, 0)
     high = min(count_below(times, origin + mu + REACH * sigma, low, count) + OUTLIERS + 1, count)
-    reached = Series(np.empty(high - low), np.empty(high - low), no_spectra, n_total)
+    reached = Series(np.empty(high - low), np.empty(high - low), no_spectra, n_total, no_spectra)
     for event in range(unsigned(high - low)):
         reached.times[event] = times[unsigned(low) + event] - origin
         reached.scale[event] = weights[unsigned(low) + event] * factor

@@ -5,10 +5,9 @@ import numpy as np
 from nuflare.arrays import Floats
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import kernel
-from nuflare.compiled.helpers import unsigned
+from nuflare.compiled.helpers import WORD, lowest_bits, unsigned
 
 HEAVIEST = 1e100
-_WORD = 64  # events whose flags fit one integer
 
 
 @kernel
@@ -42,11 +41,11 @@ def keep_heavy(times: Floats, weights: Floats, origin: float, factor: float, cut
     kept_times = np.empty(size)  # Room that stays untouched costs less than a pass to count.
     scale = np.empty(size)
     kept = unsigned(0)
-    for start in range(0, size, _WORD):
+    for start in range(0, size, WORD):
         heavy = 0
-        for lane in range(0, _WORD, simd.DOUBLES):
+        for lane in range(0, WORD, simd.DOUBLES):
             heavy |= simd.lanes_above(simd.load(weights, start + lane, size), cut) << lane
-        heavy &= -1 if size - start >= _WORD else (1 << (size - start)) - 1
+        heavy &= lowest_bits(size - start)
         while heavy:
             event = unsigned(start + simd.lowest_bit(heavy))
             kept_times[kept] = times[event] - origin

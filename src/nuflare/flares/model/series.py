@@ -25,8 +25,9 @@ class Series(NamedTuple):
 
     times: Floats  # sorted, from the first live moment
     scale: Floats
-    spectra: Floats  # [TERMS, event]; no rows where gamma is fixed
+    spectra: Floats  # [TERMS, event], with any room after the events; no rows where gamma is fixed
     n_total: float  # N
+    sampled: Floats = NO_SPECTRA  # [gamma, event]: W / scale at the gammas of a scan, where a table has that
 
 
 class Model(NamedTuple):
@@ -109,10 +110,10 @@ def add_spectra(
 ) -> tuple[simd.Vector, simd.Vector, simd.Vector]:
     """For one vector of events: `exponent` + Σ_k spectra_k T_k(γ), and that sum's two derivatives by gamma."""
     slope = curvature = simd.splat(0.0)
-    count = len(series.times)
+    row = series.spectra.shape[1]
     if len(series.spectra):
         for k in range(TERMS):
-            term = simd.load(series.spectra, k * count + start, k * count + stop)
+            term = simd.load(series.spectra, k * row + start, k * row + stop)
             exponent = simd.multiply_add(term, simd.splat(basis.value[k + 1]), exponent)
             slope = simd.multiply_add(term, simd.splat(basis.slope[k + 1]), slope)
             curvature = simd.multiply_add(term, simd.splat(basis.curvature[k + 1]), curvature)

@@ -8,17 +8,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.arrays import Floats, Singles
+from nuflare.arrays import Floats, Ints, Singles
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inlined, inner
-from nuflare.compiled.helpers import aligned_singles, read_at, single, store_at, unsigned
+from nuflare.compiled.helpers import ZERO, aligned_singles, read_at, single, store_at, unsigned, whole_vectors
+from nuflare.flares.search.lanes import (
+    GAMMAS,
+    SLOTS,
+    Block,
+    Events,
+    Lump,
+    alike,
+    merged,
+    read_by_gamma,
+    store_by_gamma,
+    with_events,
+)
 
-SLOTS = 3
-GAMMAS = 4  # at which a scan weighs the events, unless gamma is fixed
 PAD = 32  # empty bins before the first and after the last
 _LIGHTEST, _HEAVIEST = 1e-8, 1e15  # keep squared weights within single precision
 _RANKS = 48  # events of one bin that wait together to be inserted
 _LANES = simd.SINGLES
+_OFFSET_FIELD, _HEAVIEST_FIELD, _FIRST_WEIGHT = range(3)  # the rows of an event in the queue
+_FIELDS = _FIRST_WEIGHT + GAMMAS
 _LUMP_ROWS = 5  # that do not depend on gamma
 
 
@@ -66,9 +78,9 @@ def _as_slots(memory: Singles, slots: int, gammas: int) -> Slots:
 
 
 @allocating
-def new_queue(gammas: int) -> Singles:
-    """Memory for the events that wait to be inserted into 16 bins. `fill_bins` and `merge_pairs` leave it empty."""
-    return _zeros(_slot_rows(_RANKS, gammas), _LANES)
+def new_queue() -> Singles:
+    """Memory for the events that wait to be inserted into 16 bins. `fill_bins` leaves it empty."""
+    return _zeros(_RANKS * _FIELDS, _LANES)
 
 
 @inlined
@@ -81,153 +93,163 @@ def as_bins(memory: Singles, gammas: int) -> Bins:
 
 
 @inlined
-def _add(sums: Singles, at: int, vector: simd.Vector) -> None:
-    simd.store(sums, at, simd.read(sums, at) + vector)
+def _read_events(slots: Slots, slot: int, at: int, gammas: int) -> Events:
+    heaviest = read_at(slots.heaviest, slot, at)
+    weights = alike(heaviest) if gammas == 1 else read_by_gamma(slots.weights, slot * gammas, at, gammas)
+    return Events(read_at(slots.offset, slot, at), heaviest, weights)
 
 
 @inlined
-def _swap_if_above(
-    new: simd.Vector, old: simd.Vector, slots: Singles, slot: int, at: int, queue: Singles, rank: int
-) -> None:
-    offered = simd.read(queue, rank * _LANES)
-    held = read_at(slots, slot, at)
-    store_at(slots, slot, at, simd.if_above(new, old, offered, held))
-    simd.store(queue, rank * _LANES, simd.if_above(new, old, held, offered))
+def _store_events(slots: Slots, slot: int, at: int, gammas: int, events: Events) -> None:
+    store_at(slots.offset, slot, at, events.offset)
+    store_at(slots.heaviest, slot, at, events.heaviest)
+    if gammas > 1:
+        store_by_gamma(slots.weights, slot * gammas, at, gammas, events.weights)
 
 
 @inlined
-def _insert(bins: Bins, at: int, queue: Slots, rank: int, gammas: int) -> None:
-    """Offer 16 bins one event each. Whichever event is left without a slot joins the lump."""
-    slots, lumps, memory = bins
-    for slot in range(SLOTS):
-        new = simd.read(queue.heaviest, rank * _LANES)
-        old = read_at(slots.heaviest, slot, at)
-        _swap_if_above(new, old, slots.offset, slot, at, queue.offset, rank)
-        _swap_if_above(new, old, slots.heaviest, slot, at, queue.heaviest, rank)
-        for gamma in range(gammas if gammas > 1 else 0):
-            _swap_if_above(new, old, slots.weights, slot * gammas + gamma, at, queue.weights, rank * gammas + gamma)
-    offset = simd.read(queue.offset, rank * _LANES)
-    mass = simd.read(queue.heaviest, rank * _LANES)
-    _add(lumps.mass, at, mass)
-    _add(lumps.first_moment, at, mass * offset)
-    _add(lumps.second_moment, at, mass * offset * offset)
-    for gamma in range(gammas):
-        weight = simd.read(queue.weights, (rank * gammas + gamma) * _LANES)
-        _add(lumps.weight_sums, gamma * memory.shape[1] + at, weight)
-        _add(lumps.square_sums, gamma * memory.shape[1] + at, weight * weight)
-        simd.store(queue.weights, (rank * gammas + gamma) * _LANES, single(0.0))
-    simd.store(queue.offset, rank * _LANES, single(0.0))
-    simd.store(queue.heaviest, rank * _LANES, single(0.0))
+def _read_block(bins: Bins, at: int, gammas: int) -> Block:
+    slots, lumps, _ = bins
+    lump = Lump(
+        simd.read(lumps.mass, at),
+        simd.read(lumps.first_moment, at),
+        simd.read(lumps.second_moment, at),
+        read_by_gamma(lumps.weight_sums, ZERO, at, gammas),
+        read_by_gamma(lumps.square_sums, ZERO, at, gammas),
+    )
+    return Block(
+        _read_events(slots, ZERO, at, gammas),
+        _read_events(slots, ZERO + 1, at, gammas),
+        _read_events(slots, ZERO + 2, at, gammas),
+        lump,
+    )
 
 
-@inner
-def _deal_out(
-    times: Floats, per_time: float, weights: Singles, heaviest: Singles, memory: Singles, waiting: Singles
-) -> None:
+@inlined
+def _store_block(bins: Bins, at: int, gammas: int, block: Block) -> None:
+    slots, lumps, _ = bins
+    _store_events(slots, ZERO, at, gammas, block.first)
+    _store_events(slots, ZERO + 1, at, gammas, block.second)
+    _store_events(slots, ZERO + 2, at, gammas, block.third)
+    simd.store(lumps.mass, at, block.lump.mass)
+    simd.store(lumps.first_moment, at, block.lump.first_moment)
+    simd.store(lumps.second_moment, at, block.lump.second_moment)
+    store_by_gamma(lumps.weight_sums, ZERO, at, gammas, block.lump.weight_sums)
+    store_by_gamma(lumps.square_sums, ZERO, at, gammas, block.lump.square_sums)
+
+
+@inlined
+def _take_from(queue: Singles, rank: int, gammas: int) -> Events:
+    waiting = queue[rank * _FIELDS :]
+    heaviest = simd.read(waiting, _HEAVIEST_FIELD * _LANES)
+    weights = alike(heaviest) if gammas == 1 else read_by_gamma(waiting, ZERO + _FIRST_WEIGHT, ZERO, gammas)
+    events = Events(simd.read(waiting, _OFFSET_FIELD * _LANES), heaviest, weights)
+    for field in range(_FIRST_WEIGHT if gammas == 1 else _FIELDS):
+        simd.store(waiting, field * _LANES, single(0.0))
+    return events
+
+
+@inlined
+def _copy_pair(fields: Singles, field: int, event: int, queue: Singles, place: int) -> None:
+    """Of an event's fields. Numba would not unroll a loop over them."""
+    queue.flat[unsigned(place + field * _LANES)] = fields[field, event]
+    queue.flat[unsigned(place + (field + 1) * _LANES)] = fields[field + 1, event]
+
+
+@inlined
+def _deal_out_at(gammas: int, numbers: Ints, fields: Singles, memory: Singles, queue: Singles) -> None:
     """For 16 bins at a time, line up each bin's events in the queue, then insert them rank by rank."""
-    gammas = len(weights)
     bins = as_bins(memory, gammas)
-    queue = _as_slots(waiting, _RANKS, gammas)
-    count = unsigned(len(times))
+    count = unsigned(len(numbers))
     event = unsigned(0)
     while event < count:
-        block = int(times[event] * per_time) & -_LANES
+        first_bin = numbers[event] & -_LANES
         previous = -1
         rank = last_rank = 0
         while event < count and rank < _RANKS - 1:
-            place = times[event] * per_time - block
-            lane = int(place)
+            lane = numbers[event] - first_bin
             if lane >= _LANES:
                 break
             rank = (rank + 1) & -int(lane == previous)  # 0 in a new bin, without a branch to mispredict
-            for gamma in range(unsigned(GAMMAS if gammas > 1 else 0)):
-                queue.weights[unsigned(rank * GAMMAS) + gamma, unsigned(lane)] = weights[gamma, event]
-            queue.offset[unsigned(rank), unsigned(lane)] = place - lane
-            queue.heaviest[unsigned(rank), unsigned(lane)] = heaviest[event]
+            place = rank * _FIELDS * _LANES + lane
+            _copy_pair(fields, ZERO, event, queue, place)
+            if gammas > 1:
+                _copy_pair(fields, ZERO + _FIRST_WEIGHT, event, queue, place)
+                _copy_pair(fields, ZERO + _FIRST_WEIGHT + 2, event, queue, place)
             previous = lane
             last_rank = max(last_rank, rank)
             event += unsigned(1)
+        block = _read_block(bins, PAD + first_bin, gammas)
         for rank in range(last_rank + 1):
-            if gammas == 1:  # a constant unrolls the loops
-                _insert(bins, PAD + block, queue, rank, 1)
-            else:
-                _insert(bins, PAD + block, queue, rank, GAMMAS)
+            block = with_events(block, _take_from(queue, rank, gammas))
+        _store_block(bins, PAD + first_bin, gammas, block)
+
+
+@inner
+def _deal_out(numbers: Ints, fields: Singles, memory: Singles, queue: Singles) -> None:
+    if len(fields) == _FIRST_WEIGHT:  # a constant unrolls the loops
+        _deal_out_at(ZERO + 1, numbers, fields, memory, queue)
+    else:
+        _deal_out_at(ZERO + GAMMAS, numbers, fields, memory, queue)
+
+
+@inlined
+def _weights_from(weights: Floats, gamma: int, start: int, unit: float) -> simd.Vector:
+    """Of 16 events, in single precision."""
+    first = gamma * weights.shape[1] + start
+    stop = (gamma + 1) * weights.shape[1]
+    early = simd.minimum(simd.load(weights, first, stop) * unit + _LIGHTEST, _HEAVIEST)
+    late = simd.minimum(simd.load(weights, first + simd.DOUBLES, stop) * unit + _LIGHTEST, _HEAVIEST)
+    return simd.narrowed(early, late)
 
 
 @allocating
-def fill_bins(times: Floats, per_time: float, weights: Floats, unit: float, count: int, waiting: Singles) -> Singles:
+def fill_bins(times: Floats, per_time: float, weights: Floats, unit: float, count: int, queue: Singles) -> Singles:
     """The memory of `count` bins of the sorted times, with the [gamma, event] weights times `unit`."""
     gammas = len(weights)
-    # An odd number of vectors per row keeps the rows out of each other's cache sets.
-    columns = (count & -_LANES) + _LANES + 2 * PAD | _LANES
+    columns = whole_vectors(count + 1 + 2 * PAD)
     memory = _zeros(_slot_rows(SLOTS, gammas) + _LUMP_ROWS + 2 * gammas, columns)
-    singles = np.empty((gammas, len(times)), np.float32)
-    heaviest = np.zeros(len(times), np.float32)
-    for gamma in range(unsigned(gammas)):
-        for event in range(unsigned(len(times))):
-            singles[gamma, event] = min(weights[gamma, event] * unit + _LIGHTEST, _HEAVIEST)
-            heaviest[event] = max(heaviest[event], singles[gamma, event])
-    _deal_out(times, per_time, singles, heaviest, memory, waiting)
+    rows = _FIRST_WEIGHT if gammas == 1 else _FIELDS
+    room = whole_vectors(len(times))
+    fields = aligned_singles(rows * room).reshape(rows, room)
+    numbers = np.empty(len(times), np.int32)  # of their bins
+    for event in range(unsigned(len(times))):
+        place = times[event] * per_time
+        numbers[event] = place
+        fields[_OFFSET_FIELD, event] = place - numbers[event]
+    for start in range(0, len(times), _LANES):
+        heaviest = single(0.0)
+        for gamma in range(gammas):
+            weight = _weights_from(weights, gamma, start, unit)
+            heaviest = simd.maximum(heaviest, weight)
+            if gammas > 1:
+                store_at(fields, _FIRST_WEIGHT + gamma, start, weight)
+        store_at(fields, ZERO + _HEAVIEST_FIELD, start, heaviest)
+    _deal_out(numbers, fields, memory, queue)
     return memory
 
 
 @inlined
-def _pairs(values: Singles, at: int) -> tuple[simd.Vector, simd.Vector]:
-    """Of 32 bins, the early and the late one of each pair."""
-    return simd.unzip(simd.read(values, at), simd.read(values, at + _LANES))
-
-
-@inlined
-def _merge_lumps(lumps: Lumps, source: int, target: int) -> None:
-    """In the wider bin, an early offset x becomes x / 2, and a late one (x + 1) / 2."""
-    early_mass, late_mass = _pairs(lumps.mass, source)
-    early_first, late_first = _pairs(lumps.first_moment, source)
-    early_second, late_second = _pairs(lumps.second_moment, source)
-    simd.store(lumps.mass, target, early_mass + late_mass)
-    simd.store(lumps.first_moment, target, (early_first + late_first + late_mass) * 0.5)
-    simd.store(lumps.second_moment, target, (early_second + (late_second + late_first * 2.0 + late_mass)) * 0.25)
-    for gamma in range(len(lumps.weight_sums)):
-        early, late = _pairs(lumps.weight_sums[gamma], source)
-        store_at(lumps.weight_sums, gamma, target, early + late)
-        early, late = _pairs(lumps.square_sums[gamma], source)
-        store_at(lumps.square_sums, gamma, target, early + late)
-
-
-@inlined
-def _queue_late_events(rows: Singles, source: int, target: int, queue: Singles) -> None:
-    for row in range(len(rows)):
-        early, late = _pairs(rows[row], source)
-        store_at(rows, row, target, early)
-        simd.store(queue, row * _LANES, late)
-
-
-@inner
-def merge_pairs(memory: Singles, count: int, gammas: int, waiting: Singles) -> None:
-    """Double the width of the first `count` bins, in place."""
+def _merge_pairs_at(gammas: int, memory: Singles, count: int) -> None:
     bins = as_bins(memory, gammas)
-    slots = bins.slots
-    queue = _as_slots(waiting, _RANKS, gammas)
     start = 0
     while 2 * start < count:
-        source = PAD + 2 * start
-        target = PAD + start
-        for slot in range(SLOTS):
-            early, late = _pairs(slots.offset[slot], source)
-            store_at(slots.offset, slot, target, early * 0.5)
-            simd.store(queue.offset, slot * _LANES, late * 0.5 + 0.5)
-        _queue_late_events(slots.heaviest, source, target, queue.heaviest)
-        if gammas > 1:
-            _queue_late_events(slots.weights, source, target, queue.weights)
-        _merge_lumps(bins.lumps, source, target)
-        for slot in range(SLOTS):
-            if gammas == 1:
-                _insert(bins, target, queue, slot, 1)
-            else:
-                _insert(bins, target, queue, slot, GAMMAS)
+        low = _read_block(bins, PAD + 2 * start, gammas)
+        high = _read_block(bins, PAD + 2 * start + _LANES, gammas)
+        _store_block(bins, PAD + start, gammas, merged(low, high))
         start += _LANES
     for row in range(len(memory)):
         for at in range(PAD + start, min(2 * PAD + start + _LANES, memory.shape[1]), _LANES):
             store_at(memory, row, at, single(0.0))
+
+
+@inner
+def merge_pairs(memory: Singles, count: int, gammas: int) -> None:
+    """Double the width of the first `count` bins, in place."""
+    if gammas == 1:
+        _merge_pairs_at(ZERO + 1, memory, count)
+    else:
+        _merge_pairs_at(ZERO + GAMMAS, memory, count)
 
 
 @inlined

@@ -6,12 +6,12 @@ import numpy as np
 
 from nuflare.arrays import Bools, Floats
 from nuflare.compiled import simd
-from nuflare.compiled.decorators import allocating
-from nuflare.compiled.helpers import ZERO
+from nuflare.compiled.decorators import allocating, kernel
+from nuflare.compiled.helpers import ZERO, aligned_doubles, read_at, store_at, whole_vectors
 from nuflare.flares.model.exposure import acceptances_around
 from nuflare.flares.model.series import Model, Series, acceptance_at, fill_basis, fill_weights, new_basis
-from nuflare.flares.search.bins import GAMMAS
 from nuflare.flares.search.grid import Grid
+from nuflare.flares.search.lanes import GAMMAS
 from nuflare.flares.search.sparse import subset
 
 _GAMMA_PLACES = (0.1, 0.28, 0.52, 0.85)  # within the range; closer where spectra are hard and differ most
@@ -20,20 +20,32 @@ _NEGLIGIBLE = 0.01  # weight over a flare's σ. At the usual gap, all such event
 _NEVER_BEST = 1e-3  # of the heaviest event's weight
 
 
+@kernel
+def scanned_gammas(gamma_min: float, gamma_max: float) -> Floats:
+    gammas = np.empty(GAMMAS if gamma_max > gamma_min else 1)
+    for column in range(len(gammas)):
+        gammas[column] = gamma_min + _GAMMA_PLACES[column] * (gamma_max - gamma_min)
+    return gammas
+
+
 @allocating
 def sample_gammas(series: Series, model: Model) -> tuple[Floats, Floats, Floats]:
     """The gammas that a scan tries, the [group, gamma] acceptance, and the [gamma, event] weights."""
-    count = GAMMAS if model.gamma_max > model.gamma_min else 1
+    gammas = scanned_gammas(model.gamma_min, model.gamma_max)
     events = len(series.times)
     constant = len(series.spectra) == 0
     basis = new_basis()
-    gammas = np.empty(count)
-    acceptance = np.empty((len(model.acceptance), count))
-    weights = series.scale.reshape(1, events) if constant else np.empty((count, events + simd.DOUBLES))
-    for column in range(count):
-        gammas[column] = model.gamma_min + _GAMMA_PLACES[column] * (model.gamma_max - model.gamma_min)
+    acceptance = np.empty((len(model.acceptance), len(gammas)))
+    weights = series.scale.reshape(1, events)
+    if not constant:
+        weights = aligned_doubles(len(gammas) * whole_vectors(events)).reshape(len(gammas), whole_vectors(events))
+    for column in range(len(gammas)):
         fill_basis(model, gammas[column], basis)
-        if not constant:
+        if len(series.sampled):
+            for start in range(0, events, simd.DOUBLES):
+                factor = read_at(series.sampled, column, start)
+                store_at(weights, column, start, simd.load(series.scale, start, events) * factor)
+        elif not constant:
             fill_weights(series, basis, ZERO, events, weights[column])
         for group in range(len(acceptance)):
             acceptance[group, column] = acceptance_at(model, group, basis).value
@@ -75,4 +87,4 @@ def lightened(series: Series, model: Model, grid: Grid) -> Series:
     acceptances = acceptances_around(model.exposure, times, acceptance)
     chosen = _worth_scanning(times, weights, acceptances, grid.sigmas[0], 1 / rate)
     scale, spectra = subset(series.scale, series.spectra, chosen)
-    return Series(subset(times, series.spectra[:0], chosen)[0], scale, spectra, series.n_total)
+    return Series(subset(times, series.spectra[:0], chosen)[0], scale, spectra, series.n_total, series.sampled[:0])

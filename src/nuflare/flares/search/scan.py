@@ -10,9 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.arrays import Bools, Floats, Ints, Records, Singles
-from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inner
-from nuflare.compiled.helpers import TRUE, ZERO, aligned_singles
+from nuflare.compiled.helpers import TRUE, ZERO, aligned_singles, whole_vectors
 from nuflare.flares.model.exposure import Exposure
 from nuflare.flares.search import sparse
 from nuflare.flares.search.bins import fill_bins, merge_pairs, new_queue
@@ -67,7 +66,7 @@ def _score_level(scan: _Scan, index: int, numbers: Ints, bins: Singles, tally: T
     for group in range(len(acceptance)):
         for gamma in range(len(task.gammas)):
             acceptance[group, gamma] = task.acceptance[group, gamma] * level.sigma * scan.rate + 1e-20
-    room = np.empty((3, count + simd.SINGLES), np.float32)
+    room = aligned_singles(3 * whole_vectors(count)).reshape(3, -1)
     scores = Scores(room[0], room[1], room[2])
     width = level.width / level.sigma
     reach = _reach(scan, index)
@@ -103,6 +102,8 @@ def _average_clusters(scan: _Scan, levels: int, times: Floats, weights: Floats, 
 @allocating
 def _score_clusters(scan: _Scan, low: int, high: int, times: Floats, weights: Floats, tally: Tally) -> Tally:
     """Levels `low` to `high`, around the clusters that could beat the best so far."""
+    if low == high:
+        return tally
     average = scan.task.average
     closest = math.inf
     for event in range(1, len(times)):
@@ -136,7 +137,7 @@ def _score_whole_levels(scan: _Scan, first: int, times: Floats, weights: Floats,
         numbers[number] = number
     for index in range(first, len(widths)):
         while binned_width < widths[index]:
-            merge_pairs(bins, last_cell(span, binned_width) + 1, len(weights), scan.queue)
+            merge_pairs(bins, last_cell(span, binned_width) + 1, len(weights))
             binned_width *= 2
         tally = _score_level(scan, index, numbers[: last_cell(span, widths[index]) + 1], bins, tally)
     return tally
@@ -183,9 +184,7 @@ def scan(times: Floats, weights: Floats, exposure: Exposure, grid: Grid, task: T
     for group in range(len(task.acceptance)):
         for gamma in range(len(weights)):
             least_acceptance = min(least_acceptance, task.acceptance[group, gamma] * exposure.lowest)
-    state = _Scan(
-        exposure, grid, task, rate, least_acceptance, found, new_queue(len(weights)), aligned_singles(SCRATCH)
-    )
+    state = _Scan(exposure, grid, task, rate, least_acceptance, found, new_queue(), aligned_singles(SCRATCH))
 
     narrow = ZERO
     while narrow < levels and grid.sigmas[narrow] * rate < _NARROW_BELOW:

@@ -5,17 +5,20 @@ Slots count exactly. The lumps count as n equal events of the weight x, where n 
     ln Λ ≈ Σ_slots ln(1 + ν W h / Z) + n ln(1 + ν x / Z) − N ln(1 + ν / N)
 """
 
+import math
 from typing import NamedTuple
 
 from nuflare.arrays import Singles
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import inlined, inner
 from nuflare.compiled.helpers import read_at, single
-from nuflare.flares.search.bins import PAD, SLOTS, Bins, as_bins, locate_lumps
+from nuflare.flares.search.bins import PAD, Bins, as_bins, locate_lumps
 from nuflare.flares.search.grid import Cells
+from nuflare.flares.search.lanes import SLOTS
 
 _LANES = simd.SINGLES
 SCRATCH = 2 * 2 * PAD * (SLOTS + 1) * _LANES  # the heights and the odds of every slot and lump in reach
+_OCTAVES = 0.5 / math.log(2)  # by which h = exp(−z²/2) falls for each unit of z²
 _FARTHEST = 36.0  # z², beyond which heights would become denormal and slow
 _SMALL = 0.02  # below which 1 + x loses too many digits, and ln(1 + x) needs its series
 _LARGEST_PRODUCT = 1e37  # short of overflow
@@ -39,8 +42,8 @@ class _Sums(NamedTuple):
 
 
 @inlined
-def _gaussian(square: simd.Vector) -> simd.Vector:
-    return simd.exp(simd.minimum(square, _FARTHEST) * -0.5)
+def _gaussian(octaves: simd.Vector) -> simd.Vector:
+    return simd.half_to_the(simd.minimum(octaves, _FARTHEST * _OCTAVES))
 
 
 @inlined
@@ -69,15 +72,16 @@ def _slot_logs(odds: Singles, count: int, amplitude: simd.Vector) -> simd.Vector
 @inlined
 def _fill_heights(bins: Bins, own: int, reach: int, shift: simd.Vector, width: float, heights: Singles) -> None:
     """h of each slot and lump within `reach` bins. A lump's is averaged over its spread, to second order."""
+    step = single(width * math.sqrt(_OCTAVES))  # y² = z² _OCTAVES
     at = 0
     for bin_ in range(own - reach, own + reach):
-        edge = (single(bin_ - own) - shift) * width
+        edge = (single(bin_ - own) - shift) * step
         for slot in range(SLOTS):
-            z = read_at(bins.slots.offset, slot, bin_) * width + edge
-            simd.store(heights, at + slot * _LANES, _gaussian(z * z))
-        z = simd.read(bins.lumps.centre, bin_) * width + edge
+            y = simd.multiply_add(read_at(bins.slots.offset, slot, bin_), step, edge)
+            simd.store(heights, at + slot * _LANES, _gaussian(y * y))
+        y = simd.multiply_add(simd.read(bins.lumps.centre, bin_), step, edge)
         spread = simd.read(bins.lumps.variance, bin_) * (0.5 * width * width)
-        simd.store(heights, at + SLOTS * _LANES, _gaussian(z * z) * (spread * (z * z - 1.0) + 1.0))
+        simd.store(heights, at + SLOTS * _LANES, _gaussian(y * y) * (spread * (y * y * (1 / _OCTAVES) - 1.0) + 1.0))
         at += (SLOTS + 1) * _LANES
 
 
