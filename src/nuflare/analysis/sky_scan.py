@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from functools import cache, partial
 from itertools import groupby
 from operator import attrgetter
 from typing import NamedTuple
@@ -250,12 +251,13 @@ def _refine(setup: Setup, task: _Refining) -> Records:
     step = 0.5 * pixel_degrees(task.nside)
     best = -math.inf
     cone = setup.sample.cone
+    ring_at = cache(partial(Ring, setup))  # each grid has a ring of the one before
     while True:
         middle_ra = ra
         for ring_dec in np.clip(dec + step * np.array([0, -1, 1]), -90, 90).tolist():
             spacing = min(step / math.cos(math.radians(ring_dec)), _WIDEST_RA_STEP)
             ras = (middle_ra + spacing * np.array([0, -1, 1, -2, 2])) % 360
-            statistics = Ring(setup, ring_dec).summaries(ras)["ts"]
+            statistics = ring_at(ring_dec).summaries(ras)["ts"]
             if cone:
                 statistics[separation(ras, ring_dec, cone.ra, cone.dec) > cone.radius] = -math.inf
             if statistics.max() > best:

@@ -36,6 +36,7 @@ _Combine = Callable[[ir.IRBuilder, ir.Value, ir.Value], ir.Value]
 DOUBLES = 8
 SINGLES = 16
 CACHE_LINE = 64  # bytes
+_LONG_SERIES = 8  # terms
 _I32 = ir.IntType(32)
 _READ_SOON = (_I32(0), _I32(3), _I32(1))  # for reading, into every cache, as data
 
@@ -329,11 +330,16 @@ def multiply_add(_: object, x: types.Type, y: types.Type, z: types.Type) -> _Int
     return x(x, y, z), lambda context, builder, signature, args: _multiply_add(builder, *args)
 
 
+def _series(builder: ir.IRBuilder, x: ir.Value, terms: list[ir.Value]) -> ir.Value:
+    """By Horner's rule. A long one is two, in x², so that the processor does not wait for each step."""
+    if len(terms) < _LONG_SERIES:
+        return reduce(lambda result, term: _multiply_add(builder, result, x, term), reversed(terms))
+    square = builder.fmul(x, x)
+    return _multiply_add(builder, _series(builder, square, terms[1::2]), x, _series(builder, square, terms[::2]))
+
+
 def _polynomial(builder: ir.IRBuilder, x: ir.Value, coefficients: list[float]) -> ir.Value:
-    result = _constant(x.type, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        result = _multiply_add(builder, result, x, _constant(x.type, coefficient))
-    return result
+    return _series(builder, x, [_constant(x.type, coefficient) for coefficient in coefficients])
 
 
 @intrinsic
@@ -344,7 +350,7 @@ def polynomial(_: object, x: types.Type, coefficients: types.Type) -> _Intrinsic
         terms = cgutils.unpack_tuple(builder, args[1])
         if isinstance(x, _VectorType):
             terms = [_broadcast(builder, term, x.count) for term in terms]
-        return reduce(lambda result, term: _multiply_add(builder, result, args[0], term), reversed(terms))
+        return _series(builder, args[0], terms)
 
     return x(x, coefficients), build
 

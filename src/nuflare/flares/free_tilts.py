@@ -8,7 +8,7 @@ import numpy as np
 from nuflare.arrays import Floats, Ints, Records, Singles, record
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import inlined, inner, kernel
-from nuflare.compiled.helpers import ZERO, aligned_singles, single, unsigned
+from nuflare.compiled.helpers import ZERO, aligned_singles, lowest_bits, signed, single, unsigned
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.rates import Curve
 from nuflare.flares.tilt import (
@@ -29,59 +29,80 @@ _REACH, _STEPS_PER_SIGMA = 3, 4  # a tilt's h(t) is a staircase; 99.7% of a Gaus
 _MOST_TABULATED, _SHARED_ROWS = 20_000, 500
 _LEAST_LIVE = 0.05  # of the best cell's exposure, below which a cell is left out
 _LARGE = 1e18  # from which a product is moved into its logarithm; its square still fits in single precision
+_UNCHECKED = 32  # events, which are multiplied once more, with care, if their product grew too large
 _LOG_LARGE = math.log(_LARGE)
 _LEVEL = record(sigma=float, cells=int, share=float, cells_per_row=int, first_row=int)
 
 
 class _Grid(NamedTuple):
     levels: Records
-    heights: Floats  # of the staircase, from −_REACH to _REACH σ
+    heights: Singles  # of the staircase, from −_REACH to _REACH σ
     nus: Floats  # [level, lane]
     log_guesses: Singles  # [level, lane]
     amplitudes: Singles  # [row, lane]: ν / ∫ h Σ E[x δ] dt, or 0 in a cell that is left out
 
 
+class _Stepped(NamedTuple):
+    """A trial's events."""
+
+    steps: Ints  # their times, in steps of one level's staircase
+    weights: Singles  # [event × lanes + lane]
+
+
+@inlined
+def _odds_of(heights: Singles, amplitude: simd.Vector, events: _Stepped, first_step: int, event: int) -> simd.Vector:
+    height = heights[unsigned(events.steps[event] - first_step)]
+    return simd.read(events.weights, signed(event) * LANES) * amplitude * height
+
+
 @inlined
 def _cell_product(
-    grid: _Grid, index: int, cell: int, times: Floats, weights: Singles, low: int
+    grid: _Grid, index: int, cell: int, events: _Stepped, low: int, high: int
 ) -> tuple[simd.Vector, simd.Vector]:
-    """Π(1 + u) of each lane, as a factor and a logarithm. `low` is the first event in reach."""
+    """Π(1 + u) of each lane, as a factor and a logarithm. The events from `low` to `high` are in reach."""
     level = grid.levels[index]
-    amplitude = simd.read(grid.amplitudes, (level.first_row + cell // level.cells_per_row) * LANES)
-    start = (cell - _REACH) * level.sigma
-    per_time = _STEPS_PER_SIGMA / level.sigma
+    row = cell if level.cells_per_row == 1 else cell // level.cells_per_row
+    amplitude = simd.read(grid.amplitudes, (level.first_row + row) * LANES)
+    first_step = (cell - _REACH) * _STEPS_PER_SIGMA
     product = single(1.0)
     logs = single(0.0)
-    for event in range(low, len(times)):
-        step = int((times[unsigned(event)] - start) * per_time)
-        if step >= len(grid.heights):
-            break
-        odds = simd.read(weights, event * LANES) * amplitude * grid.heights[unsigned(step)]
-        # Not times (1 + u), which would round alike for all the equal weights of a long list.
-        product = simd.multiply_add(product, simd.minimum(odds, _LARGE), product)
-        if simd.lanes_above(product, _LARGE):
-            logs = logs + simd.log(product)
-            product = single(1.0)
+    for start in range(low, high, _UNCHECKED):
+        before = product
+        for event in range(unsigned(start), unsigned(min(start + _UNCHECKED, high))):
+            # Not times (1 + u), which would round alike for all the equal weights of a long list.
+            product = simd.multiply_add(product, _odds_of(grid.heights, amplitude, events, first_step, event), product)
+        if simd.lanes_above(_LARGE - product, 0.0) == lowest_bits(LANES):
+            continue
+        product = before
+        for event in range(unsigned(start), unsigned(min(start + _UNCHECKED, high))):
+            odds = _odds_of(grid.heights, amplitude, events, first_step, event)
+            product = simd.multiply_add(product, simd.minimum(odds, _LARGE), product)
+            if simd.lanes_above(product, _LARGE):
+                logs = logs + simd.log(product)
+                product = single(1.0)
     return product, logs
 
 
 @inner
-def _level_mean(grid: _Grid, index: int, times: Floats, weights: Singles) -> float:
+def _level_mean(grid: _Grid, index: int, events: _Stepped) -> float:
     """Of Π(1 + u) / Ẑ. Only the cells that hold an event differ from 1 / Ẑ."""
     level = grid.levels[index]
     log_guess = simd.read(grid.log_guesses, index * LANES)
     empty = simd.exp(0.0 - log_guess)
+    steps = events.steps
     excess = 0.0
-    cell = low = ZERO
+    cell = low = high = ZERO
     while cell < level.cells:
-        while low < len(times) and times[low] < (cell - _REACH) * level.sigma:
+        while low < len(steps) and steps[unsigned(low)] < (cell - _REACH) * _STEPS_PER_SIGMA:
             low += 1
-        if low == len(times):
+        while high < len(steps) and steps[unsigned(high)] < (cell + _REACH) * _STEPS_PER_SIGMA:
+            high += 1
+        if low == len(steps):
             break
-        if times[low] >= (cell + _REACH) * level.sigma:
-            cell = max(int(times[low] / level.sigma) - _REACH, cell + 1)
+        if low == high:
+            cell = max(steps[low] // _STEPS_PER_SIGMA - _REACH, cell + 1)
             continue
-        product, logs = _cell_product(grid, index, cell, times, weights, low)
+        product, logs = _cell_product(grid, index, cell, events, low, high)
         if simd.lanes_above(logs + log_guess, _LOG_LARGE):
             excess += simd.total(simd.exp(logs + simd.log(product) - log_guess) - empty)
         else:
@@ -100,8 +121,12 @@ def _grid_means(grid: _Grid, gammas: Ints, events: Weighted) -> Floats:
         for event in range(len(times)):
             for lane in range(LANES):
                 weights[event * LANES + lane] = events.weights[first + event, gammas[lane]]
+        steps = np.empty(len(times), np.int64)
         for index in range(len(grid.levels)):
-            means[trial] += grid.levels[index].share * _level_mean(grid, index, times, weights)
+            per_time = _STEPS_PER_SIGMA / grid.levels[index].sigma
+            for event in range(unsigned(len(times))):
+                steps[event] = times[event] * per_time
+            means[trial] += grid.levels[index].share * _level_mean(grid, index, _Stepped(steps, weights))
     return means
 
 
@@ -177,7 +202,7 @@ class FreeTilts:
         nus, log_guesses = map(np.array, zip(*lanes, strict=True))
         amplitudes = np.repeat(nus, rows, axis=0) * inverse_norms[:, self.gammas]
         amplitudes = np.ascontiguousarray(np.minimum(amplitudes, _LARGE), np.float32)
-        self.grid = _Grid(levels, heights, nus, log_guesses.astype(np.float32), amplitudes)
+        self.grid = _Grid(levels, heights.astype(np.float32), nus, log_guesses.astype(np.float32), amplitudes)
 
     def draw(self, luck: Floats) -> Tilts:
         """From the [trial, DRAWS] uniform numbers."""
@@ -190,7 +215,7 @@ class FreeTilts:
         offsets = np.arange(len(grid.heights) + 1) / _STEPS_PER_SIGMA - _REACH
         return Tilts(
             edges=(cell[:, None] + offsets) * level["sigma"][:, None],
-            heights=grid.heights,
+            heights=grid.heights.astype(float),
             gammas=self.gammas[lane],
             amplitudes=grid.amplitudes[level["first_row"] + cell // level["cells_per_row"], lane].astype(float),
             nus=grid.nus[index, lane],

@@ -13,7 +13,7 @@ import numpy as np
 
 from nuflare.arrays import Floats, Ints, Records, record
 from nuflare.compiled import simd
-from nuflare.compiled.decorators import allocating, inner, kernel
+from nuflare.compiled.decorators import allocating, inlined, inner, kernel
 from nuflare.compiled.helpers import ZERO, clamp, count_below, unsigned
 from nuflare.flares.model.rates import Curve, merge_intervals
 
@@ -21,6 +21,7 @@ ROOT_TWO_PI = math.sqrt(2 * math.pi)
 PIECE = record(start=float, stop=float, height=float, before=float)  # `before`: the group's integral up to the start
 LAYER = record(offset=int, first=int, count=int)  # its place among the nodes; node k lies at (first + k) spacings
 _REACH = 6.5  # σ, beyond which lies 1e-10 of a Gaussian
+_FAR = 10.0  # σ, beyond which not even the smoothed nodes of a group are in reach
 _ROUNDING = 1e-9  # of the span, by which an event may lie outside its group
 _FEW_PIECES = 8  # are summed faster one by one than through a pyramid
 _NO_NODES = np.zeros(simd.DOUBLES)
@@ -37,6 +38,7 @@ class Exposure(NamedTuple):
     span: float
     livetime: float
     shortest: float  # live interval
+    longest_gap: float
     lowest: float  # height, or 1 if that is less
 
 
@@ -57,7 +59,9 @@ def unbroken_exposure(span: float) -> Exposure:
     pieces[0].stop = span
     pieces[0].height = 1.0
     no_layers = np.empty((1, 0), LAYER)
-    return Exposure(pieces, np.arange(2), pieces, np.zeros(simd.DOUBLES), no_layers, math.inf, span, span, span, 1.0)
+    return Exposure(
+        pieces, np.arange(2), pieces, np.zeros(simd.DOUBLES), no_layers, math.inf, span, span, span, 0.0, 1.0
+    )
 
 
 def _as_pieces(curves: Sequence[Curve]) -> Records:
@@ -83,6 +87,7 @@ def build_exposure(groups: Sequence[Curve]) -> Exposure:
         span=float(live.stops[-1]),
         livetime=live.total,
         shortest=float(live.amounts.min()),
+        longest_gap=float((live.starts[1:] - live.stops[:-1]).max(initial=0.0)),
         lowest=min(float(pieces["height"].min()), 1.0),
     )
     return exposure if len(pieces) <= _FEW_PIECES else _with_pyramid(exposure, groups)
@@ -187,9 +192,13 @@ def _node_moments(exposure: Exposure, group: int, level: int, mu: float, sigma: 
     )
 
 
-@inner
+@inlined
 def gaussian_moments(exposure: Exposure, group: int, mu: float, sigma: float) -> Moments:
     """From the coarsest layer that still has two nodes per σ, or else from the pieces themselves."""
+    before = mu + _FAR * sigma < exposure.pieces[exposure.first_piece[group]].start
+    after = mu - _FAR * sigma > exposure.pieces[exposure.first_piece[group + 1] - 1].stop
+    if before or after:
+        return Moments(0.0, 0.0, 0.0, 0.0, 0.0)
     if sigma < 2 * exposure.node_spacing:
         return _piece_moments(exposure, group, mu, sigma)
     level = 0
@@ -283,5 +292,7 @@ def offset_from_live(exposure: Exposure, time: float) -> float:
 def nearest_allowed(exposure: Exposure, mu: float, sigma: float) -> float:
     """The centre closest to `mu` that lies inside the span and within `sigma` of live time."""
     mu = clamp(mu, 0.0, exposure.span)
+    if 2 * sigma >= exposure.longest_gap:
+        return mu
     offset = offset_from_live(exposure, mu)
     return mu - offset + clamp(offset, -sigma, sigma)

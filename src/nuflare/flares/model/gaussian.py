@@ -10,7 +10,7 @@ import numpy as np
 
 from nuflare.arrays import Floats
 from nuflare.compiled import simd
-from nuflare.compiled.decorators import inner, kernel
+from nuflare.compiled.decorators import inlined, inner, kernel
 from nuflare.compiled.helpers import ZERO, count_below
 from nuflare.flares.model.exposure import gaussian_moments
 from nuflare.flares.model.likelihood import Derivatives, EventSums, Norm, Odds, finish, terms_of
@@ -114,7 +114,7 @@ def _event_sums(series: Series, point: Point, amplitude: float, basis: Basis) ->
     return EventSums(simd.total(logs), first, second)
 
 
-@inner
+@inlined
 def log_ratio(series: Series, model: Model, point: Point, derivatives: Derivatives) -> float:
     """ln Λ at a point. Its derivatives are left in `derivatives`."""
     fill_basis(model, point.gamma, derivatives.basis)

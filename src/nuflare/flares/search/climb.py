@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.arrays import Floats
-from nuflare.compiled.decorators import inner, kernel
+from nuflare.compiled.decorators import inlined, inner, kernel
 from nuflare.compiled.helpers import clamp
 from nuflare.flares.model.exposure import nearest_allowed, offset_from_live
 from nuflare.flares.model.gaussian import CENTRE, WIDTH, Point, log_ratio
@@ -48,6 +48,8 @@ def summit_of(hill: Hill, value: float, point: Point, converged: bool) -> Summit
 @inner
 def _side_of_gap(hill: Hill, point: Point) -> float:
     """±1 where μ is as deep in a gap as σ allows, so that it has to move with σ; else 0."""
+    if 2 * _DEEPEST * point.sigma > hill.model.exposure.longest_gap:
+        return 0.0
     depth = offset_from_live(hill.model.exposure, point.mu) / point.sigma
     if abs(depth) < _DEEPEST or hill.low.mu == hill.high.mu:
         return 0.0
@@ -81,7 +83,7 @@ def _tie_centre_to_width(work: Work, side: float) -> None:
     gradient[WIDTH] += side * gradient[CENTRE]
 
 
-@inner
+@inlined
 def _evaluate(hill: Hill, point: Point, work: Work) -> float:
     value = log_ratio(hill.series, hill.model, point, work.derivatives)
     work.derivatives.gradient[WIDTH] += hill.penalty
@@ -102,7 +104,7 @@ def confined(hill: Hill, point: Point) -> Point:
     return Point(clamp(point.nu, low.nu, high.nu), mu, sigma, clamp(point.gamma, low.gamma, high.gamma))
 
 
-@inner
+@inlined
 def _move(hill: Hill, anchor: Point, step: Floats, share: float) -> Point:
     nu = anchor.nu * math.exp(share * step[STRENGTH])
     sigma = anchor.sigma * math.exp(share * step[WIDTH])

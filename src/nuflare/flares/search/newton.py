@@ -28,7 +28,7 @@ class Work(NamedTuple):
     room_above: Floats
     step: Floats
     free: Bools
-    factor: Floats  # Cholesky's, of the damped and negated Hessian
+    factor: Floats  # the damped and negated Hessian is L D Lᵀ: L below the diagonal, 1 / D on it, and D Lᵀ above
 
 
 @allocating
@@ -56,19 +56,22 @@ def _solve(work: Work, damping: float) -> bool:
             if i == j:
                 entry = entry + damping if free[i] else 1.0
             for k in range(j):
-                entry -= factor[i, k] * factor[j, k]
-            if i == j and not entry > 0:
-                return False
-            factor[i, j] = math.sqrt(entry) if i == j else entry / factor[j, j]
+                entry -= factor[k, i] * factor[j, k]
+            if i == j:
+                if not entry > 0:
+                    return False
+                factor[i, i] = 1 / entry
+            else:
+                factor[j, i] = entry
+                factor[i, j] = entry * factor[j, j]
     for i in range(COORDINATES):
         step[i] = gradient[i] if free[i] else 0.0
         for k in range(i):
             step[i] -= factor[i, k] * step[k]
-        step[i] /= factor[i, i]
     for i in range(COORDINATES - 1, -1, -1):
+        step[i] *= factor[i, i]
         for k in range(i + 1, COORDINATES):
             step[i] -= factor[k, i] * step[k]
-        step[i] /= factor[i, i]
     return True
 
 
