@@ -14,6 +14,7 @@ from benchmarks.released_cases import USUAL, alerts, example_series, skies
 from benchmarks.speed.timing import seconds
 from nuflare.flares.tilt import Aim
 from nuflare.trials.engine import Batch
+from tests.messengers import random_sources
 
 SECONDS = 4.0
 
@@ -53,12 +54,15 @@ def _kinds_of_trial():
     yield "with signal", partial(search.trials, injection=nuflare.Injection(5, sigma=20), jobs=1)
     tilted = search._point.tilted(Aim(35.0, 9.0))
     yield "tilted", lambda count: tilted(Batch(1, range(count)))
-    yield (
-        "a list",
-        lambda count: nuflare.fit_flares(
-            *example_series()[0], sigma_range=(5, 300), trials=count, tail_trials=0, jobs=1
-        ),
-    )
+    for name, sigmas in (("a list", (5, 300)), ("a list, σ as the data allow", None)):
+        fit = partial(nuflare.fit_flares, *example_series()[0], sigma_range=sigmas, tail_trials=0, jobs=1)
+        yield name, lambda count, fit=fit: fit(trials=count)
+    yield "three flares", partial(nuflare.FlareSearch(stand_in(), TXS, flares=3).trials, seed=1, jobs=1)
+
+
+def _stack(count, **options):
+    sources = random_sources(1000, 0, 54570, 58300) if "window" in options else random_sources(10, 0)
+    nuflare.stack_sources(stand_in(), sources, trials=count, tail_trials=0, signal_trials=0, jobs=1, **options)
 
 
 def gil():
@@ -74,9 +78,14 @@ def gil():
             count = int(count * SECONDS / seconds(partial(trials, count), warm_up=False))
             held, whole = _seconds_held(watch, partial(trials, count))
             yield f"A trial: {name}", f"{held / whole:.1%}"
-        for name, work in (("One more sky", skies), ("Five alerts of IceCat-1", alerts)):
+        for name, work, count in (
+            ("A trial: a stack of 10 steady sources", partial(_stack, steady=True), 3000),
+            ("A trial: a stack of 1,000 windows", partial(_stack, window=(0, "100s")), 30_000),
+            ("One more sky", skies, 120),
+            ("Five alerts of IceCat-1", alerts, 120),
+        ):
             work(1)
-            held, whole = _seconds_held(watch, partial(work, 121)) - _seconds_held(watch, partial(work, 1))
+            held, whole = _seconds_held(watch, partial(work, count + 1)) - _seconds_held(watch, partial(work, 1))
             yield name, f"{held / whole:.1%}"
 
     print_table(["Work", "Holds the lock"], rows())

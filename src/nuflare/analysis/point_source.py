@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import starmap
-from typing import NamedTuple
 
 import numpy as np
 
 from nuflare.analysis.findings import Detail, Findings, describe
+from nuflare.analysis.injected import Flares, FlareSupply, with_flares
 from nuflare.analysis.model_check import Observed, check_times
 from nuflare.analysis.ring import SETS_TOGETHER, SUMMARY, THRESHOLD_GAMMA, Ring
 from nuflare.analysis.setup import Setup
@@ -17,7 +17,7 @@ from nuflare.analysis.tilted import TiltedScrambles
 from nuflare.analysis.verdicts import neutrino_verdict
 from nuflare.arrays import Columns, Floats, Records, join_records, record
 from nuflare.detector.field import Pool, build_pool, hits_in_window
-from nuflare.detector.hits import HitSets, hits_at
+from nuflare.detector.hits import HitSets
 from nuflare.detector.injection import Injection, Injector
 from nuflare.detector.sample import Sample
 from nuflare.detector.scrambling import Plan, plan_trials, scrambles_near
@@ -40,12 +40,6 @@ _SHORT_WINDOW = 30.0  # days; in a longer one, more events land than come near t
 _BLOCKS_IN_A_WINDOW = 16
 _WELL_INSIDE = 1 / 3  # of a cone's radius
 _EFFORT = 15_000  # of a trial on ten years of all-sky data, near enough for all
-
-
-class _Injected(NamedTuple):
-    hits: Records
-    events: int  # with those that land out of reach
-    mu: float
 
 
 def injection_of(flare: Flare) -> Injection:
@@ -92,6 +86,7 @@ class PointSource:
         self.setup = setup
         self.source = source
         self.ring = Ring(setup, source.dec)
+        self.flares = FlareSupply(self.ring.band, source.ra, setup.hypothesis.shortcuts)
         self.tilters: dict[Aim, Callable[[Batch], Records]] = {}
 
     @property
@@ -180,49 +175,37 @@ class PointSource:
         times = {"start": pieces.starts.copy(), "stop": pieces.stops.copy()}
         return {**times, "background": counts @ pieces.backgrounds, "exposure": acceptances @ pieces.exposures}
 
-    def _inject(self, injector: Injector, seed: int, block: int) -> list[_Injected]:
-        """A flare for each trial of a block."""
-        signal = injector.draw(BLOCK, np.random.default_rng([seed, 2, block]))
-        seasons = range(len(self.setup.sample.seasons))
-        candidates = join_records([self.ring.band.candidates_among(s, signal.events_of(s), True) for s in seasons])
-        flares = []
-        for trial, mu in enumerate(signal.centres):
-            members = np.flatnonzero(signal.flare == trial)
-            flares.append(_Injected(hits_at(candidates, members, self.source.ra / 360), len(members), mu))
-        return flares
-
     def tilted(self, aim: Aim) -> TiltedScrambles:
         return TiltedScrambles(self.ring, self.plan, aim)
 
-    def _scrambles(self, seed: int, numbers: range, flares: list[_Injected]) -> HitSets:
+    def _scrambles(self, seed: int, numbers: range, flares: Flares | None) -> HitSets:
         """With the flares' hits, if there are any."""
         clock = self.setup.clock
         if self.window and not flares:
             return hits_in_window(self.window, clock, self.source.ra / 360, seed, numbers.start, len(numbers))
         sets = scrambles_near(self.plan, clock, seed, numbers.start, len(numbers))
-        if not flares:
-            return sets
-        parts = [part for number, flare in enumerate(flares) for part in (sets.of(number), flare.hits)]
-        return HitSets(join_records(parts), sets.starts + np.cumsum([0, *(len(flare.hits) for flare in flares)]))
+        return with_flares(sets, flares.sets) if flares else sets
 
-    def _simulations(self, batch: Batch) -> Iterator[tuple[HitSets, list[_Injected]]]:
+    def _simulations(self, batch: Batch) -> Iterator[tuple[HitSets, Flares | None]]:
         """The batch, a few trials at a time."""
-        size = BLOCK if batch.injector else len(batch.numbers) if self.window else SETS_TOGETHER
-        flares = []
-        for start in range(0, len(batch.numbers), size):
-            numbers = batch.numbers[start : start + size]
+        waiting = batch.numbers
+        while waiting:
+            numbers = waiting if self.window and not batch.injector else waiting[:SETS_TOGETHER]
+            flares = None
             if isinstance(batch.injector, Injector):
-                flares = self._inject(batch.injector, batch.seed, numbers.start // BLOCK)[: len(numbers)]
+                flares = self.flares.first_of(batch.injector, batch.seed, numbers)
+                numbers = numbers[: len(flares.mus)]
             yield self._scrambles(batch.seed, numbers, flares), flares
+            waiting = waiting[len(numbers) :]
 
-    def _fit_trials(self, sets: HitSets, flares: list[_Injected]) -> Records:
-        injected = np.array([flare.events for flare in flares]) if flares else None
+    def _fit_trials(self, sets: HitSets, flares: Flares | None) -> Records:
+        injected = flares.events if flares else None
         summaries = self.ring.fit_sets(sets, injected)
         trials = np.empty(len(summaries), self.trial_dtype)
         for name in _FITTED:
             trials[name] = summaries[name]
         trials["n_injected"] = 0 if injected is None else injected
-        trials["mu_injected"] = [flare.mu for flare in flares] or math.nan
+        trials["mu_injected"] = flares.mus if flares else math.nan
         return trials
 
     def trials(self, batch: Batch) -> Records:
@@ -235,8 +218,9 @@ class PointSource:
             setup.sample.seasons, self.source, injection_of(truth), setup.blur.extension, profile_of(truth)
         )
         for sets, injected in self._simulations(batch._replace(injector=injector)):
-            for number, flare in enumerate(injected):
-                solved = ring.solve(sets.of(number), flare.events)
+            assert injected
+            for number, events in enumerate(injected.events.tolist()):
+                solved = ring.solve(sets.of(number), events)
                 blend = Blend(solved.series, ring.band.model, solved.solution.peaks)
                 flares, _surface = describe(ring.fitter, blend, setup.sample.origin, Detail(True, False), ring.yields)
                 yield flares[0] if flares else None

@@ -6,7 +6,7 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from nuflare.arrays import Floats, Singles
+from nuflare.arrays import Floats, Ints, Singles
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inlined, inner
 
@@ -87,7 +87,7 @@ def clamp(value: float, low: float, high: float) -> float:
 
 
 @inner
-def count_below(values: Floats, limit: float, low: int, high: int) -> int:
+def count_below(values: Floats | Singles | Ints, limit: float, low: int, high: int) -> int:
     """Index of the first of the sorted `values[low:high]` that is not below `limit`."""
     while low < high:
         middle = (low + high) >> 1

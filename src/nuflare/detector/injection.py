@@ -8,12 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.arrays import Floats, Ints
+from nuflare.arrays import Floats, Ints, Records
+from nuflare.compiled.decorators import kernel
+from nuflare.compiled.helpers import count_below
 from nuflare.detector.events import Events, join_events
 from nuflare.detector.response import Response, Smeared, bin_of
 from nuflare.detector.season import Season
 from nuflare.detector.sky import Source, displace, separation
 from nuflare.errors import check_limit, require
+from nuflare.flares.model.exposure import as_pieces
 from nuflare.flares.profiles.base import Profile, Range
 from nuflare.flares.profiles.box import Box, Steady
 from nuflare.flares.profiles.gaussian import Gaussian
@@ -172,6 +175,18 @@ class Signal(NamedTuple):
         return self.events.take(self.season == season)
 
 
+@kernel
+def _live_shares(pieces: Records, first_piece: Ints, seasons: Ints, times: Floats) -> Floats:
+    """The exposure of each season at its time."""
+    shares = np.zeros(len(times))
+    for draw, time in enumerate(times):
+        first, last = first_piece[seasons[draw]], first_piece[seasons[draw] + 1] - 1
+        if pieces[first].start <= time <= pieces[last].stop:
+            piece = pieces[count_below(pieces["stop"], time, first, last)]
+            shares[draw] = piece.height * (piece.start <= time)
+    return shares
+
+
 class Injector:
     def __init__(
         self,
@@ -189,6 +204,9 @@ class Injector:
         self.cone = seasons[0].cone
         self.uptimes = [season.uptime for season in seasons]
         self.exposures = [season.exposure for season in seasons]
+        self.pieces = as_pieces(self.exposures)
+        self.first_piece = np.cumsum([0] + [len(live.starts) for live in self.exposures])
+        self.with_dead_time = [number for number, live in enumerate(self.exposures) if (live.heights < 1).any()]
         runs = np.concatenate(self.uptimes)
         self.profile = _profile_of(injection) or usual or Steady(runs.min(), runs.max())
 
@@ -251,20 +269,20 @@ class Injector:
     def _times(self, shifts: Floats, rng: np.random.Generator) -> tuple[Floats, Ints]:
         """Times and seasons by rejection: a time from the profile, a season by its acceptance, kept if live."""
         times = np.empty(len(shifts))
-        seasons = np.empty(len(shifts), int)
+        seasons = np.full(len(shifts), -1)
         waiting = np.arange(len(shifts))
         while len(waiting):
             tries = np.repeat(waiting, max(2 * len(self.uptimes), _TRIES // len(waiting)))
             drawn = shifts[tries] + self.profile.draw(len(tries), rng)
             season = rng.choice(len(self.yields), len(tries), p=self.yields / self.yields.sum())
-            live = np.zeros(len(tries), bool)
-            for number, exposure in enumerate(self.exposures):
-                shares = exposure.at(drawn[season == number])
-                has_dead_time = (exposure.heights < 1).any()
-                live[season == number] = shares > (rng.random(len(shares)) if has_dead_time else 0)
+            shares = _live_shares(self.pieces, self.first_piece, season, drawn)
+            for number in self.with_dead_time:
+                own = season == number
+                shares[own] -= rng.random(np.count_nonzero(own))
+            live = np.flatnonzero(shares > 0)
             times[tries[live]] = drawn[live]
             seasons[tries[live]] = season[live]
-            waiting = np.setdiff1d(waiting, tries[live])
+            waiting = waiting[seasons[waiting] < 0]
         return times, seasons
 
     def draw(self, flares: int, rng: np.random.Generator) -> Signal:

@@ -51,9 +51,13 @@ class Starts(NamedTuple):
 NO_STARTS = Starts()
 
 
+def searched_range(sigma_range: Range, span: float) -> Range:
+    low, high = sigma_range
+    return low, max(low, min(high, FLAT_SPANS * span))
+
+
 def grids_for(hypothesis: Hypothesis, span: float) -> Grids:
-    low, high = hypothesis.sigma_range
-    high = max(low, min(high, FLAT_SPANS * span))
+    low, high = searched_range(hypothesis.sigma_range, span)
     search = make_grid(low, high, 1, hypothesis.shortcuts)
     is_averaged = hypothesis.statistic == "marginal"
     return Grids(search, make_grid(low, high, 2, hypothesis.shortcuts) if is_averaged else None)

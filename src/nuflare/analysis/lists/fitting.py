@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.arrays import Floats
+from nuflare.compiled.decorators import kernel
 from nuflare.errors import InputError
 from nuflare.flares.blend import Blend
 from nuflare.flares.fitter import NO_STARTS, Fitter, Starts
@@ -113,22 +114,44 @@ def _in_reach(times: Floats, origin: float, peaks: list[Peak]) -> slice:
     return slice(max(low - spare, 0), high + spare)
 
 
+@kernel
+def _tightest(times: Floats, weights: Floats, longest: float) -> Floats:
+    """For each of the [list, event] times, the shortest span of _TIGHTEST events of some weight."""
+    spans = np.full(len(times), longest)
+    weighty = np.empty(times.shape[1] + 1)
+    for row in range(len(times)):
+        least = _SOME_WEIGHT * weights[row].sum() / max(times.shape[1], 1)
+        count = 0
+        for event in range(times.shape[1]):
+            weighty[count] = times[row, event]
+            count += weights[row, event] >= least
+        for last in range(_TIGHTEST - 1, count):
+            spans[row] = min(spans[row], weighty[last] - weighty[last + 1 - _TIGHTEST])
+    return spans
+
+
 class ListFitter(NamedTuple):
     hypothesis: Hypothesis
     limits: SigmaLimits
     n_total: float
     grids: Grids | None = None  # for fits that share their exposure and their limits
 
-    def _fitter(self, times: Floats, weights: Floats, model: Model) -> Fitter:
+    def sigma_ranges(self, times: Floats, weights: Floats, span: float) -> list[tuple[float, float]]:
+        """Of the [list, event] times and weights, where a limit follows the data."""
         low, high, step = self.limits
-        if low is not None and high is not None:
-            return Fitter(model, self.hypothesis, self.grids)
-        span = model.exposure.span
+        lows = np.full(len(times), low or 0.0)
         if low is None:
-            weighty = times[weights >= _SOME_WEIGHT * weights.mean()] if len(times) else times
-            tightest = float((weighty[_TIGHTEST - 1 :] - weighty[: 1 - _TIGHTEST]).min(initial=0.1 * span))
-            low = min(max(_SHARE_OF_TIGHTEST * tightest, step, 10 * FINEST * span), high or math.inf)
-        return Fitter(model, replace(self.hypothesis, sigma_range=(low, high or max(0.5 * span, low))))
+            tightest = _tightest(np.ascontiguousarray(times), np.ascontiguousarray(weights), 0.1 * span)
+            lows = np.minimum(
+                np.maximum(_SHARE_OF_TIGHTEST * tightest, max(step, 10 * FINEST * span)), high or math.inf
+            )
+        return [(own, high or max(0.5 * span, own)) for own in lows.tolist()]
+
+    def _fitter(self, times: Floats, weights: Floats, model: Model) -> Fitter:
+        if None not in self.limits:
+            return Fitter(model, self.hypothesis, self.grids)
+        (sigma_range,) = self.sigma_ranges(times[None], weights[None], model.exposure.span)
+        return Fitter(model, replace(self.hypothesis, sigma_range=sigma_range))
 
     def sigmas_in_trials(self, weights: Floats, timeline: Timeline) -> tuple[float, float]:
         """The range of σ that trials reach. Where the lower limit follows the data, a rare trial's is far narrower."""

@@ -11,6 +11,7 @@ import numpy as np
 from nuflare.analysis.findings import Detail, describe
 from nuflare.analysis.lists.fitting import ListFit, ListFitter, Timeline
 from nuflare.analysis.lists.tilted import Null, TiltedLists
+from nuflare.analysis.lists.together import can_fit_together, statistics_together
 from nuflare.analysis.model_check import ModelCheck, Observed, check_times
 from nuflare.arrays import Floats, Ints, Records, record
 from nuflare.flares.fitter import shared_grids
@@ -26,6 +27,7 @@ from nuflare.trials.runner import BLOCK
 TRIAL = record(ts=float)
 _PROFILE_STEPS = 2000
 _EVENTS_PER_CHUNK = 2_000_000
+_EVENTS_TOGETHER = 400_000  # of trials that share each call, and a few megabytes
 
 
 def block_for(events: int) -> int:
@@ -110,22 +112,36 @@ class KnownList(ListExperiment):
             return background.level(self.uptime)
         return background.counted_from(-self.timeline.origin)
 
+    def _times_at(self, shares: Floats) -> Floats:
+        """Of the sorted shares of the background, along the last axis."""
+        amounts = shares * self._background.total
+        if self.ends_on_events and amounts.size:
+            amounts[..., [0, -1]] = 0.0, self._background.total
+        return self._background.time_of(amounts)
+
     def _statistic(self, shares: Floats, order: Ints) -> float:
         """With the events in that order, at those sorted shares of the background."""
-        amounts = shares * self._background.total
-        if self.ends_on_events and len(amounts):
-            amounts[[0, -1]] = 0.0, self._background.total
-        return self.fitter.fit(self._background.time_of(amounts), self.weights[order], self.timeline).statistic
+        return self.fitter.fit(self._times_at(shares), self.weights[order], self.timeline).statistic
+
+    def _statistics(self, seed: int, numbers: range) -> Floats:
+        shares = np.empty((len(numbers), len(self.times)))
+        weights = np.empty_like(shares)
+        weights[:] = self.weights
+        for row, number in enumerate(numbers):
+            rng = np.random.default_rng([seed, number])
+            rng.random(out=shares[row])
+            rng.shuffle(weights[row])
+        shares.sort()
+        times = self._times_at(shares)
+        if can_fit_together(self.hypothesis):
+            return statistics_together(self.fitter, times, weights, self.timeline)
+        return np.array([self.fitter.fit(*one, self.timeline).statistic for one in zip(times, weights, strict=True)])
 
     def trials(self, batch: Batch) -> Records:
         """The weights are dealt out to times that follow the background."""
-        results = np.empty(len(batch.numbers), TRIAL)
-        for index, number in enumerate(batch.numbers):
-            rng = np.random.default_rng([batch.seed, number])
-            shares = rng.random(len(self.times))
-            shares.sort()
-            results["ts"][index] = self._statistic(shares, rng.permutation(len(shares)))
-        return results
+        size = max(_EVENTS_TOGETHER // max(len(self.times), 1), 1)
+        groups = (batch.numbers[start : start + size] for start in range(0, len(batch.numbers), size))
+        return np.concatenate([self._statistics(batch.seed, numbers) for numbers in groups]).astype(TRIAL)
 
     def tilted(self, aim: Aim) -> TiltedLists:
         null = Null(self.weights, self._background.counted_from(self.timeline.origin), self._statistic)

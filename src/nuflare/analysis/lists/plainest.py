@@ -1,32 +1,26 @@
 """One Gaussian in sorted arrays with an unbroken uptime, in a single call.
 
-People loop over this fit, and it is so short that the general way's Python would take as long again. It follows
-`ListFitter.fit` step by step, and a test holds the two equal.
+People loop over this fit, and it is so short that the general way's Python would take as long again.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.lists.fitting import FINEST, LIGHTEST_WEIGHT
+from nuflare.analysis.lists.fitting import FINEST
+from nuflare.analysis.lists.together import best_in_list
 from nuflare.arrays import Floats
-from nuflare.compiled import simd
 from nuflare.compiled.decorators import kernel
-from nuflare.compiled.helpers import ZERO, count_below, unsigned
-from nuflare.flares.blend import sum_of_logs
+from nuflare.compiled.helpers import FALSE, aligned_doubles, unsigned, whole_vectors
 from nuflare.flares.fitter import FLAT_SPANS, ON_BOUND
 from nuflare.flares.model.exposure import unbroken_exposure
-from nuflare.flares.model.gaussian import OUTLIERS, REACH, gaussian_odds
-from nuflare.flares.model.intake import copy_and_inspect, keep_heavy
+from nuflare.flares.model.intake import copy_and_inspect
 from nuflare.flares.model.likelihood import NU_CEILING, NU_FLOOR
 from nuflare.flares.model.rounding import FEWEST_TIES
-from nuflare.flares.model.series import TERMS, Model, Series
-from nuflare.flares.search.best import best_gaussian
-from nuflare.flares.search.grid import Cells, Grid, make_grid
+from nuflare.flares.model.series import TERMS, Model
+from nuflare.flares.search.grid import bare_grid, make_grid
 from nuflare.results.flare import Flare
 
-_LIGHTEST = LIGHTEST_WEIGHT["global"]
 _DECLINED = (False, 0.0, 0.0, 0.0, 0.0, False)
 
 
@@ -42,7 +36,6 @@ def _fit(
     times: Floats, weights: Floats, n_total: float, sigmas: Floats, widths: Floats, columns: Floats
 ) -> tuple[bool, float, float, float, float, bool]:
     """Whether the events suit it; then ln Λ, ν, μ, σ, and whether it converged. `columns` get the result's."""
-    count = len(times)
     usable, is_sorted, ties = copy_and_inspect(times, weights, columns[0], columns[1])
     if not (usable and is_sorted and ties < FEWEST_TIES):
         return _DECLINED
@@ -51,35 +44,25 @@ def _fit(
     if not (FINEST * span <= sigmas[0] <= span and sigmas[-1] <= FLAT_SPANS * span):
         return _DECLINED
     model = Model(unbroken_exposure(span), np.zeros((1, TERMS + 1)), 0.0, 0.0)
-    no_table = Cells(np.empty(0, np.float32), np.empty((0, 0), np.float32))
-    grid = Grid(sigmas, widths, np.zeros(len(sigmas)), np.full(len(sigmas), -1), no_table, False)
-    no_spectra = np.empty((0, 0))
-    factor = span / n_total
-    heavy_times, scale = keep_heavy(times, weights, origin, factor, _LIGHTEST * min(1.0, sigmas[0] / factor))
-    searched = Series(heavy_times, scale, no_spectra, n_total, no_spectra)
-    log_ratio, nu, mu, sigma, gamma, converged = best_gaussian(searched, model, grid, (sigmas[0], sigmas[-1]), 0.0)
+    found = best_in_list(times, weights, origin, n_total, model, bare_grid(sigmas, widths, FALSE))
     probabilities = columns[2]
     probabilities.fill(0.0)
-    if not log_ratio > 0:
-        return True, 0.0, 0.0, 0.0, 0.0, True
+    for event in range(unsigned(len(found.odds))):
+        probabilities[unsigned(found.first_event) + event] = found.odds[event] / (1 + found.odds[event])
+    return True, found.log_ratio, found.nu, found.mu, found.sigma, found.converged
 
-    low = max(count_below(times, origin + mu - REACH * sigma, ZERO, count) - OUTLIERS - 1, 0)
-    high = min(count_below(times, origin + mu + REACH * sigma, low, count) + OUTLIERS + 1, count)
-    reached = Series(np.empty(high - low), np.empty(high - low), no_spectra, n_total, no_spectra)
-    for event in range(unsigned(high - low)):
-        reached.times[event] = times[unsigned(low) + event] - origin
-        reached.scale[event] = weights[unsigned(low) + event] * factor
-    first, odds, _ = gaussian_odds(reached, model, nu, mu, sigma, gamma)
-    for event in range(unsigned(len(odds))):
-        probabilities[unsigned(low + first) + event] = odds[event] / (1 + odds[event])
-    return True, sum_of_logs(odds) - n_total * math.log1p(nu / n_total), nu, mu, sigma, converged
+
+@kernel
+def _columns_for(count: int) -> Floats:
+    """Rows that start on a cache line are filled faster."""
+    return aligned_doubles(3 * whole_vectors(count)).reshape(3, whole_vectors(count))
 
 
 def fit_plainest(times: Floats, weights: Floats, n_total: float, sigma_min: float, sigma_max: float) -> Plainest | None:
     """None for events that need sorting, mending or refusing."""
     count = len(times)
     grid = make_grid(sigma_min, sigma_max)
-    columns = np.empty((3, count + simd.DOUBLES))
+    columns = _columns_for(count)
     suited, log_ratio, nu, mu, sigma, converged = _fit(times, weights, n_total, grid.sigmas, grid.widths, columns)
     if not suited:
         return None

@@ -64,7 +64,7 @@ def unbroken_exposure(span: float) -> Exposure:
     )
 
 
-def _as_pieces(curves: Sequence[Curve]) -> Records:
+def as_pieces(curves: Sequence[Curve]) -> Records:
     pieces = np.empty(sum(len(curve.starts) for curve in curves), PIECE)
     pieces["start"] = np.concatenate([curve.starts for curve in curves])
     pieces["stop"] = np.concatenate([curve.stops for curve in curves])
@@ -75,12 +75,12 @@ def _as_pieces(curves: Sequence[Curve]) -> Records:
 
 def build_exposure(groups: Sequence[Curve]) -> Exposure:
     """From each group's a(t)."""
-    pieces = _as_pieces(groups)
+    pieces = as_pieces(groups)
     live = Curve.level(merge_intervals(np.column_stack([pieces["start"], pieces["stop"]])))
     exposure = Exposure(
         pieces=pieces,
         first_piece=np.cumsum([0] + [len(curve.starts) for curve in groups]),
-        live=_as_pieces([live]),
+        live=as_pieces([live]),
         nodes=_NO_NODES,
         layers=_NO_LAYERS,
         node_spacing=math.inf,

@@ -9,7 +9,7 @@ import numpy as np
 from nuflare.arrays import Floats, Ints, Singles
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inner, kernel
-from nuflare.compiled.helpers import single, store_at, unsigned
+from nuflare.compiled.helpers import count_below, single, store_at, unsigned
 from nuflare.flares.model.exposure import Exposure, gaussian_moments, nearest_allowed, steady_until
 
 CELL_WIDTH = 1.1  # σ; what the grid then loses is allowed for in `listing.margin`
@@ -49,13 +49,30 @@ class Level(NamedTuple):
 _NO_TABLE = Cells(np.zeros(0, np.float32), np.zeros((0, 0), np.float32))
 
 
+@kernel
+def spaced_levels(sigma_min: float, sigma_max: float, fineness: int) -> tuple[Floats, Floats]:
+    """The σ and the cells' width of each level, with `fineness` levels for each doubling of σ."""
+    steps = math.ceil(fineness * math.log2(sigma_max / sigma_min) - 1e-9)
+    sigmas = np.empty(steps + 1)
+    widths = np.empty(steps + 1)
+    for level in range(steps + 1):
+        sigmas[level] = sigma_min * 2.0 ** (level / fineness) if level < steps else sigma_max
+        octaves = np.floor(math.log2(sigmas[level] / sigma_min) + 0.1)  # a σ just short of a doubling counts as one
+        widths[level] = CELL_WIDTH / fineness * sigma_min * 2.0**octaves
+    return sigmas, widths
+
+
+@allocating
+def bare_grid(sigmas: Floats, widths: Floats, shortcuts: bool) -> Grid:
+    """For one search for the maximum, which needs no table and no prior."""
+    no_table = Cells(np.empty(0, np.float32), np.empty((0, 0), np.float32))
+    return Grid(sigmas, widths, np.zeros(len(sigmas)), np.full(len(sigmas), -1), no_table, shortcuts)
+
+
 @lru_cache(maxsize=64)
 def make_grid(sigma_min: float, sigma_max: float, fineness: int = 1, shortcuts: bool = False) -> Grid:
-    """`fineness` levels for each doubling of σ."""
-    steps = math.ceil(fineness * math.log2(sigma_max / sigma_min) - 1e-9)
-    sigmas = np.append(sigma_min * 2.0 ** (np.arange(steps) / fineness), sigma_max)
-    octaves = np.floor(np.log2(sigmas / sigma_min) + 0.1)  # a σ just short of a doubling counts as one
-    widths = CELL_WIDTH / fineness * sigma_min * 2.0**octaves
+    sigmas, widths = spaced_levels(float(sigma_min), float(sigma_max), fineness)
+    steps = len(sigmas) - 1
     spans = np.diff(np.log(sigmas), prepend=math.log(sigmas[0]), append=math.log(sigma_max))
     priors = (spans[1:] + spans[:-1]) / (2 * spans.sum()) if steps else np.ones(1)
     return Grid(sigmas, widths, priors, np.full(steps + 1, -1), _NO_TABLE, shortcuts)
@@ -110,8 +127,8 @@ def describe_cells(exposure: Exposure, sigma: float, width: float, numbers: Ints
         if sigma < 2 * exposure.node_spacing:
             alike_until = steady_until(exposure, centre - _FAR_FROM_EDGES * sigma) - _FAR_FROM_EDGES * sigma
         following = cell + 1
-        while following < len(numbers) and numbers[following] * width < alike_until:
-            following += 1
+        if following < len(numbers) and numbers[following] * width < alike_until:
+            following = count_below(numbers, alike_until / width, following, len(numbers))
         shift = (mu - centre) / width if usable else 0.0
         for other in range(unsigned(cell), unsigned(following)):
             cells.shifts[other] = shift
