@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from samples import seasonal
+from samples import flare_series, seasonal
 from scipy.stats import ks_2samp
 
 import nuflare
 from nuflare.analysis.hottest import Row, ScreenedRow, highest_in_skies
+from nuflare.analysis.lists.together import statistics_together
 from nuflare.analysis.ring import Ring
 from nuflare.detector.scrambling import scrambles_near
 from nuflare.flares.fitter import shared_grids
@@ -117,3 +118,44 @@ def test_the_floor_of_a_rank():
     assert calibration.least_of_rank(0.3) == -np.inf
     floor = calibration.least_of_rank(1e-5)
     assert calibration.rank(np.array([floor]))[0] > 1e-5 > calibration.rank(np.array([floor + 0.01]))[0]
+
+
+def test_trials_that_share_a_draw_of_flares_do_not_depend_on_their_chunks(waving):
+    point = nuflare.FlareSearch(waving, nuflare.Source(0, 10))._point
+    injector = point.injector(nuflare.Injection(40, sigma=20, poisson=True))
+    assert point.flares.together(injector) == 256
+    whole = point.trials(Batch(1, range(600), injector))
+    again = point.with_hypothesis(point.hypothesis)
+    assert again.trials(Batch(1, range(192, 530), injector)).tobytes() == whole[192:530].tobytes()
+    assert len(set(whole["mu_injected"])) == 600
+    assert np.median(abs(whole["mu"] - whole["mu_injected"])) < 5
+    plain = point.with_hypothesis(replace(point.hypothesis, shortcuts=False))
+    assert ks_2samp(whole["ts"], plain.trials(Batch(2, range(600), injector))["ts"]).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("sigma_range", [(5, 300), None, (None, 20), (3, None)])
+@pytest.mark.parametrize("rates", ["unbroken", "gaps", "curve"])
+def test_a_lists_trials_in_one_call_equal_those_fitted_in_turn(sigma_range, rates, monkeypatch):
+    times, weights, uptime = flare_series(1, years=1, downtime=0.3 * (rates != "unbroken"))
+    options = {"sigma_range": sigma_range, "trials": 20, "tail_trials": 0, "jobs": 1}
+    if rates != "unbroken":
+        options["uptime"] = uptime
+    if rates == "curve":
+        options["background"] = (np.arange(-5.0, 375), 2 + np.sin(np.arange(380) / 30))
+    compared = []
+
+    def checked(fitter, all_times, all_weights, timeline):
+        found = statistics_together(fitter, all_times, all_weights, timeline)
+        compared.extend(
+            zip(
+                found,
+                (fitter.fit(*one, timeline).statistic for one in zip(all_times, all_weights, strict=True)),
+                strict=True,
+            )
+        )
+        return found
+
+    monkeypatch.setattr("nuflare.analysis.lists.known.statistics_together", checked)
+    nuflare.fit_flares(times, weights, **options)
+    together, in_turn = np.array(compared).T
+    assert len(together) == 20 and together == pytest.approx(in_turn, abs=1e-8)

@@ -5,8 +5,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import nuflare
+from nuflare.analysis.ring import Ring
+from nuflare.arrays import join_records
+from nuflare.detector.along import arcs_of, hits_along
 from nuflare.detector.candidates import CANDIDATE
 from nuflare.detector.hits import hits_at
+from nuflare.detector.sky import displace
+from nuflare.flares.search.sampling import scanned_gammas
 
 
 @given(st.floats(-1.55, 1.55), st.floats(0, 1), st.integers(0, 2**32))
@@ -31,3 +37,45 @@ def test_a_hit_follows_the_rayleigh_on_the_sphere_at_any_distance(dec, ra, seed)
     assert hits["number"].tolist() == np.flatnonzero(near).tolist()
     expected = 3 * np.exp(-0.5 * (distances / errors) ** 2) / np.sinc(distances / np.pi)
     assert hits["scale"] == pytest.approx(expected[near], rel=1e-9)
+
+
+@pytest.fixture(scope="module", params=[{}, {"psf_model": "table"}, {"extension": 8}], ids=str)
+def setup(sky, request):
+    return nuflare.FlareSearch(sky, nuflare.Source(0, 20), **request.param)._point.setup
+
+
+@pytest.mark.parametrize("dec", [-50, 20, 89.5])
+def test_positions_that_share_a_vector_get_the_hits_that_each_has_alone(setup, dec):
+    candidates = Ring(setup, dec).band.candidates
+    in_time = np.argsort(candidates["time"], kind="stable")
+    across_zero = np.arange(-10, 11) / 500 % 1
+    ras = np.concatenate([across_zero, np.random.default_rng(0).random(14)])
+    sets = hits_along(candidates, arcs_of(candidates, setup.sample.exposure.span), ras)
+    assert sets.starts[-1] > len(ras)
+    for number, ra in enumerate(ras):
+        alone = hits_at(candidates, in_time, ra)
+        for name in alone.dtype.names:
+            np.testing.assert_allclose(sets.of(number)[name], alone[name], rtol=1e-12)
+
+
+@pytest.mark.parametrize("dec", [-50, 20, 89.5])
+def test_the_events_around_a_place_hold_the_hits_of_any_source_there(setup, dec):
+    events = Ring(setup, dec).band.events_around(359.0, 2.0)
+    assert sum(own.size for own in events) < setup.sample.n_events
+    for ra, own_dec in zip(*displace(359.0, dec, np.full(6, 2.0), np.random.default_rng(0)), strict=True):
+        band = Ring(setup, own_dec).band
+        few = join_records([band.candidates_among(season, own) for season, own in enumerate(events)])
+        found, expected = (hits_at(pool, np.arange(len(pool)), ra / 360) for pool in (few, band.candidates))
+        assert found["scale"].tolist() == expected["scale"].tolist()
+
+
+def test_a_series_holds_each_hits_row_of_the_tables(sky):
+    ring = nuflare.FlareSearch(sky, nuflare.Source(0, 20))._point.ring
+    shuffled = np.random.default_rng(0).permutation(next(ring.hits([0.0])))
+    for count in (0, 1, 8, 9, len(shuffled)):
+        series, order = ring.band.series(shuffled[:count])
+        hits = shuffled[order]
+        assert series.times.tolist() == hits["time"].tolist() == sorted(shuffled["time"][:count])
+        np.testing.assert_equal(series.spectra[:, :count], ring.band.terms[hits["spectrum"]].T)
+        factors = [ring.band.spectral_factors(gamma)[hits["spectrum"]] for gamma in scanned_gammas(1.0, 4.0)]
+        np.testing.assert_equal(series.sampled[:, :count], factors)

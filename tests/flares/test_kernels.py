@@ -11,6 +11,7 @@ from scipy.stats import kstest
 
 import nuflare
 from nuflare.compiled import simd
+from nuflare.compiled.random import sorted_uniforms, stream
 from nuflare.flares.model import reference
 from nuflare.flares.model.exposure import build_exposure
 from nuflare.flares.model.gaussian import Point, gaussian_odds, log_ratio
@@ -100,3 +101,27 @@ def test_a_profiles_formulas_agree_with_each_other_and_with_its_kernels(profile)
         held_odds(series, model, Profile.held(profile, series, model), 3.0, 0.0),
     )
     assert (own.norm, own.values.sum()) == pytest.approx((plain.norm, plain.values.sum()), rel=1e-5)
+
+
+@numba.njit
+def _halvings(values, results):
+    for start in range(0, len(values), simd.SINGLES):
+        simd.store(results, start, simd.half_to_the(simd.read(values, start)))
+
+
+def test_vector_powers_of_a_half():
+    values, results = np.linspace(0, 100, 4096, dtype=np.float32), np.empty(4096, np.float32)
+    _halvings(values, results)
+    assert results == pytest.approx(0.5 ** values.astype(float), rel=3e-7, abs=0)
+
+
+@numba.njit
+def _sorted_uniforms(trial, count):
+    return sorted_uniforms(stream(0, trial), count)[0]
+
+
+def test_sorted_uniforms_are_like_independent_ones_in_order():
+    numbers = np.array([_sorted_uniforms(trial, 9) for trial in range(5000)])
+    assert (np.diff(numbers) > 0).all()
+    for rank in (1, 5, 9):
+        assert kstest(numbers[:, rank - 1], "beta", (rank, 10 - rank)).pvalue > 1e-3

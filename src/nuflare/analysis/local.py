@@ -13,6 +13,7 @@ from nuflare.analysis.setup import Setup
 from nuflare.analysis.verdicts import distrust
 from nuflare.arrays import Records, join_records
 from nuflare.detector.sky import Source
+from nuflare.flares.free_tilts import is_well_aimed
 from nuflare.results.records import Hotspot
 from nuflare.tables.source_lists import Target
 from nuflare.trials.engine import FIRST_TILTED, TILTED_COST, Batch, Effort, aim_at, calibrated, estimate_at
@@ -24,8 +25,9 @@ _SPOT_EFFORT = 100_000  # as if its trials were that slow, so that each of many 
 # Tilted trials for each of the few best positions, and for each other one. They give a p-value to about 20% and 40%.
 _FOR_THE_BEST, _BEST, _FOR_THE_REST = 2000, 5, 500
 _TILTING_SET_UP = 350  # in fits
-_MORE = 4  # times as many again, for a position whose first were too few
-_WELL_AIMED, _WIDE_FLARE = 0.7, 1.0  # the share of trials that is as good for one free flare of at least so many days
+# A position whose first were too few gets so many times as many again, and at least what nearly always reaches 1e-21.
+_MORE, _FEWEST_MORE = 4, 5000
+_WELL_AIMED = 0.7  # the share of trials that is as good, where they are
 
 
 class Tilting(NamedTuple):
@@ -48,9 +50,7 @@ def tilting_cost(trials: float) -> float:
 
 def share_of_trials(setup: Setup) -> float:
     """Of the usual number of tilted ones."""
-    hypothesis = setup.hypothesis
-    one_free_flare = hypothesis.flares == 1 and not hypothesis.fixed
-    return _WELL_AIMED if one_free_flare and hypothesis.sigma_range[0] >= _WIDE_FLARE else 1.0
+    return _WELL_AIMED if is_well_aimed(setup.hypothesis, setup.sample.exposure.span) else 1.0
 
 
 def _most_trials(setup: Setup, rank: int) -> int:
@@ -113,7 +113,8 @@ def _with_p_value(place: Place, estimate: Estimate) -> Hotspot:
 
 def _continued(task: Tilting) -> Tilting:
     numbers = task.batch.numbers
-    return task._replace(batch=task.batch._replace(numbers=range(numbers.stop, numbers.stop + _MORE * len(numbers))))
+    more = max(_MORE * len(numbers), _FEWEST_MORE)
+    return task._replace(batch=task.batch._replace(numbers=range(numbers.stop, numbers.stop + more)))
 
 
 def with_local_p_values(runner: Runner[Setup], places: Sequence[Place], seed: int) -> list[Hotspot]:

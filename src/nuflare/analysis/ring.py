@@ -119,7 +119,8 @@ class Ring:
         summaries["n_flares"] = outcomes["flares"]
         return summaries
 
+    def summaries_among(self, candidates: Records, ras: Sequence[float] | Floats) -> Records:
+        return join_records(list(map(self.fit_sets, hit_sets(candidates, ras, self.band.weighing.span))))
+
     def summaries(self, ras: Sequence[float] | Floats, seed: int = 0, sky: int | None = None) -> Records:
-        return join_records(
-            list(map(self.fit_sets, hit_sets(self.candidates(seed, sky), ras, self.band.weighing.span)))
-        )
+        return self.summaries_among(self.candidates(seed, sky), ras)

@@ -2,8 +2,7 @@
 
 import math
 from collections import Counter
-from functools import cache, partial
-from itertools import groupby
+from itertools import groupby, starmap
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -29,6 +28,7 @@ _SAME_SPOT = 1.0  # degrees
 _SAME_FLARE = 5.0
 _NEIGHBOURING = 1.6  # pixel sizes, which takes in the diagonal neighbours
 _FINEST_STEP = 0.03  # degrees; a tenth of the best events' errors
+_FARTHEST_REFINED = 3.0  # pixel sizes: the sum of all steps in declination, and twice that in RA
 _WIDEST_RA_STEP = 72.0  # five such steps go round a pole
 _REFINING_COST = 400  # of a spot, in fits
 _SKIES_PER_CHUNK = 8
@@ -251,13 +251,15 @@ def _refine(setup: Setup, task: _Refining) -> Records:
     step = 0.5 * pixel_degrees(task.nside)
     best = -math.inf
     cone = setup.sample.cone
-    ring_at = cache(partial(Ring, setup))  # each grid has a ring of the one before
+    events = Ring(setup, dec).band.events_around(ra, _FARTHEST_REFINED * pixel_degrees(task.nside))
     while True:
         middle_ra = ra
         for ring_dec in np.clip(dec + step * np.array([0, -1, 1]), -90, 90).tolist():
             spacing = min(step / math.cos(math.radians(ring_dec)), _WIDEST_RA_STEP)
             ras = (middle_ra + spacing * np.array([0, -1, 1, -2, 2])) % 360
-            statistics = ring_at(ring_dec).summaries(ras)["ts"]
+            ring = Ring(setup, ring_dec)
+            candidates = join_records(list(starmap(ring.band.candidates_among, enumerate(events))))
+            statistics = ring.summaries_among(candidates, ras)["ts"]
             if cone:
                 statistics[separation(ras, ring_dec, cone.ra, cone.dec) > cone.radius] = -math.inf
             if statistics.max() > best:

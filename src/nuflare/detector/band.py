@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.arrays import Floats, Ints, Records, join_records
-from nuflare.detector.candidates import Reach, SeasonBackground, Spectra, find_candidates
+from nuflare.detector.candidates import Reach, SeasonBackground, Spectra, find_candidates, first_cut
 from nuflare.detector.events import Events
 from nuflare.detector.modulation import STEP, Modulation
+from nuflare.detector.nearby import events_around
 from nuflare.detector.psf import RAYLEIGH, log_mixtures, tabulated
 from nuflare.detector.response import RECO_BINS, Response
 from nuflare.detector.sample import Sample
@@ -140,9 +141,9 @@ class Band:
     def seen_share(self, gamma: float) -> float:
         return float(self.seen_shares(np.array([gamma]))[0])
 
-    def candidates_among(self, season: int, events: Events, injected: bool = False) -> Records:
+    def _background(self, season: int, injected: bool = False) -> SeasonBackground:
         sample = self.sample
-        background = SeasonBackground(
+        return SeasonBackground(
             number=season,
             first_spectrum=RECO_BINS * self.groups[season],
             rates=(sample.backgrounds_of_injected if injected else sample.backgrounds)[season],
@@ -152,8 +153,19 @@ class Band:
             azimuth=self.modulation.azimuth[season],
             psf=self.psfs[self.groups[season]],
         )
+
+    def events_around(self, ra: float, radius: float) -> list[Events]:
+        """Of each season, those that may reach a source within so many degrees of that RA at this declination."""
+        return [
+            events_around(season.events, ra, self.dec, radius, first_cut(self._background(number), self.reach))
+            for number, season in enumerate(self.sample.seasons)
+        ]
+
+    def candidates_among(self, season: int, events: Events, injected: bool = False) -> Records:
         reach = self.reach._replace(everything=True) if injected else self.reach
-        return find_candidates(events, self.dec, sample.origin, background, self.spectra, reach)
+        return find_candidates(
+            events, self.dec, self.sample.origin, self._background(season, injected), self.spectra, reach
+        )
 
     @cached_property
     def candidates(self) -> Records:

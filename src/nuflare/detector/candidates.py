@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.arrays import Floats, Ints, Records, record
-from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inlined, kernel
-from nuflare.compiled.helpers import WORD, lowest_bits, quick_sin, unsigned
+from nuflare.compiled.helpers import quick_sin, unsigned
 from nuflare.detector.background import pile_up_at, rate_at
 from nuflare.detector.clock import SIDEREAL_DAY
 from nuflare.detector.events import Events
 from nuflare.detector.haversines import on_the_sphere
 from nuflare.detector.modulation import AZIMUTH_BINS, ZONE_EDGES
+from nuflare.detector.nearby import Cut, events_numbered, near_in_declination
 from nuflare.detector.psf import EXTENSION_REACH, FARTHEST_LIMIT, HARD, SOFT, Psf, class_of, extended_limit, king
 from nuflare.detector.response import RECO_BINS, RECO_STEP
 
@@ -92,9 +92,9 @@ def _king(psf: Psf, kind: tuple[int, int, int], error: float, limit: float) -> t
     return variance, psf.contrasts[kind] * central, psf.tails[kind]
 
 
-@allocating
-def _near_in_declination(events: Events, dec: float, season: SeasonBackground, keep: Reach) -> Ints:
-    """A generous first cut."""
+@kernel
+def first_cut(season: SeasonBackground, keep: Reach) -> Cut:
+    """A generous one."""
     least_weight = min(keep.lightest, max(keep.edge_weight / season.sky_rate, 1e-300))
     most_errors = _SPARE_SIGMAS + math.sqrt(2 * max(math.log(_HEAVIEST / least_weight), KEPT_SIGMAS**2 / 2))
     least_degrees = math.degrees(BRUTE_FORCE_RADIUS) if keep.edge_weight < math.inf else 0.0
@@ -102,31 +102,7 @@ def _near_in_declination(events: Events, dec: float, season: SeasonBackground, k
     if len(psf.widths):
         most_errors, least_degrees = 0.0, FARTHEST_LIMIT
     least_degrees += math.inf if keep.everything else EXTENSION_REACH * psf.extension
-    spare = most_errors * psf.extension
-    size = len(events.time)
-    numbers = np.empty(size, np.uint32)
-    count = unsigned(0)
-    for start in range(0, size, WORD):
-        near = 0
-        for lane in range(0, WORD, simd.DOUBLES):
-            limit = simd.maximum(simd.load(events.ang_err, start + lane, size) * most_errors + spare, least_degrees)
-            offset = simd.load(events.dec, start + lane, size) - dec
-            near |= simd.lanes_above(limit - simd.maximum(offset, 0.0 - offset), 0.0) << lane
-        near &= lowest_bits(size - start)
-        while near:
-            numbers[count] = start + simd.lowest_bit(near)
-            near &= near - 1
-            count += unsigned(1)
-    return numbers[:count]
-
-
-@allocating
-def _taken(values: Floats, numbers: Ints) -> Floats:
-    """In a loop of its own, so that many fetches from memory overlap."""
-    taken = np.empty(len(numbers))
-    for place in range(unsigned(len(numbers))):
-        taken[place] = values[numbers[place]]
-    return taken
+    return Cut(most_errors, most_errors * psf.extension, least_degrees)
 
 
 @inlined
@@ -160,14 +136,8 @@ def find_candidates(
     every: Events, dec: float, origin: float, season: SeasonBackground, spectra: Spectra, keep: Reach
 ) -> Records:
     """One season's candidates. Their `central` is energy PDF × acceptance / (2π σ² × background rate)."""
-    numbers = _near_in_declination(every, dec, season, keep)
-    events = Events(
-        _taken(every.time, numbers),
-        _taken(every.ra, numbers),
-        _taken(every.dec, numbers),
-        _taken(every.log_e, numbers),
-        _taken(every.ang_err, numbers),
-    )
+    numbers = near_in_declination(every, dec, first_cut(season, keep))
+    events = events_numbered(every, numbers)
     sines, backgrounds = _backgrounds(events, origin, season)
     psf = season.psf
     candidates = np.empty(len(numbers), CANDIDATE)

@@ -163,6 +163,24 @@ def _inverse_norms(supply: Supply, live: Curve, level: np.void, heights: Floats)
     return usable / np.maximum(norms, 1e-300)
 
 
+def _seeks_boxes(hypothesis: Hypothesis) -> bool:
+    return hypothesis.shape == "box" or hypothesis.method == "brute-force"
+
+
+def _sigmas_of(hypothesis: Hypothesis, sigmas: tuple[float, float]) -> Floats:
+    return np.array(sigmas) / (3 if _seeks_boxes(hypothesis) else 1)  # the range is of a box's whole length
+
+
+def _cells_in(span: float, sigmas: Floats) -> Floats:
+    return np.ceil(span / sigmas) + 1
+
+
+def is_well_aimed(hypothesis: Hypothesis, span: float) -> bool:
+    """Whether all levels take the narrow range of strengths."""
+    cells = _cells_in(span, _sigmas_of(hypothesis, hypothesis.sigma_range))
+    return hypothesis.flares == 1 and not hypothesis.fixed and bool(cells.max() <= _MOST_TABULATED)
+
+
 class FreeTilts:
     """Flares of any time and width."""
 
@@ -171,13 +189,12 @@ class FreeTilts:
         span = float(supply.rates[0].stops[-1])
         live = Curve.level(supply.rates[0].uptime)
         livetime = live.total
-        boxes = hypothesis.shape == "box" or hypothesis.method == "brute-force"
-        heights = _staircase("box" if boxes else "gaussian")
-        low, high = np.array(sigmas) / (3 if boxes else 1)  # the range is of a box's whole length
+        heights = _staircase("box" if _seeks_boxes(hypothesis) else "gaussian")
+        low, high = _sigmas_of(hypothesis, sigmas)
         high = max(min(high, span), low)
         levels = np.zeros(math.ceil(math.log2(high / low)) + 1, _LEVEL)
         levels["sigma"] = np.geomspace(low, high, len(levels))
-        levels["cells"] = np.ceil(span / levels["sigma"]) + 1
+        levels["cells"] = _cells_in(span, levels["sigma"])
         # Without a penalty, the levels with more cells give more of the false flares.
         by_cells = levels["cells"] / levels["cells"].sum() * (hypothesis.statistic == "plain")
         levels["share"] = (by_cells + 1 / len(levels)) / (by_cells.sum() + 1)
