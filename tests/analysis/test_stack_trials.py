@@ -1,17 +1,21 @@
 """Drawing only the events that land near a stack's sources."""
 
-import copy
+from functools import partial
 
+import numba
 import numpy as np
 import pytest
 
 import nuflare
+from nuflare.analysis.lumped_trials import as_drawn
 from nuflare.analysis.setup import Question, make_setup
 from nuflare.analysis.stack import Signal, Stack
+from nuflare.analysis.stack_batches import fit_sums
 from nuflare.detector.dataset import sample_of
-from nuflare.detector.near_sources import scramble_near_sources
+from nuflare.detector.near_sources import neighbours_of, scramble_all_parts
 from nuflare.detector.stack_sums import sifted_weights, summed_weights
 from nuflare.tables.stack_lists import Members
+from nuflare.trials.engine import Batch
 
 SCRAMBLES = 150
 LISTS = {
@@ -28,7 +32,7 @@ def steady_stack(release, ras, decs):
 
 
 def near_sources(stack, number):
-    return np.concatenate([scramble_near_sources(part, stack.setup.clock, 0, number) for part in stack.neighbours])
+    return scramble_all_parts(stack.neighbours, stack.setup.clock, 0, number)
 
 
 def moments(stack, events):
@@ -55,28 +59,68 @@ def hundred(release):
     return steady_stack(release, rng.uniform(0, 360, 100), rng.uniform(-60, 70, 100))
 
 
-def both_statistics(stack, lumped, narrow, injected):
+@numba.njit
+def _fit_sums(sums, moments, fitting, injected):
+    return fit_sums(sums, moments, fitting, injected)
+
+
+def lumped_statistic(stack, lumping, events, signal, injected):
+    _, heavy, light = sifted_weights(stack.stacked, events, lumping.limits)
+    sums = np.concatenate([summed_weights(stack.stacked, signal)[1], heavy])
+    return _fit_sums(sums, lumping.undrawn + light, stack.fitting, injected)[0]
+
+
+def both_statistics(stack, lumping, narrow, injected):
     rng = np.random.default_rng(1)
     for number in range(30):
         events, signal = stack.scrambled(0, number), stack._injected(Signal(injected, 2.5), rng)
-        quick = lumped.fit([narrow(events)], signal, injected)[0]
+        quick = lumped_statistic(stack, lumping, narrow(events), signal, injected)
         yield quick, stack.solve(np.concatenate([events, signal]), injected).solution.statistic
 
 
 @pytest.mark.parametrize("injected", [0, 300])
 def test_lumping_the_light_events_keeps_the_fit(hundred, injected):
-    lumped = copy.copy(hundred.lumped)
-    lumped.undrawn = 0 * lumped.undrawn
-    quick, exact = np.transpose(list(both_statistics(hundred, lumped, lambda events: events, injected)))
+    lumping = hundred.lumping._replace(undrawn=0 * hundred.lumping.undrawn)
+    quick, exact = np.transpose(list(both_statistics(hundred, lumping, lambda events: events, injected)))
     assert exact.max() > 1
     assert quick == pytest.approx(exact, rel=0.01, abs=0.005)
     events = hundred.scrambled(0, 0)
-    assert len(sifted_weights(hundred.stacked, events, lumped.limits)[0]) < 0.5 * len(hundred.solve(events).reached)
+    assert len(sifted_weights(hundred.stacked, events, lumping.limits)[0]) < 0.5 * len(hundred.solve(events).reached)
 
 
 def test_the_mean_stands_for_the_events_that_are_not_drawn(hundred):
     """√TS is a significance, so they would add to its scatter in quadrature."""
-    quick, exact = np.sqrt(list(both_statistics(hundred, hundred.lumped, hundred.lumped.narrowed, 300))).T
+    narrow = partial(as_drawn, stacked=hundred.stacked, limits=hundred.lumping.limits)
+    quick, exact = np.sqrt(list(both_statistics(hundred, hundred.lumping, narrow, 300))).T
     assert abs(np.mean(quick - exact)) < 0.02
     assert np.std(quick - exact) < 0.03
-    assert hundred.lumped.undrawn[0].min() > 0
+    assert hundred.lumping.undrawn[0].min() > 0
+
+
+def test_trials_in_one_call_equal_those_put_together_here(hundred, monkeypatch):
+    monkeypatch.setattr("nuflare.detector.near_sources._PICKS_PER_PART", 300)
+    clock = hundred.setup.clock
+    neighbours = neighbours_of(hundred.lumping.neighbours.events, hundred.stacked.sources, clock)
+    assert len(neighbours.first_class) > 3
+    monkeypatch.setattr(hundred, "lumping", hundred.lumping._replace(neighbours=neighbours))
+    batch = Batch(3, range(5, 15), Signal(200, 2.5))
+    expected = [
+        lumped_statistic(
+            hundred, hundred.lumping, scramble_all_parts(neighbours, clock, 3, n), hundred._signal(batch, n), 200
+        )
+        for n in batch.numbers
+    ]
+    assert min(expected) > 0 and hundred.trials(batch)["ts"] == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("signal", [None, Signal(4, 2.0)])
+def test_trials_of_short_windows_in_one_call_equal_those_fitted_in_turn(hundred, signal):
+    start = hundred.setup.sample.origin + np.linspace(1, 300, 100)
+    stack = Stack(hundred.setup, hundred.members._replace(start=start, stop=start + 0.05))
+    batch = Batch(3, range(5, 45), signal)
+    together = stack.trials(batch)
+    stack.shares_one_fit = False
+    in_turn = stack.trials(batch)
+    assert together["ts"].max() > 0
+    assert together["ts"] == pytest.approx(in_turn["ts"], abs=1e-7)
+    assert together["nu"] == pytest.approx(in_turn["nu"], abs=1e-3)

@@ -16,7 +16,7 @@ _QUANTILES = 20
 class FollowUp(Stack):
     """One source, in one of the pixels that are the members. Its statistic is the highest TS + 2 ln(P / P_max)."""
 
-    lumps = False  # each pixel has light events of its own
+    shares_one_fit = False
 
     def __init__(self, setup: Setup, members: Members, log_priors: Floats) -> None:
         super().__init__(setup, members)

@@ -9,25 +9,26 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from nuflare.analysis.lumped_trials import LumpedTrials
+from nuflare.analysis.lumped_trials import NO_LUMPING, lumping_for
 from nuflare.analysis.setup import Setup
+from nuflare.analysis.stack_batches import TRIAL, Fitting, Lumping, Signals, series_of, stack_trials
 from nuflare.analysis.tilted_stack import TiltedStack
-from nuflare.arrays import Floats, Ints, Records, join_records, record
+from nuflare.arrays import Floats, Ints, Records, join_records
 from nuflare.detector.band import LIGHTEST
 from nuflare.detector.events import Events
 from nuflare.detector.field import FIELD_EVENT, Pool, build_pool, field_events, scramble_windows
 from nuflare.detector.injection import central_energies, sampler_for
-from nuflare.detector.near_sources import Neighbours, chances_to_land_near, neighbours_of, scramble_near_sources
+from nuflare.detector.near_sources import Neighbours, chances_to_land_near, neighbours_of, scramble_all_parts
 from nuflare.detector.response import Smeared
 from nuflare.detector.sky import displace, separation, unit_vectors
 from nuflare.detector.stack_sums import summed_weights
-from nuflare.detector.stacking import SOURCE, Stacked, build_tables, mark_sources_in_reach, places_of, table_decs
+from nuflare.detector.stacking import NODES, SOURCE, Stacked, build_tables, mark_sources_in_reach, places_of, table_decs
 from nuflare.errors import require
-from nuflare.flares.fitter import Fitter, Solution
+from nuflare.flares.fitter import SCREENED_GAMMA_STEP, Fitter, Solution
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.exposure import unbroken_exposure
 from nuflare.flares.model.rates import Curve, merge_intervals
-from nuflare.flares.model.series import NO_SPECTRA, UNIT_ACCEPTANCE, Model, Series, chebyshev_nodes
+from nuflare.flares.model.series import UNIT_ACCEPTANCE, Model, Series, chebyshev_nodes
 from nuflare.flares.profiles.box import Steady
 from nuflare.flares.tilt import Aim
 from nuflare.tables.stack_lists import Members
@@ -38,7 +39,6 @@ _NARROWEST_SEARCH = 5.0  # days; a longer window keeps the events that a search 
 _EVENTS_PER_CHUNK = 2_000_000
 _SHORT_WINDOWS = 0.02  # of the span; one source's neighbourhood takes about that share of its events
 _THINNED_SHARE = 0.7  # of the events in the windows; drawing more than that by place saves nothing
-_FAINTEST = 1e-300
 
 
 class Signal(NamedTuple):
@@ -99,8 +99,8 @@ def usable(members: Members, setup: Setup, what: str = "source(s)") -> tuple[Mem
 
 
 class Stack:
-    trial_dtype = record(ts=float, nu=float, gamma=float)
-    lumps = True  # whether the light events of a trial may count together
+    trial_dtype = TRIAL
+    shares_one_fit = True  # among all sources, so that trials can run together, and light events can count as one
     effort = 1
 
     def __init__(self, setup: Setup, members: Members) -> None:
@@ -126,10 +126,11 @@ class Stack:
             for yields in (self.stacked.tables.yields, self.stacked.tables.whole_yields)
         )
         self.norms = self.members.weight @ self.yields
-        _, self.transform = chebyshev_nodes(*setup.gammas)
         # The sources' times are in the weights already, so what is left to fit is a steady source.
         model = Model(unbroken_exposure(1.0), UNIT_ACCEPTANCE, *setup.gammas)
         self.fitter = Fitter(model, Hypothesis((0.5, 0.5), fixed=Steady(0.0, 1.0), shortcuts=True))
+        gammas = np.array(self.fitter.gammas(SCREENED_GAMMA_STEP))
+        self.fitting = Fitting(self.norms, chebyshev_nodes(*setup.gammas)[1], sample.n_events, model, gammas)
         self._samplers: dict[tuple[int, int, float], Callable[[int, np.random.Generator], Smeared]] = {}
         self._shares: dict[float, Floats] = {}
 
@@ -197,15 +198,17 @@ class Stack:
         return bool(chances.mean() < _THINNED_SHARE * share)
 
     @cached_property
-    def neighbours(self) -> list[Neighbours]:
+    def neighbours(self) -> Neighbours:
         return neighbours_of(self.pool.events, self.stacked.sources, self.setup.clock)
 
     @cached_property
-    def lumped(self) -> LumpedTrials | None:
-        return LumpedTrials(self, self.pool.events) if self.lumps and self._draws_by_place else None
+    def lumping(self) -> Lumping:
+        if not self._draws_by_place:
+            return NO_LUMPING
+        return lumping_for(self.stacked, self.pool.events, self.setup.clock, self.scrambled)
 
     def prepare(self) -> None:
-        _ = self.pool, self.lumped or (self._draws_by_place and self.neighbours)
+        _ = self.pool, self.lumping if self.shares_one_fit else self._draws_by_place and self.neighbours
 
     def scrambled(self, seed: int, number: int) -> Records:
         events = scramble_windows(self.pool, self.setup.clock, seed, number)
@@ -215,17 +218,9 @@ class Stack:
             events["sin_dec"] = np.sin(np.radians(dec))
         return events
 
-    def series(self, weights: Floats, injected: int) -> Series:
-        """From the [event, node] S / Z."""
-        n_total = self.setup.sample.n_events + injected
-        terms = self.transform.T @ np.log(np.maximum(weights, _FAINTEST)).T
-        scale = np.exp(terms[0]) * (self.setup.sample.n_events / n_total)
-        low, high = self.setup.gammas
-        return Series(np.full(len(scale), 0.5), scale, terms[1:].copy() if low < high else NO_SPECTRA, float(n_total))
-
     def fit_sources(self, stacked: Stacked, norms: Floats, events: Records, injected: int) -> Fitted:
         reached, sums = summed_weights(stacked, events)
-        series = self.series(sums / norms, injected)
+        series = series_of(sums, self.fitting._replace(norms=norms), injected)
         return Fitted(self.fitter.fit(series), series, reached, stacked, norms)
 
     def solve(self, events: Records, injected: int = 0) -> Fitted:
@@ -290,26 +285,42 @@ class Stack:
         found = [self._field_events(season, events, injected=True) for season, events in parts if events.size]
         return join_records([np.empty(0, FIELD_EVENT), *found])
 
-    def _trial(self, batch: Batch, number: int) -> tuple[float, float, float]:
+    def _signal(self, batch: Batch, number: int) -> Records:
+        assert isinstance(batch.injector, Signal)
+        return self._injected(batch.injector, np.random.default_rng([batch.seed, 2, number]))
+
+    def _trial(self, batch: Batch, number: int, injected: int) -> tuple[float, float, float]:
         """TS, ν and gamma."""
-        injected = 0
-        signal = np.empty(0, FIELD_EVENT)
-        if isinstance(batch.injector, Signal):
-            injected = batch.injector.events
-            signal = self._injected(batch.injector, np.random.default_rng([batch.seed, 2, number]))
-        if self.lumped:
-            return self.lumped(batch.seed, number, signal, injected)
         if self._draws_by_place:
-            parts = [scramble_near_sources(part, self.setup.clock, batch.seed, number) for part in self.neighbours]
+            events = scramble_all_parts(self.neighbours, self.setup.clock, batch.seed, number)
         else:
-            parts = [self.scrambled(batch.seed, number)]
-        if len(signal):
-            parts.append(signal)
-        statistic, (peak,) = self.solve(join_records(parts) if len(parts) > 1 else parts[0], injected).solution
+            events = self.scrambled(batch.seed, number)
+        if injected:
+            events = join_records([events, self._signal(batch, number)])
+        statistic, (peak,) = self.solve(events, injected).solution
         return statistic, peak.nu, peak.gamma
 
+    def _signals(self, batch: Batch, injected: int) -> Signals:
+        if not injected:
+            return Signals(np.empty((0, NODES)), np.zeros(len(batch.numbers) + 1, int), 0)
+        sums = [summed_weights(self.stacked, self._signal(batch, number))[1] for number in batch.numbers]
+        return Signals(np.concatenate(sums), np.cumsum([0, *map(len, sums)]), injected)
+
     def trials(self, batch: Batch) -> Records:
-        return np.array([self._trial(batch, number) for number in batch.numbers], self.trial_dtype)
+        injected = batch.injector.events if isinstance(batch.injector, Signal) else 0
+        if self.setup.sample.cone or not self.shares_one_fit:
+            return np.array([self._trial(batch, number, injected) for number in batch.numbers], TRIAL)
+        signals = self._signals(batch, injected)
+        return stack_trials(
+            self.stacked,
+            self.pool,
+            self.lumping,
+            self.setup.clock,
+            self.fitting,
+            signals,
+            batch.seed,
+            batch.numbers.start,
+        )
 
     def tilted(self, aim: Aim) -> Callable[[Batch], Records]:
         return TiltedStack(self, aim)

@@ -38,9 +38,8 @@ class _Yields(NamedTuple):
     def at(self, values: Floats, gamma: float) -> Floats:
         low, high = self.stack.setup.gammas
         place = np.clip(2 * (gamma - low) / (high - low) - 1, -1, 1) if low < high else 0.0
-        return np.exp(
-            np.log(np.maximum(values, 1e-300)) @ (self.stack.transform @ np.cos(np.arange(NODES) * np.arccos(place)))
-        )
+        basis = np.cos(np.arange(NODES) * np.arccos(place))
+        return np.exp(np.log(np.maximum(values, 1e-300)) @ (self.stack.fitting.transform @ basis))
 
     def mean_yield(self, gamma: float) -> float:
         return float(self.at(self.norms, gamma))

@@ -158,7 +158,7 @@ def hits_in_window(pool: Pool, clock: Clock, ra: float, seed: int, first: int, c
             hits = np.concatenate((hits, np.empty(len(hits) + len(indices), HIT)))
         for place, index in enumerate(indices):
             turns = turned(pool.events[index].ra, pool.events[index].time, times[place]) - ra
-            hav = haversine_at(pool.events, index, turns - round(turns))
+            hav = haversine_at(pool.events, index, turns)
             if hav <= pool.events[index].hav_reach:
                 record_hit(hits, found, pool.events, index, times[place], hav)
                 found += 1

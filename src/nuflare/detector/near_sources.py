@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.arrays import Floats, Ints, Records
+from nuflare.arrays import Floats, Ints, Records, join_records
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import inlined, kernel
-from nuflare.compiled.helpers import unsigned
+from nuflare.compiled.helpers import unsigned, wrapped
 from nuflare.compiled.random import mix, stream, uniform
 from nuflare.detector.clock import Clock, live_time, moment_after, on_any_day, phase_at
 from nuflare.detector.field import FIELD_EVENT, move_to
@@ -21,13 +21,17 @@ _WORTH_THINNING = 0.5  # chance; a thinned event costs about twice as much as on
 
 
 class Neighbours(NamedTuple):
-    """A pool's events, in classes of similar chance to land near a source."""
+    """A pool's events, in *parts* whose scrambles stay in the cache; and there in classes of similar chance to land."""
 
-    events: Records  # in the order of the classes
-    class_ends: Ints
+    events: Records
+    first_event: Ints  # of each part, and one past the last
+    first_class: Ints
+    class_ends: Ints  # within their part
     class_chances: Floats  # 1 means to scramble its events in full
     ras: Floats  # of the sources, in the order of declination
-    part: int
+
+
+NO_NEIGHBOURS = Neighbours(np.empty(0, FIELD_EVENT), *np.zeros((3, 1), int), *np.zeros((2, 0)))
 
 
 def chances_to_land_near(events: Records, sources: Records, clock: Clock) -> Floats:
@@ -45,17 +49,23 @@ def chances_to_land_near(events: Records, sources: Records, clock: Clock) -> Flo
     return np.where(chances < _WORTH_THINNING, chances, 1.0)
 
 
-def neighbours_of(events: Records, sources: Records, clock: Clock) -> list[Neighbours]:
-    """In parts whose scrambles stay in the cache."""
+def neighbours_of(events: Records, sources: Records, clock: Clock) -> Neighbours:
     chances = chances_to_land_near(events, sources, clock)
     ras = np.arctan2(sources["y"], sources["x"]) / (2 * math.pi)
     count = max(math.ceil(chances.sum() / _PICKS_PER_PART), 1)
     ends = np.cumsum(chances).searchsorted(np.arange(1, count) * chances.sum() / count)
-    parts = []
-    for number, (own, bounds) in enumerate(zip(np.split(events, ends), np.split(chances, ends), strict=True)):
-        classes = classes_of(bounds)
-        parts.append(Neighbours(own.take(classes.order), classes.ends, classes.chances, ras, number))
-    return parts
+    first_event = np.concatenate([[0], ends, [len(events)]])
+    parts = list(map(classes_of, np.split(chances, ends)))
+    return Neighbours(
+        events=events.take(
+            np.concatenate([first + part.order for first, part in zip(first_event, parts, strict=False)])
+        ),
+        first_event=first_event,
+        first_class=np.cumsum([0, *(len(part.ends) for part in parts)]),
+        class_ends=np.concatenate([part.ends for part in parts]),
+        class_chances=np.concatenate([part.chances for part in parts]),
+        ras=ras,
+    )
 
 
 @inlined
@@ -63,28 +73,29 @@ def _is_first_to_hold(ras: Floats, first: int, source: int, ra: float, extent: f
     """Where the stretches of several sources overlap, only one may count."""
     is_first = True
     for other in range(unsigned(first), unsigned(source)):
-        turns = ra - ras[other]
-        is_first &= 2 * abs(turns - np.floor(turns + 0.5)) >= extent
+        is_first &= 2 * abs(wrapped(ra - ras[other])) >= extent
     return is_first
 
 
 @kernel
-def scramble_near_sources(neighbours: Neighbours, clock: Clock, seed: int, trial: int) -> Records:
+def scramble_near_sources(neighbours: Neighbours, part: int, clock: Clock, seed: int, trial: int) -> Records:
     """A pick's chance stands for an equal stretch of RA around each of its sources.
 
     It lands in one of them. That fixes the sidereal time; the day is free, but has to be live.
     """
-    events = neighbours.events
+    events = neighbours.events[neighbours.first_event[part] : neighbours.first_event[part + 1]]
+    class_ends = neighbours.class_ends[neighbours.first_class[part] : neighbours.first_class[part + 1]]
+    class_chances = neighbours.class_chances[neighbours.first_class[part] : neighbours.first_class[part + 1]]
     picks = np.empty(len(events), np.int64)
-    state = mix(stream(seed, trial) + np.uint64(neighbours.part))
-    picked, state = pick(neighbours.class_ends, neighbours.class_chances, state, picks, np.empty(DRAWS))
+    state = mix(stream(seed, trial) + np.uint64(part))
+    picked, state = pick(class_ends, class_chances, state, picks, np.empty(DRAWS))
     landings = np.empty(picked, LANDING)
     kind = 0
     for turn in range(picked):
         simd.prefetch(events, picks[min(turn + AHEAD, picked - 1)])
-        while picks[turn] >= neighbours.class_ends[kind]:
+        while picks[turn] >= class_ends[kind]:
             kind += 1
-        chance = neighbours.class_chances[kind]
+        chance = class_chances[kind]
         index = unsigned(picks[turn])
         event = events[index]
         landing = landings[turn]
@@ -109,3 +120,8 @@ def scramble_near_sources(neighbours: Neighbours, clock: Clock, seed: int, trial
     for place in range(len(landed)):
         move_to(landed, place, events, landings[place].index, landings[place].time)
     return landed
+
+
+def scramble_all_parts(neighbours: Neighbours, clock: Clock, seed: int, trial: int) -> Records:
+    parts = range(len(neighbours.first_class) - 1)
+    return join_records([scramble_near_sources(neighbours, part, clock, seed, trial) for part in parts])

@@ -127,10 +127,12 @@ class KnownList(ListExperiment):
         shares = np.empty((len(numbers), len(self.times)))
         weights = np.empty_like(shares)
         weights[:] = self.weights
-        for row, number in enumerate(numbers):
-            rng = np.random.default_rng([seed, number])
-            rng.random(out=shares[row])
-            rng.shuffle(weights[row])
+        # Each step for all trials in turn: Python's lock is held less while its code is in the cache.
+        generators = [np.random.default_rng([seed, number]) for number in numbers]
+        for rng, own in zip(generators, shares, strict=True):
+            rng.random(out=own)
+        for rng, own in zip(generators, weights, strict=True):
+            rng.shuffle(own)
         shares.sort()
         times = self._times_at(shares)
         if can_fit_together(self.hypothesis):

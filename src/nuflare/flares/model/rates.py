@@ -100,7 +100,10 @@ class Curve:
     def time_of(self, amounts: Floats) -> Floats:
         """The inverse of `before`. Uniform amounts give times that follow the curve."""
         piece = _last_reached(self.amounts_before, amounts) if len(self.starts) > 1 else 0
-        return self.starts[piece] + (amounts - self.amounts_before[piece]) / self.heights[piece]
+        times = amounts - self.amounts_before[piece]
+        times /= self.heights[piece]  # in place, since a list's trials come here with millions
+        times += self.starts[piece]
+        return times
 
     @property
     def is_level(self) -> bool:
