@@ -45,6 +45,12 @@ def _seconds_held(watch, call):
     return np.array([duration * looks[1] / looks[:2].sum(), duration])
 
 
+def _share_held(watch, work, count):
+    """A run of one stands for the set-up."""
+    held, whole = _seconds_held(watch, partial(work, count + 1)) - _seconds_held(watch, partial(work, 1))
+    return f"{held / whole:.1%}"
+
+
 def _kinds_of_trial():
     """Each one's name, and what runs so many of them."""
     usual = {name: options for name, (options, _) in USUAL.items()}
@@ -76,16 +82,14 @@ def gil():
             trials(64)
             count = int(64 * SECONDS / seconds(partial(trials, 64)))
             count = int(count * SECONDS / seconds(partial(trials, count), warm_up=False))
-            held, whole = _seconds_held(watch, partial(trials, count))
-            yield f"A trial: {name}", f"{held / whole:.1%}"
+            yield f"A trial: {name}", _share_held(watch, trials, count)
         for name, work, count in (
             ("A trial: a stack of 10 steady sources", partial(_stack, steady=True), 3000),
-            ("A trial: a stack of 1,000 windows", partial(_stack, window=(0, "100s")), 30_000),
+            ("A trial: a stack of 1,000 windows", partial(_stack, window=(0, "100s")), 60_000),
             ("One more sky", skies, 120),
             ("Five alerts of IceCat-1", alerts, 120),
         ):
             work(1)
-            held, whole = _seconds_held(watch, partial(work, count + 1)) - _seconds_held(watch, partial(work, 1))
-            yield name, f"{held / whole:.1%}"
+            yield name, _share_held(watch, work, count)
 
     print_table(["Work", "Holds the lock"], rows())

@@ -37,6 +37,7 @@ from nuflare.trials.engine import Batch
 LARGEST_ERROR = 30.0  # degrees; beyond, a position says next to nothing
 _NARROWEST_SEARCH = 5.0  # days; a longer window keeps the events that a search for such flares would
 _EVENTS_PER_CHUNK = 2_000_000
+_LARGEST_BLOCK = 1024  # trials of short windows, which then take long enough to be worth a task
 _SHORT_WINDOWS = 0.02  # of the span; one source's neighbourhood takes about that share of its events
 _THINNED_SHARE = 0.7  # of the events in the windows; drawing more than that by place saves nothing
 
@@ -171,7 +172,7 @@ class Stack:
 
     @property
     def block(self) -> int:
-        return int(np.clip(_EVENTS_PER_CHUNK / (1 + self._share_in_windows * len(self.pool.events)), 1, 64))
+        return int(np.clip(_EVENTS_PER_CHUNK / (1 + self._share_in_windows * len(self.pool.events)), 1, _LARGEST_BLOCK))
 
     def _field_events(self, season: int, events: Events, injected: bool = False) -> Records:
         sample = self.setup.sample
