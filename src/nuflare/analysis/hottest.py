@@ -92,9 +92,8 @@ def _unscreened_best(rings: Sequence[Ring], rows: Sequence[Row], region: Region,
     best = np.full(len(landings.starts) - 1, -math.inf)
     for ring, row, candidate_of in zip(rings, rows, region.candidate_of, strict=True):
         for sky in range(len(best)):
-            for sets in hit_sets(
-                as_landed(ring.band.candidates, candidate_of, landings.of(sky)), row.ras, ring.band.weighing.span
-            ):
+            landed = as_landed(ring.band.candidates, candidate_of, landings.of(sky))
+            for sets in hit_sets(landed, row.ras, ring.band.weighing.span):
                 best[sky] = max(best[sky], ring.statistics(sets).max())
     return best
 

@@ -83,7 +83,8 @@ class FlareSupply:
         number, start = divmod(numbers.start, self.together(injector))
         key = injector, seed, number
         if (flares := self._recent.get(key)) is None:
-            if len(self._recent) >= _MOST_REMEMBERED:
+            outdated = any(other is not injector for other, _, _ in list(self._recent))
+            if outdated or len(self._recent) >= _MOST_REMEMBERED:
                 self._recent.clear()
             flares = self._recent[key] = self._draw(injector, seed, number)
         return flares.between(start, min(start + len(numbers), len(flares.mus)))

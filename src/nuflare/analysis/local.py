@@ -24,10 +24,10 @@ from nuflare.trials.tail import TILTED, Estimate, Tail, Untiltable
 _SPOT_EFFORT = 100_000  # as if its trials were that slow, so that each of many spots gets its level from a fit to 300
 # Tilted trials for each of the few best positions, and for each other one. They give a p-value to about 20% and 40%.
 _FOR_THE_BEST, _BEST, _FOR_THE_REST = 2000, 5, 500
-_TILTING_SET_UP = 350  # in fits
+_TILTING_SET_UP = 250  # in fits
 # A position whose first were too few gets so many times as many again, and at least what nearly always reaches 1e-21.
 _MORE, _FEWEST_MORE = 4, 5000
-_WELL_AIMED = 0.7  # the share of trials that is as good, where they are
+_WELL_AIMED = 0.7  # the share of trials that is as good where `is_well_aimed`
 
 
 class Tilting(NamedTuple):

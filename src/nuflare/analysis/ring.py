@@ -20,7 +20,7 @@ from nuflare.flares.model.series import Series
 
 THRESHOLD_GAMMA = 2.0  # at which S/B meets the brute-force threshold
 _PAPERS_BOX = 10.0  # degrees
-SET_UP_COST = 70  # of a ring, in fits
+SET_UP_COST = 55  # of a ring, in fits
 SETS_TOGETHER = 128  # of hits: enough to make little of a call from Python, and few enough for a few megabytes
 
 

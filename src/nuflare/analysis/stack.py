@@ -12,6 +12,7 @@ import numpy as np
 from nuflare.analysis.lumped_trials import NO_LUMPING, lumping_for
 from nuflare.analysis.setup import Setup
 from nuflare.analysis.stack_batches import TRIAL, Fitting, Lumping, Signals, series_of, stack_trials
+from nuflare.analysis.stack_members import live_integrals
 from nuflare.analysis.tilted_stack import TiltedStack
 from nuflare.arrays import Floats, Ints, Records, join_records
 from nuflare.detector.band import LIGHTEST
@@ -23,7 +24,6 @@ from nuflare.detector.response import Smeared
 from nuflare.detector.sky import displace, separation, unit_vectors
 from nuflare.detector.stack_sums import summed_weights
 from nuflare.detector.stacking import NODES, SOURCE, Stacked, build_tables, mark_sources_in_reach, places_of, table_decs
-from nuflare.errors import require
 from nuflare.flares.fitter import SCREENED_GAMMA_STEP, Fitter, Solution
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.exposure import unbroken_exposure
@@ -34,7 +34,6 @@ from nuflare.flares.tilt import Aim
 from nuflare.tables.stack_lists import Members
 from nuflare.trials.engine import Batch
 
-LARGEST_ERROR = 30.0  # degrees; beyond, a position says next to nothing
 _NARROWEST_SEARCH = 5.0  # days; a longer window keeps the events that a search for such flares would
 _EVENTS_PER_CHUNK = 2_000_000
 _LARGEST_BLOCK = 1024  # trials of short windows, which then take long enough to be worth a task
@@ -61,44 +60,6 @@ class Fitted(NamedTuple):
     source: int = -1  # where one was chosen
 
 
-def _integrals(members: Members, live: Curve) -> Floats:
-    """∫ h a dt of each source."""
-    integrals = live.before(members.stop) - live.before(members.start)
-    for number in np.flatnonzero(np.isfinite(members.decay) & (integrals > 0)):
-        start, decay = members.start[number], members.decay[number]
-        own = live.between(start, members.stop[number])
-        integrals[number] = (
-            decay * own.heights @ (np.exp((start - own.starts) / decay) - np.exp((start - own.stops) / decay))
-        )
-    return integrals
-
-
-def usable(members: Members, setup: Setup, what: str = "source(s)") -> tuple[Members, list[str]]:
-    """Those that the data can see, with a count of the others."""
-    sample = setup.sample
-    live = Curve.level(sample.uptime)
-    cone = sample.cone
-    decs, of_source = np.unique(members.dec.round(1), return_inverse=True)
-    covered = np.array(list(map(sample.covers, decs)))[of_source]
-    tests = {
-        "without live time": live.before(members.stop) > live.before(members.start),
-        "outside the sky that the data cover": separation(members.ra, members.dec, cone.ra, cone.dec) <= cone.radius
-        if cone
-        else covered,
-        f"with a position error above {LARGEST_ERROR:g}°": members.extension <= LARGEST_ERROR,
-        "of weight 0": members.weight > 0,
-    }
-    kept = np.ones(len(members.ra), bool)
-    notes = []
-    for cause, passed in tests.items():
-        if lost := int((kept & ~passed).sum()):
-            notes.append(f"{lost:,} {what} {cause} were left out.")
-        kept &= passed
-    span = f"The data run from MJD {sample.uptime[0, 0]:.1f} to {sample.uptime[-1, 1]:.1f}."
-    require(kept.any(), f"nothing is left to fit. {' '.join(notes)} {span}")
-    return members.take(kept), notes
-
-
 class Stack:
     trial_dtype = TRIAL
     shares_one_fit = True  # among all sources, so that trials can run together, and light events can count as one
@@ -121,7 +82,7 @@ class Stack:
         self.table_decs, tables = table_decs(sample, self.members.dec)
         self.stacked = self._stacked(tables, areas[self.order])
         self.groups = [sample.responses.index(season.response) for season in sample.seasons]
-        self.integrals = np.column_stack([_integrals(self.members, season.exposure) for season in sample.seasons])
+        self.integrals = np.column_stack([live_integrals(self.members, season.exposure) for season in sample.seasons])
         self.yields, self.whole_yields = (
             np.einsum("sc,scn->sn", self.integrals, yields[:, self.groups][tables])
             for yields in (self.stacked.tables.yields, self.stacked.tables.whole_yields)

@@ -10,8 +10,9 @@ import numpy as np
 from nuflare.analysis.follow_up import FollowUp
 from nuflare.analysis.limits import Limits
 from nuflare.analysis.setup import GAMMA_RANGE, Question, Setup, make_setup
-from nuflare.analysis.stack import Signal, Stack, usable
+from nuflare.analysis.stack import Signal, Stack
 from nuflare.analysis.stack_findings import StackFindings, stack_findings, stack_thresholds
+from nuflare.analysis.stack_members import usable
 from nuflare.analysis.verdicts import distrust
 from nuflare.api.results import StackResult
 from nuflare.detector.dataset import Dataset, release_settings, sample_of, with_events

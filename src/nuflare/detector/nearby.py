@@ -23,13 +23,14 @@ class Cut(NamedTuple):
 @allocating
 def near_in_declination(events: Events, dec: float, cut: Cut) -> Ints:
     size = len(events.time)
+    decs, errors = np.ascontiguousarray(events.dec), np.ascontiguousarray(events.ang_err)  # as vectors need them
     numbers = np.empty(size, np.uint32)
     count = unsigned(0)
     for start in range(0, size, WORD):
         near = 0
         for lane in range(0, WORD, simd.DOUBLES):
-            limit = simd.maximum(simd.load(events.ang_err, start + lane, size) * cut.errors + cut.spare, cut.least)
-            offset = simd.load(events.dec, start + lane, size) - dec
+            limit = simd.maximum(simd.load(errors, start + lane, size) * cut.errors + cut.spare, cut.least)
+            offset = simd.load(decs, start + lane, size) - dec
             near |= simd.lanes_above(limit - simd.maximum(offset, 0.0 - offset), 0.0) << lane
         near &= lowest_bits(size - start)
         while near:

@@ -67,14 +67,8 @@ def _zeros(rows: int, columns: int) -> Singles:
 
 
 @inner
-def _slot_rows(slots: int, gammas: int) -> int:
-    return slots * (2 if gammas == 1 else 2 + gammas)
-
-
-@inner
-def _as_slots(memory: Singles, slots: int, gammas: int) -> Slots:
-    end = _slot_rows(slots, gammas)
-    return Slots(memory[:slots], memory[slots : 2 * slots], memory[end - slots * gammas : end])
+def _slot_rows(gammas: int) -> int:
+    return SLOTS * (2 if gammas == 1 else 2 + gammas)
 
 
 @allocating
@@ -86,10 +80,12 @@ def new_queue() -> Singles:
 @inlined
 def as_bins(memory: Singles, gammas: int) -> Bins:
     """Name the rows of the bins' memory."""
-    rest = memory[_slot_rows(SLOTS, gammas) :]
+    end = _slot_rows(gammas)
+    slots = Slots(memory[:SLOTS], memory[SLOTS : 2 * SLOTS], memory[end - SLOTS * gammas : end])
+    rest = memory[end:]
     sums = rest[_LUMP_ROWS:]
     lumps = Lumps(rest[0], rest[1], rest[2], rest[3], rest[4], sums[:gammas], sums[gammas:])
-    return Bins(_as_slots(memory, SLOTS, gammas), lumps, memory)
+    return Bins(slots, lumps, memory)
 
 
 @inlined
@@ -208,7 +204,7 @@ def fill_bins(times: Floats, per_time: float, weights: Floats, unit: float, coun
     """The memory of `count` bins of the sorted times, with the [gamma, event] weights times `unit`."""
     gammas = len(weights)
     columns = whole_vectors(count + 1 + 2 * PAD)
-    memory = _zeros(_slot_rows(SLOTS, gammas) + _LUMP_ROWS + 2 * gammas, columns)
+    memory = _zeros(_slot_rows(gammas) + _LUMP_ROWS + 2 * gammas, columns)
     rows = _FIRST_WEIGHT if gammas == 1 else _FIELDS
     room = whole_vectors(len(times))
     fields = aligned_singles(rows * room).reshape(rows, room)

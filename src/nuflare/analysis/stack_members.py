@@ -1,0 +1,50 @@
+"""What the data see of a stack's sources."""
+
+import numpy as np
+
+from nuflare.analysis.setup import Setup
+from nuflare.arrays import Floats
+from nuflare.detector.sky import separation
+from nuflare.errors import require
+from nuflare.flares.model.rates import Curve
+from nuflare.tables.stack_lists import Members
+
+LARGEST_ERROR = 30.0  # degrees; beyond, a position says next to nothing
+
+
+def live_integrals(members: Members, live: Curve) -> Floats:
+    """∫ h a dt of each source."""
+    integrals = live.before(members.stop) - live.before(members.start)
+    for number in np.flatnonzero(np.isfinite(members.decay) & (integrals > 0)):
+        start, decay = members.start[number], members.decay[number]
+        own = live.between(start, members.stop[number])
+        integrals[number] = (
+            decay * own.heights @ (np.exp((start - own.starts) / decay) - np.exp((start - own.stops) / decay))
+        )
+    return integrals
+
+
+def usable(members: Members, setup: Setup, what: str = "source(s)") -> tuple[Members, list[str]]:
+    """Those that the data can see, with a count of the others."""
+    sample = setup.sample
+    live = Curve.level(sample.uptime)
+    cone = sample.cone
+    decs, of_source = np.unique(members.dec.round(1), return_inverse=True)
+    covered = np.array(list(map(sample.covers, decs)))[of_source]
+    tests = {
+        "without live time": live.before(members.stop) > live.before(members.start),
+        "outside the sky that the data cover": separation(members.ra, members.dec, cone.ra, cone.dec) <= cone.radius
+        if cone
+        else covered,
+        f"with a position error above {LARGEST_ERROR:g}°": members.extension <= LARGEST_ERROR,
+        "of weight 0": members.weight > 0,
+    }
+    kept = np.ones(len(members.ra), bool)
+    notes = []
+    for cause, passed in tests.items():
+        if lost := int((kept & ~passed).sum()):
+            notes.append(f"{lost:,} {what} {cause} were left out.")
+        kept &= passed
+    span = f"The data run from MJD {sample.uptime[0, 0]:.1f} to {sample.uptime[-1, 1]:.1f}."
+    require(kept.any(), f"nothing is left to fit. {' '.join(notes)} {span}")
+    return members.take(kept), notes
