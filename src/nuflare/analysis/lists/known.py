@@ -134,7 +134,10 @@ class KnownList(ListExperiment):
         for rng, own in zip(generators, weights, strict=True):
             rng.shuffle(own)
         shares.sort()
-        times = self._times_at(shares)
+        if len(self._background.starts) == 1:
+            times = self._times_at(shares)
+        else:  # a curve finds the pieces of one sorted row far faster
+            times = np.array(list(map(self._times_at, shares)))
         if can_fit_together(self.hypothesis):
             return statistics_together(self.fitter, times, weights, self.timeline)
         return np.array([self.fitter.fit(*one, self.timeline).statistic for one in zip(times, weights, strict=True)])

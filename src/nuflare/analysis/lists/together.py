@@ -86,5 +86,5 @@ def statistics_together(fitter: ListFitter, times: Floats, weights: Floats, time
         grid = make_grid(span, span, 1, fitter.hypothesis.shortcuts)
     else:
         grid = Fitter(model, fitter.hypothesis, fitter.grids).grids.search
-    weighted = timeline.weighted(times, weights)
+    weighted = weights if timeline.contrast is None else np.array(list(map(timeline.weighted, times, weights)))
     return _statistics(times, weighted, timeline.origin, float(fitter.n_total), model, grid, ranges)
