@@ -14,7 +14,6 @@ from nuflare.detector.weighing import Weighing, as_series
 from nuflare.flares.blend import sum_of_logs
 from nuflare.flares.em import settle
 from nuflare.flares.fitter import FAINTEST_LONE_NS, SCREENED_GAMMA_STEP, VANISHED_NS, Fitter, Solution
-from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.gaussian import Point, gaussian_odds
 from nuflare.flares.model.likelihood import NU_CEILING
 from nuflare.flares.model.series import Model, Series, weights_at
@@ -117,15 +116,10 @@ def _fit_by_em(sets: HitSets, injected: Ints, weighing: Weighing, model: Model, 
     return outcomes
 
 
-def seeks_one_gaussian(hypothesis: Hypothesis) -> bool:
-    one_gaussian = hypothesis.flares == 1 and hypothesis.shape == "gaussian"
-    return one_gaussian and hypothesis.method == "global" and not hypothesis.fixed
-
-
 def fit_together(band: Band, fitter: Fitter, sets: HitSets, injected: Ints) -> Records | None:
     """OUTCOME, as `Fitter.fit` would give. None for a hypothesis whose fits need Python."""
     fixed = fitter.hypothesis.fixed
-    if seeks_one_gaussian(fitter.hypothesis):
+    if fitter.hypothesis.seeks_one_gaussian:
         return _fit_gaussians(sets, injected, band.weighing, band.model, fitter.search, fitter.grids.average)
     if not fixed and fitter.hypothesis.is_em and fitter.hypothesis.flares == 1:
         em = _Em(fitter.em_gammas, fitter.sigma_range, fitter.crowding)

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.batches import seeks_one_gaussian
-from nuflare.analysis.ring import SETS_TOGETHER, Ring, hit_sets
+from nuflare.analysis.ring import SETS_TOGETHER, Ring
 from nuflare.analysis.setup import Setup
 from nuflare.arrays import Bools, Floats, Ints
 from nuflare.detector.screen import screen_for, upper_bounds, upper_bounds_in_skies
@@ -27,7 +26,7 @@ class Row(NamedTuple):
 
 
 def can_screen(setup: Setup) -> bool:
-    return seeks_one_gaussian(setup.hypothesis) and setup.blur.psf_model == "rayleigh" and not setup.sample.cone
+    return setup.hypothesis.seeks_one_gaussian and setup.blur.psf_model == "rayleigh" and not setup.sample.cone
 
 
 def cost_in_a_sky(setup: Setup) -> float:
@@ -93,7 +92,7 @@ def _unscreened_best(rings: Sequence[Ring], rows: Sequence[Row], region: Region,
     for ring, row, candidate_of in zip(rings, rows, region.candidate_of, strict=True):
         for sky in range(len(best)):
             landed = as_landed(ring.band.candidates, candidate_of, landings.of(sky))
-            for sets in hit_sets(landed, row.ras, ring.band.weighing.span):
+            for sets in ring.hit_sets(landed, row.ras):
                 best[sky] = max(best[sky], ring.statistics(sets).max())
     return best
 

@@ -47,14 +47,6 @@ def published_crowding(sample: Sample, dec: float) -> float:
     return float(share_of_ra * share_of_dec / math.sin(math.radians(_PAPERS_BOX / 2)) ** 2)
 
 
-def hit_sets(candidates: Records, ras: Sequence[float] | Floats, span: float) -> Iterator[HitSets]:
-    """Of the RAs, a few at a time."""
-    turns = np.asarray(ras, float) % 360 / 360
-    arcs = arcs_of(candidates, span)
-    for start in range(0, len(turns), SETS_TOGETHER):
-        yield hits_along(candidates, arcs, turns[start : start + SETS_TOGETHER])
-
-
 class Ring:
     def __init__(self, setup: Setup, dec: float) -> None:
         hypothesis = setup.hypothesis
@@ -78,9 +70,16 @@ class Ring:
             return scramble_cone(self.band, self.setup.clock, seed, sky)
         return scramble_sky(self.band.candidates, self.setup.clock, seed, sky)
 
+    def hit_sets(self, candidates: Records, ras: Sequence[float] | Floats) -> Iterator[HitSets]:
+        """Of the RAs, a few at a time."""
+        turns = np.asarray(ras, float) % 360 / 360
+        arcs = arcs_of(candidates, self.band.weighing.span)
+        for start in range(0, len(turns), SETS_TOGETHER):
+            yield hits_along(candidates, arcs, turns[start : start + SETS_TOGETHER])
+
     def hits(self, ras: Sequence[float] | Floats, seed: int = 0, sky: int | None = None) -> Iterator[Records]:
         """The hits at each RA."""
-        for sets in hit_sets(self.candidates(seed, sky), ras, self.band.weighing.span):
+        for sets in self.hit_sets(self.candidates(seed, sky), ras):
             yield from map(sets.of, range(len(sets.starts) - 1))
 
     def solve(self, hits: Records, injected: int = 0) -> Solved:
@@ -120,7 +119,7 @@ class Ring:
         return summaries
 
     def summaries_among(self, candidates: Records, ras: Sequence[float] | Floats) -> Records:
-        return join_records(list(map(self.fit_sets, hit_sets(candidates, ras, self.band.weighing.span))))
+        return join_records(list(map(self.fit_sets, self.hit_sets(candidates, ras))))
 
     def summaries(self, ras: Sequence[float] | Floats, seed: int = 0, sky: int | None = None) -> Records:
         return self.summaries_among(self.candidates(seed, sky), ras)

@@ -82,9 +82,10 @@ def _lump_of(moments: Floats, fitting: Fitting, injected: int) -> Floats:
         if not square > 0:
             return lump[:0]
         odds = square / linear / fitting.norms[node] * (fitting.n_events / (fitting.n_events + injected))
+        log_events, log_odds = np.log(linear**2 / square), np.log(odds)
         for order in range(NODES):
-            lump[0, order] += np.log(linear**2 / square) * fitting.transform[node, order]
-            lump[1, order] += np.log(odds) * fitting.transform[node, order]
+            lump[0, order] += log_events * fitting.transform[node, order]
+            lump[1, order] += log_odds * fitting.transform[node, order]
     return lump
 
 

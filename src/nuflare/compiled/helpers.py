@@ -60,6 +60,11 @@ def quick_exp(value: float) -> float:
 
 
 @inlined
+def magnitude(vector: simd.Vector) -> simd.Vector:
+    return simd.maximum(vector, 0.0 - vector)
+
+
+@inlined
 def wrapped(turns: Number) -> Number:
     """A difference of angles, between −1/2 and 1/2 of a turn."""
     return turns - simd.rounded(turns)

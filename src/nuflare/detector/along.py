@@ -7,7 +7,16 @@ import numpy as np
 from nuflare.arrays import Floats, Ints, Records, Singles
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inner, kernel
-from nuflare.compiled.helpers import WORD, aligned_doubles, aligned_singles, lowest_bits, signed, unsigned, wrapped
+from nuflare.compiled.helpers import (
+    WORD,
+    aligned_doubles,
+    aligned_singles,
+    lowest_bits,
+    magnitude,
+    signed,
+    unsigned,
+    wrapped,
+)
 from nuflare.detector.haversines import hav_of_turns
 from nuflare.detector.hits import HIT, HitSets, is_usual, label_hit, rayleigh_share, record_hit, with_room
 from nuflare.detector.thinning import AHEAD
@@ -61,7 +70,7 @@ def _list_reaching(arcs: Arcs, ras: Floats, found: Ints) -> int:
         near = 0
         for lane in range(0, WORD, simd.SINGLES):
             turns = wrapped(simd.load(arcs.ra, start + lane, size) - middle)
-            room = simd.load(arcs.half_width, start + lane, size) - simd.maximum(turns, 0.0 - turns)
+            room = simd.load(arcs.half_width, start + lane, size) - magnitude(turns)
             near |= simd.lanes_above(room, -spare) << lane
         near &= lowest_bits(size - start)
         while near:

@@ -8,7 +8,7 @@ import numpy as np
 from nuflare.arrays import Floats, Ints
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, kernel
-from nuflare.compiled.helpers import WORD, lowest_bits, unsigned, wrapped
+from nuflare.compiled.helpers import WORD, lowest_bits, magnitude, unsigned, wrapped
 from nuflare.detector.events import Events
 
 
@@ -31,7 +31,7 @@ def near_in_declination(events: Events, dec: float, cut: Cut) -> Ints:
         for lane in range(0, WORD, simd.DOUBLES):
             limit = simd.maximum(simd.load(errors, start + lane, size) * cut.errors + cut.spare, cut.least)
             offset = simd.load(decs, start + lane, size) - dec
-            near |= simd.lanes_above(limit - simd.maximum(offset, 0.0 - offset), 0.0) << lane
+            near |= simd.lanes_above(limit - magnitude(offset), 0.0) << lane
         near &= lowest_bits(size - start)
         while near:
             numbers[count] = start + simd.lowest_bit(near)

@@ -8,7 +8,7 @@ import numpy as np
 from nuflare.arrays import Floats, Ints, Records
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import inlined, inner, kernel
-from nuflare.compiled.helpers import ZERO, lowest_bits, unsigned, wrapped
+from nuflare.compiled.helpers import ZERO, lowest_bits, magnitude, unsigned, wrapped
 from nuflare.detector.clock import phase_at
 from nuflare.detector.haversines import hav_of_turns
 from nuflare.detector.hits import HIT, is_usual, rayleigh_share, record_hit
@@ -64,7 +64,7 @@ def _list_passages(plan: Plan, floors: Floats, passages: Passages, hit: Records,
         low, reached = _sectors_reached(plan, index)
         for start in range(0, reached, simd.DOUBLES):
             turns = wrapped((simd.read(_MIDDLES, 0) + (low + start)) * (1 / SECTORS) - passing_phase(plan, index))
-            from_the_edge = simd.maximum(simd.maximum(turns, 0.0 - turns) - 0.5 / SECTORS, 0.0)
+            from_the_edge = simd.maximum(magnitude(turns) - 0.5 / SECTORS, 0.0)
             nearest = hav_of_turns(from_the_edge) * candidate.cosines + candidate.hav_dec
             highest = _scales_at(candidates, index, nearest, hit, room)
             too_little = simd.lanes_above(nearest, candidate.hav_reach) | simd.lanes_above(0.0 - highest, -floor)

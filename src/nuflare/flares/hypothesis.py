@@ -61,6 +61,10 @@ class Hypothesis:
             )
 
     @property
+    def seeks_one_gaussian(self) -> bool:
+        return self.flares == 1 and self.shape == "gaussian" and self.method == "global" and not self.fixed
+
+    @property
     def is_em(self) -> bool:
         return self.method in ("em", "em-published")
 

@@ -72,8 +72,7 @@ def _statistics(
 
 
 def can_fit_together(hypothesis: Hypothesis) -> bool:
-    choices = (hypothesis.method, hypothesis.shape, hypothesis.flares, hypothesis.statistic)
-    return choices == ("global", "gaussian", 1, "plain") and not hypothesis.fixed
+    return hypothesis.seeks_one_gaussian and hypothesis.statistic == "plain"
 
 
 def statistics_together(fitter: ListFitter, times: Floats, weights: Floats, timeline: Timeline) -> Floats:
