@@ -3,7 +3,7 @@
 import ast
 import graphlib
 
-_OF_NAMED_TUPLES = {"_asdict", "_fields", "_make", "_replace"}
+_PUBLIC_ALL_THE_SAME = {"_asdict", "_fields", "_make", "_replace", "_exit"}  # of named tuples, and of `os`
 
 
 def modules_of(package):
@@ -38,7 +38,7 @@ def import_circle(package):
 
 
 def _is_private(name):
-    return name == "__dict__" or (name.startswith("_") and not name.endswith("__") and name not in _OF_NAMED_TUPLES)
+    return name == "__dict__" or (name.startswith("_") and not name.endswith("__") and name not in _PUBLIC_ALL_THE_SAME)
 
 
 def _defined_in(tree):

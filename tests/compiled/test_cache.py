@@ -1,4 +1,4 @@
-"""The kernel cache, on a copy of the package that has three tiny modules more."""
+"""The kernel cache, on a copy of the package that has a few tiny modules more."""
 
 import os
 import shutil
@@ -7,10 +7,8 @@ import sys
 from pathlib import Path
 
 import pytest
-from structure import imports_of, modules_of
 
 import nuflare
-from nuflare.compiled.sources import reachable
 
 PACKAGE = Path(nuflare.__file__).parent
 MODULES = {
@@ -19,8 +17,12 @@ MODULES = {
     "@inner\ndef scaled(x):\n    return FACTOR * x + 0\n",
     "caller": "from nuflare import callee\nfrom nuflare.compiled.decorators import kernel\n"
     "@kernel\ndef answer(x):\n    return callee.scaled(x)\n",
+    "outer": "from typing import NamedTuple\nfrom nuflare.caller import answer\n"
+    "from nuflare.compiled.decorators import kernel\nclass Pair(NamedTuple):\n    a: int\n    b: int\n"
+    "@kernel\ndef twice(pair):\n    return 2 * answer(pair.a)\n",
 }
 PROGRAM = "from nuflare.caller import answer; print(answer(10), len(answer.stats.cache_misses))"
+OUTER = "from nuflare.outer import *; print(twice(Pair(1, 5)), len(twice.stats.cache_misses))"
 
 
 class Installation:
@@ -37,11 +39,11 @@ class Installation:
         path.write_text(path.read_text().replace(old, new))
         os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
 
-    def start(self, **more):
+    def start(self, program=PROGRAM, **more):
         environment = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
         environment |= {"PYTHONPATH": str(self.package.parent), "NUFLARE_CACHE_DIR": str(self.cache), **more}
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-        return subprocess.Popen([sys.executable, "-B", "-c", PROGRAM], env=environment, **pipes)
+        return subprocess.Popen([sys.executable, "-B", "-c", program], env=environment, **pipes)
 
     def run(self, **more):
         """The answer, and whether the kernel was compiled."""
@@ -81,7 +83,7 @@ def test_each_processor_has_kernels_of_its_own(installed, monkeypatch):
 )
 def test_a_damaged_file_heals(installed, damage):
     installed.run()
-    (stored,) = installed.cache.glob("kernels/*")
+    (stored,) = installed.cache.glob("kernels/*.kernel")
     stored.write_bytes(damage(stored.read_bytes()))
     assert [installed.run(), installed.run()] == [(20, True), (20, False)]
 
@@ -92,16 +94,28 @@ def test_an_unwritable_folder_costs_only_time(installed):
 
 
 def test_processes_fill_a_cold_cache_together(installed):
-    assert {process.communicate()[0].split()[0] for process in [installed.start() for _ in range(3)]} == {"20"}
+    outputs = [process.communicate()[0].split() for process in [installed.start() for _ in range(3)]]
+    assert sorted(outputs) == [["20", "0"], ["20", "0"], ["20", "1"]]  # one compiles, and the others wait for it
     assert installed.run() == (20, False) and not any(installed.package.rglob("*.kernel"))
 
 
-def test_the_key_covers_all_that_a_kernels_module_imports():
-    modules = modules_of(PACKAGE)
-    with_kernels = [
-        name for name, tree in modules.items() if "nuflare.compiled.decorators" in imports_of(tree, modules)
-    ]
-    assert len(with_kernels) > 15
-    for name in with_kernels:
-        covered = reachable(name).keys()
-        assert name in covered and all(imports_of(modules[module], modules) <= covered for module in covered)
+def test_an_edit_that_no_kernel_sees_compiles_nothing(installed):
+    installed.run()
+    installed.edit("constant", "\n", "\nUNUSED = 3\n")
+    installed.edit("callee", "@inner", "# A comment.\n@inner")
+    assert installed.run() == (20, False)
+
+
+def test_a_kernel_calls_the_machine_code_of_another(installed):
+    assert [installed.run(program=OUTER), installed.run(program=OUTER)] == [(4, True), (4, False)]
+    next(installed.cache.glob("kernels/answer-*")).unlink()
+    assert installed.run(program=OUTER) == (4, False)
+    installed.edit("constant", "2", "3")
+    assert installed.run(program=OUTER) == (6, True)
+    installed.edit("outer", "a: int\n    b: int", "b: int\n    a: int")
+    assert installed.run(program=OUTER) == (30, True)
+
+
+def test_an_unknown_numba_builds_in_its_own_way(installed):
+    installed.edit("compiled/linking", "_TESTED_VERSIONS = ", "_TESTED_VERSIONS = (0, 1), (0, 2)  # ")
+    assert [installed.run(program=OUTER), installed.run(program=OUTER)] == [(4, True), (4, False)]

@@ -9,6 +9,7 @@ import logging
 import shlex
 import sys
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
@@ -45,23 +46,6 @@ def _root(
     """Find flares in event data dominated by background."""
 
 
-def _announce_compiling() -> None:
-    from numba.core import event
-
-    class FirstCompilation(event.Listener):
-        announced = False
-
-        def on_start(self, _: object) -> None:
-            if not self.announced:
-                self.announced = True
-                say("Compiling kernels for this machine. This happens once and takes about a minute.")
-
-        def on_end(self, _: object) -> None:
-            pass
-
-    event.register("numba:compile", FirstCompilation())
-
-
 class _Grouped(TyperCommand):
     """Lists the options under the titles of their groups."""
 
@@ -89,6 +73,13 @@ def _titles(groups: Iterable[type]) -> dict[str, str]:
     }
 
 
+def _compiling_on_all_cores(run: "Run") -> AbstractContextManager[None]:
+    from nuflare.trials.runner import Execution
+    from nuflare.warm_up.processes import helping
+
+    return helping(Execution(run.jobs).threads, say)
+
+
 def command(function: Callable[..., None]) -> Callable[..., None]:
     """Register a command. A parameter typed as a dataclass stands for all the options that are its fields."""
     parameters = list[inspect.Parameter]()
@@ -105,14 +96,15 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
         logger = logging.getLogger("nuflare")
         logger.setLevel(logging.INFO)
         logger.addHandler(logging.StreamHandler())
-        _announce_compiling()
         grouped = {
             name: kind(**{f.name: given.pop(f.name) for f in dataclasses.fields(kind)}) for name, kind in groups.items()
         }
+        runs = [group for group in grouped.values() if isinstance(group, Run)]
         try:
-            function(**given, **grouped)
+            with _compiling_on_all_cores(runs[0]) if runs else nullcontext():
+                function(**given, **grouped)
         except KeyboardInterrupt:
-            saved = any(isinstance(group, Run) and group.resumable for group in grouped.values())
+            saved = any(run.resumable for run in runs)
             say("Interrupted." + " The same command resumes from the chunks that were finished." * saved)
             raise typer.Exit(130) from None
 

@@ -1,4 +1,4 @@
-"""Commands that fetch data and redo the paper."""
+"""Commands that fetch data, compile the kernels and redo the paper."""
 
 import json
 from pathlib import Path
@@ -32,6 +32,25 @@ def fetch(
         "version": nuflare.__version__,
     }
     print(json.dumps(record) if as_json else folder)
+
+
+@command
+def compile(
+    jobs: Annotated[int | None, Option(help="Processes. [default: all cores]")] = None,
+    as_json: Annotated[bool, Option("--json", help="Print one JSON object in place of the folder.")] = False,
+) -> None:
+    """Compile every kernel ahead, and print the folder that holds them.
+
+    \b
+    Example: nuflare compile
+    """
+    from nuflare.compiled.cache import kernel_folder
+    from nuflare.trials.runner import Execution
+    from nuflare.warm_up.processes import compile_all
+
+    compile_all(Execution(jobs).threads)
+    folder = str(kernel_folder())
+    print(json.dumps({"path": folder, "version": nuflare.__version__}) if as_json else folder)
 
 
 @command

@@ -6,13 +6,14 @@ from typing import ParamSpec, TypeVar
 import numba
 
 from nuflare.compiled.cache import keep_on_disk
+from nuflare.compiled.linking import KernelCompiler
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 # No fast-math, not even fused multiply-add: LLVM would fuse differently in each copy of a function, and a run that
 # compiles would then differ in the last digits from one that loads the cache.
-_SHARED = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_SHARED = {"error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": KernelCompiler}
 
 
 def kernel(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:

@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.core.typing import Signature
-from numba.extending import intrinsic, overload
+from numba.extending import intrinsic, lower_builtin, type_callable
 
 from nuflare.compiled.llvm import I32, Intrinsic, VectorType, broadcast, call, constant, pick, shuffle
 from nuflare.compiled.simd_math import exp as exp
@@ -253,37 +253,49 @@ def _fold(builder: ir.IRBuilder, vector: ir.Value, combine: Callable[[ir.Value, 
     return builder.extract_element(vector, I32(0))
 
 
-def _lanewise(combine: _Combine) -> Callable[[Vector, Vector | float], Vector]:
-    """An intrinsic of two vectors, or of a vector and a number."""
+def _vector_type(left: types.Type, right: types.Type) -> types.Type:
+    return left if isinstance(left, VectorType) else right
 
-    @intrinsic
-    def apply(_: object, left: types.Type, right: types.Type) -> Intrinsic:
-        kind = left if isinstance(left, VectorType) else right
 
-        def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
-            operands = [
-                arg if given == kind else broadcast(builder, context.cast(builder, arg, given, kind.dtype), kind.count)
-                for arg, given in zip(args, signature.args, strict=True)
-            ]
-            return combine(builder, *operands)
+def _builder_of(combine: _Combine) -> Callable[..., ir.Value]:
+    """Return what writes the code of an operation on two vectors, or on a vector and a number."""
 
-        return kind(left, right), build
+    def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
+        kind = signature.return_type
+        operands = [
+            arg if given == kind else broadcast(builder, context.cast(builder, arg, given, kind.dtype), kind.count)
+            for arg, given in zip(args, signature.args, strict=True)
+        ]
+        return combine(builder, *operands)
 
-    return apply
+    return build
+
+
+@intrinsic
+def minimum(_: object, left: types.Type, right: types.Type) -> Intrinsic:
+    """Return the smaller of two vectors, or of a vector and a number, lane by lane."""
+    return _vector_type(left, right)(left, right), _builder_of(lambda builder, *pair: pick(builder, "<", *pair))
+
+
+@intrinsic
+def maximum(_: object, left: types.Type, right: types.Type) -> Intrinsic:
+    """Return the larger of two vectors, or of a vector and a number, lane by lane."""
+    return _vector_type(left, right)(left, right), _builder_of(lambda builder, *pair: pick(builder, ">", *pair))
+
+
+def _result_type(left: types.Type, right: types.Type) -> types.Type | None:
+    kind = _vector_type(left, right)
+    return kind if isinstance(kind, VectorType) else None
 
 
 def _define_operator(operation: Callable[..., object], instruction: str) -> None:
-    apply = _lanewise(lambda builder, left, right: getattr(builder, instruction)(left, right))
-
-    @overload(operation, inline="never", jit_options={"_nrt": False, "forceinline": True})
-    def choose(left, right):  # type: ignore[no-untyped-def]  # Numba wants the lambda's very signature
-        if isinstance(left, VectorType) or isinstance(right, VectorType):
-            return lambda left, right: apply(left, right)
-        return None
+    """Teach Numba one of + − × ÷ for vectors. An `overload` would compile a function for each pair of types."""
+    type_callable(operation)(lambda context: _result_type)
+    build = _builder_of(lambda builder, left, right: getattr(builder, instruction)(left, right))
+    for other in (VectorType, types.Number, types.Boolean):
+        lower_builtin(operation, VectorType, other)(build)
+    lower_builtin(operation, types.Number, VectorType)(build)
 
 
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
     _define_operator(getattr(operator, _name), _instruction)
-
-minimum = _lanewise(lambda builder, left, right: pick(builder, "<", left, right))
-maximum = _lanewise(lambda builder, left, right: pick(builder, ">", left, right))

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from nuflare.arrays import Records
-from nuflare.compiled.sources import package_fingerprint
+from nuflare.compiled.fingerprints import package_fingerprint
 from nuflare.errors import InputError
 from nuflare.version import __version__
 

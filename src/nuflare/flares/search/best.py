@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from nuflare.arrays import Records
-from nuflare.compiled.decorators import allocating, inner, kernel
+from nuflare.compiled.decorators import inner, kernel
 from nuflare.compiled.helpers import FALSE, ZERO
 from nuflare.flares.model.gaussian import Point
 from nuflare.flares.model.series import Model, Series
@@ -92,7 +92,7 @@ def _finish_climbs(hill: Hill, summits: Records, count: int, work: Work) -> Summ
     return summit_of(hill, best, winner, converged)
 
 
-@allocating
+@kernel
 def list_cells(
     series: Series, rate: float, model: Model, grid: Grid, penalty: float, average: bool, slack: float
 ) -> tuple[Records, Tally]:

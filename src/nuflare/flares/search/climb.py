@@ -114,7 +114,13 @@ def _move(hill: Hill, anchor: Point, step: Floats, share: float) -> Point:
     return confined(hill, Point(nu, mu, sigma, anchor.gamma + share * step[INDEX]))
 
 
-climb = climber(_evaluate, _move)
+_climb = climber(_evaluate, _move)
+
+
+@kernel  # so that its many callers share its machine code
+def climb(hill: Hill, start: Point, rival: float, work: Work) -> tuple[float, Point, bool]:
+    """Return the height reached, its point, and whether that is a maximum. Gives up if `rival` is out of reach."""
+    return _climb(hill, start, rival, work)
 
 
 @inner

@@ -1,0 +1,87 @@
+"""Tiny analyses that together call every kernel. Numba compiles a kernel when it first sees the arguments' types."""
+
+from functools import cache
+
+import numpy as np
+
+import nuflare
+from nuflare.settings import Settings
+
+_SOURCE = "TXS 0506+056"
+_TRIALS: Settings = {"trials": 4, "tail_trials": 4, "jobs": 1}
+_MIDDLE = 54700.0  # MJD, of the simulated year
+_UPTIME = np.arange(0.0, 100.0, 5.0)[:, None] + [0.0, 4.5]
+
+
+@cache
+def _sky() -> nuflare.Dataset:
+    flare = nuflare.Injection(10, mu=_MIDDLE, sigma=10)
+    return nuflare.simulate(None, years=1, n_events=5000).inject(_SOURCE, flare)
+
+
+def _search(**hypothesis: object) -> nuflare.FlareSearch:
+    options: Settings = hypothesis
+    return nuflare.FlareSearch(_sky(), _SOURCE, **options)
+
+
+def _fit_list(**hypothesis: object) -> None:
+    rng = np.random.default_rng(0)
+    times = np.append(rng.uniform(*np.repeat(_UPTIME, 10, axis=0).T), rng.uniform(51, 53, 30))
+    options: Settings = {"uptime": _UPTIME, "intervals": True, **_TRIALS, **hypothesis}
+    nuflare.fit_flares(times, rng.exponential(size=len(times)), **options)
+
+
+@cache
+def _fixed_profiles() -> None:
+    search = _search(box=(_MIDDLE - 5, _MIDDLE + 5))
+    search.fit(**_TRIALS)
+    search.trials(1, injection=nuflare.Injection(3, duration=1), jobs=1)
+    _search(mu=_MIDDLE, sigma=10).fit(**_TRIALS)
+
+
+@cache
+def _gaussians() -> None:
+    _fit_list()
+    _fit_list(uptime=None, trials=0, tail_trials=0)
+    _search().fit(**_TRIALS)
+
+
+@cache
+def _stacks() -> None:
+    source = nuflare.Source.from_name(_SOURCE)
+    nuflare.stack_sources(_sky(), [source, nuflare.Source(0, 0)], **_TRIALS)
+
+
+@cache
+def _scans() -> None:
+    nuflare.scan_sky(_sky(), 16, center=_SOURCE, radius=4, hotspots=1, calibration_trials=100, trials=1, jobs=1)
+    cone = nuflare.simulate(_SOURCE, years=1, n_events=200)
+    nuflare.search_catalog(cone, [_SOURCE], trials=1, jobs=1)
+
+
+@cache
+def _pulses() -> None:
+    _fit_list(shape="pulse", background="smooth")
+    _fit_list(background="off-source")
+    _search(shape="pulse").fit(**_TRIALS)
+
+
+@cache
+def _follow_ups() -> None:
+    from astropy.table import Table
+
+    pixels = 12 * 4**2
+    sky_map = Table({"PROB": np.full(pixels, 1 / pixels)}, meta={"ORDERING": "NESTED"})
+    nuflare.follow_up(_sky(), sky_map, time=_MIDDLE, window=("-1d", "1d"), **_TRIALS)
+
+
+@cache
+def _other_methods() -> None:
+    choices: Settings = {"statistic": "marginal", "method": "em", "shape": "box", "flares": 2}
+    for name, value in (*choices.items(), ("method", "brute-force")):
+        _search(**{name: value}).fit(**_TRIALS)
+        _fit_list(**{name: value})
+
+
+# A command on a cold cache soon compiles the Gaussian search itself, so its helpers begin with something else.
+ANALYSES = (_fixed_profiles, _stacks, _pulses, _gaussians, _scans, _follow_ups, _other_methods)
