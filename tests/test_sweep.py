@@ -10,8 +10,6 @@ from sweep.cases import CHECKS, ROUND, run_case
 from sweep.uniformity import p_values
 
 import nuflare
-from nuflare.api.joint import JointChoices
-from nuflare.api.sky import Choices
 from nuflare.trials.significance import PValue
 
 # The first case of each check. Those left out are slow, and have tests of their own in tests/analysis.
@@ -30,8 +28,7 @@ def test_a_case_passes(number):
 
 
 def test_every_option_enters_the_sweep():
-    named = {name for command in COMMANDS for name in inspect.signature(command).parameters} - {"self", "options"}
-    named |= {name for choices in (Choices, JointChoices) for name in choices.__annotations__}
+    named = {name for command in COMMANDS for name in inspect.signature(command).parameters} - {"self"}
     swept = {name for table in options.TABLES for name in table}
     assert named - swept - options.SET_BY_THE_SWEEP - options.WITHOUT_STATISTICS == set()
 

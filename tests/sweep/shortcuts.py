@@ -1,4 +1,4 @@
-"""Fast equals plain: the same events with and without each shortcut."""
+"""Fast equals plain: each shortcut against the long way, on the same events."""
 
 from dataclasses import replace
 
@@ -7,18 +7,18 @@ from scipy.stats import ks_2samp
 
 from nuflare.analysis.hottest import Row, highest_in_skies
 from nuflare.analysis.ring import Ring
-from nuflare.flares.fitter import shared_grids
+from nuflare.flares.search.climb import held_surface
 from nuflare.flares.model.reference import ts_with_rates
 from nuflare.flares.profiles.gaussian import Gaussian
 from nuflare.results.flare import profile_of
-from nuflare.trials.engine import Batch
 from sweep.analyses import Search
 from sweep.event_lists import Burst
-from sweep.probes import experiment_of
+from sweep.probes import sampler_of, statistics_of
 from sweep.verdicts import Verdict, agrees
 
 # In TS, as docs/method.md states them.
 _ROUNDING, _SHORTCUT, _MARGINAL, _BEST_FLARE = 1e-6, 1e-3, 0.2, 0.1
+_STEP, _LOG_STEP = 0.5, 0.2  # of the plain average: in μ over σ, and in ln σ
 
 
 def _same_distribution(what, first, second):
@@ -27,9 +27,21 @@ def _same_distribution(what, first, second):
     return Verdict(what, chance, f"means of {np.mean(first):.2f} and {np.mean(second):.2f}")
 
 
-def _ring(setup, dec, shortcuts):
-    hypothesis = replace(setup.hypothesis, shortcuts=shortcuts)
-    return Ring(replace(setup, hypothesis=hypothesis, grids=shared_grids(setup.sample.exposure, hypothesis)), dec)
+def plain_marginal(fit):
+    """Return 2 ln of Λ's average on a dense grid. Far from all events Λ is 1, so those points are not fitted."""
+    series, model = fit.blend.series, fit.blend.model
+    low, high = fit.maximizer.sigma_range
+    span, means = model.exposure.span, []
+    for sigma in np.geomspace(low, high, int(np.log(high / low) / _LOG_STEP) + 1 + (low < high)):
+        steps = max(int(span / (_STEP * sigma)), 30)
+        near = np.round(series.times * steps / span)[:, None] + np.arange(-10, 11) if steps > 3000 else range(steps + 1)
+        places = np.unique(np.clip(near, 0, steps))
+        starts = (model.gamma_min, 0.5 * (model.gamma_min + model.gamma_max), model.gamma_max)
+        logs = np.max(
+            [held_surface(series, model, 1.0, g, places * span / steps, np.array([sigma]))[0] for g in starts], 0
+        )
+        means.append(1 + np.expm1(np.maximum(logs, 0)) @ np.where(places % steps, 1, 0.5) / steps)
+    return 2 * np.log(np.trapezoid(means) / (len(means) - 1) if low < high else means[0])
 
 
 def _ras_around(sky, count):
@@ -37,18 +49,21 @@ def _ras_around(sky, count):
 
 
 def fits_at_a_position(search, choose, rng, _effort):
-    setup, sky = experiment_of(search, search.data(rng)).setup, search.kind
+    setup, sky = sampler_of(search, search.data(rng)).setup, search.kind
     ras = _ras_around(sky, 4 if search.is_slow else 30)
-    quick, plain = (_ring(setup, sky.dec, shortcuts) for shortcuts in (True, False))
-    statistics = quick.summaries(ras)["ts"]
-    tolerance = _MARGINAL if setup.hypothesis.statistic == "marginal" else _SHORTCUT
-    yield agrees("shortcuts", np.abs(statistics - plain.summaries(ras)["ts"]).max(), tolerance)
-    solved = [quick.solve(hits) for hits in quick.hits(ras)]
-    yield agrees("batch", np.abs(statistics - [one.solution.statistic for one in solved]).max(), _ROUNDING)
+    ring = Ring(setup, sky.dec)
+    maximizer = ring.maximizer
+    batch = ring.batch(next(ring.hit_sets(ring.band.candidates, ras)))
+    statistics = maximizer.fit_batch(batch)["ts"]
+    fits = [maximizer.fit(batch, trial) for trial in range(len(ras))]
+    yield agrees("batch", np.abs(statistics - [fit.statistic for fit in fits]).max(), _ROUNDING)
+    if setup.hypothesis.seeks_one_gaussian and setup.hypothesis.statistic == "marginal":
+        checked = fits[: 1 if maximizer.sigma_range[0] < 1 else 4]
+        yield agrees("average", max(abs(fit.statistic - plain_marginal(fit)) for fit in checked), _MARGINAL)
     if setup.hypothesis.seeks_one_gaussian and setup.hypothesis.statistic == "plain":
-        low, high = quick.fitter.sigma_range
-        problem, gammas = quick.fitter.problem(solved[0].series), quick.fitter.gammas(1.0)
-        times = solved[0].series.times
+        low, high = maximizer.sigma_range
+        problem, gammas = maximizer.problem(fits[0].blend.series), maximizer.gammas(1.0)
+        times = fits[0].blend.series.times
         tried = [
             Gaussian(mu, low * (high / low) ** rng.random() ** 2).best_strength(problem, gammas).log_ratio
             for mu in rng.choice(times, 150 if len(times) else 0)
@@ -58,18 +73,18 @@ def fits_at_a_position(search, choose, rng, _effort):
 
 def trials_at_a_position(search, choose, rng, effort):
     """Trials draw only the events that land near the source, or in its window."""
-    point = experiment_of(search, search.data(rng))
+    point = sampler_of(search, search.data(rng))
     count, seed = effort * (30 if search.is_slow else 250), int(rng.integers(1 << 30))
-    whole = [point.ring.summaries([search.kind.ra], seed, sky)["ts"][0] for sky in range(count)]
-    yield _same_distribution("thinned scrambles", point.trials(Batch(seed, range(4 * count)))["ts"], whole)
+    whole = [point.ring.fits([search.kind.ra], seed, sky)["ts"][0] for sky in range(count)]
+    yield _same_distribution("thinned scrambles", statistics_of(point, 4 * count, seed), whole)
 
 
 def best_of_a_scrambled_sky(search, choose, rng, _effort):
     """Most positions are skipped by their ceiling."""
-    setup, sky = experiment_of(search, search.data(rng)).setup, search.kind
+    setup, sky = sampler_of(search, search.data(rng)).setup, search.kind
     ras, skies = _ras_around(sky, 3 if search.is_slow else 40), range(2 if search.is_slow else 12)
     ring = Ring(setup, sky.dec)
-    plain = np.array([ring.summaries(ras, 1, number)["ts"].max() for number in skies])
+    plain = np.array([ring.fits(ras, 1, number)["ts"].max() for number in skies])
     for floor in (-np.inf, np.median(plain)):
         quick = highest_in_skies(setup, [Row(sky.dec, ras)], 1, skies, floor)
         yield agrees("ceiling", np.abs(np.maximum(quick, floor) - np.maximum(plain, floor)).max(), _ROUNDING)
@@ -77,10 +92,10 @@ def best_of_a_scrambled_sky(search, choose, rng, _effort):
 
 def trials_of_a_stack(analysis, choose, rng, effort):
     """Trials draw only the events near the sources, and take the light ones by their moments."""
-    stack = experiment_of(analysis, analysis.data(rng))
+    stack = sampler_of(analysis, analysis.data(rng))
     count, seed = effort * (30 if analysis.is_slow else 150), int(rng.integers(1 << 30))
-    whole = [stack.solve(stack.scrambled(seed, number)).solution.statistic for number in range(count)]
-    yield _same_distribution("a stack's trials", stack.trials(Batch(seed + 1, range(2 * count)))["ts"], whole)
+    whole = [stack.maximizer.fit(stack.as_batch([stack.scrambled(seed, number)])).statistic for number in range(count)]
+    yield _same_distribution("a stack's trials", statistics_of(stack, 2 * count, seed + 1), whole)
 
 
 def best_pixel_of_a_map(followup, choose, rng, _effort):

@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.stats import norm
 
-from nuflare.trials.engine import Batch
 from sweep import options
 from sweep.analyses import Search, in_days
-from sweep.probes import experiment_of, with_statistic
+from sweep.probes import sampler_of, statistics_of, with_statistic
 from sweep.skies import moved
 from sweep.verdicts import Verdict
 
@@ -25,7 +24,7 @@ def _sampled(statistic, analysis, data, rng, effort, trials=_PLAIN):
 
 
 def _plain_statistics(analysis, data, count):
-    return experiment_of(analysis, data).trials(Batch(0, range(count)))["ts"]
+    return statistics_of(sampler_of(analysis, data), count)
 
 
 def against_counting(analysis, choose, rng, effort):

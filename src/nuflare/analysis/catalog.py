@@ -6,15 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nuflare.analysis.experiment import Experiment
 from nuflare.analysis.hottest import Row, chunk_factor, cost_in_a_sky, has_revised_ceiling, highest_in_skies
 from nuflare.analysis.own_events import alert_event
 from nuflare.analysis.point_source import PointSource
 from nuflare.analysis.ring import SET_UP_COST, Ring
+from nuflare.analysis.sampler import Request
 from nuflare.analysis.setup import Setup
 from nuflare.arrays import Floats, Records, join_records, record
 from nuflare.detector.sample import EventNumber
+from nuflare.streams import trial_numbers
 from nuflare.tables.source_lists import Region, Target
-from nuflare.trials.engine import Batch
 from nuflare.trials.runner import Runner, Stage, chunks
 from nuflare.trials.significance import Calibration, PValue
 
@@ -88,15 +90,14 @@ def best_in_region(setup: Setup, task: Task) -> Records:
     if task.skies is None:
         best = np.full(1, -np.inf, BEST)
         for dec, ras in rows:
-            statistics = Ring(setup, dec).summaries(ras)["ts"]
+            statistics = Ring(setup, dec).fits(ras)["ts"]
             if statistics.max() > best["ts"][0]:
                 best[0] = statistics.max(), ras[np.argmax(statistics)], dec
         return best
     best = np.zeros(len(task.skies), BEST)
     if task.is_alone:
-        first = (task.number + 1) << 32
-        batch = Batch(task.seed, range(first + task.skies.start, first + task.skies.stop))
-        best["ts"] = PointSource(setup, task.target.source).trials(batch)["ts"]
+        request = Request(task.seed, trial_numbers(task.number + 1, task.skies.stop)[task.skies.start :])
+        best["ts"] = Experiment(PointSource(setup, task.target.source)).statistics(request)["ts"]
     else:
         best["ts"] = highest_in_skies(setup, rows, task.seed, task.skies)
     return best
@@ -110,12 +111,12 @@ def _work(setup: Setup, target: Target, rows: list[Row], skies: int) -> float:
     return len(rows) * SET_UP_COST + skies * in_a_sky
 
 
-def _chunks_of_skies(setup: Setup, target: Target, rows: list[Row], trials: int) -> list[range]:
+def _chunks_of_skies(runner: Runner[Setup], target: Target, rows: list[Row], trials: int) -> list[range]:
     size = sum(len(row.ras) for row in rows)
     most = _SKIES_OF_A_WINDOW if target.window else _SKIES_OF_A_POINT
     if size > 1:
-        most = _FITS_OF_A_REGION * chunk_factor(setup) // size
-    return chunks(trials, block=max(min(trials, most), _FEWEST_SKIES))
+        most = _FITS_OF_A_REGION * chunk_factor(runner) // size
+    return chunks(range(trials), block=max(min(trials, most), _FEWEST_SKIES))
 
 
 def run_catalog(
@@ -129,7 +130,7 @@ def run_catalog(
         rows = positions(target, step)
         in_data.append(Task(target, step, seed, None))
         data_work.append(sum(SET_UP_COST + len(row.ras) for row in rows))
-        for skies in _chunks_of_skies(runner.shared, target, rows, trials):
+        for skies in _chunks_of_skies(runner, target, rows, trials):
             in_skies.append(Task(target, step, seed, skies, number, alone[number]))
             sky_work.append(_work(runner.shared, target, rows, len(skies)))
     runner.expect(sum(data_work) + sum(sky_work))

@@ -6,23 +6,27 @@ compared by their logarithms, and ns by its root.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, Protocol, TypeVar
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from nuflare.analysis.engine import Engine
+from nuflare.analysis.experiment import Experiment, Findings
+from nuflare.analysis.sampler import Request, Sampler, SignalModel
 from nuflare.arrays import Records, join_records, record
+from nuflare.detector.injection import Injection
 from nuflare.errors import require
 from nuflare.flares.hypothesis import Hypothesis
+from nuflare.flares.maximizers.base import Fit
 from nuflare.flares.profiles.base import Range
-from nuflare.results.flare import Flare
-from nuflare.results.records import Fit
-from nuflare.trials.engine import Batch
-from nuflare.trials.runner import Execution, Runner, Stage, check_trials, chunks
+from nuflare.results.flare import Flare, profile_of
+from nuflare.streams import FirstTrial
+from nuflare.trials.runner import Execution, Stage, check_trials
 
 _CONFIDENCE = 0.6827
-_FIRST_SIMULATION = 1 << 55  # apart from the numbers of all other trials
 _FEWEST = 50
 _WIDEST = 5.0  # half-widths; with a weak flare, simulations often find another one, and no multiple would do
 
@@ -40,17 +44,6 @@ _SCALES |= dict.fromkeys(("sigma", "rise", "decay", "flux", "fluence"), _LOGARIT
 _MULTIPLES = record(**dict.fromkeys(_SCALES, float))
 
 
-class Simulable(Protocol):
-    @property
-    def hypothesis(self) -> Hypothesis: ...
-
-    def refits(self, truth: Flare, batch: Batch) -> Iterator[Flare | None]:
-        """The best flare, with intervals, in simulations of that one on background."""
-
-
-_Simulable = TypeVar("_Simulable", bound=Simulable)
-
-
 def _multiple(name: str, truth: Flare, fitted: Flare | None) -> float:
     """Return by how many half-widths the truth lies above the fit; infinity if the flare was lost."""
     if fitted is None or name not in fitted.intervals:
@@ -62,9 +55,8 @@ def _multiple(name: str, truth: Flare, fitted: Flare | None) -> float:
     return miss / half_width if half_width else math.copysign(math.inf, miss) if miss else 0.0
 
 
-def _multiples(experiment: Simulable, task: tuple[Flare, Batch]) -> Records:
-    truth, batch = task
-    rows = [tuple(_multiple(name, truth, fitted) for name in _SCALES) for fitted in experiment.refits(truth, batch)]
+def _multiples(truth: Flare, experiment: Experiment, request: Request) -> Records:
+    rows = [tuple(_multiple(name, truth, fitted) for name in _SCALES) for fitted in experiment.best_flares(request)]
     return np.array(rows, _MULTIPLES)
 
 
@@ -73,12 +65,11 @@ def check_calibration(count: int, hypothesis: Hypothesis) -> None:
     require(hypothesis.flares == 1, "intervals can be calibrated for one flare only")
 
 
-def _limits(result: Fit) -> dict[str, Range]:
-    """The ranges that the fit allows."""
-    widths = result.settings.get("sigma_range", (0.0, math.inf))
-    span = (result.uptime["start"][0], result.uptime["stop"][-1])
-    limits = {"mu": span, "gamma": result.settings.get("gamma_range", (0, 0))}
-    return limits | {"sigma": widths, "rise": widths, "decay": widths}
+def _allowed(fit: Fit, origin: float) -> dict[str, Range]:
+    """Return the ranges that the fit allows."""
+    model = fit.blend.model
+    limits = {"mu": (origin, origin + model.exposure.span), "gamma": (model.gamma_min, model.gamma_max)}
+    return limits | dict.fromkeys(("sigma", "rise", "decay"), fit.maximizer.sigma_range)
 
 
 def _moved(flare: Flare, name: str, multiple: float) -> float:
@@ -89,16 +80,21 @@ def _moved(flare: Flare, name: str, multiple: float) -> float:
     return back(middle + multiple * (high if multiple > 0 else low))
 
 
-def calibrate(result: Fit, experiment: _Simulable, count: int, seed: int, execution: Execution) -> None:
-    """Replaces the intervals of the result's flare."""
-    if not (result.flares and result.flares[0].ns):
-        return
-    flare = result.flares[0]
-    parts = chunks(count, _FIRST_SIMULATION)
-    truth = replace(flare, **result.settings.get("flux_from", {}))  # the source whose fits look like this one
-    tasks = [(truth, Batch(seed, part)) for part in parts]
-    with Runner(experiment, replace(execution, checkpoint=None)) as runner:
-        found = join_records(list(runner.map(Stage("intervals", _MULTIPLES), _multiples, tasks, list(map(len, parts)))))
+def with_calibrated_intervals(
+    data: Findings, sampler: Sampler, count: int, seed: int, execution: Execution
+) -> Findings:
+    """Return the findings with the intervals that `count` simulations of their flare give."""
+    described = data.described
+    if not (described.flares and described.flares[0].ns):
+        return data
+    flare = described.flares[0]
+    truth = replace(flare, **described.settings.get("flux_from", {}))  # the source whose fits look like this one
+    signal = SignalModel(
+        Injection(truth.ns, 2.0 if truth.gamma is None else truth.gamma, poisson=True), profile_of(truth)
+    )
+    request = Request(seed, range(FirstTrial.INTERVALS, FirstTrial.INTERVALS + count), signal)
+    with Engine(sampler.without_flares(data.fit), replace(execution, checkpoint=None)) as engine:
+        found = join_records(list(engine.run(Stage("intervals", _MULTIPLES), partial(_multiples, truth), request)))
     intervals = {}
     unbounded = []
     for name in flare.intervals:
@@ -108,10 +104,12 @@ def calibrate(result: Fit, experiment: _Simulable, count: int, seed: int, execut
         if spread > _WIDEST:
             unbounded.append(name)
         low, high = (_moved(flare, name, bias + side * min(spread, 1e6)) for side in (-1, 1))
-        lowest, highest = _limits(result).get(name, (0.0, math.inf))
+        lowest, highest = _allowed(data.fit, sampler.origin).get(name, (0.0, math.inf))
         intervals[name] = (min(max(low, lowest), highest), max(min(high, highest), lowest))
-    result.flares = (replace(flare, intervals=intervals),)
-    result.settings["calibrate_intervals"] = int(count)
-    if unbounded:
-        names = ", ".join(unbounded)
-        result.warnings += (f"The flare is often lost in its own simulations, so its intervals say little: {names}.",)
+    lost = f"The flare is often lost in its own simulations, so its intervals say little: {', '.join(unbounded)}."
+    calibrated = described._replace(
+        flares=(replace(flare, intervals=intervals),),
+        settings=described.settings | {"calibrate_intervals": count},
+        notes=described.notes + [lost] * bool(unbounded),
+    )
+    return data._replace(described=calibrated)

@@ -9,8 +9,8 @@ import numpy as np
 
 from nuflare.arrays import Columns
 from nuflare.flares.blend import Blend
-from nuflare.flares.fitter import Fitter
 from nuflare.flares.intervals import intervals, surface
+from nuflare.flares.maximizers.base import Fit
 from nuflare.flares.model.likelihood import signal_events
 from nuflare.flares.model.series import NO_SPECTRA, Model, Series
 from nuflare.flares.profiles.base import Peak, Range
@@ -22,34 +22,35 @@ from nuflare.units.names import SECONDS_PER_DAY
 _GOOD_PART = 0.1  # of all events; for a smaller flare, what this allows for changes a number by under 5%
 
 
-class Findings(NamedTuple):
-    ts: float
+class Description(NamedTuple):
+    """A fit as users see it."""
+
     flares: tuple[Flare, ...]
-    events: Columns
     surface: Columns  # TS over μ and σ around the best flare; may be empty
-    model_check: Settings
-    rates: Columns
-    flux_from: Settings  # for the result's settings
-    flux_notes: list[str]
+    settings: Settings  # for the result's
+    notes: list[str]
 
 
 class Detail(NamedTuple):
+    """What is worked out beyond the fit itself."""
+
     intervals: bool
-    surface: bool = True  # and the rates, which plots need too
+    surface: bool = True
+    model_check: bool = True
 
 
 def _public(name: str) -> str:
     return "ns" if name == "nu" else name
 
 
-def _bare_flare(fitter: Fitter, blend: Blend, peak: Peak, origin: float) -> Flare:
-    profile = peak.profile
+def _bare_flare(fit: Fit, peak: Peak, origin: float) -> Flare:
+    blend, profile = fit.blend, peak.profile
     return Flare(
         **{"mu": origin + profile.centre, "sigma": profile.deviation, **profile.values(origin)},
         ns=signal_events(peak.nu, blend.nu, blend.series.n_total),
         ts=max(2 * peak.log_ratio, 0.0),
         shape=profile.name,
-        at_bounds=tuple(map(_public, fitter.on_bounds(blend.series, peak))),
+        at_bounds=tuple(map(_public, fit.maximizer.on_bounds(blend.series, peak))),
         converged=peak.converged,
     )
 
@@ -142,20 +143,15 @@ def widened(flare: Flare, errors: dict[str, float]) -> Flare:
 
 
 def describe(
-    fitter: Fitter,
-    blend: Blend,
-    origin: float,
-    detail: Detail,
-    yields: Yields | None = None,
-    ranked: list[Peak] | None = None,
-    flux_factors: Sequence[FluxFactor] = (),
-) -> tuple[tuple[Flare, ...], Columns]:
-    """The flares and the best one's likelihood surface. With `yields`, they have a gamma and fluxes."""
+    fit: Fit, origin: float, detail: Detail, yields: Yields | None = None, flux_factors: Sequence[FluxFactor] = ()
+) -> Description:
+    """Return the flares and the best one's likelihood surface. With `yields`, they have a γ and fluxes."""
+    blend, maximizer = fit.blend, fit.maximizer
     flares = []
     grid: Columns = {}
-    peaks = ranked or _ranked(blend)
+    peaks = fit.ranked or _ranked(blend)
     for number, peak in enumerate(peaks):
-        flare = _bare_flare(fitter, blend, peak, origin)
+        flare = _bare_flare(fit, peak, origin)
         derived = {}
         if yields or detail.intervals:
             others = Blend(blend.series, blend.model, peaks[:number] + peaks[number + 1 :])
@@ -163,22 +159,19 @@ def describe(
         if yields:
             no_events = Series(np.empty(0), np.empty(0), NO_SPECTRA, blend.series.n_total)
             fluxes = _Fluxes(no_events, blend.model, yields, flux_factors[number] if flux_factors else FluxFactor())
-            moves = len(fitter.held_fields(peak.profile)) < len(peak.profile.free)
+            moves = len(maximizer.held_fields(peak.profile)) < len(peak.profile.free)
             derived = {"flux": fluxes.flux, "fluence": fluxes.fluence} if moves else {"flux": fluxes.flux}
             flare = replace(flare, gamma=peak.gamma, flux=fluxes.flux(own), fluence=fluxes.fluence(own))
         if detail.intervals:
-            problem = fitter.problem(others.remainder())
-            limits = intervals(problem, own, fitter.held_fields(peak.profile), derived)
+            problem = maximizer.problem(others.remainder())
+            limits = intervals(problem, own, maximizer.held_fields(peak.profile), derived)
             if derived and "fluence" not in derived:  # it is the flux times a constant
-                low, high = limits["flux"]
-                limits["fluence"] = (
-                    low * peak.profile.area * SECONDS_PER_DAY,
-                    high * peak.profile.area * SECONDS_PER_DAY,
-                )
+                seconds = peak.profile.area * SECONDS_PER_DAY
+                limits["fluence"] = (limits["flux"][0] * seconds, limits["flux"][1] * seconds)
             flare = replace(flare, intervals=_public_intervals(limits, peak, origin, blend))
             is_free_gaussian = isinstance(peak.profile, Gaussian) and set(Gaussian.free) <= set(limits)
             if detail.surface and number == 0 and is_free_gaussian:
                 grid = surface(problem, own, limits)
                 grid["mu"] += origin
         flares.append(_with_unseen(flare, yields.seen_share(peak.gamma)) if yields else flare)
-    return tuple(flares), grid
+    return Description(tuple(flares), grid, {}, [])

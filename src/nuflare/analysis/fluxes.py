@@ -26,14 +26,15 @@ from nuflare.detector.simulated_signal import LATTICE, simulated_signal
 from nuflare.detector.stacking import table_decs
 from nuflare.flares.profiles.base import Range
 from nuflare.results.flare import Flare
-from nuflare.settings import Settings
+from nuflare.streams import FirstTrial
 
 _REPRESENTATIVES = 24  # of a stack's sources, whose events are simulated
 _LEAST_SHARE = 1e-3  # of the events; a true energy with fewer is left out
 _GAMMA_STEP = 0.05
 _GAMMA_SHIFTS = _GAMMA_STEP * np.arange(-15, 16)  # of the real index from the fitted one, that are tried
 _FITTED = len(_GAMMA_SHIFTS) // 2
-SCRAMBLES = range(5 << 59, (5 << 59) + 64)  # whose mean adds an eighth of the fit's own error, in quadrature
+# Their mean adds an eighth of the fit's own error, in quadrature.
+SCRAMBLES = range(FirstTrial.FLUX, FirstTrial.FLUX + 64)
 # The sums are taken where the source's Σ P is at least this, near 2.5σ. For a fainter one they are mostly noise.
 _FAINTEST = 6.0
 _BRIGHTENING = 1.25
@@ -256,15 +257,8 @@ def real_source(
     return RealSource(ns, gamma, FluxFactor(factor, flare.gamma, slope))
 
 
-def flux_settings(flare: Flare, real: RealSource | None) -> Settings:
-    """Return what a result says of its best flare's flux, where that is not of the fitted ns and gamma."""
-    if real is None or real.ns == flare.ns:
-        return {}
-    return {"flux_from": {"ns": real.ns, "gamma": real.gamma}}
-
-
-def flux_notes(flare: Flare, real: RealSource | None) -> list[str]:
-    if real is None or real.ns <= _MOSTLY_LOST * flare.ns:
+def flux_notes(flare: Flare, real: RealSource) -> list[str]:
+    if real.ns <= _MOSTLY_LOST * flare.ns:
         return []
     return [
         f"By the release's simulation, the fit sees only {flare.ns / real.ns:.0%} of such a source's events: the rest "

@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.analysis.ring import SETS_TOGETHER, Ring
-from nuflare.analysis.setup import SIGMA_RANGE, Setup
+from nuflare.analysis.setup import Setup
 from nuflare.arrays import Bools, Floats, Ints
-from nuflare.detector.screen import screen_for, upper_bounds, upper_bounds_in_skies
+from nuflare.detector.screen import screen_for, upper_bounds_in_skies
 from nuflare.detector.skies import Landings, Region, as_landed, hits_in_skies, landings_in, region_of
 from nuflare.flares.profiles.box import Box
+from nuflare.options import SIGMA_RANGE
+from nuflare.trials.runner import Runner
 
 _SCREENED_COST = 0.2  # of a position, in fits
 _LARGER_CHUNK = 8
@@ -39,9 +41,9 @@ def cost_in_a_sky(setup: Setup) -> float:
     return _SCREENED_COST if can_screen(setup) else 1.0
 
 
-def chunk_factor(setup: Setup) -> int:
-    """By which a chunk of screened skies is larger. Without shortcuts, it is as in release 0.1's checkpoints."""
-    return _LARGER_CHUNK if can_screen(setup) and setup.hypothesis.shortcuts else 1
+def chunk_factor(runner: Runner[Setup]) -> int:
+    """Return the factor by which a chunk of screened skies is larger than others."""
+    return _LARGER_CHUNK if can_screen(runner.shared) and not runner.has_first_layout else 1
 
 
 def has_revised_ceiling(setup: Setup) -> bool:
@@ -67,20 +69,12 @@ class ScreenedRow:
     def __init__(self, ring: Ring, ras: Floats) -> None:
         self.ring = ring
         self.turns = np.sort(ras % 360) / 360
-        self.screen = screen_for(ring.band, ring.fitter.sigma_range, ring.fitter.penalty)
+        self.screen = screen_for(ring.band, ring.maximizer.sigma_range, ring.maximizer.penalty)
         self.exposure = ring.band.model.exposure
 
     def _as_statistic(self, bounds: Floats) -> Floats:
         """An average of Λ stays below its maximum."""
-        return 2 * (bounds - self.ring.fitter.penalty * math.log(self.exposure.livetime))
-
-    def ceilings(self) -> Floats:
-        """Return what each position's statistic stays below in the data: without a screen, infinity."""
-        if self.screen is None:
-            return np.full(len(self.turns), math.inf)
-        candidates = self.ring.band.candidates
-        in_order = candidates.take(np.argsort(candidates["time"]))
-        return self._as_statistic(upper_bounds(self.screen, in_order, self.exposure, self.turns))
+        return 2 * (bounds - self.ring.maximizer.penalty * math.log(self.exposure.livetime))
 
     def ceilings_in(self, landings: Landings, candidate_of: Ints) -> Floats:
         """Return the ceilings of each [sky, position] of the landings."""
@@ -173,7 +167,7 @@ def highest_in_skies(setup: Setup, rows: Sequence[Row], seed: int, skies: range,
     if setup.sample.cone:
         for dec, ras in rows:
             ring = Ring(setup, dec)
-            best = np.maximum(best, [ring.summaries(ras, seed, sky)["ts"].max() for sky in skies])
+            best = np.maximum(best, [ring.fits(ras, seed, sky)["ts"].max() for sky in skies])
         return best
     for start in range(0, len(rows), _ROWS_TOGETHER):
         own = rows[start : start + _ROWS_TOGETHER]

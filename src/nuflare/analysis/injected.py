@@ -4,16 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nuflare.analysis.sampler import SignalModel
 from nuflare.arrays import Floats, Ints, Records, join_records
 from nuflare.compiled.decorators import kernel
 from nuflare.detector.band import Band
 from nuflare.detector.hits import HIT, HitSets, hits_at, with_set
 from nuflare.detector.injection import Injector
+from nuflare.detector.sky import Source
+from nuflare.streams import Stream, generator
 from nuflare.trials.runner import BLOCK
 
 _MOST_TRIALS, _MOST_EVENTS = 1024, 20_000  # of one draw; more would waste time in a short run
 _MOST_REMEMBERED = 32  # draws, which is enough for as many threads
-_RELEASED_STREAM, _STREAM = 2, 4  # of random numbers
 
 
 class Flares(NamedTuple):
@@ -53,38 +55,34 @@ def with_flares(background: HitSets, signal: HitSets) -> HitSets:
 
 
 class FlareSupply:
-    """A draw holds Python's lock for milliseconds however small it is, so with shortcuts many blocks share one."""
+    """Draws the flares of many trials at once, since even a small draw holds Python's lock for milliseconds."""
 
-    def __init__(self, band: Band, ra: float, shortcuts: bool) -> None:
+    def __init__(self, band: Band, source: Source, extension: float) -> None:
         self.band = band
-        self.ra = ra
-        self.shortcuts = shortcuts
-        self._recent: dict[tuple[Injector, int, int], Flares] = {}
+        self.source = source
+        self.extension = extension
+        self._recent: dict[tuple[SignalModel, int, int], Flares] = {}
 
-    def together(self, injector: Injector) -> int:
-        """The trials that share a draw."""
-        trials = _MOST_TRIALS if self.shortcuts else BLOCK
-        while trials > BLOCK and trials * injector.injection.n_events > _MOST_EVENTS:
-            trials //= 2
-        return trials
+    def injector(self, signal: SignalModel) -> Injector:
+        return Injector(self.band.sample.seasons, self.source, signal.injection, self.extension, signal.profile)
 
-    def _draw(self, injector: Injector, seed: int, number: int) -> Flares:
-        count = self.together(injector)
-        rng = np.random.default_rng([seed, _STREAM if self.shortcuts else _RELEASED_STREAM, number])
-        signal = injector.draw(count, rng)
+    def _draw(self, signal: SignalModel, count: int, rng: np.random.Generator) -> Flares:
+        drawn = self.injector(signal).draw(count, rng)
         seasons = range(len(self.band.sample.seasons))
-        candidates = join_records([self.band.candidates_among(s, signal.events_of(s), True) for s in seasons])
-        sizes = np.bincount(signal.flare, minlength=count)
-        sets = _hits_of_flares(candidates, np.argsort(signal.flare, kind="stable"), sizes, self.ra / 360)
-        return Flares(sets, sizes, signal.centres)
+        candidates = join_records([self.band.candidates_among(s, drawn.events_of(s), True) for s in seasons])
+        sizes = np.bincount(drawn.flare, minlength=count)
+        sets = _hits_of_flares(candidates, np.argsort(drawn.flare, kind="stable"), sizes, self.source.ra / 360)
+        return Flares(sets, sizes, drawn.centres)
 
-    def first_of(self, injector: Injector, seed: int, numbers: range) -> Flares:
-        """For as many of the trials as share the first one's draw."""
-        number, start = divmod(numbers.start, self.together(injector))
-        key = injector, seed, number
+    def first_of(self, signal: SignalModel, seed: int, numbers: range) -> Flares:
+        """Return the flares of as many of the trials as share the first one's draw."""
+        together = _MOST_TRIALS
+        while together > BLOCK and together * signal.injection.n_events > _MOST_EVENTS:
+            together //= 2
+        number, start = divmod(numbers.start, together)
+        key = signal, seed, number
         if (flares := self._recent.get(key)) is None:
-            outdated = any(other is not injector for other, _, _ in list(self._recent))
-            if outdated or len(self._recent) >= _MOST_REMEMBERED:
+            if len(self._recent) >= _MOST_REMEMBERED:
                 self._recent.clear()
-            flares = self._recent[key] = self._draw(injector, seed, number)
-        return flares.between(start, min(start + len(numbers), len(flares.mus)))
+            flares = self._recent[key] = self._draw(signal, together, generator(seed, Stream.SIGNAL, number))
+        return flares.between(start, min(start + len(numbers), together))

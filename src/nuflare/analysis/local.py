@@ -1,23 +1,24 @@
 """The local p-values of the positions that a catalogue or a scan lists."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from nuflare.analysis.catalog import setup_for
+from nuflare.analysis.engine import TILTED_COST, TailRun, tilted_trials_due, with_auto_level
+from nuflare.analysis.experiment import Experiment
 from nuflare.analysis.findings import Detail
-from nuflare.analysis.point_source import PointSource
+from nuflare.analysis.point_source import PointSource, revised_trials
+from nuflare.analysis.sampler import Request
 from nuflare.analysis.setup import Setup
-from nuflare.analysis.tilted import has_revised_tilts
 from nuflare.analysis.verdicts import distrust
 from nuflare.arrays import Records, join_records
 from nuflare.detector.sky import Source
 from nuflare.flares.free_tilts import is_well_aimed
 from nuflare.results.records import Hotspot
 from nuflare.tables.source_lists import Target
-from nuflare.trials.engine import FIRST_TILTED, TILTED_COST, Batch, Effort, aim_at, calibrated, estimate_at
 from nuflare.trials.runner import Execution, Runner, Stage
 from nuflare.trials.significance import Calibration, PValue
 from nuflare.trials.tail import TILTED, Estimate, Untiltable
@@ -33,7 +34,7 @@ _WELL_AIMED = 0.7  # the share of trials that is as good where `is_well_aimed`
 
 class Tilting(NamedTuple):
     source: Source
-    batch: Batch
+    request: Request
     target: Target | None = None  # of a catalogue
 
 
@@ -63,21 +64,26 @@ def work_for(setup: Setup, places: int) -> float:
     return sum(tilting_cost(_most_trials(setup, rank)) for rank in range(places))
 
 
-def tilted_at(setup: Setup, task: Tilting) -> Records:
+def _tilted_at(setup: Setup, task: Tilting) -> Records:
     """None where the trials cannot be tilted."""
-    assert task.batch.aim
     setup = setup_for(setup, task.target) if task.target else setup
     try:
-        return PointSource(setup, task.source).tilted(task.batch.aim)(task.batch)
+        return Experiment(PointSource(setup, task.source)).weighted_trials(task.request)
     except Untiltable:
         return np.empty(0, TILTED)
 
 
+def run_tilted(runner: Runner[Setup], name: str, tasks: Sequence[Tilting]) -> Iterator[Records]:
+    """Yield the importance-sampled trials of each position."""
+    stage = Stage(name, TILTED, "importance sampling", revised=bool(revised_trials(runner.shared.hypothesis)))
+    return runner.map(stage, _tilted_at, tasks, [tilting_cost(len(task.request.numbers)) for task in tasks])
+
+
 def hotspot_at(setup: Setup, source: Source) -> Hotspot:
     """Without a p-value."""
-    found = PointSource(setup, source).findings(Detail(intervals=True, surface=False))
+    fit, described, check = Experiment(PointSource(setup, source)).findings(Detail(intervals=True, surface=False))
     polar = setup.sample.has_pile_up_near(source.dec)
-    return Hotspot(source.name, source.ra, source.dec, found.ts, found.flares, None, False, polar, found.model_check)
+    return Hotspot(source.name, source.ra, source.dec, fit.statistic, described.flares, None, False, polar, check)
 
 
 def with_further_flares(setup: Setup, spot: Hotspot, execution: Execution) -> Hotspot:
@@ -85,8 +91,10 @@ def with_further_flares(setup: Setup, spot: Hotspot, execution: Execution) -> Ho
     point = PointSource(
         replace(setup, hypothesis=replace(setup.hypothesis, flares="auto")), Source(spot.ra, spot.dec), _SPOT_EFFORT
     )
-    found = calibrated(point, execution, 0).findings(Detail(intervals=True, surface=False))
-    return replace(spot, flares=found.flares, model_check=found.model_check) if len(found.flares) > 1 else spot
+    _, described, check = Experiment(with_auto_level(point, execution, 0)).findings(
+        Detail(intervals=True, surface=False)
+    )
+    return replace(spot, flares=described.flares, model_check=check) if len(described.flares) > 1 else spot
 
 
 def _counted(place: Place) -> PValue:
@@ -113,41 +121,34 @@ def _with_p_value(place: Place, estimate: Estimate) -> Hotspot:
 
 
 def _continued(task: Tilting) -> Tilting:
-    numbers = task.batch.numbers
+    numbers = task.request.numbers
     more = max(_MORE * len(numbers), _FEWEST_MORE)
-    return task._replace(batch=task.batch._replace(numbers=range(numbers.stop, numbers.stop + more)))
+    return task._replace(request=task.request._replace(numbers=range(numbers.stop, numbers.stop + more)))
 
 
 def with_local_p_values(runner: Runner[Setup], places: Sequence[Place], seed: int) -> list[Hotspot]:
     """Counted; or where that runs out, from tilted trials at the position itself."""
     hypothesis = runner.shared.hypothesis
     estimates = [Estimate()] * len(places)
-    tasks = {}
+    tasks, runs = {}, {}
     rarities = [float(place.calibration.rank(np.array([place.spot.ts]))[0]) for place in places]
     rarest = np.argsort(rarities, kind="stable").tolist()
     for rank, number in enumerate(rarest):
         place = places[number]
         counted = _counted(place)
         most = _most_trials(runner.shared, rank)
-        if not (count := min(Effort(counted.trials, seed).tilted_trials(counted.exceedances), most)):
+        if not (count := min(tilted_trials_due(counted), most)):
             continue
         if reason := place.untiltable or distrust(place.spot.model_check):
             estimates[number] = Estimate(withheld=reason)
             continue
-        aim = aim_at(place.spot.ts, place.calibration.median, hypothesis, count)
-        batch = Batch(seed, range(FIRST_TILTED, FIRST_TILTED + count), aim=aim)
-        tasks[number] = Tilting(Source(place.spot.ra, place.spot.dec), batch, place.target)
+        runs[number] = TailRun(hypothesis, place.spot.ts, place.calibration.median, count)
+        tasks[number] = Tilting(Source(place.spot.ra, place.spot.dec), runs[number].request(seed), place.target)
     found = {number: np.empty(0, TILTED) for number in tasks}
     for stage in ("tilted-spots", "tilted-spots-again"):
-        sizes = [tilting_cost(len(task.batch.numbers)) for task in tasks.values()]
-        results = runner.map(
-            Stage(stage, TILTED, revised=has_revised_tilts(hypothesis)), tilted_at, list(tasks.values()), sizes
-        )
-        for (number, task), tilted in zip(tasks.items(), results, strict=True):
-            assert task.batch.aim
-            place = places[number]
-            found[number] = join_records([found[number], tilted])
-            estimates[number] = estimate_at(found[number], hypothesis, task.batch.aim, place.spot.ts, _counted(place))
+        for number, weighted in zip(tasks, run_tilted(runner, stage, list(tasks.values())), strict=True):
+            found[number] = join_records([found[number], weighted])
+            estimates[number] = runs[number].estimate(found[number], _counted(places[number]))
         tasks = {
             number: _continued(task)
             for number, task in tasks.items()

@@ -15,10 +15,11 @@ from nuflare.detector.clock import Clock
 from nuflare.detector.near_sources import NO_NEIGHBOURS, neighbours_of
 from nuflare.detector.stack_sums import sifted_weights
 from nuflare.detector.stacking import NODES, Stacked, narrowed
+from nuflare.streams import FirstTrial
 
 _LIGHT = 0.01  # of √(Σ S²): the odds of such an event stay under 0.05 even at 5σ
 _UNDRAWN = 0.1  # of that
-_PILOTS = range(3 << 60, (3 << 60) + 12)  # whose mean is then off by 0.003 of the scatter of Σ S
+_PILOTS = range(FirstTrial.PILOTS, FirstTrial.PILOTS + 12)  # whose mean is then off by 0.003 of the scatter of Σ S
 _ALL_LIGHT = np.full(NODES, np.inf)
 NO_LUMPING = Lumping(np.full(NODES, -1.0), np.zeros((2, NODES)), NO_NEIGHBOURS)
 

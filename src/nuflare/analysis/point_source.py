@@ -1,73 +1,50 @@
-"""The search at one position, on the data and on trials."""
+"""The sampler of one position."""
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache, cached_property, partial
-from itertools import starmap
+from functools import cached_property
 
 import numpy as np
 
-from nuflare.analysis.findings import Detail, Findings, describe
-from nuflare.analysis.fluxes import (
-    SCRAMBLES,
-    Crowd,
-    Emission,
-    FittedEvents,
-    RealSource,
-    Scrambles,
-    flux_notes,
-    flux_settings,
-    real_source,
-)
-from nuflare.analysis.injected import Flares, FlareSupply, with_flares
-from nuflare.analysis.model_check import Observed, check_times
-from nuflare.analysis.ring import SETS_TOGETHER, SUMMARY, THRESHOLD_GAMMA, Ring
+from nuflare.analysis.findings import Description, Detail
+from nuflare.analysis.fluxes import SCRAMBLES, Crowd, Emission
+from nuflare.analysis.injected import FlareSupply, with_flares
+from nuflare.analysis.model_check import ModelCheck, Observed, check_times
+from nuflare.analysis.neutrino_sampler import MergedScrambles, NeutrinoSampler
+from nuflare.analysis.ring import SETS_TOGETHER, THRESHOLD_GAMMA, Ring
+from nuflare.analysis.sampler import Draw, LimitTerms, Request, SignalModel
+from nuflare.analysis.sensitivity import Scale
 from nuflare.analysis.setup import Setup
-from nuflare.analysis.tilted import TiltedScrambles, has_revised_tilts
-from nuflare.analysis.verdicts import neutrino_verdict
-from nuflare.arrays import Columns, Floats, Records, join_records, record
+from nuflare.analysis.tilted import TiltedScrambles
+from nuflare.arrays import Columns, Records
+from nuflare.detector.band import Band
 from nuflare.detector.field import Pool, build_pool, hits_in_window
-from nuflare.detector.hits import HIT, HitSets
-from nuflare.detector.injection import Injection, Injector
+from nuflare.detector.hits import HitSets
+from nuflare.detector.injection import Injection, profile_in_words
 from nuflare.detector.sample import Sample
 from nuflare.detector.scrambling import Plan, plan_trials, scrambles_near
 from nuflare.detector.sky import Source, separation
+from nuflare.detector.weighing import as_batch
 from nuflare.errors import InputError, require
-from nuflare.flares.blend import Blend
+from nuflare.flares.batch import EventBatch, series_of
 from nuflare.flares.hypothesis import Hypothesis
-from nuflare.flares.model.held import Held, held_odds
+from nuflare.flares.maximizers.base import Fit, Maximizer
 from nuflare.flares.model.rates import Rates
-from nuflare.flares.model.series import Series
-from nuflare.flares.profiles.base import Profile
-from nuflare.flares.profiles.box import Box
+from nuflare.flares.profiles.box import Box, Steady
 from nuflare.flares.profiles.choices import SHAPES
 from nuflare.flares.profiles.template import Templates
 from nuflare.flares.tilt import Aim, steps_of
 from nuflare.results.flare import Flare, profile_of
-from nuflare.settings import Settings
-from nuflare.trials.engine import Batch
 from nuflare.trials.runner import BLOCK
+from nuflare.units.names import SECONDS_PER_DAY
+from nuflare.units.times import MJD
 
-_FITTED = SUMMARY.names or ()
 _SHORT_WINDOW = 30.0  # days; in a longer one, more events land than come near the source in all the data
 _BLOCKS_IN_A_WINDOW = 16
 _POLAR = 84.0  # degrees, from where a source covers a tenth of its circle of declination
 _WELL_INSIDE = 1 / 3  # of a cone's radius
 _EFFORT = 15_000  # of a trial on ten years of all-sky data, near enough for all
-_NONE_OF_THE_DATA = FittedEvents(np.empty(0, HIT), np.empty(0))  # for a simulation, whose background has all of them
-
-
-def injection_of(flare: Flare) -> Injection:
-    """What simulates a fitted flare."""
-    shapes: dict[str, Settings] = {
-        "gaussian": {"mu": flare.mu, "sigma": flare.sigma},
-        "box": {"mu": flare.mu, "duration": flare.sigma * math.sqrt(12)},
-        "pulse": {"mu": flare.mu, "rise": flare.rise, "decay": flare.decay},
-        "steady": {},
-        "light-curve": {},
-    }
-    return Injection(flare.ns, 2.0 if flare.gamma is None else flare.gamma, poisson=True, **shapes[flare.shape])
+_OFTEN_LOST = 0.2  # of the injected events
 
 
 def coverage_notes(sample: Sample, source: Source) -> list[str]:
@@ -94,44 +71,36 @@ def pile_up_notes(sample: Sample, source: Source) -> list[str]:
     return ["The source lies on a pile-up of misreconstructed tracks at the pole, where the background is uncertain."]
 
 
-def _polar_notes(source: Source, extension: float, flares: tuple[Flare, ...]) -> list[str]:
-    """Warn where no other RA is free of the source."""
-    if abs(source.dec) + 2 * extension < _POLAR or not any(flare.ns for flare in flares):
-        return []
-    return [
-        "This close to a pole, the source's own events fill much of the band that the background is estimated from. "
-        "A bright source's ns and flux then come out too low, by more than their intervals."
-    ]
+def revised_trials(hypothesis: Hypothesis) -> tuple[str, ...]:
+    """Return `Sampler.revised`. Earlier releases proposed only some of the shapes that a light curve's fit tries."""
+    return ("tilted",) * isinstance(hypothesis.fixed, Templates)
 
 
-class PointSource:
-    trial_dtype = record(**dict.fromkeys(_FITTED, float), n_injected=float, mu_injected=float)
-
+class PointSource(NeutrinoSampler[EventBatch]):
     def __init__(self, setup: Setup, source: Source, usual_effort: int = _EFFORT) -> None:
-        self.usual_effort = usual_effort
         self.setup = setup
         self.source = source
+        self.usual_effort = usual_effort
+        self.hypothesis = setup.hypothesis
+        self.origin = setup.sample.origin
+        self.revised = revised_trials(setup.hypothesis)
         self.ring = Ring(setup, source.dec)
-        self.flares = FlareSupply(self.ring.band, source.ra, setup.hypothesis.shortcuts)
-        self.tilters: dict[Aim, Callable[[Batch], Records]] = {}
+        self.flares = FlareSupply(self.ring.band, source, setup.blur.extension)
 
     @property
-    def hypothesis(self) -> Hypothesis:
-        return self.setup.hypothesis
+    def maximizer(self) -> Maximizer:
+        return self.ring.maximizer
 
     @property
     def effort(self) -> int:
         return self.usual_effort * SHAPES[self.hypothesis.shape].effort
 
     @property
-    def revised(self) -> tuple[str, ...]:
-        return ("tilted",) * has_revised_tilts(self.hypothesis)
+    def block(self) -> int:
+        return BLOCK * (_BLOCKS_IN_A_WINDOW if self.window else 1)
 
     def with_hypothesis(self, hypothesis: Hypothesis) -> "PointSource":
         return PointSource(replace(self.setup, hypothesis=hypothesis), self.source, self.usual_effort)
-
-    def identity(self, job: Settings) -> Settings:
-        return self.setup.identity({"ra": self.source.ra, "dec": self.source.dec, **job})
 
     @cached_property
     def plan(self) -> Plan:
@@ -140,166 +109,143 @@ class PointSource:
     @cached_property
     def window(self) -> Pool | None:
         """Where a short window is fixed, the candidates as a pool from which to draw only those that land in it."""
-        setup = self.setup
-        fixed = setup.hypothesis.fixed
-        if not (setup.hypothesis.shortcuts and isinstance(fixed, Box)) or fixed.area > _SHORT_WINDOW:
+        fixed = self.hypothesis.fixed
+        if not isinstance(fixed, Box) or fixed.area > _SHORT_WINDOW or self.setup.sample.cone:
             return None
-        return build_pool(self.ring.band.candidates, setup.modulation, np.array([fixed.support]))
-
-    @property
-    def block(self) -> int:
-        return BLOCK * (_BLOCKS_IN_A_WINDOW if self.window else 1)
+        return build_pool(self.ring.band.candidates, self.setup.modulation, np.array([fixed.support]))
 
     def prepare(self) -> None:
         _ = self.plan, self.window
 
-    def injector(self, injection: Injection) -> Injector:
-        setup = self.setup
-        fixed = setup.hypothesis.fixed
-        usual = fixed.shifted(setup.sample.origin) if isinstance(fixed, Templates) else None
-        return Injector(setup.sample.seasons, self.source, injection, setup.blur.extension, usual)
-
-    def _events_of(self, hits: Records) -> Columns:
-        events = self.setup.sample.columns_of(hits)
-        events["distance"] = separation(events["ra"], events["dec"], self.source.ra, self.source.dec)
-        return events
-
     @cached_property
-    def _scrambled_series(self) -> tuple[Series, Records]:
-        """Return several scrambles as one series, with its hits."""
-        sets = self._scrambles(0, SCRAMBLES, None)
-        series, order = self.ring.band.series(sets.hits[: sets.starts[-1]])
-        return series, sets.hits.take(order)
+    def _hits(self) -> HitSets:
+        return next(self.ring.hit_sets(self.ring.band.candidates, [self.source.ra]))
 
-    def _scrambles_under(self, profile: Profile, fitted: FittedEvents) -> Callable[[Floats], Scrambles]:
-        """Return a function that gives the odds of the scrambles at any gammas."""
+    def observed(self) -> EventBatch:
+        return self.ring.batch(self._hits)
 
-        @cache
-        def in_reach() -> tuple[Held, Floats]:
-            series, hits = self._scrambled_series
-            held = profile.held(series, self.ring.band.model)
-            return held, fitted.background_shares(hits[held.first_event :][: len(held.heights)])
+    def _scrambles(self, seed: int, numbers: range) -> HitSets:
+        if self.window:
+            return hits_in_window(
+                self.window, self.setup.clock, self.source.ra / 360, seed, numbers.start, len(numbers)
+            )
+        return scrambles_near(self.plan, self.setup.clock, seed, numbers.start, len(numbers))
 
-        def odds_at(gammas: Floats) -> Scrambles:
-            series, (held, background) = self._scrambled_series[0], in_reach()
-            odds = [held_odds(series, self.ring.band.model, held, 1.0, gamma).values for gamma in gammas.tolist()]
-            return Scrambles(np.array(odds), background, len(SCRAMBLES))
+    def draw(self, request: Request) -> Iterator[Draw[EventBatch]]:
+        waiting = request.numbers
+        while waiting:
+            numbers = waiting if self.window else waiting[:SETS_TOGETHER]
+            if request.signal:
+                flares = self.flares.first_of(request.signal, request.seed, numbers)
+                numbers = numbers[: len(flares.mus)]
+                sets = with_flares(self._scrambles(request.seed, numbers), flares.sets)
+                yield Draw(self.ring.batch(sets, flares.events), flares.events, flares.mus)
+            else:
+                yield Draw(self.ring.batch(self._scrambles(request.seed, numbers)))
+            waiting = waiting[len(numbers) :]
 
-        return odds_at
+    def proposal(self, aim: Aim) -> TiltedScrambles:
+        return TiltedScrambles(self.ring, self.plan, aim)
 
-    def real_source(self, flare: Flare, fitted: FittedEvents, detail: Detail) -> RealSource:
-        """Return the source at this position whose fits give that flare."""
-        profile = profile_of(flare).shifted(-self.setup.sample.origin)
+    def reported(self, fits: Records) -> Records:
+        return self.ring.reported(fits)
+
+    def signal(self, injection: Injection | None) -> SignalModel:
+        """Return the signal, which follows the hypothesis where the injection leaves it open."""
+        fixed = self.hypothesis.fixed
+        followed = fixed.shifted(self.origin) if isinstance(fixed, Templates) else None
+        signal = SignalModel(self.setup.injection_like(injection), followed)
+        self.flares.injector(signal)  # which refuses one that the detector cannot see
+        return signal
+
+    def limit_terms(self, signal: SignalModel, seed: int, trials: int) -> LimitTerms:
+        injector = self.flares.injector(signal)
+        is_steady = isinstance(injector.profile, Steady)
+        scale = Scale(None)
+        if self.setup.sample.has_energies:
+            fluence = SECONDS_PER_DAY / injector.events_per_fluence()
+            scale = Scale(fluence, fluence / (injector.profile.area * SECONDS_PER_DAY) if is_steady else None)
+        energies = injector.central_energies()
+        profile = "a steady source" if is_steady else profile_in_words(signal.injection, MJD)
+        assumed = {"gamma": energies and signal.injection.gamma, "profile": profile, "energy_range": energies}
+        lost = injector.lost_share()
+        unreliable = (
+            f"{lost:.0%} of the injected events land far from the source. For this spectrum and declination, the "
+            "release's response rests on a few misreconstructed events of its simulation, so these numbers are "
+            "unreliable."
+        )
+        return LimitTerms(scale, assumed, [unreliable] * (lost >= _OFTEN_LOST))
+
+    def fitted_events(self, fit: Fit) -> Records:
+        return self._hits.of(0)
+
+    def yields(self, fit: Fit) -> Band:
+        return self.ring.band
+
+    def emission(self, flare: Flare) -> Emission:
+        profile = profile_of(flare).shifted(-self.origin)
         steps = steps_of(profile, self.setup.sample.exposure.span)
-        amounts = np.diff(steps.edges) * steps.heights
-        brightness = np.array([np.average(steps.heights, weights=amounts)])
-        emission = Emission(
+        brightness = np.array([np.average(steps.heights, weights=np.diff(steps.edges) * steps.heights)])
+        return Emission(
             dec=np.array([self.source.dec]),
             days=profile.integrals(self.ring.band.model)[None],
             brightness=brightness,
             extension=np.array([self.setup.blur.extension]),
             crowd=lambda _: Crowd(np.zeros(1), brightness),
         )
-        return real_source(self.setup, emission, self._scrambles_under(profile, fitted), flare, detail)
 
-    def _described(
-        self, blend: Blend, events: FittedEvents, detail: Detail
-    ) -> tuple[tuple[Flare, ...], Columns, RealSource | None]:
-        """Return the flares with their real fluxes, the best one's likelihood surface, and its real source."""
-        described = partial(describe, self.ring.fitter, blend, self.setup.sample.origin, yields=self.ring.yields)
-        fitted = described(Detail(intervals=False))[0] if self.ring.yields else ()
-        sources = [self.real_source(flare, events, detail) for flare in fitted]
-        flares, surface = described(detail, flux_factors=[source.flux_factor for source in sources])
-        return flares, surface, sources[0] if sources else None
+    @cached_property
+    def merged_scrambles(self) -> MergedScrambles:
+        sets = self._scrambles(0, SCRAMBLES)
+        hits = sets.hits.take(np.argsort(sets.hits["time"][: sets.starts[-1]]))
+        batch = as_batch(HitSets(hits, np.array([0, len(hits)])), self.ring.band.weighing)
+        return MergedScrambles(series_of(batch, 0), self.ring.band.model, hits, len(SCRAMBLES))
 
-    def findings(self, detail: Detail) -> Findings:
-        ring = self.ring
-        hits = next(ring.hits([self.source.ra]))
-        solution, series, order = ring.solve(hits)
-        blend = Blend(series, ring.band.model, solution.peaks)
-        hits = hits.take(order)
-        flares, surface, real = self._described(blend, FittedEvents(hits, blend.probabilities()), detail)
+    def describe(self, fit: Fit, detail: Detail, is_data: bool) -> Description:
+        described = super().describe(fit, detail, is_data)
+        is_polar = abs(self.source.dec) + 2 * self.setup.blur.extension >= _POLAR
+        if is_polar and any(flare.ns for flare in described.flares):
+            described.notes.append(
+                "This close to a pole, the source's own events fill much of the band that the background is estimated "
+                "from. A bright source's ns and flux then come out too low, by more than their intervals."
+            )
+        return described
 
-        events = self._events_of(hits)
-        gamma = solution.peaks[0].gamma if solution.peaks else THRESHOLD_GAMMA
-        events["weight"] = ring.band.signal_over_background(hits, gamma)
-        events["probability"] = blend.probabilities()
-        check = check_times(self._observed(hits, events["weight"], blend), [peak.profile for peak in blend.peaks])
-        verdict = neutrino_verdict(check, self.hypothesis, self.setup.settings["background"])
-        rates = self._rates(hits, blend, gamma) if detail.surface else {}
-        flux_from, notes = (flux_settings(flares[0], real), flux_notes(flares[0], real)) if flares else ({}, [])
-        notes += _polar_notes(self.source, self.setup.blur.extension, flares)
-        return Findings(solution.statistic, flares, events, surface, verdict, rates, flux_from, notes)
+    @staticmethod
+    def _gamma_of(fit: Fit) -> float:
+        return fit.blend.peaks[0].gamma if fit.blend.peaks else THRESHOLD_GAMMA
 
-    def _observed(self, hits: Records, weights: Floats, blend: Blend) -> list[Observed]:
-        modulation = self.setup.modulation
-        sample = self.setup.sample
-        shares = blend.shares()
+    def check(self, fit: Fit) -> tuple[ModelCheck, str]:
+        modulation, seasons = self.setup.modulation, self.setup.sample.seasons
+        hits = self.fitted_events(fit)
+        weights = self.ring.band.signal_over_background(hits, self._gamma_of(fit))
+        shares = fit.blend.shares()
         parts = []
         for curve in np.unique(hits["curve"]):
             own = hits["curve"] == curve
-            exposure = sample.seasons[modulation.season_of[curve]].exposure.counted_from(sample.origin)
-            parts.append(
-                Observed(hits["time"][own], weights[own], shares[:, own], Rates(modulation.curves[curve], exposure))
-            )
-        return parts
+            exposure = seasons[modulation.season_of[curve]].exposure.counted_from(self.origin)
+            rates = Rates(modulation.curves[curve], exposure)
+            parts.append(Observed(hits["time"][own], weights[own], shares[:, own], rates))
+        seasonal = "--background seasonal, " * (modulation.name == "constant")
+        return check_times(parts, [peak.profile for peak in fit.blend.peaks]), (
+            "the rate of events near the source changes in ways that the uptime and the seasons do not explain. "
+            f"Try {seasonal}--uptime FILE, or a shorter --time-range"
+        )
 
-    def _rates(self, hits: Records, blend: Blend, gamma: float) -> Columns:
-        """Of the hits, over all seasons."""
-        pieces = self.setup.pieces
-        counts = np.bincount(hits["curve"], 1 - blend.probabilities(), len(pieces.backgrounds)).astype(float)
-        # Every season keeps a trace of background, so that it shows as live.
-        counts[: len(pieces.exposures)] += 1e-9
-        acceptances = self.ring.band.yields(np.array([gamma]))[self.ring.band.groups, 0]
+    def event_columns(self, fit: Fit) -> Columns:
+        """Return the data's events near the source, as a result holds them."""
+        hits = self.fitted_events(fit)
+        events = self.setup.sample.columns_of(hits)
+        events["distance"] = separation(events["ra"], events["dec"], self.source.ra, self.source.dec)
+        events["weight"] = self.ring.band.signal_over_background(hits, self._gamma_of(fit))
+        return events | {"probability": fit.blend.probabilities()}
+
+    def rate_columns(self, fit: Fit) -> Columns:
+        """Return the background and the exposure of those events, over all seasons."""
+        pieces, band = self.setup.pieces, self.ring.band
+        background = 1 - fit.blend.probabilities()
+        counts = np.bincount(self.fitted_events(fit)["curve"], background, len(pieces.backgrounds)).astype(float)
+        counts[: len(pieces.exposures)] += 1e-9  # Every season keeps a trace of background, so that it shows as live.
+        acceptances = band.yields(np.array([self._gamma_of(fit)]))[band.groups, 0]
         times = {"start": pieces.starts.copy(), "stop": pieces.stops.copy()}
         return {**times, "background": counts @ pieces.backgrounds, "exposure": acceptances @ pieces.exposures}
-
-    def tilted(self, aim: Aim) -> TiltedScrambles:
-        return TiltedScrambles(self.ring, self.plan, aim)
-
-    def _scrambles(self, seed: int, numbers: range, flares: Flares | None) -> HitSets:
-        """With the flares' hits, if there are any."""
-        clock = self.setup.clock
-        if self.window and not flares:
-            return hits_in_window(self.window, clock, self.source.ra / 360, seed, numbers.start, len(numbers))
-        sets = scrambles_near(self.plan, clock, seed, numbers.start, len(numbers))
-        return with_flares(sets, flares.sets) if flares else sets
-
-    def _simulations(self, batch: Batch) -> Iterator[tuple[HitSets, Flares | None]]:
-        """The batch, a few trials at a time."""
-        waiting = batch.numbers
-        while waiting:
-            numbers = waiting if self.window and not batch.injector else waiting[:SETS_TOGETHER]
-            flares = None
-            if isinstance(batch.injector, Injector):
-                flares = self.flares.first_of(batch.injector, batch.seed, numbers)
-                numbers = numbers[: len(flares.mus)]
-            yield self._scrambles(batch.seed, numbers, flares), flares
-            waiting = waiting[len(numbers) :]
-
-    def _fit_trials(self, sets: HitSets, flares: Flares | None) -> Records:
-        injected = flares.events if flares else None
-        summaries = self.ring.fit_sets(sets, injected)
-        trials = np.empty(len(summaries), self.trial_dtype)
-        for name in _FITTED:
-            trials[name] = summaries[name]
-        trials["n_injected"] = 0 if injected is None else injected
-        trials["mu_injected"] = flares.mus if flares else math.nan
-        return trials
-
-    def trials(self, batch: Batch) -> Records:
-        return join_records(list(starmap(self._fit_trials, self._simulations(batch))))
-
-    def refits(self, truth: Flare, batch: Batch) -> Iterator[Flare | None]:
-        ring = self.ring
-        setup = self.setup
-        injector = Injector(
-            setup.sample.seasons, self.source, injection_of(truth), setup.blur.extension, profile_of(truth)
-        )
-        for sets, injected in self._simulations(batch._replace(injector=injector)):
-            assert injected
-            for number, events in enumerate(injected.events.tolist()):
-                solved = ring.solve(sets.of(number), events)
-                blend = Blend(solved.series, ring.band.model, solved.solution.peaks)
-                flares, _surface, _real = self._described(blend, _NONE_OF_THE_DATA, Detail(True, False))
-                yield flares[0] if flares else None

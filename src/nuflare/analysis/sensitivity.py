@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.arrays import Columns, Floats, Records
-from nuflare.detector.injection import MOST_EVENTS
 from nuflare.errors import InputError
 from nuflare.results.threshold import Threshold, passing_rate
+from nuflare.streams import Stream, generator
 from nuflare.trials.significance import Calibration
 from nuflare.trials.tail import TIE, Tail
 
@@ -22,7 +22,7 @@ _RESAMPLES = 60  # give an error to 10%
 _LEAST_YIELD = 1e-6
 _YIELD_GROUPS = 25  # of trials whose true positions have a similar acceptance
 _STALLED_STEPS = 4  # of the number of events, over which it more than doubles
-_COUNT_STEP = 1.25  # between the numbers of events tried; the passing rate is near linear over that
+MOST_SIGNAL = 10_000  # events that are tried
 
 
 class NeverPasses(InputError):
@@ -133,23 +133,27 @@ def find_thresholds(
     observed: float,
     scale: Scale,
     seed: int,
-    goals: dict[str, Goal] = GOALS,
-    step: float = _COUNT_STEP,
-    first: int = 1,
+    goals: dict[str, Goal],
+    step: float,
+    fewest: int = 1,
 ) -> tuple[dict[str, Threshold], Columns]:
-    """The thresholds, and the passing rate of each by number of events. `run(k)` gives trials with k signal events."""
+    """Return the thresholds, and the passing rate of each by number of events.
+
+    `run(k)` gives trials with k signal events. Each k is `step` times the last, and those below `fewest` are skipped.
+    """
     levels = _levels(background, observed, goals)
     trials = {0: background.statistics}
     count = 0
     while not all(_has_enough(trials, level) for level in levels.values()):
-        count = max(count + 1, round(step * count), first)
-        if count > MOST_EVENTS // 10:
+        count = max(count + 1, round(step * count))
+        if count > MOST_SIGNAL:
             raise NeverPasses(
                 "no flare of up to 10,000 events passes; does the fit's hypothesis allow the injected flare?"
             )
-        trials[count] = run(count)
+        if count >= fewest:
+            trials[count] = run(count)
 
-    rng = np.random.default_rng([seed, 3])
+    rng = generator(seed, Stream.BOOTSTRAP)
     spread = []
     for _ in range(_RESAMPLES):
         null = background.resampled(rng)

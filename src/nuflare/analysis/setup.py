@@ -1,13 +1,14 @@
 """What all fits of one neutrino data set under one hypothesis share, wherever on the sky they are."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.lists.fitting import SigmaLimits
+from nuflare.analysis.fixed_profiles import TimeAxis, fixed_flare, injection_of
 from nuflare.arrays import Floats
 from nuflare.detector.band import POINT, Blur
 from nuflare.detector.clock import Clock, build_clock
@@ -16,61 +17,25 @@ from nuflare.detector.modulation import Modulation
 from nuflare.detector.psf import PSF_MODELS
 from nuflare.detector.sample import Sample, range_note, seasons_between
 from nuflare.errors import InputError, require
-from nuflare.flares.fitter import shared_grids
 from nuflare.flares.hypothesis import Hypothesis, checked_range
+from nuflare.flares.maximizers.choices import shared_grids
 from nuflare.flares.model.rates import on_common_pieces
-from nuflare.flares.profiles.base import Profile, Range
-from nuflare.flares.profiles.box import Box, Steady
-from nuflare.flares.profiles.gaussian import Gaussian
+from nuflare.flares.profiles.base import Range
+from nuflare.flares.profiles.box import Box
 from nuflare.flares.profiles.template import Templates
 from nuflare.flares.search.grid import Grids
+from nuflare.flares.sigma_limits import SigmaLimits
+from nuflare.options import SIGMA_RANGE, HypothesisOptions, SignalProfileOptions, part_of
 from nuflare.settings import Settings
-from nuflare.tables.light_curves import LightCurve, read_light_curve
-from nuflare.units.angles import AngleLike, as_degrees
-from nuflare.units.times import (
-    MJD,
-    DurationLike,
-    MomentLike,
-    TimeRange,
-    as_mjd,
-    as_pair,
-    duration_in,
-    mjd_range,
-    readable_duration,
-)
+from nuflare.tables.light_curves import LightCurve
+from nuflare.units.angles import as_degrees
+from nuflare.units.times import MJD, as_pair, duration_in, mjd_range, readable_duration
 
-SIGMA_RANGE, GAMMA_RANGE = (5.0, 300.0), (1.0, 4.0)  # the paper's
 _FINEST_SIGMA = 1e-9  # days; a hundred steps of a double near an MJD
 BACKGROUNDS = ("auto", "seasonal", "constant")
 _AZIMUTH_BELOW = 1.0  # days; a longer flare sees every azimuth
 MAX_EXTENSION = 10.0  # degrees; across a larger source, the acceptance would differ from that at its centre
 _NO_GAMMA = (2.0, 2.0)  # where there are no energies
-
-
-@dataclass(frozen=True, kw_only=True)
-class Question:
-    """What the user asks of neutrino data: the arguments of `FlareSearch`."""
-
-    sigma_range: tuple[DurationLike, DurationLike] = SIGMA_RANGE
-    gamma_range: Range = GAMMA_RANGE
-    method: str = "global"
-    flares: int | str = 1
-    statistic: str = "plain"
-    threshold: float = 1.0
-    false_alarm: float = 0.01
-    gamma: float | None = None
-    mu: MomentLike | None = None
-    sigma: DurationLike | None = None
-    box: TimeRange | None = None
-    steady: bool = False
-    shape: str = "gaussian"
-    background: str = "auto"
-    time_range: TimeRange | None = None
-    psf_model: str = "rayleigh"
-    extension: AngleLike = 0.0
-    light_curve: object = None
-    max_lag: DurationLike = 0.0
-    filter: str | None = None
 
 
 class CommonPieces(NamedTuple):
@@ -126,20 +91,12 @@ class Setup:
         return replace(self, hypothesis=replace(self.hypothesis, fixed=box, sigma_range=sigmas))
 
     def injection_like(self, injection: Injection | None) -> Injection:
-        """What an injection leaves open follows the hypothesis; without any, all does."""
-        fixed = self.hypothesis.fixed
-        low, high = self.hypothesis.sigma_range
-        if injection is None:
-            require(fixed or low == high, "give the injected flare's --inject-sigma or --inject-duration")
-            if isinstance(fixed, Steady | Templates):
-                injection = Injection()
-            elif isinstance(fixed, Box):
-                injection = Injection(duration=float(np.diff(self.settings["box"])[0]))
-            else:
-                injection = Injection(sigma=high)
-        centre = sum(self.settings["box"]) / 2 if "box" in self.settings else self.settings.get("mu")
+        """Return the injection, with the hypothesis's own values for what it leaves open."""
+        own = injection_of(part_of(SignalProfileOptions, {}), self.settings, MJD)
+        if (chosen := injection or own) is None:
+            raise InputError("give the injected flare's --inject-sigma or --inject-duration")
         gamma = self.gammas[0] if self.sample.has_energies and self.gammas[0] == self.gammas[1] else None
-        return following(injection, gamma, centre)
+        return following(chosen, gamma, own.mu if own else None)
 
     def identity(self, job: Settings) -> Settings:
         """All that results depend on. The data count by their content, not by their path."""
@@ -149,34 +106,10 @@ class Setup:
         return identity
 
 
-def _fixed_profile(sample: Sample, question: Question) -> tuple[Profile, Settings] | None:
-    """With the settings that describe it."""
-    mu = None if question.mu is None else as_mjd(question.mu, "mu")
-    sigma = None if question.sigma is None else duration_in(question.sigma, MJD, "sigma")
-    chosen = (mu is not None) + (question.box is not None) + question.steady
-    require(chosen <= 1, "choose one of a fixed flare, a box and a steady source")
-    require(sigma is None or not (question.box is not None or question.steady), "a box or a steady source has no sigma")
-    uptime = sample.uptime
-    span = sample.span_in_words
-    if question.steady:
-        return Steady(0.0, sample.exposure.span), {"steady": True}
-    if question.box is not None:
-        start, stop = checked_range("box", mjd_range(question.box, "box"), positive=False)
-        require(np.diff(np.clip(uptime, start, stop)).sum() > 0, f"the box holds no live time; {span}")
-        require(math.isfinite(stop), "the box needs a finite end")
-        return Box(start - sample.origin, stop - sample.origin), {"box": [start, stop]}
-    if mu is None:
-        return None
-    if sigma is None or not math.isfinite(mu):
-        raise InputError("a fixed flare needs both mu and sigma")
-    from_live = np.abs(np.clip(mu, *uptime.T) - mu).min()
-    require(from_live <= 3 * sigma, f"the flare lies over 3σ from any live time; {span}")
-    return Gaussian(mu - sample.origin, sigma), {"mu": mu, "sigma": sigma}
-
-
-def _sigma_range(question: Question) -> Range:
-    given = question.sigma_range if question.sigma is None else (question.sigma, question.sigma)
-    days = [duration_in(end, MJD, "the sigma range") for end in as_pair(given, "sigma range")]
+def _sigma_range(options: HypothesisOptions) -> Range:
+    given = (options["sigma"],) * 2 if options["sigma"] is not None else options["sigma_range"]
+    ends = zip(as_pair(SIGMA_RANGE if given is None else given, "sigma range"), SIGMA_RANGE, strict=True)
+    days = [usual if end is None else duration_in(end, MJD, "the sigma range") for end, usual in ends]
     sigmas = checked_range("sigma", days, positive=True)
     require(sigmas[0] >= _FINEST_SIGMA, f"sigma must be at least {_FINEST_SIGMA:g} days")
     return sigmas
@@ -190,84 +123,65 @@ def _within_the_data(sigmas: Range, sample: Sample) -> tuple[Range, list[str]]:
     return limits.widest, [f"The smallest σ was raised to the step of the time stamps, {step}."]
 
 
-def _blur(sample: Sample, question: Question) -> Blur:
-    model = question.psf_model
+def _blur(sample: Sample, options: HypothesisOptions) -> Blur:
+    model = options["psf_model"]
     require(model in PSF_MODELS, f"unknown psf model {model!r}; choose from {', '.join(PSF_MODELS)}")
     require(model != "table" or sample.has_energies, "a tabulated point-spread function needs a detector response")
     require(model != "table" or not sample.cone, f"{sample.name} covers only a cone, and has no point-spread function")
-    extension = as_degrees(question.extension, "the extension")
+    extension = as_degrees(options["extension"], "the extension")
     require(0 <= extension <= MAX_EXTENSION, f"the extension must lie between 0 and {MAX_EXTENSION:g} degrees")
     require(not sample.cone or 3 * extension <= sample.cone.radius, f"a source that large reaches beyond {sample.name}")
     return Blur(model, extension)
 
 
-def make_setup(sample: Sample, question: Question, shortest_window: float = math.inf) -> Setup:
-    """`shortest_window` is of sources that have their own."""
-    known = question.background in BACKGROUNDS
-    require(
-        known, f"unknown background {question.background!r} for neutrino data; choose from {', '.join(BACKGROUNDS)}"
-    )
+def make_setup(sample: Sample, given: Mapping[str, object], shortest_window: float = math.inf) -> Setup:
+    """Return the setup for these HypothesisOptions. `shortest_window` is of sources that have their own."""
+    options = part_of(HypothesisOptions, given)
+    background = options["background"]
+    choices = ", ".join(BACKGROUNDS)
+    require(background in BACKGROUNDS, f"unknown background {background!r} for neutrino data; choose from {choices}")
     settings: Settings = {"data": sample.name}
     notes = []
-    if question.time_range is not None:
-        start, stop = mjd_range(question.time_range, "time range")
+    if options["time_range"] is not None:
+        start, stop = mjd_range(options["time_range"], "time range")
         sample = Sample.of(sample.name, seasons_between(sample.seasons, start, stop))
         settings["time_range"] = [start, stop]
         notes.append(range_note(start, stop))
-    sigmas = _sigma_range(question)
-    given_gammas = question.gamma_range if question.gamma is None else (question.gamma, question.gamma)
+    sigmas = _sigma_range(options)
+    given_gammas = options["gamma_range"] if options["gamma"] is None else (options["gamma"],) * 2
     gammas = checked_range("gamma", given_gammas, positive=False)
     require(gammas[0] >= 0 and gammas[1] <= 6, "gamma must lie between 0 and 6")
-    fixed, fixed_settings = _fixed_profile(sample, question) or (None, {})
-    light_curve = None if question.light_curve is None else read_light_curve(question.light_curve, question.filter)
-    max_lag = duration_in(question.max_lag, MJD, "the largest lag")
-    require(light_curve or not max_lag, "a lag needs a light curve")
-    require(light_curve or question.filter is None, "a filter needs a light curve")
-    if light_curve:
-        require(fixed is None and question.sigma is None, "a light curve takes no fixed flare, box or steady source")
-        light_curve.require_flux_during(sample.uptime)
-        fixed = Templates.of(
-            light_curve.curve.counted_from(sample.origin), max_lag, sample.exposure, light_curve.source
-        )
-        fixed_settings = {"light_curve": light_curve.fingerprint, "max_lag": max_lag}
-        notes = [*light_curve.notes, *notes]
-    if fixed:  # the lower limit then only says how light an event may be
-        step = readable_duration(sample.time_step, MJD)
-        require(fixed.area >= sample.time_step, f"the fixed flare is shorter than the step of the time stamps, {step}")
-        sigmas = (min(fixed.half_width, SIGMA_RANGE[0]), fixed.half_width)
+    fixed = fixed_flare(
+        options, TimeAxis(sample.uptime, MJD, sample.time_step, sample.span_in_words), options["steady"]
+    )
+    profile = fixed.profile.shifted(-sample.origin) if fixed else None
+    light_curve = fixed.light_curve if fixed else None
+    if profile:  # the lower limit then only says how light an event may be
+        sigmas = (min(profile.half_width, SIGMA_RANGE[0]), profile.half_width)
     else:
         sigmas, raised = _within_the_data(sigmas, sample)
         notes += raised
-    hypothesis = Hypothesis(
-        sigma_range=sigmas,
-        method=question.method,
-        flares=question.flares,
-        statistic=question.statistic,
-        threshold=question.threshold,
-        false_alarm=question.false_alarm,
-        shape=question.shape,
-        fixed=fixed,
-    )
-    varies = question.background != "constant"
-    shortest = 2 * fixed.half_width if isinstance(fixed, Box | Templates) else sigmas[0]
+    hypothesis = Hypothesis.of(options, sigmas, profile)
+
+    varies = background != "constant"
+    shortest = profile.area if isinstance(profile, Box | Templates) else sigmas[0]
     modulation = sample.modulation(yearly=varies, azimuth=varies and min(shortest, shortest_window) < _AZIMUTH_BELOW)
-    hypothesis = replace(hypothesis, shortcuts=modulation.name != "constant")
     settings["seasons"] = [season.name for season in sample.seasons]
-    settings |= fixed_settings or hypothesis.settings()
+    settings |= fixed.settings if fixed else hypothesis.settings()
     if sample.has_energies:
         settings["gamma_range"] = list(gammas)
     settings["background"] = modulation.name
-    blur = _blur(sample, question)
+    blur = _blur(sample, options)
     settings |= {name: value for name, value in blur._asdict().items() if value != getattr(POINT, name)}
     return Setup(
         sample=sample,
         hypothesis=hypothesis,
         gammas=gammas if sample.has_energies else _NO_GAMMA,
         settings=settings,
-        grids=shared_grids(sample.exposure, hypothesis),
+        grids=shared_grids(hypothesis, sample.exposure),
         modulation=modulation,
         clock=build_clock(modulation.curves),
-        notes=tuple(notes),
+        notes=(*(light_curve.notes if light_curve else ()), *notes),
         blur=blur,
         light_curve=light_curve,
     )

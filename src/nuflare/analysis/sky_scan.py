@@ -8,19 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nuflare.analysis.engine import TailRun, tilted_trials_due
+from nuflare.analysis.experiment import STATISTIC, Experiment
 from nuflare.analysis.hottest import Row, chunk_factor, cost_in_a_sky, has_revised_ceiling, highest_in_skies
-from nuflare.analysis.local import Place, Tilting, share_of_trials, tilted_at, tilting_cost, work_for
+from nuflare.analysis.local import Place, Tilting, run_tilted, share_of_trials, tilting_cost, work_for
 from nuflare.analysis.point_source import PointSource
-from nuflare.analysis.ring import SET_UP_COST, SUMMARY, Ring
+from nuflare.analysis.ring import SET_UP_COST, Ring
+from nuflare.analysis.sampler import Request
 from nuflare.analysis.setup import Setup
-from nuflare.analysis.tilted import has_revised_tilts
 from nuflare.arrays import Columns, Floats, Ints, Records, join_records, record
 from nuflare.detector.sky import Cone, Source, separation
 from nuflare.errors import MAX_NSIDE, check_limit, require
-from nuflare.trials.engine import FIRST_TILTED, Batch, Effort, aim_at
+from nuflare.flares.maximizers.base import TRIAL_FIT
+from nuflare.streams import trial_numbers
 from nuflare.trials.runner import Runner, Stage, chunks
 from nuflare.trials.significance import Calibration, PValue
-from nuflare.trials.tail import TILTED, Tail, sampled_reach
 
 ZONE_DEGREES = 3.0  # rings within this span of declination share a calibration
 _RINGS_PER_ZONE = 3  # that calibrate it
@@ -34,7 +36,6 @@ _REFINING_COST = 400  # of a spot, in fits
 _SKIES_PER_CHUNK = 8
 _RAREST_PIXEL = 1e-6
 _PLAIN_PER_TILTED, _FEWEST_TILTED = 7, 200  # enough to colour a map; the listed spots get their own
-_STATISTIC = record(ts=float)
 _POSITION = record(ra=float, dec=float)
 _MAPPED = ("ts", "ns", "mu", "sigma", "gamma")
 
@@ -58,7 +59,7 @@ class Spot(NamedTuple):
 
 class _Calibrating(NamedTuple):
     source: Source
-    batch: Batch
+    request: Request
 
 
 class _Scrambling(NamedTuple):
@@ -114,16 +115,16 @@ def _tilted_per_zone(setup: Setup, plain: int) -> int:
 
 
 def fit_ring(setup: Setup, ring: PixelRing) -> Records:
-    return Ring(setup, ring.dec).summaries(ring.ras)
+    return Ring(setup, ring.dec).fits(ring.ras)
 
 
 def _ring_trials(setup: Setup, task: _Calibrating) -> Records:
-    return PointSource(setup, task.source).trials(task.batch)["ts"].astype(_STATISTIC)
+    return Experiment(PointSource(setup, task.source)).statistics(task.request)
 
 
 def _ring_maxima(setup: Setup, task: _Scrambling) -> Records:
     row = Row(task.ring.dec, task.ring.ras)
-    return highest_in_skies(setup, [row], task.seed, task.skies, task.floor).astype(_STATISTIC)
+    return highest_in_skies(setup, [row], task.seed, task.skies, task.floor).astype(STATISTIC)
 
 
 def _evenly_chosen(rings: list[PixelRing]) -> list[PixelRing]:
@@ -133,19 +134,18 @@ def _evenly_chosen(rings: list[PixelRing]) -> list[PixelRing]:
 
 def calibrate(runner: Runner[Setup], rings: list[PixelRing], per_zone: int, seed: int) -> dict[int, Calibration]:
     """Each zone's trials are dealt out to its rings."""
-    if runner.shared.hypothesis.shortcuts:
+    if not runner.has_first_layout:
         rings = [ring for _, own in groupby(rings, key=attrgetter("zone")) for ring in _evenly_chosen(list(own))]
     rings_per_zone = Counter(ring.zone for ring in rings)
     tasks = []
     for number, ring in enumerate(rings):
-        first = (number + 1) << 32  # apart from the trials of all other rings
         count = math.ceil(per_zone / rings_per_zone[ring.zone])
         middle = Source(ring.ras[len(ring.ras) // 2], ring.dec)
-        tasks.append(_Calibrating(middle, Batch(seed, range(first, first + count))))
-    sizes = [len(task.batch.numbers) for task in tasks]
+        tasks.append(_Calibrating(middle, Request(seed, trial_numbers(number + 1, count))))
+    sizes = [len(task.request.numbers) for task in tasks]
     pooled: dict[int, list[Floats]] = {}
     for ring, result in zip(
-        rings, runner.map(Stage("calibration", _STATISTIC), _ring_trials, tasks, sizes), strict=True
+        rings, runner.map(Stage("calibration", STATISTIC), _ring_trials, tasks, sizes), strict=True
     ):
         pooled.setdefault(ring.zone, []).append(result["ts"])
     return {zone: Calibration(np.concatenate(parts)) for zone, parts in pooled.items()}
@@ -153,25 +153,23 @@ def calibrate(runner: Runner[Setup], rings: list[PixelRing], per_zone: int, seed
 
 def with_tails(runner: Runner[Setup], rings: list[PixelRing], zones: dict[int, Calibration], seed: int) -> None:
     """Adds tilted trials at the middle ring of each zone, aimed at the rarest pixel that a sky would have."""
-    hypothesis = runner.shared.hypothesis
-    tasks = []
-    zones = {zone: one for zone, one in zones.items() if Effort(len(one.sorted), seed).tilted_trials(exceedances=0)}
+    tasks, runs = [], {}
     for zone, calibration in zones.items():
-        own = [ring for ring in rings if ring.zone == zone]
-        middle = own[len(own) // 2]
-        count = _tilted_per_zone(runner.shared, len(calibration.sorted))
-        aim = aim_at(calibration.rough_level(_RAREST_PIXEL), calibration.median, hypothesis, count)
-        batch = Batch(seed, range(FIRST_TILTED, FIRST_TILTED + count), aim=aim)
-        tasks.append(Tilting(Source(middle.ras[len(middle.ras) // 2], middle.dec), batch))
-    sizes = [tilting_cost(len(task.batch.numbers)) for task in tasks]
-    results = runner.map(Stage("tilted-zones", TILTED, revised=has_revised_tilts(hypothesis)), tilted_at, tasks, sizes)
-    for calibration, tilted in zip(zones.values(), results, strict=True):
-        calibration.tail = Tail(tilted, sampled_reach(hypothesis, calibration.median, len(tilted)))
+        if tilted_trials_due(PValue(0, len(calibration.sorted))):
+            own = [ring for ring in rings if ring.zone == zone]
+            middle = own[len(own) // 2]
+            count = _tilted_per_zone(runner.shared, len(calibration.sorted))
+            runs[zone] = TailRun(
+                runner.shared.hypothesis, calibration.rough_level(_RAREST_PIXEL), calibration.median, count
+            )
+            tasks.append(Tilting(Source(middle.ras[len(middle.ras) // 2], middle.dec), runs[zone].request(seed)))
+    for (zone, run), weighted in zip(runs.items(), run_tilted(runner, "tilted-zones", tasks), strict=True):
+        zones[zone].tail = run.tail(weighted)
 
 
 def map_sky(runner: Runner[Setup], rings: list[PixelRing], zones: dict[int, Calibration]) -> Columns:
     sizes = [len(ring.ras) for ring in rings]
-    fits = list(runner.map(Stage("pixels", SUMMARY), fit_ring, rings, [size + SET_UP_COST for size in sizes]))
+    fits = list(runner.map(Stage("pixels", TRIAL_FIT), fit_ring, rings, [size + SET_UP_COST for size in sizes]))
     joined = join_records(fits)
     return {
         "pixel": np.concatenate([ring.pixels for ring in rings]),
@@ -192,13 +190,13 @@ def post_trial(
     seed: int,
 ) -> PValue:
     """How often a scrambled sky has a pixel as significant as the data's best."""
-    per_chunk = _SKIES_PER_CHUNK * chunk_factor(runner.shared)
+    per_chunk = _SKIES_PER_CHUNK * chunk_factor(runner)
     floors = {zone: calibration.least_of_rank(best_rank) for zone, calibration in zones.items()}
-    parts = chunks(skies, block=min(skies, per_chunk))
+    parts = chunks(range(skies), block=min(skies, per_chunk))
     tasks = [_Scrambling(ring, seed, part, floors[ring.zone]) for part in parts for ring in rings]
     sizes = [len(task.ring.ras) * len(task.skies) * cost_in_a_sky(runner.shared) for task in tasks]
     smallest = np.ones(skies)
-    stage = Stage("skies", _STATISTIC, revised=has_revised_ceiling(runner.shared))
+    stage = Stage("skies", STATISTIC, revised=has_revised_ceiling(runner.shared))
     for task, maxima in zip(tasks, runner.map(stage, _ring_maxima, tasks, sizes), strict=True):
         smallest[task.skies] = np.minimum(smallest[task.skies], zones[task.ring.zone].rank(maxima["ts"]))
     return PValue(int((smallest <= best_rank).sum()), skies)
@@ -262,7 +260,7 @@ def _refine(setup: Setup, task: _Refining) -> Records:
             ras = (middle_ra + spacing * np.array([0, -1, 1, -2, 2])) % 360
             ring = Ring(setup, ring_dec)
             candidates = join_records(list(starmap(ring.band.candidates_among, enumerate(events))))
-            statistics = ring.summaries_among(candidates, ras)["ts"]
+            statistics = ring.fits_among(candidates, ras)["ts"]
             if cone:
                 statistics[separation(ras, ring_dec, cone.ra, cone.dec) > cone.radius] = -math.inf
             if statistics.max() > best:

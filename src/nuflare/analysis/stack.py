@@ -1,65 +1,85 @@
-"""Many sources that share one ns and one gamma.
+"""Many sources that share one ns and one γ.
 
 ns is shared out in proportion to weight × acceptance × live time in each source's window.
 """
 
-from collections.abc import Callable
+import math
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from nuflare.analysis.findings import Detail
+from nuflare.analysis.fluxes import SCRAMBLES, Emission, FittedEvents, RealSource
 from nuflare.analysis.lumped_trials import NO_LUMPING, lumping_for
+from nuflare.analysis.model_check import ModelCheck
+from nuflare.analysis.neutrino_sampler import MergedScrambles, NeutrinoSampler
+from nuflare.analysis.point_source import PointSource
+from nuflare.analysis.sampler import Batch, Draw, LimitTerms, Proposal, Request, SignalModel, as_reported
+from nuflare.analysis.sensitivity import Scale
 from nuflare.analysis.setup import Setup
-from nuflare.analysis.stack_batches import TRIAL, Fitting, Lumping, Signals, series_of, stack_trials
+from nuflare.analysis.stack_batches import Lumping, StackWeighing, Sums, scrambled_sums
+from nuflare.analysis.stack_findings import StackYields, check_windows, emission_of, heaviest_events, shown_gamma
 from nuflare.analysis.stack_members import live_integrals
-from nuflare.analysis.stack_signal import Emitting, Signal, StackSignal
+from nuflare.analysis.stack_signal import StackSignal
 from nuflare.analysis.tilted_stack import TiltedStack
 from nuflare.arrays import Floats, Ints, Records, join_records
 from nuflare.detector.band import LIGHTEST
 from nuflare.detector.events import Events
 from nuflare.detector.field import FIELD_EVENT, Pool, build_pool, field_events, scramble_windows
 from nuflare.detector.near_sources import Neighbours, chances_to_land_near, neighbours_of, scramble_all_parts
-from nuflare.detector.sky import unit_vectors
-from nuflare.detector.stack_sums import summed_weights
+from nuflare.detector.psf import soft_shares
+from nuflare.detector.sky import Source, unit_vectors
+from nuflare.detector.stack_sums import apportion, summed_weights
 from nuflare.detector.stacking import NODES, SOURCE, Stacked, build_tables, mark_sources_in_reach, places_of, table_decs
-from nuflare.flares.fitter import SCREENED_GAMMA_STEP, Fitter, Solution
+from nuflare.errors import InputError
+from nuflare.flares.batch import EventBatch, series_of
 from nuflare.flares.hypothesis import Hypothesis
+from nuflare.flares.maximizers.base import Conventions, Fit, Maximizer
+from nuflare.flares.maximizers.choices import maximizer_for
 from nuflare.flares.model.exposure import unbroken_exposure
-from nuflare.flares.model.rates import merge_intervals
-from nuflare.flares.model.series import UNIT_ACCEPTANCE, Model, Series, chebyshev_nodes
+from nuflare.flares.model.rates import is_live, merge_intervals
+from nuflare.flares.model.series import UNIT_ACCEPTANCE, Model, chebyshev_nodes
 from nuflare.flares.profiles.box import Steady
 from nuflare.flares.tilt import Aim
+from nuflare.results.flare import Flare
+from nuflare.streams import Stream, generator
 from nuflare.tables.stack_lists import Members
-from nuflare.trials.engine import Batch
+from nuflare.trials.runner import BLOCK, chunks
+from nuflare.units.names import SECONDS_PER_DAY
 
 _NARROWEST_SEARCH = 5.0  # days; a longer window keeps the events that a search for such flares would
 _EVENTS_PER_CHUNK = 2_000_000
 _LARGEST_BLOCK = 1024  # trials of short windows, which then take long enough to be worth a task
 _SHORT_WINDOWS = 0.02  # of the span; one source's neighbourhood takes about that share of its events
 _THINNED_SHARE = 0.7  # of the events in the windows; drawing more than that by place saves nothing
+_SCRAMBLED_EVENTS, _FEWEST_SCRAMBLES = 2_000_000, 4  # for the flux: in a large stack, seconds and a few hundred MB
 
 
-class Fitted(NamedTuple):
-    solution: Solution
-    series: Series
-    reached: Ints  # which event each of the series is
-    stacked: Stacked  # the sources that were fitted
-    norms: Floats  # Z at each node of gamma
-    source: int = -1  # where one was chosen
+class FittedSources(NamedTuple):
+    """The sources that a fit is of."""
+
+    stacked: Stacked
+    norms: Floats  # their Z at each node of γ
+    member: int | None = None  # where one was chosen
 
 
-class Stack:
-    trial_dtype = TRIAL
-    shares_one_fit = True  # among all sources, so that trials can run together, and light events can count as one
-    effort = 1
+class Sources(NeutrinoSampler[Batch]):
+    """The sampler of many positions, each with its own window. They are a stack's sources, or a map's pixels."""
+
+    # The sources' times are in the weights already, so what is left to fit is a steady source in a unit of time.
+    hypothesis = Hypothesis((0.5, 0.5), fixed=Steady(0.0, 1.0))
+    origin = 0.0
     revised: tuple[str, ...] = ("signal",)
+    ladder_step = 1.35  # coarser, since these trials are dearer
     signal_kind = StackSignal
 
     def __init__(self, setup: Setup, members: Members) -> None:
         sample = setup.sample
         self.setup = setup
-        self.tilters: dict[Aim, Callable[[Batch], Records]] = {}
         steady = np.isinf(members.start)
         members = members._replace(
             start=np.where(steady, sample.uptime[0, 0], members.start),
@@ -74,17 +94,17 @@ class Stack:
         self.stacked = self._stacked(tables, areas[self.order])
         self.groups = [sample.responses.index(season.response) for season in sample.seasons]
         self.integrals = np.column_stack([live_integrals(self.members, season.exposure) for season in sample.seasons])
-        self.yields, self.whole_yields = (
+        self.yields_by_source, self.whole_yields = (
             np.einsum("sc,scn->sn", self.integrals, yields[:, self.groups][tables])
             for yields in (self.stacked.tables.yields, self.stacked.tables.whole_yields)
         )
-        self.norms = self.members.weight @ self.yields
-        # The sources' times are in the weights already, so what is left to fit is a steady source.
+        self.norms = self.members.weight @ self.yields_by_source
         model = Model(unbroken_exposure(1.0), UNIT_ACCEPTANCE, *setup.gammas)
-        self.fitter = Fitter(model, Hypothesis((0.5, 0.5), fixed=Steady(0.0, 1.0), shortcuts=True))
-        gammas = np.array(self.fitter.gammas(SCREENED_GAMMA_STEP))
-        self.fitting = Fitting(self.norms, chebyshev_nodes(*setup.gammas)[1], sample.n_events, model, gammas)
+        self.steady_source = maximizer_for(model, self.hypothesis, Conventions())
+        is_spectral = model.gamma_min < model.gamma_max
+        self.weighing = StackWeighing(self.norms, chebyshev_nodes(*setup.gammas)[1], sample.n_events, is_spectral)
         self.signal = self.signal_kind(sample, self.members, self.integrals)
+        self._lone_searches: dict[int | None, PointSource] = {}
 
     @property
     def widths(self) -> Floats:
@@ -115,12 +135,10 @@ class Stack:
             places=places_of(sources),
         )
 
-    @property
-    def hypothesis(self) -> Hypothesis:
-        return self.fitter.hypothesis
-
     def with_hypothesis(self, hypothesis: Hypothesis) -> Self:
-        raise NotImplementedError("a stack has only its own hypothesis")
+        raise InputError(
+            "a stack or a follow-up fixes each source's profile, and so takes no choice of flare or method"
+        )
 
     @property
     def _share_in_windows(self) -> float:
@@ -158,6 +176,129 @@ class Stack:
     def neighbours(self) -> Neighbours:
         return neighbours_of(self.pool.events, self.stacked.sources, self.setup.clock)
 
+    def prepare(self) -> None:
+        _ = self._draws_by_place and self.neighbours
+
+    def scrambled(self, seed: int, number: int) -> Records:
+        """Return all the events that one scramble puts into the windows."""
+        events = scramble_windows(self.pool, self.setup.clock, seed, number)
+        if cone := self.setup.sample.cone:
+            ra, dec = cone.sample(len(events), generator(seed, Stream.CONE_POSITIONS, number))
+            events["ra"] = ra / 360
+            events["sin_dec"] = np.sin(np.radians(dec))
+        return events
+
+    @abstractmethod
+    def as_batch(self, events: list[Records], injected: Ints | int = 0) -> Batch:
+        """Return what the maximizer takes, from each trial's events."""
+
+    @abstractmethod
+    def fitted_sources(self, fit: Fit) -> FittedSources: ...
+
+    @cached_property
+    def in_windows(self) -> Records:
+        return self.pool.events[is_live(self.pool.events["time"], self.windows)]
+
+    def observed(self) -> Batch:
+        return self.as_batch([self.in_windows])
+
+    def signal_events(self, request: Request, number: int) -> tuple[Records, int]:
+        """Return a trial's signal events that can reach a source, and the number of all."""
+        if not request.signal:
+            return np.empty(0, FIELD_EVENT), 0
+        injection = request.signal.injection
+        emitting = self.signal.emitting_in(number, injection.gamma, request.seed)
+        seasons = self.signal.events(injection, emitting, generator(request.seed, Stream.SIGNAL, number))
+        found = [self._field_events(season, events, True) for season, events in enumerate(seasons) if events.size]
+        return join_records([np.empty(0, FIELD_EVENT), *found]), sum(events.size for events in seasons)
+
+    def draw(self, request: Request) -> Iterator[Draw[Batch]]:
+        for numbers in chunks(request.numbers, size=min(math.ceil(self.block / 8), BLOCK)):  # about 10 MB
+            signals, injected = zip(*(self.signal_events(request, number) for number in numbers), strict=True)
+            if self._draws_by_place:
+                events = [scramble_all_parts(self.neighbours, self.setup.clock, request.seed, one) for one in numbers]
+            else:
+                events = [self.scrambled(request.seed, number) for number in numbers]
+            if request.signal:
+                events = [join_records(list(parts)) for parts in zip(events, signals, strict=True)]
+            yield Draw(self.as_batch(events, np.array(injected)), np.array(injected))
+
+    def limit_terms(self, signal: SignalModel, seed: int, trials: int) -> LimitTerms:
+        gamma, members, span = signal.injection.gamma, self.members, self.setup.sample.exposure.span
+        is_steady = np.isinf(members.decay).all() and math.isclose(np.min(members.stop - members.start), span)
+        scale = Scale(None, spread=self.signal.relative_yields(gamma, seed, trials))
+        if self.setup.sample.has_energies:
+            fluence = SECONDS_PER_DAY / float(self.signal.as_listed(gamma).sum())
+            scale = Scale(fluence, fluence / (span * SECONDS_PER_DAY) if is_steady else None, scale.spread)
+        energies = self.signal.central_energies(gamma)
+        profile = self.signal.profile_in_words(bool(is_steady))
+        return LimitTerms(scale, {"gamma": energies and gamma, "profile": profile, "energy_range": energies}, [])
+
+    def fitted_events(self, fit: Fit) -> Records:
+        return self.in_windows[summed_weights(self.fitted_sources(fit).stacked, self.in_windows)[0]]
+
+    def _yields_of(self, norms: Floats, member: int | None) -> StackYields:
+        own = slice(None) if member is None else [member]
+        seen, whole = (self.members.weight[own] @ yields[own] for yields in (self.yields_by_source, self.whole_yields))
+        return StackYields(self.setup.gammas, self.weighing.transform, norms, seen / whole)
+
+    def yields(self, fit: Fit) -> StackYields:
+        return self._yields_of(*self.fitted_sources(fit)[1:])
+
+    def reported(self, fits: Records) -> Records:
+        yields = self._yields_of(self.norms, None)
+        seen_shares = yields.at(yields.seen_shares, fits["gamma"]) if self.setup.sample.has_energies else None
+        fits["sigma"] = math.nan
+        return as_reported(fits, math.nan, seen_shares)
+
+    def emission(self, flare: Flare) -> Emission:
+        in_group = np.eye(len(self.setup.sample.responses))[self.groups]
+        return emission_of(self.members, self.widths, self.integrals @ in_group)
+
+    @cached_property
+    def merged_scrambles(self) -> MergedScrambles:
+        in_the_data = len(summed_weights(self.stacked, self.in_windows)[0])
+        count = int(np.clip(_SCRAMBLED_EVENTS / max(in_the_data, 1), _FEWEST_SCRAMBLES, len(SCRAMBLES)))
+        events, sums = [], []
+        for scramble in (self.scrambled(0, number) for number in SCRAMBLES[:count]):
+            reached, own = summed_weights(self.stacked, scramble)
+            events.append(scramble[reached])
+            sums.append(own)
+        batch = self.weighing.batch(Sums.of([np.concatenate(sums)]))
+        return MergedScrambles(series_of(batch, 0), self.steady_source.model, join_records(events), count)
+
+    def real_source(self, fit: Fit, flare: Flare, data: FittedEvents, detail: Detail) -> RealSource:
+        """Return the source whose fits give that flare. A lone one gets that of a search at its position."""
+        members, member = self.members, self.fitted_sources(fit).member
+        if member is None and (len(members.ra) > 1 or np.isfinite(members.decay[0])):
+            return super().real_source(fit, flare, data, detail)
+        lone = members.take(np.array([member or 0]))
+        start, stop = lone.start.item(), lone.stop.item()
+        if member not in self._lone_searches:
+            blur = self.setup.blur._replace(extension=float(self.widths[member or 0]))
+            setup = replace(self.setup.with_window(start, stop), blur=blur)
+            self._lone_searches[member] = PointSource(setup, Source(lone.ra.item(), lone.dec.item()))
+        return self._lone_searches[member].real_source(
+            fit, replace(flare, shape="box", start=start, stop=stop), data, detail
+        )
+
+    def check(self, fit: Fit) -> tuple[ModelCheck, str]:
+        kept, weights = heaviest_events(fit)
+        events, probabilities = self.fitted_events(fit)[kept], fit.blend.probabilities()[kept]
+        check = check_windows(self.setup, self.pool, self.windows, self.members, events, weights, probabilities)
+        return check._replace(cause="background"), (
+            "the detector's rate at these times is not what its uptime and the seasons give. Check the uptime, or try "
+            "a --time-range around them"
+        )
+
+
+class Stack(Sources[EventBatch]):
+    """All sources share one fit. So a kernel can draw many trials at once, and light events can count as one."""
+
+    @property
+    def maximizer(self) -> Maximizer:
+        return self.steady_source
+
     @cached_property
     def lumping(self) -> Lumping:
         if not self._draws_by_place:
@@ -165,67 +306,38 @@ class Stack:
         return lumping_for(self.stacked, self.pool.events, self.setup.clock, self.scrambled)
 
     def prepare(self) -> None:
-        _ = self.pool, self.lumping if self.shares_one_fit else self._draws_by_place and self.neighbours
+        _ = self.pool, self.lumping
 
-    def scrambled(self, seed: int, number: int) -> Records:
-        events = scramble_windows(self.pool, self.setup.clock, seed, number)
-        if cone := self.setup.sample.cone:
-            ra, dec = cone.sample(len(events), np.random.default_rng([seed, 4, number]))
-            events["ra"] = ra / 360
-            events["sin_dec"] = np.sin(np.radians(dec))
-        return events
+    def as_batch(self, events: list[Records], injected: Ints | int = 0) -> EventBatch:
+        return self.weighing.batch(Sums.of([summed_weights(self.stacked, own)[1] for own in events]), injected)
 
-    def fit_sources(self, stacked: Stacked, norms: Floats, events: Records, injected: int) -> Fitted:
-        reached, sums = summed_weights(stacked, events)
-        series = series_of(sums, self.fitting._replace(norms=norms), injected)
-        return Fitted(self.fitter.fit(series), series, reached, stacked, norms)
+    def fitted_sources(self, fit: Fit) -> FittedSources:
+        return FittedSources(self.stacked, self.norms)
 
-    def solve(self, events: Records, injected: int = 0) -> Fitted:
-        return self.fit_sources(self.stacked, self.norms, events, injected)
+    def apportion(self, fit: Fit) -> tuple[Floats, Ints]:
+        """Return each source's part of the fitted ns, and each fitted event's likeliest source."""
+        gamma = shown_gamma(fit)
+        products = self.yields(fit).at(self.stacked.tables.products, gamma)
+        soft_share = soft_shares(np.array([gamma]))[0]
+        return apportion(self.stacked, self.fitted_events(fit), fit.blend.probabilities(), products, soft_share)
 
-    def _injected(self, signal: Signal, rng: np.random.Generator, emitting: Emitting | None = None) -> Records:
-        parts = enumerate(self.signal.events(signal, emitting or self.signal.emitting(signal.gamma, rng), rng))
-        found = [self._field_events(season, events, injected=True) for season, events in parts if events.size]
-        return join_records([np.empty(0, FIELD_EVENT), *found])
+    def draw(self, request: Request) -> Iterator[Draw[EventBatch]]:
+        if self.setup.sample.cone or request.keeps_all_events:
+            yield from super().draw(request)
+            return
+        numbers = request.numbers
+        signals, injected = Sums(np.empty((0, NODES)), np.zeros(len(numbers) + 1, int)), np.zeros(len(numbers), int)
+        if request.signal:
+            events, counts = zip(*(self.signal_events(request, number) for number in numbers), strict=True)
+            signals, injected = Sums.of([summed_weights(self.stacked, own)[1] for own in events]), np.array(counts)
+        done = 0
+        while done < len(numbers):
+            waiting = signals._replace(starts=signals.starts[done:])
+            clock, seed = self.setup.clock, request.seed
+            sums, moments = scrambled_sums(self.stacked, self.pool, self.lumping, clock, waiting, seed, numbers[done])
+            own = injected[done : done + len(moments)]
+            yield Draw(self.weighing.batch(sums, own, moments if self._draws_by_place else None), own)
+            done += len(moments)
 
-    def _signal(self, batch: Batch, number: int) -> Records:
-        signal = batch.injector
-        assert isinstance(signal, Signal)
-        emitting = self.signal.emitting_in(number, signal.gamma, batch.seed)
-        return self._injected(signal, np.random.default_rng([batch.seed, 2, number]), emitting)
-
-    def _trial(self, batch: Batch, number: int, injected: int) -> tuple[float, float, float]:
-        """TS, ν and gamma."""
-        if self._draws_by_place:
-            events = scramble_all_parts(self.neighbours, self.setup.clock, batch.seed, number)
-        else:
-            events = self.scrambled(batch.seed, number)
-        if injected:
-            events = join_records([events, self._signal(batch, number)])
-        statistic, (peak,) = self.solve(events, injected).solution
-        return statistic, peak.nu, peak.gamma
-
-    def _signals(self, batch: Batch, injected: int) -> Signals:
-        if not injected:
-            return Signals(np.empty((0, NODES)), np.zeros(len(batch.numbers) + 1, int), 0)
-        sums = [summed_weights(self.stacked, self._signal(batch, number))[1] for number in batch.numbers]
-        return Signals(np.concatenate(sums), np.cumsum([0, *map(len, sums)]), injected)
-
-    def trials(self, batch: Batch) -> Records:
-        injected = batch.injector.events if isinstance(batch.injector, Signal) else 0
-        if self.setup.sample.cone or not self.shares_one_fit:
-            return np.array([self._trial(batch, number, injected) for number in batch.numbers], TRIAL)
-        signals = self._signals(batch, injected)
-        return stack_trials(
-            self.stacked,
-            self.pool,
-            self.lumping,
-            self.setup.clock,
-            self.fitting,
-            signals,
-            batch.seed,
-            batch.numbers.start,
-        )
-
-    def tilted(self, aim: Aim) -> Callable[[Batch], Records]:
+    def proposal(self, aim: Aim) -> Proposal[EventBatch]:
         return TiltedStack(self, aim)

@@ -1,34 +1,22 @@
-"""Many trials of a stack in one call, so that threads do not wait for each other."""
+"""A stack's trials as a batch. The sources' times are in the weights already, so every event gets the same time."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.arrays import Floats, Ints, Records, record
+from nuflare.arrays import Floats, Ints
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, kernel
-from nuflare.compiled.helpers import ZERO, aligned_doubles, read_at, store_at, unsigned, whole_vectors
+from nuflare.compiled.helpers import ZERO, aligned_doubles, read_at, store_at, unsigned
 from nuflare.detector.clock import Clock
 from nuflare.detector.field import Pool, scramble_windows
 from nuflare.detector.near_sources import Neighbours, scramble_near_sources
 from nuflare.detector.stack_sums import sifted_weights
 from nuflare.detector.stacking import NODES, Stacked
-from nuflare.flares.model.held import Held
-from nuflare.flares.model.series import Model, Series
-from nuflare.flares.search.strength import screened_strength
+from nuflare.flares.batch import CONSTANT_WEIGHTS, SPECTRUM_COLUMNS, EventBatch
 
-TRIAL = record(ts=float, nu=float, gamma=float)
-_FAINTEST = 1e-300
-
-
-class Fitting(NamedTuple):
-    """What turns the [event, node] S into a fit."""
-
-    norms: Floats  # Z at each node
-    transform: Floats  # from `chebyshev_nodes`
-    n_events: int  # of the data
-    model: Model
-    gammas: Floats  # from which a climb may start
+_FAINTEST = 1e-100  # stands for 0, which has no logarithm
+_EVENTS_TOGETHER = 4000  # from which a batch is full; its tables then stay in the cache
 
 
 class Lumping(NamedTuple):
@@ -39,68 +27,74 @@ class Lumping(NamedTuple):
     neighbours: Neighbours
 
 
-class Signals(NamedTuple):
-    """The injected events that reach a source, trial after trial."""
+class Sums(NamedTuple):
+    """The [event, node] S of the events that reach a source, trial after trial."""
 
-    sums: Floats  # [event, node]
+    values: Floats
     starts: Ints  # of each trial, and one past the last
-    injected: int  # in each, with those that reach none
+
+    @classmethod
+    def of(cls, trials: list[Floats]) -> "Sums":
+        return cls(np.concatenate(trials), np.cumsum([0, *map(len, trials)]))
 
 
 @kernel
-def series_of(sums: Floats, fitting: Fitting, injected: int) -> Series:
-    """The sources' times are in the sums already, so all events get the same."""
+def _chebyshev_rows(sums: Floats, norms: Floats, transform: Floats) -> tuple[Floats, Floats]:
+    """Return the constant factor of each event's S / Z, and its row of Chebyshev terms in γ."""
     count = len(sums)
-    room = whole_vectors(count)
-    logs = np.ones((NODES, room))
+    logs = np.ones(count * NODES + simd.DOUBLES)
     for event in range(unsigned(count)):
         for node in range(NODES):
-            logs[node, event] = max(sums[event, node] / fitting.norms[node], _FAINTEST)
-    terms = aligned_doubles(NODES * room).reshape(NODES, room)
-    for start in range(0, count, simd.DOUBLES):
-        for node in range(NODES):
-            store_at(logs, node, start, simd.log(read_at(logs, node, start)))
-        for order in range(NODES):
-            term = simd.splat(0.0)
-            for node in range(NODES):
-                term = term + read_at(logs, node, start) * fitting.transform[node, order]
-            store_at(terms, order, start, term)
-    n_total = float(fitting.n_events + injected)
-    scale = np.empty(count)
-    for event in range(unsigned(count)):
-        scale[event] = np.exp(terms[0, event]) * (fitting.n_events / n_total)
-    spectral = fitting.model.gamma_min < fitting.model.gamma_max
-    return Series(np.full(count, 0.5), scale, terms[1 : NODES if spectral else 1], n_total, terms[:0])
-
-
-@allocating
-def _lump_of(moments: Floats, fitting: Fitting, injected: int) -> Floats:
-    """As in Held, from Σ S and Σ S² of the light events."""
-    lump = np.zeros((2, NODES))
+            logs[event * unsigned(NODES) + unsigned(node)] = max(sums[event, node] / norms[node], _FAINTEST)
+    for start in range(0, count * NODES, simd.DOUBLES):
+        simd.store(logs, start, simd.log(simd.read(logs, start)))
+    shifted = np.zeros((NODES, SPECTRUM_COLUMNS))  # the transform, with the constant term in the last column
     for node in range(NODES):
-        linear, square = moments[0, node], moments[1, node]
-        if not square > 0:
-            return lump[:0]
-        odds = square / linear / fitting.norms[node] * (fitting.n_events / (fitting.n_events + injected))
-        log_events, log_odds = np.log(linear**2 / square), np.log(odds)
         for order in range(NODES):
-            lump[0, order] += log_events * fitting.transform[node, order]
-            lump[1, order] += log_odds * fitting.transform[node, order]
-    return lump
+            shifted[node, order - 1] = transform[node, order]
+    rows = aligned_doubles(count * SPECTRUM_COLUMNS).reshape(count, SPECTRUM_COLUMNS)
+    scale = np.empty(count)
+    for event in range(count):
+        early = late = simd.splat(0.0)
+        for node in range(NODES):
+            log = simd.splat(logs[unsigned(event * NODES + node)])
+            early = simd.multiply_add(read_at(shifted, node, ZERO), log, early)
+            late = simd.multiply_add(read_at(shifted, node, ZERO + simd.DOUBLES), log, late)
+        store_at(rows, event, ZERO, early)
+        store_at(rows, event, ZERO + simd.DOUBLES, late)
+        scale[event] = np.exp(rows[event, SPECTRUM_COLUMNS - 1])
+    return scale, rows
 
 
-@allocating
-def fit_sums(sums: Floats, moments: Floats, fitting: Fitting, injected: int) -> tuple[float, float, float]:
-    """TS, ν and gamma."""
-    series = series_of(sums, fitting, injected)
-    held = Held(ZERO, np.ones(len(sums)), np.ones(1), _lump_of(moments, fitting, injected))
-    log_ratio, nu, gamma, _ = screened_strength(series, fitting.model, held, fitting.gammas)
-    return 2 * log_ratio, nu * (log_ratio > 0), gamma
+class StackWeighing(NamedTuple):
+    """What turns a stack's sums into a batch."""
+
+    norms: Floats  # Z at each node of γ
+    transform: Floats  # from `chebyshev_nodes`
+    n_events: int  # of the data
+    is_spectral: bool  # whether γ is fitted
+
+    def batch(self, sums: Sums, injected: Ints | int = 0, moments: Floats | None = None) -> EventBatch:
+        """Return the weighted events. `moments` are each trial's Σ S and Σ S² of those that count as one."""
+        n_total = np.full(len(sums.starts) - 1, float(self.n_events)) + injected
+        factors = self.n_events / n_total
+        scale, rows = _chebyshev_rows(sums.values, self.norms, self.transform)
+        if np.any(injected):
+            scale *= np.repeat(factors, np.diff(sums.starts))
+        own_rows = np.arange(len(scale) + simd.DOUBLES, dtype=np.uint32)
+        own_rows[len(scale) :] = 0
+        spectra = CONSTANT_WEIGHTS._replace(table=rows, row=own_rows) if self.is_spectral else CONSTANT_WEIGHTS
+        batch = EventBatch(np.full(len(scale), 0.5), scale, sums.starts, n_total, spectra)
+        if moments is None:
+            return batch
+        linear, square = np.maximum(moments, _FAINTEST).transpose(1, 0, 2)
+        equal_events = [linear**2 / square, square / linear / self.norms * factors[:, None]]  # their number and weight
+        return batch._replace(light_events=np.einsum("qtn,nk->tqk", np.log(equal_events), self.transform, order="C"))
 
 
 @allocating
 def _with_rows(table: Floats, used: int, rows: Floats) -> Floats:
-    """The table or a larger copy, with the rows after those that are used."""
+    """Return the table or a larger copy, with the rows after those that are used."""
     if used + len(rows) > len(table):
         table = _with_copy(np.empty((2 * (used + len(rows)), NODES)), ZERO, table[:used])
     return _with_copy(table, used, rows)
@@ -115,36 +109,34 @@ def _with_copy(table: Floats, first: int, rows: Floats) -> Floats:
 
 
 @kernel
-def stack_trials(
-    stacked: Stacked,
-    pool: Pool,
-    lumping: Lumping,
-    clock: Clock,
-    fitting: Fitting,
-    signals: Signals,
-    seed: int,
-    first: int,
-) -> Records:
-    """TRIAL, one for each signal. Without neighbours, events are drawn in the windows."""
-    trials = np.empty(len(signals.starts) - 1, TRIAL)
+def scrambled_sums(
+    stacked: Stacked, pool: Pool, lumping: Lumping, clock: Clock, signals: Sums, seed: int, first: int
+) -> tuple[Sums, Floats]:
+    """Return as many trials as fill a batch, one for each signal, with the moments of their light events.
+
+    Without neighbours, events are drawn in the windows.
+    """
+    starts = np.zeros(len(signals.starts), np.int64)
+    moments = np.empty((len(starts) - 1, 2, NODES))
     parts = len(lumping.neighbours.first_class) - 1
     sums = np.empty((0, NODES))
-    for row in range(len(trials)):
-        signal = signals.sums[signals.starts[row] : signals.starts[row + 1]]
-        sums = _with_rows(sums, ZERO, signal)
-        used = len(signal)
-        moments = lumping.undrawn.copy()
+    trial = used = ZERO
+    while trial < len(moments) and used < _EVENTS_TOGETHER:
+        signal = signals.values[signals.starts[trial] : signals.starts[trial + 1]]
+        sums = _with_rows(sums, used, signal)
+        used += len(signal)
+        own_moments = _with_copy(moments[trial], ZERO, lumping.undrawn)
         for part in range(max(parts, 1)):
             if parts:
-                events = scramble_near_sources(lumping.neighbours, part, clock, seed, first + row)
+                events = scramble_near_sources(lumping.neighbours, part, clock, seed, first + trial)
             else:
-                events = scramble_windows(pool, clock, seed, first + row)
+                events = scramble_windows(pool, clock, seed, first + trial)
             _, heavy, light = sifted_weights(stacked, events, lumping.limits)
             sums = _with_rows(sums, used, heavy)
             used += len(heavy)
             for power in range(2):
                 for node in range(NODES):
-                    moments[power, node] += light[power, node]
-        trial = trials[row]
-        trial.ts, trial.nu, trial.gamma = fit_sums(sums[:used], moments, fitting, signals.injected)
-    return trials
+                    own_moments[power, node] += light[power, node]
+        trial += 1
+        starts[trial] = used
+    return Sums(sums[:used], starts[: trial + 1]), moments[:trial]

@@ -10,23 +10,14 @@ import numpy as np
 
 from nuflare.arrays import Floats, Ints
 from nuflare.detector.events import Events
-from nuflare.detector.injection import EventSampler, central_energies, sampler_for
+from nuflare.detector.injection import EventSampler, Injection, central_energies, sampler_for
 from nuflare.detector.response import bin_of
 from nuflare.detector.sample import Sample
 from nuflare.detector.sky import displace, separation
 from nuflare.detector.stacking import table_edges
 from nuflare.flares.model.rates import Curve
+from nuflare.streams import SERIES_LENGTH, Stream, generator
 from nuflare.tables.stack_lists import Members
-
-
-class Signal(NamedTuple):
-    """What is injected."""
-
-    events: int
-    gamma: float
-
-    def with_events(self, count: int) -> "Signal":
-        return Signal(count, self.gamma)
 
 
 class Emitting(NamedTuple):
@@ -75,7 +66,7 @@ class StackSignal:
 
     def emitting_in(self, trial: int, gamma: float, seed: int) -> Emitting:
         """Return a trial's true sources. They are the same for every number of events, which the high bits hold."""
-        return self.emitting(gamma, np.random.default_rng([seed, 6, trial % (1 << 32)]))
+        return self.emitting(gamma, generator(seed, Stream.TRUE_POSITIONS, trial % SERIES_LENGTH))
 
     def relative_yields(self, gamma: float, seed: int, trials: int) -> Floats | None:
         """Return each trial's events from one fluence, over those `as_listed`; or None if that is always 1."""
@@ -105,12 +96,15 @@ class StackSignal:
             waiting = waiting[rng.random(len(waiting)) > heights]
         return times
 
-    def events(self, signal: Signal, emitting: Emitting, rng: np.random.Generator) -> list[Events]:
+    def events(self, signal: Injection, emitting: Emitting, rng: np.random.Generator) -> list[Events]:
         """Draw each season's events. Where the detector sees none of the sources, there are none."""
         sample = self.sample
         parts = [Events(*np.empty((5, 0)))] * len(sample.seasons)
         before = np.cumsum(emitting.expected)
-        drawn = before.searchsorted(rng.random(signal.events if before[-1] > 0 else 0) * before[-1], "right")
+        count = int(signal.n_events)
+        if signal.poisson:  # its mean holds for the listed positions
+            count = int(rng.poisson(signal.n_events * before[-1] / self.as_listed(signal.gamma).sum()))
+        drawn = before.searchsorted(rng.random(count if before[-1] > 0 else 0) * before[-1], "right")
         all_sources, seasons = np.divmod(drawn, len(sample.seasons))
         for season in np.unique(seasons).tolist():
             sources = all_sources[seasons == season]
@@ -127,6 +121,10 @@ class StackSignal:
             parts[season] = events.take(separation(ra, dec, cone.ra, cone.dec) <= cone.radius) if cone else events
         return parts
 
+    def profile_in_words(self, is_steady: bool) -> str:
+        profile = "steady" if is_steady else "in each source's own window or decay"
+        return f"{profile}, and summed over all {len(self.members.ra):,} sources"
+
     def central_energies(self, gamma: float) -> tuple[float, float] | None:
         """Return the true energies in GeV that hold the central 90% of the events."""
         events = np.zeros((len(self.dec_edges) - 1, len(self.sample.seasons)))
@@ -139,6 +137,9 @@ class MapSignal(StackSignal):
     """The members are a map's pixels, of which one shines with the whole fluence."""
 
     is_uncertain = True
+
+    def profile_in_words(self, is_steady: bool) -> str:
+        return "constant in the window, at a position drawn from the map"
 
     def emitting(self, gamma: float, rng: np.random.Generator) -> Emitting:
         members = self.members

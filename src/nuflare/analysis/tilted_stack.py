@@ -3,55 +3,56 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from nuflare.analysis.sampler import Batch, Proposed
 from nuflare.analysis.setup import Setup
-from nuflare.arrays import Floats, Records
+from nuflare.arrays import Bools, Floats, Ints, Records
 from nuflare.detector.field import Pool
 from nuflare.detector.stack_sums import mean_over_sources, summed_weights
 from nuflare.detector.stack_tilting import OPENING, Strips, build_strips, tilt_windows
 from nuflare.detector.stacking import Stacked
-from nuflare.flares.fitter import Solution
-from nuflare.flares.tilt import UNTILTED, Aim, lane_means, trial_weights
-from nuflare.trials.engine import Batch
-from nuflare.trials.tail import Untiltable, as_tilted
+from nuflare.flares.batch import EventBatch
+from nuflare.flares.maximizers.base import Maximizer
+from nuflare.flares.tilt import Aim, lane_means
+from nuflare.streams import FirstTrial
+from nuflare.trials.tail import Untiltable
 
 _NODES = (8, 6, 4, 2)  # of gamma; from hard to soft, near 1.6, 2.3, 3.1 and 3.7 in the usual range
 _STRENGTHS = np.array([0.35, 0.55, 0.8, 1.15])  # of the ν whose trials just reach the aim
-_PILOT_TRIALS, _PILOT_FROM, _PILOT_STEP = 5, 3 << 60, 1.5
+_PILOT_TRIALS, _PILOT_STEP = 5, 1.5
 _FIRST_NU, _LARGEST_NU = 0.7, 1e4
 # Proposals; more than at one position, since many of these miss.
 _FEWEST_PROPOSALS, _MOST_PROPOSALS, _PER_PAIR = 600, 100_000, 30
 _PILOT_QUANTILES = (0.03, 0.2, 0.5, 0.8, 0.97)  # of a map's declination. A pixel takes the strengths of the nearest.
 
 
-class _Fitted(Protocol):
-    @property
-    def solution(self) -> Solution: ...
+_Made = TypeVar("_Made", covariant=True)
 
 
-class Tiltable(Protocol):
+class Tiltable(Protocol[_Made]):
     setup: Setup
     stacked: Stacked
     norms: Floats
     integrals: Floats
     groups: list[int]
+    steady_source: Maximizer
 
     @property
     def pool(self) -> Pool: ...
 
     def scrambled(self, seed: int, number: int) -> Records: ...
 
-    def solve(self, events: Records) -> _Fitted: ...
+    def as_batch(self, events: list[Records]) -> _Made: ...
 
 
-class TiltableMap(Tiltable, Protocol):
+class TiltableMap(Tiltable[_Made], Protocol):
     table_decs: Floats
     table_norms: Floats
 
-    def fit_pixel(self, pixel: int, events: Records) -> _Fitted: ...
+    def batch_of_pixels(self, pairs: list[tuple[int, Records]]) -> EventBatch: ...
 
 
 class _Target(NamedTuple):
@@ -66,10 +67,10 @@ class _Lanes(NamedTuple):
     log_guesses: Floats
 
 
-class _TiltedWindows(ABC):
-    def __init__(self, stack: Tiltable) -> None:
+class _TiltedWindows(ABC, Generic[Batch]):
+    def __init__(self, stack: Tiltable[Batch]) -> None:
         if stack.setup.sample.cone or not len(stack.pool.events):
-            raise Untiltable("a stack's trials can be tilted only on data of the whole sky")
+            raise Untiltable("importance sampling of a stack needs data of the whole sky")
         self.stack = stack
         low, high = stack.setup.gammas
         nodes = np.array(_NODES if low < high else _NODES[:1])
@@ -103,16 +104,17 @@ class _TiltedWindows(ABC):
         plain = stack.scrambled(seed, number)
         return tilt_windows(stack.stacked, target.strips, stack.setup.clock, plain, push, seed, number)
 
-    def _aimed(self, target: _Target, solve: Callable[[Records], _Fitted], aim: Aim) -> _Lanes:
+    def _aimed(self, target: _Target, weigh: Callable[[list[Records]], EventBatch], aim: Aim) -> _Lanes:
         """Return lanes around the strength at which the fits of pilot trials reach the aim."""
 
         def pilots(gamma: int, nu: float) -> list[tuple[Records, float]]:
-            return [self._draw(target, gamma, nu, 0, _PILOT_FROM + number) for number in range(_PILOT_TRIALS)]
+            return [self._draw(target, gamma, nu, 0, FirstTrial.PILOTS + number) for number in range(_PILOT_TRIALS)]
 
         def nu_reaching(gamma: int) -> float:
             nu = _FIRST_NU
             while nu < _LARGEST_NU:
-                if np.median([solve(events).solution.statistic for events, _ in pilots(gamma, nu)]) >= aim.statistic:
+                batch = weigh([events for events, _ in pilots(gamma, nu)])
+                if np.median(self.stack.steady_source.fit_batch(batch)["ts"]) >= aim.statistic:
                     break
                 nu *= _PILOT_STEP
             return nu
@@ -122,37 +124,36 @@ class _TiltedWindows(ABC):
         return _Lanes(nus, np.array([np.median([log_norm for _, log_norm in pilots(*lane)]) for lane in lanes]))
 
     @abstractmethod
-    def _choose(self, rng: np.random.Generator) -> tuple[_Target, _Lanes]:
-        """Draw the sources toward which a trial is tilted."""
+    def _choose(self, uniform: float) -> tuple[_Target, _Lanes]:
+        """Return the sources toward which a trial leans."""
 
     @abstractmethod
     def _grid_mean(self, events: Records) -> float:
         """Return the mean of Π(1 + u) / Ẑ over all tilts."""
 
-    def _trial(self, seed: int, number: int) -> tuple[float, float, float]:
-        """Return the statistic, ln(Z / Ẑ), and the grid's mean."""
-        rng = np.random.default_rng([seed, 5, number])
-        if rng.random() < UNTILTED:
-            events, log_norm = self.stack.scrambled(seed, number), 0.0
-        else:
-            lane = rng.integers(len(self.gammas))
-            target, lanes = self._choose(rng)
-            events, log_norm = self._draw(target, self.gammas[lane], lanes.nus[lane], seed, number)
-            log_norm -= lanes.log_guesses[lane]
-        return self.stack.solve(events).solution.statistic, log_norm, self._grid_mean(events)
+    def _trial(self, seed: int, number: int, uniforms: Floats, has_flare: bool) -> tuple[Records, float]:
+        """Return the events, and ln(Z / Ẑ)."""
+        if not has_flare:
+            return self.stack.scrambled(seed, number), 0.0
+        lane = int(uniforms[0] * len(self.gammas))
+        target, lanes = self._choose(uniforms[1])
+        events, log_norm = self._draw(target, self.gammas[lane], lanes.nus[lane], seed, number)
+        return events, log_norm - lanes.log_guesses[lane]
 
-    def __call__(self, batch: Batch) -> Records:
-        statistics, log_norms, means = np.transpose([self._trial(batch.seed, number) for number in batch.numbers])
-        return as_tilted(statistics, trial_weights(log_norms, means))
+    def draw(self, seed: int, numbers: Ints, uniforms: Floats, has_flare: Bools) -> Proposed[Batch]:
+        events, log_norms = zip(*map(partial(self._trial, seed), numbers.tolist(), uniforms, has_flare), strict=True)
+        return Proposed(
+            self.stack.as_batch(list(events)), np.array(log_norms), np.array(list(map(self._grid_mean, events)))
+        )
 
 
-class TiltedStack(_TiltedWindows):
-    def __init__(self, stack: Tiltable, aim: Aim) -> None:
+class TiltedStack(_TiltedWindows[EventBatch]):
+    def __init__(self, stack: Tiltable[EventBatch], aim: Aim) -> None:
         super().__init__(stack)
         self.target = _Target(self.strips, stack.norms)
-        self.lanes = self._aimed(self.target, stack.solve, aim)
+        self.lanes = self._aimed(self.target, stack.as_batch, aim)
 
-    def _choose(self, rng: np.random.Generator) -> tuple[_Target, _Lanes]:
+    def _choose(self, uniform: float) -> tuple[_Target, _Lanes]:
         return self.target, self.lanes
 
     def _grid_mean(self, events: Records) -> float:
@@ -161,10 +162,10 @@ class TiltedStack(_TiltedWindows):
         return float(lane_means(np.log1p(odds).sum(axis=0, keepdims=True), self.lanes.log_guesses)[0])
 
 
-class TiltedMap(_TiltedWindows):
+class TiltedMap(_TiltedWindows[Batch]):
     """Background passes by a cluster at one place, as often as the map's probability there. So it is proposed so."""
 
-    def __init__(self, search: TiltableMap, aim: Aim) -> None:
+    def __init__(self, search: TiltableMap[Batch], aim: Aim) -> None:
         super().__init__(search)
         self.pixels = search.stacked.sources
         self.table_norms = search.table_norms
@@ -172,7 +173,11 @@ class TiltedMap(_TiltedWindows):
         self.first_opening = self.strips.openings["source"].searchsorted(np.arange(len(self.pixels) + 1))
         pilots = self.held.searchsorted(np.array(_PILOT_QUANTILES) * self.held[-1])
         tables, firsts = np.unique(self.pixels["table"][pilots], return_index=True)
-        aimed = [self._aimed(self._target(pixel), partial(search.fit_pixel, pixel), aim) for pixel in pilots[firsts]]
+
+        def weigh(pixel: int, trials: list[Records]) -> EventBatch:
+            return search.batch_of_pixels([(pixel, events) for events in trials])
+
+        aimed = [self._aimed(self._target(pixel), partial(weigh, pixel), aim) for pixel in pilots[firsts]]
         nearest = np.abs(search.table_decs[:, None] - search.table_decs[tables]).argmin(axis=1)
         self.nus, self.log_guesses = (np.array(column)[nearest] for column in zip(*aimed, strict=True))  # [table, lane]
         self.amplitudes = np.ascontiguousarray(self.nus / self.table_norms[:, self.nodes])
@@ -183,8 +188,8 @@ class TiltedMap(_TiltedWindows):
         strips = self.strips._replace(openings=self.strips.openings[own], openings_before=np.ascontiguousarray(before))
         return _Target(strips, self.pixels["weight"][pixel] * self.table_norms[self.pixels["table"][pixel]])
 
-    def _choose(self, rng: np.random.Generator) -> tuple[_Target, _Lanes]:
-        pixel = int(self.held.searchsorted(rng.random() * self.held[-1], "right"))
+    def _choose(self, uniform: float) -> tuple[_Target, _Lanes]:
+        pixel = int(self.held.searchsorted(uniform * self.held[-1], "right"))
         table = self.pixels["table"][pixel]
         return self._target(pixel), _Lanes(self.nus[table], self.log_guesses[table])
 

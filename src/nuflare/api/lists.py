@@ -1,244 +1,255 @@
 """What `fit_flares` and `fit_table` share: from an event list and the user's options to a result."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.coverage import calibrate, check_calibration
-from nuflare.analysis.findings import Detail, describe, widened
-from nuflare.analysis.lists.auto_level import with_auto_level
-from nuflare.analysis.lists.choices import BACKGROUNDS, Choices, plan_for
+from nuflare.analysis.fixed_profiles import FixedFlare, TimeAxis, fixed_flare, injection_of
+from nuflare.analysis.lists.auto_level import with_list_level
+from nuflare.analysis.lists.choices import BACKGROUNDS, Choices, Plan, plan_for
 from nuflare.analysis.lists.estimated import EstimatedList
-from nuflare.analysis.lists.fitting import SigmaLimits
-from nuflare.analysis.lists.known import KnownList, Outcome
-from nuflare.analysis.lists.rhythms import check_rhythms, days_per_unit
-from nuflare.analysis.verdicts import distrust, list_verdict
+from nuflare.analysis.lists.sampler import ListSampler
+from nuflare.analysis.sampler import SignalModel
 from nuflare.api.results import FitResult
+from nuflare.api.steps import USUAL_SIGNAL_TRIALS, add_trials, findings
 from nuflare.arrays import Floats, Ints
+from nuflare.detector.injection import injection_settings
 from nuflare.errors import require
-from nuflare.files import PathLike
 from nuflare.flares.hypothesis import Hypothesis, checked_range
 from nuflare.flares.model.rates import Curve
 from nuflare.flares.model.rounding import finest_sigma
+from nuflare.flares.profiles.base import Profile
+from nuflare.flares.sigma_limits import SigmaLimits
+from nuflare.options import ListOptions
 from nuflare.results.records import rate_columns
-from nuflare.settings import BACKGROUNDS_WITH_A_RATE, Settings
+from nuflare.settings import Settings
+from nuflare.streams import Stream, generator
 from nuflare.tables.curves import with_curve
-from nuflare.tables.listed import Listed, within_time_range
+from nuflare.tables.listed import Listed, read_times, within_time_range
 from nuflare.tables.times import TimeHints
-from nuflare.trials.engine import Effort, Engine
-from nuflare.trials.runner import Client, Execution
-from nuflare.units.times import MJD, DurationRange, TimeRange, as_pair, duration_in, readable_duration
+from nuflare.trials.checkpoint import saved_setting
+from nuflare.trials.runner import Execution
+from nuflare.units.times import MJD, as_pair, duration_in, readable_duration
 
 _SHORT_DATA = 2.0  # days, up to which seconds from the start are easier to read than MJDs
 _SHOWER = "1 ms"
 
 
-@dataclass(kw_only=True, slots=True)
-class Options:
-    """Those of `fit_flares`."""
+def sigma_limits(options: ListOptions, unit: str) -> SigmaLimits:
+    given = options["sigma_range"] if options["sigma"] is None else (options["sigma"],) * 2
+    if given is None:
+        return SigmaLimits(None, None)
+    given_low, given_high = as_pair(given, "sigma range")
+    low = None if given_low is None else duration_in(given_low, unit, "the sigma range's minimum")
+    high = None if given_high is None else duration_in(given_high, unit, "the sigma range's maximum")
+    checked_range("sigma", SigmaLimits(low, high).widest, positive=True)
+    return SigmaLimits(low, high)
 
-    sigma_range: DurationRange | None = None
-    flares: int | str = 1
-    method: str = "global"
-    shape: str = "gaussian"
-    background: object = "auto"
-    exposure: object = None
-    time_range: TimeRange | None = None
-    n_total: float | None = None
-    statistic: str = "plain"
-    threshold: float = 1.0
-    false_alarm: float = 0.01
-    intervals: bool = True
-    calibrate_intervals: int = 0
-    trials: int = 0
-    tail_trials: int | None = None
-    seed: int = 0
-    jobs: int | None = None
-    client: Client = None
-    checkpoint: PathLike | None = None
-    progress: bool = False
 
-    def sigma_limits(self, unit: str) -> SigmaLimits:
-        if self.sigma_range is None:
-            return SigmaLimits(None, None)
-        given_low, given_high = as_pair(self.sigma_range, "sigma range")
-        low = None if given_low is None else duration_in(given_low, unit, "the sigma range's minimum")
-        high = None if given_high is None else duration_in(given_high, unit, "the sigma range's maximum")
-        checked_range("sigma", SigmaLimits(low, high).widest, positive=True)
-        return SigmaLimits(low, high)
-
-    def hypothesis(self, limits: SigmaLimits) -> Hypothesis:
-        require(self.method != "em-published", "em-published needs neutrino data on the sky; for a list, use em")
-        return Hypothesis(
-            limits.widest, self.method, self.flares, self.statistic, self.threshold, self.false_alarm, self.shape
-        )
+def hypothesis_of(options: ListOptions, limits: SigmaLimits, fixed: Profile | None = None) -> Hypothesis:
+    require(options["method"] != "em-published", "em-published needs neutrino data on the sky; for a list, use em")
+    return Hypothesis.of(options, limits.widest, fixed)
 
 
 class Layout(NamedTuple):
-    """How an experiment's events and times relate to those that the user gave."""
+    """How a sampler's events relate to those that the user gave."""
 
     stamps: Floats  # of the events that the result holds
-    weights: Floats | None  # as given, unless the fit makes them
-    places: Ints | None  # among those, of the experiment's events; None where both are the same
+    places: Ints | None  # among those, of the sampler's events; None where both are the same
     uptime: Floats
-    origin: float  # from which the experiment's times count
-    unit: str
+
+    def spread(self, values: Floats) -> Floats:
+        """Return a value for each of the result's events, from those of the sampler's."""
+        if self.places is None:
+            return values
+        column = np.zeros(len(self.stamps))
+        column[self.places] = values
+        return column
 
 
-def _model_check(experiment: KnownList | EstimatedList, outcome: Outcome, layout: Layout, model: Settings) -> Settings:
-    check = experiment.check(outcome)
-    background = model.get("background")
-    if background not in BACKGROUNDS_WITH_A_RATE:
-        blend = outcome.fit.blend
-        days = days_per_unit(layout.unit, layout.uptime[0, 0])
-        rhythm = check_rhythms(blend.series.times, blend.probabilities(), outcome.timeline.rates.background, days)
-        check = check if rhythm.passed else rhythm._replace(p_value=min(rhythm.p_value, check.p_value))
-    return list_verdict(check, experiment.hypothesis, background, "exposure" in model)
+def _with_level(sampler: ListSampler, options: ListOptions) -> ListSampler:
+    """Return the sampler with its level for flares="auto". The trials of a checkpoint go on with theirs."""
+    if not sampler.hypothesis.needs_level:
+        return sampler
+    if options["trials"] and isinstance(level := saved_setting(options["checkpoint"], "auto_level"), float):
+        return sampler.with_hypothesis(replace(sampler.hypothesis, auto_level=level))
+    return with_list_level(sampler, Execution.of(options), options["seed"])
 
 
 def run(
-    experiment: KnownList | EstimatedList, layout: Layout, options: Options, model: Settings, checks: bool
+    sampler: ListSampler,
+    layout: Layout,
+    options: ListOptions,
+    settings: Settings,
+    signal: SignalModel | None,
+    checks: bool,
 ) -> FitResult:
-    """`model` has the settings that the results depend on, beyond the hypothesis and the events."""
-    settings = {**experiment.hypothesis.settings(), **model}
-    if options.flares == "auto" or options.trials or options.tail_trials:
-        effort = Effort(options.trials, options.seed, options.tail_trials).checked()
-        settings |= {"trials": int(options.trials), "seed": int(options.seed)}
-        execution = Execution(options.jobs, options.client, options.checkpoint, options.progress)
-    if options.flares == "auto":
-        experiment = with_auto_level(experiment, execution, options.seed)
-        settings["auto_level"] = experiment.hypothesis.auto_level
-
-    if options.calibrate_intervals:
-        check_calibration(options.calibrate_intervals, experiment.hypothesis)
-        known = isinstance(experiment, KnownList)
-        require(known, "intervals can be calibrated only where the weights and the rates are given, not estimated")
-        options = replace(options, intervals=True)
-
-    outcome = experiment.outcome(whole=options.intervals or checks)
-    fit = outcome.fit
-    origin = layout.origin + outcome.timeline.origin
-    flares, surface = describe(fit.fitter, fit.blend, origin, Detail(options.intervals), ranked=outcome.ranked)
-    if options.intervals and (errors := experiment.errors_of_estimates(outcome)):
-        flares = tuple(map(widened, flares, errors))
-    settings["sigma_range"] = list(fit.fitter.sigma_range)
-    probabilities = np.zeros(len(layout.stamps))
-    probabilities[fit.events if layout.places is None else layout.places[fit.events]] = fit.blend.probabilities()
-    if (weights := layout.weights) is None:
-        weights = np.zeros(len(layout.stamps))
-        weights[layout.places] = outcome.weights
+    """Fit a list and run its trials. The `settings` hold all that those depend on, beyond the events."""
+    if options["flares"] == "auto" or options["trials"]:
+        settings |= {"trials": int(options["trials"]), "seed": int(options["seed"])}
+    sampler = _with_level(sampler, options)
+    if options["flares"] == "auto":
+        settings["auto_level"] = sampler.hypothesis.auto_level
+    fit, described, model_check = findings(sampler, options, checks)
+    settings |= {name: value for name, value in described.settings.items() if name == "sigma_range"}
+    weights, timeline = sampler.weights_and_rates(fit)
+    probabilities = layout.spread(fit.blend.probabilities())
     result = FitResult(
         kind="fit",
-        settings=settings,
+        settings=settings | {"background": sampler.context.background} | described.settings,
+        warnings=tuple(described.notes),
         ts=fit.statistic,
-        flares=flares,
-        surface=surface,
-        events={"time": layout.stamps, "weight": weights, "probability": probabilities},
+        flares=described.flares,
+        surface=described.surface,
+        events={"time": layout.stamps, "weight": layout.spread(weights), "probability": probabilities},
         uptime={"start": layout.uptime[:, 0], "stop": layout.uptime[:, 1]},
-        livetime=outcome.timeline.model.exposure.livetime,
+        livetime=timeline.model.exposure.livetime,
+        model_check=model_check,
     )
-    if outcome.timeline.varies or outcome.timeline.contrast:
-        result.rates = rate_columns(outcome.timeline.rates, origin)
-    if checks:
-        result.model_check = _model_check(experiment, outcome, layout, model)
-    if options.trials:
-        identity = {**settings, "data": experiment.fingerprint()} if options.checkpoint else {}
-        with Engine(experiment, execution, lambda: identity) as engine:
-            result.significance, result.background = engine.p_value(result.ts, effort, distrust(result.model_check))
-    result.settings = {**settings, "background": model.get("background", "constant")}
-    if options.calibrate_intervals and isinstance(experiment, KnownList):
-        execution = Execution(options.jobs, options.client, None, options.progress)
-        calibrate(result, experiment, options.calibrate_intervals, options.seed, execution)
+    if timeline.varies or timeline.contrast:
+        result.rates = rate_columns(timeline.rates, sampler.origin)
+    if options["trials"]:
+        add_trials(result, sampler, dict(options), lambda: settings | {"data": sampler.fingerprint()}, signal)
     return result
 
 
 def is_named(background: object) -> bool:
-    """A background may also be a curve, or its file."""
+    """Return whether a background is one of the table's, and not a curve or its file."""
     if isinstance(background, str) and background not in BACKGROUNDS:
         known = f"choose from {', '.join(BACKGROUNDS)}, or give a table of the rate"
         require(os.path.exists(background), f"the background {background!r} is no file; {known}")
     return isinstance(background, str) and background in BACKGROUNDS
 
 
-def _time_zero(listed: Listed, uptime: Floats) -> Settings:
-    if listed.unit == MJD and listed.trigger is not None:
-        return {"time_zero": {"mjd": listed.trigger, "name": "the trigger"}}
-    return time_zero_at_start(listed.unit, uptime)
-
-
-def time_zero_at_start(unit: str, uptime: Floats) -> Settings:
+def time_zero(unit: str, uptime: Floats, trigger: float | None = None) -> Settings:
+    """Return the setting that says from when a result's text counts its seconds, if any."""
+    if unit == MJD and trigger is not None:
+        return {"time_zero": {"mjd": trigger, "name": "the trigger"}}
     if unit == MJD and uptime[-1, 1] - uptime[0, 0] <= _SHORT_DATA:
         return {"time_zero": {"mjd": float(uptime[0, 0]), "name": "the start"}}
     return {}
 
 
 def _shower_note(result: FitResult, unit: str) -> list[str]:
-    if not (unit and result.flares) or min(flare.sigma for flare in result.flares) > duration_in(
-        _SHOWER, unit, "a shower"
+    if not unit or not any(
+        flare.ns and flare.sigma <= duration_in(_SHOWER, unit, "a shower") for flare in result.flares
     ):
         return []
     return [f"A flare is narrower than {_SHOWER}. In a counter, that often is a particle shower and no source."]
 
 
-def fit_listed(
-    listed: Listed,
-    choices: Choices,
-    options: Options,
-    identity_unit: str,
-    hints: TimeHints,
-    encoding: str | None = None,
-) -> FitResult:
-    """`identity_unit` is the unit by which checkpoints know these data."""
-    shown: Settings = {}
-    if options.time_range is not None:
-        require(options.n_total is None, "n_total counts the events of all times, so it does not go with a time range")
-        listed, shown["time_range"] = within_time_range(listed, options.time_range)
-    background: str | Curve
-    if is_named(options.background):
-        background = str(options.background)
-    else:
-        listed, background = with_curve(listed, options.background, "background", hints, encoding)
-    exposure = None
-    if options.exposure is not None:
-        listed, exposure = with_curve(listed, options.exposure, "exposure", hints, encoding)
-    choices = replace(choices, background=background, exposure=exposure, n_total=options.n_total)
-    wanted = options.sigma_limits(listed.unit)
+def _in_own_times(listed: Listed, options: ListOptions) -> tuple[Listed, ListOptions]:
+    """Return the options with their points in time as numbers in the list's unit."""
+    options = options.copy()
+    if options["box"] is not None:
+        listed, (start, stop) = read_times(listed, as_pair(options["box"], "box"), "box")
+        options["box"] = start, stop
+    if options["mu"] is not None:
+        listed, (options["mu"],) = read_times(listed, [options["mu"]], "flare's time")
+    if options["inject_mu"] is not None:
+        listed, (options["inject_mu"],) = read_times(listed, [options["inject_mu"]], "injected flare's time")
+    return listed, options
+
+
+def _searched_sigmas(listed: Listed, options: ListOptions) -> tuple[Listed, SigmaLimits]:
+    wanted = sigma_limits(options, listed.unit)
     limits = wanted._replace(step=listed.step).checked(float(np.ptp(listed.uptime)), listed.unit)
     if wanted.low and wanted.low < (limits.low or 0) * (1 - 1e-6):
         step = readable_duration(listed.step, listed.unit)
         listed = listed.noting(f"The smallest σ was raised to the step of the time stamps, {step}.")
     if limits.low is None:
         limits = limits._replace(step=max(limits.step, finest_sigma(np.sort(listed.times))))
-    plan = plan_for(listed, choices, limits, options.hypothesis(limits))
+    return listed, limits
 
-    model: Settings = {"n_total": plan.n_total, "time_unit": identity_unit}
-    if plan.background != "constant":
-        model["background"] = plan.background
-    if choices.exposure:
-        model["exposure"] = "given"
-    if isinstance(plan.experiment, EstimatedList) and plan.experiment.weighting.follows_flares:
-        model["steady_part"] = "fitted"
-    places = (np.cumsum(plan.shown) - 1)[plan.members]
-    origin = plan.origin if isinstance(plan.experiment, EstimatedList) else 0.0
-    result = run(
-        plan.experiment,
-        Layout(listed.stamps[plan.shown], None, places, plan.uptime, origin, listed.unit),
-        options,
-        model,
-        True,
+
+def _signal(options: ListOptions, settings: Settings, fixed: FixedFlare | None, unit: str) -> SignalModel | None:
+    """Return the signal to inject and to set limits on, where the options give it a profile."""
+    injection = injection_of(options, settings, unit)
+    is_wanted = (
+        options["inject"] or options["signal_trials"] or options["discovery"] or options["inject_mu"] is not None
     )
+    require(injection or not is_wanted, "give the signal's --inject-sigma or --inject-duration, or fix the flare")
+    is_given = fixed or any(options.get(f"inject_{name}") for name in ("sigma", "duration", "rise"))
+    return SignalModel(injection, fixed and fixed.profile) if injection and (is_wanted or is_given) else None
+
+
+def _with_injected(listed: Listed, plan: Plan, signal: SignalModel, options: ListOptions) -> Listed:
+    sampler = plan.sampler.with_hypothesis(plan.sampler.hypothesis.with_flares(1))
+    flare = signal._replace(injection=replace(signal.injection, n_events=options["inject"]))
+    rng = generator(options["seed"], Stream.SIGNAL_IN_DATA)
+    drawn = sampler.signal.draw(flare, rng)
+    rows = plan.members[drawn.like]
+    detector = plan.detectors.detectors_at(sampler.events, drawn.times, rng)
+    added = f"{len(rows):,} simulated events were added to the data, around {sampler.origin + drawn.centre:.10g}."
+    return listed.with_copies(rows, sampler.origin + drawn.times, detector).noting(added)
+
+
+def fit_listed(
+    listed: Listed,
+    choices: Choices,
+    options: ListOptions,
+    identity_unit: str,
+    hints: TimeHints,
+    encoding: str | None = None,
+) -> FitResult:
+    """Fit a list with any of the options. `identity_unit` is the unit by which checkpoints know these data."""
+    shown: Settings = {}
+    listed, options = _in_own_times(listed, options)
+    if options["time_range"] is not None:
+        require(
+            options["n_total"] is None, "n_total counts the events of all times, so it does not go with a time range"
+        )
+        listed, shown["time_range"] = within_time_range(listed, options["time_range"])
+    background: str | Curve
+    if is_named(options["background"]):
+        background = str(options["background"])
+    else:
+        listed, background = with_curve(listed, options["background"], "background", hints, encoding)
+    exposure = None
+    if options["exposure"] is not None:
+        listed, exposure = with_curve(listed, options["exposure"], "exposure", hints, encoding)
+    choices = replace(choices, background=background, exposure=exposure, n_total=options["n_total"])
+    if fixed := fixed_flare(options, TimeAxis(listed.uptime, listed.unit, listed.step, listed.span_in_words)):
+        limits = SigmaLimits(fixed.profile.half_width, fixed.profile.half_width)
+    else:
+        listed, limits = _searched_sigmas(listed, options)
+    hypothesis = hypothesis_of(options, limits, fixed and fixed.profile)
+    settings = dict(fixed.settings if fixed else hypothesis.settings())
+    plan = plan_for(listed, choices, limits, hypothesis)
+    if signal := _signal(options, settings, fixed, listed.unit):
+        options["signal_trials"] = USUAL_SIGNAL_TRIALS if options["signal_trials"] is None else options["signal_trials"]
+        settings["injection"] = injection_settings(replace(signal.injection, n_events=options["inject"]))
+        settings["signal_trials"] = int(options["signal_trials"] or 0)
+    if signal and options["inject"]:
+        listed = _with_injected(listed, plan, signal, options)
+        plan = plan_for(
+            listed,
+            replace(choices, n_total=plan.n_total + options["inject"] if choices.n_total else None),
+            limits,
+            hypothesis,
+        )
+
+    sampler = plan.sampler
+    settings |= {"n_total": plan.n_total, "time_unit": identity_unit}
+    if sampler.context.background != "constant":
+        settings["background"] = sampler.context.background
+    if choices.exposure:
+        settings["exposure"] = "given"
+    if isinstance(sampler, EstimatedList) and sampler.weighting.follows_flares:
+        settings["steady_part"] = "fitted"
+    layout = Layout(listed.stamps[plan.shown], (np.cumsum(plan.shown) - 1)[plan.members], plan.uptime)
+    result = run(sampler, layout, options, settings, signal, checks=True)
     result.livetime = plan.livetime
+    result.settings |= {"time_unit": listed.unit, "background_from": plan.description, **shown}
+    result.settings |= time_zero(listed.unit, plan.uptime, listed.trigger)
     result.settings |= {
-        "time_unit": listed.unit,
-        "background_from": plan.description,
-        **shown,
-        **_time_zero(listed, plan.uptime),
+        name: value for name, value in (("time_scale", listed.kept), ("time_step", listed.step)) if value
     }
-    if listed.kept:
-        result.settings["time_scale"] = listed.kept
-    if listed.step:
-        result.settings["time_step"] = listed.step
-    result.warnings = (*listed.notes, *plan.notes, *_shower_note(result, listed.unit), *result.warnings)
+    notes = [*listed.notes, *plan.notes, *_shower_note(result, listed.unit)]
+    if fixed and fixed.light_curve:
+        result.light_curve = fixed.light_curve.columns()
+        notes += fixed.light_curve.notes
+    result.warnings = (*notes, *result.warnings)
     return result

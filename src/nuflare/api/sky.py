@@ -2,11 +2,11 @@
 
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import compress, repeat
 from pathlib import Path
-from typing import TypedDict, Unpack
+from typing import Unpack
 
 import numpy as np
 
@@ -14,53 +14,28 @@ from nuflare.analysis import catalog, sky_scan
 from nuflare.analysis.local import Place, best_first, hotspot_at, with_further_flares, with_local_p_values
 from nuflare.analysis.own_events import Sighting, coincidences, times_to_exclude, without_excluded
 from nuflare.analysis.point_source import coverage_notes
-from nuflare.analysis.setup import Question, Setup, make_setup
+from nuflare.analysis.setup import Setup, make_setup
 from nuflare.api.results import SkyResult
 from nuflare.detector.dataset import Dataset, release_settings, sample_of
 from nuflare.detector.sky import Cone, Points, Source, SourceLike, as_source
 from nuflare.errors import require
-from nuflare.files import File, PathLike
+from nuflare.files import File
 from nuflare.flares.hypothesis import checked_range
-from nuflare.flares.profiles.base import Range
+from nuflare.options import CatalogOptions, ScanOptions, takes, with_defaults
 from nuflare.results.records import Hotspot
 from nuflare.settings import Settings
 from nuflare.tables.source_lists import read_targets
 from nuflare.tables.stack_lists import Listing
-from nuflare.trials.runner import Client, Execution, Runner, check_trials
+from nuflare.trials.runner import Execution, Runner, check_trials
 from nuflare.trials.significance import Calibration
-from nuflare.units.angles import AngleLike, as_degrees
-from nuflare.units.times import DurationLike, MomentLike, TimeRange, as_pair
+from nuflare.units.angles import as_degrees
+from nuflare.units.times import as_pair
 
 
-class Choices(TypedDict, total=False):
-    """The hypothesis, as in `FlareSearch`."""
-
-    sigma_range: tuple[DurationLike, DurationLike]
-    gamma_range: Range
-    method: str
-    flares: int | str
-    statistic: str
-    threshold: float
-    false_alarm: float
-    gamma: float | None
-    mu: MomentLike | None
-    sigma: DurationLike | None
-    box: TimeRange | None
-    steady: bool
-    shape: str
-    background: str
-    psf_model: str
-    extension: AngleLike
-    light_curve: object
-    max_lag: DurationLike
-    filter: str | None
-    time_range: TimeRange | None
-
-
-def _setup(data: Dataset, options: Choices, shortest_window: float = math.inf) -> Setup:
-    setup = make_setup(sample_of(data), Question(**options), shortest_window)
+def _setup(data: Dataset, options: Mapping[str, object], shortest_window: float = math.inf) -> Setup:
+    setup = make_setup(sample_of(data), options, shortest_window)
     if setup.hypothesis.flares == "auto":  # positions are compared by their best flare; the listed ones may get more
-        setup = replace(setup, hypothesis=setup.hypothesis.with_one_flare())
+        setup = replace(setup, hypothesis=setup.hypothesis.with_flares(1))
     _ = setup.sample.backgrounds  # once here, and not in every thread or worker
     return setup
 
@@ -87,30 +62,8 @@ def _result(kind: str, data: Dataset, setup: Setup, job: Settings, spots: list[H
     )
 
 
-def _identity(setup: Setup, job: Settings) -> Settings:
-    """With shortcuts, the work is cut into other chunks."""
-    return setup.identity(job | ({"screened": True} if setup.hypothesis.shortcuts else {}))
-
-
-def search_catalog(
-    data: Dataset,
-    sources: object,
-    *,
-    trials: int = 1000,
-    seed: int = 0,
-    region_step: AngleLike = 0.4,
-    window: tuple[DurationLike, DurationLike] | None = None,
-    time_column: str | None = None,
-    exclude: Iterable[MomentLike] = (),
-    columns: list[str] | None = None,
-    angle_unit: str | None = None,
-    encoding: str | None = None,
-    jobs: int | None = None,
-    client: Client = None,
-    checkpoint: PathLike | None = None,
-    progress: bool = False,
-    **options: Unpack[Choices],
-) -> SkyResult:
+@takes(CatalogOptions)
+def search_catalog(data: Dataset, sources: object, **options: Unpack[CatalogOptions]) -> SkyResult:
     """Search a list of sources or alerts.
 
     Parameters
@@ -119,39 +72,20 @@ def search_catalog(
     sources : path, table, SkyCoord or list of Source
         A table with RA_ERR_PLUS, RA_ERR_MINUS, DEC_ERR_PLUS and DEC_ERR_MINUS lists alerts: each is searched over
         its error region, without the event at its time.
-    trials : int
-        Scrambled skies, which give the local and the post-trial p-values.
-    seed : int
-    region_step : float
-        Degrees between the positions tried in an error region.
-    window : (duration, duration), optional
-        Search each source in this window from its own time. By default a table's own starts and stops, or times and
-        durations, give the windows, unless the options fix the flare.
-    time_column : str, optional
-        The column of the sources' times, or "DATE,TIME" for two. By default the usual names are looked for.
-    exclude : sequence of float
-        MJDs of events to leave out of every source's search.
-    columns, angle_unit, encoding
-        For the source table, as in `fit_table`.
-    jobs, client, checkpoint, progress
-        As in `fit_flares`.
-    **options
-        The hypothesis, as in `FlareSearch`.
 
     Returns
     -------
     SkyResult
     """
+    chosen = with_defaults(CatalogOptions, options)
+    trials, seed = chosen["trials"], chosen["seed"]
     check_trials(trials, seed)
-    region_step = as_degrees(region_step, "the step within error regions")
+    region_step = as_degrees(chosen["region_step"], "the step within error regions")
     require(0.01 <= region_step < math.inf, "the step within error regions must be at least 0.01 degrees")
-    fixed = any(options.get(name) is not None for name in ("mu", "box", "light_curve")) or options.get("steady", False)
-    require(window is None or not fixed, "choose one of a window, a fixed flare, a box and a steady source")
-    listing = Listing(
-        window=window, steady=fixed, columns=columns, angle_unit=angle_unit, encoding=encoding, time_column=time_column
-    )
-    targets, notes = read_targets(sources, listing)
-    excluded = times_to_exclude(exclude)
+    fixed = any(chosen.get(name) is not None for name in ("mu", "box", "light_curve")) or chosen["steady"]
+    require(chosen["window"] is None or not fixed, "choose one of a window, a fixed flare, a box and a steady source")
+    targets, notes = read_targets(sources, Listing.of({**chosen, "steady": fixed}))
+    excluded = times_to_exclude(chosen["exclude"])
     data = without_excluded(data, excluded, Points(*np.transpose([(one.source.ra, one.source.dec) for one in targets])))
     if lengths := [target.window[1] - target.window[0] for target in targets if target.window]:
         setup = _setup(data, {**options, "steady": True}, min(lengths))
@@ -188,9 +122,7 @@ def search_catalog(
         [target.source.ra, target.source.dec, target.region, target.alert_time, *(target.window or ())]
         for target in targets
     ]
-    with Runner(
-        setup, Execution(jobs, client, checkpoint, progress), lambda: _identity(setup, {"sources": listed, **job})
-    ) as runner:
+    with Runner(setup, Execution.of(chosen), lambda: setup.identity({"sources": listed, **job})) as runner:
         observed, scrambled = catalog.run_catalog(runner, targets, region_step, trials, seed)
         hotspots = [
             hotspot_at(catalog.setup_for(setup, target), Source(best["ra"], best["dec"], target.source.name))
@@ -202,7 +134,7 @@ def search_catalog(
             hotspots = with_local_p_values(runner, places, seed)
     if options.get("flares") == "auto":
         setups = (catalog.setup_for(setup, target) for target in targets)
-        hotspots = list(map(with_further_flares, setups, hotspots, repeat(Execution(jobs, client))))
+        hotspots = list(map(with_further_flares, setups, hotspots, repeat(Execution(chosen["jobs"], chosen["client"]))))
     inputs = {str(sources): File(Path(sources)).checksum()} if isinstance(sources, str | os.PathLike) else {}
     by_ts = sorted(hotspots, key=lambda spot: -spot.ts)
     ordered = best_first(hotspots, [place.calibration for place in places]) if trials else by_ts
@@ -218,22 +150,9 @@ def search_catalog(
     return result
 
 
+@takes(ScanOptions)
 def scan_sky(
-    data: Dataset,
-    nside: int = 64,
-    *,
-    center: SourceLike | None = None,
-    radius: AngleLike | None = None,
-    dec_range: tuple[AngleLike, AngleLike] = (-90.0, 90.0),
-    hotspots: int = 30,
-    calibration_trials: int = 2000,
-    trials: int = 0,
-    seed: int = 0,
-    jobs: int | None = None,
-    client: Client = None,
-    checkpoint: PathLike | None = None,
-    progress: bool = False,
-    **options: Unpack[Choices],
+    data: Dataset, nside: int = 64, *, center: SourceLike | None = None, **options: Unpack[ScanOptions]
 ) -> SkyResult:
     """Scan the sky, or a region of it, on a HEALPix grid.
 
@@ -243,29 +162,18 @@ def scan_sky(
     nside : int
         A power of 2. At 64, pixels are 0.9 degrees apart.
     center : Source, str or SkyCoord, optional
-    radius : float, optional
-        Scan only this many degrees around `center`.
-    dec_range : (float, float)
-    hotspots : int
-        How many of the hottest spots to refine off the grid and list.
-    calibration_trials : int
-        Background trials for each 3 degrees of declination, which give the local p-values.
-    trials : int
-        Scrambled skies for the post-trial p-value. Each costs a fraction of the map, or where
-        positions cannot be screened as much.
-    seed : int
-    jobs, client, checkpoint, progress
-        As in `fit_flares`.
-    **options
-        The hypothesis, as in `FlareSearch`.
+        With `radius`, the middle of the region.
 
     Returns
     -------
     SkyResult
     """
+    chosen = with_defaults(ScanOptions, options)
+    trials, calibration_trials, seed = chosen["trials"], chosen["calibration_trials"], chosen["seed"]
+    hotspots = chosen["hotspots"]
     check_trials(trials, seed)
     check_trials(calibration_trials, seed, least=100)
-    radius = None if radius is None else as_degrees(radius, "the radius")
+    radius = None if chosen["radius"] is None else as_degrees(chosen["radius"], "the radius")
     require(
         (center is None) == (radius is None) and (radius is None or radius > 0),
         "a region needs a centre and a positive radius",
@@ -273,7 +181,7 @@ def scan_sky(
     require(hotspots >= 1, "the number of hot spots must be 1 or more")
     decs = checked_range(
         "declination",
-        [as_degrees(dec, "a declination") for dec in as_pair(dec_range, "declination range")],
+        [as_degrees(dec, "a declination") for dec in as_pair(chosen["dec_range"], "declination range")],
         positive=False,
     )
     cones = []
@@ -295,7 +203,7 @@ def scan_sky(
         lost = sum(len(ring.ras) for ring in rings) - sum(len(ring.ras) for ring in covered)
         notes.append(f"{lost:,} pixels were left out, since the data do not cover their declination.")
     rings = covered
-    with Runner(setup, Execution(jobs, client, checkpoint, progress), lambda: _identity(setup, job)) as runner:
+    with Runner(setup, Execution.of(chosen), lambda: setup.identity(job)) as runner:
         runner.expect(sky_scan.scan_work(setup, rings, calibration_trials, hotspots, trials))
         zones = sky_scan.calibrate(runner, rings, calibration_trials, seed)
         sky_scan.with_tails(runner, rings, zones, seed)
@@ -308,7 +216,7 @@ def scan_sky(
         places = sky_scan.distinct(places, nside)
         spots = best_first(with_local_p_values(runner, places, seed), [place.calibration for place in places])
     if options.get("flares") == "auto":
-        spots = [with_further_flares(setup, spot, Execution(jobs, client)) for spot in spots]
+        spots = [with_further_flares(setup, spot, Execution(chosen["jobs"], chosen["client"])) for spot in spots]
     result = _result("scan", data, setup, job, spots, notes)
     result.sky = sky
     result.significance = significance

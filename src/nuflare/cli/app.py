@@ -8,21 +8,22 @@ import json
 import logging
 import shlex
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, is_typeddict
 
 import typer
 from typer.core import TyperCommand
 
+from nuflare.cli.flags import flags_with_titles, take_options
 from nuflare.errors import printable, require
 from nuflare.settings import Settings
 from nuflare.version import __version__
 
 if TYPE_CHECKING:
     from nuflare.api.results import Presented
-    from nuflare.trials.runner import Placement
+    from nuflare.options import SeededOptions
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -63,16 +64,6 @@ class _Grouped(TyperCommand):
                     formatter.write_dl(lines)
 
 
-def _titles(groups: Iterable[type]) -> dict[str, str]:
-    """An option's title is the docstring of the class that declares it."""
-    return {
-        name: str(owner.__doc__)
-        for group in groups
-        for owner in group.__mro__
-        for name in inspect.get_annotations(owner)
-    }
-
-
 def _compiling_on_all_cores(run: "Run") -> AbstractContextManager[None]:
     from nuflare.trials.runner import Execution
     from nuflare.warm_up.processes import helping
@@ -80,29 +71,48 @@ def _compiling_on_all_cores(run: "Run") -> AbstractContextManager[None]:
     return helping(Execution(run.jobs).threads, say)
 
 
-def command(function: Callable[..., None]) -> Callable[..., None]:
-    """Register a command. A parameter typed as a dataclass stands for all the options that are its fields."""
-    parameters = list[inspect.Parameter]()
-    groups = dict[str, type]()
-    for name, parameter in inspect.signature(function).parameters.items():
-        if isinstance(parameter.annotation, type) and dataclasses.is_dataclass(parameter.annotation):
-            groups[name] = parameter.annotation
-            parameters += inspect.signature(parameter.annotation).parameters.values()
+def _is_group(annotation: object) -> bool:
+    return is_typeddict(annotation) or dataclasses.is_dataclass(annotation)
+
+
+def _flags_of(owner: Callable[..., object], title: str) -> Iterator[tuple[inspect.Parameter, str]]:
+    """Yield the parameters of a command or a dataclass, with those of its groups in their place, and their titles."""
+    for parameter in inspect.signature(owner).parameters.values():
+        group = parameter.annotation
+        if is_typeddict(group):
+            yield from flags_with_titles(group)
+        elif _is_group(group):
+            yield from _flags_of(group, group.__doc__)
         else:
-            parameters.append(parameter)
+            yield parameter, title
+
+
+def _arguments_of(owner: Callable[..., object], given: dict[str, object]) -> dict[str, object]:
+    """Gather the flags that were given into the owner's groups."""
+
+    def value_of(name: str, group: Any) -> object:
+        if is_typeddict(group):
+            return take_options(group, given)
+        return group(**_arguments_of(group, given)) if _is_group(group) else given.pop(name)
+
+    return {name: value_of(name, one.annotation) for name, one in inspect.signature(owner).parameters.items()}
+
+
+def command(function: Callable[..., None]) -> Callable[..., None]:
+    """Register a command. A parameter typed as a dataclass or as a group of `options.py` stands for all its flags."""
+    flags = list(_flags_of(function, "Options"))
+    parameters = [parameter for parameter, _ in flags]
 
     @functools.wraps(function)
     def run(**given: object) -> None:
         logger = logging.getLogger("nuflare")
         logger.setLevel(logging.INFO)
         logger.addHandler(logging.StreamHandler())
-        grouped = {
-            name: kind(**{f.name: given.pop(f.name) for f in dataclasses.fields(kind)}) for name, kind in groups.items()
-        }
-        runs = [group for group in grouped.values() if isinstance(group, Run)]
+        arguments = _arguments_of(function, given)
+        runs = [group for group in arguments.values() if isinstance(group, Run)]
         try:
             with _compiling_on_all_cores(runs[0]) if runs else nullcontext():
-                function(**given, **grouped)
+                function(**arguments)
         except KeyboardInterrupt:
             saved = any(run.resumable for run in runs)
             say("Interrupted." + " The same command resumes from the chunks that were finished." * saved)
@@ -110,7 +120,7 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
 
     run.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in parameters])  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return app.command(cls=type("Command", (_Grouped,), {"titles": _titles(groups.values())}))(run)
+    return app.command(cls=type("Command", (_Grouped,), {"titles": {one.name: title for one, title in flags}}))(run)
 
 
 def _deciding_words(words: list[str]) -> list[str]:
@@ -151,7 +161,7 @@ class Run:
         command = [Path.cwd(), _deciding_words(sys.argv[1:])]
         return cache_folder() / "checkpoints" / hashlib.sha256(repr(command).encode()).hexdigest()[:16]
 
-    def execution(self, long: bool = True) -> "Placement":
+    def execution(self, long: bool = True) -> "SeededOptions":
         """Keyword arguments for the API. Only a `long` run keeps a checkpoint."""
         self.resumable = long
         checkpoint = self.checkpoint if long else None
@@ -162,6 +172,10 @@ class Run:
             "checkpoint": checkpoint,
             "progress": True,
         }
+
+    def arguments(self, options: Mapping[str, object], long: bool = True) -> Settings:
+        """Return these options with those of the run."""
+        return {**options, **self.execution(long)}
 
     def finish(self, record: Settings, summary: str) -> None:
         from nuflare.trials.checkpoint import discard

@@ -1,6 +1,5 @@
 """Commands on one event list or one position."""
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,19 +7,16 @@ from typer import Argument, Option
 
 import nuflare
 from nuflare.cli.app import Run, command, say
-from nuflare.cli.options import (
-    Calibrating,
-    Data,
-    Exclude,
-    Hypothesis,
-    Method,
-    Position,
-    Signal,
-    TableForm,
-    TailTrials,
-    Trials,
-)
+from nuflare.cli.options import Data, Position
 from nuflare.errors import InputError, require
+from nuflare.options import (
+    FitOptions,
+    HypothesisOptions,
+    SearchOptions,
+    SensitivityOptions,
+    SignalOptions,
+    TableOptions,
+)
 from nuflare.settings import Settings
 
 if TYPE_CHECKING:
@@ -29,13 +25,17 @@ if TYPE_CHECKING:
 _LONG_RUN = 2000  # trials from which a search keeps a checkpoint
 
 
-def _search(data: Data, position: Position, hypothesis: Hypothesis, exclude: list[str] | None) -> "FlareSearch":
+def _search(data: Data, position: Position, hypothesis: SearchOptions) -> "FlareSearch":
     source = position.required()
-    return nuflare.FlareSearch(data.open(source), source, exclude=exclude or (), **hypothesis.for_neutrinos())
+    return nuflare.FlareSearch(data.open(source), source, **hypothesis)
 
 
 @command
-def demo(hypothesis: Hypothesis, run: Run, trials: Trials = 1000) -> None:
+def demo(
+    hypothesis: HypothesisOptions,
+    run: Run,
+    trials: Annotated[int, Option(metavar="N", help="Background trials.")] = 1000,
+) -> None:
     """Find a simulated five-event flare among 21,000 events.
 
     \b
@@ -43,84 +43,38 @@ def demo(hypothesis: Hypothesis, run: Run, trials: Trials = 1000) -> None:
     """
     from nuflare.paper.examples import FLARE, SOURCE, example_data
 
-    search = nuflare.FlareSearch(example_data(run.seed), SOURCE, **hypothesis.for_neutrinos())
+    search = nuflare.FlareSearch(example_data(run.seed), SOURCE, **hypothesis)
     result = search.fit(trials=trials, **run.execution(trials > _LONG_RUN))
     result.settings["injected"] = {name: getattr(FLARE, name) for name in ("n_events", "mu", "sigma", "gamma")}
     truth = f"{FLARE.n_events} events around MJD {FLARE.mu:g}, σ = {FLARE.sigma:g} days, spectral index {FLARE.gamma:g}"
     run.deliver(result, f"Simulated: 11 years of background, and a flare of {truth}.\n\n")
 
 
-@dataclass
-class Selection:
-    """Which events count, and how much"""
-
-    time_column: Annotated[str | None, Option(help="Name, or number from 1. [default: a usual name]")] = None
-    weight_column: Annotated[str | None, Option(help="Column of S/B. [default: a usual name, or all equal]")] = None
-    probability_column: Annotated[str | None, Option(help="Column of source probabilities.")] = None
-    ra_column: Annotated[str | None, Option(help="With a position, the column of RA.")] = None
-    dec_column: Annotated[str | None, Option(help="With a position, the column of Dec.")] = None
-    odds: Annotated[bool, Option("--odds", help="The source is silent between flares: weight by p / (1 - p).")] = False
-    psf: Annotated[
-        str | None, Option(metavar="ANGLE", help="The σ of directions. [default: the mission's, or 0.1]")
-    ] = None
-    radius: Annotated[str | None, Option(metavar="ANGLE", help="Fit only events this close to the position.")] = None
-    energy_range: Annotated[tuple[str, str] | None, Option(metavar="LOW HIGH", help="Such as 100MeV 1TeV.")] = None
-    n_total: Annotated[int | None, Option(help="Events in all, if the table leaves out the weightless.")] = None
-
-
-@dataclass
-class Rates:
-    """Background and exposure"""
-
-    background: Annotated[str, Option(help="auto, constant, off-source, smooth, or a table of the rate.")] = "auto"
-    exposure: Annotated[Path | None, Option(metavar="FILE", help="A table over time, or Fermi's FT2 file.")] = None
-    steady_part: Annotated[str, Option(help="fitted beside the flares; or counted, as nuflare 0.1 did.")] = "fitted"
-
-
 @command
 def fit(
     tables: Annotated[list[Path], Argument(metavar="TABLE...", help="Event lists: text, FITS, ECSV, VOTable, npy, …")],
-    form: TableForm,
     position: Position,
-    selection: Selection,
-    rates: Rates,
-    method: Method,
+    options: TableOptions,
     run: Run,
-    trials: Trials = 0,
-    tail_trials: TailTrials = None,
-    calibrate_intervals: Calibrating = 0,
 ) -> None:
     """Fit flares in any event list.
 
     \b
     Example: nuflare fit run1.fits run2.fits --ra 83.63 --dec 22.01 --trials 1000
     """
-    arguments = vars(selection) | vars(rates) | form.reading() | method.arguments((None, None))
-    arguments |= {"tail_trials": tail_trials, "calibrate_intervals": calibrate_intervals}
-    run.deliver(
-        nuflare.fit_table(tables, source=position.optional(), trials=trials, **arguments, **run.execution(trials > 0))
-    )
+    run.deliver(nuflare.fit_table(tables, source=position.optional(), **run.arguments(options, options["trials"] > 0)))
 
 
 @command
-def search(
-    data: Data,
-    position: Position,
-    hypothesis: Hypothesis,
-    run: Run,
-    trials: Trials = 0,
-    tail_trials: TailTrials = None,
-    calibrate_intervals: Calibrating = 0,
-    exclude: Exclude = None,
-) -> None:
+def search(data: Data, position: Position, hypothesis: SearchOptions, options: FitOptions, run: Run) -> None:
     """Search neutrino data for flares from one position.
 
     \b
     Example: nuflare search txs2018 --source "TXS 0506+056" --trials 10000 --out out/
     """
-    long = trials > _LONG_RUN or (trials > 0 and (hypothesis.method, hypothesis.flares) != ("global", "1"))
-    counts: Settings = {"trials": trials, "tail_trials": tail_trials, "calibrate_intervals": calibrate_intervals}
-    run.deliver(_search(data, position, hypothesis, exclude).fit(**counts, **run.execution(long)))
+    is_quick = (hypothesis["method"], hypothesis["flares"]) == ("global", 1)
+    long = options["trials"] > (_LONG_RUN if is_quick else 0)
+    run.deliver(_search(data, position, hypothesis).fit(**run.arguments(options, long)))
 
 
 def _deliver_trials(trials: "nuflare.Trials", run: Run, path: Path | None, of_data: Settings) -> None:
@@ -138,31 +92,30 @@ def _deliver_trials(trials: "nuflare.Trials", run: Run, path: Path | None, of_da
 def trials(
     data: Data,
     position: Position,
-    hypothesis: Hypothesis,
-    signal: Signal,
+    hypothesis: SearchOptions,
+    signal: SignalOptions,
     run: Run,
     trials: Annotated[int, Option(metavar="N", help="Number of trials.")] = 1000,
     inject: Annotated[float, Option(metavar="N", help="Signal events per trial; 0 for background.")] = 0,
     poisson: Annotated[bool, Option("--poisson", help="Take --inject as the mean of a Poisson number.")] = False,
     extend: Annotated[bool, Option("--extend", help="Add to the trials in --out, with a new --seed.")] = False,
-    exclude: Exclude = None,
 ) -> None:
     """Run background or signal trials, and store them in trials.fits.
 
     \b
     Example: nuflare trials icetracks-dr1 --source "NGC 1068" --trials 100000 --out trials/
     """
-    from nuflare.api.search import trial_settings
+    from nuflare.api.search import injection_for, trial_settings
     from nuflare.report.words import failed_check
     from nuflare.results.trials import check_mergeable
 
-    require(inject or signal == Signal(), "the --inject-… options need --inject N, the number of signal events")
+    require(inject or not any(signal.values()), "the --inject-… options need --inject N, the number of signal events")
     require(run.out or not extend, "--extend needs the --out folder that holds the trials")
     path = run.out / "trials.fits" if run.out else None
     require(extend or not (path and path.exists()), f"{path} exists; add to it with --extend and a new --seed")
     stored = nuflare.Trials.read(path) if path and extend else None
-    search = _search(data, position, hypothesis, exclude)
-    injection = signal.injection(hypothesis, inject, poisson) if inject else None
+    search = _search(data, position, hypothesis)
+    injection = injection_for(search, signal, inject, poisson) if inject else None
     if stored is not None:
         check_mergeable(stored, trial_settings(search, injection), [run.seed])
     for warning in search.warnings:
@@ -207,13 +160,10 @@ def merge(
 def sensitivity(
     data: Data,
     position: Position,
-    hypothesis: Hypothesis,
-    signal: Signal,
+    hypothesis: SearchOptions,
+    signal: SignalOptions,
     run: Run,
-    trials: Annotated[int, Option(metavar="N", help="Background trials.")] = 20_000,
-    signal_trials: Annotated[int, Option(metavar="N", help="Trials for each number of signal events.")] = 1000,
-    by_decade: Annotated[bool, Option(help="Also find the sensitivity in each decade of energy.")] = True,
-    exclude: Exclude = None,
+    options: SensitivityOptions,
 ) -> None:
     """Find the sensitivity, discovery potential and upper limit. --background may also name stored trials.
 
@@ -221,13 +171,13 @@ def sensitivity(
     Example: nuflare sensitivity icetracks-dr1 --source "NGC 1068" --steady --gamma 3.2
     """
     from nuflare.analysis.setup import BACKGROUNDS
+    from nuflare.api.search import injection_for
 
     stored = None
-    if hypothesis.background not in BACKGROUNDS:
-        path = Path(hypothesis.background)
+    if hypothesis["background"] not in BACKGROUNDS:
+        path = Path(hypothesis["background"])
         stored = nuflare.Trials.read(path / "trials.fits" if path.is_dir() else path)
         # Trials of a constant rate go on under that model.
-        hypothesis.background = "auto" if "background" in stored.settings else "constant"
-    injection = signal.injection(hypothesis)
-    counts: Settings = {"trials": trials, "signal_trials": signal_trials, "background": stored, "by_decade": by_decade}
-    run.deliver(_search(data, position, hypothesis, exclude).sensitivity(injection, **counts, **run.execution()))
+        hypothesis["background"] = "auto" if "background" in stored.settings else "constant"
+    search = _search(data, position, hypothesis)
+    run.deliver(search.sensitivity(injection_for(search, signal), background=stored, **run.arguments(options)))

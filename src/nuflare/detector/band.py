@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.arrays import Floats, Ints, Records, join_records
+from nuflare.arrays import Floats, Records, join_records
 from nuflare.detector.candidates import Reach, SeasonBackground, Spectra, find_candidates, first_cut
 from nuflare.detector.events import Events
 from nuflare.detector.modulation import STEP, Modulation
@@ -14,8 +14,8 @@ from nuflare.detector.nearby import events_around
 from nuflare.detector.psf import RAYLEIGH, log_mixtures, tabulated
 from nuflare.detector.response import RECO_BINS, Response
 from nuflare.detector.sample import Sample
-from nuflare.detector.weighing import Weighing, as_series, table_of
-from nuflare.flares.model.series import TERMS, Model, Series, chebyshev_nodes
+from nuflare.detector.weighing import Weighing, table_of
+from nuflare.flares.model.series import TERMS, Model, chebyshev_nodes
 from nuflare.flares.search.sampling import scanned_gammas
 
 LIGHTEST = 0.01  # weight over the smallest σ: a lighter event has odds below 0.004 ν even in the narrowest flare
@@ -170,9 +170,6 @@ class Band:
     @cached_property
     def candidates(self) -> Records:
         return join_records([self.candidates_among(n, season.events) for n, season in enumerate(self.sample.seasons)])
-
-    def series(self, hits: Records, injected: int = 0) -> tuple[Series, Ints]:
-        return as_series(hits, self.weighing, injected)
 
     def spectral_factors(self, gamma: float) -> Floats:
         return _factors_at(self.terms, self.model, gamma)

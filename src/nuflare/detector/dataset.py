@@ -3,8 +3,6 @@
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-import numpy as np
-
 from nuflare.arrays import Columns
 from nuflare.detector.events import Events, join_events
 from nuflare.detector.injection import Injection, Injector
@@ -13,6 +11,7 @@ from nuflare.detector.season import Season
 from nuflare.detector.sky import SourceLike, as_source
 from nuflare.errors import InputError
 from nuflare.settings import Settings
+from nuflare.streams import Stream, generator
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,7 +56,7 @@ class Dataset:
 
     def inject(self, source: SourceLike, injection: Injection, seed: int = 0) -> "Dataset":
         """A copy with a simulated flare from `source` added."""
-        signal = Injector(self.seasons, as_source(source), injection).draw(1, np.random.default_rng([seed, 1]))
+        signal = Injector(self.seasons, as_source(source), injection).draw(1, generator(seed, Stream.SIGNAL_IN_DATA))
         return with_events(self, list(map(signal.events_of, range(len(self.seasons)))))
 
     @cached_property

@@ -1,6 +1,5 @@
 """Simulated signal events from a point source."""
 
-import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -22,7 +21,7 @@ from nuflare.flares.profiles.box import Box, Steady
 from nuflare.flares.profiles.gaussian import Gaussian
 from nuflare.flares.profiles.pulse import Pulse
 from nuflare.settings import Settings
-from nuflare.units.times import MJD, as_mjd, duration_in
+from nuflare.units.times import MJD, as_mjd, duration_in, readable_duration
 
 MOST_EVENTS = 100_000
 _LEAST_SEEN = 1e-3  # of a flare; with less in the uptime, drawing its events would take too long
@@ -103,12 +102,20 @@ def injection_settings(injection: Injection) -> Settings:
 
 
 def following(injection: Injection, gamma: float | None, centre: float | None) -> Injection:
-    """With a search's fixed index and time, where the injection leaves them open."""
+    """Return the injection with a search's fixed index and time, where it leaves them open."""
     if isinstance(injection.gamma, _Unchosen):
         injection = replace(injection, gamma=float(injection.gamma if gamma is None else gamma))
-    if injection.mu is None and centre is not None and _profile_of(injection):
+    if injection.mu is None and centre is not None and centred_profile(injection):
         injection = replace(injection, mu=centre)
     return injection
+
+
+def profile_in_words(signal: Injection, unit: str) -> str:
+    widths = {"σ": signal.sigma, "length": signal.duration, "rise": signal.rise, "decay": signal.decay}
+    given = " and ".join(f"{name} {readable_duration(width, unit)}" for name, width in widths.items() if width)
+    shape = "a Gaussian" if signal.sigma else "a box" if signal.duration else "a pulse"
+    time = "a random time" if signal.mu is None else f"{MJD if unit == MJD else 'time'} {signal.mu:.10g}"
+    return f"{shape} of {given}, at {time}" if given else "one that follows the whole light curve, without lag"
 
 
 class PowerLawEvents:
@@ -161,8 +168,8 @@ def central_energies(parts: Sequence[tuple[object, float]]) -> Range | None:
     return float(low), float(high)
 
 
-def _profile_of(injection: Injection) -> Profile | None:
-    """Centred on time 0. None for a steady source."""
+def centred_profile(injection: Injection) -> Profile | None:
+    """Return the injection's profile around time 0; or None if it has no width."""
     widths = {name: getattr(injection, name) for name in _WIDTHS if getattr(injection, name) is not None}
     return _PROFILES[tuple(widths)](*map(float, widths.values())) if widths else None
 
@@ -202,7 +209,7 @@ class Injector:
     ) -> None:
         """`usual` is the profile, in MJD, of an injection without a width; by default a steady source."""
         self.extension = extension
-        self.stays = _profile_of(injection) is None
+        self.stays = centred_profile(injection) is None
         self.source = source
         self.injection = injection
         self.cone = seasons[0].cone
@@ -212,7 +219,7 @@ class Injector:
         self.first_piece = np.cumsum([0] + [len(live.starts) for live in self.exposures])
         self.with_dead_time = [number for number, live in enumerate(self.exposures) if (live.heights < 1).any()]
         runs = np.concatenate(self.uptimes)
-        self.profile = _profile_of(injection) or usual or Steady(runs.min(), runs.max())
+        self.profile = centred_profile(injection) or usual or Steady(runs.min(), runs.max())
 
         responses = dict.fromkeys(season.response for season in seasons if season.response)
         spectra = {
@@ -229,11 +236,6 @@ class Injector:
             require(
                 seen > _LEAST_SEEN, f"the injected flare at MJD {injection.mu:g} lies outside the detector's uptime"
             )
-
-    def with_events(self, count: int) -> "Injector":
-        other = copy.copy(self)
-        other.injection = replace(self.injection, n_events=count, poisson=False)
-        return other
 
     def _shifts(self, centres: Floats) -> Floats:
         """By how much the profile moves for a flare at each centre."""

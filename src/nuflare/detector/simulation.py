@@ -12,6 +12,7 @@ from nuflare.detector.model import builtin_response
 from nuflare.detector.season import Season
 from nuflare.detector.sky import Cone, SourceLike, as_source
 from nuflare.errors import MAX_ROWS, check_limit, require
+from nuflare.streams import Stream, generator
 
 BACKGROUND_INDEX = 3.7
 FIRST_MJD = 54560.0
@@ -51,7 +52,7 @@ def simulate(
     count = round(per_year * years) if n_events is None else n_events
     require(count >= 1, "a simulation needs at least one event")
     check_limit("simulated events", count, MAX_ROWS)
-    rng = np.random.default_rng([seed, 0])
+    rng = generator(seed, Stream.SIMULATED_DATA)
     response = builtin_response()
     cone = None
     uptime = np.array([[FIRST_MJD, FIRST_MJD + years * YEAR]])

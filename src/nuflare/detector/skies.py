@@ -16,6 +16,7 @@ from nuflare.detector.clock import Clock, live_time, turned
 from nuflare.detector.hits import HIT, HitSets, hits_at, with_set
 from nuflare.detector.thinning import AHEAD
 from nuflare.detector.weighing import time_order
+from nuflare.streams import Stream, generator
 
 # `half_width` is the largest of the event's candidates.
 _EVENT = record(time=float, ra=float, half_width=np.float32, curve=np.int32)
@@ -68,7 +69,7 @@ def scramble_sky(candidates: Records, clock: Clock, seed: int, sky: int) -> Reco
 
 def scramble_cone(band: Band, clock: Clock, seed: int, sky: int) -> Records:
     """The band's candidates in one scrambled sky of a data set that covers a cone."""
-    rng = np.random.default_rng([seed, 4, sky])
+    rng = generator(seed, Stream.CONE_POSITIONS, sky)
     parts = []
     for number, season in enumerate(band.sample.seasons):
         assert season.cone

@@ -21,13 +21,14 @@ from nuflare.detector.scrambling import Plan, scrambles_near
 from nuflare.detector.weighing import time_order
 from nuflare.flares.model.rates import between_edges
 from nuflare.flares.tilt import Supply, Weighted
+from nuflare.streams import FirstTrial
 
 LINE = simd.SINGLES  # slots in a cache line
 _GAMMA_PLACES = np.array([0.2, 0.42, 0.68, 0.97])  # within the range of gamma
 # A tilt ignores the lightest hits: at least this share of the summed weight, and up to that while they are faint.
 _LEAST_LEFT_OUT, _MOST_LEFT_OUT = 0.01, 0.1
 _FAINT = 10  # times the band's lightest weight, which gives odds of 0.04 ν in the narrowest flare
-_SAMPLED_TRIALS, _SAMPLED_FROM = 8, 1 << 61  # whose hits set that floor
+_SAMPLED_TRIALS = 8  # whose hits set that floor
 _MOST_SAMPLED_SLOTS = 30_000  # that tell the weights' distribution
 
 
@@ -113,7 +114,7 @@ def _lightest_kept(weights: Floats, share: float) -> Floats:
 
 def _floors(band: Band, plan: Plan, clock: Clock, gammas: list[float], factors: Floats) -> Floats:
     """Group by group, since one of low acceptance has light events, which make as good flares."""
-    hits = scrambles_near(plan, clock, 0, _SAMPLED_FROM, _SAMPLED_TRIALS).hits
+    hits = scrambles_near(plan, clock, 0, int(FirstTrial.LIGHT_EVENTS), _SAMPLED_TRIALS).hits
     faint = _FAINT * band.reach.lightest * np.column_stack(list(map(band.acceptances, gammas)))
     limits = np.zeros_like(faint)
     groups = hits["spectrum"] // RECO_BINS

@@ -22,8 +22,9 @@ from nuflare.detector.scrambling import Plan, scrambles_near, third_side
 from nuflare.detector.slots import LINE, Slots, line_at, slot_at
 from nuflare.detector.thinning import AHEAD
 from nuflare.flares.tilt import Steps, Tilts
+from nuflare.streams import Step
 
-PROPOSING, TAKING, CHOOSING = 1 << 59, 1 << 58, 1 << 57  # mark a trial's further streams of random numbers
+PROPOSING, TAKING = int(Step.PROPOSING), int(Step.ACCEPTING)  # as plain numbers, for the kernels
 _EVEN_SHARE = 0.2  # of the landings in a cone, that are spread evenly in case the point-spread function has tails
 _FEWEST_PROPOSALS, _MOST_PROPOSALS = 200, 20_000
 _PER_EVENT, _PER_PAIR = 30, 3  # proposals for each ν and ν²; the variance of ln Z is about ν² / M

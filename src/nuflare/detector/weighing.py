@@ -1,6 +1,5 @@
-"""From hits to the series that a fit takes."""
+"""From hits to the batch that a maximizer takes."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,17 +7,18 @@ import numpy as np
 from nuflare.arrays import Floats, Ints, Records
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, kernel
-from nuflare.compiled.helpers import aligned_doubles, unsigned, whole_vectors
+from nuflare.compiled.helpers import unsigned
+from nuflare.detector.hits import HitSets
 from nuflare.detector.modulation import STEP
-from nuflare.flares.model.series import TERMS, Series
+from nuflare.flares.batch import SPECTRUM_COLUMNS, EventBatch, Spectra
+from nuflare.flares.model.series import TERMS
 from nuflare.flares.search.lanes import GAMMAS
 
 _BUCKETS_PER_EVENT = 4  # so that few share one, and the insertion's branch is seldom taken
-_COLUMNS = 2 * simd.DOUBLES  # for TERMS and GAMMAS
 
 
 class Weighing(NamedTuple):
-    """What turns hits into a series."""
+    """What turns hits into a batch."""
 
     table: Floats  # [spectrum, column], from `table_of`
     mixes: Floats  # [mix, 1 + term], for a tabulated point-spread function
@@ -31,7 +31,7 @@ def table_of(terms: Floats, sampled: list[Floats]) -> Floats:
     """Each spectrum's terms, then its factors at the gammas of a scan. No columns where gamma is fixed."""
     if not terms.size:
         return terms
-    table = np.zeros((len(terms), _COLUMNS))
+    table = np.zeros((len(terms), SPECTRUM_COLUMNS))
     table[:, : TERMS + GAMMAS] = np.column_stack([terms, *sampled])
     return table
 
@@ -82,37 +82,37 @@ def time_order(hits: Records, span: float) -> tuple[Ints, Floats]:
     return order, times
 
 
-@allocating
-def _columns_of(table: Floats, rows: Ints, count: int) -> Floats:
-    """[column, event]: the table in the first `count` rows listed. The list has a vector's room more."""
-    room = whole_vectors(count)
-    columns = aligned_doubles(table.shape[1] * room).reshape(table.shape[1], room)
-    for start in range(0, count, simd.DOUBLES):
-        for first in range(0, table.shape[1], simd.DOUBLES):
-            simd.transpose(table, rows, start, first, columns)
-    return columns
-
-
 @kernel
-def as_series(hits: Records, weighing: Weighing, injected: int) -> tuple[Series, Ints]:
-    """The series of some hits, and which hit each of its events is. `injected` events add to N."""
-    table, mixes, yearly, span, n_events = weighing
-    factor = n_events / (n_events + injected)
-    order, times = time_order(hits, span)
-    scale = np.empty(len(hits))
-    rows = np.zeros(len(hits) + simd.DOUBLES, np.uint32)
-    for place in range(unsigned(len(hits))):
-        hit = hits[unsigned(order[place])]
-        rows[place] = hit.spectrum
-        scale[place] = factor * hit.scale
-        if len(yearly):
-            scale[place] /= yearly[unsigned(hit.curve), unsigned(int(hit.time * (1 / STEP)))]
-    columns = _columns_of(table, rows, len(hits))
-    spectra = columns[:TERMS]
-    sampled = columns[TERMS : TERMS if len(mixes) else TERMS + GAMMAS]  # which know nothing of the mixes
-    for place in range(len(hits) if len(mixes) else 0):
-        mix = hits[order[place]].mix
-        scale[place] *= math.exp(mixes[mix, 0])
-        for term in range(len(spectra)):
-            spectra[term, place] += mixes[mix, term + 1]
-    return Series(times, scale, spectra, float(n_events + injected), sampled), order
+def _weighed(sets: HitSets, weighing: Weighing, n_total: Floats) -> tuple[Floats, Floats, Ints, Ints]:
+    """Return the hits' times, scales and rows of both tables, each set in time order."""
+    size = sets.starts[-1]
+    times = np.empty(size)
+    scale = np.empty(size)
+    row = np.empty(size + simd.DOUBLES, np.uint32)
+    row[size:] = 0
+    psf_row = np.empty(size if len(weighing.mixes) else 0, np.uint32)
+    yearly = weighing.yearly
+    for trial in range(len(n_total)):
+        hits = sets.hits[sets.starts[trial] : sets.starts[trial + 1]]
+        if len(hits) == 0:
+            continue
+        order, _ = time_order(hits, weighing.span)
+        factor = weighing.n_events / n_total[trial]
+        for rank in range(unsigned(len(hits))):
+            hit = hits[unsigned(order[rank])]
+            place = unsigned(sets.starts[trial]) + rank
+            times[place] = hit.time
+            scale[place] = factor * hit.scale
+            row[place] = hit.spectrum
+            if len(yearly):
+                scale[place] /= yearly[unsigned(hit.curve), unsigned(int(hit.time * (1 / STEP)))]
+            if len(psf_row):
+                psf_row[place] = hit.mix
+    return times, scale, row, psf_row
+
+
+def as_batch(sets: HitSets, weighing: Weighing, injected: Ints | int = 0) -> EventBatch:
+    """Return the hits as weighted events. Each set's `injected` events add to its N, whether they are hits or not."""
+    n_total = np.full(len(sets.starts) - 1, float(weighing.n_events)) + injected
+    times, scale, row, psf_row = _weighed(sets, weighing, n_total)
+    return EventBatch(times, scale, sets.starts, n_total, Spectra(weighing.table, row, weighing.mixes, psf_row))

@@ -65,6 +65,12 @@ class Blend:
         return peak
 
     @property
+    def _reached(self) -> slice:
+        """The events from the first to the last that any flare reaches."""
+        ends = [end for part in self._parts for end in (part.events.start, part.events.stop)]
+        return slice(min(ends, default=0), max(ends, default=0))
+
+    @property
     def dilution(self) -> float:
         """ν over ns. It also turns the ν of a flare fitted to `remainder` into its ν in the blend."""
         return 1 + self.nu / self.series.n_total
@@ -78,7 +84,7 @@ class Blend:
     def log_ratio(self) -> float:
         if self._log_ratio is None:
             n_total = self.series.n_total
-            self._log_ratio = sum_of_logs(self.odds) - n_total * math.log1p(self.nu / n_total)
+            self._log_ratio = sum_of_logs(self.odds[self._reached]) - n_total * math.log1p(self.nu / n_total)
         return self._log_ratio
 
     def ranked(self) -> list[Peak]:
@@ -125,4 +131,7 @@ class Blend:
 
     def probabilities(self) -> Floats:
         """Each event's probability of being signal."""
-        return self.odds / (1 + self.odds)
+        reached = self._reached
+        probabilities = np.zeros(len(self.odds))
+        probabilities[reached] = self.odds[reached] / (1 + self.odds[reached])
+        return probabilities

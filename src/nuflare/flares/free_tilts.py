@@ -223,7 +223,7 @@ class FreeTilts:
         self.grid = _Grid(levels, heights.astype(np.float32), nus, log_guesses.astype(np.float32), amplitudes)
 
     def draw(self, luck: Floats) -> Tilts:
-        """From the [trial, DRAWS] uniform numbers."""
+        """Choose each trial's level, cell and lane by its three uniform numbers."""
         grid = self.grid
         level_luck, cell_luck, lane_luck = luck.T
         index = np.cumsum(grid.levels["share"][:-1]).searchsorted(level_luck)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from nuflare.errors import MAX_FLARES, InputError, check_limit, require
 from nuflare.flares.profiles.base import Profile, Range
 from nuflare.flares.profiles.choices import SHAPES
+from nuflare.options import FlareOptions
 from nuflare.settings import Settings
 
 METHODS = ("global", "em", "em-published", "brute-force")
@@ -35,8 +36,6 @@ class Hypothesis:
     shape: str = "gaussian"
     fixed: Profile | None = None  # in place of a search; its times count from the first live moment
     auto_level: float | None = None  # the statistic that each flare must exceed under flares="auto"
-    # Faster ways to the same distribution. Without them, fits and trials repeat those of release 0.1 but for rounding.
-    shortcuts: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in (("method", METHODS), ("statistic", STATISTICS), ("shape", SHAPES)):
@@ -60,6 +59,12 @@ class Hypothesis:
                 not free_only, "a fixed flare or steady source takes no choice of flares, method, statistic or shape"
             )
 
+    @classmethod
+    def of(cls, options: FlareOptions, sigma_range: Range, fixed: Profile | None) -> "Hypothesis":
+        choices: Settings = {name: options.get(name) for name in FlareOptions.__annotations__}
+        choices |= {"sigma_range": sigma_range, "fixed": fixed}
+        return cls(**choices)
+
     @property
     def seeks_one_gaussian(self) -> bool:
         return self.flares == 1 and self.shape == "gaussian" and self.method == "global" and not self.fixed
@@ -72,8 +77,8 @@ class Hypothesis:
     def needs_level(self) -> bool:
         return self.flares == "auto" and self.auto_level is None
 
-    def with_one_flare(self) -> "Hypothesis":
-        return replace(self, flares=1)
+    def with_flares(self, flares: int | str) -> "Hypothesis":
+        return replace(self, flares=flares)
 
     def settings(self) -> Settings:
         """The choices that matter under this method, for results."""

@@ -25,7 +25,7 @@ from nuflare.flares.model.rates import Curve
 from nuflare.flares.profiles.base import Profile
 
 LANES = simd.SINGLES
-DRAWS = 3  # random numbers that choose a tilt
+DRAWS = 4  # uniform numbers that choose a tilt
 UNTILTED = 0.05  # the share of trials without a tilt, which keeps every weight near or below its inverse
 # The lanes' range, in the ln Λ that is aimed at. For one free flare that is well known, and half the variance is saved.
 STRENGTHS, STRENGTHS_OF_ONE_FLARE = (0.3, 1.5), (0.65, 1.4)

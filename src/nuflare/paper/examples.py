@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from nuflare.analysis.ring import Ring
-from nuflare.analysis.setup import Question, make_setup
+from nuflare.analysis.setup import make_setup
 from nuflare.arrays import Floats
 from nuflare.detector.dataset import Dataset, sample_of
 from nuflare.detector.injection import Injection
@@ -34,8 +34,8 @@ def all_weights(data: Dataset) -> tuple[Floats, Floats]:
     sample = sample_of(data)
     assert sample.cone
     # Brute force without a threshold is the one fit that keeps every event, however light.
-    ring = Ring(make_setup(sample, Question(gamma=2.0, method="brute-force", threshold=0.0)), sample.cone.dec)
-    hits = next(ring.hits([sample.cone.ra]))
+    ring = Ring(make_setup(sample, {"gamma": 2.0, "method": "brute-force", "threshold": 0.0}), sample.cone.dec)
+    hits = next(ring.hit_sets(ring.band.candidates, [sample.cone.ra])).of(0)
     return hits["time"] + sample.origin, ring.band.signal_over_background(hits, 2.0)
 
 

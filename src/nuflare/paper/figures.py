@@ -14,6 +14,7 @@ from nuflare.api.search import FlareSearch
 from nuflare.detector.dataset import Dataset, sample_of
 from nuflare.detector.simulation import simulate
 from nuflare.files import write_text
+from nuflare.options import SeededOptions
 from nuflare.paper import plots, studies
 from nuflare.paper.examples import SOURCE, all_weights, example_data, three_flares
 from nuflare.releases.datasets import open_dataset
@@ -21,7 +22,6 @@ from nuflare.releases.download import release_folder
 from nuflare.report.folder import write_png
 from nuflare.results.storage import plain
 from nuflare.settings import Settings
-from nuflare.trials.runner import Placement
 from nuflare.version import __version__
 
 _PUBLISHED_BOX = ("IceCube's box (Science 361, 147)", 56937.8, 57096.2)
@@ -46,7 +46,7 @@ def _marked_events(data: Dataset, seed: int) -> Settings:
     return {"times": times, "weights": weights, "is_signal": ~np.isin(times, background)}
 
 
-def reproduce(folder: Path, quick: bool, release: str | None, execution: Placement) -> Settings:
+def reproduce(folder: Path, quick: bool, release: str | None, execution: SeededOptions) -> Settings:
     """`execution` has the seed, and where to run the trials."""
     effort = studies.QUICK if quick else studies.FULL
     seed = execution["seed"]

@@ -7,14 +7,13 @@ from typing import NamedTuple, Unpack
 import numpy as np
 
 from nuflare.api.search import FlareSearch
-from nuflare.api.sky import Choices
 from nuflare.detector.dataset import Dataset
 from nuflare.detector.injection import Injection
 from nuflare.detector.simulation import FIRST_MJD, YEAR, simulate
+from nuflare.options import SearchOptions, SeededOptions
 from nuflare.paper.examples import SOURCE, THREE_CENTRES, WIDTH, three_flares
 from nuflare.results.flare import Flare
 from nuflare.settings import Settings
-from nuflare.trials.runner import Placement
 
 WIDTHS = (10.0, 55.0)
 THRESHOLDS = (0.0, 1.0, 10.0, 100.0, 1000.0, 10_000.0)
@@ -32,7 +31,7 @@ QUICK = Effort(2000, 200, 20)
 FULL = Effort(20_000, 2000, 200)
 
 
-def search_of(data: Dataset, **options: Unpack[Choices]) -> FlareSearch:
+def search_of(data: Dataset, **options: Unpack[SearchOptions]) -> FlareSearch:
     options["gamma"] = 2.0
     return FlareSearch(data, SOURCE, **options)
 
@@ -45,7 +44,7 @@ def seconds_per_fit(search: FlareSearch) -> float:
     return (time.perf_counter() - start) / 100
 
 
-def recovery(effort: Effort, execution: Placement) -> Settings:
+def recovery(effort: Effort, execution: SeededOptions) -> Settings:
     """By method and true width: quartiles of the error in μ and of the fitted σ, in bins of the fitted ns."""
     data = simulate(SOURCE, seed=execution["seed"])
     found: Settings = {}
@@ -78,9 +77,9 @@ def is_recovered(centre: float, flares: tuple[Flare, ...]) -> bool:
     return sum(flare.ns for flare in matching) >= 2
 
 
-def three_flare_rates(effort: Effort, execution: Placement) -> Settings:
+def three_flare_rates(effort: Effort, execution: SeededOptions) -> Settings:
     """How often each of three flares is recovered, and how many flares are reported in all."""
-    choices: dict[str, Choices] = {
+    choices: dict[str, SearchOptions] = {
         "em, K = 100": {"method": "em", "flares": 100},
         "global, K = 100": {"flares": 100},
     }
@@ -95,14 +94,14 @@ def three_flare_rates(effort: Effort, execution: Placement) -> Settings:
     return found
 
 
-def one_year_comparison(effort: Effort, execution: Placement) -> Settings:
+def one_year_comparison(effort: Effort, execution: SeededOptions) -> Settings:
     """The signal that each method needs for a 110-day box, and the time of one fit."""
     data = simulate(SOURCE, years=1, seed=execution["seed"])
     centre = FIRST_MJD + YEAR / 2
     box = Injection(mu=centre, duration=BOX_DAYS)
     gaussian = Injection(mu=centre, sigma=BOX_DAYS / 12**0.5)
 
-    def measure(injection: Injection, **options: Unpack[Choices]) -> Settings:
+    def measure(injection: Injection, **options: Unpack[SearchOptions]) -> Settings:
         search = search_of(data, **options)
         needed = search.sensitivity(
             injection, by_decade=False, trials=effort.background, signal_trials=effort.signal, **execution

@@ -5,16 +5,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from nuflare.arrays import Columns
-from nuflare.results.records import Result, likeliest_events, significance_from
-from nuflare.results.threshold import Threshold, threshold_dict, threshold_from
+from nuflare.results.records import Tested, event_rows, limits_dict, tested_fields
 from nuflare.settings import Settings
-from nuflare.trials.significance import PValue
 
-_PLAIN = ("ts", "ns", "gamma", "fluence", "ra", "dec", "assumed", "sources")
+_PLAIN = ("ns", "gamma", "fluence", "ra", "dec", "sources")
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class Joint(Result):
+class Joint(Tested):
     """A stack of sources, or the follow-up of a sky map.
 
     Attributes
@@ -43,51 +41,30 @@ class Joint(Result):
         A follow-up's pixels: `ra`, `dec`, `size`, `probability` and `ts`.
     """
 
-    ts: float
     ns: float
     gamma: float | None
     fluence: float | None
     intervals: dict[str, tuple[float, float]]
-    events: Columns
     ra: float | None = None
     dec: float | None = None
-    significance: PValue | None = None
-    thresholds: dict[str, Threshold] = field(default_factory=dict)
-    assumed: Settings = field(default_factory=dict)
     sources: list[Settings] = field(default_factory=list)
-    background: Columns = field(default_factory=dict)  # the trials' histogram
-    curves: Columns = field(default_factory=dict)  # as in Sensitivity
     sky: Columns = field(default_factory=dict)
+
     ARRAYS = ("events", "background", "curves", "sky")
 
-    @property
-    def p_value(self) -> float | None:
-        return self.significance.value if self.significance else None
-
-    @property
-    def upper_limit(self) -> Threshold | None:
-        return self.thresholds.get("upper_limit")
-
     def top_events(self, count: int = 20) -> list[dict[str, float]]:
-        """The events most likely to be signal; without any signal, those that weigh most."""
-        return likeliest_events(self.events, np.argsort(-self.events["weight"], kind="stable")[:count])
+        """Return the events most likely to be signal; without any signal, those that weigh most."""
+        return event_rows(self, np.argsort(-self.events["weight"], kind="stable")[:count])
 
     def _own_dict(self) -> Settings:
-        thresholds = {name: threshold_dict(threshold) for name, threshold in self.thresholds.items()}
         return {
-            **{name: getattr(self, name) for name in _PLAIN},
-            "intervals": self.intervals,
+            **{name: getattr(self, name) for name in ("ts", *_PLAIN, "intervals")},
             **(self.significance.to_dict() if self.significance else {"p_value": None}),
-            "upper_limit": thresholds.get("upper_limit"),
-            "thresholds": thresholds,
+            **limits_dict(self),
             "top_events": self.top_events(),
         }
 
     @classmethod
     def _own_fields(cls, record: Settings) -> Settings:
-        return {
-            **{name: record[name] for name in _PLAIN},
-            "intervals": {name: tuple(ends) for name, ends in record["intervals"].items()},
-            "significance": significance_from(record),
-            "thresholds": {name: threshold_from(fields) for name, fields in record["thresholds"].items()},
-        }
+        intervals = {name: tuple(ends) for name, ends in record["intervals"].items()}
+        return {**{name: record[name] for name in _PLAIN}, "intervals": intervals, **tested_fields(record)}

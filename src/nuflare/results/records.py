@@ -37,11 +37,12 @@ def _flares_from(record: Settings) -> tuple[Flare, ...]:
     return tuple(map(restore, record["flares"]))
 
 
-def likeliest_events(events: Columns, best: Ints) -> list[dict[str, float]]:
-    return [{name: float(column[index]) for name, column in events.items()} for index in best]
+def _limit_fields(record: Settings) -> Settings:
+    thresholds = {name: threshold_from(fields) for name, fields in record.get("thresholds", {}).items()}
+    return {"thresholds": thresholds, "assumed": record.get("assumed", {})}
 
 
-def significance_from(record: Settings | None) -> PValue | None:
+def _significance_from(record: Settings | None) -> PValue | None:
     if not record or "exceedances" not in record:
         return None
     tail = Estimate(
@@ -77,7 +78,7 @@ class Result(ABC):
         common = {
             key: record[key] for key in ("kind", "settings", "inputs", "command", "version", "livetime", "model_check")
         }
-        groups: Settings = {name: arrays[name] for name in cls.ARRAYS}
+        groups: Settings = {name: arrays[name] for name in cls.ARRAYS if name != "curves" or name in arrays}
         return cls(**common, warnings=tuple(record["warnings"]), **groups, **cls._own_fields(record))
 
     def to_dict(self) -> Settings:
@@ -99,7 +100,41 @@ class Result(ABC):
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class Fit(Result):
+class Tested(Result):
+    """A result with one statistic, which trials give a p-value and an upper limit."""
+
+    ts: float
+    events: Columns
+    significance: PValue | None = None
+    background: Columns = field(default_factory=dict)  # the trials' histogram: ts, count
+    thresholds: dict[str, Threshold] = field(default_factory=dict)
+    assumed: Settings = field(default_factory=dict)
+    curves: Columns = field(default_factory=dict)  # as in Sensitivity
+
+    @property
+    def p_value(self) -> float | None:
+        return self.significance.value if self.significance else None
+
+    @property
+    def upper_limit(self) -> Threshold | None:
+        return self.thresholds.get("upper_limit")
+
+
+def event_rows(result: Tested, events: Ints) -> list[dict[str, float]]:
+    return [{name: float(column[index]) for name, column in result.events.items()} for index in events]
+
+
+def limits_dict(result: Tested) -> Settings:
+    thresholds = {name: threshold_dict(threshold) for name, threshold in result.thresholds.items()}
+    return {"upper_limit": thresholds.get("upper_limit"), "thresholds": thresholds, "assumed": result.assumed}
+
+
+def tested_fields(record: Settings) -> Settings:
+    return {"ts": record["ts"], "significance": _significance_from(record), **_limit_fields(record)}
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Fit(Tested):
     """The flares in one event list, or at one position.
 
     Attributes
@@ -111,6 +146,8 @@ class Fit(Result):
     p_value : float or None
         Where trials ran. `significance` has its error and counts.
     significance : PValue or None
+    upper_limit : Threshold or None
+        Of a list, at 90%, where signal trials ran. `thresholds` and `assumed` are as in `SensitivityResult`.
     events : dict of ndarray
         `time`, S/B `weight` and signal `probability`. From `fit_flares`, for every event in the order given; from a
         search, for the events near the source, with their directions and energies.
@@ -126,16 +163,12 @@ class Fit(Result):
     warnings : tuple of str
     """
 
-    ts: float
     flares: tuple[Flare, ...]
-    events: Columns
-    significance: PValue | None = None
     uptime: Columns = field(default_factory=dict)  # start, stop
     surface: Columns = field(default_factory=dict)  # mu, sigma, ts
-    background: Columns = field(default_factory=dict)  # the trials' histogram: ts, count
     rates: Columns = field(default_factory=dict)  # where they vary: start, stop, background, exposure
     light_curve: Columns = field(default_factory=dict)  # that the profile follows: start, stop, flux
-    ARRAYS = ("events", "uptime", "surface", "background", "rates", "light_curve")
+    ARRAYS = ("events", "uptime", "surface", "background", "rates", "light_curve", "curves")
 
     @property
     def t50(self) -> float | None:
@@ -145,16 +178,12 @@ class Fit(Result):
     def t90(self) -> float | None:
         return duration_of(self.flares, 0.9) if self.flares else None
 
-    @property
-    def p_value(self) -> float | None:
-        return self.significance.value if self.significance else None
-
     def top_events(self, count: int = _TOP_EVENTS) -> list[dict[str, float]]:
         """The events most likely to be signal."""
         probabilities = self.events["probability"]
         likely = np.flatnonzero(probabilities > 1e-3)
         best = likely[np.argsort(-probabilities[likely], kind="stable")[:count]]
-        return likeliest_events(self.events, best)
+        return event_rows(self, best)
 
     def _own_dict(self) -> Settings:
         significance = self.significance.to_dict() if self.significance else {}
@@ -165,12 +194,13 @@ class Fit(Result):
             "t50": self.t50,
             "t90": self.t90,
             **significance,
+            **(limits_dict(self) if self.thresholds else {}),
             "top_events": self.top_events(),
         }
 
     @classmethod
     def _own_fields(cls, record: Settings) -> Settings:
-        return {"ts": record["ts"], "flares": _flares_from(record), "significance": significance_from(record)}
+        return {"flares": _flares_from(record), **tested_fields(record)}
 
 
 @dataclass(frozen=True)
@@ -252,7 +282,7 @@ class Sky(Result):
     @classmethod
     def _own_fields(cls, record: Settings) -> Settings:
         hotspots = tuple(Hotspot(**{**spot, "flares": _flares_from(spot)}) for spot in record["hotspots"])
-        return {"hotspots": hotspots, "significance": significance_from(record), "binomial": record.get("binomial")}
+        return {"hotspots": hotspots, "significance": _significance_from(record), "binomial": record.get("binomial")}
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -284,12 +314,7 @@ class Sensitivity(Result):
 
     @classmethod
     def _own_fields(cls, record: Settings) -> Settings:
-        thresholds = {name: threshold_from(fields) for name, fields in record["thresholds"].items()}
-        return {
-            "thresholds": thresholds,
-            "assumed": record.get("assumed", {}),
-            "by_decade": record.get("by_decade", []),
-        }
+        return {**_limit_fields(record), "by_decade": record.get("by_decade", [])}
 
 
 def rate_columns(rates: Rates, origin: float) -> Columns:

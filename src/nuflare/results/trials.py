@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +22,7 @@ FORMAT = "nuflare-trials"
 FORMAT_VERSION = 1
 COLUMNS = ("seed", "trial", "ts", "ns", "mu", "sigma", "gamma", "n_flares", "n_injected", "mu_injected")
 _WHOLE = ("seed", "trial", "n_flares", "n_injected")
+_Table = TypeVar("_Table", bound="TrialTable")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,8 +73,7 @@ class TrialTable:
         merged = self
         for other in others:
             check_mergeable(merged, other.settings, other.seed)
-            columns = {name: np.concatenate([getattr(merged, name), getattr(other, name)]) for name in COLUMNS}
-            merged = self.from_columns(columns, self.settings)
+            merged = with_new_trials(merged, other)
         return merged
 
     def save(self, path: PathLike) -> None:
@@ -98,6 +98,15 @@ class TrialTable:
             return cls.from_columns(columns, json.loads(table.meta.text("SETTINGS")))
         except (KeyError, ValueError) as error:
             raise InputError(f"{path} is damaged: {error}") from None
+
+
+def with_new_trials(stored: _Table, more: TrialTable) -> _Table:
+    """Return the stored trials, and those of the others that are not among them."""
+    is_new = np.ones(len(more), bool)
+    for seed in np.intersect1d(stored.seed, more.seed):
+        is_new &= (more.seed != seed) | ~np.isin(more.trial, stored.trial[stored.seed == seed])
+    columns = {name: np.concatenate([getattr(stored, name), getattr(more, name)[is_new]]) for name in COLUMNS}
+    return stored.from_columns(columns, stored.settings)
 
 
 def check_mergeable(stored: TrialTable, settings: Settings, seeds: ArrayLike) -> None:

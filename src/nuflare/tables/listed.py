@@ -1,5 +1,6 @@
 """An event list as it was given, and the steps that settle which events count and when."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from nuflare.arrays import Bools, Floats, Ints
 from nuflare.detector.sky import Source
-from nuflare.errors import InputError, require
+from nuflare.errors import require
 from nuflare.flares.model.rates import Curve, merge_intervals
 from nuflare.flares.model.rounding import is_crowded, span_of_stamps, spread, written_step
 from nuflare.tables.spacecraft import LatView
@@ -64,7 +65,19 @@ class Listed:
             return np.array([[self.times.min(), self.times.max()]])
         return merge_intervals(np.concatenate([one.uptime.uptime for one in self.detectors if one.uptime]))
 
-    def take(self, kept: Bools) -> "Listed":
+    @property
+    def span_in_words(self) -> str:
+        span = f"{self.uptime[0, 0]:.10g} to {self.uptime[-1, 1]:.10g}"
+        return f"the data run from MJD {span}" if self.unit == MJD else f"the data run from {span} {self.unit}".strip()
+
+    def with_copies(self, rows: Ints, times: Floats, detector: Ints) -> "Listed":
+        """Return the list with further events, which are like those rows but for their times and detectors."""
+        longer = self.take(np.append(np.arange(len(self.times)), rows))
+        longer.stamps[len(self.times) :] = longer.times[len(self.times) :] = times
+        longer.detector[len(self.times) :] = detector
+        return longer
+
+    def take(self, kept: Bools | Ints) -> "Listed":
         directions = self.directions and Directions(*(column[kept] for column in self.directions))
         columns = {name: getattr(self, name)[kept] for name in ("stamps", "times", "values", "detector")}
         return replace(self, directions=directions, **columns)
@@ -114,8 +127,8 @@ def live_events(listed: Listed) -> Bools:
     return live
 
 
-def _readings(ends: list[Amount], listed: Listed) -> dict[str, Floats]:
-    """List what the two ends may mean, the likeliest first, each under the words for the note that it needs."""
+def _readings(ends: list[Amount], listed: Listed, what: str) -> dict[str, Floats]:
+    """List what the times may mean, the likeliest first, each under the words for the note that it needs."""
     numbers = np.array([end.number for end in ends])
     frame = listed.frame
     if not any(end.unit in DAYS_PER for end in ends):
@@ -128,8 +141,8 @@ def _readings(ends: list[Amount], listed: Listed) -> dict[str, Floats]:
             {f"the file's own times, in {frame.unit}": frame.convert(numbers)} if frame and bare else {}
         )
     unit = next(end.unit for end in ends if end.unit in DAYS_PER)
-    require(all(end.unit != MJD for end in ends), "the time range mixes a date with a duration")
-    lengths = np.array([convert(Amount(end.number, end.unit or unit), listed.unit, "the time range") for end in ends])
+    require(all(end.unit != MJD for end in ends), f"the {what} mixes a date with a duration")
+    lengths = np.array([convert(Amount(end.number, end.unit or unit), listed.unit, f"the {what}") for end in ends])
     if listed.unit != MJD:
         return {"": lengths}
     readings = {} if listed.trigger is None else {"counting from the trigger": listed.trigger + lengths}
@@ -138,24 +151,26 @@ def _readings(ends: list[Amount], listed: Listed) -> dict[str, Floats]:
     return readings | {"MJDs": lengths, "counting from the start of the data": listed.uptime[0, 0] + lengths}
 
 
+def read_times(listed: Listed, given: Sequence[object], what: str) -> tuple[Listed, list[float]]:
+    """Return a time or a range in the events' own unit, and the list with a note on how that was read."""
+    uptime = listed.uptime
+    readings = _readings([as_moment(end, f"the {what}") for end in given], listed, what)
+    for meaning, times in readings.items():
+        start, stop = times[[0, -1]]
+        require(len(times) == 1 or start < stop, f"the {what} must start before it stops, but is {start:g} to {stop:g}")
+        if np.diff(np.clip(uptime, start, stop)).any() or uptime[0, 0] <= start == stop <= uptime[-1, 1]:
+            return listed.noting(f"The {what} was read as {meaning}.") if meaning else listed, times.tolist()
+    require(len(given) == 1, f"the {what} holds no live time; {listed.span_in_words}")
+    return listed, next(iter(readings.values())).tolist()  # a flare may well peak beyond the data
+
+
 def within_time_range(listed: Listed, time_range: object) -> tuple[Listed, list[float]]:
     """Return the events and the uptime in a range, and that range in the events' unit."""
-    ends = [as_moment(end, "the time range") for end in as_pair(time_range, "time range")]
-    uptime = listed.uptime
-    for meaning, (start, stop) in _readings(ends, listed).items():
-        require(start < stop, f"the time range must start before it stops, but is {start:g} to {stop:g}")
-        if not np.diff(np.clip(uptime, start, stop)).any():
-            continue
-        cut = [(one.uptime or Curve.level(uptime)).between(start, stop) for one in listed.detectors]
-        live = np.array([len(curve.starts) > 0 for curve in cut])
-        inside = listed.take((listed.times >= start) & (listed.times <= stop) & live[listed.detector])
-        detectors = [
-            one._replace(uptime=curve) for one, curve in zip(listed.detectors, cut, strict=True) if len(curve.starts)
-        ]
-        inside = replace(inside, detectors=detectors, detector=(np.cumsum(live) - 1)[inside.detector])
-        if meaning:
-            inside = inside.noting(f"The time range was read as {meaning}.")
-        return inside, [float(start), float(stop)]
-    span = f"{uptime[0, 0]:.10g} to {uptime[-1, 1]:.10g}"
-    span = f"MJD {span}" if listed.unit == MJD else f"{span} {listed.unit}".strip()
-    raise InputError(f"the time range holds no live time; the data run from {span}")
+    listed, (start, stop) = read_times(listed, as_pair(time_range, "time range"), "time range")
+    cut = [(one.uptime or Curve.level(listed.uptime)).between(start, stop) for one in listed.detectors]
+    live = np.array([len(curve.starts) > 0 for curve in cut])
+    inside = listed.take((listed.times >= start) & (listed.times <= stop) & live[listed.detector])
+    detectors = [
+        one._replace(uptime=curve) for one, curve in zip(listed.detectors, cut, strict=True) if len(curve.starts)
+    ]
+    return replace(inside, detectors=detectors, detector=(np.cumsum(live) - 1)[inside.detector]), [start, stop]

@@ -7,13 +7,14 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Generic, NamedTuple, TypeAlias, TypedDict, TypeVar
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from nuflare.arrays import Records
 from nuflare.errors import MAX_TRIALS, check_limit, require
 from nuflare.files import PathLike
+from nuflare.options import RunOptions
 from nuflare.progress import Forecast, progress_bar
 from nuflare.settings import Settings
 from nuflare.trials.checkpoint import Checkpoint
@@ -42,20 +43,14 @@ class Execution:
     def __post_init__(self) -> None:
         require(self.jobs is None or self.jobs >= 1, f"jobs must be 1 or more, not {self.jobs}")
 
+    @classmethod
+    def of(cls, options: RunOptions) -> "Execution":
+        return cls(options["jobs"], options["client"], options["checkpoint"], options["progress"])
+
     @property
     def threads(self) -> int:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         return self.jobs or cores
-
-
-class Placement(TypedDict, total=False):
-    """The keywords that every public function with trials takes."""
-
-    seed: int
-    jobs: int | None
-    client: Client
-    checkpoint: PathLike | None
-    progress: bool
 
 
 def check_trials(count: int, seed: int, least: int = 0) -> None:
@@ -64,10 +59,10 @@ def check_trials(count: int, seed: int, least: int = 0) -> None:
     require(seed == int(seed) and 0 <= seed < 2**63, f"the seed must be a whole number from 0 to 2^63 - 1, not {seed}")
 
 
-def chunks(count: int, first: int = 0, block: int = BLOCK) -> list[range]:
-    """Trial numbers in pieces that are short enough to lose and long enough to save."""
-    size = block * min(max(int(count) // (_CHUNKS * block), 1), _MOST_BLOCKS)
-    return [range(first + start, first + min(start + size, int(count))) for start in range(0, int(count), size)]
+def chunks(numbers: range, block: int = BLOCK, size: int | None = None) -> list[range]:
+    """Split trial numbers into pieces of that size, or else short enough to lose and long enough to save."""
+    size = size or block * min(max(len(numbers) // (_CHUNKS * block), 1), _MOST_BLOCKS)
+    return [numbers[start : start + size] for start in range(0, len(numbers), size)]
 
 
 class Stage(NamedTuple):
@@ -102,6 +97,11 @@ class Runner(ExitStack, Generic[_Shared]):
             self.callback(pool.shutdown, wait=False, cancel_futures=True)
             self.submit = lambda function, task: pool.submit(function, shared, task)
             self.queued = _QUEUED_PER_THREAD * execution.threads
+
+    @property
+    def has_first_layout(self) -> bool:
+        """Whether the checkpoint cuts the work on a sky into the small chunks of release 0.1."""
+        return bool(self.checkpoint and self.checkpoint.has_first_layout)
 
     def expect(self, work: float) -> None:
         """Of all stages together, so that a long run can say its time during the first."""

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.lists.fitting import ListFitter, SigmaLimits, Timeline
+from nuflare.analysis.lists.background import Events, Fixed
+from nuflare.analysis.lists.fitting import ListFitter, Timeline
 from nuflare.analysis.lists.known import KnownList
+from nuflare.analysis.lists.sampler import ListContext
 from nuflare.arrays import Floats, Ints
 from nuflare.compiled import simd
 from nuflare.errors import InputError, require
-from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.exposure import build_exposure, unbroken_exposure
 from nuflare.flares.model.intake import HEAVIEST, copy_and_inspect
 from nuflare.flares.model.rates import Curve, Rates, is_live
@@ -52,25 +53,23 @@ def _count_live(sorted_times: Floats, uptime: Floats) -> int:
     return int((sorted_times.searchsorted(stops, "right") - sorted_times.searchsorted(starts)).sum())
 
 
-def constant_list(
-    events: Copied, uptime: Floats | None, n_total: float | None, limits: SigmaLimits, hypothesis: Hypothesis
-) -> KnownList:
-    """`uptime` has merged intervals."""
+def constant_list(events: Copied, uptime: Floats | None, fitter: ListFitter, unit: str) -> KnownList:
+    """Return the sampler of these events. The intervals of the `uptime` have to be merged."""
     times, weights, order, _ = events
     if order is not None:
         times = times[order]
         weights = weights[order]
-    total = float(len(times) if n_total is None else n_total)
-    require(len(times) <= total < math.inf, "n_total must be finite and at least the number of events")
-    fitter = ListFitter(hypothesis, limits, max(total, 1.0))
-    if uptime is None:
+    require(0 <= fitter.unlisted < math.inf, "n_total must be finite and at least the number of events")
+    if ends_on_events := uptime is None:
         first, last = (float(times[0]), float(times[-1])) if len(times) else (0.0, 1.0)
         require(first < last, "the events span no time, so the background rate is unknown; give the uptime")
-        timeline = Timeline(first, unbroken_exposure(last - first))
-        return KnownList(fitter, times, weights, np.array([[first, last]]), timeline, ends_on_events=True)
-    if _count_live(times, uptime) < len(times):
-        refuse_strays(events.times, uptime)
-    origin = float(uptime[0, 0])
-    level = Curve.level(uptime - origin)
-    timeline = Timeline(origin, build_exposure([level]), Rates(level, level))
-    return KnownList(fitter, times, weights, uptime, timeline, ends_on_events=False)
+        uptime = np.array([[first, last]])
+        timeline = Timeline(unbroken_exposure(last - first))
+    else:
+        if _count_live(times, uptime) < len(times):
+            refuse_strays(events.times, uptime)
+        level = Curve.level(uptime - uptime[0, 0])
+        timeline = Timeline(build_exposure([level]), Rates(level, level))
+    context = ListContext(float(uptime[0, 0]), unit)
+    shifted = Events(times - context.origin, weights, np.zeros(len(times), int), np.empty(0))
+    return KnownList(fitter, shifted, Fixed(timeline.rates), context, timeline, times, uptime, ends_on_events)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.analysis.model_check import ModelCheck, Observed, check_times
-from nuflare.arrays import Floats, Ints
+from nuflare.arrays import Bools, Floats, Ints
 from nuflare.flares.blend import Blend
 from nuflare.flares.model.rates import Curve, Rates
 from nuflare.trials.tail import Untiltable
@@ -20,6 +20,13 @@ class Events(NamedTuple):
     detector: Ints
     off_times: Floats  # sorted; of events that only trace the background
 
+    def take(self, chosen: Bools | Ints) -> "Events":
+        return Events(self.times[chosen], self.marks[chosen], self.detector[chosen], self.off_times)
+
+    def joined(self, more: "Events") -> "Events":
+        both = Events._make(map(np.append, self, more))
+        return both.take(np.argsort(both.times, kind="stable"))
+
 
 class Background(ABC):
     follows_flares = False  # whether `rates` has to be repeated once the flares are known
@@ -32,6 +39,10 @@ class Background(ABC):
     @abstractmethod
     def trial(self, events: Events, rng: np.random.Generator) -> Events:
         """Events like these, without a flare. Their rates are estimated anew, so trials carry that uncertainty."""
+
+    def detectors_at(self, events: Events, times: Floats, rng: np.random.Generator) -> Ints:
+        """Draw the detector of a further event at each time. Most backgrounds do not tell them apart."""
+        return np.zeros(len(times), int)
 
     def independent_times(self, events: Events) -> Curve:
         """The curve from which a trial draws each event's time on its own, as tilted trials need."""

@@ -1,8 +1,8 @@
-"""The table of backgrounds: from a settled list and the user's choices to the experiment that is fitted."""
+"""The table of backgrounds: from a settled list and the user's choices to the sampler that is fitted."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +10,11 @@ import numpy as np
 from nuflare.analysis.lists.background import Background, Events, Fixed
 from nuflare.analysis.lists.detectors import Detectors
 from nuflare.analysis.lists.estimated import EstimatedList
-from nuflare.analysis.lists.fitting import ListFitter, SigmaLimits, Timeline
+from nuflare.analysis.lists.fitting import ListFitter, Timeline
 from nuflare.analysis.lists.known import KnownList
 from nuflare.analysis.lists.off_source import FaintEvents, OffRegion, faint_events
 from nuflare.analysis.lists.regions import ON_SIGMAS, off_source_regions
+from nuflare.analysis.lists.sampler import ListContext, ListSampler
 from nuflare.analysis.lists.smooth import DEGREE, WIDEST, Smooth
 from nuflare.analysis.lists.steady import (
     Given,
@@ -29,6 +30,7 @@ from nuflare.detector.sky import Source, separation
 from nuflare.errors import InputError, require
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.rates import Curve, Rates, product_of, ratio_of, sum_of
+from nuflare.flares.sigma_limits import SigmaLimits
 from nuflare.tables.listed import Listed
 
 STEADY_PARTS = ("fitted", "counted")
@@ -73,14 +75,13 @@ class _Draft:
 
 
 class Plan(NamedTuple):
-    experiment: KnownList | EstimatedList
-    origin: float
+    sampler: ListSampler
     uptime: Floats
     livetime: float
     n_total: float
     shown: Bools  # the events of the list that the result holds
     members: Ints  # those in the likelihood, in time order
-    background: str
+    detectors: Detectors
     description: str
     notes: list[str]
 
@@ -216,10 +217,12 @@ def _uptimes(listed: Listed, choices: Choices) -> list[Curve]:
 
 
 def plan_for(listed: Listed, choices: Choices, limits: SigmaLimits, hypothesis: Hypothesis) -> Plan:
+    """Return the sampler of a list, with what a result says of it. A fixed profile is in the list's own times."""
     require(choices.steady_part in STEADY_PARTS, f"the steady part is fitted or counted, not {choices.steady_part!r}")
     uptimes = _uptimes(listed, choices)
     uptime = sum_of(uptimes).uptime
     origin = float(uptime[0, 0])
+    hypothesis = replace(hypothesis, fixed=hypothesis.fixed and hypothesis.fixed.shifted(-origin))
     marked = _marked(listed, choices)
     order = np.argsort(listed.times[marked.members], kind="stable")
     members = np.flatnonzero(marked.members)[order]
@@ -236,25 +239,15 @@ def plan_for(listed: Listed, choices: Choices, limits: SigmaLimits, hypothesis: 
 
     if isinstance(estimate.background, Smooth) and limits.high is None:
         limits = limits._replace(high=max(WIDEST * float(np.ptp(uptime)), limits.low or 0.0, limits.step))
-    fitter = ListFitter(hypothesis, limits, max(n_total, 1.0))
-    experiment: KnownList | EstimatedList
+    fitter = ListFitter(hypothesis, limits, n_total - len(members))
+    context = ListContext(origin, listed.unit, estimate.name, bool(choices.exposure))
+    shared = fitter, estimate.events, estimate.background, context
+    sampler: ListSampler
     if isinstance(estimate.background, Fixed) and not marked.weighting.follows_flares:
-        timeline = Timeline.of(origin, estimate.background.known)
-        ends_on_events = not listed.has_uptime
-        experiment = KnownList(fitter, listed.times[members], events.marks, uptime, timeline, ends_on_events)
+        timeline = Timeline.of(estimate.background.known)
+        sampler = KnownList(*shared, timeline, listed.times[members], uptime, ends_on_events=not listed.has_uptime)
     else:
-        experiment = EstimatedList(fitter, estimate.events, estimate.background, marked.weighting)
+        sampler = EstimatedList(*shared, marked.weighting)
     all_live = sum_of(uptimes)
     livetime = float(np.minimum(all_live.heights, 1) @ (all_live.stops - all_live.starts))
-    return Plan(
-        experiment,
-        origin,
-        uptime,
-        livetime,
-        n_total,
-        marked.shown,
-        members,
-        estimate.name,
-        estimate.description,
-        draft.notes,
-    )
+    return Plan(sampler, uptime, livetime, n_total, marked.shown, members, detectors, estimate.description, draft.notes)

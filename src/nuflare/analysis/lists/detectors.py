@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nuflare.analysis.lists.background import Background, Events
+from nuflare.analysis.lists.background import Background, Events, dealt_out
 from nuflare.arrays import Floats, Ints
 from nuflare.flares.model.rates import Curve, Rates, between_edges, on_common_pieces, product_of
 
@@ -63,11 +63,11 @@ class Detectors(Background):
         curve = self.summed(events.times, events.detector)
         return Rates(curve, product_of(curve, self.exposure) if self.exposure else curve)
 
-    def trial(self, events: Events, rng: np.random.Generator) -> Events:
-        """Times follow the sum, and each goes to a detector by its chance then."""
-        curve = self.summed(events.times, events.detector)
-        times = curve.time_of(np.sort(rng.random(len(events.times))) * curve.total)
+    def detectors_at(self, events: Events, times: Floats, rng: np.random.Generator) -> Ints:
         chances = self._sensitivities(events.times, events.detector)[:, None] * [one.at(times) for one in self.uptimes]
         reached = np.cumsum(chances, axis=0)
-        detector = (reached[:-1] < rng.random(len(times)) * reached[-1]).sum(axis=0)
-        return events._replace(times=times, marks=rng.permutation(events.marks), detector=detector)
+        return (reached[:-1] < rng.random(len(times)) * reached[-1]).sum(axis=0)
+
+    def trial(self, events: Events, rng: np.random.Generator) -> Events:
+        trial = dealt_out(events, self.summed(events.times, events.detector), rng)
+        return trial._replace(detector=self.detectors_at(events, trial.times, rng))

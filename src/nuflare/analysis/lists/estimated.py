@@ -1,47 +1,35 @@
-"""An event list whose rates or steady source are estimated from its own events, in the data and in every trial."""
+"""The sampler of an event list whose rates or steady source are estimated, in the data and in every trial."""
 
-import math
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.lists.background import Background, Events
-from nuflare.analysis.lists.fitting import ListFit, ListFitter, Timeline
-from nuflare.analysis.lists.known import TRIAL, ListExperiment, Outcome, block_for, fingerprint_of
-from nuflare.analysis.lists.steady import Weighed, Weighting
-from nuflare.analysis.lists.tilted import Null, TiltedLists
-from nuflare.analysis.model_check import ModelCheck
-from nuflare.arrays import Floats, Ints, Records
-from nuflare.flares.blend import Blend
+from nuflare.analysis.findings import Description, Detail, widened
+from nuflare.analysis.lists.alternating import Alternating, AlternatingFit
+from nuflare.analysis.lists.background import Events
+from nuflare.analysis.lists.fitting import Timeline
+from nuflare.analysis.lists.sampler import ListSampler, block_for, fingerprint_of
+from nuflare.analysis.lists.steady import Weighting
+from nuflare.analysis.lists.tilted import TiltedLists
+from nuflare.arrays import Floats
+from nuflare.errors import InputError
+from nuflare.flares.maximizers.base import Fit
 from nuflare.flares.model.rates import Rates
-from nuflare.flares.profiles.base import Peak, Profile
 from nuflare.flares.profiles.choices import SHAPES
-from nuflare.flares.pruning import Scored, pruned
 from nuflare.flares.tilt import Aim
-from nuflare.trials.engine import Batch
 
-_MOST_TURNS, _SETTLED = 40, 0.005  # of refitting the flares and the rest in turn; the change in TS at which that ends
-_BRIGHT, _MOST_BENDING = 200.0, 4  # the TS from which a flare bends a smooth curve; and how many such are sought first
-_WIDE = 0.03  # σ over the span, from which a few flares can pass for a smooth curve
-_MOST_SEARCHES, _WORTH_A_SEARCH = 3, 4.0  # once TS has changed by that much, another flare may have become the best
 _HALVES, _HALVING_EFFORT = (5, 20), 40_000_000  # twenty give that part of an error to 16%; long lists get fewer
 _FEWEST_TO_HALVE = 30
 _REFITS = 8  # what the turns of a usual trial cost, in searches
 
 
-class _State(NamedTuple):
-    fit: ListFit
-    weighed: Weighed
-    timeline: Timeline
-
-
 @dataclass
-class EstimatedList(ListExperiment):
-    events: Events
-    background: Background
+class EstimatedList(ListSampler[list[Events]]):
     weighting: Weighting
+
+    @property
+    def maximizer(self) -> Alternating:
+        return Alternating(self.fitter, self.background, self.weighting)
 
     @property
     def block(self) -> int:
@@ -51,207 +39,39 @@ class EstimatedList(ListExperiment):
     def effort(self) -> int:
         return len(self.events.times) * (_REFITS + SHAPES[self.hypothesis.shape].effort) + len(self.events.off_times)
 
-    def prepare(self) -> None:
-        """Trials share nothing, since each estimates its own rates."""
-
     def fingerprint(self) -> str:
         rates = self.background.rates(self.events, np.zeros(len(self.events.times)))
         curves = (array for curve in rates for array in (curve.starts, curve.stops, curve.heights))
         return fingerprint_of(self.events.times, self.events.marks, self.events.off_times, *curves)
 
-    def _log_background(self, events: Events, weighed: Weighed, timeline: Timeline) -> float:
-        """Σ ln B(x) b(t), as far as these are fitted to the likelihood's own events."""
-        total = np.log(weighed.density).sum()
-        if self.background.fitted_with_flares:
-            total += np.log(timeline.rates.background.nearest(events.times)).sum()
-        return float(total)
+    def as_batch(self, trials: list[Events]) -> list[Events]:
+        return trials
 
-    def _turn(self, events: Events, state: _State, sweeps: int, near: Profile | None) -> _State:
-        """Refit the steady source and the rates beside the flares, and then the flares."""
-        blend = state.fit.blend
-        weighed = self.weighting.beside(events.marks, state.weighed, blend.odds)
-        timeline = state.timeline
-        if self.background.follows_flares:
-            timeline = Timeline.of(0.0, self.background.rates(events, blend.probabilities()))
-        fit = self.fitter.refit(state.fit, events.times, weighed.weights, timeline, sweeps, near)
-        return _State(fit, weighed, timeline)
+    def weights_and_rates(self, fit: Fit) -> tuple[Floats, Timeline]:
+        assert isinstance(fit, AlternatingFit)
+        return fit.last.weighed.weights, fit.last.timeline
 
-    def _statistic(self, events: Events, state: _State) -> float:
-        """2 ln of the likelihood, up to a constant."""
-        return state.fit.statistic + 2 * self._log_background(events, state.weighed, state.timeline)
+    def without_flares(self, fit: Fit) -> "EstimatedList":
+        raise InputError("intervals can be calibrated only where the weights and the rates are given, not estimated")
 
-    def _settled(self, events: Events, state: _State, sweeps: int = 1, near: Profile | None = None) -> _State:
-        """Refit all in turns. With no sweeps the flares stay as they are, and with `near` all but its neighbours."""
-        reached = self._statistic(events, state)
-        for _ in range(_MOST_TURNS if state.fit.blend.peaks else 0):
-            turned = self._turn(events, state, sweeps, near)
-            if not turned.fit.blend.peaks:
-                break
-            state = turned
-            before = reached
-            reached = self._statistic(events, state)
-            if abs(reached - before) < _SETTLED:
-                break
-        return state
-
-    def _searched(self, events: Events, fitter: ListFitter, weighed: Weighed, timeline: Timeline) -> _State:
-        return _State(fitter.fit(events.times, weighed.weights, timeline, whole=True), weighed, timeline)
-
-    def _scored(self, events: Events, state: _State) -> Scored[_State]:
-        return Scored(self._statistic(events, state), state.fit.blend, state)
-
-    def _without(self, events: Events, whole: Scored[_State], index: int) -> Scored[_State]:
-        """Return the fit without one flare, once its neighbours, the steady source and the rates have adjusted."""
-        fit = whole.rest.fit
-        statistic, blend = fit.fitter.without(fit.statistic, fit.blend, index)
-        fewer = whole.rest._replace(fit=fit._replace(statistic=statistic, blend=blend))
-        return self._scored(events, self._settled(events, fewer, near=fit.blend.peaks[index].profile))
-
-    def _without_wide_group(self, events: Events, state: _State, level: float) -> _State:
-        """Drop several wide flares at once. They may prop up a bent background, so that none can go alone."""
-        peaks = state.fit.blend.peaks
-        least_width = _WIDE * state.timeline.model.exposure.span
-        narrow = [peak for peak in peaks if peak.profile.deviation < least_width]
-        wide = sorted((peak for peak in peaks if peak.profile.deviation >= least_width), key=lambda peak: -peak.nu)
-        for count in range(0 if narrow else 1, len(wide) - 1):
-            blend = Blend(state.fit.blend.series, state.timeline.model, [*narrow, *wide[:count]])
-            held = state.fit.statistic + 2 * (blend.log_ratio() - state.fit.blend.log_ratio())
-            fewer = self._settled(events, state._replace(fit=state.fit._replace(statistic=held, blend=blend)))
-            if self._statistic(events, state) - self._statistic(events, fewer) <= level:
-                return fewer
-        return state
-
-    def _unbent(self, events: Events, state: _State) -> _State:
-        """Search once more, on the background that fits without a group of wide flares, and keep the better fit."""
-        fewer = self._without_wide_group(events, state, math.inf)
-        if fewer is state:
-            return state
-        anew = self._settled(events, self._searched(events, self.fitter, fewer.weighed, fewer.timeline))
-        return max(state, anew, key=partial(self._statistic, events))
-
-    def _pruned(self, events: Events, state: _State, level: float) -> _State:
-        """Drop the flares that the steady source and the rates can stand in for."""
-        if self.background.fitted_with_flares:
-            state = self._without_wide_group(events, state, level)
-        while (kept := pruned(self._scored(events, state), partial(self._without, events), level).rest) is not state:
-            state = self._settled(events, kept)
-        return state
-
-    def _beside_bright_flares(self, events: Events, weighed: Weighed, timeline: Timeline) -> tuple[Weighed, Timeline]:
-        """Estimate the rest beside one flare, then two, and so on while they are bright.
-
-        Flares that are still missing bend the curve, and further ones would be spent on that bend.
-        """
-        reached = 2 * self._log_background(events, weighed, timeline)
-        wanted = _MOST_BENDING if self.hypothesis.flares == "auto" else int(self.hypothesis.flares) - 1
-        for count in range(1, min(wanted, _MOST_BENDING) + 1):
-            fitter = self.with_hypothesis(replace(self.hypothesis, flares=count, auto_level=None)).fitter
-            state = self._settled(events, self._searched(events, fitter, weighed, timeline))
-            _, weighed, timeline = state
-            before, reached = reached, self._statistic(events, state)
-            if reached - before < _BRIGHT:
-                break
-        return weighed, timeline
-
-    def _fit(self, events: Events) -> tuple[_State, float]:
-        """With TS: 2 ln of the likelihood with flares over that without, each with its best steady source and rates."""
-        weighed = self.weighting.without_flare(events.marks)
-        timeline = Timeline.of(0.0, self.background.rates(events, np.zeros(len(events.times))))
-        if not (self.weighting.follows_flares or self.background.follows_flares):
-            state = self._searched(events, self.fitter, weighed, timeline)
-            return state, state.fit.statistic
-        null = 2 * self._log_background(events, weighed, timeline)
-        if self.hypothesis.flares != 1 and self.background.fitted_with_flares:
-            weighed, timeline = self._beside_bright_flares(events, weighed, timeline)
-        state = self._searched(events, self.fitter, weighed, timeline)
-        for search in range(_MOST_SEARCHES):
-            searched = self._statistic(events, state)
-            state = self._settled(events, state)
-            if abs(self._statistic(events, state) - searched) < _WORTH_A_SEARCH or search == _MOST_SEARCHES - 1:
-                break
-            anew = self._searched(events, self.fitter, state.weighed, state.timeline)
-            if anew.fit.statistic < state.fit.statistic + _SETTLED:
-                break
-            state = anew
-        if self.hypothesis.flares == "auto" and self.hypothesis.auto_level is not None:
-            state = self._pruned(events, state, self.hypothesis.auto_level)
-        elif self.background.fitted_with_flares:
-            state = self._unbent(events, state)
-        return state, self._statistic(events, state) - null if state.fit.blend.peaks else state.fit.statistic
-
-    def _ranked(self, state: _State, statistic: float) -> list[Peak]:
-        """Each flare with the ln Λ that is lost without it, once the steady source and the rates have adjusted."""
-        blend = state.fit.blend
-        total = blend.log_ratio() + 0.5 * (statistic - state.fit.statistic)
-        if len(blend.peaks) == 1:
-            return [blend.peaks[0]._replace(log_ratio=total)]
-        peaks = []
-        for number, peak in enumerate(blend.peaks):
-            others = blend.without(number)
-            held = state.fit.statistic + 2 * (others.log_ratio() - blend.log_ratio())
-            without = state._replace(fit=state.fit._replace(statistic=held, blend=others))
-            without = self._settled(self.events, without, sweeps=0)
-            lost = 0.5 * (self._statistic(self.events, state) - self._statistic(self.events, without))
-            peaks.append(peak._replace(log_ratio=min(lost, total)))
-        return sorted(peaks, key=lambda peak: peak.log_ratio, reverse=True)
-
-    def _shift_in_half(self, state: _State, peaks: list[Peak], rng: np.random.Generator) -> list[dict[str, float]]:
-        """How the flares of a random half of the events move, when that half gives the rest its own estimate."""
-        kept = rng.random(len(self.events.times)) < 0.5
-        off_times = self.events.off_times[rng.random(len(self.events.off_times)) < 0.5]
-        events = Events(self.events.times[kept], self.events.marks[kept], self.events.detector[kept], off_times)
-        half = replace(self, fitter=self.fitter._replace(n_total=self.fitter.n_total * kept.mean()))
-        weighed = Weighed(state.weighed.weights[kept], state.weighed.density[kept])
-        halved = Blend(state.fit.blend.series, state.timeline.model, [one._replace(nu=one.nu / 2) for one in peaks])
-        held = half.fitter.refit(state.fit._replace(blend=halved), events.times, weighed.weights, state.timeline, 3)
-        timeline = Timeline.of(0.0, self.background.rates(events, held.blend.probabilities()))
-        moved = half.fitter.refit(held, events.times, weighed.weights, timeline, 1)
-        free = half._settled(events, _State(moved, weighed, timeline)).fit
-        if not len(peaks) == len(held.blend.peaks) == len(free.blend.peaks):
-            return []
-        return [
-            {"ns": 2 * (new.nu / free.blend.dilution - old.nu / held.blend.dilution)}
-            | {name: new.value_of(name) - old.value_of(name) for name in old.profile.free}
-            for old, new in zip(held.blend.peaks, free.blend.peaks, strict=True)
-        ]
-
-    def errors_of_estimates(self, outcome: Outcome) -> list[dict[str, float]]:
-        """What the estimated rates and steady source add to each flare's errors. Halves scatter as the whole errs."""
-        if not outcome.ranked or len(self.events.times) < _FEWEST_TO_HALVE:
-            return []
-        state = _State(outcome.fit, Weighed(outcome.weights, outcome.density), outcome.timeline)
+    def describe(self, fit: Fit, detail: Detail, is_data: bool) -> Description:
+        """Return the flares, with what the estimates add to their errors. Random halves scatter as the whole errs."""
+        assert isinstance(fit, AlternatingFit)
+        peaks = self.maximizer.ranked(fit)
+        described = super().describe(replace(fit, ranked=peaks), detail, is_data)
+        if not (detail.intervals and peaks and len(fit.events.times) >= _FEWEST_TO_HALVE):
+            return described
         rng = np.random.default_rng(0)
         count = int(np.clip(_HALVING_EFFORT // self.effort, *_HALVES))
-        halves = list(filter(None, (self._shift_in_half(state, outcome.ranked, rng) for _ in range(count))))
-        return [
+        halves = list(filter(None, (self.maximizer.shifts_in_half(fit, peaks, rng) for _ in range(count))))
+        errors = [
             {name: float(np.sqrt(np.mean([shift[name] ** 2 for shift in shifts]))) for name in shifts[0]}
             for shifts in zip(*halves, strict=True)
         ]
+        return described._replace(flares=tuple(map(widened, described.flares, errors))) if errors else described
 
-    def outcome(self, whole: bool) -> Outcome:
-        state, statistic = self._fit(self.events)
-        fit = state.fit._replace(statistic=statistic)
-        return Outcome(
-            fit, state.weighed.weights, state.timeline, self._ranked(state, statistic), state.weighed.density
-        )
-
-    def check(self, outcome: Outcome) -> ModelCheck:
-        return self.background.check(self.events, outcome.weights, outcome.fit.blend, outcome.timeline.rates)
-
-    def trials(self, batch: Batch) -> Records:
-        results = np.empty(len(batch.numbers), TRIAL)
-        for index, number in enumerate(batch.numbers):
-            events = self.background.trial(self.events, np.random.default_rng([batch.seed, number]))
-            results["ts"][index] = self._fit(events)[1]
-        return results
-
-    def tilted(self, aim: Aim) -> TiltedLists:
+    def proposal(self, aim: Aim) -> TiltedLists[list[Events]]:
         curve = self.background.independent_times(self.events)
-
-        def statistic(shares: Floats, order: Ints) -> float:
-            times = curve.time_of(shares * curve.total)
-            return self._fit(self.events._replace(times=times, marks=self.events.marks[order]))[1]
-
         weights = self.weighting.without_flare(self.events.marks).weights
-        sigmas = self.fitter.sigmas_in_trials(weights, Timeline.of(0.0, Rates(curve, curve)))
-        return TiltedLists(Null(weights, curve, statistic), self.hypothesis, sigmas, aim)
+        null = Timeline.of(Rates(curve, curve))
+        return TiltedLists(self, weights, null, lambda shares: curve.time_of(shares * curve.total), aim)

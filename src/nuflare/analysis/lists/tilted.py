@@ -1,69 +1,76 @@
-"""Tilted trials of a list whose events follow a curve, each on its own. Here Z has a closed form."""
+"""Importance sampling of a list whose events follow a curve, each on its own. Here Z has a closed form."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Generic
 
 import numpy as np
 
-from nuflare.arrays import Floats, Ints, Records
-from nuflare.flares.free_tilts import FreeTilts
-from nuflare.flares.hypothesis import Hypothesis
-from nuflare.flares.model.rates import Curve
-from nuflare.flares.tilt import DRAWS, UNTILTED, Aim, Supply, Tilts, Weighted, trial_weights
-from nuflare.trials.engine import Batch
-from nuflare.trials.tail import Untiltable, as_tilted
+from nuflare.analysis.lists.fitting import Timeline
+from nuflare.analysis.lists.sampler import ListSampler
+from nuflare.analysis.sampler import Batch, Proposed
+from nuflare.arrays import Bools, Floats, Ints
+from nuflare.flares.profiles.base import Profile
+from nuflare.flares.proposals import FlareProposals
+from nuflare.flares.tilt import Aim, FixedTilts, Supply, Tilts, Weighted, steps_of
+from nuflare.streams import Stream, generator
+from nuflare.trials.tail import Untiltable
 
-_LEFT_OUT = 0.01  # of the summed weight, in the lightest events; a tilt ignores those
-
-
-class Null(NamedTuple):
-    """A list without a flare."""
-
-    weights: Floats  # or a stand-in for them, if they are fitted
-    background: Curve
-    statistic: Callable[[Floats, Ints], float]  # from the sorted shares of the curve, and the events that they are of
+_LEFT_OUT = 0.01  # of the summed weight, in the lightest events; a proposal ignores those
 
 
-class TiltedLists:
-    def __init__(self, null: Null, hypothesis: Hypothesis, sigmas: tuple[float, float], aim: Aim) -> None:
-        if not null.weights.any():
+class TiltedLists(Generic[Batch]):
+    """`weights` may stand in for fitted ones. `times_at` turns sorted shares of the background into a trial's times."""
+
+    def __init__(
+        self,
+        sampler: ListSampler[Batch],
+        weights: Floats,
+        null: Timeline,
+        times_at: Callable[[Floats], Floats],
+        aim: Aim,
+    ) -> None:
+        if not weights.any():
             raise Untiltable("the list has no events of any weight")
-        ordered = np.sort(null.weights)
+        ordered = np.sort(weights)
         lightest = ordered[np.cumsum(ordered).searchsorted(_LEFT_OUT * ordered.sum())]
-        self.null = null
-        self.heavy = np.flatnonzero(null.weights >= lightest)
-        self.weights = np.where(null.weights >= lightest, null.weights, 0.0)
-        rate = null.background.scaled(self.weights.sum() / null.background.total)
+        self.sampler = sampler
+        self.times_at = times_at
+        self.background = null.rates.background
+        self.heavy = np.flatnonzero(weights >= lightest)
+        self.weights = np.where(weights >= lightest, weights, 0.0)
+        rate = self.background.scaled(self.weights.sum() / self.background.total)
         supply = Supply([rate], self.weights[None, self.heavy], float(np.diff(rate.uptime).sum()))
-        self.tilts = FreeTilts(supply, hypothesis, sigmas, aim)
 
-    def _move(self, shares: Floats, tilt: Tilts, rng: np.random.Generator) -> float:
-        """Each event joins the flare with the odds E[u]. Returns ln Z."""
-        background = self.null.background
-        edges = background.before(tilt.edges[0]) / background.total
-        amounts = np.append(0, np.cumsum(np.diff(edges) * tilt.heights))
-        odds = tilt.amplitudes[0] * amounts[-1] * self.weights[self.heavy]
+        def toward(profile: Profile) -> FixedTilts:
+            return FixedTilts(supply, steps_of(profile, null.model.exposure.span), max(0.5 * aim.statistic, 1.0))
+
+        sigmas = sampler.fitter.sigmas_in_trials(weights, null)
+        self.flares = FlareProposals(supply, sampler.hypothesis, sigmas, aim, toward)
+
+    def _move(self, shares: Floats, tilts: Tilts, row: int, rng: np.random.Generator) -> float:
+        """Let each event join one trial's flare with the odds E[u], and return ln(Z / Ẑ)."""
+        edges = self.background.before(tilts.edges[row]) / self.background.total
+        amounts = np.append(0, np.cumsum(np.diff(edges) * tilts.heights))
+        odds = tilts.amplitudes[row] * amounts[-1] * self.weights[self.heavy]
         moved = self.heavy[rng.random(len(odds)) * (1 + odds) < odds]
         drawn = rng.random(len(moved)) * amounts[-1]
         step = amounts.searchsorted(drawn, "right") - 1
-        shares[moved] = edges[step] + (drawn - amounts[step]) / tilt.heights[step]
-        return float(np.log1p(odds).sum())
+        shares[moved] = edges[step] + (drawn - amounts[step]) / tilts.heights[step]
+        return float(np.log1p(odds).sum() - tilts.log_guesses[row])
 
-    def _trial(self, seed: int, number: int) -> tuple[float, float, float]:
-        """The statistic, ln(Z / Ẑ), and the grid's mean."""
-        rng = np.random.default_rng([seed, 5, number])
-        background = self.null.background
-        shares = rng.random(len(self.weights))
-        log_norm = 0.0
-        if rng.random() >= UNTILTED:
-            tilt = self.tilts.draw(rng.random((1, DRAWS)))
-            log_norm = self._move(shares, tilt, rng) - tilt.log_guesses[0]
-        order = np.argsort(shares)
-        heavy = order[self.weights[order] > 0]
-        times = background.time_of(shares[heavy] * background.total)
-        (mean,) = self.tilts.means(Weighted(times, self.weights[heavy, None], np.array([0, len(heavy)])))
-        return self.null.statistic(shares[order], order), log_norm, mean
-
-    def __call__(self, batch: Batch) -> Records:
-        statistics, log_norms, means = np.transpose([self._trial(batch.seed, number) for number in batch.numbers])
-        return as_tilted(statistics, trial_weights(log_norms, means))
+    def draw(self, seed: int, numbers: Ints, uniforms: Floats, has_flare: Bools) -> Proposed[Batch]:
+        events = self.sampler.events
+        trials, log_norms, heavy_times, heavy_weights = [], [], [], []
+        for own, tilts in self.flares.draw(uniforms, has_flare):
+            for row, number in enumerate(numbers[own].tolist()):
+                rng = generator(seed, Stream.PROPOSALS, number)
+                shares = rng.random(len(self.weights))
+                log_norms.append(self._move(shares, tilts, row, rng))
+                order = np.argsort(shares)
+                trials.append(events._replace(times=self.times_at(shares[order]), marks=events.marks[order]))
+                heavy = order[self.weights[order] > 0]
+                heavy_times.append(self.background.time_of(shares[heavy] * self.background.total))
+                heavy_weights.append(self.weights[heavy, None])
+        starts = np.arange(len(trials) + 1) * len(self.heavy)
+        means = self.flares.means(Weighted(np.concatenate(heavy_times), np.concatenate(heavy_weights), starts))
+        return Proposed(self.sampler.as_batch(trials), np.array(log_norms), means)

@@ -6,6 +6,8 @@ from nuflare.arrays import Floats
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import kernel
 from nuflare.compiled.helpers import WORD, lowest_bits, unsigned
+from nuflare.flares.model.exposure import Exposure
+from nuflare.flares.model.series import Series
 
 HEAVIEST = 1e100
 
@@ -35,21 +37,22 @@ def copy_and_inspect(times: Floats, weights: Floats, time_copy: Floats, weight_c
 
 
 @kernel
-def keep_heavy(times: Floats, weights: Floats, origin: float, factor: float, cut: float) -> tuple[Floats, Floats]:
-    """time − origin and weight × factor, of the events whose weight exceeds `cut`."""
-    size = len(times)
-    kept_times = np.empty(size)  # Room that stays untouched costs less than a pass to count.
+def without_light_events(series: Series, exposure: Exposure, lightest: float, sigma_min: float) -> Series:
+    """Return a list's events whose S/B exceeds `lightest`; or less, where σ may be below the events' usual gap."""
+    cut = lightest * min(exposure.livetime / series.n_total, sigma_min) * exposure.lowest
+    size = len(series.times)
+    times = np.empty(size)  # Room that stays untouched costs less than a pass to count.
     scale = np.empty(size)
     kept = unsigned(0)
     for start in range(0, size, WORD):
         heavy = 0
         for lane in range(0, WORD, simd.DOUBLES):
-            heavy |= simd.lanes_above(simd.load(weights, start + lane, size), cut) << lane
+            heavy |= simd.lanes_above(simd.load(series.scale, start + lane, size), cut) << lane
         heavy &= lowest_bits(size - start)
         while heavy:
             event = unsigned(start + simd.lowest_bit(heavy))
-            kept_times[kept] = times[event] - origin
-            scale[kept] = weights[event] * factor
+            times[kept] = series.times[event]
+            scale[kept] = series.scale[event]
             heavy &= heavy - 1
             kept += unsigned(1)
-    return kept_times[:kept], scale[:kept]
+    return Series(times[:kept], scale[:kept], series.spectra, series.n_total, series.sampled)

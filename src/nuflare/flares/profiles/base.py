@@ -13,7 +13,7 @@ from nuflare.flares.model.likelihood import NU_CEILING, NU_FLOOR, Odds
 from nuflare.flares.model.rates import Curve
 from nuflare.flares.model.series import Model, Series
 from nuflare.flares.search.grid import Grid
-from nuflare.flares.search.strength import climb_strength, screened_strength
+from nuflare.flares.search.strength import best_strength, climb_strength
 
 Range = tuple[float, float]
 _BISECTIONS = 50
@@ -104,9 +104,9 @@ class Profile(ABC):
         """The shapes among which a fit chooses, where this one is held."""
         return [self]
 
-    def edges(self, start: float, stop: float) -> Floats:
+    def edges(self, start: float, stop: float, steps: int = _STEPS) -> Floats:
         """Return times from `start` to `stop`, between which h(t) is nearly constant."""
-        return np.linspace(start, stop, _STEPS + 1)
+        return np.linspace(start, stop, steps + 1)
 
     def shifted(self, time: float) -> Self:
         return replace(self, **{name: getattr(self, name) + time for name in self.moments})
@@ -166,18 +166,13 @@ class Profile(ABC):
         log_ratio, nu, gamma, converged = found
         return Peak(log_ratio, nu, gamma, self, converged)
 
-    def best_strength(self, problem: Problem, gammas: Sequence[float]) -> Peak:
-        """The best ν and gamma for this very profile, from several starts."""
+    def best_strength(self, problem: Problem, gammas: Floats) -> Peak:
+        """Return the best ν and γ for this very profile, climbing from those of the `gammas` that look best."""
         held = self.held(problem.series, problem.model)
-        return max((self.climb_held(problem, held, 1.0, gamma) for gamma in gammas), key=lambda peak: peak.log_ratio)
-
-    def screened_strength(self, problem: Problem, gammas: Floats) -> Peak:
-        """The same, climbing only from the gammas that look best among their neighbours."""
-        held = self.held(problem.series, problem.model)
-        log_ratio, nu, gamma, converged = screened_strength(problem.series, problem.model, held, gammas)
+        log_ratio, nu, gamma, converged = best_strength(problem.series, problem.model, held, gammas)
         return Peak(log_ratio, nu, gamma, self, converged)
 
-    def refit(self, problem: Problem, nu: float, gamma: float, grid: Grid) -> Peak:
+    def refit(self, problem: Problem, nu: float, gamma: float) -> Peak:
         """Adjusted to what the other flares leave."""
         return self.climb(problem, nu, gamma)
 

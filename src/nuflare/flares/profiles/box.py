@@ -86,7 +86,7 @@ class Box(Profile):
         best = best_of(cls._best_at(problem, gamma) for gamma in gammas)
         return best_of([best, cls._best_at(problem, best.gamma)]) if best and low < high else best
 
-    def refit(self, problem: Problem, nu: float, gamma: float, grid: Grid) -> Peak:
+    def refit(self, problem: Problem, nu: float, gamma: float) -> Peak:
         """Its edges can only jump from event to event, so it is searched anew."""
         kept = self.climb(problem, nu, gamma)
         return best_of([kept, self._best_at(problem, gamma)]) or kept

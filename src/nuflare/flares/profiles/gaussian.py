@@ -1,6 +1,6 @@
 """The paper's profile."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,10 +14,9 @@ from nuflare.flares.profiles.base import Peak, Problem, Profile, Range
 from nuflare.flares.search.best import best_gaussian
 from nuflare.flares.search.climb import Summit, climb_gaussian
 from nuflare.flares.search.grid import Grid
-from nuflare.flares.search.statistics import Search, gaussian_statistic
 
 
-def _as_peak(summit: Summit) -> Peak:
+def as_peak(summit: Summit) -> Peak:
     log_ratio, nu, mu, sigma, gamma, converged = summit
     return Peak(log_ratio, nu, gamma, Gaussian(mu, sigma), converged)
 
@@ -70,19 +69,10 @@ class Gaussian(Profile):
     def climb(self, problem: Problem, nu: float, gamma: float, hold: Collection[str] = ()) -> Peak:
         series, model, sigma_range, penalty = problem
         held = ("nu" in hold, "mu" in hold, "sigma" in hold, "gamma" in hold)
-        return _as_peak(climb_gaussian(series, model, (nu, self.mu, self.sigma, gamma), held, sigma_range, penalty))
-
-    def best_strength(self, problem: Problem, gammas: Sequence[float]) -> Peak:
-        return max((self.climb(problem, 1.0, gamma, self.free) for gamma in gammas), key=lambda peak: peak.log_ratio)
+        return as_peak(climb_gaussian(series, model, (nu, self.mu, self.sigma, gamma), held, sigma_range, penalty))
 
     @classmethod
     def best(cls, problem: Problem, grid: Grid) -> Peak | None:
         series, model, sigma_range, penalty = problem
-        peak = _as_peak(best_gaussian(series, model, grid, sigma_range, penalty))
+        peak = as_peak(best_gaussian(series, model, grid, sigma_range, penalty))
         return peak if peak.log_ratio > 0 else None
-
-    @staticmethod
-    def statistic(series: Series, model: Model, search: Search, fine: Grid | None) -> tuple[float, list[Peak]]:
-        """Of any kind, with the flare if one beats background."""
-        statistic, found, summit = gaussian_statistic(series, model, search, fine)
-        return statistic, [_as_peak(summit)] if found else []

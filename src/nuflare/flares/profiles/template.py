@@ -8,13 +8,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from nuflare.arrays import Floats
+from nuflare.arrays import Floats, Records
 from nuflare.errors import check_limit, require
-from nuflare.flares.model.exposure import Exposure
 from nuflare.flares.model.held import Held
 from nuflare.flares.model.rates import Curve
 from nuflare.flares.model.series import Model, Series
-from nuflare.flares.profiles.base import Peak, Problem, Profile, Range
+from nuflare.flares.profiles.base import Profile, Range
 
 _THRESHOLDS = 12  # by quantile of the flux, and as many evenly spaced
 _LAGS_PER_STEP = 2  # of the curve's shortest usual step
@@ -64,18 +63,19 @@ class Template(Profile):
         return 0.5 * self.area
 
     @cached_property
-    def _integrals(self) -> dict[int, Floats]:
-        """By exposure, since every trial needs the same."""
-        return {}
+    def _remembered(self) -> list[tuple[Records, Floats]]:
+        """The last exposure's pieces with the integrals over them, which most trials share."""
+        return []
 
     def held(self, series: Series, model: Model) -> Held:
-        key = hash((model.exposure.livetime, len(model.exposure.pieces)))
-        if key not in self._integrals:
-            self._integrals[key] = self.integrals(model)
+        integrals = next((known for pieces, known in self._remembered if pieces is model.exposure.pieces), None)
+        if integrals is None:
+            integrals = self.integrals(model)
+            self._remembered[:] = [(model.exposure.pieces, integrals)]
         low, high = series.times.searchsorted(self.support[0]), series.times.searchsorted(self.support[1], "right")
-        return Held(int(low), self.height(series.times[low:high]), self._integrals[key])
+        return Held(int(low), self.height(series.times[low:high]), integrals)
 
-    def edges(self, start: float, stop: float) -> Floats:
+    def edges(self, start: float, stop: float, steps: int = 0) -> Floats:
         return np.unique(np.clip([self.curve.starts, self.curve.stops], start, stop))
 
     def shifted(self, time: float) -> Self:
@@ -105,15 +105,13 @@ class Templates(Template):
     shapes: tuple[Template, ...] = ()
 
     @classmethod
-    def of(cls, light_curve: Curve, max_lag: float, exposure: Exposure, source: str) -> "Templates":
+    def of(cls, light_curve: Curve, max_lag: float, live: Curve, source: str) -> "Templates":
         require(0 <= max_lag < math.inf, "the largest lag must be 0 or more")
-        live = Curve.level(np.column_stack([exposure.live["start"], exposure.live["stop"]]))
 
         def live_times(curve: Curve) -> Floats:
             return live.before(curve.stops) - live.before(curve.starts)
 
-        require(live_times(light_curve).any(), f"{source} has no flux during the data's live time")
-        light_curve = light_curve.between(-max_lag, exposure.span + max_lag)
+        light_curve = light_curve.between(live.starts[0] - max_lag, live.stops[-1] + max_lag)
         fluxes = light_curve.heights[live_times(light_curve) > 0]
         shares = np.arange(_THRESHOLDS) / _THRESHOLDS
         thresholds = np.unique([0.0, *np.quantile(fluxes, shares, method="lower"), *(shares * fluxes.max())])
@@ -130,11 +128,8 @@ class Templates(Template):
         require(seen, f"{source} has next to no flux during the data's live time")
         return cls(_above(light_curve, 0.0, 0.0).curve, shapes=seen)
 
+    def shifted(self, time: float) -> Self:
+        return replace(super().shifted(time), shapes=tuple(shape.shifted(time) for shape in self.shapes))
+
     def variants(self) -> Sequence[Profile]:
         return self.shapes
-
-    def screened_strength(self, problem: Problem, gammas: Floats) -> Peak:
-        return max((shape.screened_strength(problem, gammas) for shape in self.shapes), key=lambda peak: peak.log_ratio)
-
-    def best_strength(self, problem: Problem, gammas: Sequence[float]) -> Peak:
-        return self.screened_strength(problem, np.linspace(gammas[0], gammas[-1], 2 * len(gammas) - 1))

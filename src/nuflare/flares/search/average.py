@@ -19,7 +19,7 @@ from nuflare.flares.search.newton import new_work
 from nuflare.flares.search.sampling import lightened
 
 _MOST_REFITTED = 100  # cells
-# With shortcuts, only the first are refitted, and the next estimated from one step. Of the rest, every few are
+# Only the first are refitted, and the next estimated from one step. Of the rest, every few are
 # estimated; the others are taken to gain as the last of those did, on a running average with that weight.
 _FULLY_REFITTED, _ESTIMATED, _EVERY, _LATEST = 2, 16, 5, 0.25
 _COARSE_BELOW = 10.0  # events per σ. Flares that narrow hold few events, so Λ is smooth enough for the search's grid.
@@ -47,7 +47,7 @@ def _take_highest(scores: Floats, count: int) -> int:
 
 
 @allocating
-def _log_area(hill: Hill, cells: Records, tally: Tally, shortcuts: bool) -> float:
+def _log_area(hill: Hill, cells: Records, tally: Tally) -> float:
     """ln of ∫ (Λ − 1) dμ over the prior of σ, with ν and gamma fitted exactly in the cells that weigh most."""
     work = new_work()
     scores = np.full(tally.listed + simd.DOUBLES, -math.inf)
@@ -65,7 +65,7 @@ def _log_area(hill: Hill, cells: Records, tally: Tally, shortcuts: bool) -> floa
         low = Point(hill.low.nu, start.mu, start.sigma, hill.low.gamma)
         high = Point(hill.high.nu, start.mu, start.sigma, hill.high.gamma)
         held = Hill(hill.series, hill.model, low, high, hill.penalty)
-        if not shortcuts or rank < _FULLY_REFITTED:
+        if rank < _FULLY_REFITTED:
             exact = climb(held, confined(held, start), -math.inf, work)[0]
         elif rank < _ESTIMATED or rank % _EVERY == 0:
             exact = height_nearby(held, confined(held, start), work)
@@ -89,7 +89,7 @@ def _scan_levels(hill: Hill, rate: float, grid: Grid, low: int, high: int) -> _L
         priors[0] = grid.priors[0]
     if high + 1 < len(grid.priors):
         priors[-1] = grid.priors[0]
-    part = Grid(grid.sigmas[levels], grid.widths[levels], priors, grid.first_cell[levels], grid.table, grid.shortcuts)
+    part = Grid(grid.sigmas[levels], grid.widths[levels], priors, grid.first_cell[levels], grid.table)
     cells, tally = list_cells(hill.series, rate, hill.model, part, hill.penalty, TRUE, 0.0)
     return _Listed(cells, tally)
 
@@ -129,7 +129,7 @@ def log_average(series: Series, model: Model, coarse: Grid, fine: Grid, sigma_ra
     hill = Hill(lightened(series, model, fine), model, low, high, 1.0)
     rate = len(series.times) / model.exposure.livetime
     cut = ZERO
-    while fine.shortcuts and cut + 3 < len(coarse.sigmas) and coarse.sigmas[cut + 1] * rate < _COARSE_BELOW:
+    while cut + 3 < len(coarse.sigmas) and coarse.sigmas[cut + 1] * rate < _COARSE_BELOW:
         cut += 1
     span = model.exposure.span
     listed = wide = _scan_levels(hill, rate, fine, 2 * cut, len(fine.sigmas) - 1)
@@ -140,5 +140,5 @@ def log_average(series: Series, model: Model, coarse: Grid, fine: Grid, sigma_ra
         whole = listed.tally.area + span * math.exp(-unit)
         if _coarse_error(narrow.cells, narrow.tally.listed, unit) > _COARSE_ERROR * whole:
             listed = _joined(_scan_levels(hill, rate, fine, ZERO, 2 * cut), wide)
-    excess = _log_area(hill, listed.cells, listed.tally, fine.shortcuts) - math.log(span)  # ln(mean Λ − 1)
+    excess = _log_area(hill, listed.cells, listed.tally) - math.log(span)  # ln(mean Λ − 1)
     return max(excess, 0.0) + math.log1p(math.exp(-abs(excess)))

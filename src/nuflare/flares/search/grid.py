@@ -1,7 +1,6 @@
 """The coarse (μ, ln σ) grid of the scan. Each σ is a *level*, whose *cells* have their μ at multiples of a width."""
 
 import math
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from nuflare.flares.model.exposure import Exposure, gaussian_moments, nearest_al
 CELL_WIDTH = 1.1  # σ; what the grid then loses is allowed for in `listing.margin`
 _UNUSABLE = 1e12  # the integral of a cell deep in a gap, in which nothing then scores
 _MOST_TABULATED = 60_000  # cells of one level; narrower levels are scanned only near events
+_FLAT_SPANS = 100  # wider than this many spans, all flares are flat
 _FAR_FROM_EDGES = 5  # σ, from where an edge no longer changes an integral in single precision
 
 
@@ -31,7 +31,6 @@ class Grid(NamedTuple):
     priors: Floats  # each level's share of a prior that is flat in ln σ
     first_cell: Ints  # each level's place in the table, or -1 where its cells are described on demand
     table: Cells
-    shortcuts: bool = False  # as in Hypothesis
 
 
 class Grids(NamedTuple):
@@ -46,40 +45,32 @@ class Level(NamedTuple):
     span: float
 
 
-_NO_TABLE = Cells(np.zeros(0, np.float32), np.zeros((0, 0), np.float32))
-
-
 @kernel
-def spaced_levels(sigma_min: float, sigma_max: float, fineness: int) -> tuple[Floats, Floats]:
-    """The σ and the cells' width of each level, with `fineness` levels for each doubling of σ."""
+def new_grid(sigma_min: float, widest: float, fineness: int, span: float) -> Grid:
+    """Return a grid with `fineness` levels for each doubling of σ, and without a table of its integrals."""
+    sigma_max = max(sigma_min, min(widest, _FLAT_SPANS * span))
     steps = math.ceil(fineness * math.log2(sigma_max / sigma_min) - 1e-9)
     sigmas = np.empty(steps + 1)
     widths = np.empty(steps + 1)
+    priors = np.zeros(steps + 1) if steps else np.ones(1)
     for level in range(steps + 1):
         sigmas[level] = sigma_min * 2.0 ** (level / fineness) if level < steps else sigma_max
         octaves = np.floor(math.log2(sigmas[level] / sigma_min) + 0.1)  # a σ just short of a doubling counts as one
         widths[level] = CELL_WIDTH / fineness * sigma_min * 2.0**octaves
-    return sigmas, widths
-
-
-@allocating
-def bare_grid(sigmas: Floats, widths: Floats, shortcuts: bool) -> Grid:
-    """For one search for the maximum, which needs no table and no prior."""
+    for level in range(steps):  # the trapezoid rule in ln σ
+        half_step = 0.5 * math.log(sigmas[level + 1] / sigmas[level]) / math.log(sigma_max / sigma_min)
+        priors[level] += half_step
+        priors[level + 1] += half_step
     no_table = Cells(np.empty(0, np.float32), np.empty((0, 0), np.float32))
-    return Grid(sigmas, widths, np.zeros(len(sigmas)), np.full(len(sigmas), -1), no_table, shortcuts)
+    return Grid(sigmas, widths, priors, np.full(steps + 1, -1), no_table)
 
 
-@lru_cache(maxsize=64)
-def make_grid(sigma_min: float, sigma_max: float, fineness: int = 1, shortcuts: bool = False) -> Grid:
-    sigmas, widths = spaced_levels(float(sigma_min), float(sigma_max), fineness)
-    steps = len(sigmas) - 1
-    spans = np.diff(np.log(sigmas), prepend=math.log(sigmas[0]), append=math.log(sigma_max))
-    priors = (spans[1:] + spans[:-1]) / (2 * spans.sum()) if steps else np.ones(1)
-    return Grid(sigmas, widths, priors, np.full(steps + 1, -1), _NO_TABLE, shortcuts)
+def grids_for(sigma_range: tuple[float, float], is_averaged: bool, span: float) -> Grids:
+    low, high = map(float, sigma_range)
+    return Grids(new_grid(low, high, 1, span), new_grid(low, high, 2, span) if is_averaged else None)
 
 
-def tabulated(grid: Grid, exposure: Exposure) -> Grid:
-    """The grid with its exposure integrals worked out ahead, for the many fits that share an uptime."""
+def _tabulated(grid: Grid, exposure: Exposure) -> Grid:
     counts = np.ceil(exposure.span / grid.widths) + 1
     room = np.where(counts <= _MOST_TABULATED, counts + simd.SINGLES, 0).astype(np.int64)
     levels = [
@@ -90,6 +81,11 @@ def tabulated(grid: Grid, exposure: Exposure) -> Grid:
         return grid
     table = Cells(np.hstack([cells.shifts for cells in levels]), np.hstack([cells.integrals for cells in levels]))
     return grid._replace(first_cell=np.where(room > 0, np.cumsum(room) - room, -1), table=table)
+
+
+def tabulated(grids: Grids, exposure: Exposure) -> Grids:
+    """Return the grids with their exposure integrals worked out ahead, for the many fits that share an uptime."""
+    return Grids(_tabulated(grids.search, exposure), grids.average and _tabulated(grids.average, exposure))
 
 
 @inner

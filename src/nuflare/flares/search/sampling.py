@@ -78,10 +78,10 @@ def _worth_scanning(times: Floats, weights: Floats, acceptances: Floats, sigma_m
 
 @allocating
 def lightened(series: Series, model: Model, grid: Grid) -> Series:
-    """Without the events that are not worth scanning, if shortcuts are allowed."""
+    """Return the series without the events that are not worth scanning."""
     times = series.times
     rate = len(times) / model.exposure.livetime
-    if not (grid.shortcuts and 0 < grid.sigmas[0] * rate < _LIGHT_EVENTS_BELOW):
+    if not 0 < grid.sigmas[0] * rate < _LIGHT_EVENTS_BELOW:
         return series
     _, acceptance, weights = sample_gammas(series, model)
     acceptances = acceptances_around(model.exposure, times, acceptance)

@@ -11,7 +11,7 @@ import numpy as np
 
 from nuflare.arrays import Bools, Floats, Ints, Records, Singles
 from nuflare.compiled.decorators import allocating, inner
-from nuflare.compiled.helpers import TRUE, ZERO, aligned_singles, whole_vectors
+from nuflare.compiled.helpers import ZERO, aligned_singles, whole_vectors
 from nuflare.flares.model.exposure import Exposure
 from nuflare.flares.search import sparse
 from nuflare.flares.search.bins import fill_bins, merge_pairs, new_queue
@@ -109,7 +109,7 @@ def _score_clusters(scan: _Scan, low: int, high: int, times: Floats, weights: Fl
     for event in range(1, len(times)):
         closest = min(closest, times[event] - times[event - 1])
     # A lone event does best at one end of the range of σ; with a penalty, at the wide one.
-    narrow_end = -1 if scan.task.penalty and scan.grid.shortcuts else 0
+    narrow_end = -1 if scan.task.penalty else 0
     for index in range(low, high):
         sigma = scan.grid.sigmas[index]
         # Z is smallest at the edge of a gap, or in a short interval.
@@ -147,7 +147,7 @@ def _score_whole_levels(scan: _Scan, first: int, times: Floats, weights: Floats,
 def _score_narrow_levels(scan: _Scan, narrow: int, times: Floats, weights: Floats, tally: Tally) -> Tally:
     """Among the events of the best boxes; and once more with further boxes, if no Gaussian came close to those."""
     sigmas = scan.grid.sigmas[:narrow]
-    walk = sparse.walk_through(times, weights, scan.exposure, scan.task.acceptance, scan.grid.shortcuts)
+    walk = sparse.walk_through(times, weights, scan.exposure, scan.task.acceptance)
     floor = math.nan
     for _ in range(2):
         chosen, floor = sparse.in_good_boxes(walk, scan.exposure, sigmas, sparse.Floor(floor, 0.0))
@@ -166,7 +166,7 @@ def _score_penalised_levels(scan: _Scan, narrow: int, times: Floats, weights: Fl
     sigmas = scan.grid.sigmas[:narrow]
     penalty = scan.task.penalty
     needs = sparse.Floor(sparse.BOX_SHARE * (tally.best - penalty * math.log(sigmas[-1])), penalty)
-    walk = sparse.walk_through(times, weights, scan.exposure, scan.task.acceptance, TRUE)
+    walk = sparse.walk_through(times, weights, scan.exposure, scan.task.acceptance)
     chosen, _ = sparse.in_good_boxes(walk, scan.exposure, sigmas, needs)
     kept_times, kept_weights = sparse.subset(times, weights, chosen)
     return _score_clusters(scan, ZERO, narrow, kept_times, kept_weights, tally)
@@ -196,14 +196,14 @@ def scan(times: Floats, weights: Floats, exposure: Exposure, grid: Grid, task: T
     while whole < levels and last_cell(exposure.span, grid.widths[whole]) >= most_cells:
         whole += 1
 
-    closed_form = task.average and grid.shortcuts and whole > 0
+    closed_form = task.average and whole > 0
     if not closed_form:
         tally = _score_clusters(state, narrow, whole, times, weights, tally)
     if whole < levels:
         tally = _score_whole_levels(state, whole, times, weights, tally)
     if closed_form:
         tally = _average_clusters(state, whole, times, weights, tally)
-    elif narrow and task.penalty and grid.shortcuts and tally.listed:
+    elif narrow and task.penalty and tally.listed:
         tally = _score_penalised_levels(state, narrow, times, weights, tally)
     elif narrow:
         tally = _score_narrow_levels(state, narrow, times, weights, tally)

@@ -71,11 +71,9 @@ class Walk(NamedTuple):
 
 
 @allocating
-def walk_through(times: Floats, weights: Floats, exposure: Exposure, acceptance: Floats, levelled: bool) -> Walk:
-    """If `levelled`, both are relative to the acceptance at the time, so that a rate is one of detected events."""
+def walk_through(times: Floats, weights: Floats, exposure: Exposure, acceptance: Floats) -> Walk:
+    """Return both relative to the acceptance at the time, so that a rate is one of detected events."""
     steps = exposure_steps(exposure, times, acceptance)
-    if not levelled:
-        return Walk(weights, steps)
     relative = acceptances_around(exposure, times, acceptance)
     for gamma in range(len(weights)):
         for event in range(len(times)):

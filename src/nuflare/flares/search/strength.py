@@ -103,7 +103,7 @@ def _first_guess(
 
 
 @kernel
-def screened_strength(series: Series, model: Model, held: Held, gammas: Floats) -> tuple[float, float, float, bool]:
+def best_strength(series: Series, model: Model, held: Held, gammas: Floats) -> tuple[float, float, float, bool]:
     """As `climb_strength`, from every gamma whose first guess beats those of its neighbours."""
     work = new_work()
     room = np.empty(len(held.heights) + simd.DOUBLES)

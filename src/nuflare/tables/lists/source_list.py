@@ -1,8 +1,9 @@
 """A source list while it is being read: the rows that are left, and what each column was taken for."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +37,10 @@ class Listing:
         profiles = (self.window is not None) + (self.decay is not None) + self.steady
         require(profiles <= 1, "choose one of a window, a decay and steady sources")
         require(self.weights_are in WEIGHT_MEANINGS, f"weights are flux or fluence, not {self.weights_are!r}")
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "Listing":
+        return cls(**{field.name: options[field.name] for field in fields(cls) if field.name in options})
 
 
 class SourceList:

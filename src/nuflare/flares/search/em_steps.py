@@ -1,4 +1,4 @@
-"""The `em` method: Expectation Maximization as Karl & Eller publish it.
+"""Expectation Maximization as Karl & Eller publish it.
 
     E: P_ik = ns_k W_i g_k(t_i) / (Σ_j ns_j W_i g_j(t_i) + 1 − Σ ns / N)
     M: ns_k = Σ_i P_ik, and μ_k and σ_k are the mean and the deviation of the times under the weights P_ik
@@ -149,16 +149,6 @@ def settle(
         if flares[k].sigma > sigma_max:
             return flares, _iterate(times, weights, n_total, flares, sigma_min, sigma_max)
     return flares, settled
-
-
-def run_em(
-    times: Floats, weights: Floats, n_total: float, count: int, ends: tuple[float, float], sigmas: tuple[float, float]
-) -> tuple[list[Component], bool]:
-    """`settle`, for Python."""
-    flares, settled = settle(
-        times, weights, float(n_total), count, (float(ends[0]), float(ends[1])), (float(sigmas[0]), float(sigmas[1]))
-    )
-    return [Component(*row) for row in flares.tolist()], settled
 
 
 def merge_twins(flares: list[Component]) -> list[Component]:

@@ -5,15 +5,20 @@ import numpy as np
 from nuflare.arrays import Floats, Ints
 from nuflare.compiled.decorators import kernel
 from nuflare.compiled.helpers import clamp
+from nuflare.errors import MAX_WINDOWS, check_limit
+from nuflare.flares.maximizers.base import Edges, Maximizer, Solution
 from nuflare.flares.model.exposure import Exposure, exposure_before
-from nuflare.flares.model.series import Weights
+from nuflare.flares.model.series import Series, Weights, weights_at
+from nuflare.flares.profiles.base import best_of
+from nuflare.flares.profiles.box import Box
 from nuflare.flares.search.window import FittedBox, fit_window
 
 _NEGLIGIBLE = 1e-9  # of the shortest box: an event this light changes no sum
 _LEAST_START = 0.1  # ν
+_GAMMA_STEP = 0.25  # fine, since a box keeps the edges that it was found with
 
 
-def count_windows(edge_times: Floats, shortest: float, longest: float) -> int:
+def _count_windows(edge_times: Floats, shortest: float, longest: float) -> int:
     first = np.searchsorted(edge_times, edge_times + shortest, side="left")
     last = np.searchsorted(edge_times, edge_times + longest, side="right")
     return int((last - first).sum())
@@ -61,3 +66,21 @@ def best_box(
             if value > best.log_ratio:
                 best = FittedBox(value, nu, times[opening], times[closing], norm)
     return best
+
+
+class BruteForce(Maximizer):
+    lightest = 0.0  # since any event may be an edge
+
+    def maximize(self, series: Series, edges: Edges) -> Solution:
+        windows = _count_windows(series.times[edges.of_boxes], *self.sigma_range)
+        check_limit("brute-force windows", windows, MAX_WINDOWS)
+        found = []
+        for gamma in self.gammas(_GAMMA_STEP).tolist():
+            weights = weights_at(series, self.model, gamma)
+            box = best_box(
+                series.times, weights, edges.of_boxes, self.model.exposure, series.n_total, *self.sigma_range
+            )
+            if box.log_ratio > 0:
+                found.append(Box(box.start, box.stop).climb(self.problem(series), box.nu, gamma))
+        best = best_of(found)
+        return Solution(2 * best.log_ratio, [best]) if best else Solution(0.0, [])

@@ -1,0 +1,211 @@
+"""The maximizer of a list whose rates or steady source are unknown. It fits those and the flares in turns."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from nuflare.analysis.lists.background import Background, Events
+from nuflare.analysis.lists.fitting import ListFitter, Timeline
+from nuflare.analysis.lists.steady import Weighed, Weighting
+from nuflare.arrays import Records
+from nuflare.flares.blend import Blend
+from nuflare.flares.hypothesis import Hypothesis
+from nuflare.flares.maximizers.base import Fit, summaries_of
+from nuflare.flares.maximizers.pruning import Scored, pruned
+from nuflare.flares.maximizers.several import SeveralFlares
+from nuflare.flares.profiles.base import Peak, Profile
+
+_MOST_TURNS, _SETTLED = 40, 0.005  # of refitting the flares and the rest in turn; the change in TS at which that ends
+_BRIGHT, _MOST_BENDING = 200.0, 4  # the TS from which a flare bends a smooth curve; and how many such are sought first
+_WIDE = 0.03  # σ over the span, from which a few flares can pass for a smooth curve
+_MOST_SEARCHES, _WORTH_A_SEARCH = 3, 4.0  # once TS has changed by that much, another flare may have become the best
+
+
+class _State(NamedTuple):
+    fit: Fit  # for these weights and rates, as if they were known
+    weighed: Weighed
+    timeline: Timeline
+
+    def with_blend(self, blend: Blend) -> "_State":
+        statistic = self.fit.statistic + 2 * (blend.log_ratio() - self.fit.blend.log_ratio())
+        return self._replace(fit=Fit(statistic, blend, self.fit.maximizer))
+
+
+@dataclass(kw_only=True)
+class AlternatingFit(Fit):
+    events: Events
+    last: _State
+
+
+class Alternating(NamedTuple):
+    fitter: ListFitter
+    background: Background
+    weighting: Weighting
+
+    @property
+    def hypothesis(self) -> Hypothesis:
+        return self.fitter.hypothesis
+
+    def fit(self, trials: list[Events], trial: int = 0) -> AlternatingFit:
+        last, statistic = self._fit(trials[trial])
+        return AlternatingFit(statistic, last.fit.blend, last.fit.maximizer, events=trials[trial], last=last)
+
+    def fit_batch(self, trials: list[Events]) -> Records:
+        return summaries_of(self.fit([events]) for events in trials)
+
+    def _log_background(self, events: Events, weighed: Weighed, timeline: Timeline) -> float:
+        """Σ ln B(x) b(t), as far as these are fitted to the likelihood's own events."""
+        total = np.log(weighed.density).sum()
+        if self.background.fitted_with_flares:
+            total += np.log(timeline.rates.background.nearest(events.times)).sum()
+        return float(total)
+
+    def _turn(self, events: Events, state: _State, sweeps: int, near: Profile | None) -> _State:
+        """Refit the steady source and the rates beside the flares, and then the flares."""
+        blend = state.fit.blend
+        weighed = self.weighting.beside(events.marks, state.weighed, blend.odds)
+        timeline = state.timeline
+        if self.background.follows_flares:
+            timeline = Timeline.of(self.background.rates(events, blend.probabilities()))
+        fit = self.fitter.refit(state.fit, events.times, weighed.weights, timeline, sweeps, near)
+        return _State(fit, weighed, timeline)
+
+    def _statistic(self, events: Events, state: _State) -> float:
+        """2 ln of the likelihood, up to a constant."""
+        return state.fit.statistic + 2 * self._log_background(events, state.weighed, state.timeline)
+
+    def _settled(self, events: Events, state: _State, sweeps: int = 1, near: Profile | None = None) -> _State:
+        """Refit all in turns. With no sweeps the flares stay as they are, and with `near` all but its neighbours."""
+        reached = self._statistic(events, state)
+        for _ in range(_MOST_TURNS if state.fit.blend.peaks else 0):
+            turned = self._turn(events, state, sweeps, near)
+            if not turned.fit.blend.peaks:
+                break
+            state = turned
+            before = reached
+            reached = self._statistic(events, state)
+            if abs(reached - before) < _SETTLED:
+                break
+        return state
+
+    def _searched(self, events: Events, fitter: ListFitter, weighed: Weighed, timeline: Timeline) -> _State:
+        return _State(fitter.fit(events.times, weighed.weights, timeline), weighed, timeline)
+
+    def _scored(self, events: Events, state: _State) -> Scored[_State]:
+        return Scored(self._statistic(events, state), state.fit.blend, state)
+
+    def _without(self, events: Events, whole: Scored[_State], index: int) -> Scored[_State]:
+        """Return the fit without one flare, once its neighbours, the steady source and the rates have adjusted."""
+        fit = whole.rest.fit
+        assert isinstance(fit.maximizer, SeveralFlares)
+        fewer = whole.rest._replace(fit=Fit(*fit.maximizer.without(fit.statistic, fit.blend, index), fit.maximizer))
+        return self._scored(events, self._settled(events, fewer, near=fit.blend.peaks[index].profile))
+
+    def _without_wide_group(self, events: Events, state: _State, level: float) -> _State:
+        """Drop several wide flares at once. They may prop up a bent background, so that none can go alone."""
+        peaks = state.fit.blend.peaks
+        least_width = _WIDE * state.timeline.model.exposure.span
+        narrow = [peak for peak in peaks if peak.profile.deviation < least_width]
+        wide = sorted((peak for peak in peaks if peak.profile.deviation >= least_width), key=lambda peak: -peak.nu)
+        for count in range(0 if narrow else 1, len(wide) - 1):
+            blend = Blend(state.fit.blend.series, state.timeline.model, [*narrow, *wide[:count]])
+            fewer = self._settled(events, state.with_blend(blend))
+            if self._statistic(events, state) - self._statistic(events, fewer) <= level:
+                return fewer
+        return state
+
+    def _unbent(self, events: Events, state: _State) -> _State:
+        """Search once more, on the background that fits without a group of wide flares, and keep the better fit."""
+        fewer = self._without_wide_group(events, state, math.inf)
+        if fewer is state:
+            return state
+        anew = self._settled(events, self._searched(events, self.fitter, fewer.weighed, fewer.timeline))
+        return max(state, anew, key=partial(self._statistic, events))
+
+    def _pruned(self, events: Events, state: _State, level: float) -> _State:
+        """Drop the flares that the steady source and the rates can stand in for."""
+        if self.background.fitted_with_flares:
+            state = self._without_wide_group(events, state, level)
+        while (kept := pruned(self._scored(events, state), partial(self._without, events), level).rest) is not state:
+            state = self._settled(events, kept)
+        return state
+
+    def _beside_bright_flares(self, events: Events, weighed: Weighed, timeline: Timeline) -> tuple[Weighed, Timeline]:
+        """Estimate the rest beside one flare, then two, and so on while they are bright.
+
+        Flares that are still missing bend the curve, and further ones would be spent on that bend.
+        """
+        reached = 2 * self._log_background(events, weighed, timeline)
+        wanted = _MOST_BENDING if self.hypothesis.flares == "auto" else int(self.hypothesis.flares) - 1
+        for count in range(1, min(wanted, _MOST_BENDING) + 1):
+            fitter = self.fitter._replace(hypothesis=replace(self.hypothesis, flares=count, auto_level=None))
+            state = self._settled(events, self._searched(events, fitter, weighed, timeline))
+            _, weighed, timeline = state
+            before, reached = reached, self._statistic(events, state)
+            if reached - before < _BRIGHT:
+                break
+        return weighed, timeline
+
+    def _fit(self, events: Events) -> tuple[_State, float]:
+        """With TS: 2 ln of the likelihood with flares over that without, each with its best steady source and rates."""
+        weighed = self.weighting.without_flare(events.marks)
+        timeline = Timeline.of(self.background.rates(events, np.zeros(len(events.times))))
+        if not (self.weighting.follows_flares or self.background.follows_flares):
+            state = self._searched(events, self.fitter, weighed, timeline)
+            return state, state.fit.statistic
+        null = 2 * self._log_background(events, weighed, timeline)
+        if self.hypothesis.flares != 1 and self.background.fitted_with_flares:
+            weighed, timeline = self._beside_bright_flares(events, weighed, timeline)
+        state = self._searched(events, self.fitter, weighed, timeline)
+        for search in range(_MOST_SEARCHES):
+            searched = self._statistic(events, state)
+            state = self._settled(events, state)
+            if abs(self._statistic(events, state) - searched) < _WORTH_A_SEARCH or search == _MOST_SEARCHES - 1:
+                break
+            anew = self._searched(events, self.fitter, state.weighed, state.timeline)
+            if anew.fit.statistic < state.fit.statistic + _SETTLED:
+                break
+            state = anew
+        if self.hypothesis.flares == "auto" and self.hypothesis.auto_level is not None:
+            state = self._pruned(events, state, self.hypothesis.auto_level)
+        elif self.background.fitted_with_flares:
+            state = self._unbent(events, state)
+        return state, self._statistic(events, state) - null if state.fit.blend.peaks else state.fit.statistic
+
+    def ranked(self, fit: AlternatingFit) -> list[Peak]:
+        """Return each flare with the ln Λ that is lost without it, once the rest has adjusted."""
+        blend, events, state = fit.blend, fit.events, fit.last
+        total = blend.log_ratio() + 0.5 * (fit.statistic - state.fit.statistic)
+        if len(blend.peaks) == 1:
+            return [blend.peaks[0]._replace(log_ratio=total)]
+        peaks = []
+        for number, peak in enumerate(blend.peaks):
+            without = self._settled(events, state.with_blend(blend.without(number)), sweeps=0)
+            lost = 0.5 * (self._statistic(events, state) - self._statistic(events, without))
+            peaks.append(peak._replace(log_ratio=min(lost, total)))
+        return sorted(peaks, key=lambda peak: peak.log_ratio, reverse=True)
+
+    def shifts_in_half(
+        self, fit: AlternatingFit, peaks: list[Peak], rng: np.random.Generator
+    ) -> list[dict[str, float]]:
+        """Return how the flares of a random half of the events move, when that half makes its own estimates."""
+        state, off_times = fit.last, fit.events.off_times
+        kept = rng.random(len(fit.events.times)) < 0.5
+        events = fit.events.take(kept)._replace(off_times=off_times[rng.random(len(off_times)) < 0.5])
+        half = self._replace(fitter=self.fitter._replace(unlisted=self.fitter.unlisted * kept.mean()))
+        weighed = Weighed(state.weighed.weights[kept], state.weighed.density[kept])
+        halved = Blend(fit.blend.series, state.timeline.model, [one._replace(nu=one.nu / 2) for one in peaks])
+        held = half.fitter.refit(replace(state.fit, blend=halved), events.times, weighed.weights, state.timeline, 3)
+        timeline = Timeline.of(self.background.rates(events, held.blend.probabilities()))
+        moved = half.fitter.refit(held, events.times, weighed.weights, timeline, 1)
+        free = half._settled(events, _State(moved, weighed, timeline)).fit
+        if not len(peaks) == len(held.blend.peaks) == len(free.blend.peaks):
+            return []
+        return [
+            {"ns": 2 * (new.nu / free.blend.dilution - old.nu / held.blend.dilution)}
+            | {name: new.value_of(name) - old.value_of(name) for name in old.profile.free}
+            for old, new in zip(held.blend.peaks, free.blend.peaks, strict=True)
+        ]

@@ -1,0 +1,74 @@
+"""Simulated flares in an event list. There is no detector response, so signal events are modelled on the list's own."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from nuflare.analysis.sampler import LimitTerms, SignalModel
+from nuflare.analysis.sensitivity import Scale
+from nuflare.arrays import Floats, Ints
+from nuflare.detector.injection import centred_profile, profile_in_words
+from nuflare.errors import require
+from nuflare.flares.blend import Blend
+from nuflare.flares.model.rates import Curve, between_edges, product_of
+from nuflare.flares.profiles.base import Profile
+
+_PROFILE_STEPS = 2000
+_LEAST_SEEN = 1e-3  # of a flare, in the live time
+_FEWEST_EXAMPLES = 10  # events that carry the signal's weights; fewer give a limit an error above 30%
+
+
+class SignalEvents(NamedTuple):
+    times: Floats  # from the first live moment, as is the centre
+    like: Ints  # the events whose marks they have
+    centre: float
+
+
+@lru_cache(maxsize=1)
+def _detected_rate(profile: Profile, exposure: Curve) -> Curve:
+    """Return h(t) a(t)."""
+    edges = profile.edges(*profile.support, _PROFILE_STEPS)
+    shares = np.diff(profile.share_before(edges))
+    seen = np.diff(Curve.level(exposure.uptime).before(edges)) / np.diff(edges) @ shares
+    require(seen > _LEAST_SEEN, "the injected flare lies outside the live time")
+    return product_of(exposure, between_edges(edges, shares / np.diff(edges)))
+
+
+class ListSignal(NamedTuple):
+    marks: Floats  # of the list's events
+    chances: Floats  # that a signal event looks like each of those
+    exposure: Curve
+    origin: float
+
+    @classmethod
+    def like(cls, marks: Floats, weights: Floats, blend: Blend, exposure: Curve, origin: float) -> "ListSignal":
+        """Return the signal that a fitted list implies.
+
+        A weight is w = S / B, and the list samples n_b B + n_s S. So each event stands for w / (n_b + n_s w) of S.
+        """
+        require(weights.any(), "a signal is modelled on the list's own events, and it has none of any weight")
+        n_signal = blend.nu / blend.dilution
+        chances = weights / (blend.series.n_total - n_signal + n_signal * weights)
+        return cls(marks, chances / chances.sum(), exposure, origin)
+
+    def draw(self, signal: SignalModel, rng: np.random.Generator) -> SignalEvents:
+        """Draw one flare's detected events. Without a given time, its centre follows the exposure."""
+        injection, exposure = signal.injection, self.exposure
+        if centred := centred_profile(injection):
+            drawn = exposure.time_of(rng.random(1) * exposure.total).item()
+            profile = centred.shifted(drawn if injection.mu is None else injection.mu - self.origin)
+        else:
+            assert signal.profile
+            profile = signal.profile.shifted(-self.origin)
+        rate = _detected_rate(profile, exposure)
+        count = rng.poisson(injection.n_events) if injection.poisson else int(injection.n_events)
+        like = rng.choice(len(self.chances), count, p=self.chances)
+        return SignalEvents(rate.time_of(rng.random(count) * rate.total), like, profile.centre)
+
+    def limit_terms(self, signal: SignalModel, unit: str) -> LimitTerms:
+        examples = 1 / float(self.chances @ self.chances)
+        is_rough = examples < _FEWEST_EXAMPLES and np.ptp(self.marks) > 0
+        rough = f"The signal's weights are modelled on only about {examples:.0f} of the events, so the limit is rough."
+        assumed = {"gamma": None, "profile": profile_in_words(signal.injection, unit), "energy_range": None}
+        return LimitTerms(Scale(None), assumed, [rough] * bool(is_rough))

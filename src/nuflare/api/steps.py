@@ -1,0 +1,95 @@
+"""The steps from a sampler to a result, which positions, stacks, follow-ups and lists all take."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from nuflare.analysis.coverage import check_calibration, with_calibrated_intervals
+from nuflare.analysis.engine import Engine, check_trial_options
+from nuflare.analysis.experiment import Experiment, Findings
+from nuflare.analysis.findings import Detail
+from nuflare.analysis.limits import LimitFinder
+from nuflare.analysis.sampler import Sampler, SignalModel
+from nuflare.analysis.sensitivity import NeverPasses
+from nuflare.analysis.verdicts import distrust
+from nuflare.detector.injection import MOST_EVENTS
+from nuflare.errors import check_limit, require
+from nuflare.options import FitOptions, JointOptions, LimitOptions, part_of
+from nuflare.results.records import Tested
+from nuflare.results.trials import TrialTable, check_mergeable, with_new_trials
+from nuflare.settings import Settings
+from nuflare.trials.runner import Execution, check_trials
+
+USUAL_SIGNAL_TRIALS = 200  # for each number of events, which gives a limit to about 5%
+_FEWEST_FOR_A_LIMIT = 20  # trials
+
+
+def check_limit_options(options: LimitOptions) -> None:
+    check_trial_options(options)
+    if options["signal_trials"]:
+        check_trials(options["signal_trials"], options["seed"], least=_FEWEST_FOR_A_LIMIT)
+    injected = options["inject"]
+    require(injected == int(injected) >= 0, "the number of injected events must be whole, and 0 or more")
+    check_limit("injected events", injected, MOST_EVENTS)
+
+
+def findings(sampler: Sampler, options: FitOptions, model_check: bool = True) -> Findings:
+    """Fit and describe the data, with calibrated intervals if those are asked for."""
+    simulations = options["calibrate_intervals"]
+    if simulations:
+        check_calibration(simulations, sampler.hypothesis)
+    found = Experiment(sampler).findings(Detail(options["intervals"] or bool(simulations), model_check=model_check))
+    if not simulations:
+        return found
+    return with_calibrated_intervals(found, sampler, int(simulations), options["seed"], Execution.of(options))
+
+
+def _extended_trials(engine: Engine, path: Path, settings: Settings, seed: int, count: int) -> TrialTable:
+    """Return the trials in a file, after adding to it those of this seed that it lacks."""
+    stored = TrialTable.read(path) if path.exists() else None
+    require(stored or count, f"{path} does not exist yet; give --trials to fill it")
+    if stored:
+        check_mergeable(stored, settings, [])
+    first = int(stored.trial[stored.seed == seed].max(initial=-1)) + 1 if stored else 0
+    if stored and first >= count:
+        return stored
+    new = engine.table(seed, range(first, count), None, settings)
+    # Read again: another run may have added its own meanwhile.
+    table = with_new_trials(TrialTable.read(path), new) if path.exists() else new
+    table.save(path)
+    return table
+
+
+def add_trials(
+    result: Tested,
+    sampler: Sampler,
+    given: Settings,
+    identity: Callable[[], Settings],
+    signal: SignalModel | None = None,
+) -> None:
+    """Add the p-value to a result, and with a `signal` the limits. `identity` gives all that a trial depends on."""
+    options = part_of(JointOptions, given)
+    if not (options["trials"] or options["stored_trials"]):
+        return
+    seed, trials = options["seed"], int(options["trials"])
+    with Engine(sampler, Execution.of(options), identity) as engine:
+        signal_trials = int(options["signal_trials"] or 0)
+        finder = LimitFinder(engine, signal, signal_trials, seed) if signal and signal_trials else None
+        if finder:
+            finder.expect(trials, options["discovery"])
+        stored = None
+        if path := options["stored_trials"]:
+            of_the_run = ("trials", "seed", "signal_trials", "inject_gamma")
+            settings = {name: value for name, value in identity().items() if name not in of_the_run}
+            stored = _extended_trials(engine, Path(path), settings, seed, trials)
+        result.significance, result.background = engine.p_value(
+            result.ts, options, distrust(result.model_check), stored
+        )
+        if not finder or result.significance.trials < _FEWEST_FOR_A_LIMIT:
+            return
+        try:
+            result.thresholds, result.curves, result.assumed, notes = finder.limits(
+                engine.first_statistics, result.ts, options["discovery"]
+            )
+        except NeverPasses:
+            notes = ["There is no upper limit: too often, even 10,000 signal events would not pass the data."]
+        result.warnings += tuple(notes)

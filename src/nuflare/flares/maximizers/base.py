@@ -1,0 +1,177 @@
+"""What all maximizers share. The data and every trial go through `fit`, or through the very kernels that it calls."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from nuflare.arrays import Floats, Ints, Records, record
+from nuflare.flares.batch import EventBatch, series_of
+from nuflare.flares.blend import Blend
+from nuflare.flares.hypothesis import Hypothesis
+from nuflare.flares.model.intake import without_light_events
+from nuflare.flares.model.likelihood import signal_events
+from nuflare.flares.model.series import Model, Series
+from nuflare.flares.profiles.base import Peak, Problem, Profile, Range
+from nuflare.flares.search.grid import Grids, grids_for
+
+# A trial's statistic, its best flare, and its number of flares.
+TRIAL_FIT = record(ts=float, ns=float, mu=float, sigma=float, gamma=float, n_flares=float)
+VANISHED_NS = 0.01
+SWEEPS = 60  # over all flares, after which refitting them in turns gives up
+_NEIGHBOURS = 3  # summed half widths, within which two flares share events
+_SETTLED = 1e-4  # change of ln Λ over a sweep
+_ON_BOUND = 1e-6
+
+
+class Conventions(NamedTuple):
+    """What a maximizer has to know of the kind of data."""
+
+    is_list: bool = False  # A list holds every event, however light, and its EM has no step 4.
+    narrowest_follows_data: bool = False
+    crowding: float = 1.0  # by which EM takes the background to be denser than it is
+
+
+class Edges(NamedTuple):
+    """The events at which two of the methods begin."""
+
+    of_boxes: Ints  # those that may start or end a brute-force box
+    of_data: Range | None  # the times of the first and the last one, if they differ
+
+
+NO_EDGES = Edges(np.empty(0, int), None)
+
+
+class Solution(NamedTuple):
+    statistic: float
+    peaks: list[Peak]  # best first
+
+
+@dataclass
+class Fit:
+    """The flares of the data or of one trial, with the likelihood of all its events."""
+
+    statistic: float
+    blend: Blend
+    maximizer: "Maximizer"  # with the range of σ that these events were fitted in
+    ranked: list[Peak] | None = None  # the flares with their own ln Λ, where that does not follow from the likelihood
+
+
+def summaries_of(fits: Iterable[Fit]) -> Records:
+    """Return the TRIAL_FIT of each."""
+
+    def summary(fit: Fit) -> tuple[float, ...]:
+        if not fit.blend.peaks:
+            return fit.statistic, 0.0, 0.0, 0.0, 0.0, 0
+        best = fit.blend.peaks[0]
+        ns = signal_events(best.nu, fit.blend.nu, fit.blend.series.n_total)
+        return fit.statistic, ns, best.profile.centre, best.profile.deviation, best.gamma, len(fit.blend.peaks)
+
+    return np.array(list(map(summary, fits)), TRIAL_FIT)
+
+
+class Maximizer(ABC):
+    """Fits any events that share a model. A subclass needs only `maximize`; `fit_batch` makes it faster."""
+
+    lightest = 1e-3  # S/B below which a list's events are left out of the search, and put back for the final TS
+
+    def __init__(self, model: Model, hypothesis: Hypothesis, conventions: Conventions, grids: Grids | None) -> None:
+        self.model = model
+        self.hypothesis = hypothesis
+        self.conventions = conventions
+        self.grids = grids or grids_for(hypothesis.sigma_range, hypothesis.statistic == "marginal", model.exposure.span)
+        self.penalty = 1.0 if hypothesis.statistic == "penalised" else 0.0
+        self.sigma_range = (hypothesis.sigma_range[0], float(self.grids.search.sigmas[-1]))
+
+    @abstractmethod
+    def maximize(self, series: Series, edges: Edges) -> Solution:
+        """Return the statistic and the flares of these events."""
+
+    def within(self, sigma_range: Range) -> Self:
+        """Return the same maximizer for another range of σ."""
+        return type(self)(self.model, replace(self.hypothesis, sigma_range=sigma_range), self.conventions, None)
+
+    def under(self, model: Model) -> Self:
+        """Return the same maximizer for another exposure."""
+        return type(self)(model, self.hypothesis, self.conventions, None)
+
+    def for_trial(self, batch: EventBatch, trial: int) -> Self:
+        """Return the maximizer with that trial's own range of σ."""
+        return self.within(tuple(batch.sigma_ranges[trial].tolist())) if len(batch.sigma_ranges) else self
+
+    @staticmethod
+    def _edges(batch: EventBatch, trial: int) -> Edges:
+        own = batch.events_of(trial)
+        times = batch.times[own]
+        spans_time = len(times) and times[0] < times[-1]
+        return Edges(np.flatnonzero(batch.may_be_edge[own]), (times[0], times[-1]) if spans_time else None)
+
+    def fit(self, batch: EventBatch, trial: int = 0) -> Fit:
+        """Fit one trial of a batch. The data are a batch of one."""
+        own = self.for_trial(batch, trial)
+        series = searched = series_of(batch, trial)
+        if self.conventions.is_list and own.lightest:
+            searched = without_light_events(series, self.model.exposure, own.lightest, own.sigma_range[0])
+        statistic, peaks = own.maximize(searched, self._edges(batch, trial))
+        blend = Blend(series, self.model, peaks)
+        if searched is not series and peaks and statistic != 0:
+            found = peaks[0].log_ratio if len(peaks) == 1 else Blend(searched, self.model, peaks).log_ratio()
+            statistic += 2 * (blend.log_ratio() - found)
+        return Fit(statistic, blend, own)
+
+    def fit_batch(self, batch: EventBatch) -> Records:
+        """Return TRIAL_FIT of every trial."""
+        return summaries_of(self.fit(batch, trial) for trial in range(len(batch.n_total)))
+
+    def problem(self, series: Series) -> Problem:
+        return Problem(series, self.model, self.sigma_range, self.penalty)
+
+    def gammas(self, step: float) -> Floats:
+        """Return spectral indices over their whole range, at most `step` apart."""
+        low, high = self.model.gamma_min, self.model.gamma_max
+        return np.linspace(low, high, math.ceil((high - low) / step) + 1)
+
+    def backfit(self, blend: Blend, sweeps: int = SWEEPS, near: Profile | None = None, moves: bool = False) -> None:
+        """Refit each flare against the others until none moves, and drop those whose weight vanishes.
+
+        Only the global method changes their profiles, unless `moves` is given.
+        """
+        keeps_profiles = bool(self.hypothesis.fixed) or (self.hypothesis.method != "global" and not moves)
+        before = -math.inf
+        for _ in range(sweeps):
+            for index in reversed(range(len(blend.peaks))):
+                peak = blend.peaks[index]
+                profile = peak.profile
+                if near and abs(profile.centre - near.centre) > _NEIGHBOURS * (profile.half_width + near.half_width):
+                    continue
+                blend.remove(index)
+                problem = self.problem(blend.remainder())
+                if keeps_profiles:
+                    fitted = profile.climb(problem, peak.nu / blend.dilution, peak.gamma, profile.free)
+                else:
+                    fitted = profile.refit(problem, peak.nu / blend.dilution, peak.gamma)
+                if fitted.log_ratio > 0 and fitted.nu > VANISHED_NS:
+                    converged = fitted.converged and (peak.converged or not keeps_profiles)
+                    blend.add(fitted._replace(nu=fitted.nu * blend.dilution, converged=converged), index)
+            after = blend.log_ratio() + self.penalty * sum(math.log(peak.profile.half_width) for peak in blend.peaks)
+            if abs(after - before) < _SETTLED:
+                break
+            before = after
+
+    def held_fields(self, profile: Profile) -> tuple[str, ...]:
+        """Return the names of the profile's parameters that the hypothesis fixes."""
+        return profile.free if self.hypothesis.fixed else ()
+
+    def on_bounds(self, series: Series, peak: Peak) -> list[str]:
+        """Return the fitted parameters that sit on a limit of their range."""
+        profile = peak.profile
+        bounds = profile.bounds(self.problem(series), peak.nu, peak.gamma, self.held_fields(profile))
+        found = []
+        for name, (low, high) in bounds.items():
+            margin = 0.0 if name == "nu" else _ON_BOUND if name == "gamma" else _ON_BOUND * profile.half_width
+            if low < high and not low + margin < peak.value_of(name) < high - margin:
+                found.append(name)
+        return found

@@ -1,0 +1,69 @@
+"""Several flares, found one by one in what the others leave unexplained."""
+
+from nuflare.errors import MAX_FLARES
+from nuflare.flares.blend import Blend
+from nuflare.flares.maximizers.base import NO_EDGES, SWEEPS, VANISHED_NS, Edges, Maximizer, Solution
+from nuflare.flares.maximizers.pruning import Scored, pruned
+from nuflare.flares.model.series import Model, Series
+from nuflare.flares.profiles.base import Range
+from nuflare.flares.sigma_limits import narrowest_beside
+
+_FEW_FLARES, _QUICK_SWEEPS = 5, 2  # among more flares, a new one's neighbours adjust only roughly until the end
+
+
+class SeveralFlares(Maximizer):
+    """Calls a maximizer of one flare again and again."""
+
+    def __init__(self, one_flare: Maximizer, flares: int | str) -> None:
+        hypothesis = one_flare.hypothesis.with_flares(flares)
+        super().__init__(one_flare.model, hypothesis, one_flare.conventions, one_flare.grids)
+        self.one_flare = one_flare
+        self.lightest = one_flare.lightest
+
+    def within(self, sigma_range: Range) -> "SeveralFlares":
+        return SeveralFlares(self.one_flare.within(sigma_range), self.hypothesis.flares)
+
+    def under(self, model: Model) -> "SeveralFlares":
+        return SeveralFlares(self.one_flare.under(model), self.hypothesis.flares)
+
+    def maximize(self, series: Series, edges: Edges) -> Solution:
+        """Add the best flare of what remains, let its neighbours adjust, and repeat."""
+        level = self.hypothesis.auto_level
+        assert not self.hypothesis.needs_level
+        blend = Blend(series, self.model)
+        trials_factors = 0.0  # what the statistic adds to the plain TS
+        for _ in range(int(self.hypothesis.flares) if level is None else MAX_FLARES):
+            statistic, found = self._for_next_flare(blend).maximize(blend.remainder(), edges)
+            if not found or found[0].nu < VANISHED_NS or (level is not None and statistic <= level):
+                break
+            new = found[0]
+            trials_factors += statistic - 2 * max(new.log_ratio, 0.0)
+            blend.add(new._replace(nu=new.nu * blend.dilution))
+            if len(blend.peaks) > 1:
+                self.backfit(blend, SWEEPS if len(blend.peaks) <= _FEW_FLARES else _QUICK_SWEEPS, near=new.profile)
+        if len(blend.peaks) > 1:
+            self.backfit(blend)
+        fit = Scored(2 * blend.log_ratio() + trials_factors, blend, None)
+        if level is not None:
+            fit = pruned(fit, lambda fit, index: Scored(*self.without(fit.statistic, fit.blend, index), None), level)
+        return Solution(fit.statistic, fit.blend.ranked())
+
+    def _for_next_flare(self, blend: Blend) -> Maximizer:
+        """Return the maximizer for one more flare.
+
+        A bright flare lowers a smallest σ that follows the data. That would give false flares more chances than they
+        have in the trials that set the level of flares="auto".
+        """
+        if not (blend.peaks and self.conventions.narrowest_follows_data and self.hypothesis.flares == "auto"):
+            return self.one_flare
+        low, high = self.sigma_range
+        return self.one_flare.within((min(max(narrowest_beside(blend), low), high), high))
+
+    def without(self, statistic: float, blend: Blend, index: int) -> tuple[float, Blend]:
+        """Return the statistic and the likelihood without one flare, whose neighbours have adjusted."""
+        fewer = blend.without(index)
+        if self.hypothesis.statistic != "plain":  # its trials factor goes with it
+            alone, found = self.one_flare.maximize(fewer.remainder(), NO_EDGES)
+            statistic -= alone - 2 * max(found[0].log_ratio, 0.0) if found else 0.0
+        self.backfit(fewer, near=blend.peaks[index].profile)
+        return statistic + 2 * (fewer.log_ratio() - blend.log_ratio()), fewer
