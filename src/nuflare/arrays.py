@@ -1,4 +1,4 @@
-"""Names for arrays, by what they hold."""
+"""Type aliases for arrays, and helpers for structured arrays."""
 
 from typing import TypeAlias
 
@@ -9,15 +9,15 @@ Floats: TypeAlias = NDArray[np.float64]
 Singles: TypeAlias = NDArray[np.float32]
 Ints: TypeAlias = NDArray[np.integer]
 Bools: TypeAlias = NDArray[np.bool_]
-Records: TypeAlias = NDArray[np.void]  # with the named fields of a dtype that stands beside its use
+Records: TypeAlias = NDArray[np.void]  # a structured array, whose dtype is defined where it is used
 Columns: TypeAlias = dict[str, Floats]
 
 
 def record(**fields: type) -> np.dtype[np.void]:
-    """A dtype of named fields. Kernels read them as attributes, NumPy by name."""
+    """Return a dtype with these named fields. Kernels read them as attributes, NumPy by name."""
     return np.dtype(list(fields.items()), align=True)
 
 
 def join_records(parts: list[Records]) -> Records:
-    """As `np.concatenate`, which is slow for records: it compares their fields, and copies one field at a time."""
+    """Concatenate records as bytes. `np.concatenate` is slow for them: it compares and copies field by field."""
     return np.concatenate([part.view(np.uint8) for part in parts]).view(parts[0].dtype)

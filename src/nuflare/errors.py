@@ -26,5 +26,5 @@ def check_limit(what: str, value: float, limit: int) -> None:
 
 
 def printable(text: str) -> str:
-    """Without the control characters by which a name in a file could steer the terminal."""
+    """Replace the control characters, by which a name in a file could steer the terminal, with question marks."""
     return "".join(character if character.isprintable() or character == "\n" else "?" for character in text)

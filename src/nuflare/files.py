@@ -21,7 +21,7 @@ from nuflare.errors import InputError, check_limit
 
 PathLike = str | os.PathLike[str]
 _BLOCK = 1 << 24
-_USUAL_RATIO = 20  # that tables compress by, at most
+_USUAL_RATIO = 20  # the largest factor by which tables usually compress
 _UNPACKERS: dict[bytes, Callable[..., io.BufferedIOBase]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
@@ -45,7 +45,7 @@ def _named_errors(name: object) -> Iterator[None]:
 @dataclass(frozen=True)
 class File:
     path: Path
-    member: str | None = None  # of the zip at `path`
+    member: str | None = None  # its name within the zip at `path`
 
     def __str__(self) -> str:
         return f"{self.path}/{self.member}" if self.member else str(self.path)
@@ -71,7 +71,7 @@ class File:
                 yield cast(io.BufferedReader, stack.enter_context(archive.open(self.member)))
 
     def blocks(self, size: int = _BLOCK) -> Iterator[bytes]:
-        """The unpacked content, piece by piece."""
+        """Yield the unpacked content, piece by piece."""
         with self._stored() as stored:
             magic = stored.peek(6)
             unpacked = 0
@@ -91,7 +91,7 @@ class File:
             yield block
 
     def read(self, lines_expected: bool = False) -> bytes:
-        """The unpacked content. What unpacks to far more than its size is checked before any of it is kept."""
+        """Return the unpacked content. A file that unpacks to far more than its size is checked before it is kept."""
         with _named_errors(self):
             stored = self.path.stat().st_size
         check_limit(f"{self}: bytes", stored, errors.MAX_UNPACKED_BYTES)
@@ -104,7 +104,7 @@ class File:
         return b"".join(kept)
 
     def checksum(self) -> str:
-        """SHA-256 of the file as it is stored."""
+        """Return the SHA-256 of the file as it is stored."""
         with self._stored() as stream:
             return hashlib.file_digest(stream, "sha256").hexdigest()
 
@@ -120,7 +120,7 @@ def zip_members(path: Path) -> list[File]:
 
 
 def files_under(path: Path) -> list[File]:
-    """The files of a folder or a zip. A folder's own zips count as subfolders."""
+    """Return the files in a folder or a zip. A folder's own zips count as subfolders."""
     if not path.is_dir():
         return zip_members(path)
     found: list[File] = []
@@ -133,7 +133,7 @@ def files_under(path: Path) -> list[File]:
 
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
-    """A stream whose content replaces `path` only once it is whole and on disk."""
+    """Yield a stream whose content replaces `path` only once it is whole and on disk."""
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
@@ -156,7 +156,7 @@ def write_text(path: PathLike, text: str) -> None:
 
 
 def cache_folder() -> Path:
-    """Holds kernels, parsed tables, releases and checkpoints. Anything there can be deleted."""
+    """Return the folder for kernels, parsed tables, releases and checkpoints. Anything there can be deleted."""
     if chosen := os.environ.get("NUFLARE_CACHE_DIR"):
         return Path(chosen)
     from platformdirs import user_cache_path

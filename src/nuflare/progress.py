@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 Progress = bool
 _LOG_SECONDS = 30
-_FIRST_ESTIMATE, _LONG = 4.0, 60.0  # seconds after which a run's time is estimated, and from which it is announced
-_REVISED = 1.6  # by which an estimate has to change to be announced again
+_FIRST_ESTIMATE, _LONG = 4.0, 60.0  # seconds: the wait for a first estimate, and the shortest run that is announced
+_REVISED = 1.6  # the factor by which an estimate has to change to be announced again
 
 
 class _Step(NamedTuple):
@@ -17,7 +17,7 @@ class _Step(NamedTuple):
 
 
 class Forecast:
-    """How long a whole run will take, from its pace so far. Work has any unit that its stages share."""
+    """An estimate of a whole run's duration from its pace so far. All stages count their work in one unit."""
 
     def __init__(self) -> None:
         self.work = 0.0  # of all stages, as far as they are known
@@ -27,12 +27,12 @@ class Forecast:
         self.announced = 0.0  # seconds
 
     def begin_stage(self, work: float, saved: float) -> None:
-        """`saved` is the part of its work that a checkpoint holds."""
+        """Start a stage with this much `work`, of which a checkpoint already holds `saved`."""
         self.work = max(self.work, self.done + work) - saved
         self.first_of_stage = None
 
     def _seconds(self, now: _Step) -> float | None:
-        """In all. A stage's own pace counts once it is known, since its work may have been misjudged."""
+        """Estimate the run's total seconds. The stage's own pace counts once known: its work may be misjudged."""
         assert self.first and self.first_of_stage
         for since in (self.first_of_stage, self.first):
             if now.time - since.time > _FIRST_ESTIMATE and now.done > since.done:
@@ -41,7 +41,7 @@ class Forecast:
         return None
 
     def advance(self, work: float) -> str:
-        """The time in all, in words, if that is long and has not been announced as about so long."""
+        """Count finished work. Return the run's total time in words if it is long and is news, or else ""."""
         self.done += work
         now = _Step(time.monotonic(), self.done)
         # The pace is taken after a first step, which may include compiling.
@@ -58,7 +58,7 @@ class Forecast:
 def progress_bar(
     show: Progress, label: str, total: float, done: float = 0, forecast: Forecast | None = None
 ) -> Iterator[Callable[[float], None]]:
-    """Yields a function that advances the bar. In a log file, a line appears now and then instead."""
+    """Yield a function that advances the bar. In a log file, a line appears now and then instead."""
     if not show:
         yield lambda amount: None
         return

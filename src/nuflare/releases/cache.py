@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 from nuflare.files import File, atomic_write, cache_folder
 
 CACHE_FORMAT = 3
-Arrays: TypeAlias = dict[str, NDArray[Any]]  # each of its own type
+Arrays: TypeAlias = dict[str, NDArray[Any]]  # the arrays may differ in dtype
 
 
 def cached_arrays(file: File, parse: Callable[[File], Arrays], keys: Sequence[str]) -> Arrays:
-    """The wanted `keys` of what `parse` returns, and the file's `checksum`. Parses only if the file has changed."""
-    # With the format, so that two versions of nuflare do not replace each other's entries.
+    """Return these `keys` of `parse(file)`, and the file's `checksum`. Parse only if the file has changed."""
+    # The name includes the format, so that two versions of nuflare do not replace each other's entries.
     identity = f"{file.path.resolve()}|{file.member}|{parse.__name__}|{CACHE_FORMAT}"
     entry = cache_folder() / "parsed" / f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.npz"
     status = file.path.stat()

@@ -22,7 +22,7 @@ _MOST_NAMED = 10
 
 
 def _read_release(path: Path, seasons: Wanted, builder: SeasonBuilder) -> bool:
-    """False if the folder or zip holds none."""
+    """Add the release in a folder or zip to `builder`, and return whether there was one."""
     files = files_under(path)
     readers = [kind for kind in (icetracks, txs2018, three_year, npy_samples) if kind.recognises(files)]
     require(len(readers) < 2, f"{path} holds several releases; give the folder of one")

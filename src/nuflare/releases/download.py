@@ -37,7 +37,7 @@ RELEASES = {
     "icetracks-dr1": Release("https://dataverse.harvard.edu", "10.7910/DVN/VKL316", "2.0"),
     "icetracks-dr2": Release("https://dataverse.harvard.edu", "10.7910/DVN/MMIIZA", "2.0"),
 }
-# What nuflare 0.1 fetched, into folders without a version.
+# The versions in folders that name none, as nuflare 0.1 wrote them.
 _UNMARKED_VERSIONS = {"icetracks-dr1": "2.0", "icetracks-dr2": "1.0"}
 
 
@@ -54,7 +54,7 @@ def is_release_name(name: str) -> bool:
 
 
 def _named(name: str, version: str | None) -> tuple[str, Release]:
-    """The version may also follow the name, as in icetracks-dr2@1.0."""
+    """Look up a release's name and version. The version may also follow the name, as in icetracks-dr2@1.0."""
     name, _, suffix = name.partition("@")
     require(name in RELEASES, f"unknown release {name!r}; choose from {', '.join(RELEASES)}")
     require(not (suffix and version) or suffix == version, f"{name}: two versions were given, {suffix} and {version}")
@@ -75,7 +75,7 @@ def release_folder(name: str, version: str | None = None) -> Path:
 
 
 def fetched_version(folder: Path) -> str:
-    """Of a folder that `fetch` made; else empty."""
+    """Return the version of the release that `fetch` put in this folder, or "" if there is none."""
     try:
         name, *version = (folder / _MARKER).read_text().split()
     except (OSError, ValueError):
@@ -84,7 +84,7 @@ def fetched_version(folder: Path) -> str:
 
 
 def _download(url: str, target: Path, checksum: str | None, progress: Progress) -> None:
-    """Pooch checks the hash, and moves the file into place only if it holds. A zip is checked by its own CRCs."""
+    """Download a file, and move it into place only if its checksum holds. A zip without one is checked by its CRCs."""
     import pooch
 
     def stream(url: str, output: str, _: object, check_only: bool = False) -> None:
@@ -126,7 +126,7 @@ def _list_files(server: str, release: Release) -> list[_Listed]:
 
 
 def _from_dataverse(server: str, release: Release, staging: Path, progress: Progress) -> None:
-    """The bundle is compressed, so it comes first. Whatever it lacks or spoils is then fetched file by file."""
+    """Download the release as one compressed bundle, and then singly each file that it lacks or has damaged."""
     listed = _list_files(server, release)
     bundle = staging / "bundle.zip"
     if not any((staging / file.path).exists() for file in listed):

@@ -29,13 +29,13 @@ def recognises(files: Sequence[File]) -> bool:
 
 
 def cut_from_bundle(files: Sequence[File]) -> list[str]:
-    """The files that Dataverse's manifest lists as left out of a download."""
+    """Return the files that Dataverse's manifest lists as left out of a download."""
     manifests = (file.read().decode(errors="replace") for file in files if file.name == "MANIFEST.TXT")
     return [name for text in manifests for name in re.findall(r"^(\S+).*skipped because", text, re.MULTILINE)]
 
 
 def _kind(file: File, stem: str) -> str:
-    """Events and uptime share their names; outside their folders, the columns tell them apart."""
+    """Return what a file holds. Events and uptime share a name, so their folder or their columns tell them apart."""
     if stem != "exp":
         return stem
     if len(file.parts) > 1 and file.parts[-2] in ("events", "uptime"):
@@ -72,7 +72,7 @@ def _read_uptime(file: File, builder: SeasonBuilder) -> Uptime:
 
 
 def _outdated_notes(area_file: File, response: Response) -> list[str]:
-    """DR2's version 1.0 shows in the top bin of IC86's effective area, which version 2.0 ends at 8.7."""
+    """Warn of DR2's version 1.0, in which IC86's effective area ends at log10 E = 8.8. Version 2.0 ends at 8.7."""
     edges, _, area = response.effective_area
     top = np.flatnonzero(area.any(axis=1))[-1]
     if not area_file.name.startswith("IC86_eff") or not np.allclose(edges[top : top + 2], (8.6, 8.8)):
@@ -84,7 +84,7 @@ def _outdated_notes(area_file: File, response: Response) -> list[str]:
 
 
 def read_release(root: object, files: Sequence[File], wanted: Wanted, builder: SeasonBuilder) -> list[File]:
-    """Returns the files that belong to the release."""
+    """Add the wanted seasons to `builder`, and return the files that belong to the release."""
     copies: dict[tuple[str, str], list[File]] = {}
     for file in sorted(files, key=lambda file: (file.member is not None, len(file.name))):
         if match := _NAME.fullmatch(file.name):

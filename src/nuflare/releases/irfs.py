@@ -31,7 +31,7 @@ class _Axis(NamedTuple):
 
 
 def _axis(low: Floats, high: Floats, file: File) -> _Axis:
-    """A bin may end early, as the last filled one of DR2 does. An empty bin then stands in the gap after it."""
+    """Build an axis from the rows' edges. An empty bin follows one that ends early, as DR2's last filled one does."""
     starts = np.append(np.unique(low), high.max())
     gaps = starts[np.searchsorted(starts, low) + 1] - high
     whole_bin = np.median(high - low) - _ROUNDING
@@ -44,7 +44,7 @@ def _axis(low: Floats, high: Floats, file: File) -> _Axis:
 
 
 def _grid_of(bins: Floats, file: File) -> tuple[_Axis, _Axis]:
-    """The axes of (E low, E high, Dec low, Dec high) rows."""
+    """Return the energy and declination axes of (E low, E high, Dec low, Dec high) rows."""
     energy_low, energy_high, dec_low, dec_high = bins.T
     energy = _axis(energy_low, energy_high, file)
     dec = _axis(dec_low, dec_high, file)
@@ -75,7 +75,7 @@ def _parse_area(file: File) -> Arrays:
 
 
 def _row_blocks(file: File) -> Iterator[Floats]:
-    """A smearing table's numbers, a few megabytes at a time."""
+    """Yield a smearing table's rows, a few megabytes at a time."""
     rest = b""
     line = 1
     blocks = file.blocks()
@@ -144,7 +144,7 @@ def _load_rows(file: File) -> SmearingRows:
 
 
 def read_response(area_file: File, smearing_file: File, inputs: dict[str, str]) -> Response:
-    """Also records both files' checksums in `inputs`."""
+    """Read a detector's response from its two tables, and record their checksums in `inputs`."""
     stored = cached_arrays(area_file, _parse_area, EffectiveArea._fields)
     area = EffectiveArea(*(stored[key] for key in EffectiveArea._fields))
     table = cached_arrays(smearing_file, _parse_smearing, ("true_edges", "dec_edges", "migrations"))

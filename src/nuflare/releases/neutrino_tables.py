@@ -30,13 +30,13 @@ from nuflare.units.times import MJD
 
 _SMOOTHING = 0.1  # decades of energy: simulated events are points, not bins
 _TRUE_STEP = 0.25  # decades; the effective area's bins are half as wide
-_MOST_BANDS, _BAND_SCALE = 40, 20  # √n / 20 bands keep both their number and their events growing
+_MOST_BANDS, _BAND_SCALE = 40, 20  # with √n / 20 bands, more events give both more and fuller bands
 _MJDS = (15_000, 100_000)
 _FEWEST_FOR_COVERAGE = 20
 
 
 def _directions(table: Table, hints: AngleHints) -> tuple[Positions, Floats]:
-    """With the angular errors."""
+    """Return the events' positions and angular errors, in degrees."""
     require(len(table), f"{table.source} holds no events")
     positions = read_positions(table, hints)
     column = table.need("ang_err")
@@ -58,7 +58,7 @@ def _log_energies(table: Table) -> Floats:
 
 
 def simulated_response(table: Table, hints: AngleHints) -> Response:
-    """From simulated events, whose `ow` is the weight per unit flux in GeV cm² sr."""
+    """Build a detector's response from simulated events, whose `ow` is the weight per unit flux in GeV cm² sr."""
     (ra, dec, unit), ang_err = _directions(table, hints)
     true_ra, true_dec, _ = read_positions(table, AngleHints(unit), ("true_ra", "true_dec"))
     energy = table.numbers(table.need("true_e"))
@@ -97,7 +97,7 @@ def add_table(
     reading: Reading,
     uptime_is_shared: bool = False,
 ) -> None:
-    """A shared uptime also has the runs of other seasons."""
+    """Add a table of events to `builder` as one season. A shared uptime also has the runs of other seasons."""
     table = read_table(given, columns=reading.columns, encoding=reading.encoding)
     positions, ang_err = _directions(table, reading.angles)
     column = table.need("time", reading.time_column)

@@ -43,7 +43,7 @@ def _season_name(file: File) -> str:
 
 
 def _words(season: str) -> tuple[str, ...]:
-    """They sort in time order."""
+    """Split a season's name into words, with numbers padded so that seasons sort in time order."""
     return tuple(word.zfill(9) if word.isdecimal() else word for word in re.split(r"[_.-]", season.lower()))
 
 
@@ -52,7 +52,7 @@ def recognises(files: Sequence[File]) -> bool:
 
 
 def _simulation_for(season: str, simulations: dict[str, File]) -> File | None:
-    """Its own; or the only one; or else that of the last earlier season of the same detector."""
+    """Return a season's own simulation, or the only one, or that of the same detector's last earlier season."""
     words = _words(season)
     own = [name for name in simulations if _words(name)[: len(words)] == words]
     exact = [name for name in own if _words(name) == words]
@@ -65,7 +65,7 @@ def _simulation_for(season: str, simulations: dict[str, File]) -> File | None:
 
 
 def read_release(root: object, files: Sequence[File], wanted: Wanted, builder: SeasonBuilder) -> list[File]:
-    """Returns the files that belong to the release."""
+    """Add the wanted seasons to `builder`, and return the files that belong to the release."""
     found: dict[str, dict[str, File]] = {_DATA: {}, _SIMULATION: {}, _RUNS: {}}
     for file in sorted(files, key=lambda file: len(file.name)):
         if kind := _kind(file):

@@ -21,12 +21,12 @@ from nuflare.units.times import CLOCK_STEPS, MJD, readable_duration
 
 Wanted = str | Sequence[str] | None
 _FINEST_ROUNDING = 1e-6  # days
-# Live days before or after all events are an error from so many missing events, and such a share of the live time.
+# Live time before or after all events is refused if it should hold this many, and exceeds this share of the total.
 _MISSING_EVENTS, _MISSING_SHARE = 50, 0.002
 
 
 def choose_seasons(available: Sequence[str], wanted: Wanted) -> list[str]:
-    """From names and ranges such as "IC79,IC86_II-VII". `available` is in time order."""
+    """Return the seasons that names and ranges such as "IC79,IC86_II-VII" select. `available` is in time order."""
     if wanted is None:
         return list(available)
     index = {name.lower(): number for number, name in enumerate(available)}
@@ -42,7 +42,7 @@ def choose_seasons(available: Sequence[str], wanted: Wanted) -> list[str]:
 
 
 def checked_events(table: Table, columns: Sequence[int]) -> Floats:
-    """[5, event]: a release's MJD, RA, Dec, log energy and angular error, from these columns, in time order."""
+    """Check the columns of MJD, RA, Dec, log energy and angular error, and return them as [5, event] in time order."""
     require(len(table), f"{table.source} holds no events")
     column = dict(zip(Events._fields, columns, strict=True))
     events = Events(*map(table.numbers, columns))
@@ -55,7 +55,7 @@ def checked_events(table: Table, columns: Sequence[int]) -> Floats:
 
 @dataclass
 class SeasonBuilder:
-    """Collects the seasons of one data set, with what was repaired in them."""
+    """The seasons of one data set as they are read, with a record of what was repaired in them."""
 
     keep_doubles: bool
     seasons: list[Season] = field(default_factory=list)
@@ -74,7 +74,7 @@ class SeasonBuilder:
         files: tuple[object, object],
         cone: Cone | None = None,
     ) -> None:
-        """`files` names the events and the uptime in errors. Without uptime, it is inferred from the events."""
+        """Add a season, and infer its uptime if it has none. `files` names the events and the uptime in errors."""
         step = written_step(events.time, CLOCK_STEPS)
         if not self.keep_doubles:
             # Where time stamps are coarse, neighbours share one by chance.

@@ -1,4 +1,4 @@
-"""Asking a server for a file, with patience and in its own words where it refuses."""
+"""HTTP requests that are retried, and whose errors quote the server's own message."""
 
 import datetime
 import email.utils
@@ -28,7 +28,7 @@ _Result = TypeVar("_Result")
 
 
 class Refusal(OSError):
-    """An answer other than the file."""
+    """The server answered with something other than the file."""
 
     def __init__(self, message: str, status: int, wait: float | None) -> None:
         super().__init__(message)
@@ -37,7 +37,7 @@ class Refusal(OSError):
 
 
 def _retry_after(response: "Response") -> float | None:
-    """The header holds seconds, or a date."""
+    """Return the seconds to wait by the Retry-After header, which holds seconds or a date; or else None."""
     text = response.headers.get("Retry-After", "").strip()
     if text.isdecimal():
         return float(text)
@@ -62,7 +62,7 @@ def _own_words(response: "Response") -> str:
 
 
 def get(url: str) -> "Response":
-    """A response whose body is still to be streamed."""
+    """Request a URL, and return the response with its body still to be streamed."""
     import requests
 
     response = requests.get(url, stream=True, timeout=_TIMEOUT, headers={"User-Agent": USER_AGENT})

@@ -21,7 +21,7 @@ def recognises(files: Sequence[File]) -> bool:
 
 
 def read_release(root: object, files: Sequence[File], wanted: Wanted, builder: SeasonBuilder) -> list[File]:
-    """Returns the files that belong to the release."""
+    """Add the wanted seasons to `builder`, and return the files that belong to the release."""
     found = {match.groups(): file for file in files if (match := _NAME.fullmatch(file.name))}
     for season in choose_seasons(sorted({season for season, _ in found}), wanted):
         for kind in ("events", "TabulatedAeff"):

@@ -29,7 +29,7 @@ def recognises(files: Sequence[File]) -> bool:
 
 
 def _samples(file: File) -> dict[str, tuple[float, float]]:
-    """Each sample's first and last day, as MJD."""
+    """Return each sample's first and last day, as MJDs."""
 
     def mjd(year: str, month: str, day: str) -> float:
         return float((datetime.date(int(year), _MONTHS.index(month) + 1, int(day)) - datetime.date(1858, 11, 17)).days)
@@ -59,7 +59,7 @@ def _energy_table(file: File) -> Smearing:
 
 
 def read_release(root: object, files: Sequence[File], wanted: Wanted, builder: SeasonBuilder) -> list[File]:
-    """Returns the files that belong to the release."""
+    """Add the wanted seasons to `builder`, and return the files that belong to the release."""
 
     def locate(name: str) -> File:
         file = next((file for file in files if re.fullmatch(re.escape(name) + r"(\.gz|\.xz|\.bz2)?", file.name)), None)

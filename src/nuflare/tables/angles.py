@@ -14,7 +14,7 @@ from nuflare.units.angles import SEXAGESIMAL, sexagesimal_degrees
 from nuflare.units.names import DEGREES_PER, standard_unit, tidy
 
 _SAMPLE = 1000  # rows that tell how a column is written
-_ROUNDING = 1e-3  # by which a file's last digit may pass a limit
+_ROUNDING = 1e-3  # rounding may put an angle this far beyond its limit
 
 
 class Positions(NamedTuple):
@@ -53,7 +53,7 @@ def _sexagesimal(table: Table, column: int, in_hours: bool) -> Floats:
 
 
 def read_angle(table: Table, column: int, unit: str, is_ra: bool = False) -> Floats:
-    """`unit` holds where the column has none of its own."""
+    """Return a column of angles in degrees. `unit` is assumed if the column has none of its own."""
     if is_sexagesimal(table, column):
         return _sexagesimal(table, column, is_ra and table.unit(column) not in ("deg", "dms"))
     if _has_degree_signs(table, column):
@@ -65,7 +65,7 @@ def read_angle(table: Table, column: int, unit: str, is_ra: bool = False) -> Flo
 
 
 def is_icecube_array(table: Table) -> bool:
-    """IceCube's own samples are NumPy arrays in radians, with these names."""
+    """Return whether the table has the format and column names of IceCube's own samples, which are in radians."""
     return table.kind == "npy" and bool({"angErr", "logE", "log_energy", "sinDec", "sin_dec"} & set(table.headers))
 
 
@@ -135,7 +135,7 @@ def has_directions(table: Table) -> bool:
 
 
 def event_positions(table: Table, hints: AngleHints) -> Positions:
-    """From RA and Dec, or else from X and Y through their projection. NaN where an event has no X or Y."""
+    """Return the events' positions from RA and Dec, or else by projecting X and Y; NaN where X or Y is missing."""
     columns = _sky_columns(table)
     if columns and not hints.ra_column and table.find("ra") is None:
         return _projected_positions(table, columns)

@@ -21,7 +21,7 @@ from nuflare.tables.uptime import intervals_of
 from nuflare.units.names import SECONDS_PER_DAY, Amount
 from nuflare.units.times import MJD, convert
 
-_FINEST_CHANGE = 0.01  # of the curve's height, between the steps that stand for a straight line
+_FINEST_CHANGE = 0.01  # the relative change in height between the steps that approximate a straight line
 _MOST_STEPS = 64  # for one line
 _AREA_TIME = re.compile(r"(c?m\W*2[ .*]*)?k?s|k?s[ .*]*c?m\W*2")  # units of an exposure that is summed over a bin
 
@@ -83,7 +83,7 @@ def _from_steps(table: Table, start_column: int, ends: Floats, values: Floats) -
     order = np.argsort(ends[0], kind="stable")
     starts, stops = ends[:, order]
     apart = np.ones(len(order), bool)
-    apart[order[1:]] = starts[1:] >= stops[:-1] - 1e-3 * (stops - starts)[:-1]  # but for rounding
+    apart[order[1:]] = starts[1:] >= stops[:-1] - 1e-3 * (stops - starts)[:-1]  # allows for rounding
     table.check(apart, start_column, "overlaps the step before it")
     stops = np.minimum(stops, np.append(starts[1:], np.inf))
     kept = (values[order] > 0) & (stops > starts)
@@ -162,7 +162,7 @@ def _from_spacecraft(table: Table, listed: Listed) -> tuple[Listed, Curve, str]:
     )
     times = intervals_of(table, TimeHints("s", "fermi"))  # for a table that has lost its header
     ends = times.values.T
-    if listed.unit != MJD and listed.uptime[0, 0] > BEYOND_MJDS:  # The events have lost theirs, and are in seconds.
+    if listed.unit != MJD and listed.uptime[0, 0] > BEYOND_MJDS:  # The events have no header, and are in seconds.
         ends = np.array([table.numbers(table.need(side)) for side in ("start", "stop")])
     needed = (ends[1] >= listed.uptime[0, 0]) & (ends[0] <= listed.uptime[-1, 1])
     covered = merge_intervals(ends.T[needed])

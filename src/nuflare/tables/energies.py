@@ -18,7 +18,7 @@ _SYMBOLS = {"ev": "eV", "kev": "keV", "mev": "MeV", "gev": "GeV", "tev": "TeV", 
 class Energies(NamedTuple):
     values: Floats
     unit: str  # a key of KEV_PER, or "" where the table has none
-    origin: str  # for people
+    origin: str  # the columns that were read, in words
 
 
 def _channel_energies(table: Table) -> Energies | None:

@@ -31,7 +31,7 @@ def looks_like_a_time(header: str) -> bool:
 
 
 def _is_lat_probability(table: Table, column: int) -> bool:
-    """Tell the columns that gtsrcprob adds, which have no name but that of their source."""
+    """Return whether a column looks like one that gtsrcprob adds, which is named only after its source."""
     cells = table.columns[column]
     if instrument_of(table.meta) is not LAT or _LAT_FRACTIONS.search(_words(table.headers[column])):
         return False

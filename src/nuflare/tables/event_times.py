@@ -1,4 +1,4 @@
-"""The times of an event file, and what else is told by its clock: the trigger, and a given uptime."""
+"""The times of an event file, and the trigger time and uptime that are counted on the same clock."""
 
 import numpy as np
 
@@ -25,7 +25,7 @@ def _keyword_duration(table: Table, key: str, unit: str) -> float:
 
 
 def read_event_times(table: Table, column: int, hints: TimeHints) -> tuple[Times, float]:
-    """Return the middles of the events' frames, and a frame's length. TIMEPIXR says where in it a stamp lies."""
+    """Return each event's time at the middle of its readout frame, by TIMEPIXR, and the length of a frame."""
     times = read_times(table, column, hints)
     _refuse_light_curve(table, times.values)
     if times.kept:

@@ -55,7 +55,7 @@ def _inherit(own: Header, other: Header, groups: tuple[tuple[str, ...], ...]) ->
 
 
 def _with_inherited(own: Header, primary: Header, others: list[Header]) -> Header:
-    """An extension may leave any keyword to the primary header, and its time system to the other extensions."""
+    """Fill an extension's missing keywords from the primary header, and its time system from other extensions too."""
     header = Header(own.source, dict(own.cards))
     groups = (*_TIME_SYSTEM, OFFSET_KEYS, _SPAN)
     _inherit(header, primary, groups)

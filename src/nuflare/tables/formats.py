@@ -21,7 +21,7 @@ from nuflare.tables.header import Header
 from nuflare.tables.table import Table
 from nuflare.tables.text import as_utf8, read_text
 
-_HEAD_BYTES = 4096  # within which a text format names itself
+_HEAD_BYTES = 4096  # a text format names itself within this many bytes
 EVENT_PARTS = ("EVENTS",)
 UPTIME_PARTS = ("GTI", "STDGTI", "UPTIME", "GRL")
 
@@ -33,9 +33,9 @@ def read_table(
     encoding: str | None = None,
     allow_short_rows: bool = False,
 ) -> Table:
-    """From a path, an Astropy table, a data frame, a dict or a structured array.
+    """Read a table from a path, an Astropy table, a data frame, a dict or a structured array.
 
-    Of a file with several tables, the one named in `parts` is read, or else the first. `columns` renames them all.
+    If a file has several tables, the one named in `parts` is read, or else the first. `columns` renames all columns.
     """
     if isinstance(given, str | os.PathLike):
         given = File(Path(given))
@@ -134,7 +134,7 @@ def _choose(names: list[str], parts: tuple[str, ...], source: str) -> int:
 
 
 def npy_header(content: bytes) -> tuple[tuple[int, ...], np.dtype[Any]]:
-    """The shape and the type of a NumPy file, from its first bytes."""
+    """Return the shape and the dtype of a NumPy file, from its first bytes."""
     stream = io.BytesIO(content)
     first_version = np.lib.format.read_magic(stream) == (1, 0)
     read_header = np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0

@@ -43,7 +43,7 @@ def _live_share(times: Floats, intervals: Floats) -> float:
 
 
 def _intervals(gti: Table, events: Table, times: Times, hints: TimeHints) -> Floats:
-    """Writers differ on whether the events' time offset holds for GTIs that have none, so the events decide."""
+    """Return a table's GTIs. Writers differ on whether the events' time offset applies, so take what fits them."""
     readings = [gti]
     if not any(key in gti.meta for key in OFFSET_KEYS) and times.frame and times.frame.offset:
         offsets = {key: events.meta.cards[key] for key in OFFSET_KEYS if key in events.meta}
@@ -77,7 +77,7 @@ def _own_chip(gti: Table, by_name: bool) -> float | None:
 
 
 def _by_chip(events: Table, gtis: list[Table]) -> dict[float | None, list[Table]]:
-    """Group by chip the tables that the data subspace refers to, which the events passed; or else all."""
+    """Group the GTI tables by chip: those that the data subspace says the events passed, or else all."""
     found: dict[float | None, list[Table]] = {}
     for cut in cuts_of(events.meta):
         for gti in [gti for gti in gtis if cut.table and _is_named(gti, cut.table)][:1]:
@@ -89,7 +89,7 @@ def _by_chip(events: Table, gtis: list[Table]) -> dict[float | None, list[Table]
 
 
 def _combined(intervals: list[Floats], times: Floats, events: Table) -> Floats:
-    """Several tables are filters that all hold; unless they share next to nothing, and so follow each other."""
+    """Intersect the intervals of several GTI tables. Tables that hardly overlap follow each other, and are joined."""
     common = reduce(intersect_intervals, intervals)
     if len(intervals) == 1:
         return common
@@ -132,7 +132,7 @@ def _covered_part(uptime: Floats, times: Floats, events: Table) -> Floats:
 
 
 def _is_only_proposed(gti: Table, events: Table) -> bool:
-    """Tell eROSITA's FLAREGTI tables, which its pipeline adds to a file without applying them to the events."""
+    """Return whether this is a FLAREGTI table that eROSITA's pipeline added without applying it to the events."""
     is_applied = any(cut.table and _is_named(gti, cut.table) for cut in cuts_of(events.meta))
     return gti.meta.word("EXTNAME").startswith("FLAREGTI") and not is_applied
 

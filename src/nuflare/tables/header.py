@@ -24,7 +24,7 @@ class Header:
         return self.text(*keys).upper()
 
     def optional_number(self, key: str) -> float | None:
-        """Read a keyword that can be done without: a value that is no number gives None."""
+        """Return a keyword's value as a number, or None if it is missing or is no finite number."""
         try:
             number = float(re.sub("[dD]", "e", self.text(key)))  # Fortran writes 1D-4
         except ValueError:

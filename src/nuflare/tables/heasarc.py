@@ -10,7 +10,7 @@ FRAME_LINE = re.compile(
 )
 _TABLE_NAME = re.compile(rb"heasarc_(\w+)")
 _ROW_COUNT = re.compile(rb"Number of rows:\s*(\d+)")
-_FRAME_BYTES = 2000  # at either end of a file, within which its title or footer lies
+_FRAME_BYTES = 2000  # the title and the footer lie within this many bytes of the file's ends
 _TDAT_UNIT = re.compile(r"^field\[(\w+)\]\s*=\s*[^\s_]+_(\S+)", re.MULTILINE)
 
 

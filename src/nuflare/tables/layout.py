@@ -78,7 +78,7 @@ def _is_surely_header(cells: list[str]) -> bool:
 
 
 def _try(lines: list[str], delimiter: str) -> tuple[tuple[float, ...], Layout]:
-    """The layout under one delimiter, and how convincing it is."""
+    """Return a score for how well this delimiter fits the lines, and the layout that it gives."""
     rows = [split_line(line, delimiter) for line in lines]
     values = [sum(map(is_value, row)) for row in rows]
     if len(rows) > 1 and len(rows[0]) < len(rows[1]) and _is_surely_header(rows[1]):

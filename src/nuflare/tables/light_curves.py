@@ -39,7 +39,7 @@ class LightCurve(NamedTuple):
 
     @property
     def fingerprint(self) -> str:
-        """A short hash of the blocks, by which stored trials are matched to the curve."""
+        """Return a short hash of the blocks, by which stored trials are matched to the curve."""
         blocks = np.array([self.curve.starts, self.curve.stops, self.curve.heights])
         return hashlib.sha256(blocks.tobytes()).hexdigest()[:16]
 

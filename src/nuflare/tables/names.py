@@ -63,7 +63,7 @@ def plain(name: str) -> str:
 
 
 def split_unit(header: str) -> tuple[str, str]:
-    """`RA [deg]`, `RA (deg)`, `RA/deg` and `ra_deg` as the plain name and the unit."""
+    """Split a header such as `RA [deg]`, `RA (deg)`, `RA/deg` or `ra_deg` into its plain name and its unit."""
     if match := re.fullmatch(r"(.+?)\s*[\[(]([^\[\]()]*)[\])]", header.strip()):
         unit = "utc" if plain(match[2]) == "ut" else standard_unit(match[2])
         return plain(match[1]), "" if plain(unit) in ("j2000", "icrs") else unit
@@ -81,7 +81,7 @@ def without_brackets(header: str) -> str:
 
 
 def rank(header: str, quantity: str) -> int | None:
-    """How well a header names a quantity: 0 is best, None not at all."""
+    """Return how well a header names a quantity: 0 for the best spelling, and None for none of them."""
     spellings = SPELLINGS[quantity]
     name, unit = split_unit(header)
     readings = (name,) if unit == "min" else (plain(header), name)  # `time [min]` is not `time_min`

@@ -10,7 +10,7 @@ from nuflare.tables.missions import ARCSEC, CHERENKOV_PSF, LAT, instrument_of
 from nuflare.tables.table import Table
 from nuflare.units.names import KEV_PER
 
-_CONTAINMENT = 1.51  # σ of a Gaussian, within which lie 68%
+_CONTAINMENT = 1.51  # a two-dimensional Gaussian holds 68% within this many σ
 
 
 class PointSpread(NamedTuple):
@@ -33,7 +33,7 @@ def _lat_spread(table: Table) -> PointSpread:
 
 
 def point_spread(table: Table, given: float | None) -> PointSpread:
-    """Choose the widths. `given` is the user's σ in degrees."""
+    """Return each event's point-spread width: the `given` σ in degrees, or the mission's, or an assumed one."""
     instrument = instrument_of(table.meta)
     if given is not None:
         return PointSpread(np.full(len(table), given), f"σ = {_readable(given)}, as given")

@@ -12,7 +12,7 @@ from nuflare.tables.map_pixels import SQUARE_DEGREES, Pixels, pixel_areas, read_
 
 _COARSEST, _FINEST = 7, 9  # orders of the pixels that are fitted: 0.46° to 0.11°
 _MOST_FITTED = 200_000
-_LEFT_OUT = 1e-4  # of the probability
+_LEFT_OUT = 1e-4  # the share of the probability in pixels that are not fitted
 
 
 class SkyMap(NamedTuple):

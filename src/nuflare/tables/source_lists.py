@@ -36,7 +36,7 @@ class Target(NamedTuple):
 
 
 def as_source_table(given: object) -> object:
-    """A table, also from Astropy coordinates or from a list of sources."""
+    """Return the sources as a table. Astropy coordinates and lists of sources are converted to one."""
     if hasattr(given, "icrs"):
         given = given.icrs.reshape(-1)
     elif is_table(given):

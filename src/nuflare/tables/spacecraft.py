@@ -20,14 +20,14 @@ SPACECRAFT_PART = "SC_DATA"
 _COSINE_OF_NO_AREA = 0.2
 _WIDEST_ANGLE = 75.0  # degrees; further out that line is too low, so that one photon would look like a flare
 _EARTH_LIMB = 113.0  # degrees from the zenith
-_FEWEST_FOR_CUT = 100  # events, from which the largest zenith angle shows where they were cut
+_FEWEST_FOR_CUT = 100  # with this many events, the largest zenith angle shows where they were cut
 
 
 class LatView(NamedTuple):
     """Where the source is, and at which angles in degrees its events were kept."""
 
     position: Source | None = None
-    is_region_centre: bool = False  # for want of the source's own position
+    is_region_centre: bool = False  # whether the centre of the events' region stands in for the source
     max_zenith: float = _EARTH_LIMB
     max_theta: float = _WIDEST_ANGLE
     other_instrument: str = ""  # where the events are not the LAT's
@@ -60,7 +60,7 @@ def _zenith_cut(events: Table) -> float:
 
 
 def lat_view(events: Table, position: Source | None) -> LatView:
-    """Gather what an event file says that the exposure depends on."""
+    """Return the source's position and the event file's cuts in angle, on which the LAT's exposure depends."""
     instrument = instrument_of(events.meta)
     return LatView(
         position=position or region_centre(events.meta),

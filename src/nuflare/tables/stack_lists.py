@@ -22,7 +22,7 @@ MAX_SOURCES = 100_000
 
 
 class Members(NamedTuple):
-    """One element per source. h(t) = exp(−(t − start) / decay), from `start` to `stop`."""
+    """A stack's sources, one per array element. Each shines as exp(−(t − start) / decay), from `start` to `stop`."""
 
     names: np.ndarray
     ra: Floats

@@ -73,7 +73,7 @@ class Table:
         raise InputError(f"{self.source}, {self.locate(row)}: {cause}")
 
     def take(self, kept: Bools) -> "Table":
-        """Its errors still name the file's own rows."""
+        """Return a table of the chosen rows, whose errors still name the file's own rows."""
         rows = np.flatnonzero(kept)
         fewer = copy.copy(self)
         fewer.columns = [column[rows] for column in self.columns]
@@ -81,7 +81,7 @@ class Table:
         return fewer
 
     def is_missing(self, column: int) -> Bools:
-        """By the marks that catalogues use."""
+        """Return which cells are empty, or hold a catalogue's mark for no value, such as N/A or -999."""
         texts = (text.lower() for text in self.texts(column))
         return np.array([bool(_MISSING.fullmatch(text)) for text in texts], bool)
 
@@ -91,7 +91,7 @@ class Table:
         self.headers = headers
 
     def find(self, quantity: str, chosen: str | None = None) -> int | None:
-        """The column that the user chose, by name or by number from 1, or else the one with a usual name."""
+        """Return the column that the user chose, by name or by number from 1, or else the one with a usual name."""
         if chosen is None:
             ranks = [(names.rank(header, quantity), index) for index, header in enumerate(self.headers)]
             best = min((rank for rank, _ in ranks if rank is not None), default=-1)
@@ -131,7 +131,7 @@ class Table:
         return found
 
     def contents(self) -> str:
-        """Return a sentence on the columns that there are, for a message about one that is not."""
+        """Return a sentence that lists the table's columns, for a message about a missing one."""
         if any(self.headers):
             return f"Its columns are: {', '.join(self.headers[:40])}. --columns gives them other names."
         return f"It has {len(self.columns)} columns and no header: name them in order with --columns."
@@ -146,7 +146,7 @@ class Table:
         ]
 
     def numbers(self, column: int) -> Floats:
-        """A column of finite numbers."""
+        """Return a column as floats, and refuse any cell that is no finite number."""
         cells = self.columns[column]
         if np.ma.is_masked(cells):
             self.fail(int(np.argmax(np.ma.getmaskarray(cells))), column, "the value is missing")

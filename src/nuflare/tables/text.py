@@ -30,7 +30,7 @@ _RULER = re.compile(r"[-=:+|;,\s]+")
 
 
 def as_utf8(content: bytes, source: str, encoding: str | None = None) -> tuple[bytes, bool]:
-    """The text in UTF-8, and whether its encoding was a guess."""
+    """Return the text in UTF-8, and whether its encoding was a guess."""
     encoding = encoding or next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     if encoding is None and content[:200].count(0) > len(content[:200]) // 5:
         even, odd = content[:200:2].count(0), content[1:200:2].count(0)
@@ -66,7 +66,7 @@ def _sample(content: bytes) -> list[str]:
 
 
 def _rows(content: bytes, layout: Layout) -> Iterator[tuple[int, list[str]]]:
-    """Line number and cells of each row of data."""
+    """Yield the line number and the cells of each row of data."""
     lines = enumerate(islice(_lines(content), layout.first_line, None), layout.first_line + 1)
     for number, line in lines:
         if layout.delimiter != " " and line.count('"') % 2 and re.search(rf'(^|[{layout.delimiter}])"[^"]*$', line):

@@ -10,7 +10,7 @@ from nuflare.errors import InputError, require
 from nuflare.tables.header import Header
 from nuflare.units.dates import DateError, parse_dates
 from nuflare.units.names import DAYS_PER, SECONDS_PER_DAY, standard_unit
-from nuflare.units.scales import standard_scale, tai_minus_utc, to_utc
+from nuflare.units.scales import TAKEN_AS_UTC, standard_scale, tai_minus_utc, to_utc
 from nuflare.units.times import JD_OFFSET, MJD
 
 UNIX_EPOCH = 40587.0
@@ -21,7 +21,7 @@ CLOCK_KEYS = ("UTCFINIT", "CLOCKAPP")
 
 @dataclass(frozen=True)
 class TimeFrame:
-    """A value v in the file stands for the moment epoch + offset + v unit, in the scale."""
+    """The meaning of a file's times: a value v is the moment `epoch` + `offset` + v `unit`, in the time `scale`."""
 
     source: str
     unit: str
@@ -29,7 +29,7 @@ class TimeFrame:
     scale: str = "utc"
     offset: float = 0.0  # days
     kept: str = ""  # such as "barycentric TDB": times that have no UTC, since they are not those at the detector
-    counts_leap_seconds: bool = False  # of an epoch in UTC
+    counts_leap_seconds: bool = False  # whether seconds since an epoch in UTC include the leap seconds
     utcf: float | None = None  # seconds, which take a free-running clock such as Swift's straight to UTC
     drifts: bool = False  # a free-running clock for which the file gives no UTCF
 
@@ -80,7 +80,7 @@ class TimeFrame:
             return (
                 f"{since}, turned into UTC but for the drift of Swift's clock (tens of seconds), for want of UTCFINIT"
             )
-        return since if self.kept or self.scale in ("utc", "ut1", "local") else f"{since}, turned into UTC"
+        return since if self.kept or self.scale in TAKEN_AS_UTC else f"{since}, turned into UTC"
 
 
 def time_unit(text: str, source: str) -> str:
@@ -115,7 +115,7 @@ def header_offset(header: Header) -> float:
 
 
 def header_scale(header: Header, column: int) -> str:
-    """A column's own scale goes before TIMESYS."""
+    """Return a column's time scale: its own if it has one, or else TIMESYS, or else UTC."""
     if own := standard_scale(header.text(f"TCTYP{column + 1}")):
         return own
     name = header.text("TIMESYS") or "UTC"
@@ -157,7 +157,7 @@ def header_frame(header: Header, column: int, unit: str) -> TimeFrame:
 
 
 def column_values(header: Header, column: int, stored: Floats) -> Floats:
-    """A column may have a linear coordinate of its own: value = TCRVL + TCDLT (stored − TCRPX)."""
+    """Apply a column's own linear coordinate, if it has one: value = TCRVL + TCDLT (stored − TCRPX)."""
     reference, step, pixel = (header.number(f"{key}{column + 1}") for key in ("TCRVL", "TCDLT", "TCRPX"))
     if reference is None and step is None:
         return stored

@@ -46,7 +46,7 @@ class Times(NamedTuple):
     values: Floats
     unit: str  # MJD; or a key of DAYS_PER for times from an unknown epoch; or "" for bare numbers
     frame: TimeFrame | None = None  # where the file counts from an epoch, or has an offset
-    kept: str = ""  # as in TimeFrame
+    kept: str = ""  # such as "barycentric TDB", for times that were not turned into UTC
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def _parse_dates(texts: list[str]) -> Floats:
 
 
 def _dates(table: Table, column: int) -> Floats | None:
-    """The MJDs of a column of dates, which are still in the table's own scale if they are text."""
+    """Return the MJDs of a column of dates, or None for any other. Dates in text stay in the table's own scale."""
     cells = table.columns[column]
     if hasattr(cells, "jd1") or np.asarray(cells[:1]).dtype.kind == "M":
         values = astropy_to_mjd(cells) if hasattr(cells, "jd1") else datetimes_to_mjd(np.asarray(cells))
@@ -173,13 +173,13 @@ def read_mjds(table: Table, column: int, hints: TimeHints | None = None) -> Floa
 
 
 def are_regular(steps: Floats) -> bool:
-    """Whether most steps between sorted times are equal to 1%, as those of bins are."""
+    """Return whether most steps between sorted times are equal to within 1%, as those of bins are."""
     usual = np.median(steps) if len(steps) > 2 else 0.0
     return bool(usual > 0 and np.mean(np.abs(steps / usual - 1) < 0.01) > 0.5)
 
 
 def is_in_files_clock(times: Times, events: Floats, unit: str) -> bool:
-    """Numbers without a date are in the events' unit; or, if only that fits, in their file's own clock."""
+    """Return whether times without a date fit only the event file's own clock, and not the events' `unit`."""
     if times.unit == MJD:
         return False
     overlaps = times.values.min() <= events.max() and times.values.max() >= events.min()
@@ -187,12 +187,12 @@ def is_in_files_clock(times: Times, events: Floats, unit: str) -> bool:
 
 
 def filled_floats(values: object) -> Floats:
-    """With NaN for masked values."""
+    """Return the values as floats, with NaN for masked ones."""
     return np.ma.filled(np.ma.asarray(values, float).view(np.ma.MaskedArray), np.nan).view(np.ndarray)
 
 
 def as_times(given: object) -> Times:
-    """Times from an array, an Astropy Time or Quantity, or dates."""
+    """Read times from an array, an Astropy Time or Quantity, or dates."""
     if type(given) is np.ndarray and given.dtype.kind == "f":
         return Times(given, "")
     if hasattr(given, "jd1"):
@@ -210,7 +210,7 @@ def as_times(given: object) -> Times:
 
 
 def in_unit(times: Times, unit: str, what: str) -> Floats:
-    """The values in the events' unit. Bare numbers are taken to be in it already."""
+    """Return the times in the events' unit. Bare numbers are taken to be in it already."""
     if times.unit == unit or not times.unit or not unit or {times.unit, unit} == {MJD, "d"}:
         return times.values
     if MJD in (times.unit, unit):

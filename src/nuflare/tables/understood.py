@@ -10,10 +10,11 @@ from nuflare.tables.listed import Listed
 from nuflare.tables.table import Table, parse_number
 from nuflare.tables.time_frame import header_scale
 from nuflare.tables.times import TimeHints, Times
+from nuflare.units.scales import TAKEN_AS_UTC
 from nuflare.units.times import MJD, readable_duration
 
 _MOST_NAMED = 3  # files, tables or ways to read them; more would bury the line
-BEYOND_MJDS = 1e6  # which Julian dates and a mission's seconds exceed
+BEYOND_MJDS = 1e6  # larger times are no MJDs, but Julian dates or a mission's seconds
 
 
 class Understood(NamedTuple):
@@ -50,7 +51,7 @@ def time_system(table: Table, column: int, times: Times, hints: TimeHints) -> st
     else:
         form = "JD" if first > BEYOND_MJDS else "a spreadsheet's days" if hints.format == "spreadsheet" else "MJD"
     scale = header_scale(table.meta, column)
-    turned = not times.kept and scale not in ("utc", "ut1", "local")
+    turned = not times.kept and scale not in TAKEN_AS_UTC
     return f"as {form} ({times.kept or scale.upper()})" + ", turned into UTC" * turned
 
 

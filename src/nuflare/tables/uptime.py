@@ -15,21 +15,21 @@ from nuflare.tables.times import TimeHints, Times, as_times, in_unit, read_times
 from nuflare.units.names import DAYS_PER, Amount
 from nuflare.units.times import MJD, convert
 
-_ROUNDING = 1e-3  # by which a run's live time may exceed its length
+_ROUNDING = 1e-3  # the fraction by which a run's live time may exceed its length
 _FLAGS = {"true": True, "t": True, "yes": True, "y": True, "1": True, "good": True}
 _FLAGS |= {"false": False, "f": False, "no": False, "n": False, "0": False, "bad": False}
 _MJDS = (40_000, 80_000)  # from 1968 to 2077
 
 
 class Uptime(NamedTuple):
-    """(start, stop) rows, which may overlap."""
+    """The runs in which a detector took data, as (start, stop) rows that may overlap."""
 
     runs: Times
     live_shares: Floats | None = None  # of each run; None where all are live throughout
-    good: Bools | None = None  # None where all are
+    good: Bools | None = None  # None where all runs are good
     is_gti: bool = False  # from a FITS file, whose intervals are meant to filter events
     notes: tuple[str, ...] = ()
-    origin: str = "the given intervals"  # for people
+    origin: str = "the given intervals"  # the columns that were read, in words
 
     @classmethod
     def of_mjds(cls, runs: Floats) -> "Uptime":

@@ -18,7 +18,10 @@ _MARKS = {"d": "deg", "'": "arcmin", "′": "arcmin", '"': "arcsec", "″": "arc
 
 
 def sexagesimal_degrees(match: re.Match[str], in_hours: bool) -> float | None:
-    """`in_hours` holds where the text does not say. None for more than 60 minutes or seconds."""
+    """Return a matched angle in degrees, or None if its minutes or seconds are out of range.
+
+    `in_hours` applies where the text marks neither hours nor degrees.
+    """
     minutes = float(match["minutes"].replace(",", "."))
     seconds = float((match["seconds"] or "0").replace(",", "."))
     if minutes >= 60 or seconds > 60:
@@ -29,7 +32,7 @@ def sexagesimal_degrees(match: re.Match[str], in_hours: bool) -> float | None:
 
 
 def as_degrees(given: AngleLike, what: str, is_ra: bool = False) -> float:
-    """A bare number is degrees. An RA such as 05:09:26 is hours."""
+    """Return an angle in degrees. A bare number is in degrees already, and an RA such as 05:09:26 is in hours."""
     if hasattr(given, "to_value") and given.unit.is_equivalent("deg"):  # type: ignore[union-attr]
         return float(given.to_value("deg"))
     if amount := as_amount(given):

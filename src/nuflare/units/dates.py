@@ -37,7 +37,7 @@ def datetimes_to_mjd(values: NDArray[np.datetime64]) -> Floats:
 
 
 def _is_day_first(texts: Sequence[str]) -> bool | None:
-    """A number above 12 can only be a day. None where no date settles it."""
+    """Return whether the day precedes the month, as a number above 12 shows; or None if the dates do not settle it."""
     orders = {
         int(match[1]) > 12 for match in map(_YEAR_LAST.match, texts) if match and max(map(int, match.groups())) > 12
     }
@@ -71,7 +71,7 @@ def _parse(text: str, day_first: bool | None) -> datetime.datetime:
 
 
 def parse_dates(texts: Sequence[str]) -> Floats:
-    """MJDs of dates that leave no doubt: ISO, with a month's name, or with an order that one of them settles."""
+    """Return the MJDs of unambiguous dates: ISO, with a month's name, or in an order that one of them settles."""
     cleaned = [re.sub(r"(?<=:\d\d),(?=\d)", ".", tidy(text).removesuffix(" UTC")) for text in texts]
     day_first = _is_day_first(cleaned)
     moments = []
@@ -88,7 +88,7 @@ def parse_dates(texts: Sequence[str]) -> Floats:
 
 
 def calendar_date(mjd: float, precision: float) -> str:
-    """As ISO text, with as much of the time of day as a precision in days calls for. Empty beyond the calendar."""
+    """Return an MJD as ISO text, down to the `precision` in days; or "" if it lies beyond the calendar."""
     seconds = precision * SECONDS_PER_DAY
     try:
         moment = MJD_ZERO + datetime.timedelta(days=mjd)

@@ -53,7 +53,7 @@ def standard_unit(text: str) -> str:
 
 
 def as_amount(given: object) -> Amount | None:
-    """From a number, an Astropy quantity, or text such as "500s". None for anything else."""
+    """Return the number and unit of a number, an Astropy quantity or text such as "500s"; or else None."""
     if isinstance(given, str):
         match = _AMOUNT.fullmatch(tidy(given))
         return Amount(float(match[1]), standard_unit(match[2])) if match else None

@@ -14,14 +14,15 @@ from nuflare.units.names import SECONDS_PER_DAY
 if TYPE_CHECKING:
     from astropy.time import Time
 
-# Those of the FITS standard, with its older names. UT1 stays within 0.9 s of UTC, and LOCAL is a free-running clock.
+# The time scales of the FITS standard, with their older names.
 SCALES = {"utc": "utc", "gmt": "utc", "ut1": "ut1", "ut": "ut1", "local": "local", "tt": "tt", "tdt": "tt", "et": "tt"}
 SCALES |= {"tai": "tai", "iat": "tai", "gps": "gps", "tcg": "tcg", "tdb": "tdb", "tcb": "tcb"}
+TAKEN_AS_UTC = ("utc", "ut1", "local")  # UT1 stays within 0.9 s of UTC, and LOCAL is a free-running clock
 _TAI_MINUS_GPS = 19 / SECONDS_PER_DAY
 
 
 def standard_scale(name: str) -> str | None:
-    """A realisation may follow in brackets, as in TT(TAI)."""
+    """Return a time scale's standard name, or None if it is unknown. A realisation, as in TT(TAI), is ignored."""
     return SCALES.get(name.partition("(")[0].strip().lower())
 
 
@@ -47,8 +48,8 @@ def _as_astropy(whole: float, days: Floats, scale: str) -> "Time":
 
 
 def to_utc(whole: float, days: Floats, scale: str, source: str) -> Floats:
-    """The MJD in UTC of `whole` + `days` in another scale. The two parts keep digits that their sum would lose."""
-    if scale in ("utc", "ut1", "local") or not days.size:
+    """Return the MJD in UTC of `whole` + `days` in another scale. Two parts keep digits that their sum would lose."""
+    if scale in TAKEN_AS_UTC or not days.size:
         return whole + days
     try:
         return astropy_to_mjd(_as_astropy(whole, days, scale))
@@ -57,7 +58,7 @@ def to_utc(whole: float, days: Floats, scale: str, source: str) -> Floats:
 
 
 def tai_minus_utc(mjd: float) -> float:
-    """Seconds, on that day."""
+    """Return TAI − UTC in seconds, on the day of this MJD."""
     day = np.floor(mjd)
     try:
         return round(float(astropy_to_mjd(_as_astropy(day, np.zeros(1), "utc"), "tai")[0] - day) * SECONDS_PER_DAY, 4)

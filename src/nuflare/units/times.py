@@ -46,7 +46,7 @@ def _as_duration(given: object) -> Amount | None:
 
 
 def convert(amount: Amount, unit: str, what: str) -> float:
-    """Into the events' unit, in which a bare number is already."""
+    """Return a duration in the events' `unit`. A bare number is taken to be in it already."""
     unit = "d" if unit == MJD else unit
     if amount.unit in ("", unit):
         return amount.number
@@ -65,7 +65,7 @@ def duration_in(given: object, unit: str, what: str) -> float:
 
 
 def as_moment(given: object, what: str) -> Amount:
-    """A date has the unit MJD. Otherwise it is a bare number, or a duration from some zero."""
+    """Read a moment: a date gets the unit MJD, and anything else is a bare number or a duration from some zero."""
     if hasattr(given, "utc") and np.size(given) == 1:  # type: ignore[arg-type]
         return Amount(float(astropy_to_mjd(given).item()), MJD)
     if isinstance(given, np.datetime64):
@@ -90,7 +90,7 @@ def as_mjd(given: object, what: str) -> float:
 
 
 def readable_duration(length: float, unit: str) -> str:
-    """With its unit, if the times have one."""
+    """Return a duration as text, with a fitting unit if the times have one."""
     if unit not in (MJD, "d"):
         return f"{length:.3g} {unit}".strip()
     choices = (("days", 1), ("hours", 24), ("minutes", 1440), ("s", 86400))

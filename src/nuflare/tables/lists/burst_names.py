@@ -9,7 +9,7 @@ from nuflare.units.dates import MJD_ZERO
 from nuflare.units.names import SECONDS_PER_DAY
 
 GBM_STEP = 0.001  # days, to which the last three digits of a Fermi-GBM name are rounded
-_FIRST_YEAR = 67  # of two digits that means the 1900s: the first gamma-ray burst is GRB 670702
+_FIRST_YEAR = 67  # two-digit years from this one on are in the 1900s: the first gamma-ray burst is GRB 670702
 _DATED_NAME = re.compile(
     r"(?P<prefix>GRB|XRF|bn|FRB|GW|S|EP|IC|IceCube)?[\s_-]*(?P<date>(?:19|20)?\d{6})"
     r"(?:\.?(?P<thousandths>\d{3})|_(?P<clock>\d{6})|(?P<letters>[a-z]{1,3}))?\*?",

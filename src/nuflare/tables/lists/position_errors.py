@@ -159,7 +159,7 @@ def _from_radius(sources: SourceList, positions: Positions, radius: ErrorColumn)
 
 
 def _listed_errors(sources: SourceList, positions: Positions, are_alerts: bool) -> tuple[Floats, str] | None:
-    """Return each σ in degrees or NaN, and a phrase for where they are from. None if the list has no errors."""
+    """Return each σ in degrees or NaN, and a phrase for their origin; or None if the list has no errors."""
     if radius := _find_error(sources, "position_error"):
         return _from_radius(sources, positions, radius)
     if makers.has_error_box(sources):
@@ -170,8 +170,7 @@ def _listed_errors(sources: SourceList, positions: Positions, are_alerts: bool) 
 
 
 def _located_by_gbm(sources: SourceList) -> Bools:
-    """Return the bursts that GRBweb marks as located by Fermi-GBM."""
-    column = sources.named("gbmlocated")
+    column = sources.named("gbmlocated")  # a column of GRBweb's list
     if column is None:
         return np.zeros(len(sources.table), bool)
     sources.use(column)

@@ -43,7 +43,7 @@ class SourceTimes(NamedTuple):
 
 
 def read_source_times(sources: SourceList) -> SourceTimes | None:
-    """Return the times that the user chose, or the only ones that the list can mean. None if it has no times."""
+    """Return the times that the user chose, or the only ones that the list can mean; or None if it has no times."""
     if sources.listing.time_column:
         return _chosen_times(sources, sources.listing.time_column)
     clocks = _clock_columns(sources)
@@ -61,7 +61,7 @@ def read_source_times(sources: SourceList) -> SourceTimes | None:
 
 
 def times_if_readable(sources: SourceList) -> SourceTimes | None:
-    """Return the times for a reading that does not depend on them, and so must not fail on them."""
+    """Return the sources' times, or None if they cannot be read. Only a column that the user chose must be readable."""
     try:
         return read_source_times(sources)
     except InputError:

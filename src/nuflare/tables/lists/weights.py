@@ -9,7 +9,7 @@ from nuflare.errors import require
 from nuflare.tables import names
 from nuflare.tables.lists.source_list import SourceList
 
-_SAME_LENGTH = 0.01  # relative difference between windows that a weight's meaning does not matter for
+_SAME_LENGTH = 0.01  # if windows differ by less than this fraction, flux and fluence weigh alike
 
 
 class WeightColumns(NamedTuple):

@@ -15,11 +15,11 @@ from nuflare.tables.lists.time_columns import RECENT_MJDS, holds_clock_times, ho
 from nuflare.units.names import DAYS_PER
 from nuflare.units.times import MJD, as_pair, duration_in, readable_duration
 
-_DECAYS = 10  # after which a decaying source counts as dark
+_DECAYS = 10  # a decaying source counts as dark after this many decay times
 
 
 class Windows(NamedTuple):
-    """Each source shines as exp(−(t − start) / decay), from `start` to `stop` in MJD."""
+    """The time in which each source shines: as exp(−(t − start) / decay), from `start` to `stop` in MJD."""
 
     start: Floats
     stop: Floats

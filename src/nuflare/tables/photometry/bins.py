@@ -23,11 +23,11 @@ _FERMIPY_LAG = (7 / 1440, 8 / 1440)  # days by which fermipy's MJDs are early: i
 _SAME_BINS = 0.01  # of a bin's length; stated bins that close to those between the points are the same bins
 _ENDS_OF_BINS = {0.0: " as the starts of bins", 1.0: " as the ends of bins"}
 _LONGER_STEP = 1.5  # times the step of a regular curve: at least one bin is missing
-_GAP_IN_CADENCES = 15.0  # of random visits, one step in 30,000 is that many times the median
+_GAP_IN_CADENCES = 15.0  # among random visits, only one step in 30,000 is this many times the median
 # The Sun hides a source for two months or more, which in a sparse curve is only a few steps.
 _SEASONAL_DAYS, _SEASONAL_STEPS = 60.0, 5.0
 _DAYTIME = 0.3  # days; a shorter step lies within one night
-_FEWEST_NIGHTS = 5  # from which a survey's cadence is that of its nights, not of the exposures in each
+_FEWEST_NIGHTS = 5  # with this many nights, a survey's cadence is that of its nights, not of its exposures
 
 
 class Bins(NamedTuple):
@@ -35,7 +35,7 @@ class Bins(NamedTuple):
     stops: Floats
     centres: Floats
     words: str  # how they were read
-    gaps: int = 0  # that were found between points
+    gaps: int = 0  # the number of gaps between points
 
     def take(self, rows: Ints) -> "Bins":
         return self._replace(starts=self.starts[rows], stops=self.stops[rows], centres=self.centres[rows])
@@ -55,7 +55,6 @@ def _times(curve: CurveTable, column: int, hints: TimeHints | None = None) -> Ti
 
 
 def _clock_words(curve: CurveTable, column: int, times: Times) -> str:
-    """Say what the times were taken for."""
     name = names.plain(curve.table.headers[column])
     if times.frame is not None:
         return times.frame.describe()
@@ -108,7 +107,7 @@ def _cadence(steps: Floats, is_optical: bool) -> tuple[float, Bools, bool]:
 
 
 def _between_points(times: Floats, is_optical: bool) -> Bins:
-    """Let each point hold until halfway to the next, or for half the usual step into a gap."""
+    """Return bins that reach halfway to the next point, or half the usual step into a gap."""
     order = np.argsort(times, kind="stable")
     steps = np.diff(times[order])
     usual, is_gap, is_regular = _cadence(steps, is_optical)
@@ -145,7 +144,7 @@ def _place_in_bin(curve: CurveTable, column: int) -> float:
 
 
 def _fill_the_time(centres: Floats, widths: Floats) -> bool:
-    """Tell whether stated lengths make bins that touch. Else they are exposures, or were not updated in rebinning."""
+    """Return whether bins of these widths touch. If not, the widths are exposures, or date from before a rebinning."""
     order = np.argsort(centres, kind="stable")
     spaces = np.diff(centres[order]) / ((widths[order][1:] + widths[order][:-1]) / 2) - 1
     return not len(spaces) or abs(spaces.min()) < TOUCHING

@@ -52,7 +52,6 @@ def _contradicts_ts(curve: CurveTable, fluxes: Fluxes) -> Bools:
 
 
 def _tiny_errors(curve: CurveTable, fluxes: Fluxes) -> Bools:
-    """Return the measurements whose error is too small to be true."""
     measured = np.isfinite(fluxes.values) & ~fluxes.is_limit
     has_error = measured & (fluxes.errors > 0)
     errors = fluxes.errors[has_error]

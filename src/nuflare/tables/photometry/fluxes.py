@@ -26,13 +26,13 @@ _LIMITING_MAGNITUDES = ("limitingmag", "limitingmagnitude", "limmag", "maglim", 
 _ZERO_POINTS = ("zp", "zpdiff", "zeropoint", "magzpsci")
 
 _MICROJANSKY = 23.9  # the AB magnitude of 1 µJy
-_NO_MAGNITUDE, _NO_MAGNITUDE_ERROR = 90.0, 9.0  # from which 99, 99.99 and 9.99 stand for no detection
+_NO_MAGNITUDE, _NO_MAGNITUDE_ERROR = 90.0, 9.0  # larger values, such as 99 and 9.99, stand for no detection
 _NEAR_ZERO = 3.0  # magnitudes. In a curve that comes this close, as a differential one does, 0 is a measurement.
 _ASAS_SN_BLANK = 99.99  # its flux and error in an image that could not be measured
 _USUAL_MAGNITUDES = (8.0, 25.0)  # from the surveys' saturation to their depth
-_BAND_NAMES = (*"ubvrigzyjhk", "ks", "dm", "w1", "w2")  # that head magnitudes as often as fluxes
+_BAND_NAMES = (*"ubvrigzyjhk", "ks", "dm", "w1", "w2")  # these head magnitudes as often as fluxes
 _LOGARITHM = re.compile(r"\s*(log|lg|ln\b)", re.IGNORECASE)
-_DETECTION_TS = 4.0  # below which Gammapy gives an upper limit
+_DETECTION_TS = 4.0  # below this TS, Gammapy gives an upper limit
 
 
 class Brightness(NamedTuple):
