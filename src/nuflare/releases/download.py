@@ -41,7 +41,7 @@ RELEASES = {
 _UNMARKED_VERSIONS = {"icetracks-dr1": "2.0", "icetracks-dr2": "1.0"}
 
 
-class _Listed(NamedTuple):
+class _RemoteFile(NamedTuple):
     id: int
     path: PurePosixPath
     checksum: str  # as Pooch spells it
@@ -53,7 +53,7 @@ def is_release_name(name: str) -> bool:
     return name.partition("@")[0] in RELEASES
 
 
-def _named(name: str, version: str | None) -> tuple[str, Release]:
+def _look_up(name: str, version: str | None) -> tuple[str, Release]:
     """Look up a release's name and version. The version may also follow the name, as in icetracks-dr2@1.0."""
     name, _, suffix = name.partition("@")
     require(name in RELEASES, f"unknown release {name!r}; choose from {', '.join(RELEASES)}")
@@ -67,7 +67,7 @@ def _named(name: str, version: str | None) -> tuple[str, Release]:
 
 
 def release_folder(name: str, version: str | None = None) -> Path:
-    name, release = _named(name, version)
+    name, release = _look_up(name, version)
     plain = cache_folder() / "releases" / name
     if not release.version or (release.version == _UNMARKED_VERSIONS.get(name) and plain.is_dir()):
         return plain
@@ -103,23 +103,23 @@ def _download(url: str, target: Path, checksum: str | None, progress: Progress) 
     retrying(lambda: pooch.retrieve(url, checksum, target.name, target.parent, downloader=stream))
 
 
-def _list_files(server: str, release: Release) -> list[_Listed]:
-    def ask() -> list[Settings]:
+def _list_files(server: str, release: Release) -> list[_RemoteFile]:
+    def request_list() -> list[Settings]:
         url = f"{server}/api/datasets/:persistentId/versions/{release.version}/files?persistentId=doi:{release.doi}"
         with get(url) as response:
             return response.json()["data"]
 
     listed = []
-    for entry in retrying(ask):
+    for entry in retrying(request_list):
         file = entry["dataFile"]
         path = PurePosixPath(entry.get("directoryLabel") or "") / file.get("originalFileName", file["filename"])
         require(
             not path.is_absolute() and ".." not in path.parts, f"the server lists a file outside the release: {path}"
         )
         checksum = file.get("checksum") or {"type": "MD5", "value": file["md5"]}
-        spelled = f"{checksum['type'].lower().replace('-', '')}:{checksum['value']}"
+        pooch_checksum = f"{checksum['type'].lower().replace('-', '')}:{checksum['value']}"
         size = file.get("originalFileSize", file["filesize"])
-        listed.append(_Listed(file["id"], path, spelled, size, "originalFileFormat" in file))
+        listed.append(_RemoteFile(file["id"], path, pooch_checksum, size, "originalFileFormat" in file))
     require(listed, "the server lists no files")
     check_limit("unpacked bytes", sum(file.size for file in listed), errors.MAX_UNPACKED_BYTES)
     return listed
@@ -167,7 +167,7 @@ def fetch(name: str, folder: PathLike | None = None, *, version: str | None = No
     pathlib.Path
         The release's folder.
     """
-    name, release = _named(name, version)
+    name, release = _look_up(name, version)
     target = Path(folder).absolute() if folder else release_folder(name, release.version)
     if target.is_dir() and any(target.iterdir()):
         require(folder is None or (target / _MARKER).exists(), f"{target} is not empty; choose a new folder")

@@ -81,10 +81,10 @@ def read_release(root: object, files: Sequence[File], wanted: Wanted, builder: S
         if simulation and simulation not in responses:
             responses[simulation] = read_simulation(builder, simulation, _RADIANS)
         runs = run_lists.get(_words(season))
-        of_no_season = [file for words, file in run_lists.items() if words not in map(_words, found[_DATA])]
-        shared = runs is None and len(run_lists) == len(of_no_season) == 1
+        unassigned = [file for words, file in run_lists.items() if words not in map(_words, found[_DATA])]
+        shared = runs is None and len(run_lists) == len(unassigned) == 1
         require(runs or shared or not run_lists, f"{root} lacks GRL/{season}_exp.npy")
         response = responses[simulation] if simulation else None
-        uptime = of_no_season[0] if shared else runs
+        uptime = unassigned[0] if shared else runs
         add_table(builder, season, found[_DATA][season], uptime, response, Reading(angles=_RADIANS), shared)
     return [file for by_season in found.values() for file in by_season.values()]

@@ -51,7 +51,7 @@ def _retry_after(response: "Response") -> float | None:
     )
 
 
-def _own_words(response: "Response") -> str:
+def _server_message(response: "Response") -> str:
     import json
 
     text = next(response.iter_content(1 << 16), b"").decode(errors="replace")
@@ -70,7 +70,7 @@ def get(url: str) -> "Response":
     if status == 200:
         return response
     with response:
-        words = _own_words(response)
+        words = _server_message(response)
     message = f"the server answered {status} {response.reason}" + (f": {words}" if words else "")
     if status == 202:
         message += ". That is its firewall, which holds back programs and asks for a browser"

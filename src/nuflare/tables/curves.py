@@ -112,9 +112,13 @@ def _tabulated(table: Table, what: str, listed: Listed, hints: TimeHints) -> tup
     time_columns, value_column = _columns(table, what)
     values = table.numbers(value_column)
     table.check(values >= 0, value_column, f"is a negative {what}")
-    both = [read_times(table, column, hints) for column in time_columns]
-    ends = _events_clock(both[0]._replace(values=np.array([one.values for one in both])), listed, table.source)
-    system = time_system(table, time_columns[0], both[0], hints) if both[0].unit else "on the events' clock"
+    column_times = [read_times(table, column, hints) for column in time_columns]
+    ends = _events_clock(
+        column_times[0]._replace(values=np.array([one.values for one in column_times])), listed, table.source
+    )
+    system = (
+        time_system(table, time_columns[0], column_times[0], hints) if column_times[0].unit else "on the events' clock"
+    )
     when = f"{' to '.join(map(table.label, time_columns))}, {system}"
     value = table.label(value_column)
     if len(ends) == 2:

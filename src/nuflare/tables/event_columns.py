@@ -38,7 +38,7 @@ def _is_lat_probability(table: Table, column: int) -> bool:
     return bool(np.ndim(cells) == 1 and len(cells) and cells.dtype.kind == "f" and 0 <= cells.min() < cells.max() <= 1)
 
 
-def _likeness(table: Table, column: int, by_distance: bool) -> str:
+def _looks_like(table: Table, column: int, by_distance: bool) -> str:
     header = table.headers[column]
     if looks_like_a_time(header):
         return "a time (--time-column)"
@@ -55,8 +55,8 @@ def _likeness(table: Table, column: int, by_distance: bool) -> str:
 def passed_over(table: Table, used: tuple[int | None, ...], by_distance: bool) -> list[str]:
     """Name each column that was not used though it might have been meant, with the option that chooses it."""
     unused = (column for column in range(len(table.columns)) if column not in used)
-    likenesses = ((table.label(column), _likeness(table, column, by_distance)) for column in unused)
-    return [f"{label}, which looks like {likeness}" for label, likeness in likenesses if likeness]
+    guesses = ((table.label(column), _looks_like(table, column, by_distance)) for column in unused)
+    return [f"{label}, which looks like {guess}" for label, guess in guesses if guess]
 
 
 def _splits_days(table: Table, other: int, times: Times) -> bool:

@@ -30,12 +30,12 @@ def is_gti(header: Header) -> bool:
     return header.word("HDUCLAS1") == "GTI" or bool(_GTI_NAME.fullmatch(header.word("EXTNAME")))
 
 
-def _header_of(unit: "BinTableHDU", source: str) -> Header:
+def _header_of(hdu: "BinTableHDU", source: str) -> Header:
     from astropy.io.fits import VerifyError
     from astropy.io.fits.card import Undefined
 
     header = Header(source)
-    for card in unit.header.cards:
+    for card in hdu.header.cards:
         try:
             value = card.value
         except (VerifyError, ValueError):  # It matters only if it is needed, and then its text is shown.
@@ -68,35 +68,35 @@ def _with_inherited(own: Header, primary: Header, others: list[Header]) -> Heade
     return Header(own.source, plain | header.cards)
 
 
-def _as_table(unit: "BinTableHDU", header: Header) -> Table:
-    check_limit(f"{header.source}: rows", unit.header["NAXIS2"], errors.MAX_ROWS)
+def _as_table(hdu: "BinTableHDU", header: Header) -> Table:
+    check_limit(f"{header.source}: rows", hdu.header["NAXIS2"], errors.MAX_ROWS)
     columns = []
-    for index, column in enumerate(unit.columns):
-        values = unit.data.field(index)  # by number, since names may differ in letter case alone
+    for index, column in enumerate(hdu.columns):
+        values = hdu.data.field(index)  # by number, since names may differ in letter case alone
         if isinstance(column.null, int) and values.dtype.kind in "iuf":
             null = column.null * (column.bscale or 1) + (column.bzero or 0)
             values = np.ma.masked_equal(values, null) if np.any(values == null) else values
         columns.append(values)
-    units = [str(name or "") for name in unit.columns.units]
-    return Table(header.source, list(unit.columns.names), columns, units, header, kind="fits")
+    units = [str(name or "") for name in hdu.columns.units]
+    return Table(header.source, list(hdu.columns.names), columns, units, header, kind="fits")
 
 
-def _choose(units: list["BinTableHDU"], headers: list[Header], parts: tuple[str, ...]) -> int:
+def _choose(hdus: list["BinTableHDU"], headers: list[Header], parts: tuple[str, ...]) -> int:
     """Pick a table by name, by class, or else the first that is not of the wrong kind."""
     wants_gti = "GTI" in parts
 
     def rank(index: int) -> tuple[bool, ...]:
         header = headers[index]
         by_class = header.word("HDUCLAS1").removesuffix("S") in [part.removesuffix("S") for part in parts]
-        has_times = "TIME" in (str(name).upper() for name in units[index].columns.names)
+        has_times = "TIME" in (str(name).upper() for name in hdus[index].columns.names)
         return header.word("EXTNAME") in parts, by_class, is_gti(header) == wants_gti, has_times and "EVENTS" in parts
 
-    return max(range(len(units)), key=rank)
+    return max(range(len(hdus)), key=rank)
 
 
-def _is_named_as_gti(unit: "BinTableHDU", name: str, events: Header) -> bool:
+def _is_named_as_gti(hdu: "BinTableHDU", name: str, events: Header) -> bool:
     """Tell whether the events' cut in time refers to this table. Other cuts refer to regions and masks."""
-    has_starts = "START" in (str(column).upper() for column in unit.columns.names)
+    has_starts = "START" in (str(column).upper() for column in hdu.columns.names)
     cuts = (cut for cut in cuts_of(events) if name and cut.table == name)
     return any(cut.is_in_time if cut.column else has_starts for cut in cuts)
 
@@ -104,19 +104,19 @@ def _is_named_as_gti(unit: "BinTableHDU", name: str, events: Header) -> bool:
 def read_fits(content: bytes, source: str, parts: tuple[str, ...]) -> Table:
     from astropy.io import fits
 
-    everything = fits.HDUList.fromstring(content)
-    units = [unit for unit in everything if isinstance(unit, fits.BinTableHDU | fits.TableHDU)]
-    require(units, f"{source} holds no table")
+    all_hdus = fits.HDUList.fromstring(content)
+    hdus = [hdu for hdu in all_hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
+    require(hdus, f"{source} holds no table")
     require(len(content) % BLOCK == 0, f"{source} is truncated: a FITS file has whole blocks of {BLOCK} bytes")
-    primary = _header_of(everything[0], source)
-    headers = [_header_of(unit, source) for unit in units]
-    chosen = _choose(units, headers, parts)
-    table = _as_table(units[chosen], _with_inherited(headers[chosen], primary, headers))
-    for index, (unit, header) in enumerate(zip(units, headers, strict=True)):
+    primary = _header_of(all_hdus[0], source)
+    headers = [_header_of(hdu, source) for hdu in hdus]
+    chosen = _choose(hdus, headers, parts)
+    table = _as_table(hdus[chosen], _with_inherited(headers[chosen], primary, headers))
+    for index, (hdu, header) in enumerate(zip(hdus, headers, strict=True)):
         name = header.word("EXTNAME")
-        if index != chosen and (is_gti(header) or name == "EBOUNDS" or _is_named_as_gti(unit, name, table.meta)):
+        if index != chosen and (is_gti(header) or name == "EBOUNDS" or _is_named_as_gti(hdu, name, table.meta)):
             for key in CLOCK_KEYS:  # one file has one clock, whatever an extension says of its correction
                 header.cards.pop(key, None)
             _inherit(header, table.meta, _TIME_SYSTEM)
-            table.companions.append(_as_table(unit, header))
+            table.companions.append(_as_table(hdu, header))
     return table

@@ -21,7 +21,7 @@ _DATE_OR_ANGLE = re.compile(
 )
 
 
-class Layout(NamedTuple):
+class TextLayout(NamedTuple):
     delimiter: str
     headers: list[str]
     units: list[str]
@@ -77,7 +77,7 @@ def _is_surely_header(cells: list[str]) -> bool:
     return sum(map(names.is_known, cells)) >= 3
 
 
-def _try(lines: list[str], delimiter: str) -> tuple[tuple[float, ...], Layout]:
+def _layout_with(lines: list[str], delimiter: str) -> tuple[tuple[float, ...], TextLayout]:
     """Return a score for how well this delimiter fits the lines, and the layout that it gives."""
     rows = [split_line(line, delimiter) for line in lines]
     values = [sum(map(is_value, row)) for row in rows]
@@ -127,11 +127,11 @@ def _try(lines: list[str], delimiter: str) -> tuple[tuple[float, ...], Layout]:
         round(usual / max(width, 1), 1) if not any(headers) else 1,
         width > 1,
     )
-    return score, Layout(delimiter, headers, units, start)
+    return score, TextLayout(delimiter, headers, units, start)
 
 
-def find_layout(lines: list[str]) -> Layout:
+def find_layout(lines: list[str]) -> TextLayout:
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0].strip("\r\n"))):
-        return _try(["", *lines[1:]], declared[1])[1]
+        return _layout_with(["", *lines[1:]], declared[1])[1]
     present = [mark for mark in _DELIMITERS if mark in ", " or any(mark in line for line in lines)]
-    return max((_try(lines, delimiter) for delimiter in present), key=lambda tried: tried[0])[1]
+    return max((_layout_with(lines, delimiter) for delimiter in present), key=lambda tried: tried[0])[1]

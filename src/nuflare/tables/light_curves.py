@@ -8,7 +8,7 @@ import numpy as np
 from nuflare.arrays import Bools, Columns, Floats
 from nuflare.errors import InputError, check_limit, require
 from nuflare.flares.model.rates import Curve
-from nuflare.tables.photometry.bins import TOUCHING, Bins, read_bins
+from nuflare.tables.photometry.bins import TOUCHING, CurveBins, read_bins
 from nuflare.tables.photometry.blocks import as_curve, block_means, bridged
 from nuflare.tables.photometry.columns import CurveTable, listed
 from nuflare.tables.photometry.failed_fits import find_failed_fits
@@ -21,7 +21,7 @@ MAX_BINS = 20_000  # finding blocks takes the square of that
 _LIMIT_IN_ERRORS = 2.0  # a 95% limit lies about that many errors above a flux of 0
 
 
-class Points(NamedTuple):
+class Measurements(NamedTuple):
     """The measurements behind a curve, in the order of time."""
 
     time: Floats
@@ -35,7 +35,7 @@ class LightCurve(NamedTuple):
     curve: Curve  # in MJD
     source: str
     notes: list[str]  # The first says how the file was read.
-    points: Points
+    points: Measurements
 
     @property
     def fingerprint(self) -> str:
@@ -64,7 +64,7 @@ def _dates(start: float, stop: float) -> str:
     return f"MJD {start:.2f} to {stop:.2f}" + (f" ({days[0]} to {days[1]})" if all(days) else "")
 
 
-def _check_no_overlap(table: CurveTable, bins: Bins) -> None:
+def _check_no_overlap(table: CurveTable, bins: CurveBins) -> None:
     overlaps = np.flatnonzero(bins.starts[1:] < (bins.stops - TOUCHING * (bins.stops - bins.starts))[:-1])
     if len(overlaps):
         first, second = (table.table.locate(int(row)) for row in (overlaps[0], overlaps[0] + 1))
@@ -127,4 +127,6 @@ def read_light_curve(given: object, filter: str | None = None) -> LightCurve:
             f"{source}: the fit failed or did not converge in {failed.sum():,} bin(s), the first at "
             f"MJD {bins.centres[failed][0]:.2f}: {failure_words}. The bins beside them stand in for them."
         )
-    return LightCurve(curve, source, notes, Points(bins.centres, fluxes.values, fluxes.errors, fluxes.is_limit, failed))
+    return LightCurve(
+        curve, source, notes, Measurements(bins.centres, fluxes.values, fluxes.errors, fluxes.is_limit, failed)
+    )

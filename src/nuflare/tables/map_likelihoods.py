@@ -44,17 +44,17 @@ def _fitted_density(levels: Floats, areas: Floats, inner: Contour, outer: Contou
     filled = step_areas > 0
     step_levels = np.bincount(steps, areas * levels)[filled] / step_areas[filled]
     step_areas = step_areas[filled]
-    of_paraboloid = _wilks_level(outer.probability) / outer.level
+    wilks_scale = _wilks_level(outer.probability) / outer.level
     if step_levels[-1] <= outer.level:  # a partial map that ends at the contour
-        return np.exp(-0.5 * of_paraboloid * levels)
+        return np.exp(-0.5 * wilks_scale * levels)
 
     def excess(contour: Contour, scale: float, core: float) -> float:
-        held = step_areas * _scaled_density(step_levels, inner, scale, core)
-        return held[step_levels <= contour.level].sum() / held.sum() - contour.probability
+        step_probabilities = step_areas * _scaled_density(step_levels, inner, scale, core)
+        return step_probabilities[step_levels <= contour.level].sum() / step_probabilities.sum() - contour.probability
 
     def scale_for(core: float) -> float:
-        steepest = max(1.0, of_paraboloid * _SCALE_RANGE)
-        return _factor_where_zero(lambda scale: excess(outer, scale, core), of_paraboloid / _SCALE_RANGE, steepest)
+        steepest = max(1.0, wilks_scale * _SCALE_RANGE)
+        return _factor_where_zero(lambda scale: excess(outer, scale, core), wilks_scale / _SCALE_RANGE, steepest)
 
     core = 1.0
     if inner != outer:

@@ -33,8 +33,8 @@ class SkyMap(NamedTuple):
 def _likeliest(pixels: Pixels) -> Pixels:
     """Return the pixels that hold all but a trace of the probability, the densest first."""
     order = np.argsort(-pixels.density, kind="stable")
-    held = np.cumsum(pixels.probability[order])
-    return pixels.take(order[: held.searchsorted((1 - _LEFT_OUT) * held[-1]) + 1])
+    cumulative = np.cumsum(pixels.probability[order])
+    return pixels.take(order[: cumulative.searchsorted((1 - _LEFT_OUT) * cumulative[-1]) + 1])
 
 
 def _between_orders(pixels: Pixels, coarsest: int, finest: int) -> Pixels:
@@ -55,9 +55,9 @@ def _between_orders(pixels: Pixels, coarsest: int, finest: int) -> Pixels:
 
 def _credible_area(likeliest: Pixels, probability: float) -> float:
     """Return the square degrees that hold this probability, from pixels that are sorted by density."""
-    held = np.append(0, np.cumsum(likeliest.probability))
+    cumulative = np.append(0, np.cumsum(likeliest.probability))
     areas = np.append(0, np.cumsum(pixel_areas(likeliest.order)))
-    return float(np.interp(probability * held[-1], held, areas)) * SQUARE_DEGREES
+    return float(np.interp(probability * cumulative[-1], cumulative, areas)) * SQUARE_DEGREES
 
 
 def _as_fitted(pixels: Pixels) -> Pixels:

@@ -13,7 +13,7 @@ from nuflare.tables.header import Header
 _NUMBER = r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:E[+-]?\d+)?)\s*"
 
 
-class Cut(NamedTuple):
+class SubspaceCut(NamedTuple):
     """One cut of one alternative. All text is in upper case."""
 
     alternative: str  # "" for the first
@@ -30,11 +30,11 @@ class Cut(NamedTuple):
         return bool(re.match(r"(POS|SKY)\b|\(X, ?Y\)", self.column))
 
 
-def cuts_of(header: Header) -> list[Cut]:
+def cuts_of(header: Header) -> list[SubspaceCut]:
     """Return the cuts that the header spells out, in its order."""
     keys = (re.fullmatch(r"(\d*)DS(?:TYP|VAL|REF)(\d+)", key) for key in header.cards)
     return [
-        Cut(
+        SubspaceCut(
             alternative,
             header.word(f"DSTYP{number}"),
             header.word(f"{alternative}DSVAL{number}", f"DSVAL{number}"),

@@ -13,7 +13,7 @@ import numpy as np
 from nuflare import errors
 from nuflare.errors import InputError, check_limit, require
 from nuflare.tables import heasarc
-from nuflare.tables.layout import SPREADSHEET_ERROR, Layout, filled, find_layout, is_written_date, split_line
+from nuflare.tables.layout import SPREADSHEET_ERROR, TextLayout, filled, find_layout, is_written_date, split_line
 from nuflare.tables.table import Table, parse_number
 
 _MARKS = {
@@ -65,7 +65,7 @@ def _sample(content: bytes) -> list[str]:
     return sample
 
 
-def _rows(content: bytes, layout: Layout) -> Iterator[tuple[int, list[str]]]:
+def _rows(content: bytes, layout: TextLayout) -> Iterator[tuple[int, list[str]]]:
     """Yield the line number and the cells of each row of data."""
     lines = enumerate(islice(_lines(content), layout.first_line, None), layout.first_line + 1)
     for number, line in lines:

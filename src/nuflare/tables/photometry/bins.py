@@ -30,14 +30,14 @@ _DAYTIME = 0.3  # days; a shorter step lies within one night
 _FEWEST_NIGHTS = 5  # with this many nights, a survey's cadence is that of its nights, not of its exposures
 
 
-class Bins(NamedTuple):
+class CurveBins(NamedTuple):
     starts: Floats
     stops: Floats
     centres: Floats
     words: str  # how they were read
     gaps: int = 0  # the number of gaps between points
 
-    def take(self, rows: Ints) -> "Bins":
+    def take(self, rows: Ints) -> "CurveBins":
         return self._replace(starts=self.starts[rows], stops=self.stops[rows], centres=self.centres[rows])
 
 
@@ -80,7 +80,7 @@ def _fermipy_seconds(curve: CurveTable, mjd_starts: Floats) -> tuple[int, int] |
     return (start, stop) if _FERMIPY_LAG[0] < lags.min() and lags.max() < _FERMIPY_LAG[1] else None
 
 
-def _stated_bins(curve: CurveTable, columns: tuple[int, int]) -> Bins:
+def _stated_bins(curve: CurveTable, columns: tuple[int, int]) -> CurveBins:
     starts, stops = (_times(curve, column) for column in columns)
     if seconds := _fermipy_seconds(curve, starts.values):
         curve.used -= set(columns)
@@ -90,7 +90,7 @@ def _stated_bins(curve: CurveTable, columns: tuple[int, int]) -> Bins:
     words = (
         f"bins from {curve.name(columns[0])} to {curve.name(columns[1])} ({_clock_words(curve, columns[0], starts)})"
     )
-    return Bins(starts.values, stops.values, (starts.values + stops.values) / 2, words)
+    return CurveBins(starts.values, stops.values, (starts.values + stops.values) / 2, words)
 
 
 def _cadence(steps: Floats, is_optical: bool) -> tuple[float, Bools, bool]:
@@ -106,7 +106,7 @@ def _cadence(steps: Floats, is_optical: bool) -> tuple[float, Bools, bool]:
     return usual, is_seasonal | (steps > _GAP_IN_CADENCES * usual), False
 
 
-def _between_points(times: Floats, is_optical: bool) -> Bins:
+def _between_points(times: Floats, is_optical: bool) -> CurveBins:
     """Return bins that reach halfway to the next point, or half the usual step into a gap."""
     order = np.argsort(times, kind="stable")
     steps = np.diff(times[order])
@@ -117,7 +117,7 @@ def _between_points(times: Floats, is_optical: bool) -> Bins:
     words = "each holding until halfway to the next"
     if repeated := int((steps == 0).sum()):
         words += f" ({repeated:,} repeat a time: if the table mixes filters, name their column `filter`)"
-    return Bins(edges[0], edges[1], times, words, int(is_gap.sum()))
+    return CurveBins(edges[0], edges[1], times, words, int(is_gap.sum()))
 
 
 def _stated_widths(curve: CurveTable, times: Times) -> tuple[Floats | None, str]:
@@ -143,14 +143,14 @@ def _place_in_bin(curve: CurveTable, column: int) -> float:
     return 0.5 if place is None else place
 
 
-def _fill_the_time(centres: Floats, widths: Floats) -> bool:
+def _bins_touch(centres: Floats, widths: Floats) -> bool:
     """Return whether bins of these widths touch. If not, the widths are exposures, or date from before a rebinning."""
     order = np.argsort(centres, kind="stable")
     spaces = np.diff(centres[order]) / ((widths[order][1:] + widths[order][:-1]) / 2) - 1
     return not len(spaces) or abs(spaces.min()) < TOUCHING
 
 
-def _bins_around_times(curve: CurveTable, column: int, is_optical: bool) -> Bins:
+def _bins_around_times(curve: CurveTable, column: int, is_optical: bool) -> CurveBins:
     times = _times(curve, column)
     words = f"times from {curve.name(column)} ({_clock_words(curve, column, times)})"
     widths, width_name = _stated_widths(curve, times)
@@ -164,17 +164,17 @@ def _bins_around_times(curve: CurveTable, column: int, is_optical: bool) -> Bins
             widths, width_name = np.full(len(times.values), np.median(steps)), "the usual step"
     centres = times.values if widths is None else times.values + (0.5 - place) * widths
     spaced = _between_points(centres, is_optical) if has_two_times else None
-    if widths is not None and _fill_the_time(centres, widths):
+    if widths is not None and _bins_touch(centres, widths):
         edges = centres - widths / 2, centres + widths / 2
         # Where both ways agree, the spacing is kept: stored trials are matched by its very digits.
         if spaced and np.allclose(edges, spaced[:2], rtol=0, atol=_SAME_BINS * widths.min()):
             edges = spaced.starts, spaced.stops
-        return Bins(*edges, centres, f"{words}, with lengths from {width_name}")
+        return CurveBins(*edges, centres, f"{words}, with lengths from {width_name}")
     assert spaced is not None
     return spaced._replace(words=f"{words}, {spaced.words}")
 
 
-def read_bins(curve: CurveTable, is_optical: bool) -> Bins:
+def read_bins(curve: CurveTable, is_optical: bool) -> CurveBins:
     """Read the times of one filter's rows, in the table's order."""
     if edge_columns := _edge_columns(curve):
         return _stated_bins(curve, edge_columns)

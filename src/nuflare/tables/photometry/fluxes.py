@@ -97,8 +97,8 @@ def _errors(curve: CurveTable, brightness: Brightness) -> tuple[Floats, str]:
             curve.used |= {low, high}
             mean = (np.abs(curve.numbers(low)) + np.abs(curve.numbers(high))) / 2
             return mean, f"1σ errors from the mean of {curve.name(low)} and {curve.name(high)}"
-    of_its_kind = _MAGNITUDE_ERRORS if brightness.is_magnitude else _FLUX_ERRORS if name in _GENERAL_FLUXES else ()
-    column = curve.use(*of_its_kind, *(() if name == "ujy" else _ANY_ERRORS))  # ATLAS's `err` is a return code
+    usual_names = _MAGNITUDE_ERRORS if brightness.is_magnitude else _FLUX_ERRORS if name in _GENERAL_FLUXES else ()
+    column = curve.use(*usual_names, *(() if name == "ujy" else _ANY_ERRORS))  # ATLAS's `err` is a return code
     return curve.numbers(column), "no errors" if column is None else f"1σ errors from {curve.name(column)}"
 
 
