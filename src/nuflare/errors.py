@@ -28,3 +28,8 @@ def check_limit(what: str, value: float, limit: int) -> None:
 def printable(text: str) -> str:
     """Replace the control characters, by which a name in a file could steer the terminal, with question marks."""
     return "".join(character if character.isprintable() or character == "\n" else "?" for character in text)
+
+
+def first_few(phrases: list[str], most: int = 12, between: str = ", ") -> str:
+    """Join the first phrases and count the rest, as in "a, b and 3 more", so that a long list buries no message."""
+    return between.join(phrases[:most]) + (f" and {len(phrases) - most} more" if len(phrases) > most else "")

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.arrays import Bools, Columns, Floats
-from nuflare.errors import InputError, check_limit, require
+from nuflare.errors import InputError, check_limit, first_few, require
 from nuflare.flares.model.rates import Curve
 from nuflare.tables.photometry.bins import TOUCHING, CurveBins, read_bins
 from nuflare.tables.photometry.blocks import as_curve, block_means, bridged
-from nuflare.tables.photometry.columns import CurveTable, listed
+from nuflare.tables.photometry.columns import CurveTable
 from nuflare.tables.photometry.failed_fits import find_failed_fits
 from nuflare.tables.photometry.files import open_table
 from nuflare.tables.photometry.filters import choose_filter
@@ -113,7 +113,7 @@ def read_light_curve(given: object, filter: str | None = None) -> LightCurve:
     require(len(curve.starts), f"{source} has no positive flux")
 
     unused = table.passed_over()
-    parts = (filter_words, bins.words, fluxes.words, f"not used: {listed(unused)}" if unused else "")
+    parts = (filter_words, bins.words, fluxes.words, f"not used: {first_few(unused)}" if unused else "")
     limits = int((fluxes.is_limit & ~failed).sum())
     gaps = f", nor in {bins.gaps:,} gap(s) between its points" if bins.gaps else ""
     notes = [

@@ -55,6 +55,7 @@ _SPELLINGS = {
     "dec_minus": "decerrminus decerrorminus",
 }
 SPELLINGS = {quantity: names.split() for quantity, names in _SPELLINGS.items()}
+TRUE_WORDS, FALSE_WORDS = ("1", "true", "t", "yes", "y"), ("0", "false", "f", "no", "n")
 _LOWER_EDGE = re.compile(r"time[\s_.-]min", re.IGNORECASE)  # GADF's start of a bin, and no time in minutes
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nuflare.errors import first_few
 from nuflare.flares.model.rates import sum_of
 from nuflare.tables.listed import Listed
 from nuflare.tables.table import Table, parse_number
@@ -30,9 +31,7 @@ class Understood(NamedTuple):
 
 def some_of(phrases: Iterable[str], between: str = ", ") -> str:
     """Join the first few distinct phrases, and count the rest."""
-    distinct = list(dict.fromkeys(filter(None, phrases)))
-    more = f" and {len(distinct) - _MOST_NAMED} more" if len(distinct) > _MOST_NAMED else ""
-    return between.join(distinct[:_MOST_NAMED]) + more
+    return first_few(list(dict.fromkeys(filter(None, phrases))), _MOST_NAMED, between)
 
 
 def time_system(table: Table, column: int, times: Times, hints: TimeHints) -> str:

@@ -8,6 +8,7 @@ from nuflare.arrays import Bools, Floats
 from nuflare.errors import InputError, require
 from nuflare.flares.model.rates import Curve, between_edges, merge_intervals
 from nuflare.tables.formats import UPTIME_PARTS, is_table, read_table
+from nuflare.tables.names import FALSE_WORDS, TRUE_WORDS
 from nuflare.tables.spacecraft import is_spacecraft_file
 from nuflare.tables.table import Table
 from nuflare.tables.time_frame import time_unit
@@ -16,8 +17,7 @@ from nuflare.units.names import DAYS_PER, Amount
 from nuflare.units.times import MJD, convert
 
 _ROUNDING = 1e-3  # the fraction by which a run's live time may exceed its length
-_FLAGS = {"true": True, "t": True, "yes": True, "y": True, "1": True, "good": True}
-_FLAGS |= {"false": False, "f": False, "no": False, "n": False, "0": False, "bad": False}
+_FLAGS = dict.fromkeys((*TRUE_WORDS, "good"), True) | dict.fromkeys((*FALSE_WORDS, "bad"), False)
 _MJDS = (40_000, 80_000)  # from 1968 to 2077
 
 

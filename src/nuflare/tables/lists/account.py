@@ -2,6 +2,7 @@
 
 import re
 
+from nuflare.errors import first_few
 from nuflare.tables import names
 from nuflare.tables.lists.source_list import SourceList
 from nuflare.tables.lists.time_columns import header_words, is_calendar_date, is_headed_as_time
@@ -47,9 +48,8 @@ def _unused_columns(sources: SourceList, advice: dict[str, str]) -> list[str]:
     parts = []
     for kind in ("times", "errors", "weights", "flags"):
         if columns := [column for column in kinds if kinds[column] == kind and column not in sources.used]:
-            more = f" and {len(columns) - _MOST_NAMED} more" if len(columns) > _MOST_NAMED else ""
             option = f" ({advice[kind]})" if kind in advice else ""
-            parts.append(f"like {kind}, {sources.title(*columns[:_MOST_NAMED])}{more}{option}")
+            parts.append(f"like {kind}, {first_few(list(map(sources.title, columns)), _MOST_NAMED)}{option}")
     return [f"{sources.table.source} has columns that were not used: {'; '.join(parts)}."] if parts else []
 
 

@@ -177,8 +177,7 @@ def _located_by_gbm(sources: SourceList) -> Bools:
         return np.zeros(len(sources.table), bool)
     sources.use(column)
     marks = [text.lower().removesuffix(".0") for text in sources.table.texts(column)]
-    is_false = np.isin(marks, ("false", "f", "0", "no", "n"))
-    is_true = np.isin(marks, ("true", "t", "1", "yes", "y"))
+    is_true, is_false = np.isin(marks, names.TRUE_WORDS), np.isin(marks, names.FALSE_WORDS)
     sources.refuse(sources.filled(column) & ~is_true & ~is_false, column, "is neither True nor False")
     return is_true
 

@@ -11,8 +11,8 @@ from nuflare.tables import names
 from nuflare.tables.table import Table
 
 _JANSKYS = re.compile(r"(?<=\w)[\s_/]*([muµμn]?Jy)$", re.IGNORECASE)
-_TRUE = ("1", "1.0", "1,0", "true", "t", "yes", "y", "<", ">")
-_FALSE = ("0", "0.0", "0,0", "false", "f", "no", "n", "=")
+_TRUE = (*names.TRUE_WORDS, "1.0", "1,0", "<", ">")
+_FALSE = (*names.FALSE_WORDS, "0.0", "0,0", "=")
 # Names that could have changed the curve: times, errors, weights, filters, limits, flags, and other brightnesses.
 _TELLING = re.compile(
     r"time|jd|date|^(t|dt|ut|utc|met|tmin|tmax)$|start|stop|end$|dur|width|expo|fracexp"
@@ -20,7 +20,6 @@ _TELLING = re.compile(
     r"|filt|band|freq|wave|instr|telesc|camera|source|object"
     r"|lim|ul(95)?$|flag|qual|status|detect|flux|mag|rate"
 )
-_MOST_LISTED = 12  # fermipy writes some forty such columns, which would bury the rest of the line
 
 
 def bare_name(header: str) -> str:
@@ -29,11 +28,6 @@ def bare_name(header: str) -> str:
     # VizieR writes e_Flux for the error of Flux, which is not the energy flux `eflux`.
     is_error = re.match(r"e_\w*(flux|mag)", name, re.IGNORECASE)
     return names.plain(name[2:]) + "err" if is_error else names.plain(name)
-
-
-def listed(words: list[str]) -> str:
-    more = len(words) - _MOST_LISTED
-    return ", ".join(words[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")
 
 
 @dataclass

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from nuflare.errors import InputError, require
-from nuflare.tables.photometry.columns import CurveTable, bare_name, listed
+from nuflare.errors import InputError, first_few, require
+from nuflare.tables.photometry.columns import CurveTable, bare_name
 from nuflare.tables.photometry.fluxes import FLUX_NAMES, MAGNITUDE_NAMES, error_names, find_brightness
 
 _FILTER_NAMES = ("filter", "filtercode", "filtername", "filt", "flt", "band", "passband", "bandpass", "fid")
@@ -28,14 +28,16 @@ def _choose(points: dict[str, int], wanted: str | None, source: str) -> str:
     ):
         if len(matches) == 1:
             return matches[0]
-    raise InputError(f"{source} has no single filter {wanted!r}; choose with --filter from {listed(list(points))}")
+    raise InputError(f"{source} has no single filter {wanted!r}; choose with --filter from {first_few(list(points))}")
 
 
 def _words(chosen: str, points: dict[str, int], where: str) -> str:
     others = [f"{name} ({count:,})" for name, count in points.items() if name != chosen]
     if not others:
         return f"filter {chosen} in {where}"
-    return f"only filter {chosen} in {where}, with {points[chosen]:,} measurement(s); --filter chooses {listed(others)}"
+    return (
+        f"only filter {chosen} in {where}, with {points[chosen]:,} measurement(s); --filter chooses {first_few(others)}"
+    )
 
 
 def _filter_column(curve: CurveTable) -> int | None:

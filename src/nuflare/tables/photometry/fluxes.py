@@ -8,15 +8,15 @@ import numpy as np
 
 from nuflare.arrays import Bools, Floats, Ints
 from nuflare.errors import require
+from nuflare.tables.names import SPELLINGS
 from nuflare.tables.photometry.columns import CurveTable, bare_name
 
 # Each list has the most telling name first.
-_GENERAL_FLUXES = ("flux", "photonflux", "energyflux", "rate", "value")
+_GENERAL_FLUXES, _FLUX_ERRORS = SPELLINGS["flux"], SPELLINGS["flux_error"]
 _GADF_FLUXES = ("eflux", "dnde", "e2dnde", "norm")
 _OPTICAL_FLUXES = ("ujy", "forcediffimflux", "psfflux")  # of ATLAS, ZTF and Rubin
 FLUX_NAMES = (*_GENERAL_FLUXES, *_GADF_FLUXES, *_OPTICAL_FLUXES, "fluxdensity", "netrate", "countrate")
 MAGNITUDE_NAMES = ("mag", "magnitude", "magpsf", "psfmag", "abmag", "magab", "mags", "magnitudes", "m")
-_FLUX_ERRORS = ("fluxerror", "fluxerr", "photonfluxerror", "energyfluxerror", "rateerror", "rateerr")
 _MAGNITUDE_ERRORS = ("magerr", "magerror", "sigmapsf")
 _ANY_ERRORS = ("error", "err", "uncertainty", "unc")
 _ERROR_SIDES = (("errn", "errp"), ("errlo", "errhi"), ("errlow", "errhigh"), ("errminus", "errplus"))
