@@ -24,7 +24,7 @@ from nuflare.tables.angles import AngleHints, PositionColumns, is_icecube_array,
 from nuflare.tables.event_lists import Reading, checksums
 from nuflare.tables.formats import read_table
 from nuflare.tables.table import Table
-from nuflare.tables.times import read_times
+from nuflare.tables.times import all_within, read_times
 from nuflare.tables.uptime import read_uptime
 from nuflare.units.times import MJD
 
@@ -102,16 +102,13 @@ def add_table(
     positions, ang_err = _directions(table, reading.angles)
     column = table.need("time", reading.time_column)
     times = read_times(table, column, reading.hints)
-    first, last = times.values.min(), times.values.max()
-    if times.unit not in (MJD, "d", "") or not _MJDS[0] < first <= last < _MJDS[1]:
-        raise InputError(
-            f"{table.source}, {table.label(column)}: these are not MJDs; give their epoch with --time-epoch"
-        )
+    if times.unit not in (MJD, "d", "") or not all_within(times.values, _MJDS):
+        raise InputError(f"{table.where(column)}: these are not MJDs; give their epoch with --time-epoch")
     log_e = _log_energies(table) if response else np.zeros(len(table))
     events = Events(times.values, positions.ra, positions.dec, log_e, ang_err)
     runs = None if uptime is None else read_uptime(uptime, reading.hints, reading.encoding).in_unit(MJD)
     if runs and uptime_is_shared:
-        runs = runs.overlapping(first, last)
+        runs = runs.overlapping(times.values.min(), times.values.max())
         require(len(runs.runs.values), f"{uptime} has no runs during {table.source}")
     builder.inputs |= checksums([given, uptime])
     builder.notes += table.notes

@@ -32,7 +32,7 @@ def _kind(file: File) -> str | None:
     except ValueError:
         raise InputError(f"{file} is not a readable NumPy file; it may be truncated") from None
     for quantity, kind in (("true_e", _SIMULATION), ("ra", _DATA), ("start", _RUNS)):
-        if any(names.rank(column, quantity) is not None for column in dtype.names or ()):
+        if any(names.means(column, quantity) for column in dtype.names or ()):
             return kind
     return None
 

@@ -60,7 +60,7 @@ def read_angle(table: Table, column: int, unit: str, is_ra: bool = False) -> Flo
         table.columns[column] = np.array([cell.rstrip("°") for cell in table.texts(column)], object)
         unit = "deg"
     unit = table.unit(column) or unit
-    require(unit in DEGREES_PER, f"{table.source}, {table.label(column)}: unknown angle unit {unit!r}")
+    require(unit in DEGREES_PER, f"{table.where(column)}: unknown angle unit {unit!r}")
     return table.numbers(column) * DEGREES_PER[unit]
 
 

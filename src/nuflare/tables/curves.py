@@ -42,10 +42,6 @@ def _as_table(given: object, what: str, encoding: str | None) -> Table:
     return table
 
 
-def _holds_times(header: str) -> bool:
-    return any(names.rank(header, quantity) is not None for quantity in ("time", "start", "stop"))
-
-
 def _columns(table: Table, what: str) -> tuple[list[int], int]:
     """Return the columns of the times, and that of the value."""
     count = len(table.columns)
@@ -54,7 +50,7 @@ def _columns(table: Table, what: str) -> tuple[list[int], int]:
         return list(range(count - 1)), count - 1
     times = [table.need("start"), table.need("stop")] if table.find_any("start") else [table.need("time")]
     others = [column for column in range(count) if column not in times]
-    if len(others) == 1 and not _holds_times(table.headers[others[0]]):
+    if len(others) == 1 and not names.means(table.headers[others[0]], "time", "start", "stop"):
         return times, others[0]
     named = table.find(what)
     return times, table.need("value") if named is None else named
@@ -103,7 +99,7 @@ def _bin_widths(table: Table, unit: str) -> Floats | None:
 def _is_summed(table: Table, column: int) -> bool:
     """Tell whether a value grows with the length of its bin, as counts, a live time and cm² s do."""
     header = table.headers[column]
-    is_named = names.plain(header) == "counts" or names.rank(header, "livetime") is not None
+    is_named = names.plain(header) == "counts" or names.means(header, "livetime")
     return is_named or bool(_AREA_TIME.fullmatch(table.unit(column)))
 
 

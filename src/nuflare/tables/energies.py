@@ -46,7 +46,7 @@ def read_energies(table: Table) -> Energies:
     if (column := table.find("energy")) is not None:
         unit = table.unit(column) or ("mev" if instrument_of(table.meta) is LAT else "")
         if unit and unit not in KEV_PER:
-            raise InputError(f"{table.source}, {table.label(column)}: unknown energy unit {unit!r}")
+            raise InputError(f"{table.where(column)}: unknown energy unit {unit!r}")
         return Energies(table.numbers(column), unit, table.label(column))
     if (column := table.find("log_e")) is not None:
         unit = table.unit(column) if table.unit(column) in KEV_PER else "gev"

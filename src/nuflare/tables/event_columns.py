@@ -25,9 +25,7 @@ def _words(header: str) -> str:
 
 def looks_like_a_time(header: str) -> bool:
     words = _words(header)
-    return names.rank(header, "time") is not None or bool(
-        _TIME_WORDS.search(words) and not _DURATION_WORDS.search(words)
-    )
+    return names.means(header, "time") or bool(_TIME_WORDS.search(words) and not _DURATION_WORDS.search(words))
 
 
 def _is_lat_probability(table: Table, column: int) -> bool:
@@ -42,12 +40,12 @@ def _looks_like(table: Table, column: int, by_distance: bool) -> str:
     header = table.headers[column]
     if looks_like_a_time(header):
         return "a time (--time-column)"
-    if names.rank(header, "weight") is not None or _WEIGHT_WORDS.search(_words(header)):
+    if names.means(header, "weight") or _WEIGHT_WORDS.search(_words(header)):
         return "a weight (--weight-column would take it as S/B)"
-    is_named = names.rank(header, "probability") is not None or _PROBABILITY_WORDS.search(_words(header))
+    is_named = names.means(header, "probability") or _PROBABILITY_WORDS.search(_words(header))
     if is_named or _is_lat_probability(table, column):
         return "a probability (--probability-column)"
-    if by_distance and names.rank(header, "ang_err") is not None:
+    if by_distance and names.means(header, "ang_err"):
         return "an angular error (--psf gives one for all events)"
     return ""
 
@@ -68,7 +66,7 @@ def _splits_days(table: Table, other: int, times: Times) -> bool:
 
 def _dates_disagree(table: Table, other: int, times: Times) -> bool:
     """Tell whether the times have no date, and the other column's dates put the events in another order."""
-    if times.unit == MJD or names.rank(table.headers[other], "time") is None:
+    if times.unit == MJD or not names.means(table.headers[other], "time"):
         return False
     try:
         dates = read_times(table.take(np.ones(len(table), bool)), other, TimeHints())

@@ -62,7 +62,7 @@ def _name(gti: Table) -> str:
 
 
 def _subspace_chip(events: Table, alternative: str) -> float | None:
-    on_chips = [cut for cut in cuts_of(events.meta) if names.rank(cut.column, "chip") is not None]
+    on_chips = [cut for cut in cuts_of(events.meta) if names.means(cut.column, "chip")]
     own = [cut for cut in on_chips if cut.alternative == alternative] or on_chips
     limits = set(re.findall(r"\d+", own[0].value)) if own else set()
     return float(limits.pop()) if len(limits) == 1 else None

@@ -89,5 +89,10 @@ def rank(header: str, quantity: str) -> int | None:
     return min((spellings.index(reading) for reading in readings if reading in spellings), default=None)
 
 
+def means(header: str, *quantities: str) -> bool:
+    """Return whether a header is a usual name for any of these quantities."""
+    return any(rank(header, quantity) is not None for quantity in quantities)
+
+
 def is_known(header: str) -> bool:
-    return any(rank(header, quantity) is not None for quantity in SPELLINGS)
+    return means(header, *SPELLINGS)

@@ -1,15 +1,14 @@
 """A table as read, whatever its format, with errors that name the file, row and column."""
 
-import copy
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nuflare.arrays import Bools, Floats
+from nuflare.arrays import Bools, Floats, Ints
 from nuflare.errors import InputError, require
 from nuflare.tables import names
 from nuflare.tables.header import Header
@@ -56,6 +55,9 @@ class Table:
     def label(self, column: int) -> str:
         return f"column {self.headers[column]!r}" if self.headers[column] else f"column {column + 1}"
 
+    def where(self, column: int) -> str:
+        return f"{self.source}, {self.label(column)}"
+
     def unit(self, column: int) -> str:
         stored = standard_unit(self.units[column].strip("-")) if self.units else ""
         return stored or names.split_unit(self.headers[column])[1]
@@ -72,13 +74,11 @@ class Table:
         cause = f"{self.short_rows[row]} values where the table has {len(self.columns)} columns"
         raise InputError(f"{self.source}, {self.locate(row)}: {cause}")
 
-    def take(self, kept: Bools) -> "Table":
+    def take(self, kept: Bools | Ints) -> "Table":
         """Return a table of the chosen rows, whose errors still name the file's own rows."""
-        rows = np.flatnonzero(kept)
-        fewer = copy.copy(self)
-        fewer.columns = [column[rows] for column in self.columns]
-        fewer.locate = lambda row: self.locate(int(rows[row]))
-        return fewer
+        rows = np.flatnonzero(kept) if kept.dtype == bool else kept
+        columns = [column[rows] for column in self.columns]
+        return replace(self, columns=columns, locate=lambda row: self.locate(int(rows[row])))
 
     def is_missing(self, column: int) -> Bools:
         """Return which cells are empty, or hold a catalogue's mark for no value, such as N/A or -999."""
@@ -121,7 +121,7 @@ class Table:
         return found[0] if found else None
 
     def find_any(self, quantity: str) -> bool:
-        return any(names.rank(header, quantity) is not None for header in self.headers)
+        return any(names.means(header, quantity) for header in self.headers)
 
     def need(self, quantity: str, chosen: str | None = None) -> int:
         found = self.find(quantity, chosen)
@@ -139,11 +139,18 @@ class Table:
     def is_text(self, column: int) -> bool:
         return np.asarray(self.columns[column][:1]).dtype.kind in "OUS"
 
+    def has_date_type(self, column: int) -> bool:
+        return hasattr(self.columns[column], "jd1") or np.asarray(self.columns[column][:1]).dtype.kind == "M"
+
     def texts(self, column: int, rows: int | None = None) -> list[str]:
         cells = np.ma.asarray(self.columns[column][:rows]).tolist()
         return [
             "" if c is None else (c.decode(errors="replace") if isinstance(c, bytes) else str(c)).strip() for c in cells
         ]
+
+    def first_number(self, column: int) -> float | None:
+        """Return the first row's value if it is a number."""
+        return None if self.has_date_type(column) else parse_number(self.texts(column, 1)[0], self.decimal or ".")
 
     def numbers(self, column: int) -> Floats:
         """Return a column as floats, and refuse any cell that is no finite number."""
@@ -154,7 +161,7 @@ class Table:
             values = self._parse(column)
         else:
             scalar = np.ndim(cells) == 1 and np.asarray(cells).dtype.kind in "fiub"
-            require(scalar, f"{self.source}, {self.label(column)}: it does not hold one number per row")
+            require(scalar, f"{self.where(column)}: it does not hold one number per row")
             values = np.array(cells, float)
         self.check(np.isfinite(values), column, "is not a finite number")
         return values

@@ -79,7 +79,7 @@ def _parse_dates(texts: list[str]) -> Floats:
 def _dates(table: Table, column: int) -> Floats | None:
     """Return the MJDs of a column of dates, or None for any other. Dates in text stay in the table's own scale."""
     cells = table.columns[column]
-    if hasattr(cells, "jd1") or np.asarray(cells[:1]).dtype.kind == "M":
+    if table.has_date_type(column):
         values = astropy_to_mjd(cells) if hasattr(cells, "jd1") else datetimes_to_mjd(np.asarray(cells))
         table.check(np.isfinite(values), column, "is not a time")
         return values
@@ -110,12 +110,12 @@ def _scale_in_name(table: Table, column: int) -> str:
     """Return the time scale in a name such as `MJD (TT)`, or "". A time zone there is refused."""
     word = table.unit(column)
     if word in ("tt", "tai"):
-        table.notes.append(f"{table.source}, {table.label(column)} was turned from {word.upper()} into UTC.")
+        table.notes.append(f"{table.where(column)} was turned from {word.upper()} into UTC.")
         return word
     has_own_offset = table.is_text(column) and _OFFSET.search(table.texts(column, 1)[0])
     require(
         has_own_offset or not OTHER_ZONE.fullmatch(word),
-        f"{table.source}, {table.label(column)}: {word!r} is not UTC. Give the times in UTC, or each with its offset, "
+        f"{table.where(column)}: {word!r} is not UTC. Give the times in UTC, or each with its offset, "
         "as in 2015-06-01 21:00+09:00",
     )
     return ""
@@ -128,7 +128,7 @@ def _absolute(table: Table, column: int, mjds: Floats) -> Times:
     return Times(to_utc(0.0, mjds, scale, table.source), MJD)
 
 
-def _within(values: Floats, limits: tuple[float, float]) -> bool:
+def all_within(values: Floats, limits: tuple[float, float]) -> bool:
     return bool(len(values) and limits[0] < values.min() and values.max() < limits[1])
 
 
@@ -138,17 +138,17 @@ def read_times(table: Table, column: int, hints: TimeHints) -> Times:
     values = _numbers(table, column)
     unit = _stated_unit(table, column, hints)
     header = table.meta
-    where = f"{table.source}, {table.label(column)}"
+    where = table.where(column)
     if unit not in FORMATS and (hints.epoch or header_epoch(header) is not None or header_offset(header)):
         frame = header_frame(header, column, time_unit(unit, where) if unit else keyword_unit(header))
         if frame.epoch is None and hints.epoch:
             frame = _with_epoch(frame, hints.epoch)
         return Times(frame.convert(values), frame.result_unit, frame, frame.kept)
 
-    if unit in ("", "d") and _within(values, JULIAN_DATES):
+    if unit in ("", "d") and all_within(values, JULIAN_DATES):
         table.notes.append(f"{where} looks like Julian dates and was turned into MJD.")
         unit = "jd"
-    if not unit and names.plain(table.headers[column]) in _DATE_NAMES and _within(values, _SPREADSHEET_DAYS):
+    if not unit and names.plain(table.headers[column]) in _DATE_NAMES and all_within(values, _SPREADSHEET_DAYS):
         raise InputError(
             f"{where}: dates such as {values[0]:g} look like a spreadsheet's serial numbers. "
             "Give --time-format spreadsheet if they are, or --time-format mjd."
@@ -166,9 +166,9 @@ def read_times(table: Table, column: int, hints: TimeHints) -> Times:
     return Times(values, unit and time_unit(unit, where))
 
 
-def read_mjds(table: Table, column: int, hints: TimeHints | None = None) -> Floats:
-    times = read_times(table, column, hints or TimeHints())
-    require(times.unit in (MJD, "d", ""), f"{table.source}, {table.label(column)}: these times have no date")
+def read_mjds(table: Table, column: int) -> Floats:
+    times = read_times(table, column, TimeHints())
+    require(times.unit in (MJD, "d", ""), f"{table.where(column)}: these times have no date")
     return times.values
 
 

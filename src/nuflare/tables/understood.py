@@ -8,7 +8,7 @@ import numpy as np
 from nuflare.errors import first_few
 from nuflare.flares.model.rates import sum_of
 from nuflare.tables.listed import Listed
-from nuflare.tables.table import Table, parse_number
+from nuflare.tables.table import Table
 from nuflare.tables.time_frame import header_scale
 from nuflare.tables.times import TimeHints, Times
 from nuflare.units.scales import TAKEN_AS_UTC
@@ -44,8 +44,8 @@ def time_system(table: Table, column: int, times: Times, hints: TimeHints) -> st
     if hasattr(cells, "jd1"):
         own_scale = cells.scale  # type: ignore[attr-defined]
         return f"as Astropy times ({own_scale.upper()})" + ", turned into UTC" * (own_scale != "utc")
-    first = parse_number(table.texts(column, 1)[0], table.decimal or ".") if len(table) else 0.0
-    if first is None or np.asarray(cells[:1]).dtype.kind == "M":
+    first = table.first_number(column) if len(table) else 0.0
+    if first is None or table.has_date_type(column):
         form = "dates"
     else:
         form = "JD" if first > BEYOND_MJDS else "a spreadsheet's days" if hints.format == "spreadsheet" else "MJD"

@@ -12,7 +12,7 @@ from nuflare.tables.names import FALSE_WORDS, TRUE_WORDS
 from nuflare.tables.spacecraft import is_spacecraft_file
 from nuflare.tables.table import Table
 from nuflare.tables.time_frame import time_unit
-from nuflare.tables.times import TimeHints, Times, as_times, in_unit, read_times
+from nuflare.tables.times import TimeHints, Times, all_within, as_times, in_unit, read_times
 from nuflare.units.names import DAYS_PER, Amount
 from nuflare.units.times import MJD, convert
 
@@ -66,10 +66,9 @@ def _durations(table: Table, column: int, start: Times) -> Floats:
     """Return durations in the unit of `start`. Without a unit of its own, a column has that of the file's times."""
     values = table.numbers(column)
     table.check(values >= 0, column, "is a negative duration")
-    where = f"{table.source}, {table.label(column)}"
+    where = table.where(column)
     unit = time_unit(table.unit(column), where) if table.unit(column) else start.frame.unit if start.frame else ""
-    like_mjds = len(values) and _MJDS[0] < start.values.min() and start.values.max() < _MJDS[1]
-    return values * convert(Amount(1.0, unit), start.unit or (MJD if like_mjds else unit), where)
+    return values * convert(Amount(1.0, unit), start.unit or (MJD if all_within(start.values, _MJDS) else unit), where)
 
 
 def _flags(table: Table, column: int) -> Bools:

@@ -15,7 +15,6 @@ _FILTER = re.compile(
     r"flags?\b|veto|filter|exclu|retract|unreal|quality|\b(good|valid|use|keep|include\w*|select\w*)\b"
 )
 _OF_A_POSITION = re.compile(r"\b(ra|dec?|decl|pos\w*|loc\w*|ang\w*|radius)\b")
-_NAME_QUANTITIES = ("name", "ra", "dec")
 
 
 def _is_error_of_another_column(words: str, others: set[str]) -> bool:
@@ -28,17 +27,17 @@ def _kind(sources: SourceList, column: int, others: set[str]) -> str | None:
     """Return what an unused column looks like, or None if it cannot matter to a search."""
     header = sources.table.headers[column]
     words = header_words(header)
-    if any(names.rank(header, quantity) is not None for quantity in _NAME_QUANTITIES) or words.endswith("notes"):
+    if names.means(header, "name", "ra", "dec") or words.endswith("notes"):
         return None
     if _ERROR.search(words):
         return None if _is_error_of_another_column(words, others) else "errors"
     if _FILTER.search(words):
         return "flags"
     has_dates = sources.table.is_text(column) and is_calendar_date(sources.table.texts(column, 1)[0])
-    is_edge = any(names.rank(header, quantity) is not None for quantity in ("start", "stop", "burst", "t90_start"))
+    is_edge = names.means(header, "start", "stop", "burst", "t90_start")
     if has_dates or is_edge or is_headed_as_time(header) or _DURATION.search(words):
         return "times"
-    return "weights" if _WEIGHT.search(words) or names.rank(header, "weight") is not None else None
+    return "weights" if _WEIGHT.search(words) or names.means(header, "weight") else None
 
 
 def _unused_columns(sources: SourceList, advice: dict[str, str]) -> list[str]:

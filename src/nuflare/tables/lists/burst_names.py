@@ -43,7 +43,7 @@ def time_in_name(name: str) -> tuple[float, float] | None:
 
 def name_columns(sources: SourceList) -> list[int]:
     """Return every column that holds names."""
-    return [column for column, header in enumerate(sources.table.headers) if names.rank(header, "name") is not None]
+    return [column for column, header in enumerate(sources.table.headers) if names.means(header, "name")]
 
 
 def full_names(sources: SourceList, column: int) -> list[str]:

@@ -81,8 +81,7 @@ def _find_error(sources: SourceList, quantity: str) -> ErrorColumn | None:
 
 def _degrees(sources: SourceList, error: ErrorColumn, unit: str) -> Floats:
     """Return a column's errors in degrees, with NaN where there is none."""
-    where = f"{sources.table.source}, {sources.table.label(error.column)}"
-    require(unit in _DEGREES_PER, f"{where}: unknown angle unit {unit!r}")
+    require(unit in _DEGREES_PER, f"{sources.table.where(error.column)}: unknown angle unit {unit!r}")
 
     def read(table: Table, column: int) -> Floats:
         if is_sexagesimal(table, column) or any(text.endswith("°") for text in table.texts(column)):

@@ -28,7 +28,6 @@ from nuflare.units.names import DAYS_PER
 # Times that are not the source's own: the catalogue's bookkeeping, and lengths of time.
 _NOT_OF_THE_SOURCE = re.compile(r"modif|creat|updat|receiv|process|publi|submit|report|err|unc\b|expos|dur|delay|\blst")
 _CLOCK_NAMES = ("ut", "utc", "timeut", "timeutc", "uttime", "timeofday", "tod", "sod", "time", "t0", "triggertime")
-_EDGES = ("start", "stop", "t90_start", "t100_start")
 _ROUNDINGS = (1.0, 0.1, 0.01, 0.001, 0.0001)  # days, to which MJDs get rounded
 _SAME_MOMENT = 1.5 * DAYS_PER["s"]  # one column may be cut to whole seconds
 
@@ -138,7 +137,7 @@ def _possible_columns(sources: SourceList) -> list[int]:
         for column, header in enumerate(sources.table.headers)
         if is_headed_as_time(header)
         and not _NOT_OF_THE_SOURCE.search(header_words(header))
-        and all(names.rank(header, edge) is None for edge in _EDGES)
+        and not names.means(header, "start", "stop", "t90_start", "t100_start")
     ]
 
 

@@ -33,8 +33,7 @@ def header_words(header: str) -> str:
 
 
 def is_headed_as_time(header: str) -> bool:
-    is_usual = any(names.rank(header, quantity) is not None for quantity in ("time", "trigger"))
-    return is_usual or bool(_TIME_HEADER.search(header_words(header)))
+    return names.means(header, "time", "trigger") or bool(_TIME_HEADER.search(header_words(header)))
 
 
 def is_calendar_date(text: str) -> bool:
@@ -52,7 +51,7 @@ def holds_clock_times(sources: SourceList, column: int) -> bool:
 
 def holds_dates(sources: SourceList, column: int) -> bool:
     """Return whether the column's first value names a day or a moment: as a date, an MJD or a Julian date."""
-    if _has_date_type(sources.table, column):
+    if sources.table.has_date_type(column):
         return True
     if (number := first_number(sources, column)) is None:
         return is_calendar_date(sources.first_text(column))
@@ -60,15 +59,6 @@ def holds_dates(sources: SourceList, column: int) -> bool:
         return "MJDREF" in sources.table.meta or "MJDREFI" in sources.table.meta
     is_compact = _is_headed_as_date(sources.table, column) and _compact_dates(np.array([number])) is not None
     return is_compact or any(low < number < high for low, high in (RECENT_MJDS, JULIAN_DATES))
-
-
-def _has_date_type(table: Table, column: int) -> bool:
-    cells = table.columns[column]
-    return hasattr(cells, "jd1") or np.asarray(cells[:1]).dtype.kind == "M"
-
-
-def _starts_with_number(table: Table, column: int) -> bool:
-    return parse_number(table.texts(column, 1)[0], table.decimal or ".") is not None
 
 
 def _is_headed_as_date(table: Table, column: int) -> bool:
@@ -87,7 +77,7 @@ def _compact_dates(numbers: Floats) -> Floats | None:
 
 def read_dates(table: Table, column: int) -> Floats:
     """Return the MJDs of a column of dates or moments, in which no value is missing."""
-    if _is_headed_as_date(table, column) and not _has_date_type(table, column) and _starts_with_number(table, column):
+    if _is_headed_as_date(table, column) and table.first_number(column) is not None:
         numbers = table.numbers(column)
         if (days := _compact_dates(numbers)) is not None:
             return days
@@ -102,7 +92,7 @@ def read_dates(table: Table, column: int) -> Floats:
 def read_clock_times(table: Table, column: int) -> Floats:
     """Return times of day as fractions of a day, from hh:mm:ss or from numbers in the header's unit."""
     unit = table.unit(column)
-    require(not OTHER_ZONE.fullmatch(unit), f"{table.source}, {table.label(column)}: times of day must be in UTC")
+    require(not OTHER_ZONE.fullmatch(unit), f"{table.where(column)}: times of day must be in UTC")
     texts = list(map(tidy, table.texts(column)))
     if not _CLOCK.fullmatch(texts[0]):
         cause = "may be hours, seconds or a part of a day; write hh:mm:ss, or a unit in the header, such as 'UT [s]'"

@@ -10,7 +10,7 @@ from nuflare.errors import require
 from nuflare.tables import names
 from nuflare.tables.photometry.columns import CurveTable
 from nuflare.tables.time_frame import keyword_unit, time_unit
-from nuflare.tables.times import TimeHints, Times, are_regular, read_times
+from nuflare.tables.times import TimeHints, Times, all_within, are_regular, read_times
 from nuflare.units.names import DAYS_PER
 from nuflare.units.times import MJD
 
@@ -49,7 +49,7 @@ def _times(curve: CurveTable, column: int, hints: TimeHints | None = None) -> Ti
         table = replace(table, units=["utc" if index == column else unit for index, unit in enumerate(units)])
     is_met = names.split_unit(table.headers[column])[0] == "met"
     times = read_times(table, column, hints or (_FERMI if is_met else TimeHints()))
-    require(times.unit in (MJD, "d", ""), f"{table.source}, {table.label(column)}: these times have no date")
+    require(times.unit in (MJD, "d", ""), f"{table.where(column)}: these times have no date")
     curve.used.add(column)
     return times
 
@@ -77,7 +77,7 @@ def _fermipy_seconds(curve: CurveTable, mjd_starts: Floats) -> tuple[int, int] |
     if start is None or stop is None or curve.find("tminmjd") is None or curve.table.is_text(start):
         return None
     lags = _times(replace(curve, used=set()), start, _FERMI).values - mjd_starts
-    return (start, stop) if _FERMIPY_LAG[0] < lags.min() and lags.max() < _FERMIPY_LAG[1] else None
+    return (start, stop) if all_within(lags, _FERMIPY_LAG) else None
 
 
 def _stated_bins(curve: CurveTable, columns: tuple[int, int]) -> CurveBins:
@@ -128,7 +128,7 @@ def _stated_widths(curve: CurveTable, times: Times) -> tuple[Floats | None, str]
         unit = table.unit(column) or (keyword_unit(table.meta) if has_header_unit else "d")
         widths = table.numbers(column)
         table.check(widths > 0, column, "is not a bin's length")
-        return widths * DAYS_PER[time_unit(unit, f"{table.source}, {table.label(column)}")], curve.name(column)
+        return widths * DAYS_PER[time_unit(unit, table.where(column))], curve.name(column)
     if (width := table.meta.optional_number("TIMEDEL") or 0.0) > 0:
         return np.full(len(table), width * DAYS_PER[keyword_unit(table.meta)]), "TIMEDEL"
     return None, ""

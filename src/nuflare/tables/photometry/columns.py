@@ -40,9 +40,7 @@ class CurveTable:
 
     def take(self, rows: Ints) -> "CurveTable":
         """Return these rows in this order. Errors still name the file's own rows."""
-        columns = [column[rows] for column in self.table.columns]
-        table = replace(self.table, columns=columns, locate=lambda row: self.table.locate(int(rows[row])))
-        return replace(self, table=table)
+        return replace(self, table=self.table.take(rows))
 
     def find(self, *spellings: str) -> int | None:
         """Return the column that has the earliest of these names."""

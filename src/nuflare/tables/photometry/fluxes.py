@@ -72,8 +72,7 @@ def _unnamed_flux(curve: CurveTable) -> Brightness:
     could_be_magnitudes = len(values) and _USUAL_MAGNITUDES[0] <= values.min() <= values.max() <= _USUAL_MAGNITUDES[1]
     require(
         curve.unit(1) or not (could_be_magnitudes or name in _BAND_NAMES),
-        f"{curve.table.source}, {curve.table.label(1)}: its values may be fluxes or magnitudes. "
-        "Name it flux or mag in the header line",
+        f"{curve.table.where(1)}: its values may be fluxes or magnitudes. Name it flux or mag in the header line",
     )
     return Brightness(1, "mag" in curve.unit(1).lower(), name)
 
@@ -195,7 +194,7 @@ def read_fluxes(curve: CurveTable, widths: Floats) -> Fluxes:
     curve.used.add(brightness.column)
     require(
         not any(map(_LOGARITHM.match, (curve.table.headers[brightness.column], curve.unit(brightness.column)))),
-        f"{curve.table.source}, {curve.table.label(brightness.column)} holds logarithms. Give the fluxes themselves",
+        f"{curve.table.where(brightness.column)} holds logarithms. Give the fluxes themselves",
     )
     if brightness.is_magnitude:
         return _read_magnitudes(curve, brightness)
