@@ -11,9 +11,8 @@ def _spell(error: UnicodeError) -> tuple[str, int]:
     if not isinstance(error, UnicodeEncodeError):
         raise error
     characters = error.object[error.start : error.end]
-    return "".join(
-        _SPELLED.get(one) or one.encode("ascii", "backslashreplace").decode() for one in characters
-    ), error.end
+    words = (_SPELLED.get(one) or one.encode("ascii", "backslashreplace").decode() for one in characters)
+    return "".join(words), error.end
 
 
 codecs.register_error(ERRORS, _spell)

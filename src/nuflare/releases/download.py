@@ -130,11 +130,9 @@ def _from_dataverse(server: str, release: Release, staging: Path, progress: Prog
     listed = _list_files(server, release)
     bundle = staging / "bundle.zip"
     if not any((staging / file.path).exists() for file in listed):
-        query = f"persistentId=doi:{release.doi}&format=original"
+        url = f"{server}/api/access/dataset/:persistentId/versions/{release.version}"
         with suppress(OSError, ValueError, zipfile.BadZipFile):
-            _download(
-                f"{server}/api/access/dataset/:persistentId/versions/{release.version}?{query}", bundle, None, progress
-            )
+            _download(f"{url}?persistentId=doi:{release.doi}&format=original", bundle, None, progress)
             members = zip_members(bundle)
             if cut := cut_from_bundle(members):
                 _log.warning("The server cut the bundle short; fetching the other %d file(s) one by one.", len(cut))

@@ -2,6 +2,7 @@
 
 import datetime
 import email.utils
+import json
 import logging
 import re
 import time
@@ -45,15 +46,10 @@ def _retry_after(response: "Response") -> float | None:
         moment = email.utils.parsedate_to_datetime(text)
     except ValueError:
         return None
-    return max(
-        (moment.replace(tzinfo=moment.tzinfo or datetime.UTC) - datetime.datetime.now(datetime.UTC)).total_seconds(),
-        0.0,
-    )
+    return max(moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp() - time.time(), 0.0)
 
 
 def _server_message(response: "Response") -> str:
-    import json
-
     text = next(response.iter_content(1 << 16), b"").decode(errors="replace")
     with suppress(ValueError, KeyError, TypeError):
         text = str(json.loads(text)["message"])

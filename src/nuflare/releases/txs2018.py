@@ -16,6 +16,7 @@ from nuflare.releases.irfs import read_columns
 from nuflare.releases.seasons import SeasonBuilder, Wanted, checked_events, choose_seasons
 from nuflare.tables.formats import read_table
 from nuflare.tables.uptime import Uptime
+from nuflare.units.dates import MJD_ZERO
 
 _TXS = Source.from_name("TXS 0506+056")
 CONE = Cone(_TXS.ra, _TXS.dec, 3.0)
@@ -32,7 +33,7 @@ def _samples(file: File) -> dict[str, tuple[float, float]]:
     """Return each sample's first and last day, as MJDs."""
 
     def mjd(year: str, month: str, day: str) -> float:
-        return float((datetime.date(int(year), _MONTHS.index(month) + 1, int(day)) - datetime.date(1858, 11, 17)).days)
+        return float((datetime.datetime(int(year), _MONTHS.index(month) + 1, int(day)) - MJD_ZERO).days)
 
     rows = re.findall(rf"^(IC\w+)\s+{_DATE}\s+{_DATE}", file.read().decode(errors="replace"), re.MULTILINE)
     require(rows, f"{file} lists no samples")
@@ -70,9 +71,8 @@ def read_release(root: object, files: Sequence[File], wanted: Wanted, builder: S
 
     smearing = builtin_response().smearing
     # The energy table has gone by several names, so it is also known by its first line.
-    tables = [
-        f for f in files if ".txt" in f.name and (re.search("fig.?s4", f.name.lower()) or b"row of Fig. S4" in f.head())
-    ]
+    texts = (file for file in files if ".txt" in file.name)
+    tables = [file for file in texts if re.search("fig.?s4", file.name.lower()) or b"row of Fig. S4" in file.head()]
     if tables:
         smearing = _energy_table(tables[0])
         builder.inputs[str(tables[0])] = tables[0].checksum()
@@ -97,13 +97,7 @@ def read_release(root: object, files: Sequence[File], wanted: Wanted, builder: S
         # The list gives whole days, and a sample may still run on its last.
         start, stop = samples[name]
         stop += events.time[-1] > stop
-        builder.add(
-            name,
-            events,
-            Uptime.of_mjds(np.array([[start, stop]])),
-            Response(area, smearing),
-            (event_file, sample_file),
-            CONE,
-        )
+        uptime = Uptime.of_mjds(np.array([[start, stop]]))
+        builder.add(name, events, uptime, Response(area, smearing), (event_file, sample_file), CONE)
     builder.notes.append("The 2018 release has no uptime: each sample is taken as live throughout.")
     return [file for file in files if ".txt" in file.name]

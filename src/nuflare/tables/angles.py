@@ -72,10 +72,8 @@ def is_icecube_array(table: Table) -> bool:
 def read_positions(table: Table, hints: AngleHints, quantities: tuple[str, str] = ("ra", "dec")) -> PositionColumns:
     known = hints.unit is None or standard_unit(hints.unit) in ("deg", "rad")
     require(known, f"the angle unit is deg or rad, not {hints.unit!r}")
-    columns = ra_column, dec_column = (
-        table.need(quantities[0], hints.ra_column),
-        table.need(quantities[1], hints.dec_column),
-    )
+    ra_column, dec_column = table.need(quantities[0], hints.ra_column), table.need(quantities[1], hints.dec_column)
+    columns = (ra_column, dec_column)
     stated = [unit for unit in map(table.unit, columns) if unit in ("deg", "rad")]
     unit = standard_unit(hints.unit) if hints.unit else stated[0] if stated else ""
     is_marked = any(is_sexagesimal(table, column) or _has_degree_signs(table, column) for column in columns)

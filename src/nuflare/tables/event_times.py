@@ -19,11 +19,6 @@ def _refuse_light_curve(table: Table, times: Floats) -> None:
         raise InputError(f"{table.source} is a binned light curve. nuflare needs the event list that it was made from.")
 
 
-def _keyword_duration(table: Table, key: str, unit: str) -> float:
-    number = table.meta.optional_number(key)
-    return convert(Amount(number, keyword_unit(table.meta)), unit, key) if number and number > 0 and unit else 0.0
-
-
 def read_event_times(table: Table, column: int, hints: TimeHints) -> tuple[Times, float]:
     """Return each event's time at the middle of its readout frame, by TIMEPIXR, and the length of a frame."""
     times = read_times(table, column, hints)
@@ -34,7 +29,9 @@ def read_event_times(table: Table, column: int, hints: TimeHints) -> tuple[Times
         )
     elif times.unit == MJD and header_scale(table.meta, column) == "ut1":
         table.notes.append(f"{table.source}: times in UT1 were taken as UTC, from which they differ by under 0.9 s.")
-    frame_time = _keyword_duration(table, "TIMEDEL", times.unit)
+    frame_time = 0.0
+    if times.unit and (stated := table.meta.optional_number("TIMEDEL") or 0.0) > 0:
+        frame_time = convert(Amount(stated, keyword_unit(table.meta)), times.unit, "TIMEDEL")
     if not len(table) or frame_time > 0.5 * np.ptp(times.values):  # some writers put the whole exposure there
         return times, 0.0
     place = table.meta.optional_number("TIMEPIXR")

@@ -57,10 +57,6 @@ def _is_named(gti: Table, name: str) -> bool:
     return name in (own, own + gti.meta.word("EXTVER"), gti.meta.word("HDUNAME"))
 
 
-def _name(gti: Table) -> str:
-    return gti.meta.word("HDUNAME", "EXTNAME") or "GTI"
-
-
 def _subspace_chip(events: Table, alternative: str) -> float | None:
     on_chips = [cut for cut in cuts_of(events.meta) if names.means(cut.column, "chip")]
     own = [cut for cut in on_chips if cut.alternative == alternative] or on_chips
@@ -174,7 +170,7 @@ def own_chips(events: Table, times: Times, hints: TimeHints) -> list[Chip]:
     for own, tables in groups:
         intervals = [_intervals(gti, events, times, hints) for gti in tables]
         uptime = _covered_part(_combined(intervals, times.values[own], events), times.values, events)
-        chips.append(Chip(own, uptime, tuple(map(_name, tables))))
+        chips.append(Chip(own, uptime, tuple(gti.meta.word("HDUNAME", "EXTNAME") or "GTI" for gti in tables)))
     any_live = merge_intervals(np.concatenate([chip.uptime for chip in chips] or [np.empty((0, 2))]))
     require(len(any_live), f"{events.source}: its GTIs hold no live time")
     if _length(chips[0].uptime) >= _SAME_UPTIME * _length(any_live):

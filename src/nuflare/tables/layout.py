@@ -10,9 +10,8 @@ from nuflare.tables.table import parse_number
 from nuflare.units.names import UNITS, standard_unit, tidy
 
 COMMENT_MARKS = ("#", "%", "//", "!", "```")
-SPREADSHEET_ERROR = (
-    r"#(?:DIV/0!|N/A|NV|VALUE!|WERT!|REF!|NUM!|NAME\?|NULL!|#{2,}[,;\t])"  # a cell, though it starts with #
-)
+# A spreadsheet's error is a cell, though it starts like a comment.
+SPREADSHEET_ERROR = r"#(?:DIV/0!|N/A|NV|VALUE!|WERT!|REF!|NUM!|NAME\?|NULL!|#{2,}[,;\t])"
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # in order of preference; a space stands for any white space
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _NAMED_MONTH = re.compile(rf"(\w+,? )?(\d\d?[ .-]*{_MONTH}|{_MONTH} ?\d\d?)[ ,-]+\d{{4}}([ ,T]+\d\d?:.*)?")
@@ -38,13 +37,10 @@ def split_line(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         line = line.partition(" #")[0]
         cells = [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)] if '"' in line else line.split()
+    elif '"' in line:
+        cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
     else:
-        cells = (
-            next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-            if '"' in line
-            else line.split(delimiter)
-        )
-        cells = [cell.strip() for cell in cells]
+        cells = [cell.strip() for cell in line.split(delimiter)]
     return cells if any(cells) else []
 
 
@@ -120,13 +116,8 @@ def _layout_with(lines: list[str], delimiter: str) -> tuple[tuple[float, ...], T
     consistent = agreeing / max(widths.total(), 1)
     # Text above the table that is no header of it speaks against this delimiter.
     header_score = sum(map(names.is_known, headers)) + any(headers) - (not any(headers) and any(rows[:first]))
-    score = (
-        bool(widths),
-        header_score,
-        consistent > 0.6,
-        round(usual / max(width, 1), 1) if not any(headers) else 1,
-        width > 1,
-    )
+    value_share = 1 if any(headers) else round(usual / max(width, 1), 1)
+    score = (bool(widths), header_score, consistent > 0.6, value_share, width > 1)
     return score, TextLayout(delimiter, headers, units, start)
 
 

@@ -47,9 +47,8 @@ def _between_orders(pixels: Pixels, coarsest: int, finest: int) -> Pixels:
         parts.append(Pixels(np.full(len(nested), max(order, coarsest)), nested, np.repeat(own.density, split)))
     fine = pixels.take(pixels.order > finest)
     nested, parent = np.unique(fine.nested >> 2 * (fine.order - finest), return_inverse=True)
-    parts.append(
-        Pixels(np.full(len(nested), finest), nested, np.bincount(parent, fine.probability).astype(float) * 4**finest)
-    )
+    density = np.bincount(parent, fine.probability).astype(float) * 4**finest
+    parts.append(Pixels(np.full(len(nested), finest), nested, density))
     return Pixels(*map(np.concatenate, zip(*parts, strict=True)))
 
 

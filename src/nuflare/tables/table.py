@@ -97,15 +97,9 @@ class Table:
             best = min((rank for rank, _ in ranks if rank is not None), default=-1)
             found = [index for rank, index in ranks if rank == best]
         else:
-            spellings: tuple[Callable[[str], str], ...] = (
-                str,
-                names.plain,
-                lambda name: names.split_unit(name)[0],
-                names.without_brackets,
-            )
-            matches = (
-                [i for i, h in enumerate(self.headers) if h and spell(h) == spell(chosen)] for spell in spellings
-            )
+            spellings = (str, names.plain, lambda name: names.split_unit(name)[0], names.without_brackets)
+            named = [(index, header) for index, header in enumerate(self.headers) if header]
+            matches = ([index for index, header in named if spell(header) == spell(chosen)] for spell in spellings)
             found = next(filter(None, matches), [])
             if not found and chosen.isdecimal() and 1 <= int(chosen) <= len(self.columns):
                 return int(chosen) - 1

@@ -84,8 +84,8 @@ def _decimal_mark(columns: list[list[str]], delimiter: str) -> str:
     for cell in (cell for column in columns for cell in column[:2000]):
         as_point = parse_number(cell, ".") is not None
         as_comma = parse_number(cell, ",") is not None
-        comma = comma + (as_comma and not as_point)
-        point = point + (as_point and not as_comma)
+        comma += as_comma and not as_point
+        point += as_point and not as_comma
         undecided += as_point and as_comma and "," in cell
     if comma or point or not undecided:
         return "," if comma > point else "."
