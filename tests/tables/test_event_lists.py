@@ -79,6 +79,8 @@ MOMENTS = Time(57000 + DAYS, format="mjd")
             "column 'mjd', as MJD (UTC); live from the first event to the last; equal weights.",
         ),
         ({"jd": 2457000.5 + DAYS}, {}, "column 'jd', as JD (UTC);"),
+        ({"MJD (TT)": 57000 + DAYS}, {}, "column 'MJD (TT)', as MJD (TT), turned into UTC;"),
+        ({"date (TAI)": MOMENTS.isot}, {}, "column 'date (TAI)', as dates (TAI), turned into UTC;"),
         ({"date": MOMENTS.isot}, {}, "column 'date', as dates (UTC);"),
         ({"date": MOMENTS.datetime64}, {}, "column 'date', as dates (UTC);"),
         ({"time": MOMENTS.tt}, {}, "as Astropy times (TT), turned into UTC;"),

@@ -33,6 +33,7 @@ FORMATS = ("mjd", "jd", "spreadsheet")
 _SPREADSHEET_ZERO = 15018.0  # the MJD of 1899-12-30
 _SPREADSHEET_DAYS = (25_000, 50_000)  # 1968 to 2036; as MJDs they would end in 1995
 _DATE_NAMES = ("date", "datetime", "timestamp", "dateobs", "utc", "timeutc")
+_NAMED_SCALES = ("tt", "tai")  # the time scales that a column's name may state
 JULIAN_DATES = (2.4e6, 2.5e6)
 _DECIMAL_DAY = re.compile(r"(\d{4}[-/ ]\w+\.?[-/ ]+\d\d?)(\.\d+)")  # 2015-06-01.52, as circulars write it
 OTHER_ZONE = re.compile(
@@ -106,26 +107,25 @@ def _numbers(table: Table, column: int) -> Floats:
     return column_values(table.meta, column, table.numbers(column))
 
 
-def _scale_in_name(table: Table, column: int) -> str:
-    """Return the time scale in a name such as `MJD (TT)`, or "". A time zone there is refused."""
-    word = table.unit(column)
-    if word in ("tt", "tai"):
-        table.notes.append(f"{table.where(column)} was turned from {word.upper()} into UTC.")
-        return word
-    has_own_offset = table.is_text(column) and _OFFSET.search(table.texts(column, 1)[0])
-    require(
-        has_own_offset or not OTHER_ZONE.fullmatch(word),
-        f"{table.where(column)}: {word!r} is not UTC. Give the times in UTC, or each with its offset, "
-        "as in 2015-06-01 21:00+09:00",
-    )
-    return ""
+def column_scale(table: Table, column: int) -> str:
+    """Return the time scale in a column's name, as in `MJD (TT)`, or else the one in the header."""
+    return table.unit(column) if table.unit(column) in _NAMED_SCALES else header_scale(table.meta, column)
 
 
 def _absolute(table: Table, column: int, mjds: Floats) -> Times:
+    """Turn MJDs from the column's time scale into UTC. A time zone in the column's name is refused."""
     if kept := kept_as(table.meta, column):
         return Times(mjds, MJD, kept=kept)
-    scale = _scale_in_name(table, column) or header_scale(table.meta, column)
-    return Times(to_utc(0.0, mjds, scale, table.source), MJD)
+    word = table.unit(column)
+    if word in _NAMED_SCALES:
+        table.notes.append(f"{table.where(column)} was turned from {word.upper()} into UTC.")
+    elif OTHER_ZONE.fullmatch(word):
+        require(
+            table.is_text(column) and _OFFSET.search(table.texts(column, 1)[0]),
+            f"{table.where(column)}: {word!r} is not UTC. Give the times in UTC, or each with its offset, "
+            "as in 2015-06-01 21:00+09:00",
+        )
+    return Times(to_utc(0.0, mjds, column_scale(table, column), table.source), MJD)
 
 
 def all_within(values: Floats, limits: tuple[float, float]) -> bool:

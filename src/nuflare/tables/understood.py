@@ -9,8 +9,7 @@ from nuflare.errors import first_few
 from nuflare.flares.model.rates import sum_of
 from nuflare.tables.listed import Listed
 from nuflare.tables.table import Table
-from nuflare.tables.time_frame import header_scale
-from nuflare.tables.times import TimeHints, Times
+from nuflare.tables.times import TimeHints, Times, column_scale
 from nuflare.units.scales import TAKEN_AS_UTC
 from nuflare.units.times import MJD, readable_duration
 
@@ -44,12 +43,14 @@ def time_system(table: Table, column: int, times: Times, hints: TimeHints) -> st
     if hasattr(cells, "jd1"):
         own_scale = cells.scale  # type: ignore[attr-defined]
         return f"as Astropy times ({own_scale.upper()})" + ", turned into UTC" * (own_scale != "utc")
+    if table.has_date_type(column):  # NumPy's dates are always taken as UTC
+        return "as dates (UTC)"
     first = table.first_number(column) if len(table) else 0.0
-    if first is None or table.has_date_type(column):
+    if first is None:
         form = "dates"
     else:
         form = "JD" if first > BEYOND_MJDS else "a spreadsheet's days" if hints.format == "spreadsheet" else "MJD"
-    scale = header_scale(table.meta, column)
+    scale = column_scale(table, column)
     turned = not times.kept and scale not in TAKEN_AS_UTC
     return f"as {form} ({times.kept or scale.upper()})" + ", turned into UTC" * turned
 
