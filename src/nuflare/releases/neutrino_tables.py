@@ -20,7 +20,7 @@ from nuflare.detector.sky import separation
 from nuflare.errors import InputError, require
 from nuflare.files import File
 from nuflare.releases.seasons import SeasonBuilder
-from nuflare.tables.angles import AngleHints, PositionColumns, is_icecube_array, read_angle, read_positions
+from nuflare.tables.angles import AngleHints, SkyPositions, is_icecube_array, read_angle, read_positions
 from nuflare.tables.event_lists import Reading, checksums
 from nuflare.tables.formats import read_table
 from nuflare.tables.table import Table
@@ -35,7 +35,7 @@ _MJDS = (15_000, 100_000)
 _FEWEST_FOR_COVERAGE = 20
 
 
-def _directions(table: Table, hints: AngleHints) -> tuple[PositionColumns, Floats]:
+def _directions(table: Table, hints: AngleHints) -> tuple[SkyPositions, Floats]:
     """Return the events' positions and angular errors, in degrees."""
     require(len(table), f"{table.source} holds no events")
     positions = read_positions(table, hints)

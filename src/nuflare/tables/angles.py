@@ -17,7 +17,7 @@ _SAMPLE = 1000  # rows that tell how a column is written
 _ROUNDING = 1e-3  # rounding may put an angle this far beyond its limit
 
 
-class PositionColumns(NamedTuple):
+class SkyPositions(NamedTuple):
     ra: Floats
     dec: Floats
     unit: str  # to assume for the table's other angles
@@ -69,7 +69,7 @@ def is_icecube_array(table: Table) -> bool:
     return table.kind == "npy" and bool({"angErr", "logE", "log_energy", "sinDec", "sin_dec"} & set(table.headers))
 
 
-def read_positions(table: Table, hints: AngleHints, quantities: tuple[str, str] = ("ra", "dec")) -> PositionColumns:
+def read_positions(table: Table, hints: AngleHints, quantities: tuple[str, str] = ("ra", "dec")) -> SkyPositions:
     known = hints.unit is None or standard_unit(hints.unit) in ("deg", "rad")
     require(known, f"the angle unit is deg or rad, not {hints.unit!r}")
     ra_column, dec_column = table.need(quantities[0], hints.ra_column), table.need(quantities[1], hints.dec_column)
@@ -93,7 +93,7 @@ def read_positions(table: Table, hints: AngleHints, quantities: tuple[str, str] 
             table.notes.append(f"{table.source}: RA was read as degrees. If it is in hours, head its column 'RA [h]'.")
     table.check(np.abs(ra) <= 360 + _ROUNDING, ra_column, "is not a right ascension between -360 and 360 degrees")
     table.check(np.abs(dec) <= 90 + _ROUNDING, dec_column, "is not a declination between -90 and 90 degrees")
-    return PositionColumns(ra % 360, np.clip(dec, -90, 90), unit or "deg")
+    return SkyPositions(ra % 360, np.clip(dec, -90, 90), unit or "deg")
 
 
 def _sky_columns(table: Table) -> tuple[int, int] | None:
@@ -104,7 +104,7 @@ def _sky_columns(table: Table) -> tuple[int, int] | None:
     return None
 
 
-def _projected_positions(table: Table, columns: tuple[int, int]) -> PositionColumns:
+def _projected_positions(table: Table, columns: tuple[int, int]) -> SkyPositions:
     from astropy.wcs import WCS
 
     def numbers(key: str, default: float | None = None) -> list[float]:
@@ -125,14 +125,14 @@ def _projected_positions(table: Table, columns: tuple[int, int]) -> PositionColu
             places = projection.pixel_to_world(x - 1, y - 1).icrs  # FITS counts pixels from 1
     except (ValueError, AttributeError, RuntimeError) as error:
         raise InputError(f"{table.source}: the sky columns' coordinate system is unusable: {error}") from None
-    return PositionColumns(places.ra.deg, places.dec.deg, "deg")
+    return SkyPositions(places.ra.deg, places.dec.deg, "deg")
 
 
 def has_directions(table: Table) -> bool:
     return (table.find_any("ra") and table.find_any("dec")) or _sky_columns(table) is not None
 
 
-def event_positions(table: Table, hints: AngleHints) -> PositionColumns:
+def event_positions(table: Table, hints: AngleHints) -> SkyPositions:
     """Return the events' positions from RA and Dec, or else by projecting X and Y; NaN where X or Y is missing."""
     columns = _sky_columns(table)
     if columns and not hints.ra_column and table.find("ra") is None:

@@ -108,13 +108,9 @@ def _tabulated(table: Table, what: str, listed: Listed, hints: TimeHints) -> tup
     time_columns, value_column = _columns(table, what)
     values = table.numbers(value_column)
     table.check(values >= 0, value_column, f"is a negative {what}")
-    column_times = [read_times(table, column, hints) for column in time_columns]
-    ends = _events_clock(
-        column_times[0]._replace(values=np.array([one.values for one in column_times])), listed, table.source
-    )
-    system = (
-        time_system(table, time_columns[0], column_times[0], hints) if column_times[0].unit else "on the events' clock"
-    )
+    start, *stop = (read_times(table, column, hints) for column in time_columns)
+    ends = _events_clock(start._replace(values=np.array([one.values for one in (start, *stop)])), listed, table.source)
+    system = time_system(table, time_columns[0], start, hints) if start.unit else "on the events' clock"
     when = f"{' to '.join(map(table.label, time_columns))}, {system}"
     value = table.label(value_column)
     if len(ends) == 2:

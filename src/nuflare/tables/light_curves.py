@@ -127,6 +127,5 @@ def read_light_curve(given: object, filter: str | None = None) -> LightCurve:
             f"{source}: the fit failed or did not converge in {failed.sum():,} bin(s), the first at "
             f"MJD {bins.centres[failed][0]:.2f}: {failure_words}. The bins beside them stand in for them."
         )
-    return LightCurve(
-        curve, source, notes, Measurements(bins.centres, fluxes.values, fluxes.errors, fluxes.is_limit, failed)
-    )
+    points = Measurements(bins.centres, fluxes.values, fluxes.errors, fluxes.is_limit, failed)
+    return LightCurve(curve, source, notes, points)

@@ -10,7 +10,7 @@ import numpy as np
 from nuflare.arrays import Bools, Floats
 from nuflare.errors import require
 from nuflare.tables import names
-from nuflare.tables.angles import PositionColumns, is_sexagesimal, read_angle
+from nuflare.tables.angles import SkyPositions, is_sexagesimal, read_angle
 from nuflare.tables.lists import makers
 from nuflare.tables.lists.source_list import SourceList
 from nuflare.tables.table import Table
@@ -116,7 +116,7 @@ def _circular(along_ra: Floats, along_dec: Floats) -> Floats:
     return np.where(np.isnan(both), np.fmax(along_ra, along_dec), both)
 
 
-def _from_boxes(sources: SourceList, positions: PositionColumns, are_alerts: bool) -> tuple[Floats, str]:
+def _from_boxes(sources: SourceList, positions: SkyPositions, are_alerts: bool) -> tuple[Floats, str]:
     sides = _box_columns(sources)
     error = sides[0]._replace(level=_ALERT_LEVEL) if are_alerts else sides[0]
     ra_minus, ra_plus, dec_minus, dec_plus = read_error_boxes(sources, positions.unit)
@@ -126,9 +126,7 @@ def _from_boxes(sources: SourceList, positions: PositionColumns, are_alerts: boo
     return widths, f"{title} ({error.unit or positions.unit}, as the box around a {error.confidence} contour)"
 
 
-def _from_axes(
-    sources: SourceList, positions: PositionColumns, ra: ErrorColumn, dec: ErrorColumn
-) -> tuple[Floats, str]:
+def _from_axes(sources: SourceList, positions: SkyPositions, ra: ErrorColumn, dec: ErrorColumn) -> tuple[Floats, str]:
     title = sources.use(*dict.fromkeys((ra.column, dec.column)))  # One column may stand for both.
     ra_column = sources.table.find("ra")
     is_sexagesimal_list = ra_column is not None and is_sexagesimal(sources.table, ra_column)
@@ -148,7 +146,7 @@ def _from_axes(
     return widths, f"{title} ({units} on the sky, {ra.confidence} in each coordinate)"
 
 
-def _from_radius(sources: SourceList, positions: PositionColumns, radius: ErrorColumn) -> tuple[Floats, str]:
+def _from_radius(sources: SourceList, positions: SkyPositions, radius: ErrorColumn) -> tuple[Floats, str]:
     unit = radius.unit or _SWIFT_UNITS.get(radius.name, positions.unit)
     if not radius.unit and radius.name == "poserr" and makers.is_heasarcs_swift_catalogue(sources):
         unit = "arcsec"
@@ -159,7 +157,7 @@ def _from_radius(sources: SourceList, positions: PositionColumns, radius: ErrorC
     return widths, f"{sources.use(radius.column)} ({unit}, {meaning})"
 
 
-def _listed_errors(sources: SourceList, positions: PositionColumns, are_alerts: bool) -> tuple[Floats, str] | None:
+def _listed_errors(sources: SourceList, positions: SkyPositions, are_alerts: bool) -> tuple[Floats, str] | None:
     """Return each σ in degrees or NaN, and a phrase for their origin; or None if the list has no errors."""
     if radius := _find_error(sources, "position_error"):
         return _from_radius(sources, positions, radius)
@@ -181,7 +179,7 @@ def _located_by_gbm(sources: SourceList) -> Bools:
     return is_true
 
 
-def read_position_errors(sources: SourceList, positions: PositionColumns, are_alerts: bool) -> Floats:
+def read_position_errors(sources: SourceList, positions: SkyPositions, are_alerts: bool) -> Floats:
     """Return the σ of each listed position along each axis in degrees, which is 0 for an exact one."""
     listed = _listed_errors(sources, positions, are_alerts)
     widths, origin = listed or (sources.full(np.nan), "")

@@ -1,6 +1,6 @@
 """Each source's position, from RA and Dec or from the first of Swift's instruments that has one."""
 
-from nuflare.tables.angles import AngleHints, PositionColumns, is_sexagesimal, read_positions
+from nuflare.tables.angles import AngleHints, SkyPositions, is_sexagesimal, read_positions
 from nuflare.tables.lists.makers import is_flarestacks
 from nuflare.tables.lists.source_list import SourceList
 
@@ -13,7 +13,7 @@ def _swift_columns(sources: SourceList) -> list[tuple[int, int]]:
     return [(ra, dec) for ra, dec in pairs if ra is not None and dec is not None]
 
 
-def read_source_positions(sources: SourceList) -> PositionColumns:
+def read_source_positions(sources: SourceList) -> SkyPositions:
     """Return the positions in degrees, and leave out the sources that have none."""
     table = sources.table
     unit = sources.listing.angle_unit
@@ -38,7 +38,7 @@ def read_source_positions(sources: SourceList) -> PositionColumns:
             lacking &= ~rows
     sources.leave_out(lacking, "a position")
     sources.readings.append(f"positions from {', or else '.join(origins)}")
-    return PositionColumns(ra, dec, read_in)
+    return SkyPositions(ra, dec, read_in)
 
 
 def _unit_in_words(sources: SourceList, ra_column: int, usual_unit: str) -> str:

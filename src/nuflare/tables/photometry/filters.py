@@ -32,12 +32,10 @@ def _choose(points: dict[str, int], wanted: str | None, source: str) -> str:
 
 
 def _words(chosen: str, points: dict[str, int], where: str) -> str:
-    others = [f"{name} ({count:,})" for name, count in points.items() if name != chosen]
+    others = first_few([f"{name} ({count:,})" for name, count in points.items() if name != chosen])
     if not others:
         return f"filter {chosen} in {where}"
-    return (
-        f"only filter {chosen} in {where}, with {points[chosen]:,} measurement(s); --filter chooses {first_few(others)}"
-    )
+    return f"only filter {chosen} in {where}, with {points[chosen]:,} measurement(s); --filter chooses {others}"
 
 
 def _filter_column(curve: CurveTable) -> int | None:
