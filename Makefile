@@ -22,6 +22,7 @@ test: .venv/installed
 	$(MAKE) -j 2 lint test-quick
 
 test-quick: .venv/installed
+	NUMBA_CACHE_DIR=$${NUMBA_CACHE_DIR:-build/kernels} $(DEV)/nuflare compile
 	$(DEV)/pytest -n 2 --dist loadfile -m "not slow"
 
 # The tests that run many trials, or compile everything anew.

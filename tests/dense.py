@@ -127,10 +127,11 @@ def dense_ts(times, weights, uptime, sigma_range):
 
 def dense_search_ts(search):
     """The highest TS of a `FlareSearch`. It takes the package's weights, and searches by itself."""
+    from nuflare.flares.batch import series_of
     from nuflare.flares.model.series import weights_at
 
     ring, setup = search._point.ring, search._point.setup
-    series = ring.band.series(next(ring.hits([search._point.source.ra])))[0]
+    series = series_of(search._point.observed(), 0)
     uptimes = [season.uptime - setup.sample.origin for season in setup.sample.seasons]
 
     def weights(gamma):

@@ -2,6 +2,7 @@
 
 from benchmarks.common import run_parts
 from benchmarks.speed.brute_force import brute_force
+from benchmarks.speed.first_run import first_run
 from benchmarks.speed.gil import gil
 from benchmarks.speed.headline import headline
 from benchmarks.speed.kernels import kernels
@@ -23,6 +24,7 @@ run_parts(
         stacks,
         scaling,
         start,
+        first_run,
         reading,
         kernels,
         brute_force,

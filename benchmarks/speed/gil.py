@@ -12,8 +12,9 @@ import nuflare
 from benchmarks.common import TXS, Unavailable, print_table, stand_in
 from benchmarks.released_cases import USUAL, alerts, example_series, skies
 from benchmarks.speed.timing import seconds
+from nuflare.analysis.experiment import Experiment
+from nuflare.analysis.sampler import Request
 from nuflare.flares.tilt import Aim
-from nuflare.trials.engine import Batch
 from tests.messengers import random_sources
 
 SECONDS = 4.0
@@ -58,8 +59,8 @@ def _kinds_of_trial():
         yield name, partial(nuflare.FlareSearch(stand_in(), TXS, **options).trials, seed=1, jobs=1)
     search = nuflare.FlareSearch(stand_in(), TXS)
     yield "with signal", partial(search.trials, injection=nuflare.Injection(5, sigma=20), jobs=1)
-    tilted = search._point.tilted(Aim(35.0, 9.0))
-    yield "tilted", lambda count: tilted(Batch(1, range(count)))
+    experiment = Experiment(search._point)
+    yield "importance-sampled", lambda count: experiment.weighted_trials(Request(1, range(count), aim=Aim(35.0, 9.0)))
     for name, sigmas in (("a list", (5, 300)), ("a list, σ as the data allow", None)):
         fit = partial(nuflare.fit_flares, *example_series()[0], sigma_range=sigmas, tail_trials=0, jobs=1)
         yield name, lambda count, fit=fit: fit(trials=count)

@@ -20,14 +20,14 @@ _CELLS, _REACH, _CALLS = 1024, 3, 2000
 def _count_instructions():
     """Needs a fresh Numba cache: a kernel from the cache has no assembly."""
     import nuflare
-    from nuflare.flares import em
     from nuflare.flares.model import gaussian
+    from nuflare.flares.search import em_steps
 
     times = np.random.default_rng(0).uniform(0, 1000, 500)
     for method in ("global", "em", "brute-force"):
         nuflare.fit_flares(times, sigma_range=(5, 300), method=method)
     rows = []
-    for function in (score_cells, gaussian._event_sums, em._expect, window.fit_window):
+    for function in (score_cells, gaussian._event_sums, em_steps._expect, window.fit_window):
         assembly = function.inspect_asm(function.signatures[0])
         arithmetic = re.findall(r"\bv?(?:add|sub|mul|div|fn?m(?:add|sub)\d*)([ps])[sd]\s.*?([xyz])mm", assembly)
         packed = [width for kind, width in arithmetic if kind == "p"]

@@ -1,4 +1,4 @@
-"""This checkout against the first release, installed beside it."""
+"""This checkout against the first release, or the commit AGAINST, installed beside it."""
 
 import json
 import os
@@ -13,7 +13,7 @@ from benchmarks.common import SHARED_DATA, WORK, print_table
 from benchmarks.released_cases import CASES, USUAL
 from benchmarks.speed.timing import one_core, readable
 
-COMMIT = "7c80016"
+COMMIT = os.environ.get("AGAINST", "7c80016")
 WITHOUT_AUDIT = "addb80c"  # the last release whose scrambled skies did not test their ceiling
 SECONDS_PER_CASE = 2.0
 

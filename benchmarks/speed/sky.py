@@ -6,10 +6,10 @@ import nuflare
 from benchmarks.common import print_table, stand_in, stand_in_folder
 from benchmarks.speed.released import installed_release
 from benchmarks.speed.timing import command, one_core, readable, seconds, trial_seconds
-from nuflare.analysis.ring import SUMMARY
-from nuflare.analysis.setup import Question, make_setup
+from nuflare.analysis.setup import make_setup
 from nuflare.analysis.sky_scan import fit_ring, pixel_rings
 from nuflare.detector.dataset import sample_of
+from nuflare.flares.maximizers.base import TRIAL_FIT
 from nuflare.trials.runner import Execution, Runner, Stage
 
 _ROUNDS = 3  # a shared machine's speed drifts within minutes
@@ -17,13 +17,13 @@ _ROUNDS = 3  # a shared machine's speed drifts within minutes
 
 def pixel():
     """A pixel at nside 64, its ring's set-up included, against a trial at its declination."""
-    setup, rings = make_setup(sample_of(stand_in()), Question()), pixel_rings(64, [], (-90, 90))[4::8]
+    setup, rings = make_setup(sample_of(stand_in()), {}), pixel_rings(64, [], (-90, 90))[4::8]
     sizes = [len(ring.ras) for ring in rings]
 
     def pixel_seconds(jobs):
         with Runner(setup, Execution(jobs), dict) as runner:
             return seconds(
-                lambda: list(runner.map(Stage("pixels", SUMMARY), fit_ring, rings, sizes)), warm_up=False
+                lambda: list(runner.map(Stage("pixels", TRIAL_FIT), fit_ring, rings, sizes)), warm_up=False
             ) / sum(sizes)
 
     with one_core():

@@ -3,6 +3,7 @@
 from benchmarks.common import run_parts
 from benchmarks.validation.agreement import agreement
 from benchmarks.validation.calibration import bias, coverage, false_alarms, uniformity
+from benchmarks.validation.checkpoints import checkpoints
 from benchmarks.validation.combinations import alerts, far_tails, further_flares, shared_skies, wide_scan
 from benchmarks.validation.fluxes import biased_intervals, fluxes, position_errors
 from benchmarks.validation.injection import injection
@@ -37,6 +38,7 @@ run_parts(
         calibrated_coverage,
         point_spread,
         published,
+        checkpoints,
         joint_uniformity,
         joint_recovery,
         joint_tails,

@@ -7,12 +7,12 @@ import numpy as np
 
 import nuflare
 from benchmarks.common import SECOND, in_processes, print_table, stand_in
-from nuflare.analysis.hottest import ScreenedRow
 from nuflare.analysis.ring import Ring
-from nuflare.analysis.setup import Question, make_setup
+from nuflare.analysis.setup import make_setup
 from nuflare.detector.dataset import sample_of
 from nuflare.detector.sky import separation
 from nuflare.units.times import MJD, readable_duration
+from tests.internals import ceilings_of_the_data
 from tests.samples import reshuffled
 
 
@@ -62,8 +62,8 @@ def _ceiling_margins(dataset, options, seed):
     for ra in range(0, 360, 90):
         flare = nuflare.Injection(int(rng.integers(3, 30)), rng.uniform(1.5, 3.5), sigma=300 * 10 ** -rng.uniform(0, 3))
         data = data.inject(nuflare.Source(ra, dec), flare, seed + ra)
-    ring, ras = Ring(make_setup(sample_of(data), Question(**options)), dec), np.arange(0, 360, 1.5)
-    return 0.5 * (ScreenedRow(ring, ras).ceilings() - ring.summaries(ras)["ts"])
+    ring, ras = Ring(make_setup(sample_of(data), options), dec), np.arange(0, 360, 1.5)
+    return 0.5 * (ceilings_of_the_data(ring, ras) - ring.fits(ras)["ts"])
 
 
 def screen():

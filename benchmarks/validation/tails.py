@@ -9,13 +9,13 @@ import numpy as np
 import nuflare
 from benchmarks.common import TXS, Unavailable, in_processes, print_table, real_file, stand_in, stand_in_folder
 from nuflare.analysis.lists.arrays import constant_list, copied
-from nuflare.analysis.lists.fitting import SigmaLimits
+from nuflare.analysis.lists.fitting import ListFitter
 from nuflare.flares.hypothesis import Hypothesis
+from nuflare.flares.sigma_limits import SigmaLimits
 from nuflare.flares.tilt import Aim
-from nuflare.trials.engine import Engine
-from nuflare.trials.runner import Execution
 from nuflare.trials.significance import Calibration
 from nuflare.trials.tail import Tail
+from tests.internals import statistics_of, weighted_trials
 from tests.samples import flare_series
 
 SEEDS, TILTED = 10, 1000
@@ -29,7 +29,7 @@ def _search(data, source=TXS, **hypothesis):
 def _list():
     times, weights, uptime = flare_series(0, years=1)
     limits = SigmaLimits(1.0, 100.0)
-    return constant_list(copied(times, weights), uptime, None, limits, Hypothesis(limits.widest))
+    return constant_list(copied(times, weights), uptime, ListFitter(Hypothesis(limits.widest), limits, 0.0), "")
 
 
 # With the smallest p that is counted.
@@ -60,13 +60,13 @@ def _against_counting(name):
     make, smallest = CASES[name]
     count = round(6 / smallest)
     try:
-        experiment = make()
+        sampler = make()
     except Unavailable:
         return name, *["–"] * 4
-    with Engine(experiment, Execution(jobs=1)) as engine:
-        counted = Calibration(engine.statistics("plain", count, 0))
-        levels = [counted.sorted[-round(p * count)] for p in (1e-3, 1e-4, 1e-5) if p >= smallest]
-        runs = [engine.tilted(Aim(levels[-1], counted.median), TILTED, seed) for seed in range(SEEDS)]
+    sampler.prepare()
+    counted = Calibration(statistics_of(sampler, count, 0))
+    levels = [counted.sorted[-round(p * count)] for p in (1e-3, 1e-4, 1e-5) if p >= smallest]
+    runs = [weighted_trials(sampler, Aim(levels[-1], counted.median), TILTED, seed) for seed in range(SEEDS)]
     found = np.array([[_raw(run, level) for run in runs] for level in levels])
     cells = []
     for level, (values, variances) in zip(levels, found.transpose(0, 2, 1), strict=True):
@@ -90,15 +90,15 @@ def tails():
         print_table(headers, pool.imap(_against_counting, CASES))
 
 
-def _five_sigma(experiment):
-    with Engine(experiment, Execution(jobs=1)) as engine:
-        warm = Calibration(engine.statistics("plain", 100, 0))
-        engine.tilted(Aim(warm.median + 1, warm.median), 20, 0)
-        start = time.perf_counter()
-        counted = Calibration(engine.statistics("plain", 10_000, 0))
-        middle = time.perf_counter()
-        tail = Tail(engine.tilted(Aim(counted.rough_level(FIVE_SIGMA), counted.median), 10_000, 0))
-        ratio = (time.perf_counter() - middle) / (middle - start)
+def _five_sigma(sampler):
+    sampler.prepare()
+    warm = Calibration(statistics_of(sampler, 100, 0))
+    weighted_trials(sampler, Aim(warm.median + 1, warm.median), 20, 0)
+    start = time.perf_counter()
+    counted = Calibration(statistics_of(sampler, 10_000, 0))
+    middle = time.perf_counter()
+    tail = Tail(weighted_trials(sampler, Aim(counted.rough_level(FIVE_SIGMA), counted.median), 10_000, 0))
+    ratio = (time.perf_counter() - middle) / (middle - start)
     if (level := tail.level(FIVE_SIGMA)) is None:
         return "withheld", "", f"{ratio:.1f}×"
     estimate = tail.estimate(level)
@@ -107,7 +107,7 @@ def _five_sigma(experiment):
 
 def tilted_cost():
     """The level of 5σ from 10,000 tilted trials, and their time over that of as many plain ones."""
-    rows = ((name, *_five_sigma(experiment)) for name, experiment, _ in _cases())
+    rows = ((name, *_five_sigma(sampler)) for name, sampler, _ in _cases())
     print_table(["Case", "Level", "Error of p there", "Time"], rows)
 
 
@@ -117,7 +117,9 @@ TRUTH = {"mu": 57000.0, "sigma": 30.0, "ns": 10.0, "gamma": 2.0}
 def _covered(seed):
     flare = nuflare.Injection(TRUTH["ns"], TRUTH["gamma"], TRUTH["mu"], TRUTH["sigma"], poisson=True)
     search = nuflare.FlareSearch(nuflare.simulate(TXS, seed=seed).inject(TXS, flare, seed), TXS)
-    truth = TRUTH | {"fluence": TRUTH["ns"] * 86400 / search._point.injector(flare).events_per_fluence()}
+    truth = TRUTH | {
+        "fluence": TRUTH["ns"] * 86400 / search._point.flares.injector(search._point.signal(flare)).events_per_fluence()
+    }
     fits = (search.fit(calibrate_intervals=count, seed=seed, jobs=1).flares[0].intervals for count in (0, 64))
     return [[ends[name][0] <= value <= ends[name][1] for name, value in truth.items()] for ends in fits]
 

@@ -2,20 +2,20 @@
 
 from functools import partial
 
-import numba
 import numpy as np
 import pytest
 
 import nuflare
+from nuflare.analysis.experiment import Experiment
 from nuflare.analysis.lumped_trials import as_drawn
-from nuflare.analysis.setup import Question, make_setup
-from nuflare.analysis.stack import Signal, Stack
-from nuflare.analysis.stack_batches import fit_sums
+from nuflare.analysis.sampler import Request, SignalModel
+from nuflare.analysis.setup import make_setup
+from nuflare.analysis.stack import Stack
+from nuflare.analysis.stack_batches import Sums
 from nuflare.detector.dataset import sample_of
 from nuflare.detector.near_sources import neighbours_of, scramble_all_parts
 from nuflare.detector.stack_sums import sifted_weights, summed_weights
 from nuflare.tables.stack_lists import Members
-from nuflare.trials.engine import Batch
 
 SCRAMBLES = 150
 LISTS = {
@@ -30,7 +30,7 @@ def steady_stack(release, ras, decs):
     members = Members(
         np.arange(len(ras)), ras * ones, decs * ones, ones, 0.3 * ones, *always, 0 * ones, *[np.nan * ones] * 2
     )
-    return Stack(make_setup(sample_of(nuflare.open_dataset(release, "IC86_I")), Question(), np.inf), members)
+    return Stack(make_setup(sample_of(nuflare.open_dataset(release, "IC86_I")), {}, np.inf), members)
 
 
 def near_sources(stack, number):
@@ -61,23 +61,23 @@ def hundred(release):
     return steady_stack(release, rng.uniform(0, 360, 100), rng.uniform(-60, 70, 100))
 
 
-@numba.njit
-def _fit_sums(sums, moments, fitting, injected):
-    return fit_sums(sums, moments, fitting, injected)
+def signal_of(events, gamma):
+    return SignalModel(nuflare.Injection(events, gamma))
 
 
 def lumped_statistic(stack, lumping, events, signal, injected):
     _, heavy, light = sifted_weights(stack.stacked, events, lumping.limits)
     sums = np.concatenate([summed_weights(stack.stacked, signal)[1], heavy])
-    return _fit_sums(sums, lumping.undrawn + light, stack.fitting, injected)[0]
+    batch = stack.weighing.batch(Sums.of([sums]), injected, (lumping.undrawn + light)[None])
+    return stack.maximizer.fit_batch(batch)["ts"][0]
 
 
 def both_statistics(stack, lumping, narrow, injected):
-    rng = np.random.default_rng(1)
-    for number in range(30):
-        events, signal = stack.scrambled(0, number), stack._injected(Signal(injected, 2.5), rng)
+    request = Request(1, range(30), signal_of(injected, 2.5))
+    for number in request.numbers:
+        events, (signal, _) = stack.scrambled(0, number), stack.signal_events(request, number)
         quick = lumped_statistic(stack, lumping, narrow(events), signal, injected)
-        yield quick, stack.solve(np.concatenate([events, signal]), injected).solution.statistic
+        yield quick, stack.maximizer.fit(stack.as_batch([np.concatenate([events, signal])], injected)).statistic
 
 
 @pytest.mark.parametrize("injected", [0, 300])
@@ -87,7 +87,9 @@ def test_lumping_the_light_events_keeps_the_fit(hundred, injected):
     assert exact.max() > 1
     assert quick == pytest.approx(exact, rel=0.01, abs=0.005)
     events = hundred.scrambled(0, 0)
-    assert len(sifted_weights(hundred.stacked, events, lumping.limits)[0]) < 0.5 * len(hundred.solve(events).reached)
+    assert len(sifted_weights(hundred.stacked, events, lumping.limits)[0]) < 0.5 * len(
+        summed_weights(hundred.stacked, events)[0]
+    )
 
 
 def test_the_mean_stands_for_the_events_that_are_not_drawn(hundred):
@@ -105,24 +107,17 @@ def test_trials_in_one_call_equal_those_put_together_here(hundred, monkeypatch):
     neighbours = neighbours_of(hundred.lumping.neighbours.events, hundred.stacked.sources, clock)
     assert len(neighbours.first_class) > 3
     monkeypatch.setattr(hundred, "lumping", hundred.lumping._replace(neighbours=neighbours))
-    batch = Batch(3, range(5, 15), Signal(200, 2.5))
-    expected = [
-        lumped_statistic(
-            hundred, hundred.lumping, scramble_all_parts(neighbours, clock, 3, n), hundred._signal(batch, n), 200
-        )
-        for n in batch.numbers
-    ]
-    assert min(expected) > 0 and hundred.trials(batch)["ts"] == pytest.approx(expected, rel=1e-9)
+    request = Request(3, range(5, 15), signal_of(200, 2.5))
+    drawn = ((scramble_all_parts(neighbours, clock, 3, n), *hundred.signal_events(request, n)) for n in request.numbers)
+    expected = [lumped_statistic(hundred, hundred.lumping, *trial) for trial in drawn]
+    assert min(expected) > 0 and Experiment(hundred).statistics(request)["ts"] == pytest.approx(expected, rel=1e-9)
 
 
-@pytest.mark.parametrize("signal", [None, Signal(4, 2.0)])
-def test_trials_of_short_windows_in_one_call_equal_those_fitted_in_turn(hundred, signal):
+@pytest.mark.parametrize("signal", [None, signal_of(4, 2.0)])
+def test_trials_of_short_windows_in_one_call_equal_those_drawn_in_turn(hundred, signal):
     start = hundred.setup.sample.origin + np.linspace(1, 300, 100)
-    stack = Stack(hundred.setup, hundred.members._replace(start=start, stop=start + 0.05))
-    batch = Batch(3, range(5, 45), signal)
-    together = stack.trials(batch)
-    stack.shares_one_fit = False
-    in_turn = stack.trials(batch)
+    experiment = Experiment(Stack(hundred.setup, hundred.members._replace(start=start, stop=start + 0.05)))
+    together, in_turn = (experiment.trials(Request(3, range(5, 45), signal, None, keeps)) for keeps in (False, True))
     assert together["ts"].max() > 0
     assert together["ts"] == pytest.approx(in_turn["ts"], abs=1e-7)
-    assert together["nu"] == pytest.approx(in_turn["nu"], abs=1e-3)
+    assert together["ns"] == pytest.approx(in_turn["ns"], abs=1e-3)

@@ -2,13 +2,12 @@
 
 import numpy as np
 import pytest
+from internals import statistics_of, weighted_trials
 from scipy.optimize import minimize
 from scipy.stats import binom
 
 import nuflare
 from nuflare.flares.tilt import Aim
-from nuflare.trials.engine import Engine
-from nuflare.trials.runner import Execution
 from nuflare.trials.significance import Calibration
 from nuflare.trials.tail import TILTED, Tail
 
@@ -25,11 +24,10 @@ HYPOTHESES = {
 }
 
 
-def assert_agrees_with_counting(experiment, plain=4000, tilted=1500):
-    with Engine(experiment, Execution()) as engine:
-        counted = Calibration(engine.statistics("plain", plain, 0))
-        level = counted.level(0.01)
-        tail = Tail(engine.tilted(Aim(level, counted.median), tilted, 0))
+def assert_agrees_with_counting(sampler, plain=4000, tilted=1500):
+    counted = Calibration(statistics_of(sampler, plain))
+    level = counted.level(0.01)
+    tail = Tail(weighted_trials(sampler, Aim(level, counted.median), tilted))
     p = counted.exceedances(level) / plain
     estimate = tail.estimate(level)
     assert abs(estimate.value - p) < 3.5 * np.hypot(estimate.error, np.sqrt(p / plain))
@@ -64,10 +62,9 @@ def at_the_pole(inside, count=400):
 
 @pytest.mark.parametrize("inside", [65, 80, 96])
 def test_the_exact_binomial_tail(inside):
-    point = at_the_pole(inside)._point
-    observed = point.ring.summaries([0.0])["ts"][0]
-    with Engine(point, Execution()) as engine:
-        estimate = Tail(engine.tilted(Aim(observed, 0.0), 3000, 0)).estimate(observed)
+    search = at_the_pole(inside)
+    observed = search.fit(intervals=False).ts
+    estimate = Tail(weighted_trials(search._point, Aim(observed, 0.0), 3000)).estimate(observed)
     exact = binom.sf(inside - 1, 400, 0.1)
     assert abs(estimate.value - exact) < 3.5 * estimate.error < 0.7 * exact
 
@@ -178,7 +175,7 @@ def test_em_published_is_em_on_a_denser_background(sky):
     fit = nuflare.FlareSearch(data, TXS, method="em-published", gamma=2, background="constant", sigma_range=(5, 5000))
     events = data.events()
     in_box = (np.abs(events["dec"] - 5.69) < 10).sum() * 20 / np.cos(np.radians(15.69)) / 360
-    assert fit._point.ring.fitter.crowding == pytest.approx(
+    assert fit._point.maximizer.conventions.crowding == pytest.approx(
         in_box / ((1 - np.cos(np.radians(10))) / 2) / data.n_events, rel=0.01
     )
     assert abs(fit.fit().flares[0].mu - 55800) < 40

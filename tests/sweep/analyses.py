@@ -242,6 +242,10 @@ class Fit(Analysis):
             chosen |= options.some_of(options.SOURCE_REGIONS, rng, kind, 0.15)
         if chosen.get("method") == "brute-force":  # whose cost is cubic
             kind = replace(kind, events=100)
+        if rng.random() < 0.2 and kind.kind != "transits":
+            fixed = options.one_of(options.FIXED_IN_LISTS, rng, kind)
+            chosen = {name: value for name, value in chosen.items() if name not in {*options.SEARCHING, "sigma_range"}}
+            chosen |= fixed | ({"sigma": float(rng.choice([2, 30]))} if "mu" in fixed else {})
         return cls(kind, chosen)
 
     @property
@@ -256,4 +260,6 @@ class Fit(Analysis):
 
     def run(self, data, **effort):
         tables, arguments = data
-        return nuflare.fit_table(tables, jobs=1, **arguments, **self.options, **{"intervals": False, **effort})
+        return nuflare.fit_table(
+            tables, jobs=1, **arguments, **self.options, **{"intervals": False, "signal_trials": 0, **effort}
+        )

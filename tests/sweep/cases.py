@@ -57,6 +57,7 @@ CHECKS = (
     Check(coverage.intervals_of_a_list, partial(Fit.draw, kinds=_ANY_RATES), 2),
     Check(coverage.further_flares, Search.draw, 1, in_tests=False),
     Check(coverage.further_flares, partial(Fit.draw, kinds=_ANY_RATES), 3),
+    Check(coverage.limit_of_a_list, partial(Fit.draw, kinds=_ANY_RATES), 2),
 )
 # Cases take the checks in turns, each spread evenly over a round.
 ROUND = [

@@ -112,8 +112,25 @@ def _shape(fit):
     return "box" if fit.options.get("method") == "brute-force" else fit.options.get("shape", "gaussian")
 
 
+def limit_of_a_list(fit, choose, rng, effort):
+    fit = fit.with_options("flares", "shape", "method", "steady_part", "odds")
+    if "box" in fit.options:
+        start, stop = fit.options["box"]
+        burst, signal = Burst(0, 0.5 * (start + stop), (stop - start) / 3, "box"), {}
+    elif "mu" in fit.options:
+        burst, signal = Burst(0, fit.options["mu"], fit.options["sigma"]), {}
+    else:
+        burst = Burst(0, choose.uniform(200, 800), 5.0, str(choose.choice(["gaussian", "box", "pulse"])))
+        widths = {"gaussian": {"sigma": 5.0}, "box": {"duration": 15.0}, "pulse": {"rise": 5 / 3, "decay": 5.0}}
+        signal = {f"inject_{name}": value for name, value in (widths[burst.shape] | {"mu": burst.mu}).items()}
+    effort_of_limit = {"trials": 40, "signal_trials": 30 * effort, "seed": int(rng.integers(1 << 30))}
+    limit = fit.run(fit.data(rng), **signal, **effort_of_limit).upper_limit
+    passed = [fit.run(fit.data(rng, [burst._replace(events=limit.events)])).ts > limit.ts for _ in range(25 * effort)]
+    yield Tally.of("fit: a source at the limit passes", passed, *_LIMIT)
+
+
 def intervals_of_a_list(fit, choose, rng, effort):
-    fit = fit.with_options("flares", "statistic", "method", "steady_part", "odds")
+    fit = fit.with_options("flares", "statistic", "method", "steady_part", "odds", "sigma", *options.FIXED_IN_LISTS)
     burst = Burst(150, choose.uniform(200, 800), 5.0, _shape(fit))
     results = [fit.run(fit.data(rng, [burst]), intervals=True) for _ in range(effort * (6 if fit.is_slow else 20))]
     yield from _tallies(

@@ -68,25 +68,42 @@ LISTS = {
     "sigma_range": _one_of((1, 50), (0.01, None), (None, 20)),
     "time_range": _one_of((30, 970)),
 }
+FIXED_IN_LISTS = {
+    "mu": lambda rng, kind: rng.uniform(0.1, 0.9) * kind.span,
+    "box": lambda rng, kind: tuple((rng.uniform(0.1, 0.7) + np.array([0, rng.choice([0.02, 0.2])])) * kind.span),
+}
 SOURCE_REGIONS = {
     "steady_part": _one_of("counted"),
     "radius": _one_of(1.0),
     "odds": _one_of(True),
 }
-TABLES = (SEARCHING, NEUTRINO_WIDTHS, FIXED_PROFILES, LAGS, DETECTOR, STACKING, WINDOWS, REGIONS, LISTS, SOURCE_REGIONS)
+TABLES = (
+    SEARCHING,
+    NEUTRINO_WIDTHS,
+    FIXED_PROFILES,
+    LAGS,
+    DETECTOR,
+    STACKING,
+    WINDOWS,
+    REGIONS,
+    LISTS,
+    SOURCE_REGIONS,
+    FIXED_IN_LISTS,
+)
 
 # The properties and the kinds of data set these themselves.
 SET_BY_THE_SWEEP = {
     *("data", "source", "sources", "sky_map", "time", "tables", "times", "weights", "uptime", "exposure", "psf"),
     *("trials", "tail_trials", "signal_trials", "calibration_trials", "seed", "intervals", "calibrate_intervals"),
     *("nside", "center", "dec_range", "hotspots", "discovery", "inject", "inject_gamma", "n_total"),
+    *("inject_mu", "inject_sigma", "inject_duration", "inject_rise", "inject_decay"),
 }
 # These say how files are read, or where the work runs. Other tests hold that they change no number.
 WITHOUT_STATISTICS = {
     *("columns", "angle_unit", "encoding", "time_format", "time_epoch", "energy_range"),
     *("time_column", "probability_column", "ra_column", "dec_column", "filter"),
     "keep_alert_events",  # which asks for the very fault that the sweep looks for
-    *("jobs", "client", "checkpoint", "progress"),
+    *("jobs", "client", "checkpoint", "stored_trials", "progress"),
 }
 
 

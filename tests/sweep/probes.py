@@ -3,8 +3,6 @@
 from unittest import mock
 
 from nuflare.analysis.engine import Engine
-from nuflare.analysis.experiment import Experiment
-from nuflare.analysis.sampler import Request
 
 
 def with_statistic(statistic):
@@ -22,7 +20,3 @@ def sampler_of(analysis, data):
     with mock.patch.object(Engine, "p_value", autospec=True, side_effect=Engine.p_value) as spy:
         analysis.run(data, trials=1)
     return spy.call_args.args[0].sampler
-
-
-def statistics_of(sampler, count, seed=0):
-    return Experiment(sampler).statistics(Request(seed, range(count)))["ts"]

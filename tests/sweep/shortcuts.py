@@ -3,17 +3,18 @@
 from dataclasses import replace
 
 import numpy as np
+from internals import statistics_of
 from scipy.stats import ks_2samp
 
 from nuflare.analysis.hottest import Row, highest_in_skies
 from nuflare.analysis.ring import Ring
-from nuflare.flares.search.climb import held_surface
 from nuflare.flares.model.reference import ts_with_rates
 from nuflare.flares.profiles.gaussian import Gaussian
+from nuflare.flares.search.climb import held_surface
 from nuflare.results.flare import profile_of
 from sweep.analyses import Search
 from sweep.event_lists import Burst
-from sweep.probes import sampler_of, statistics_of
+from sweep.probes import sampler_of
 from sweep.verdicts import Verdict, agrees
 
 # In TS, as docs/method.md states them.

@@ -3,11 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
+from internals import statistics_of
 from scipy.stats import norm
 
 from sweep import options
 from sweep.analyses import Search, in_days
-from sweep.probes import sampler_of, statistics_of, with_statistic
+from sweep.probes import sampler_of, with_statistic
 from sweep.skies import moved
 from sweep.verdicts import Verdict
 

@@ -50,7 +50,7 @@ def own_event(setup: Setup, target: Target) -> EventNumber | None:
 
 
 def setup_for(setup: Setup, target: Target) -> Setup:
-    """With the source's own window, and without the alert's own event."""
+    """Return the search in the source's own window, and without an alert's own event."""
     if target.window:
         setup = setup.with_window(*target.window)
     own = own_event(setup, target)
@@ -64,7 +64,7 @@ def _around(centre: float, below: float, above: float, spacing: float) -> Floats
 
 
 def positions(target: Target, step: float) -> list[Row]:
-    """A grid over the error region, through its best position."""
+    """Return a grid over the error region, through its best position."""
     region = target.region or Region()
     rows = []
     for dec in _around(target.source.dec, region.dec_minus, region.dec_plus, step).tolist():
@@ -84,7 +84,7 @@ def _alone_in_time(targets: list[Target]) -> list[bool]:
 
 
 def best_in_region(setup: Setup, task: Task) -> Records:
-    """BEST of the data; or its `ts` alone, of each sky."""
+    """Return the BEST position of the data; or of each scrambled sky, with its `ts` alone."""
     setup = setup_for(setup, task.target)
     rows = positions(task.target, task.step)
     if task.skies is None:
@@ -104,7 +104,7 @@ def best_in_region(setup: Setup, task: Task) -> Records:
 
 
 def _work(setup: Setup, target: Target, rows: list[Row], skies: int) -> float:
-    """In fits, with the set-up."""
+    """Return the cost of so many skies and their set-up, in fits."""
     if target.window and not target.region:
         return SET_UP_COST + skies * _WINDOW_COST
     in_a_sky = sum(len(row.ras) for row in rows) * cost_in_a_sky(setup) + _SCRAMBLE_COST
@@ -122,7 +122,7 @@ def _chunks_of_skies(runner: Runner[Setup], target: Target, rows: list[Row], tri
 def run_catalog(
     runner: Runner[Setup], targets: list[Target], step: float, trials: int, seed: int
 ) -> tuple[Records, Floats]:
-    """Each source's BEST in the data, and the [source, trial] statistics."""
+    """Return each source's BEST position in the data, and its [source, trial] statistics in scrambled skies."""
     in_data, data_work = [], []
     in_skies, sky_work = [], []
     alone = _alone_in_time(targets)
@@ -142,7 +142,7 @@ def run_catalog(
 
 
 def _rank_among_trials(p_values: Floats) -> PValue:
-    """Of the first sky, the data."""
+    """Return the rank of the first sky, which is the data, among the scrambled ones."""
     return PValue(int((p_values[1:] <= p_values[0]).sum()), len(p_values) - 1)
 
 
@@ -162,7 +162,7 @@ def list_tests(observed: Floats, scrambled: Floats) -> ListTests:
 
 
 def binomial_p(p_values: list[float], best: int) -> float:
-    """The chance that so many of these local p-values are as small."""
+    """Return the chance that so many of these local p-values are as small."""
     from scipy.stats import binom
 
     return float(binom.sf(best - 1, len(p_values), sorted(p_values)[best - 1]))

@@ -57,7 +57,7 @@ def _bare_flare(fit: Fit, peak: Peak, origin: float) -> Flare:
 
 class Yields(Protocol):
     def mean_yield(self, gamma: float) -> float:
-        """Events per day that the fit sees from a unit of flux."""
+        """Return the events per day that the fit sees from a unit of flux."""
 
     def seen_share(self, gamma: float) -> float: ...
 
@@ -74,7 +74,7 @@ class FluxFactor(NamedTuple):
 
 
 class _Fluxes(NamedTuple):
-    """Of one flare of a blend, whose ν counts beside the others. ns = flux × yield × Z."""
+    """The flux of one flare, whose ν counts beside the other flares'. ns = flux × yield × Z."""
 
     no_events: Series  # Z needs none
     model: Model
@@ -91,13 +91,13 @@ class _Fluxes(NamedTuple):
 
 
 def _with_unseen(flare: Flare, share: float) -> Flare:
-    """ns also counts the events that land too far away for the fit to see."""
+    """Return the flare with the events that are reconstructed too far away for the fit to see."""
     ends = {"ns": (flare.intervals["ns"][0] / share, flare.intervals["ns"][1] / share)} if flare.intervals else {}
     return replace(flare, ns=flare.ns / share, intervals=flare.intervals | ends)
 
 
 def _with_poisson_spread(limits: Range, ns: float, n_total: float) -> Range:
-    """The likelihood takes N as given. A flare that is a good part of all events also shares in N's own scatter."""
+    """Widen the interval of a flare that is a good part of all events by the scatter of N, which the fit holds."""
     if ns < _GOOD_PART * n_total:
         return limits
     spread = ns / math.sqrt(n_total)
@@ -106,7 +106,7 @@ def _with_poisson_spread(limits: Range, ns: float, n_total: float) -> Range:
 
 
 def _ranked(blend: Blend) -> list[Peak]:
-    """The flares, best first, each with the ln Λ that is lost without it. That is never more than all have."""
+    """Return the flares, best first, each with the ln Λ that is lost without it, up to that of all."""
     peaks = blend.ranked()
     if len(peaks) > 1 and blend.dilution > 1 + _GOOD_PART:
         # The background then depends on the flares, so the others must be free to make up for the one that goes.
@@ -132,7 +132,7 @@ def _public_intervals(limits: dict[str, Range], peak: Peak, origin: float, blend
 
 
 def widened(flare: Flare, errors: dict[str, float]) -> Flare:
-    """With further errors, added in quadrature. All but a time stay positive."""
+    """Return the flare with further errors added in quadrature. All intervals but a time's stay positive."""
     intervals = {}
     for name, (low, high) in flare.intervals.items():
         value = getattr(flare, name)

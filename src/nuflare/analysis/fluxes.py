@@ -69,7 +69,7 @@ class Emission(NamedTuple):
 
 
 class Scrambles(NamedTuple):
-    """Background, as the fit weighs it."""
+    """Scrambled events, with the odds that the fit gives them."""
 
     odds: Floats  # [gamma, event of any scramble]: u for ns = 1
     background: Floats  # [event]: the probability that in the data it was not the source's
@@ -262,5 +262,5 @@ def flux_notes(flare: Flare, real: RealSource) -> list[str]:
         return []
     return [
         f"By the release's simulation, the fit sees only {flare.ns / real.ns:.0%} of such a source's events: the rest "
-        "land too far away. The flux allows for them, but rests on few simulated events, and is unreliable."
+        "fall too far away. The flux allows for them, but rests on few simulated events, and is unreliable."
     ]

@@ -37,7 +37,7 @@ def can_screen(setup: Setup) -> bool:
 
 
 def cost_in_a_sky(setup: Setup) -> float:
-    """Of one position, in fits."""
+    """Return the cost of one position in a scrambled sky, in fits."""
     return _SCREENED_COST if can_screen(setup) else 1.0
 
 
@@ -73,11 +73,11 @@ class ScreenedRow:
         self.exposure = ring.band.model.exposure
 
     def _as_statistic(self, bounds: Floats) -> Floats:
-        """An average of Λ stays below its maximum."""
+        """Turn bounds on ln Λ into bounds on the statistic. They hold for an average of Λ too."""
         return 2 * (bounds - self.ring.maximizer.penalty * math.log(self.exposure.livetime))
 
     def ceilings_in(self, landings: Landings, candidate_of: Ints) -> Floats:
-        """Return the ceilings of each [sky, position] of the landings."""
+        """Return the ceilings of each [sky, position] of the scrambled events."""
         if self.screen is None:
             return np.full((len(landings.starts) - 1, len(self.turns)), math.inf)
         candidates = self.ring.band.candidates
@@ -162,7 +162,7 @@ def _raised(best: Floats, setup: Setup, rows: Sequence[Row], seed: int, skies: r
 
 
 def highest_in_skies(setup: Setup, rows: Sequence[Row], seed: int, skies: range, floor: float = -math.inf) -> Floats:
-    """The highest statistic of each sky. Where that is below `floor`, the value is only some other below it."""
+    """Return each scrambled sky's highest statistic; or, where that is below `floor`, some other value below it."""
     best = np.full(len(skies), -math.inf)
     if setup.sample.cone:
         for dec, ras in rows:

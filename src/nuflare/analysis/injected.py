@@ -1,4 +1,4 @@
-"""The hits of simulated flares, one flare for each trial."""
+"""The source events of simulated flares, one flare for each trial."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ _MOST_REMEMBERED = 32  # draws, which is enough for as many threads
 
 class Flares(NamedTuple):
     sets: HitSets
-    events: Ints  # with those that land out of reach
+    events: Ints  # with those that fall out of reach
     mus: Floats
 
     def between(self, start: int, stop: int) -> "Flares":
@@ -30,7 +30,7 @@ class Flares(NamedTuple):
 
 @kernel
 def _hits_of_flares(candidates: Records, members: Ints, sizes: Ints, ra: float) -> HitSets:
-    """`members` are the candidates of one flare after the other."""
+    """Return each flare's source events. `members` lists the candidates of one flare after the other."""
     hits = np.empty(0, HIT)
     starts = np.zeros(len(sizes) + 1, np.int64)
     first = 0

@@ -24,7 +24,7 @@ from nuflare.trials.significance import Calibration, PValue
 from nuflare.trials.tail import TILTED, Estimate, Untiltable
 
 _SPOT_EFFORT = 100_000  # as if its trials were that slow, so that each of many spots gets its level from a fit to 300
-# Tilted trials for each of the few best positions, and for each other one. They give a p-value to about 20% and 40%.
+# Importance-sampled trials for each of the few best positions, and for the others. They give p to 20% and 40%.
 _FOR_THE_BEST, _BEST, _FOR_THE_REST = 2000, 5, 500
 _TILTING_SET_UP = 250  # in fits
 # A position whose first were too few gets so many times as many again, and at least what nearly always reaches 1e-21.
@@ -46,12 +46,12 @@ class Place(NamedTuple):
 
 
 def tilting_cost(trials: float) -> float:
-    """In fits, with the set-up."""
+    """Return the cost of so many importance-sampled trials and their set-up, in fits."""
     return _TILTING_SET_UP + TILTED_COST * trials
 
 
 def share_of_trials(setup: Setup) -> float:
-    """Of the usual number of tilted ones."""
+    """Return the share of the usual number of importance-sampled trials that this search needs."""
     return _WELL_AIMED if is_well_aimed(setup.hypothesis, setup.sample.exposure.span) else 1.0
 
 
@@ -60,12 +60,12 @@ def _most_trials(setup: Setup, rank: int) -> int:
 
 
 def work_for(setup: Setup, places: int) -> float:
-    """Of `with_local_p_values`, in fits."""
+    """Return the cost of `with_local_p_values`, in fits."""
     return sum(tilting_cost(_most_trials(setup, rank)) for rank in range(places))
 
 
 def _tilted_at(setup: Setup, task: Tilting) -> Records:
-    """None where the trials cannot be tilted."""
+    """Return a position's importance-sampled trials; none if it has no proposal."""
     setup = setup_for(setup, task.target) if task.target else setup
     try:
         return Experiment(PointSource(setup, task.source)).weighted_trials(task.request)
@@ -80,14 +80,14 @@ def run_tilted(runner: Runner[Setup], name: str, tasks: Sequence[Tilting]) -> It
 
 
 def hotspot_at(setup: Setup, source: Source) -> Hotspot:
-    """Without a p-value."""
+    """Fit one position, and return it without a p-value."""
     fit, described, check = Experiment(PointSource(setup, source)).findings(Detail(intervals=True, surface=False))
     polar = setup.sample.has_pile_up_near(source.dec)
     return Hotspot(source.name, source.ra, source.dec, fit.statistic, described.flares, None, False, polar, check)
 
 
 def with_further_flares(setup: Setup, spot: Hotspot, execution: Execution) -> Hotspot:
-    """Under flares="auto": all that are significant at this position, if that is more than the best one."""
+    """Return the spot with all the flares that are significant there, as flares="auto" asks."""
     point = PointSource(
         replace(setup, hypothesis=replace(setup.hypothesis, flares="auto")), Source(spot.ra, spot.dec), _SPOT_EFFORT
     )
@@ -127,7 +127,7 @@ def _continued(task: Tilting) -> Tilting:
 
 
 def with_local_p_values(runner: Runner[Setup], places: Sequence[Place], seed: int) -> list[Hotspot]:
-    """Counted; or where that runs out, from tilted trials at the position itself."""
+    """Give each place its p-value: counted, or where that runs out from importance sampling at the place."""
     hypothesis = runner.shared.hypothesis
     estimates = [Estimate()] * len(places)
     tasks, runs = {}, {}
@@ -158,7 +158,7 @@ def with_local_p_values(runner: Runner[Setup], places: Sequence[Place], seed: in
 
 
 def best_first(spots: Sequence[Hotspot], calibrations: Sequence[Calibration]) -> list[Hotspot]:
-    """By p-value. One that is only a limit must not put its spot behind those that are less extreme."""
+    """Sort by p-value. One that is only a limit must not put its spot behind those that are less extreme."""
 
     def order(pair: tuple[Hotspot, Calibration]) -> tuple[float, float]:
         spot, calibration = pair

@@ -1,7 +1,7 @@
 """Quick trials of a stack whose windows are long. Nearly all its events are light, and their sums tell all about them.
 
-- Events that are light count through Σ S and Σ S² alone, as a *lump*.
-- An event that lands over three angular errors from a source, and is light there, is not drawn at all. All such events
+- Events that are light count through Σ S and Σ S² alone, their low-weight moments.
+- An event that falls over three angular errors from a source, and is light there, is not drawn at all. All such events
   hold 1% of Σ S and 1e-4 of its variance, so their mean in a few whole scrambles stands for them.
 """
 
@@ -29,12 +29,12 @@ def _moments(stacked: Stacked, events: Records) -> Floats:
 
 
 def as_drawn(events: Records, stacked: Stacked, limits: Floats) -> Records:
-    """With the shorter reach of a lumped trial."""
+    """Return the events with the shorter reach that a quick trial gives them."""
     return narrowed(events, stacked, _UNDRAWN * limits)
 
 
 def lumping_for(stacked: Stacked, events: Records, clock: Clock, scrambled: Callable[[int, int], Records]) -> Lumping:
-    """`scrambled` gives the whole scramble of a seed and a number."""
+    """Work out which events are light, from a few whole scrambles, which `scrambled(seed, number)` gives."""
     undrawn = np.zeros((2, NODES))
     for number in _PILOTS:
         scramble = scrambled(0, number)

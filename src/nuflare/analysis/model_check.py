@@ -83,7 +83,7 @@ def _expected(part: Observed, profiles: Sequence[Profile]) -> _Expected:
 
 
 def _quantiles(parts: Sequence[Observed], models: Sequence[_Expected], chosen: Sequence[Bools | slice]) -> Floats:
-    """The model's cumulative distribution at each chosen event, part after part. It is uniform if the model holds."""
+    """Return the model's cumulative distribution at each chosen event. It is uniform if the model holds."""
     places = []
     offset = 0
     for part, model, own in zip(parts, models, chosen, strict=True):
@@ -101,7 +101,7 @@ def _heaviest(parts: Sequence[Observed]) -> list[Bools]:
 
 
 def _quiet_quantiles(parts: Sequence[Observed], profiles: Sequence[Profile]) -> Floats:
-    """The same for the background alone, in the times when no flare matters."""
+    """Return the background's cumulative distribution at the events of the times when no flare matters."""
     quiet_parts = []
     for part in parts:
         background = part.rates.background
@@ -116,7 +116,7 @@ def _quiet_quantiles(parts: Sequence[Observed], profiles: Sequence[Profile]) -> 
 
 
 def check_times(parts: Sequence[Observed], profiles: Sequence[Profile]) -> ModelCheck:
-    """For rates that are known, or estimated with few parameters."""
+    """Check the events' times against rates that are known, or estimated with few parameters."""
     count = sum(len(part.times) for part in parts)
     if not count:
         return ModelCheck(1.0)
@@ -136,7 +136,7 @@ def check_times(parts: Sequence[Observed], profiles: Sequence[Profile]) -> Model
 
 
 def check_count(observed: int, expected: float, signal: float) -> ModelCheck:
-    """For the whole sky's events in some windows, of which `signal` may be the sources'."""
+    """Check the whole sky's number of events in some windows, of which `signal` may be the sources'."""
     from scipy.special import pdtr, pdtrc
 
     too_many = pdtrc(observed - 1, expected * (1 + _WEATHER) + signal) if observed else 1.0
@@ -145,7 +145,7 @@ def check_count(observed: int, expected: float, signal: float) -> ModelCheck:
 
 
 def _label_p_values(is_on: Bools, odds: Floats) -> list[float]:
-    """The odds are first scaled to give the number of labels that there are."""
+    """Test the labels against their odds, once those are scaled to give the number of labels that there are."""
     from scipy.optimize import brentq
 
     if is_on.all() or not is_on.any():
@@ -167,7 +167,7 @@ def _label_p_values(is_on: Bools, odds: Floats) -> list[float]:
 
 
 def check_labels(times: Floats, is_on: Bools, odds: Floats, excess: Floats) -> ModelCheck:
-    """For an off-source background: given its time, is each event the source's as often as the model's odds say?
+    """Check an off-source background: given its time, is an event the source's as often as the odds say?
 
     That does not depend on the estimated curve. `excess` is the flares' rate over the background's.
     """

@@ -39,7 +39,7 @@ from nuflare.trials.runner import BLOCK
 from nuflare.units.names import SECONDS_PER_DAY
 from nuflare.units.times import MJD
 
-_SHORT_WINDOW = 30.0  # days; in a longer one, more events land than come near the source in all the data
+_SHORT_WINDOW = 30.0  # days; in a longer one, a scramble has more events than come near the source in all the data
 _BLOCKS_IN_A_WINDOW = 16
 _POLAR = 84.0  # degrees, from where a source covers a tenth of its circle of declination
 _WELL_INSIDE = 1 / 3  # of a cone's radius
@@ -48,7 +48,7 @@ _OFTEN_LOST = 0.2  # of the injected events
 
 
 def coverage_notes(sample: Sample, source: Source) -> list[str]:
-    """Refuses a position outside the part of the sky that the data cover, and warns near its edge."""
+    """Refuse a position outside the part of the sky that the data cover, and warn near its edge."""
     cone = sample.cone
     if cone is None:
         require(
@@ -108,7 +108,7 @@ class PointSource(NeutrinoSampler[EventBatch]):
 
     @cached_property
     def window(self) -> Pool | None:
-        """Where a short window is fixed, the candidates as a pool from which to draw only those that land in it."""
+        """The pool from which a trial of a short, fixed window draws only the events that fall into it."""
         fixed = self.hypothesis.fixed
         if not isinstance(fixed, Box) or fixed.area > _SHORT_WINDOW or self.setup.sample.cone:
             return None
@@ -170,7 +170,7 @@ class PointSource(NeutrinoSampler[EventBatch]):
         assumed = {"gamma": energies and signal.injection.gamma, "profile": profile, "energy_range": energies}
         lost = injector.lost_share()
         unreliable = (
-            f"{lost:.0%} of the injected events land far from the source. For this spectrum and declination, the "
+            f"{lost:.0%} of the injected events fall far from the source. For this spectrum and declination, the "
             "release's response rests on a few misreconstructed events of its simulation, so these numbers are "
             "unreliable."
         )

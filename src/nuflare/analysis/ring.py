@@ -21,12 +21,15 @@ from nuflare.flares.maximizers.choices import maximizer_for
 THRESHOLD_GAMMA = 2.0  # at which S/B meets the brute-force threshold
 _PAPERS_BOX = 10.0  # degrees
 SET_UP_COST = 55  # of a ring, in fits
-SETS_TOGETHER = 64  # of hits: enough to make little of a call from Python, and few enough for a few megabytes
+SETS_TOGETHER = 64  # of source events: enough to make little of a call from Python, and few enough for a few megabytes
 
 
 def published_crowding(sample: Sample, dec: float) -> float:
-    """The paper's code counts the events in a box of ±10° around the source, and scales them to the sky as if that
-    were a cone of 10°. This is its count over the true one, with the box's mean over RA, so that trials share it."""
+    """Return the paper's count of events over the true one.
+
+    Its code counts a box of ±10° around the source, and scales that to the sky as if it were a cone of 10°. Here the
+    box is averaged over RA, so that trials share it.
+    """
     low, high = np.clip([dec - _PAPERS_BOX, dec + _PAPERS_BOX], -90, 90)
     share_of_ra = min(_PAPERS_BOX / max(np.cos(np.radians([low, high])).min(), 1e-9) / 180, 1.0)
     if sample.cone:  # the rest of the sky is unknown, and taken to be as dense
@@ -57,7 +60,7 @@ class Ring:
         return scramble_sky(self.band.candidates, self.setup.clock, seed, sky)
 
     def hit_sets(self, candidates: Records, ras: Sequence[float] | Floats) -> Iterator[HitSets]:
-        """Yield the hits at each RA in time order, a few RAs at a time."""
+        """Yield the source events at each RA in time order, a few RAs at a time."""
         turns = np.asarray(ras, float) % 360 / 360
         arcs = arcs_of(candidates, self.band.weighing.span)
         for start in range(0, len(turns), SETS_TOGETHER):

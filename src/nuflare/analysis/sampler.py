@@ -43,7 +43,7 @@ class Request(NamedTuple):
 
 class Draw(NamedTuple, Generic[Batch]):
     events: Batch
-    injected: Ints | int = 0  # signal events in each trial, with those that land out of reach
+    injected: Ints | int = 0  # signal events in each trial, with those that fall out of reach
     centres: Floats | float = math.nan  # of those flares
 
 
@@ -102,8 +102,8 @@ class Sampler(ABC, Generic[Batch]):
         """Work out what all trials share: once, and not in every thread or worker."""
         _ = self.maximizer
 
-    @abstractmethod
-    def with_hypothesis(self, hypothesis: Hypothesis) -> Self: ...
+    def with_hypothesis(self, hypothesis: Hypothesis) -> Self:
+        raise NotImplementedError("only a search for free flares changes its hypothesis")
 
     def without_flares(self, fit: Fit) -> Self:
         """Return the sampler of the background that a fit leaves. Where flares hold few events, that is this one."""

@@ -98,7 +98,7 @@ class Scale(NamedTuple):
 
 
 def _levels(background: Background, observed: float, goals: dict[str, Goal]) -> dict[str, _Level]:
-    """Those that the trials tell."""
+    """Return the levels of the statistic to pass, as far as the trials tell them."""
     tail = None if background.tilted is None else Tail(background.tilted, background.reach)
     calibration = Calibration(background.statistics, tail)
     levels = {}

@@ -99,7 +99,7 @@ class Setup:
         return following(chosen, gamma, own.mu if own else None)
 
     def identity(self, job: Settings) -> Settings:
-        """All that results depend on. The data count by their content, not by their path."""
+        """Return all that results depend on. The data count by their content, not by their path."""
         identity = {**self.settings, "data": self.sample.fingerprint, **job}
         if identity["background"] == "constant":  # as in the first release, which knew no other
             del identity["background"]

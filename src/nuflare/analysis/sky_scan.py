@@ -79,7 +79,7 @@ def pixel_degrees(nside: int) -> float:
 
 
 def pixel_rings(nside: int, cones: list[Cone], decs: tuple[float, float]) -> list[PixelRing]:
-    """The pixels, in RING order, whose centres lie in all the cones and the range of declination."""
+    """Return the pixels, in RING order, whose centres lie in all the cones and the range of declination."""
     from astropy_healpix import healpix_to_lonlat
 
     check_limit("nside", nside, MAX_NSIDE)
@@ -102,7 +102,7 @@ def pixel_rings(nside: int, cones: list[Cone], decs: tuple[float, float]) -> lis
 
 
 def scan_work(setup: Setup, rings: list[PixelRing], per_zone: int, hotspots: int, skies: int) -> float:
-    """Of all stages, in fits."""
+    """Return the cost of all stages, in fits."""
     zones = len({ring.zone for ring in rings})
     pixels = sum(len(ring.ras) for ring in rings)
     calibration = zones * (per_zone + tilting_cost(_tilted_per_zone(setup, per_zone)))
@@ -133,7 +133,7 @@ def _evenly_chosen(rings: list[PixelRing]) -> list[PixelRing]:
 
 
 def calibrate(runner: Runner[Setup], rings: list[PixelRing], per_zone: int, seed: int) -> dict[int, Calibration]:
-    """Each zone's trials are dealt out to its rings."""
+    """Run the background trials of each zone of declination, dealt out to a few of its rings."""
     if not runner.has_first_layout:
         rings = [ring for _, own in groupby(rings, key=attrgetter("zone")) for ring in _evenly_chosen(list(own))]
     rings_per_zone = Counter(ring.zone for ring in rings)
@@ -152,7 +152,7 @@ def calibrate(runner: Runner[Setup], rings: list[PixelRing], per_zone: int, seed
 
 
 def with_tails(runner: Runner[Setup], rings: list[PixelRing], zones: dict[int, Calibration], seed: int) -> None:
-    """Adds tilted trials at the middle ring of each zone, aimed at the rarest pixel that a sky would have."""
+    """Add importance sampling at each zone's middle ring, aimed at the rarest pixel that a sky would have."""
     tasks, runs = [], {}
     for zone, calibration in zones.items():
         if tilted_trials_due(PValue(0, len(calibration.sorted))):
@@ -189,7 +189,7 @@ def post_trial(
     skies: int,
     seed: int,
 ) -> PValue:
-    """How often a scrambled sky has a pixel as significant as the data's best."""
+    """Count the scrambled skies that have a pixel as significant as the data's best."""
     per_chunk = _SKIES_PER_CHUNK * chunk_factor(runner)
     floors = {zone: calibration.least_of_rank(best_rank) for zone, calibration in zones.items()}
     parts = chunks(range(skies), block=min(skies, per_chunk))
@@ -207,7 +207,7 @@ def calibration_near(zones: dict[int, Calibration], dec: float) -> Calibration:
 
 
 def is_new(spot: Spot, listed: list[Spot], nside: int) -> bool:
-    """False for a neighbour of a listed spot, and for the same flare seen from a few degrees away."""
+    """Return False for a neighbour of a listed spot, and for the same flare seen from a few degrees away."""
     for other in listed:
         distance = separation(spot.ra, spot.dec, other.ra, other.dec)
         same_time = abs(spot.mu - other.mu) < spot.sigma + other.sigma
@@ -217,7 +217,7 @@ def is_new(spot: Spot, listed: list[Spot], nside: int) -> bool:
 
 
 def distinct(places: list[Place], nside: int) -> list[Place]:
-    """Refined spots may have run into each other."""
+    """Drop the spots that have run into a better one while they were refined."""
 
     def rarity(place: Place) -> tuple[float, float]:
         return float(place.calibration.rank(np.array([place.spot.ts]))[0]), -place.spot.ts
@@ -232,7 +232,7 @@ def distinct(places: list[Place], nside: int) -> list[Place]:
 
 
 def hottest_pixels(sky: Columns, nside: int, count: int) -> list[Spot]:
-    """By p-value and by rank in turns. A zone's far tail is noisy, and its rank only smooth, so each may miss one."""
+    """Pick pixels by p-value and by rank in turns. The first is noisy and the second smooth, so each may miss one."""
     by_p = np.lexsort((sky["rank"], sky["p_value"]))
     by_rank = np.argsort(sky["rank"], kind="stable")
     spots: list[Spot] = []
@@ -247,7 +247,7 @@ def hottest_pixels(sky: Columns, nside: int, count: int) -> list[Spot]:
 
 
 def _refine(setup: Setup, task: _Refining) -> Records:
-    """The position of the highest statistic near a pixel, on ever finer local grids."""
+    """Find the position of the highest statistic near a pixel, on ever finer local grids."""
     ra, dec = task.spot.ra, task.spot.dec
     step = 0.5 * pixel_degrees(task.nside)
     best = -math.inf

@@ -8,7 +8,7 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,7 +35,6 @@ from nuflare.detector.psf import soft_shares
 from nuflare.detector.sky import Source, unit_vectors
 from nuflare.detector.stack_sums import apportion, summed_weights
 from nuflare.detector.stacking import NODES, SOURCE, Stacked, build_tables, mark_sources_in_reach, places_of, table_decs
-from nuflare.errors import InputError
 from nuflare.flares.batch import EventBatch, series_of
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.maximizers.base import Conventions, Fit, Maximizer
@@ -135,11 +134,6 @@ class Sources(NeutrinoSampler[Batch]):
             places=places_of(sources),
         )
 
-    def with_hypothesis(self, hypothesis: Hypothesis) -> Self:
-        raise InputError(
-            "a stack or a follow-up fixes each source's profile, and so takes no choice of flare or method"
-        )
-
     @property
     def _share_in_windows(self) -> float:
         return min(float(np.diff(self.windows).sum()) / self.setup.sample.exposure.span, 1.0)
@@ -156,14 +150,14 @@ class Sources(NeutrinoSampler[Batch]):
 
     @cached_property
     def pool(self) -> Pool:
-        """Its events are the data's."""
+        """The data's events that can reach a source, ready to be scrambled."""
         seasons = enumerate(self.setup.sample.seasons)
         events = join_records([self._field_events(number, season.events) for number, season in seasons])
         return build_pool(events, self.setup.modulation, self.windows)
 
     @cached_property
     def _draws_by_place(self) -> bool:
-        """Whether fewer events land near the sources than in their windows."""
+        """Whether a scramble puts fewer events near the sources than into their windows."""
         share = self._share_in_windows
         if self.setup.sample.cone or share < _SHORT_WINDOWS or not len(self.pool.events):
             return False

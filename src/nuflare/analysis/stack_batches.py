@@ -20,7 +20,7 @@ _EVENTS_TOGETHER = 4000  # from which a batch is full; its tables then stay in t
 
 
 class Lumping(NamedTuple):
-    """See `lumped_trials.py`."""
+    """What a quick trial needs to take light events by their moments; see `lumped_trials.py`."""
 
     limits: Floats  # of S at each node, up to which an event is light
     undrawn: Floats  # [Σ S and Σ S², node]

@@ -14,7 +14,7 @@ _NOTABLE_ERROR = 0.5  # degrees, about that of an event
 
 
 def live_integrals(members: Members, live: Curve) -> Floats:
-    """∫ h a dt of each source."""
+    """Return ∫ h a dt of each source."""
     integrals = live.before(members.stop) - live.before(members.start)
     for number in np.flatnonzero(np.isfinite(members.decay) & (integrals > 0)):
         start, decay = members.start[number], members.decay[number]
@@ -26,7 +26,7 @@ def live_integrals(members: Members, live: Curve) -> Floats:
 
 
 def usable(members: Members, setup: Setup, what: str = "source(s)") -> tuple[Members, list[str]]:
-    """Those that the data can see, with a count of the others."""
+    """Return the sources that the data can see, and notes on the others."""
     sample = setup.sample
     live = Curve.level(sample.uptime)
     cone = sample.cone

@@ -76,7 +76,7 @@ class StackSignal:
         return np.array(totals) / self.as_listed(gamma).sum()
 
     def _sampler(self, band: int, season: int, gamma: float) -> EventSampler:
-        """`band` lies between two of `dec_edges`."""
+        """Return the sampler of a season's signal events, in the band between two of `dec_edges`."""
         own = self.sample.seasons[season]
         key = band, own.response or own, gamma
         if key not in self._samplers:

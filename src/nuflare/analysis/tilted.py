@@ -41,7 +41,7 @@ class TiltedScrambles:
         self.flares = FlareProposals(supply, ring.setup.hypothesis, ring.maximizer.sigma_range, aim, aimed)
 
     def _pilots(self, tilts: FixedTilts, lanes: Ints) -> tuple[HitSets, Floats]:
-        """Return a few trials of each lane, with their ln Z."""
+        """Return a few trials of each strength, with their ln Z."""
         numbers = np.tile(int(FirstTrial.PILOTS) + np.arange(_PILOT_TRIALS), len(lanes))
         repeated = tilts.in_lanes(np.repeat(lanes, _PILOT_TRIALS))
         return scrambles_tilted(self.plan, self.clock, self.slots, repeated, 0, numbers)

@@ -1,4 +1,4 @@
-"""Tilted trials of a stack, toward all of its sources together; and of a map, toward one of its pixels at a time."""
+"""Importance sampling of a stack, toward all its sources together; and of a map, toward one pixel at a time."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -21,7 +21,7 @@ from nuflare.streams import FirstTrial
 from nuflare.trials.tail import Untiltable
 
 _NODES = (8, 6, 4, 2)  # of gamma; from hard to soft, near 1.6, 2.3, 3.1 and 3.7 in the usual range
-_STRENGTHS = np.array([0.35, 0.55, 0.8, 1.15])  # of the ν whose trials just reach the aim
+_STRENGTHS = np.array([0.35, 0.55, 0.8, 1.15])  # of the ν whose trials just reach the target level
 _PILOT_TRIALS, _PILOT_STEP = 5, 1.5
 _FIRST_NU, _LARGEST_NU = 0.7, 1e4
 # Proposals; more than at one position, since many of these miss.
@@ -56,7 +56,7 @@ class TiltableMap(Tiltable[_Made], Protocol):
 
 
 class _Target(NamedTuple):
-    """The sources toward which a trial is tilted."""
+    """The sources toward which a proposal leans."""
 
     strips: Strips  # with their openings alone
     norms: Floats  # their Z at each node of gamma
@@ -76,7 +76,7 @@ class _TiltedWindows(ABC, Generic[Batch]):
         nodes = np.array(_NODES if low < high else _NODES[:1])
         openings, self.signals = self._openings()
         self.strips = build_strips(stack.stacked, stack.pool.events, openings, self.signals, nodes)
-        self.gammas = np.repeat(np.arange(len(nodes)), len(_STRENGTHS))  # of each lane
+        self.gammas = np.repeat(np.arange(len(nodes)), len(_STRENGTHS))  # of each strength
         self.nodes = nodes[self.gammas]
 
     def _openings(self) -> tuple[Records, Floats]:
@@ -97,7 +97,7 @@ class _TiltedWindows(ABC, Generic[Batch]):
         return openings[kept], signal[kept]
 
     def _draw(self, target: _Target, gamma: int, nu: float, seed: int, number: int) -> tuple[Records, float]:
-        """Return a tilted scramble, and its ln Z."""
+        """Return a scramble from the proposal, and its ln Z."""
         stack = self.stack
         proposals = int(min(_FEWEST_PROPOSALS + _PER_PAIR * nu**2, _MOST_PROPOSALS))
         push = int(gamma), float(nu / target.norms[self.strips.nodes[gamma]]), proposals
@@ -105,7 +105,7 @@ class _TiltedWindows(ABC, Generic[Batch]):
         return tilt_windows(stack.stacked, target.strips, stack.setup.clock, plain, push, seed, number)
 
     def _aimed(self, target: _Target, weigh: Callable[[list[Records]], EventBatch], aim: Aim) -> _Lanes:
-        """Return lanes around the strength at which the fits of pilot trials reach the aim."""
+        """Return strengths around the one at which the fits of pilot trials reach the target level."""
 
         def pilots(gamma: int, nu: float) -> list[tuple[Records, float]]:
             return [self._draw(target, gamma, nu, 0, FirstTrial.PILOTS + number) for number in range(_PILOT_TRIALS)]
@@ -129,7 +129,7 @@ class _TiltedWindows(ABC, Generic[Batch]):
 
     @abstractmethod
     def _grid_mean(self, events: Records) -> float:
-        """Return the mean of Π(1 + u) / Ẑ over all tilts."""
+        """Return the mean of Π(1 + u) / Ẑ over all proposals."""
 
     def _trial(self, seed: int, number: int, uniforms: Floats, has_flare: bool) -> tuple[Records, float]:
         """Return the events, and ln(Z / Ẑ)."""
@@ -163,7 +163,7 @@ class TiltedStack(_TiltedWindows[EventBatch]):
 
 
 class TiltedMap(_TiltedWindows[Batch]):
-    """Background passes by a cluster at one place, as often as the map's probability there. So it is proposed so."""
+    """Proposals of a cluster in one pixel. Background passes there as often as the map's probability says."""
 
     def __init__(self, search: TiltableMap[Batch], aim: Aim) -> None:
         super().__init__(search)
@@ -179,7 +179,7 @@ class TiltedMap(_TiltedWindows[Batch]):
 
         aimed = [self._aimed(self._target(pixel), partial(weigh, pixel), aim) for pixel in pilots[firsts]]
         nearest = np.abs(search.table_decs[:, None] - search.table_decs[tables]).argmin(axis=1)
-        self.nus, self.log_guesses = (np.array(column)[nearest] for column in zip(*aimed, strict=True))  # [table, lane]
+        self.nus, self.log_guesses = (np.array(column)[nearest] for column in zip(*aimed, strict=True))
         self.amplitudes = np.ascontiguousarray(self.nus / self.table_norms[:, self.nodes])
 
     def _target(self, pixel: int) -> _Target:

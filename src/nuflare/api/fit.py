@@ -44,7 +44,7 @@ _NEED_A_TABLE |= FixedOptions.__annotations__.keys() | SignalProfileOptions.__an
 
 
 def _plain(values: object) -> Floats:
-    """One type of array, so that the kernels compile once."""
+    """Return one type of array, so that the kernels compile once."""
     array = np.asarray(values if type(values) is np.ndarray else filled_floats(values), float, order="C")
     return array if array.flags.writeable and array.flags.aligned else array.copy()
 
@@ -147,7 +147,7 @@ def _weighting(files: EventFiles, reading: Reading, odds: bool) -> str:
 
 
 def _scale_note(weights: Floats, n_total: float) -> list[str]:
-    """A warning for weights that cannot be S/B, which averages 1 over background."""
+    """Warn of weights that cannot be S/B, which averages 1 over background."""
     if len(weights) < 100 or (mean := np.minimum(weights, np.quantile(weights, 0.9)).sum() / n_total) < _TOO_HEAVY:
         return []
     return [

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TypeVar, Unpack
 
@@ -20,10 +20,11 @@ from nuflare.api.steps import USUAL_SIGNAL_TRIALS, add_trials, check_limit_optio
 from nuflare.detector.dataset import Dataset, release_settings, sample_of, with_events
 from nuflare.detector.injection import Injection
 from nuflare.detector.sky import Source
-from nuflare.errors import require
+from nuflare.errors import InputError, require
 from nuflare.flares.maximizers.base import Fit
 from nuflare.options import (
     FitOptions,
+    FlareOptions,
     FollowUpOptions,
     JointOptions,
     NeutrinoOptions,
@@ -41,7 +42,14 @@ from nuflare.tables.stack_lists import Listing, Members, read_members, window_in
 from nuflare.units.times import as_mjd
 
 _ERRORS_AWAY = 3  # of a position, within which an event may be the source's
+_Options = TypeVar("_Options", bound=Mapping[str, object])
 _Sources = TypeVar("_Sources", bound=Sources)
+
+
+def _with_defaults(group: type[_Options], given: Mapping[str, object]) -> _Options:
+    if searching := [name for name in given if name in FlareOptions.__annotations__]:
+        raise InputError(f"a stack or a follow-up fixes each source's profile, and so takes no {searching[0]}")
+    return with_defaults(group, given)
 
 
 def _signal(options: JointOptions) -> Injection:
@@ -136,7 +144,7 @@ def stack_sources(data: Dataset, sources: object, **options: Unpack[StackOptions
     -------
     StackResult
     """
-    chosen = with_defaults(StackOptions, options)
+    chosen = _with_defaults(StackOptions, options)
     listed, notes = read_members(as_source_table(sources), Listing.of(chosen))
     data, removed = _without_own_events(data, chosen, listed, _sightings(listed.take(listed.alert_radius >= 0)))
     setup = _setup(data, chosen, listed)
@@ -183,7 +191,7 @@ def follow_up(data: Dataset, sky_map: object, **options: Unpack[FollowUpOptions]
     -------
     StackResult
     """
-    chosen = with_defaults(FollowUpOptions, options)
+    chosen = _with_defaults(FollowUpOptions, options)
     time = chosen["time"]
     pixels = read_sky_map(sky_map)
     moment = pixels.time if time is None else as_mjd(time, "the time")

@@ -38,14 +38,11 @@ _CALIBRATION_SEED = 0  # fixed, so that all runs of one search share the level o
 
 
 class FlareSearch:
-    """Search neutrino data for flares from one position.
-
-    How its trials run, by `jobs`, `client`, `checkpoint` and `progress`, never changes a result.
-    """
-
     @takes(SearchOptions)
     def __init__(self, data: Dataset, source: SourceLike, **options: Unpack[SearchOptions]) -> None:
-        """Set up the search. Times are MJDs, dates or Astropy times; a duration without a unit is in days.
+        """Search neutrino data for flares from one position.
+
+        Times are MJDs, dates or Astropy times. A duration without a unit is in days.
 
         Parameters
         ----------
@@ -69,6 +66,8 @@ class FlareSearch:
         self._settings = {"source": asdict(position), **setup.settings, **release_settings(data), **coincident.settings}
         if excluded:
             self._settings["exclude"] = excluded
+
+    __doc__ = __init__.__doc__
 
     def _calibrated(self, execution: Execution) -> PointSource:
         if self._point.hypothesis.needs_level:
@@ -205,7 +204,7 @@ class FlareSearch:
         )
 
     def flux_per_event(self, gamma: float = 2.0) -> float:
-        """The steady flux at 1 TeV, in 1 / (GeV cm² s), that gives one event over all the data."""
+        """Return the steady flux at 1 TeV, in 1 / (GeV cm² s), that gives one event over all the data."""
         require(self._point.setup.sample.has_energies, "these data have no detector response, so events give no flux")
         dec = self._point.source.dec
         seasons = self._point.setup.sample.seasons

@@ -129,7 +129,7 @@ def search_catalog(data: Dataset, sources: object, **options: Unpack[CatalogOpti
             for target, best in zip(targets, observed, strict=True)
         ]
         if trials:
-            reasons = ["trials over an error region cannot be tilted" * bool(target.region) for target in targets]
+            reasons = ["importance sampling needs a point, not a region" * bool(target.region) for target in targets]
             places = list(map(Place, hotspots, map(Calibration, scrambled), reasons, targets))
             hotspots = with_local_p_values(runner, places, seed)
     if options.get("flares") == "auto":

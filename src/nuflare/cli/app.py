@@ -124,7 +124,7 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
 
 
 def _deciding_words(words: list[str]) -> list[str]:
-    """Of a command: all but those that say where it runs and how it prints."""
+    """Return a command's words, but for those that say where it runs and how it prints."""
     placement = ("--jobs", "--scheduler")
     previous = ["", *words]
     return [
@@ -153,7 +153,7 @@ class Run:
 
     @property
     def checkpoint(self) -> Path:
-        """In the output folder, or else in the cache under a name that only the same command gives."""
+        """The checkpoint's folder: in the output folder, or in the cache under a name that only this command gives."""
         from nuflare.files import cache_folder
 
         if self.out:
@@ -162,7 +162,7 @@ class Run:
         return cache_folder() / "checkpoints" / hashlib.sha256(repr(command).encode()).hexdigest()[:16]
 
     def execution(self, long: bool = True) -> "SeededOptions":
-        """Keyword arguments for the API. Only a `long` run keeps a checkpoint."""
+        """Return the run's keyword arguments for the API. Only a `long` run keeps a checkpoint."""
         self.resumable = long
         checkpoint = self.checkpoint if long else None
         return {

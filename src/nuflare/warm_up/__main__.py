@@ -7,7 +7,7 @@ import threading
 
 
 def _end_with_parent() -> None:
-    """The parent holds standard input open, so it closes however the parent ends."""
+    """Exit when the parent does. It holds standard input open, which closes however it ends."""
     sys.stdin.read()
     os._exit(0)
 

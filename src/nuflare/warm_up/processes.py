@@ -95,7 +95,7 @@ def compile_all(cores: int) -> None:
 
 @contextmanager
 def helping(cores: int, say: Callable[[str], None]) -> Iterator[None]:
-    """From the first kernel that is missing, compile others on the spare cores, and say how far that has got."""
+    """Compile other kernels on the spare cores once one is missing, and say how far that has got."""
     started = reported = share_at_start = 0.0
 
     def on_missing_kernel() -> None:

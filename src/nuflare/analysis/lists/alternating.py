@@ -57,7 +57,7 @@ class Alternating(NamedTuple):
         return summaries_of(self.fit([events]) for events in trials)
 
     def _log_background(self, events: Events, weighed: Weighed, timeline: Timeline) -> float:
-        """Σ ln B(x) b(t), as far as these are fitted to the likelihood's own events."""
+        """Return Σ ln B(x) b(t), as far as these are fitted to the likelihood's own events."""
         total = np.log(weighed.density).sum()
         if self.background.fitted_with_flares:
             total += np.log(timeline.rates.background.nearest(events.times)).sum()
@@ -74,7 +74,7 @@ class Alternating(NamedTuple):
         return _State(fit, weighed, timeline)
 
     def _statistic(self, events: Events, state: _State) -> float:
-        """2 ln of the likelihood, up to a constant."""
+        """Return 2 ln of the likelihood, up to a constant."""
         return state.fit.statistic + 2 * self._log_background(events, state.weighed, state.timeline)
 
     def _settled(self, events: Events, state: _State, sweeps: int = 1, near: Profile | None = None) -> _State:
@@ -150,7 +150,7 @@ class Alternating(NamedTuple):
         return weighed, timeline
 
     def _fit(self, events: Events) -> tuple[_State, float]:
-        """With TS: 2 ln of the likelihood with flares over that without, each with its best steady source and rates."""
+        """Return the best state, and its TS against the best steady source and rates without any flare."""
         weighed = self.weighting.without_flare(events.marks)
         timeline = Timeline.of(self.background.rates(events, np.zeros(len(events.times))))
         if not (self.weighting.follows_flares or self.background.follows_flares):

@@ -48,7 +48,7 @@ def refuse_strays(times: Floats, uptime: Floats) -> None:
 
 
 def _count_live(sorted_times: Floats, uptime: Floats) -> int:
-    """With one search for each interval, instead of one for each event."""
+    """Count the events in the uptime, with one search for each interval instead of one for each event."""
     starts, stops = uptime.T
     return int((sorted_times.searchsorted(stops, "right") - sorted_times.searchsorted(starts)).sum())
 

@@ -34,19 +34,19 @@ class Background(ABC):
 
     @abstractmethod
     def rates(self, events: Events, signal: Floats) -> Rates:
-        """`signal` is each event's probability of being a flare's."""
+        """Estimate the rates, given each event's probability of being a flare's `signal`."""
 
     @abstractmethod
     def trial(self, events: Events, rng: np.random.Generator) -> Events:
-        """Events like these, without a flare. Their rates are estimated anew, so trials carry that uncertainty."""
+        """Draw events like these without a flare. Their rates are estimated anew, so trials carry that uncertainty."""
 
     def detectors_at(self, events: Events, times: Floats, rng: np.random.Generator) -> Ints:
         """Draw the detector of a further event at each time. Most backgrounds do not tell them apart."""
         return np.zeros(len(times), int)
 
     def independent_times(self, events: Events) -> Curve:
-        """The curve from which a trial draws each event's time on its own, as tilted trials need."""
-        raise Untiltable("trials with an estimated background of this kind cannot be tilted; count more trials")
+        """Return the curve from which a trial draws each time on its own, as importance sampling needs."""
+        raise Untiltable("importance sampling does not work with a background of this kind; count more trials")
 
     def check(self, events: Events, weights: Floats, blend: Blend, rates: Rates) -> ModelCheck:
         observed = Observed(events.times, weights, blend.shares(), rates)
@@ -54,13 +54,13 @@ class Background(ABC):
 
 
 def dealt_out(events: Events, curve: Curve, rng: np.random.Generator) -> Events:
-    """The marks, on times that follow the curve."""
+    """Return the events' marks in a random order, on new times that follow the curve."""
     times = curve.time_of(np.sort(rng.random(len(events.times))) * curve.total)
     return events._replace(times=times, marks=rng.permutation(events.marks))
 
 
 class Fixed(Background):
-    """Constant, or the user's curves."""
+    """Rates that are known: constant, or the user's curves."""
 
     def __init__(self, rates: Rates) -> None:
         self.known = rates

@@ -207,7 +207,7 @@ def _marked(listed: Listed, choices: Choices) -> _Marked:
 
 
 def _uptimes(listed: Listed, choices: Choices) -> list[Curve]:
-    """Where a given curve is zero, the detector is not live."""
+    """Return each detector's uptime, without the times at which a given curve is zero."""
     uptimes = [detector.uptime or Curve.level(listed.uptime) for detector in listed.detectors]
     for curve in (choices.background, choices.exposure):
         if isinstance(curve, Curve):

@@ -20,7 +20,7 @@ _WORTH_CORRECTING = 5.0  # events of a flare among them
 
 
 class _Traced(Background):
-    """`tracer` is the tracing events' own exposure, which differs from `live` by the size of their region."""
+    """A rate that some events trace. `tracer` is their exposure: `live`, times the size of their region."""
 
     def __init__(self, live: Curve, tracer: Curve, exposure: Curve | None) -> None:
         self.live = live
@@ -37,7 +37,7 @@ class _Traced(Background):
 
 
 def _flare_over_background(times: Floats, blend: Blend, shares: Floats, rates: Rates) -> Floats:
-    """At each time, the flares' rate over the background's, among events with these [flare, event] shares."""
+    """Return the flares' rate over the background's at each time, from the [flare, event] shares."""
     background = (shares.shape[1] - shares.sum()) * rates.background.nearest(times) / rates.background.total
     flares = np.zeros(len(times))
     for peak, amount in zip(blend.peaks, shares.sum(axis=1), strict=True):
@@ -57,7 +57,7 @@ class OffRegion(_Traced):
         return self._rates(events.off_times, np.ones(len(events.off_times)))
 
     def trial(self, events: Events, rng: np.random.Generator) -> Events:
-        """As many as in the data are the source's, each with odds that follow the sizes: Rosén's Pareto sampling."""
+        """Choose anew which events are the source's, with odds that follow the sizes (Rosén's Pareto sampling)."""
         chances = rng.random(len(self.pooled))
         keys = chances / (1 - chances) / self.sizes.nearest(self.pooled)
         on = np.zeros(len(keys), bool)
@@ -72,7 +72,7 @@ class OffRegion(_Traced):
 
 
 def faint_events(marks: Floats) -> tuple[float, float]:
-    """The mark up to which events trace the background, and the share of the source's events that those hold.
+    """Return the mark up to which events trace the background, and the share of the source that those hold.
 
     They are the faintest that hold next to none of the source; but at least half of all, if not too many tie.
     """
@@ -97,7 +97,7 @@ class FaintEvents(_Traced):
         return events.marks <= self.limit
 
     def rates(self, events: Events, signal: Floats) -> Rates:
-        """A bright flare must not count as its own background."""
+        """Estimate the rates without the flare's own events, so that it does not count as its own background."""
         faint = self._faint(events)
         leaked = signal[faint] if signal[faint].sum() > _WORTH_CORRECTING else np.zeros(faint.sum())
         return self._rates(events.times[faint], 1 - leaked)

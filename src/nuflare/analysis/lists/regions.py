@@ -29,13 +29,13 @@ class Regions(NamedTuple):
 
 
 def _tangent_plane(ra: Floats | float, dec: Floats | float, centre: Source) -> Floats:
-    """[east, north]: degrees from the centre. Near enough to the sphere within the field of a telescope."""
+    """Return the [east, north] degrees from the centre. A telescope's field is flat enough for that."""
     axes = np.array([unit_vectors(centre.ra + 90, 0.0), unit_vectors(centre.ra, centre.dec + 90)])
     return np.degrees(axes @ unit_vectors(ra, dec))
 
 
 def _bright_spots(places: Floats, reach: float, radius: float) -> list[Floats]:
-    """Other sources within reach. They may vary, so they must not pass for background."""
+    """Find other sources within reach. They may vary, so they must not pass for background."""
     from scipy.ndimage import gaussian_filter, percentile_filter
 
     cell = max(radius / ON_SIGMAS, 2 * reach / _MAP_CELLS)
@@ -66,7 +66,7 @@ def _apart(places: Floats, spots: list[Floats], distance: float) -> Bools:
 
 
 def _ring_points(centre: Floats, inner: float, outer: float) -> tuple[Floats, float]:
-    """Points that fill a ring evenly, and its area."""
+    """Return points that fill an annulus evenly, and its area."""
     rings, turns = _RING_POINTS
     radii = np.sqrt(inner**2 + (outer**2 - inner**2) * (np.arange(rings) + 0.5) / rings)[:, None]
     angles = 2 * math.pi * (np.arange(turns) + 0.5) / turns
@@ -75,7 +75,7 @@ def _ring_points(centre: Floats, inner: float, outer: float) -> tuple[Floats, fl
 
 
 def off_source_regions(listed: Listed, directions: Directions, source: Source, radius: float, limit: float) -> Regions:
-    """For a telescope that points beside the source, a ring around its pointing; else a ring around the source.
+    """Choose an annulus around the source; or around the pointing, where a telescope points beside it.
 
     `radius` is that of the source's region, and no event beyond `limit` from the source is taken.
     """

@@ -103,7 +103,7 @@ def _rhythms(times: Floats, shares: Floats, background: Curve, days: float) -> I
 
 
 def days_per_unit(unit: str, first_time: float) -> float:
-    """Times without a unit are taken for MJDs or seconds. A rhythm that this finds is a misfit, whatever its name."""
+    """Return the unit in days. Times without one are taken for MJDs or seconds: any rhythm is then a misfit."""
     if unit == MJD or (not unit and _MJDS[0] < first_time < _MJDS[1]):
         return 1.0
     return DAYS_PER[unit or "s"]

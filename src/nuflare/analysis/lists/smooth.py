@@ -14,7 +14,7 @@ _PRIOR_WIDTH = 10.0  # of each coefficient, which keeps a fit to very few events
 
 
 class Smooth(Background):
-    """ln b(t) is a polynomial, on top of the detectors' own live time."""
+    """A background whose ln b(t) is a polynomial, on top of the detectors' own live time."""
 
     follows_flares = True
     fitted_with_flares = True

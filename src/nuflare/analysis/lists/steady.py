@@ -27,7 +27,7 @@ class Weighting(ABC):
     def without_flare(self, marks: Floats) -> Weighed: ...
 
     def beside(self, marks: Floats, current: Weighed, odds: Floats) -> Weighed:
-        """Refitted, where the flares have these odds under the current weights."""
+        """Refit the steady source beside flares that have these odds under the current weights."""
         return current
 
 
@@ -44,7 +44,7 @@ class PointAndField(Weighting):
     """The mark is the point-spread function over a flat field, r. With a steady share π, B = π r + 1 − π."""
 
     def _best(self, marks: Floats, flares: Floats | float) -> Weighed:
-        """Maximises Σ ln(B + flares) over π, in which it is concave: by Newton's method, kept within a bracket."""
+        """Maximize Σ ln(B + flares) over π, in which it is concave, by Newton's method within a bracket."""
         excess = marks - 1
         rest = 1 + flares
         low, high = 0.0, _MOST_STEADY
@@ -90,7 +90,7 @@ class Probabilities(Weighting):
 
 
 def odds_weights(probabilities: Floats) -> Floats:
-    """For a source that is silent between flares: the odds, freed of the ratio of source to other counts in them."""
+    """Return the odds, freed of the ratio of source to other counts. That suits a source with no steady part."""
     if not probabilities.any():
         return probabilities
     capped = np.minimum(probabilities, 1 - 1e-7)
@@ -98,13 +98,13 @@ def odds_weights(probabilities: Floats) -> Floats:
 
 
 def psf_over_field(distances: Floats, widths: Floats, radius: float) -> Floats:
-    """A Gaussian over a flat density, both normalised within the radius."""
+    """Return a Gaussian over a flat density, both normalised within the radius."""
     spread = 2 * widths**2
     return radius**2 / spread * np.exp(-(distances**2) / spread) / -np.expm1(-(radius**2) / spread)
 
 
 def counted_distance_weights(distances: Floats, widths: Floats) -> Floats:
-    """The weights of the first release, whose steady share is that of all events within 6σ, flares included."""
+    """Return the weights of release 0.1, whose steady share is that of all events within 6σ, flares included."""
     radius = min(6 * float(np.median(widths)), float(distances.max()) + 1e-9)
     near = distances <= radius
     ratio = psf_over_field(distances[near], widths[near], radius)

@@ -19,7 +19,7 @@ _LEFT_OUT = 0.01  # of the summed weight, in the lightest events; a proposal ign
 
 
 class TiltedLists(Generic[Batch]):
-    """`weights` may stand in for fitted ones. `times_at` turns sorted shares of the background into a trial's times."""
+    """A list's proposals. `weights` may stand in for fitted ones; `times_at` turns sorted shares into times."""
 
     def __init__(
         self,

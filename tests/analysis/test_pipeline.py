@@ -1,0 +1,96 @@
+"""Every sampler with every maximizer: plain, with signal, and importance-sampled."""
+
+import numpy as np
+import pytest
+from messengers import blob, sky_map
+from sweep.event_lists import EventList
+from sweep.probes import sampler_of
+
+import nuflare
+from nuflare.analysis.experiment import Experiment
+from nuflare.analysis.sampler import Request, SignalModel
+from nuflare.flares.maximizers.choices import MAXIMIZERS
+from nuflare.flares.tilt import Aim
+from nuflare.trials.tail import Untiltable
+
+SOURCE = nuflare.Source(77, 6)
+MJD, SECONDS = 55800.0, 400.0  # of the signal, in neutrino data and in a list
+OPTIONS = {
+    "FixedProfile": lambda centre: {"box": (centre - 10, centre + 10)},
+    "ExpectationMaximization": lambda _: {"method": "em"},
+    "SeveralFlares": lambda _: {"flares": 2},
+    "BruteForce": lambda _: {"method": "brute-force", "threshold": 1.0},
+    "BestGaussian": lambda _: {"shape": "gaussian"},
+    "BestFlare": lambda _: {"shape": "pulse"},
+}
+LISTS = {"known list": "weights", "smooth list": "smooth", "off-source list": "position"}
+JOINT = ("stack", "follow-up")
+
+
+@pytest.fixture(scope="module")
+def season(release):
+    return nuflare.open_dataset(release, "IC86_I")
+
+
+class Run:
+    def __init__(self, kind, maximizer, season):
+        self.kind = kind
+        self.season = season
+        self.centre = SECONDS if kind in LISTS else MJD
+        self.options = OPTIONS[maximizer](self.centre)
+
+    def run(self, _data, **effort):
+        if self.kind == "position":
+            return nuflare.FlareSearch(self.season, SOURCE, **self.options).fit(intervals=False, **effort)
+        effort |= {"signal_trials": 0}
+        if self.kind in LISTS:
+            table, arguments = EventList(LISTS[self.kind], 80).table(np.random.default_rng(0))
+            return nuflare.fit_table(table, intervals=False, **arguments, **self.options, **effort)
+        options = {name: value for name, value in self.options.items() if name != "box"} | {"window": (-10, 10)}
+        if self.kind == "stack":
+            sources = {"ra [deg]": [77, 200], "dec [deg]": [6, 30], "mjd": [MJD, MJD + 30]}
+            return nuflare.stack_sources(self.season, sources, **options, **effort)
+        pixels = blob(77, 6, 1, nside=32)
+        return nuflare.follow_up(self.season, sky_map(pixels * (pixels > 1e-3)), time=MJD, **options, **effort)
+
+
+def test_the_table_is_whole():
+    assert set(OPTIONS) == {maximizer.__name__ for maximizer in MAXIMIZERS}
+
+
+@pytest.mark.parametrize("maximizer", OPTIONS)
+@pytest.mark.parametrize("kind", ["position", *JOINT, *LISTS])
+def test_every_sampler_with_every_maximizer(kind, maximizer, season):
+    analysis = Run(kind, maximizer, season)
+    if kind in JOINT and maximizer != "FixedProfile":
+        with pytest.raises(nuflare.InputError, match="fixes each source's profile"):
+            analysis.run(None)
+        return
+    sampler = sampler_of(analysis, None)
+    experiment = Experiment(sampler)
+    assert type(experiment.fit().maximizer).__name__ == maximizer
+
+    request = Request(0, range(24))
+    plain = experiment.trials(request)["ts"]
+    draws = sampler.draw(request._replace(keeps_all_events=True))
+    fits = [sampler.maximizer.fit_batch(draw.events) for draw in draws]
+    assert np.concatenate(fits)["ts"] == pytest.approx(plain, abs=1e-6) and len(set(plain)) > 3
+    first = next(sampler.draw(request)).events
+    assert sampler.maximizer.fit(first, 0).statistic == pytest.approx(plain[0], abs=1e-6)
+
+    signal = SignalModel(nuflare.Injection(40) if kind in JOINT else nuflare.Injection(40, mu=analysis.centre, sigma=4))
+    found = experiment.trials(Request(0, range(12), signal))
+    assert (found["n_injected"] == 40).all() and np.median(found["ts"]) > plain.max()
+    assert np.median(found["ns"]) == pytest.approx(40, rel=0.25)
+
+    level = float(np.quantile(plain, 0.9)) + 4
+    aimed = Request(0, range(48), aim=Aim(level, float(np.median(plain))))
+    if kind == "off-source list":
+        with pytest.raises(Untiltable, match="count more trials"):
+            experiment.weighted_trials(aimed)
+        return
+    weighted = experiment.weighted_trials(aimed)
+    passing = weighted["ts"] >= level
+    # More of them pass than plain ones do, and their weights take that back.
+    assert passing.mean() > np.mean(plain >= level)
+    assert 0 < np.mean(weighted["weight"] * passing) < min(0.5 * passing.mean(), 0.15)
