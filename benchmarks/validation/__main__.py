@@ -12,7 +12,7 @@ from benchmarks.validation.maximum import maximum
 from benchmarks.validation.power import sensitivity
 from benchmarks.validation.rates import empty_sky, model_check, recovery, shapes, steady_sources
 from benchmarks.validation.sky import blind_scan, injected_sky, scrambled_sky, screen
-from benchmarks.validation.tails import calibrated_coverage, point_spread, published, tails, tilted_cost
+from benchmarks.validation.tails import calibrated_coverage, importance_cost, point_spread, published, tails
 
 run_parts(
     [
@@ -34,7 +34,7 @@ run_parts(
         shapes,
         empty_sky,
         tails,
-        tilted_cost,
+        importance_cost,
         calibrated_coverage,
         point_spread,
         published,

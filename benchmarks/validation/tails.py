@@ -105,7 +105,7 @@ def _five_sigma(sampler):
     return f"{level:.1f}", f"{estimate.error / estimate.value:.0%}", f"{ratio:.1f}×"
 
 
-def tilted_cost():
+def importance_cost():
     """The level of 5σ from 10,000 tilted trials, and their time over that of as many plain ones."""
     rows = ((name, *_five_sigma(sampler)) for name, sampler, _ in _cases())
     print_table(["Case", "Level", "Error of p there", "Time"], rows)
