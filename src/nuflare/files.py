@@ -20,6 +20,7 @@ from nuflare import errors
 from nuflare.errors import InputError, check_limit
 
 PathLike = str | os.PathLike[str]
+HEAD_BYTES = 4096  # a format names itself within this many bytes
 _BLOCK = 1 << 24
 _USUAL_RATIO = 20  # the largest factor by which tables usually compress
 _UNPACKERS: dict[bytes, Callable[..., io.BufferedIOBase]] = {
@@ -65,9 +66,8 @@ class File:
                 yield stack.enter_context(self.path.open("rb"))
             else:
                 archive = stack.enter_context(zipfile.ZipFile(self.path))
-                check_limit(
-                    f"{self}: unpacked bytes", archive.getinfo(self.member).file_size, errors.MAX_UNPACKED_BYTES
-                )
+                size = archive.getinfo(self.member).file_size
+                check_limit(f"{self}: unpacked bytes", size, errors.MAX_UNPACKED_BYTES)
                 yield cast(io.BufferedReader, stack.enter_context(archive.open(self.member)))
 
     def blocks(self, size: int = _BLOCK) -> Iterator[bytes]:
@@ -82,7 +82,7 @@ class File:
                 yield block
 
     def head(self) -> bytes:
-        return next(self.blocks(4096), b"")
+        return next(self.blocks(HEAD_BYTES), b"")
 
     def _checked_blocks(self, lines_expected: bool) -> Iterator[bytes]:
         for block in self.blocks():
@@ -107,6 +107,13 @@ class File:
         """Return the SHA-256 of the file as it is stored."""
         with self._stored() as stream:
             return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def as_file(given: object) -> File | None:
+    """Return the file that a path names, or None for data in memory."""
+    if isinstance(given, str | os.PathLike):
+        return File(Path(given))
+    return given if isinstance(given, File) else None
 
 
 def _is_clutter(name: str) -> bool:

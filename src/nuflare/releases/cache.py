@@ -16,8 +16,10 @@ CACHE_FORMAT = 3
 Arrays: TypeAlias = dict[str, NDArray[Any]]  # the arrays may differ in dtype
 
 
-def cached_arrays(file: File, parse: Callable[[File], Arrays], keys: Sequence[str]) -> Arrays:
-    """Return these `keys` of `parse(file)`, and the file's `checksum`. Parse only if the file has changed."""
+def cached_arrays(
+    file: File, parse: Callable[[File], Arrays], keys: Sequence[str], inputs: dict[str, str]
+) -> list[Any]:
+    """Return these `keys` of `parse(file)`, and record its checksum in `inputs`. Parse only if the file has changed."""
     # The name includes the format, so that two versions of nuflare do not replace each other's entries.
     identity = f"{file.path.resolve()}|{file.member}|{parse.__name__}|{CACHE_FORMAT}"
     entry = cache_folder() / "parsed" / f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.npz"
@@ -26,13 +28,15 @@ def cached_arrays(file: File, parse: Callable[[File], Arrays], keys: Sequence[st
     stamp = f"{CACHE_FORMAT} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
     with suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile), np.load(entry) as stored:
         if stored["stamp"] == stamp:
-            return {key: stored[key] for key in (*keys, "checksum")}
-    arrays: Arrays = {**parse(file), "checksum": np.array(file.checksum())}
+            inputs[str(file)] = str(stored["checksum"])
+            return [stored[key] for key in keys]
+    arrays = parse(file)
+    inputs[str(file)] = checksum = file.checksum()
     # A read-only or full cache costs time, but no result.
     with suppress(OSError):
         with atomic_write(entry) as stream:
-            np.savez(stream, stamp=stamp, **arrays)  # type: ignore[arg-type]  # no array is named allow_pickle
+            np.savez(stream, stamp=stamp, checksum=checksum, **arrays)  # type: ignore[arg-type]  # none is allow_pickle
         for leftover in entry.parent.glob(".*.partial"):
             if leftover.stat().st_mtime < time.time() - 3600:
                 leftover.unlink()
-    return {key: arrays[key] for key in (*keys, "checksum")}
+    return [arrays[key] for key in keys]

@@ -10,7 +10,7 @@ from nuflare.detector.sample import range_note, seasons_between
 from nuflare.errors import InputError, require
 from nuflare.files import File, files_under
 from nuflare.releases import icetracks, neutrino_tables, npy_samples, three_year, txs2018
-from nuflare.releases.download import RELEASES, fetch, fetched_version, is_release_name
+from nuflare.releases.download import RELEASES, fetch, fetched_version
 from nuflare.releases.seasons import SeasonBuilder, Wanted
 from nuflare.tables.angles import AngleHints
 from nuflare.tables.event_lists import Reading
@@ -92,7 +92,8 @@ def open_dataset(
         name = str(data)
         path = Path(data)
         if not path.exists():
-            require(is_release_name(name), f"{name}: no such file or folder. Known releases are {', '.join(RELEASES)}.")
+            is_release = name.partition("@")[0] in RELEASES
+            require(is_release, f"{name}: no such file or folder. Known releases are {', '.join(RELEASES)}.")
             path = fetch(name, progress=progress)
         if (path.is_dir() or path.suffix.lower() == ".zip") and _read_release(path, seasons, builder):
             for_tables = (uptime, simulation, columns, angle_unit, time_format, time_epoch, encoding)
@@ -110,6 +111,5 @@ def open_dataset(
     if time_range is None:
         return dataset
     start, stop = mjd_range(time_range, "time range")
-    return replace(
-        dataset, seasons=seasons_between(dataset.seasons, start, stop), notes=(*dataset.notes, range_note(start, stop))
-    )
+    notes = (*dataset.notes, range_note(start, stop))
+    return replace(dataset, seasons=seasons_between(dataset.seasons, start, stop), notes=notes)

@@ -42,15 +42,10 @@ _UNMARKED_VERSIONS = {"icetracks-dr1": "2.0", "icetracks-dr2": "1.0"}
 
 
 class _RemoteFile(NamedTuple):
-    id: int
+    url: str
     path: PurePosixPath
     checksum: str  # as Pooch spells it
     size: int
-    ingested: bool  # Dataverse then serves a .tab copy unless asked for the original
-
-
-def is_release_name(name: str) -> bool:
-    return name.partition("@")[0] in RELEASES
 
 
 def _look_up(name: str, version: str | None) -> tuple[str, Release]:
@@ -113,13 +108,14 @@ def _list_files(server: str, release: Release) -> list[_RemoteFile]:
     for entry in retrying(request_list):
         file = entry["dataFile"]
         path = PurePosixPath(entry.get("directoryLabel") or "") / file.get("originalFileName", file["filename"])
-        require(
-            not path.is_absolute() and ".." not in path.parts, f"the server lists a file outside the release: {path}"
-        )
+        is_inside = not path.is_absolute() and ".." not in path.parts
+        require(is_inside, f"the server lists a file outside the release: {path}")
         checksum = file.get("checksum") or {"type": "MD5", "value": file["md5"]}
         pooch_checksum = f"{checksum['type'].lower().replace('-', '')}:{checksum['value']}"
         size = file.get("originalFileSize", file["filesize"])
-        listed.append(_RemoteFile(file["id"], path, pooch_checksum, size, "originalFileFormat" in file))
+        # Dataverse serves a .tab copy of a table that it has ingested, unless asked for the original.
+        url = f"{server}/api/access/datafile/{file['id']}" + "?format=original" * ("originalFileFormat" in file)
+        listed.append(_RemoteFile(url, path, pooch_checksum, size))
     require(listed, "the server lists no files")
     check_limit("unpacked bytes", sum(file.size for file in listed), errors.MAX_UNPACKED_BYTES)
     return listed
@@ -143,8 +139,7 @@ def _from_dataverse(server: str, release: Release, staging: Path, progress: Prog
                             shutil.copyfileobj(source, sink)
     bundle.unlink(missing_ok=True)
     for file in listed:
-        url = f"{server}/api/access/datafile/{file.id}" + ("?format=original" if file.ingested else "")
-        _download(url, staging / file.path, file.checksum, progress)
+        _download(file.url, staging / file.path, file.checksum, progress)
 
 
 def fetch(name: str, folder: PathLike | None = None, *, version: str | None = None, progress: bool = False) -> Path:

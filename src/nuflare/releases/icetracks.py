@@ -13,8 +13,9 @@ from nuflare.releases.cache import Arrays, cached_arrays
 from nuflare.releases.irfs import read_response
 from nuflare.releases.seasons import SeasonBuilder, Wanted, checked_events, choose_seasons
 from nuflare.tables.formats import read_table
-from nuflare.tables.times import TimeHints
+from nuflare.tables.times import TimeHints, Times
 from nuflare.tables.uptime import Uptime, uptime_of
+from nuflare.units.times import MJD
 
 _ROMAN = ["I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX", "X", "XI", "XII", "XIII", "XIV", "XV"]
 SEASONS = ["IC40", "IC59", "IC79", *(f"IC86_{numeral}" for numeral in _ROMAN)]
@@ -55,9 +56,8 @@ def parse_events(file: File) -> Arrays:
 
 
 def read_events(file: File, builder: SeasonBuilder) -> Events:
-    stored = cached_arrays(file, parse_events, ("events",))
-    builder.inputs[str(file)] = str(stored["checksum"])
-    return Events(*stored["events"])
+    (columns,) = cached_arrays(file, parse_events, ("events",), builder.inputs)
+    return Events(*columns)
 
 
 def _parse_uptime(file: File) -> Arrays:
@@ -65,22 +65,11 @@ def _parse_uptime(file: File) -> Arrays:
     return {"runs": uptime.runs.values, "is_plain": np.array(uptime.live_shares is None and uptime.good is None)}
 
 
-def _read_uptime(file: File, builder: SeasonBuilder) -> Uptime:
-    stored = cached_arrays(file, _parse_uptime, ("runs", "is_plain"))
-    builder.inputs[str(file)] = str(stored["checksum"])
-    return Uptime.of_mjds(stored["runs"]) if stored["is_plain"] else uptime_of(read_table(file), TimeHints())
-
-
-def _outdated_notes(area_file: File, response: Response) -> list[str]:
-    """Warn of DR2's version 1.0, in which IC86's effective area ends at log10 E = 8.8. Version 2.0 ends at 8.7."""
+def _is_outdated(area_file: File, response: Response) -> bool:
+    """Recognise DR2's version 1.0, in which IC86's effective area ends at log10 E = 8.8. Version 2.0 ends at 8.7."""
     edges, _, area = response.effective_area
     top = np.flatnonzero(area.any(axis=1))[-1]
-    if not area_file.name.startswith("IC86_eff") or not np.allclose(edges[top : top + 2], (8.6, 8.8)):
-        return []
-    return [
-        "These are the response tables of IceTracks-DR2 version 1.0, which IceCube has since corrected. "
-        "`nuflare fetch icetracks-dr2` gets version 2.0."
-    ]
+    return area_file.name.startswith("IC86_eff") and np.allclose(edges[top : top + 2], (8.6, 8.8))
 
 
 def read_release(root: object, files: Sequence[File], wanted: Wanted, builder: SeasonBuilder) -> list[File]:
@@ -115,9 +104,14 @@ def read_release(root: object, files: Sequence[File], wanted: Wanted, builder: S
     responses: dict[tuple[File, File], Response] = {}
     for season, (event_file, uptime_file), tables in located:
         events = read_events(event_file, builder)
-        uptime = _read_uptime(uptime_file, builder)
+        runs, is_plain = cached_arrays(uptime_file, _parse_uptime, ("runs", "is_plain"), builder.inputs)
+        uptime = Uptime(Times(runs, MJD)) if is_plain else uptime_of(read_table(uptime_file), TimeHints())
         if tables not in responses:
             responses[tables] = read_response(*tables, builder.inputs)
-            builder.notes += _outdated_notes(tables[0], responses[tables])
+            if _is_outdated(tables[0], responses[tables]):
+                builder.notes.append(
+                    "These are the response tables of IceTracks-DR2 version 1.0, which IceCube has since corrected. "
+                    "`nuflare fetch icetracks-dr2` gets version 2.0."
+                )
         builder.add(season, events, uptime, responses[tables], (event_file, uptime_file))
     return [file for (season, _), found in copies.items() for file in found if season in (*SEASONS, "IC86")]

@@ -35,10 +35,8 @@ def _axis(low: Floats, high: Floats, file: File) -> _Axis:
     starts = np.append(np.unique(low), high.max())
     gaps = starts[np.searchsorted(starts, low) + 1] - high
     whole_bin = np.median(high - low) - _ROUNDING
-    require(
-        ((gaps > -_ROUNDING) & (gaps < max(whole_bin, _ROUNDING))).all(),
-        f"{file} lacks some bins: it is truncated or damaged",
-    )
+    follow_on = (gaps > -_ROUNDING) & (gaps < max(whole_bin, _ROUNDING))
+    require(follow_on.all(), f"{file} lacks some bins: it is truncated or damaged")
     edges = np.union1d(starts, high[gaps > _ROUNDING])
     return _Axis(edges, np.searchsorted(edges, low))
 
@@ -139,24 +137,19 @@ def _parse_smearing(file: File) -> Arrays:
 
 
 def _load_rows(file: File) -> SmearingRows:
-    arrays = cached_arrays(file, _parse_smearing, SmearingRows._fields)
-    return SmearingRows(*(arrays[key] for key in SmearingRows._fields))
+    return SmearingRows(*cached_arrays(file, _parse_smearing, SmearingRows._fields, {}))
 
 
 def read_response(area_file: File, smearing_file: File, inputs: dict[str, str]) -> Response:
     """Read a detector's response from its two tables, and record their checksums in `inputs`."""
-    stored = cached_arrays(area_file, _parse_area, EffectiveArea._fields)
-    area = EffectiveArea(*(stored[key] for key in EffectiveArea._fields))
-    table = cached_arrays(smearing_file, _parse_smearing, ("true_edges", "dec_edges", "migrations"))
-    inputs.update({str(area_file): str(stored["checksum"]), str(smearing_file): str(table["checksum"])})
+    area = EffectiveArea(*cached_arrays(area_file, _parse_area, EffectiveArea._fields, inputs))
+    keys = ("true_edges", "dec_edges", "migrations")
+    true_edges, dec_edges, migrations = cached_arrays(smearing_file, _parse_smearing, keys, inputs)
     # A table cut between two energies still looks whole, but misses much of a hard spectrum.
     signal = power_law_integrals(area.energy_edges, np.array([2.0]))[0] * area.area.sum(axis=1)
-    beyond = signal[area.energy_edges[:-1] >= table["true_edges"][-1]].sum() / signal.sum()
+    beyond = signal[area.energy_edges[:-1] >= true_edges[-1]].sum() / signal.sum()
     require(
         beyond < _MOST_LOST,
         f"{smearing_file} ends at lower energies than {area_file}: it is truncated, or they do not match",
     )
-    smearing = TabulatedSmearing(
-        table["true_edges"], table["dec_edges"], table["migrations"], partial(_load_rows, smearing_file)
-    )
-    return Response(area, smearing)
+    return Response(area, TabulatedSmearing(true_edges, dec_edges, migrations, partial(_load_rows, smearing_file)))

@@ -1,6 +1,5 @@
 """Neutrino events in plain tables, with an optional good-run list and simulation."""
 
-import os
 from functools import partial
 
 import numpy as np
@@ -18,7 +17,7 @@ from nuflare.detector.response import (
 )
 from nuflare.detector.sky import separation
 from nuflare.errors import InputError, require
-from nuflare.files import File
+from nuflare.files import as_file
 from nuflare.releases.seasons import SeasonBuilder
 from nuflare.tables.angles import AngleHints, SkyPositions, is_icecube_array, read_angle, read_positions
 from nuflare.tables.event_lists import Reading, checksums
@@ -43,9 +42,7 @@ def _directions(table: Table, hints: AngleHints) -> tuple[SkyPositions, Floats]:
     ang_err = read_angle(table, column, positions.unit)
     table.check(ang_err > 0, column, "is not a positive angular error")
     if is_icecube_array(table) and (small := int((ang_err < SMALLEST_ERROR * (1 - 1e-6)).sum())):
-        table.notes.append(
-            f"{table.source}: {small:,} angular errors were raised to {SMALLEST_ERROR} degrees, as IceCube does."
-        )
+        table.note(f"{small:,} angular errors were raised to {SMALLEST_ERROR} degrees, as IceCube does.")
         ang_err = np.maximum(ang_err, SMALLEST_ERROR)
     return positions, ang_err
 
@@ -57,8 +54,9 @@ def _log_energies(table: Table) -> Floats:
     return values
 
 
-def simulated_response(table: Table, hints: AngleHints) -> Response:
+def read_simulation(builder: SeasonBuilder, given: object, hints: AngleHints) -> Response:
     """Build a detector's response from simulated events, whose `ow` is the weight per unit flux in GeV cm² sr."""
+    table = read_table(given)
     (ra, dec, unit), ang_err = _directions(table, hints)
     true_ra, true_dec, _ = read_positions(table, AngleHints(unit), ("true_ra", "true_dec"))
     energy = table.numbers(table.need("true_e"))
@@ -85,6 +83,8 @@ def simulated_response(table: Table, hints: AngleHints) -> Response:
     rows = SmearingRows(first, observed.astype(np.float32), observed.astype(np.float32), shares)
     migrations = rows.migration().reshape(bands, len(true_edges) - 1, -1)
     smearing = TabulatedSmearing(true_edges, dec_edges, migrations, partial(SmearingRows, *rows), _SMOOTHING)
+    builder.inputs |= checksums([given])
+    builder.notes += table.notes
     return Response(EffectiveArea(area_edges, dec_edges, area), smearing)
 
 
@@ -116,13 +116,5 @@ def add_table(
         builder.notes.append("With no detector response, only direction and time count: there is no gamma and no flux.")
     if events.size > _FEWEST_FOR_COVERAGE and np.diff(np.sort(events.ra), append=events.ra.min() + 360).max() > 180:
         raise InputError(f"{table.source} covers only part of the sky in RA. Background is estimated from all RAs.")
-    files = (table.source, uptime if isinstance(uptime, File | str | os.PathLike) else "the given uptime")
+    files = (table.source, uptime if as_file(uptime) else "the given uptime")
     builder.add(name, events.in_time_order(), runs, response, files)
-
-
-def read_simulation(builder: SeasonBuilder, given: object, hints: AngleHints) -> Response:
-    table = read_table(given)
-    response = simulated_response(table, hints)
-    builder.inputs |= checksums([given])
-    builder.notes += table.notes
-    return response

@@ -15,9 +15,10 @@ from nuflare.errors import InputError, require
 from nuflare.flares.model.rates import Curve, is_live
 from nuflare.flares.model.rounding import is_crowded, span_of_stamps, spread, written_step
 from nuflare.tables.event_lists import MOST_STRAYS
+from nuflare.tables.listed import spreading_note
 from nuflare.tables.table import Table
 from nuflare.tables.uptime import Uptime
-from nuflare.units.times import CLOCK_STEPS, MJD, readable_duration
+from nuflare.units.times import CLOCK_STEPS, MJD
 
 Wanted = str | Sequence[str] | None
 _FINEST_ROUNDING = 1e-6  # days
@@ -83,7 +84,9 @@ class SeasonBuilder:
             self.duplicates += duplicates
             self.splits += splits
         if step and is_crowded(events.time):
-            events = self._spread(events, step, uptime)
+            live = uptime.curve() if uptime else Curve.level(span_of_stamps(events.time, step))
+            events = events._replace(time=spread(events.time, step, live, events.ra).times).in_time_order()
+            self.notes.append(spreading_note(step, MJD))
         if uptime is None:
             require(events.size > 1 and np.ptp(events.time) > 0, f"{files[0]}: too few events to tell the live time")
             self.seasons.append(Season(name, events, infer_uptime(events.time), response, cone, True, time_step=step))
@@ -98,14 +101,6 @@ class SeasonBuilder:
         shares = None if uptime.live_shares is None else live
         events = self._within(events, live.uptime, files)
         self.seasons.append(Season(name, events, live.uptime, response, cone, live_share=shares, time_step=step))
-
-    def _spread(self, events: Events, step: float, uptime: Uptime | None) -> Events:
-        live = uptime.curve() if uptime else Curve.level(span_of_stamps(events.time, step))
-        self.notes.append(
-            f"Many events share a time stamp, in steps of {readable_duration(step, MJD)}. They were spread at random "
-            "within their steps, and no flare is fitted narrower than a step."
-        )
-        return events._replace(time=spread(events.time, step, live, events.ra).times).in_time_order()
 
     def _within(self, events: Events, uptime: Floats, files: tuple[object, object]) -> Events:
         first = np.searchsorted(events.time, uptime[:, 0], side="left")

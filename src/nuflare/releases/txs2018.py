@@ -15,8 +15,10 @@ from nuflare.files import File
 from nuflare.releases.irfs import read_columns
 from nuflare.releases.seasons import SeasonBuilder, Wanted, checked_events, choose_seasons
 from nuflare.tables.formats import read_table
+from nuflare.tables.times import Times
 from nuflare.tables.uptime import Uptime
 from nuflare.units.dates import MJD_ZERO
+from nuflare.units.times import MJD
 
 _TXS = Source.from_name("TXS 0506+056")
 CONE = Cone(_TXS.ra, _TXS.dec, 3.0)
@@ -97,7 +99,7 @@ def read_release(root: object, files: Sequence[File], wanted: Wanted, builder: S
         # The list gives whole days, and a sample may still run on its last.
         start, stop = samples[name]
         stop += events.time[-1] > stop
-        uptime = Uptime.of_mjds(np.array([[start, stop]]))
+        uptime = Uptime(Times(np.array([[start, stop]]), MJD))
         builder.add(name, events, uptime, Response(area, smearing), (event_file, sample_file), CONE)
     builder.notes.append("The 2018 release has no uptime: each sample is taken as live throughout.")
     return [file for file in files if ".txt" in file.name]

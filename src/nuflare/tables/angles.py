@@ -86,11 +86,11 @@ def read_positions(table: Table, hints: AngleHints, quantities: tuple[str, str] 
                     f"{table.source}: RA and Dec have no unit, and their values fit both degrees and radians. "
                     "Give --angle-unit deg or rad, or a unit in the header."
                 )
-            table.notes.append(f"{table.source}: angles were read as radians, after IceCube's .npy convention.")
+            table.note("angles were read as radians, after IceCube's .npy convention.")
             ra, dec = np.degrees(ra), np.degrees(dec)
             unit = "rad"
         elif ra.max() <= 24 and len(ra) >= 3:
-            table.notes.append(f"{table.source}: RA was read as degrees. If it is in hours, head its column 'RA [h]'.")
+            table.note("RA was read as degrees. If it is in hours, head its column 'RA [h]'.")
     table.check(np.abs(ra) <= 360 + _ROUNDING, ra_column, "is not a right ascension between -360 and 360 degrees")
     table.check(np.abs(dec) <= 90 + _ROUNDING, dec_column, "is not a declination between -90 and 90 degrees")
     return SkyPositions(ra % 360, np.clip(dec, -90, 90), unit or "deg")

@@ -16,13 +16,13 @@ from nuflare.tables.spacecraft import SPACECRAFT_PART, is_spacecraft_file, lat_e
 from nuflare.tables.table import Table
 from nuflare.tables.time_frame import keyword_unit
 from nuflare.tables.times import TimeHints, Times, in_unit, is_in_files_clock, read_times
-from nuflare.tables.understood import BEYOND_MJDS, time_system
 from nuflare.tables.uptime import intervals_of
 from nuflare.units.names import SECONDS_PER_DAY, Amount
 from nuflare.units.times import MJD, convert
 
 _FINEST_CHANGE = 0.01  # the relative change in height between the steps that approximate a straight line
 _MOST_STEPS = 64  # for one line
+_BEYOND_MJDS = 1e6  # larger times are no MJDs, but Julian dates or a mission's seconds
 _AREA_TIME = re.compile(r"(c?m\W*2[ .*]*)?k?s|k?s[ .*]*c?m\W*2")  # units of an exposure that is summed over a bin
 
 
@@ -110,7 +110,7 @@ def _tabulated(table: Table, what: str, listed: Listed, hints: TimeHints) -> tup
     table.check(values >= 0, value_column, f"is a negative {what}")
     start, *stop = (read_times(table, column, hints) for column in time_columns)
     ends = _events_clock(start._replace(values=np.array([one.values for one in (start, *stop)])), listed, table.source)
-    system = time_system(table, time_columns[0], start, hints) if start.unit else "on the events' clock"
+    system = start.describe() if start.unit else "on the events' clock"
     when = f"{' to '.join(map(table.label, time_columns))}, {system}"
     value = table.label(value_column)
     if len(ends) == 2:
@@ -158,7 +158,7 @@ def _from_spacecraft(table: Table, listed: Listed) -> tuple[Listed, Curve, str]:
     )
     times = intervals_of(table, TimeHints("s", "fermi"))  # for a table that has lost its header
     ends = times.values.T
-    if listed.unit != MJD and listed.uptime[0, 0] > BEYOND_MJDS:  # The events have no header, and are in seconds.
+    if listed.unit != MJD and listed.uptime[0, 0] > _BEYOND_MJDS:  # The events have no header, and are in seconds.
         ends = np.array([table.numbers(table.need(side)) for side in ("start", "stop")])
     needed = (ends[1] >= listed.uptime[0, 0]) & (ends[0] <= listed.uptime[-1, 1])
     covered = merge_intervals(ends.T[needed])

@@ -8,7 +8,7 @@ from nuflare.arrays import Bools, Floats
 from nuflare.errors import InputError, require
 from nuflare.tables.missions import LAT, instrument_of
 from nuflare.tables.table import Table
-from nuflare.units.names import KEV_PER, Amount, as_amount
+from nuflare.units.names import KEV_PER, as_amount
 from nuflare.units.times import as_pair
 
 _CHANNEL = "chan"
@@ -45,8 +45,7 @@ def _channel_energies(table: Table) -> Energies | None:
 def read_energies(table: Table) -> Energies:
     if (column := table.find("energy")) is not None:
         unit = table.unit(column) or ("mev" if instrument_of(table.meta) is LAT else "")
-        if unit and unit not in KEV_PER:
-            raise InputError(f"{table.where(column)}: unknown energy unit {unit!r}")
+        require(not unit or unit in KEV_PER, f"{table.where(column)}: unknown energy unit {unit!r}")
         return Energies(table.numbers(column), unit, table.label(column))
     if (column := table.find("log_e")) is not None:
         unit = table.unit(column) if table.unit(column) in KEV_PER else "gev"
@@ -57,20 +56,17 @@ def read_energies(table: Table) -> Energies:
     raise InputError(f"{table.source} has no energy column, and no channels whose energies are known.{advice}")
 
 
-def _ends(given: object) -> list[Amount]:
-    ends = []
-    for end in as_pair(given, "energy range"):
-        amount = as_amount(end)
-        if amount is None or amount.unit not in ("", _CHANNEL, *KEV_PER):
-            raise InputError(f"an energy must be a number, or have a unit as in 100MeV, but is {end!r}")
-        ends.append(amount)
-    require(len({end.unit == _CHANNEL for end in ends}) == 1, "the energy range mixes a channel with an energy")
-    return ends
-
-
 def in_energy_range(table: Table, given: object) -> Bools:
     """Return which events lie in the range, limits included, and count them in the table's notes."""
-    ends = _ends(given)
+    if given is None:
+        return np.ones(len(table), bool)
+    ends = []
+    for given_end in as_pair(given, "energy range"):
+        amount = as_amount(given_end)
+        if amount is None or amount.unit not in ("", _CHANNEL, *KEV_PER):
+            raise InputError(f"an energy must be a number, or have a unit as in 100MeV, but is {given_end!r}")
+        ends.append(amount)
+    require(len({end.unit == _CHANNEL for end in ends}) == 1, "the energy range mixes a channel with an energy")
     if ends[0].unit == _CHANNEL:
         column = table.need("channel")
         energies, what = Energies(table.numbers(column), "", table.label(column)), "channels"
@@ -83,7 +79,5 @@ def in_energy_range(table: Table, given: object) -> Bools:
     require(low < high, f"the energy range needs minimum < maximum, but is {low:g} to {high:g}")
     kept = (energies.values >= low) & (energies.values <= high)
     limits = f"{low:g} to {high:g} {_SYMBOLS.get(energies.unit, '')}".strip()
-    table.notes.append(
-        f"{table.source}: {kept.sum():,} of {len(kept):,} events have {what} from {limits}, by {energies.origin}."
-    )
+    table.note(f"{kept.sum():,} of {len(kept):,} events have {what} from {limits}, by {energies.origin}.")
     return kept

@@ -1,11 +1,9 @@
 """Event lists of any instrument: their times, weights, directions and live time."""
 
 import math
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -14,14 +12,13 @@ from nuflare.arrays import Floats
 from nuflare.detector.season import long_gaps
 from nuflare.detector.sky import Source
 from nuflare.errors import InputError, require
-from nuflare.files import File
-from nuflare.flares.model.rates import Curve, is_live
+from nuflare.files import as_file
+from nuflare.flares.model.rates import Curve, is_live, sum_of
 from nuflare.tables.angles import AngleHints, event_positions, has_directions
 from nuflare.tables.energies import in_energy_range
-from nuflare.tables.event_columns import passed_over, refuse_two_times
-from nuflare.tables.event_times import in_events_clock, read_event_times, trigger_time
+from nuflare.tables.event_columns import in_events_clock, passed_over, read_event_times, refuse_two_times, trigger_time
 from nuflare.tables.formats import read_table
-from nuflare.tables.gti import describe_chips, has_gtis, own_chips
+from nuflare.tables.gti import describe_chips, has_gtis, own_chips, some_of
 from nuflare.tables.listed import Detector, Directions, Listed, live_events, with_rounding_undone
 from nuflare.tables.missions import instrument_of
 from nuflare.tables.point_spread import point_spread
@@ -29,7 +26,6 @@ from nuflare.tables.spacecraft import LatView, is_spacecraft_file, lat_view
 from nuflare.tables.subspace import cuts_of
 from nuflare.tables.table import Table
 from nuflare.tables.times import TimeHints, Times, in_unit
-from nuflare.tables.understood import Understood, reading_line, time_system
 from nuflare.tables.uptime import Uptime, read_uptime
 from nuflare.units.times import readable_duration
 
@@ -54,19 +50,28 @@ class Reading:
 
     def __post_init__(self) -> None:
         ways = (self.weight_column, self.probability_column, None if self.radius else self.position)
-        require(
-            sum(way is not None for way in ways) <= 1, "choose one of weight column, probability column and position"
-        )
+        chosen = sum(way is not None for way in ways)
+        require(chosen <= 1, "choose one of weight column, probability column and position")
         for name, angle in {"--psf": self.psf, "--radius": self.radius}.items():
-            require(
-                angle is None or (self.position and angle > 0), f"{name} must be positive, and needs --ra and --dec"
-            )
+            if angle is not None:
+                require(self.position and angle > 0, f"{name} must be positive, and needs --ra and --dec")
         named = self.angles.ra_column or self.angles.dec_column
         require(self.position or not named, "--ra-column and --dec-column need a position: --ra and --dec")
 
     @property
     def weighs_by_distance(self) -> bool:
         return self.position is not None and not (self.weight_column or self.probability_column)
+
+
+class Understood(NamedTuple):
+    """How one file was read, in phrases."""
+
+    source: str
+    instrument: str
+    times: str
+    live_time: str
+    weights: str
+    passed_over: list[str]
 
 
 class EventFiles(NamedTuple):
@@ -87,16 +92,19 @@ def _value_columns(tables: list[Table], reading: Reading) -> tuple[str, list[int
     return "", []
 
 
-def _values(table: Table, quantity: str, column: int) -> Floats:
+def _values(table: Table, quantity: str, column: int | None) -> tuple[Floats, str]:
+    """Return each event's weight or probability, and say where those are from."""
+    if column is None:
+        return np.ones(len(table)), "equal weights"
     values = table.numbers(column)
+    label = table.label(column)
     table.check(values >= 0, column, f"is a negative {quantity}")
     if quantity == "probability":
         table.check(values <= 1, column, "is a probability above 1")
-    elif len(values) and 0 < values.mean() < 1 and values.max() <= 1:
-        table.notes.append(
-            f"No S/B in {table.label(column)} exceeds 1. For source probabilities use --probability-column."
-        )
-    return values
+        return values, f"source probabilities from {label}"
+    if len(values) and 0 < values.mean() < 1 and values.max() <= 1:
+        table.notes.append(f"No S/B in {label} exceeds 1. For source probabilities use --probability-column.")
+    return values, f"weights (S/B) from {label}"
 
 
 def _pointing(table: Table) -> Source | None:
@@ -118,25 +126,21 @@ def _within_uptime(listed: Listed, table: Table, column: int, given: Uptime | No
     where = "the uptime" if given else "its GTIs"
     require(live.any() or not len(live), f"{table.source}: none of its {len(live):,} events lies within {where}")
     if not live.all():
-        table.notes.append(
-            f"{table.source}: {(~live).sum():,} of {len(live):,} events lie outside {where}, and were left out."
-        )
+        table.note(f"{(~live).sum():,} of {len(live):,} events lie outside {where}, and were left out.")
     return listed.take(live)
 
 
 def _directions(table: Table, position: Source, reading: Reading) -> tuple[Directions, str]:
     """Return the events' directions, and say how those give weights."""
     ra, dec, _ = event_positions(table, reading.angles)
-    spread = point_spread(table, reading.psf)
-    if spread.doubt and reading.weighs_by_distance:
-        table.notes.append(spread.doubt)
+    widths, spread = point_spread(table, reading.psf, reading.weighs_by_distance)
     columns = "the sky pixels"
     if (ra_column := table.find("ra", reading.angles.ra_column)) is not None:
         columns = f"{table.label(ra_column)} and {table.label(table.need('dec', reading.angles.dec_column))}"
     cut = ", which were cut beforehand to a region" * any(cut.is_on_the_sky for cut in cuts_of(table.meta))
-    return Directions(ra, dec, spread.widths), (
+    return Directions(ra, dec, widths), (
         f"directions from {columns}{cut}; weights from their distance to RA {position.ra:g}, Dec {position.dec:g}, "
-        f"with a point-spread function of {spread.description}"
+        f"with a point-spread function of {spread}"
     )
 
 
@@ -148,25 +152,18 @@ def _read_file(
         not is_spacecraft_file(table) or table.find_any("time"),
         f"{table.source} is Fermi's spacecraft file, which holds no events. Give it as --exposure, beside the photons.",
     )
-    values, weights = np.ones(len(table)), "equal weights"
-    if value_column is not None:
-        values = _values(table, quantity, value_column)
-        weights = (
-            f"{'weights (S/B)' if quantity == 'weight' else 'source probabilities'} from {table.label(value_column)}"
-        )
+    values, weights = _values(table, quantity, value_column)
     column = 0 if len(table.columns) == 1 and not reading.time_column else table.need("time", reading.time_column)
     times, frame_time = read_event_times(table, column, reading.hints)
     if not reading.time_column:
         refuse_two_times(table, column, times)
-    time_words = f"{table.label(column)}, {time_system(table, column, times, reading.hints)}"
+    time_words = f"{table.label(column)}, {times.describe()}"
     if unit is not None and unit != times.unit:
         times = Times(in_unit(times, unit, table.source), unit, kept=times.kept)
     template = Detector(table.source, None, frame_time, _pointing(table))
     detectors = [template]
     detector = np.zeros(len(table), int)
-    selected = (
-        np.ones(len(table), bool) if reading.energy_range is None else in_energy_range(table, reading.energy_range)
-    )
+    selected = in_energy_range(table, reading.energy_range)
     chips = own_chips(table, times, reading.hints) if given is None else []
     if given is not None:
         given = in_events_clock(given, times, table) if len(table) else given
@@ -176,23 +173,21 @@ def _read_file(
         for number, chip in enumerate(chips):
             detector[chip.events] = number
         if (dead := ~np.any([chip.events for chip in chips], axis=0)).any():
-            table.notes.append(
-                f"{table.source}: {dead.sum():,} events are from chips without good times, and were left out."
-            )
+            table.note(f"{dead.sum():,} events are from chips without good times, and were left out.")
             selected &= ~dead
     directions = None
     if reading.position:
         directions, by_distance = _directions(table, reading.position, reading)
         weights = by_distance if reading.weighs_by_distance else weights
         if (lost := ~np.isfinite(directions.ra)).any():
-            table.notes.append(f"{table.source}: {lost.sum():,} events have no sky position, and were left out.")
+            table.note(f"{lost.sum():,} events have no sky position, and were left out.")
             selected &= ~lost
     listed = Listed(times.values, times.values, values, detector, detectors, directions, times.unit, times.kept)
     listed = with_rounding_undone(replace(listed, frame=times.frame, trigger=trigger_time(table, times)))
     selected = selected[live_events(listed)]
     listed = _within_uptime(listed, table, column, given).take(selected)
     if given is None and not has_gtis(table):
-        table.notes += _gap_note(listed)
+        _note_gaps(table, listed)
     understood = Understood(
         source=table.source,
         instrument=instrument_of(table.meta).name,
@@ -204,28 +199,25 @@ def _read_file(
     return replace(listed, notes=[*table.notes, *listed.notes], view=lat_view(table, reading.position)), understood
 
 
-def _gap_note(listed: Listed) -> list[str]:
+def _note_gaps(table: Table, listed: Listed) -> None:
     """Warn of times that have no intervals but seem to need them."""
     times = np.sort(listed.times)
     gaps, spacing = long_gaps(times)
-    if not len(gaps):
-        return []
-    longest = readable_duration(float((times[gaps + 1] - times[gaps]).max()), listed.unit)
-    return [
-        f"No uptime was given, and the events show {len(gaps):,} long gap(s), up to {longest} against a usual spacing "
-        f"of {readable_duration(spacing, listed.unit)}. If the instrument was off then, give the uptime: "
-        "gaps make the rest look like flares."
-    ]
+    if len(gaps):
+        longest = readable_duration(float((times[gaps + 1] - times[gaps]).max()), listed.unit)
+        table.notes.append(
+            f"No uptime was given, and the events show {len(gaps):,} long gap(s), up to {longest} against a usual "
+            f"spacing of {readable_duration(spacing, listed.unit)}. If the instrument was off then, give the uptime: "
+            "gaps make the rest look like flares."
+        )
 
 
 def _joined(files: list[Listed]) -> Listed:
     first = files[0]
     for other in files[1:]:
         names = f"{first.detectors[0].name} and {other.detectors[0].name}"
-        require(
-            other.kept == first.kept,
-            f"{names} have different kinds of time: {first.kept or 'UTC'} and {other.kept or 'UTC'}",
-        )
+        kinds = f"{first.kept or 'UTC'} and {other.kept or 'UTC'}"
+        require(other.kept == first.kept, f"{names} have different kinds of time: {kinds}")
         if other.has_uptime != first.has_uptime:
             lacking = (first if other.has_uptime else other).detectors[0].name
             raise InputError(f"{lacking} has no GTIs while other files do; give the uptime of all with --uptime")
@@ -245,11 +237,27 @@ def _joined(files: list[Listed]) -> Listed:
     )
 
 
-def checksums(given: Sequence[object]) -> dict[str, str]:
-    files = [
-        one if isinstance(one, File) else File(Path(one)) for one in given if isinstance(one, File | str | os.PathLike)
+def _reading_line(files: list[Understood], listed: Listed) -> str:
+    """Put the files' phrases into one sentence. Where files differ, it has each reading."""
+    instruments = some_of(file.instrument for file in files)
+    live = "live"
+    if listed.has_uptime:
+        shares = sum_of([detector.uptime for detector in listed.detectors if detector.uptime])
+        length = float(np.minimum(shares.heights, 1) @ (shares.stops - shares.starts))
+        live += f" for {readable_duration(length, listed.unit)}"
+    parts = [
+        f"times from {some_of((file.times for file in files), ' or ')}",
+        f"{live} {some_of((file.live_time for file in files), ' or ')}",
+        some_of((file.weights for file in files), " or "),
     ]
-    return {str(file): file.checksum() for file in files}
+    if unused := dict.fromkeys(phrase for file in files for phrase in file.passed_over):
+        parts.append(f"not used: {'; '.join(unused)}")
+    sources = some_of(file.source for file in files) + f" ({instruments})" * bool(instruments)
+    return f"Read {len(listed.times):,} events of {sources}: {'; '.join(parts)}."
+
+
+def checksums(given: Sequence[object]) -> dict[str, str]:
+    return {str(file): file.checksum() for file in map(as_file, given) if file}
 
 
 def read_event_files(sources: Sequence[object], uptime: object, reading: Reading) -> EventFiles:
@@ -268,6 +276,6 @@ def read_event_files(sources: Sequence[object], uptime: object, reading: Reading
         understood.append(phrases)
     listed = _joined(files)
     listed = replace(listed, notes=[*listed.notes, *(given.notes if given else ())])
-    listed = listed.also_read(reading_line(understood, listed))
+    listed = listed.also_read(_reading_line(understood, listed))
     label = tables[-1].label(columns[-1]) if quantity else ""
     return EventFiles(listed, quantity, label, inputs, all(map(has_directions, tables)))

@@ -62,10 +62,8 @@ def _with_inherited(own: Header, primary: Header, others: list[Header]) -> Heade
     for other in others:
         _inherit(header, other, (*_TIME_SYSTEM, ("TRIGTIME",)))
     grouped = {key for group in groups for key in group}
-    plain = {
-        key: value for key, value in primary.cards.items() if key not in grouped and not _NOT_INHERITED.fullmatch(key)
-    }
-    return Header(own.source, plain | header.cards)
+    plain = [key for key in primary.cards if key not in grouped and not _NOT_INHERITED.fullmatch(key)]
+    return Header(own.source, {key: primary.cards[key] for key in plain} | header.cards)
 
 
 def _as_table(hdu: "BinTableHDU", header: Header) -> Table:
@@ -98,7 +96,7 @@ def _is_named_as_gti(hdu: "BinTableHDU", name: str, events: Header) -> bool:
     """Tell whether the events' cut in time refers to this table. Other cuts refer to regions and masks."""
     has_starts = "START" in (str(column).upper() for column in hdu.columns.names)
     cuts = (cut for cut in cuts_of(events) if name and cut.table == name)
-    return any(cut.is_in_time if cut.column else has_starts for cut in cuts)
+    return any("TIME" in cut.column if cut.column else has_starts for cut in cuts)
 
 
 def read_fits(content: bytes, source: str, parts: tuple[str, ...]) -> Table:

@@ -7,7 +7,6 @@ import os
 import warnings
 import zipfile
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -15,20 +14,16 @@ import numpy as np
 
 from nuflare import errors
 from nuflare.errors import InputError, check_limit, require
-from nuflare.files import File, zip_members
+from nuflare.files import HEAD_BYTES, File, as_file, zip_members
 from nuflare.tables.fits import read_fits
 from nuflare.tables.header import Header
 from nuflare.tables.table import Table
 from nuflare.tables.text import as_utf8, read_text
 
-_HEAD_BYTES = 4096  # a text format names itself within this many bytes
-EVENT_PARTS = ("EVENTS",)
-UPTIME_PARTS = ("GTI", "STDGTI", "UPTIME", "GRL")
-
 
 def read_table(
     given: object,
-    parts: tuple[str, ...] = EVENT_PARTS,
+    parts: tuple[str, ...] = ("EVENTS",),
     columns: list[str] | None = None,
     encoding: str | None = None,
     allow_short_rows: bool = False,
@@ -37,14 +32,15 @@ def read_table(
 
     If a file has several tables, the one named in `parts` is read, or else the first. `columns` renames all columns.
     """
-    if isinstance(given, str | os.PathLike):
-        given = File(Path(given))
-    table = _read_file(given, parts, encoding) if isinstance(given, File) else from_object(given, "the table")
+    file = as_file(given)
+    table = _read_file(file, parts, encoding) if file else from_object(given, "the table")
     check_limit(f"{table.source}: rows", len(table), errors.MAX_ROWS)
     if table.short_rows and not allow_short_rows:
         table.refuse_short_row(min(table.short_rows))
     if columns:
-        table.rename(columns)
+        count = len(table.columns)
+        require(len(columns) == count, f"{table.source} has {count} columns, but {len(columns)} names were given")
+        table.headers = columns
     return table
 
 
@@ -81,12 +77,10 @@ def _as_column(column: Any) -> Any:
     return np.atleast_1d(np.asarray(column))
 
 
-def _has_lines(head: bytes) -> bool:
-    return not head.startswith(tuple(_BINARY)) and not head.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<")
-
-
 def _read_file(file: File, parts: tuple[str, ...], encoding: str | None) -> Table:
-    content = file.read(lines_expected=_has_lines(file.head()))
+    head = file.head()
+    is_xml = head.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<")
+    content = file.read(lines_expected=not is_xml and not head.startswith(tuple(_BINARY)))
     source = str(file)
     require(content and not content.isspace(), f"{source} is empty")
     if content.startswith(b"PK\x03\x04") and file.member is None:
@@ -99,9 +93,8 @@ def _read_file(file: File, parts: tuple[str, ...], encoding: str | None) -> Tabl
             return _guarded(kind, reader, content, source, parts)
     require(not content.startswith(b"\x80"), f"{source} looks like a pickle, which nuflare never opens")
     require(not content.startswith(b"\xd0\xcf\x11"), f"{source} is an old Excel file; save it as xlsx or CSV")
-    head = content[:_HEAD_BYTES]
     start, _ = as_utf8(head if head.isascii() else content, source, encoding)  # a cut may split a character
-    if b"<VOTABLE" in start[:_HEAD_BYTES]:
+    if b"<VOTABLE" in start[:HEAD_BYTES]:
         return _guarded("VOTable", _read_votable, content, source, parts)
     if start.lstrip().startswith(b"# %ECSV"):
         return _guarded("ECSV", _read_ecsv, as_utf8(content, source, encoding)[0], source, parts)

@@ -1,6 +1,7 @@
 """The good-time intervals (GTIs) that a FITS event list brings along, chip by chip."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.arrays import Bools, Floats
-from nuflare.errors import require
+from nuflare.errors import first_few, require
 from nuflare.flares.model.rates import intersect_intervals, is_live, merge_intervals
 from nuflare.tables import names
 from nuflare.tables.fits import OFFSET_KEYS
@@ -16,11 +17,11 @@ from nuflare.tables.subspace import cuts_of
 from nuflare.tables.table import Table
 from nuflare.tables.time_frame import keyword_unit
 from nuflare.tables.times import TimeHints, Times, in_unit
-from nuflare.tables.understood import some_of
 from nuflare.tables.uptime import intervals_of
 from nuflare.units.names import Amount
 from nuflare.units.times import convert
 
+_MOST_NAMED = 3  # files, tables or ways to read them; more would bury the line that names them
 _MOSTLY = 0.98  # of the events; instruments record a few just outside their intervals
 _SAME_UPTIME = 0.99  # chips that agree this well share the GTIs of the first, by which missions quote the exposure
 _FEWEST_ORBITS, _LEAST_COVERED = 10, 0.1  # no burst lasts many orbits while the background is silent ten times as long
@@ -87,15 +88,14 @@ def _by_chip(events: Table, gtis: list[Table]) -> dict[float | None, list[Table]
 def _combined(intervals: list[Floats], times: Floats, events: Table) -> Floats:
     """Intersect the intervals of several GTI tables. Tables that hardly overlap follow each other, and are joined."""
     common = reduce(intersect_intervals, intervals)
-    if len(intervals) == 1:
+    count = len(intervals)
+    if count == 1:
         return common
     if _length(common) > 0.1 * min(map(_length, intervals)):
         if _live_share(times, common) < 1:
-            events.notes.append(
-                f"{events.source} has {len(intervals)} tables of GTIs; the time that they share was used."
-            )
+            events.notes.append(f"{events.source} has {count} tables of GTIs; the time that they share was used.")
         return common
-    events.notes.append(f"{events.source} has {len(intervals)} tables of GTIs that hardly overlap; they were joined.")
+    events.notes.append(f"{events.source} has {count} tables of GTIs that hardly overlap; they were joined.")
     return merge_intervals(np.concatenate(intervals))
 
 
@@ -120,8 +120,8 @@ def _covered_part(uptime: Floats, times: Floats, events: Table) -> Floats:
     covered = uptime[(uptime[:, 1] >= times.min()) & (uptime[:, 0] <= times.max())]
     if len(covered) < _FEWEST_ORBITS or _length(covered) >= _LEAST_COVERED * _length(uptime):
         return uptime
-    events.notes.append(
-        f"{events.source}: the events cover under a tenth of its GTIs, as in a file cut in time afterwards. "
+    events.note(
+        "the events cover under a tenth of its GTIs, as in a file cut in time afterwards. "
         "Only the GTIs that they cover were used; give the file as --uptime to use all."
     )
     return covered
@@ -136,6 +136,11 @@ def _is_only_proposed(gti: Table, events: Table) -> bool:
 def has_gtis(events: Table) -> list[Table]:
     tables = [table for table in events.companions if table.meta.word("EXTNAME") != "EBOUNDS"]
     return [table for table in tables if not _is_only_proposed(table, events)]
+
+
+def some_of(phrases: Iterable[str], between: str = ", ") -> str:
+    """Join the first few distinct phrases, and count the rest."""
+    return first_few(list(dict.fromkeys(filter(None, phrases))), _MOST_NAMED, between)
 
 
 def describe_chips(events: Table, chips: list[Chip]) -> str:
@@ -165,7 +170,7 @@ def own_chips(events: Table, times: Times, hints: TimeHints) -> list[Chip]:
         if (others := ~np.isin(numbers, list(by_chip))).any():  # type: ignore[arg-type]
             groups.append((others, for_all or next(iter(by_chip.values()))))
             if not for_all:
-                events.notes.append(f"{events.source}: chips without GTIs of their own were given those of the first.")
+                events.note("chips without GTIs of their own were given those of the first.")
     chips = []
     for own, tables in groups:
         intervals = [_intervals(gti, events, times, hints) for gti in tables]

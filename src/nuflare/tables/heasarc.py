@@ -14,12 +14,10 @@ _FRAME_BYTES = 2000  # the title and the footer lie within this many bytes of th
 _TDAT_UNIT = re.compile(r"^field\[(\w+)\]\s*=\s*[^\s_]+_(\S+)", re.MULTILINE)
 
 
-def is_tdat(content: bytes) -> bool:
-    return content[:_FRAME_BYTES].lstrip().upper().startswith(b"<HEADER>")
-
-
-def tdat_as_text(content: bytes, source: str) -> bytes:
-    """Return a TDAT dump as an ordinary table with a line of headers, in which each row keeps its line number."""
+def without_tdat_header(content: bytes, source: str) -> bytes:
+    """Turn a TDAT dump into an ordinary table whose rows keep their line numbers, and leave any other text as it is."""
+    if not content[:_FRAME_BYTES].lstrip().upper().startswith(b"<HEADER>"):
+        return content
     header, found, rows = content.decode().partition("<DATA>")
     order = re.search(r"^line\[1\]\s*=(.*)", header, re.MULTILINE)
     require(found and order, f"{source} starts like HEASARC's TDAT, but lacks its <DATA> or its line[1]")

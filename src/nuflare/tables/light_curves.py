@@ -1,24 +1,31 @@
 """A light curve as a search follows it: measured fluxes or magnitudes, joined into blocks of constant flux."""
 
 import hashlib
+import json
+import os
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from nuflare.arrays import Bools, Columns, Floats
 from nuflare.errors import InputError, check_limit, first_few, require
+from nuflare.files import File
 from nuflare.flares.model.rates import Curve
-from nuflare.tables.photometry.bins import TOUCHING, CurveBins, read_bins
+from nuflare.tables.formats import from_object, is_table, read_table
+from nuflare.tables.photometry.bins import TOUCHING, read_bins
 from nuflare.tables.photometry.blocks import as_curve, block_means, bridged
 from nuflare.tables.photometry.columns import CurveTable
 from nuflare.tables.photometry.failed_fits import find_failed_fits
-from nuflare.tables.photometry.files import open_table
 from nuflare.tables.photometry.filters import choose_filter
 from nuflare.tables.photometry.fluxes import Fluxes, is_optical, read_fluxes
+from nuflare.tables.table import Table
 from nuflare.units.dates import calendar_date
 
 MAX_BINS = 20_000  # finding blocks takes the square of that
 _LIMIT_IN_ERRORS = 2.0  # a 95% limit lies about that many errors above a flux of 0
+_PARTS = ("RATE", "LIGHTCURVE", "FLUXPOINTS")  # as OGIP, fermipy and Gammapy name the extension
+_REPOSITORY_COLUMNS = ("MET", "flux", "flux_error", "is_ul", "ts", "fit_convergence")
 
 
 class Measurements(NamedTuple):
@@ -64,11 +71,29 @@ def _dates(start: float, stop: float) -> str:
     return f"MJD {start:.2f} to {stop:.2f}" + (f" ({days[0]} to {days[1]})" if all(days) else "")
 
 
-def _check_no_overlap(table: CurveTable, bins: CurveBins) -> None:
-    overlaps = np.flatnonzero(bins.starts[1:] < (bins.stops - TOUCHING * (bins.stops - bins.starts))[:-1])
-    if len(overlaps):
-        first, second = (table.table.locate(int(row)) for row in (overlaps[0], overlaps[0] + 1))
-        raise InputError(f"{table.table.source}: its bins overlap, as in {first} and {second}")
+def _from_repository(content: bytes, source: str) -> Table:
+    """Join the Repository's separate lists of [time, value] into rows."""
+    try:
+        given = json.loads(content)
+        errors = {time: (high - low) / 2 for time, low, high in given["flux_error"]}
+        bins = [(time, flux, errors[time], False) for time, flux in given["flux"]]
+        bins += [(time, limit, np.nan, True) for time, limit in given.get("flux_upper_limits", [])]
+        ts, return_codes = (dict(given.get(key, [])) for key in ("ts", "fit_convergence"))
+        rows = [(*row, ts.get(row[0], np.nan), return_codes.get(row[0], 0)) for row in bins]
+        columns = np.array(rows, float).reshape(-1, len(_REPOSITORY_COLUMNS)).T
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{source} is not a light curve in the JSON of the Fermi Light Curve Repository") from None
+    return from_object(dict(zip(_REPOSITORY_COLUMNS, columns, strict=True)), source)
+
+
+def _open_table(given: object) -> Table:
+    if isinstance(given, str | os.PathLike) and File(Path(given)).head().lstrip(b"\xef\xbb\xbf \r\n").startswith(b"{"):
+        return _from_repository(File(Path(given)).read(), str(given))
+    require(is_table(given), "the light curve must be a file or a table, with columns of time and flux")
+    table = read_table(given, _PARTS)
+    # ZTF's forced photometry has commas between the names, and only spaces between the values.
+    table.headers = [header.rstrip(",") for header in table.headers]
+    return table
 
 
 def _levels(fluxes: Fluxes, failed: Bools) -> tuple[Floats, str]:
@@ -90,7 +115,7 @@ def _levels(fluxes: Fluxes, failed: Bools) -> tuple[Floats, str]:
 
 def read_light_curve(given: object, filter: str | None = None) -> LightCurve:
     """Read a light curve from a path or a table. Of several filters, `filter` or else the best sampled is used."""
-    whole = open_table(given)
+    whole = _open_table(given)
     source = whole.source
     require(len(whole), f"{source} has no rows")
     table, filter_words = choose_filter(CurveTable(whole), None if filter is None else str(filter).strip())
@@ -107,7 +132,10 @@ def read_light_curve(given: object, filter: str | None = None) -> LightCurve:
     known = np.flatnonzero(np.isfinite(fluxes.values) | fluxes.is_limit | failed)
     missing = len(failed) - len(known)
     bins, fluxes, failed = bins.take(known), fluxes.take(known), failed[known]
-    _check_no_overlap(table.take(known), bins)
+    overlaps = np.flatnonzero(bins.starts[1:] < (bins.stops - TOUCHING * (bins.stops - bins.starts))[:-1])
+    if len(overlaps):
+        first, second = (table.table.locate(int(row)) for row in known[overlaps[0] :][:2])
+        raise InputError(f"{source}: its bins overlap, as in {first} and {second}")
     levels, block_words = _levels(fluxes, failed)
     curve = as_curve(bins.starts, bins.stops, levels)
     require(len(curve.starts), f"{source} has no positive flux")

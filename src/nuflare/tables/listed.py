@@ -91,6 +91,13 @@ class Listed:
         return replace(self, notes=[f"{first} {sentence}".strip(), *others], says_reading=True)
 
 
+def spreading_note(step: float, unit: str) -> str:
+    return (
+        f"Many events share a time stamp, in steps of {readable_duration(step, unit)}. They were spread at random "
+        "within their steps, and no flare is fitted narrower than a step."
+    )
+
+
 def with_rounding_undone(listed: Listed) -> Listed:
     """Find the step of the time stamps; and where many events share a stamp, spread each over its step."""
     times = listed.stamps.copy()
@@ -104,18 +111,12 @@ def with_rounding_undone(listed: Listed) -> Listed:
         if not step or not is_crowded(stamps):
             continue
         uptime = detector.uptime or Curve.level(span_of_stamps(stamps, step))
-        moved = spread(listed.stamps[own], step, uptime, listed.values[own])
-        times[own] = moved.times
+        times[own] = spread(listed.stamps[own], step, uptime, listed.values[own]).times
         spread_over = max(spread_over, step)
         if len(detectors) == 1:
             detectors[number] = detector._replace(uptime=uptime)
     listed = replace(listed, times=times, detectors=detectors, step=largest)
-    if not spread_over:
-        return listed
-    return listed.noting(
-        f"Many events share a time stamp, in steps of {readable_duration(spread_over, listed.unit)}. They were spread "
-        "at random within their steps, and no flare is fitted narrower than a step."
-    )
+    return listed.noting(spreading_note(spread_over, listed.unit)) if spread_over else listed
 
 
 def live_events(listed: Listed) -> Bools:
@@ -133,13 +134,11 @@ def _readings(ends: list[Amount], listed: Listed, what: str) -> dict[str, Floats
     frame = listed.frame
     if not any(end.unit in DAYS_PER for end in ends):
         if any(end.unit == MJD for end in ends):
-            require(
-                listed.unit in (MJD, "d", ""), f"the events' times in {listed.unit} have no date; give --time-epoch"
-            )
-        bare = frame and not any(end.unit for end in ends) and np.isfinite(numbers).all()
-        return {"": numbers} | (
-            {f"the file's own times, in {frame.unit}": frame.convert(numbers)} if frame and bare else {}
-        )
+            is_dated = listed.unit in (MJD, "d", "")
+            require(is_dated, f"the events' times in {listed.unit} have no date; give --time-epoch")
+        if frame and not any(end.unit for end in ends) and np.isfinite(numbers).all():
+            return {"": numbers, f"the file's own times, in {frame.unit}": frame.convert(numbers)}
+        return {"": numbers}
     unit = next(end.unit for end in ends if end.unit in DAYS_PER)
     require(all(end.unit != MJD for end in ends), f"the {what} mixes a date with a duration")
     lengths = np.array([convert(Amount(end.number, end.unit or unit), listed.unit, f"the {what}") for end in ends])
@@ -170,7 +169,5 @@ def within_time_range(listed: Listed, time_range: object) -> tuple[Listed, list[
     cut = [(one.uptime or Curve.level(listed.uptime)).between(start, stop) for one in listed.detectors]
     live = np.array([len(curve.starts) > 0 for curve in cut])
     inside = listed.take((listed.times >= start) & (listed.times <= stop) & live[listed.detector])
-    detectors = [
-        one._replace(uptime=curve) for one, curve in zip(listed.detectors, cut, strict=True) if len(curve.starts)
-    ]
+    detectors = [listed.detectors[number]._replace(uptime=cut[number]) for number in np.flatnonzero(live)]
     return replace(inside, detectors=detectors, detector=(np.cumsum(live) - 1)[inside.detector]), [start, stop]

@@ -10,7 +10,6 @@ from nuflare.errors import InputError, require
 from nuflare.tables.header import Header
 from nuflare.tables.table import Table
 from nuflare.tables.times import TimeHints, read_times
-from nuflare.units.dates import calendar_date
 from nuflare.units.times import MJD, as_mjd
 
 _MJD_KEYS = ("EVENTMJD", "MJD-OBS", "TIME_MJD")
@@ -86,12 +85,6 @@ def map_time(header: Header) -> MapTime:
     if "GBM" in _makers(header) and observed.origin in _DATE_KEYS:
         return MapTime(None, f"there is no TRIGTIME, and GBM's {observed.origin} is the start of its data")
     return observed
-
-
-def describe_time(time: MapTime) -> str:
-    if time.mjd is None:
-        return f"no time ({time.origin})"
-    return f"its time is {calendar_date(time.mjd, 0.0)} UTC (MJD {time.mjd:.6f}), from {time.origin}"
 
 
 def is_neutrino_alert(header: Header, column_name: str) -> bool:

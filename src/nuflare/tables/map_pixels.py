@@ -99,9 +99,8 @@ def _integrates_to_one(values: Floats, areas: Floats) -> bool:
     return _is_one(total) or _is_one(total * SQUARE_DEGREES)
 
 
-def _is_likelihood(table: Table, column: int, values: Floats, areas: Floats) -> bool:
+def _is_likelihood(table: Table, name: str, values: Floats, areas: Floats) -> bool:
     """Tell 2ΔLLH from probability by its name, or else by its being near 0 at one place and large elsewhere."""
-    name = _column_names(table)[column]
     if name in _PROBABILITIES or _is_one(values.sum()):
         return False
     if "llh" in name:
@@ -109,13 +108,6 @@ def _is_likelihood(table: Table, column: int, values: Floats, areas: Floats) -> 
     is_mostly_large = areas[values > 1].sum() > areas.sum() / 2
     has_best_fit = values.min() < 1 or is_neutrino_alert(table.meta, name)
     return is_mostly_large and has_best_fit and not _integrates_to_one(values, areas)
-
-
-def _is_density(table: Table, column: int, values: Floats, areas: Floats) -> bool:
-    """Tell a probability per solid angle from one per pixel, by the column's name, its unit, or its total."""
-    if "dens" in _column_names(table)[column] or any(unit in table.unit(column) for unit in ("sr", "deg")):
-        return True
-    return not _is_one(values.sum()) and _integrates_to_one(values, areas)
 
 
 def _densities(table: Table, column: int, values: Floats, order: Ints) -> tuple[Floats, str]:
@@ -128,13 +120,14 @@ def _densities(table: Table, column: int, values: Floats, order: Ints) -> tuple[
     doubt = "" if name in _PROBABILITIES or "llh" in name else " (judged by its values, since its name does not say)"
     if "llh" in name and "2" not in name:
         doubt = " (its name does not say so: if it holds ΔLLH without the factor 2, double it)"
-    if _is_likelihood(table, column, values, areas):
+    if _is_likelihood(table, name, values, areas):
         is_upside_down = values.min() < 0 and values.max() <= 0  # as ln L would be
         require(not is_upside_down, f"{table.source}: {table.label(column)} is negative, so it is not 2ΔLLH")
         density, meaning = likelihood_density(values, areas, stated_contours(table.meta))
         return density, meaning + doubt
     require((values >= 0).all(), f"{table.source} holds negative probabilities")
-    if _is_density(table, column, values, areas):
+    is_named_as_density = "dens" in name or any(unit in table.unit(column) for unit in ("sr", "deg"))
+    if is_named_as_density or (not _is_one(values.sum()) and _integrates_to_one(values, areas)):
         return values, "probability per solid angle" + doubt
     return np.ldexp(values, 2 * (order - order.min())), "probability per pixel" + doubt
 

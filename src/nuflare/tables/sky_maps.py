@@ -7,8 +7,9 @@ import numpy as np
 from nuflare.arrays import Floats
 from nuflare.errors import InputError, require
 from nuflare.tables.formats import read_table
-from nuflare.tables.map_headers import describe_time, is_neutrino_alert, map_time
+from nuflare.tables.map_headers import is_neutrino_alert, map_time
 from nuflare.tables.map_pixels import SQUARE_DEGREES, Pixels, pixel_areas, read_pixels, value_column
+from nuflare.units.dates import calendar_date
 
 _COARSEST, _FINEST = 7, 9  # orders of the pixels that are fitted: 0.46° to 0.11°
 _MOST_FITTED = 200_000
@@ -91,9 +92,12 @@ def read_sky_map(given: object) -> SkyMap:
 
     kind = "a neutrino alert's map" if is_alert else "a map"
     frame = "galactic" if is_galactic else "equatorial" if system else "equatorial (no COORDSYS)"
+    when = f"no time ({time.origin})"
+    if time.mjd is not None:
+        when = f"its time is {calendar_date(time.mjd, 0.0)} UTC (MJD {time.mjd:.6f}), from {time.origin}"
     rounded_area = f"{area:,.0f}" if area >= 100 else f"{area:.3g}"
     reading = (
-        f"{table.source} was read as {kind}: {frame}, {understood}; {describe_time(time)}; "
+        f"{table.source} was read as {kind}: {frame}, {understood}; {when}; "
         f"90% of the probability lies in {rounded_area} deg²."
     )
     return SkyMap(

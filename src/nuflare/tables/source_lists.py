@@ -10,11 +10,10 @@ from nuflare.detector.sky import Source, as_source
 from nuflare.errors import InputError, require
 from nuflare.tables.formats import is_table
 from nuflare.tables.lists.account import notes_on
-from nuflare.tables.lists.makers import has_error_box, lists_alerts
+from nuflare.tables.lists.makers import lists_alerts
 from nuflare.tables.lists.opening import open_list, source_names
-from nuflare.tables.lists.position_errors import describe_search_regions, read_error_boxes
-from nuflare.tables.lists.positions import read_source_positions
-from nuflare.tables.lists.source_list import Listing, SourceList
+from nuflare.tables.lists.position_errors import read_search_boxes
+from nuflare.tables.lists.source_list import Listing
 from nuflare.tables.lists.windows import listed_times, read_windows
 
 
@@ -52,20 +51,12 @@ def as_source_table(given: object) -> object:
     }
 
 
-def _regions(sources: SourceList, unit: str, are_alerts: bool) -> list[Region | None]:
-    describe_search_regions(sources, unit)
-    if has_error_box(sources):
-        return [Region(*sides) for sides in np.nan_to_num(read_error_boxes(sources, unit)).T.tolist()]
-    return [Region() if are_alerts else None] * len(sources.table)
-
-
 def read_targets(given: object, listing: Listing | None = None) -> tuple[list[Target], list[str]]:
     """Return a catalogue's sources, and notes of which the first says how the list was read.
 
     An alert's time names its own event; other sources' times give windows.
     """
-    sources = open_list(as_source_table(given), listing or Listing())
-    ra, dec, unit = read_source_positions(sources)
+    sources, (ra, dec, unit) = open_list(as_source_table(given), listing or Listing())
     are_alerts = lists_alerts(sources)
     windows = None if are_alerts and sources.listing.window is None else read_windows(sources)
     require(
@@ -75,12 +66,12 @@ def read_targets(given: object, listing: Listing | None = None) -> tuple[list[Ta
     times = listed_times(sources, windows, are_alerts, "To search around each, give --window.").tolist()
     if windows is None:
         sources.readings.append("no windows")
-    regions = _regions(sources, unit, are_alerts)
+    boxes = read_search_boxes(sources, unit)
     labels = source_names(sources)
     targets = [
         Target(
             source=Source(ra[row], dec[row], labels[row]),
-            region=regions[row],
+            region=Region(*boxes[row]) if boxes else Region() if are_alerts else None,
             alert_time=times[row] if are_alerts and math.isfinite(times[row]) else None,
             window=(float(windows.start[row]), float(windows.stop[row])) if windows else None,
             time=times[row],

@@ -4,11 +4,12 @@ Each row covers about 30 s, and has their live time and the directions of the LA
 """
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.arrays import Bools, Floats
+from nuflare.arrays import Floats
 from nuflare.detector.sky import Source, separation
 from nuflare.errors import InputError, require
 from nuflare.tables.missions import LAT, instrument_of
@@ -51,12 +52,10 @@ def _zenith_cut(events: Table) -> float:
     if (stated := upper_limit(events.meta, "ZENITH_ANGLE")) is not None:
         return stated
     column = _column(events, "ZENITH_ANGLE")
-    if column is None or len(events) < _FEWEST_FOR_CUT:
-        return _EARTH_LIMB
-    try:
-        return math.ceil(events.numbers(column).max())
-    except InputError:  # A column that may never be needed is no reason to refuse the events.
-        return _EARTH_LIMB
+    if column is not None and len(events) >= _FEWEST_FOR_CUT:
+        with suppress(InputError):  # A column that may never be needed is no reason to refuse the events.
+            return math.ceil(events.numbers(column).max())
+    return _EARTH_LIMB
 
 
 def lat_view(events: Table, position: Source | None) -> LatView:
@@ -86,16 +85,6 @@ def _angles_to(source: Source, rows: Table, direction: str) -> Floats:
     return separation(_numbers(rows, f"RA_{direction}"), _numbers(rows, f"DEC_{direction}"), source.ra, source.dec)
 
 
-def _is_good(rows: Table) -> Bools:
-    """Apply the mission's usual filter, DATA_QUAL > 0 and LAT_CONFIG = 1, as far as the file has those columns."""
-    good = np.ones(len(rows), bool)
-    if _column(rows, "DATA_QUAL") is not None:
-        good &= _numbers(rows, "DATA_QUAL") > 0
-    if _column(rows, "LAT_CONFIG") is not None:
-        good &= _numbers(rows, "LAT_CONFIG") == 1
-    return good
-
-
 def lat_exposure(rows: Table, seconds: Floats, view: LatView) -> tuple[Floats, str]:
     """Return the exposure during each row, which lasts `seconds`, up to a factor; and say how it was found."""
     require(
@@ -110,7 +99,12 @@ def lat_exposure(rows: Table, seconds: Floats, view: LatView) -> tuple[Floats, s
         )
     live = _numbers(rows, "LIVETIME")
     rows.check(live >= 0, rows.need("livetime", "LIVETIME"), "is a negative live time")
-    is_live = (live > 0) & (seconds > 0) & _is_good(rows)
+    is_live = (live > 0) & (seconds > 0)
+    # The mission's usual filter, as far as the file has its columns.
+    if _column(rows, "DATA_QUAL") is not None:
+        is_live &= _numbers(rows, "DATA_QUAL") > 0
+    if _column(rows, "LAT_CONFIG") is not None:
+        is_live &= _numbers(rows, "LAT_CONFIG") == 1
     rows = rows.take(is_live)  # the others may have no attitude
     theta = _angles_to(source, rows, "SCZ")
     in_view = theta <= view.max_theta

@@ -22,10 +22,6 @@ class SubspaceCut(NamedTuple):
     table: str  # the name of the extension that it refers to, if any
 
     @property
-    def is_in_time(self) -> bool:
-        return "TIME" in self.column
-
-    @property
     def is_on_the_sky(self) -> bool:
         return bool(re.match(r"(POS|SKY)\b|\(X, ?Y\)", self.column))
 

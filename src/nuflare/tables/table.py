@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 
@@ -85,10 +86,8 @@ class Table:
         texts = (text.lower() for text in self.texts(column))
         return np.array([bool(_MISSING.fullmatch(text)) for text in texts], bool)
 
-    def rename(self, headers: list[str]) -> None:
-        if len(headers) != len(self.columns):
-            raise InputError(f"{self.source} has {len(self.columns)} columns, but {len(headers)} names were given")
-        self.headers = headers
+    def note(self, text: str) -> None:
+        self.notes.append(f"{self.source}: {text}")
 
     def find(self, quantity: str, chosen: str | None = None) -> int | None:
         """Return the column that the user chose, by name or by number from 1, or else the one with a usual name."""
@@ -104,15 +103,19 @@ class Table:
             if not found and chosen.isdecimal() and 1 <= int(chosen) <= len(self.columns):
                 return int(chosen) - 1
             require(found, f"{self.source} has no column {chosen!r}. {self.contents()}")
-        if len(found) > 1 and chosen is None and self.kind == "fits":
-            # A file may keep an instrument's own `ra` beside the standard's `RA`, which has a unit.
-            standard = [index for index in found if self.headers[index].isupper()]
-            found = standard if len(standard) == 1 else found
-        if len(found) > 1:
-            both = " and ".join(f"{index + 1} ({self.headers[index]})" for index in found)
-            option = f"choose one with --{quantity}-column, or " if quantity in _CHOOSABLE else ""
-            raise InputError(f"{self.source}: columns {both} could each hold the {quantity}; {option}rename them")
-        return found[0] if found else None
+        option = f"choose one with --{quantity}-column, or " if quantity in _CHOOSABLE else ""
+        doubt = f"hold the {quantity}; {option}rename them"
+        return self.one_of(found, doubt, prefer_standard=chosen is None) if found else None
+
+    def one_of(self, found: list[int], doubt: str, prefer_standard: bool = True) -> int:
+        """Return the only one of the columns that were found, and refuse several."""
+        # A FITS file may keep an instrument's own `ra` beside the standard's `RA`, which has a unit.
+        standard = [index for index in found if self.headers[index].isupper()]
+        if prefer_standard and self.kind == "fits" and len(standard) == 1:
+            return standard[0]
+        both = " and ".join(f"{index + 1} ({self.headers[index]})" for index in found)
+        require(len(found) == 1, f"{self.source}: columns {both} could each {doubt}")
+        return found[0]
 
     def find_any(self, quantity: str) -> bool:
         return any(names.means(header, quantity) for header in self.headers)
@@ -165,10 +168,8 @@ class Table:
         decimal = self.decimal or "."
         joined = "\n".join(cells)
         if re.fullmatch(rf"[\d\n+\-eE{decimal}]*", joined, re.ASCII):
-            try:
+            with suppress(ValueError):  # the loop below finds the row
                 return np.array(joined.replace(decimal, ".").split("\n") if cells else [], float)
-            except ValueError:
-                pass  # the loop below finds the row
         values = np.empty(len(cells))
         for row, cell in enumerate(cells):
             value = parse_number(cell, decimal)

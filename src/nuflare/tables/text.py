@@ -6,6 +6,7 @@ import io
 import re
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
 
 import numpy as np
@@ -96,7 +97,7 @@ def read_text(content: bytes, source: str, encoding: str | None = None) -> Table
     content, guessed = as_utf8(content, source, encoding)
     check_limit(f"{source}: rows", content.count(b"\n"), errors.MAX_ROWS)
     try:
-        table = _parse(heasarc.tdat_as_text(content, source) if heasarc.is_tdat(content) else content, source)
+        table = _parse(heasarc.without_tdat_header(content, source), source)
     except csv.Error as error:
         raise InputError(f"{source} is not a readable table: {error}") from None
     table.guessed_encoding = guessed
@@ -118,16 +119,13 @@ def _parse(content: bytes, source: str) -> Table:
     if layout.delimiter == "," and width == 2 and not any(layout.headers):
         pairs = all(re.fullmatch(r"\d+,\d+\s*", line) for line in sample[layout.first_line :] if line.strip())
         require(not pairs, f"{source}: its commas may separate two columns or mark decimals; add a header line")
-    try:
-        with warnings.catch_warnings(action="error"):
-            delimiter = None if layout.delimiter == " " else layout.delimiter
-            numbers = np.loadtxt(_lines(content), delimiter=delimiter, skiprows=layout.first_line, ndmin=2)
+    # Plain numbers are read at once, and anything else cell by cell.
+    with suppress(ValueError, UserWarning), warnings.catch_warnings(action="error"):
+        delimiter = None if layout.delimiter == " " else layout.delimiter
+        numbers = np.loadtxt(_lines(content), delimiter=delimiter, skiprows=layout.first_line, ndmin=2)
         if numbers.shape[1] == width and not re.search(SPREADSHEET_ERROR.encode(), content):
             table.columns = list(numbers.T)
             return table
-    except (ValueError, UserWarning):
-        pass  # Not all plain numbers: read cell by cell.
-
     columns: list[list[str]] = [[] for _ in range(width)]
     # Between spaces, or without a header, nothing tells which cell a short row lacks.
     may_end_early = layout.delimiter != " " and any(layout.headers)

@@ -10,10 +10,12 @@ from nuflare.errors import InputError, require
 from nuflare.tables.header import Header
 from nuflare.units.dates import DateError, parse_dates
 from nuflare.units.names import DAYS_PER, SECONDS_PER_DAY, standard_unit
-from nuflare.units.scales import TAKEN_AS_UTC, standard_scale, tai_minus_utc, to_utc
-from nuflare.units.times import JD_OFFSET, MJD
+from nuflare.units.scales import TAKEN_AS_UTC, standard_scale, tai_minus_utc, to_utc, utc_to_tt
+from nuflare.units.times import JD_OFFSET, as_mjd
 
-UNIX_EPOCH = 40587.0
+_UNIX_EPOCH = 40587.0
+# MJD and time scale of second zero.
+EPOCHS = {"fermi": (51910 + 64.184 / 86400, "tt"), "gps": (44244 + 19 / 86400, "tai"), "unix": (_UNIX_EPOCH, "utc")}
 _FITS_UNITS = {"a": "yr", "ta": "yr", "ba": "yr"}  # the tropical and Besselian year differ by 2e-5
 _AWAY_FROM_EARTH = {"SOL": "barycentric", "BAR": "barycentric", "HEL": "heliocentric"}
 CLOCK_KEYS = ("UTCFINIT", "CLOCKAPP")
@@ -33,9 +35,13 @@ class TimeFrame:
     utcf: float | None = None  # seconds, which take a free-running clock such as Swift's straight to UTC
     drifts: bool = False  # a free-running clock for which the file gives no UTCF
 
-    @property
-    def result_unit(self) -> str:
-        return self.unit if self.epoch is None else MJD
+    def with_epoch(self, given: object) -> "TimeFrame":
+        """Return the frame with the user's epoch: a key of EPOCHS, or a moment in UTC."""
+        if str(given).lower() in EPOCHS:
+            mjd, scale = EPOCHS[str(given).lower()]
+            return replace(self, epoch=mjd, scale=scale)
+        mjd = as_mjd(given, f"the time epoch, if not one of {', '.join(EPOCHS)}")
+        return replace(self, epoch=utc_to_tt(mjd), scale="tt")
 
     def convert(self, values: Floats) -> Floats:
         """Turn values into MJD in UTC, where the epoch is known and the times are not `kept`."""
@@ -134,6 +140,11 @@ def kept_as(header: Header, column: int) -> str:
     return f"{away[0]} {scale.upper()}" if away else ""
 
 
+def has_frame(header: Header) -> bool:
+    """Return whether the header gives its times an epoch or an offset."""
+    return header_epoch(header) is not None or bool(header_offset(header))
+
+
 def header_frame(header: Header, column: int, unit: str) -> TimeFrame:
     epoch = header_epoch(header)
     scale = header_scale(header, column)
@@ -150,15 +161,7 @@ def header_frame(header: Header, column: int, unit: str) -> TimeFrame:
         scale=scale,
         offset=header_offset(header),
         kept=kept,
-        counts_leap_seconds=elapsed and epoch != UNIX_EPOCH,
+        counts_leap_seconds=elapsed and epoch != _UNIX_EPOCH,
         utcf=utcf,
         drifts=uncorrected and utcf is None and header.word("TELESCOP") == "SWIFT",
     )
-
-
-def column_values(header: Header, column: int, stored: Floats) -> Floats:
-    """Apply a column's own linear coordinate, if it has one: value = TCRVL + TCDLT (stored − TCRPX)."""
-    reference, step, pixel = (header.number(f"{key}{column + 1}") for key in ("TCRVL", "TCDLT", "TCRPX"))
-    if reference is None and step is None:
-        return stored
-    return (reference or 0.0) + (step or 1.0) * (stored - np.float64(pixel or 0.0))

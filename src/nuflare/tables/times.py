@@ -1,7 +1,7 @@
 """Columns and arrays of times in any of their usual forms, as MJD in UTC wherever the table says enough."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,25 +10,12 @@ from nuflare.arrays import Floats
 from nuflare.errors import InputError, require
 from nuflare.tables import names
 from nuflare.tables.table import Table
-from nuflare.tables.time_frame import (
-    UNIX_EPOCH,
-    TimeFrame,
-    column_values,
-    header_epoch,
-    header_frame,
-    header_offset,
-    header_scale,
-    kept_as,
-    keyword_unit,
-    time_unit,
-)
+from nuflare.tables.time_frame import TimeFrame, has_frame, header_frame, header_scale, kept_as, keyword_unit, time_unit
 from nuflare.units.dates import DateError, datetimes_to_mjd, looks_like_a_date, parse_dates
 from nuflare.units.names import DAYS_PER, standard_unit
-from nuflare.units.scales import astropy_to_mjd, to_utc, utc_to_tt
-from nuflare.units.times import JD_OFFSET, MJD, as_mjd
+from nuflare.units.scales import TAKEN_AS_UTC, astropy_to_mjd, to_utc
+from nuflare.units.times import JD_OFFSET, MJD
 
-# MJD and time scale of second zero.
-EPOCHS = {"fermi": (51910 + 64.184 / 86400, "tt"), "gps": (44244 + 19 / 86400, "tai"), "unix": (UNIX_EPOCH, "utc")}
 FORMATS = ("mjd", "jd", "spreadsheet")
 _SPREADSHEET_ZERO = 15018.0  # the MJD of 1899-12-30
 _SPREADSHEET_DAYS = (25_000, 50_000)  # 1968 to 2036; as MJDs they would end in 1995
@@ -48,6 +35,15 @@ class Times(NamedTuple):
     unit: str  # MJD; or a key of DAYS_PER for times from an unknown epoch; or "" for bare numbers
     frame: TimeFrame | None = None  # where the file counts from an epoch, or has an offset
     kept: str = ""  # such as "barycentric TDB", for times that were not turned into UTC
+    form: str = ""  # what a column of MJDs or dates held, such as "JD (TT), turned into UTC"
+
+    def describe(self) -> str:
+        """Say what a column's values were taken for."""
+        if self.frame:
+            return f"in {self.frame.describe()}"
+        if self.unit == MJD:
+            return f"as {self.form}"
+        return f"in {self.unit}, without a date" if self.unit else "as bare numbers, without a unit or a date"
 
 
 @dataclass(frozen=True)
@@ -62,14 +58,6 @@ class TimeHints:
         require(known, f"unknown time format {self.format!r}; choose from {', '.join((*FORMATS, *DAYS_PER))}")
 
 
-def _with_epoch(frame: TimeFrame, given: object) -> TimeFrame:
-    if str(given).lower() in EPOCHS:
-        mjd, scale = EPOCHS[str(given).lower()]
-        return replace(frame, epoch=mjd, scale=scale)
-    mjd = as_mjd(given, f"the time epoch, if not one of {', '.join(EPOCHS)}")
-    return replace(frame, epoch=utc_to_tt(mjd), scale="tt")
-
-
 def _parse_dates(texts: list[str]) -> Floats:
     """Return the MJDs of dates, whose day may have decimals."""
     matches = list(map(_DECIMAL_DAY.fullmatch, texts))
@@ -77,17 +65,24 @@ def _parse_dates(texts: list[str]) -> Floats:
     return days + [float(match[2]) if match else 0.0 for match in matches]
 
 
-def _dates(table: Table, column: int) -> Floats | None:
-    """Return the MJDs of a column of dates, or None for any other. Dates in text stay in the table's own scale."""
+def _dates(table: Table, column: int) -> Times | None:
+    """Read a column of dates, or return None for any other."""
     cells = table.columns[column]
-    if table.has_date_type(column):
-        values = astropy_to_mjd(cells) if hasattr(cells, "jd1") else datetimes_to_mjd(np.asarray(cells))
-        table.check(np.isfinite(values), column, "is not a time")
-        return values
+    if hasattr(cells, "jd1"):  # an Astropy time knows its own scale
+        scale = cells.scale  # type: ignore[attr-defined]
+        form = f"Astropy times ({scale.upper()})" + ", turned into UTC" * (scale != "utc")
+        times = Times(astropy_to_mjd(cells), MJD, form=form)
+        table.check(np.isfinite(times.values), column, "is not a time")
+        return times
+    if table.has_date_type(column):  # NumPy's dates are in UTC, unless the column's name states another scale
+        mjds = datetimes_to_mjd(np.asarray(cells))
+        table.check(np.isfinite(mjds), column, "is not a time")
+        is_named = table.unit(column) in _NAMED_SCALES
+        return _absolute(table, column, mjds, "dates") if is_named else Times(mjds, MJD, form="dates (UTC)")
     if not (table.is_text(column) and len(cells) and looks_like_a_date(table.texts(column, 1)[0])):
         return None
     try:
-        return _parse_dates(table.texts(column))
+        return _absolute(table, column, _parse_dates(table.texts(column)), "dates")
     except DateError as error:
         table.fail(error.row, column, str(error))
 
@@ -104,18 +99,18 @@ def _numbers(table: Table, column: int) -> Floats:
     cells = table.columns[column]
     if np.ndim(cells) == 2 and cells.shape[1] == 2:  # FITS may split a time into a whole and a fractional part
         table.columns[column] = np.sum(cells, axis=1, dtype=float)
-    return column_values(table.meta, column, table.numbers(column))
+    stored = table.numbers(column)
+    # A FITS column may have a linear coordinate of its own: value = TCRVL + TCDLT (stored − TCRPX).
+    reference, step, pixel = (table.meta.number(f"{key}{column + 1}") for key in ("TCRVL", "TCDLT", "TCRPX"))
+    if reference is None and step is None:
+        return stored
+    return (reference or 0.0) + (step or 1.0) * (stored - np.float64(pixel or 0.0))
 
 
-def column_scale(table: Table, column: int) -> str:
-    """Return the time scale in a column's name, as in `MJD (TT)`, or else the one in the header."""
-    return table.unit(column) if table.unit(column) in _NAMED_SCALES else header_scale(table.meta, column)
-
-
-def _absolute(table: Table, column: int, mjds: Floats) -> Times:
+def _absolute(table: Table, column: int, mjds: Floats, form: str) -> Times:
     """Turn MJDs from the column's time scale into UTC. A time zone in the column's name is refused."""
     if kept := kept_as(table.meta, column):
-        return Times(mjds, MJD, kept=kept)
+        return Times(mjds, MJD, kept=kept, form=f"{form} ({kept})")
     word = table.unit(column)
     if word in _NAMED_SCALES:
         table.notes.append(f"{table.where(column)} was turned from {word.upper()} into UTC.")
@@ -125,7 +120,9 @@ def _absolute(table: Table, column: int, mjds: Floats) -> Times:
             f"{table.where(column)}: {word!r} is not UTC. Give the times in UTC, or each with its offset, "
             "as in 2015-06-01 21:00+09:00",
         )
-    return Times(to_utc(0.0, mjds, column_scale(table, column), table.source), MJD)
+    scale = word if word in _NAMED_SCALES else header_scale(table.meta, column)
+    form += f" ({scale.upper()})" + ", turned into UTC" * (scale not in TAKEN_AS_UTC)
+    return Times(to_utc(0.0, mjds, scale, table.source), MJD, form=form)
 
 
 def all_within(values: Floats, limits: tuple[float, float]) -> bool:
@@ -133,17 +130,17 @@ def all_within(values: Floats, limits: tuple[float, float]) -> bool:
 
 
 def read_times(table: Table, column: int, hints: TimeHints) -> Times:
-    if (dates := _dates(table, column)) is not None:
-        return _absolute(table, column, dates) if table.is_text(column) else Times(dates, MJD)
+    if dates := _dates(table, column):
+        return dates
     values = _numbers(table, column)
     unit = _stated_unit(table, column, hints)
     header = table.meta
     where = table.where(column)
-    if unit not in FORMATS and (hints.epoch or header_epoch(header) is not None or header_offset(header)):
+    if unit not in FORMATS and (hints.epoch or has_frame(header)):
         frame = header_frame(header, column, time_unit(unit, where) if unit else keyword_unit(header))
         if frame.epoch is None and hints.epoch:
-            frame = _with_epoch(frame, hints.epoch)
-        return Times(frame.convert(values), frame.result_unit, frame, frame.kept)
+            frame = frame.with_epoch(hints.epoch)
+        return Times(frame.convert(values), frame.unit if frame.epoch is None else MJD, frame, frame.kept)
 
     if unit in ("", "d") and all_within(values, JULIAN_DATES):
         table.notes.append(f"{where} looks like Julian dates and was turned into MJD.")
@@ -154,22 +151,23 @@ def read_times(table: Table, column: int, hints: TimeHints) -> Times:
             "Give --time-format spreadsheet if they are, or --time-format mjd."
         )
     if unit == "spreadsheet":
-        return Times(values + _SPREADSHEET_ZERO, MJD)
+        return Times(values + _SPREADSHEET_ZERO, MJD, form="a spreadsheet's days (UTC)")
     if unit == "jd":
         table.check(values > 1e6, column, "is too small for a Julian date")
-        return _absolute(table, column, values - JD_OFFSET)
+        return _absolute(table, column, values - JD_OFFSET, "JD")
     if unit == "mjd":
         table.check(np.abs(values) < 1e6, column, "is too large for an MJD")
-        return _absolute(table, column, values)
+        return _absolute(table, column, values, "MJD")
     if not unit and "TIMEUNIT" in header:
         return Times(values, keyword_unit(header))
     return Times(values, unit and time_unit(unit, where))
 
 
-def read_mjds(table: Table, column: int) -> Floats:
-    times = read_times(table, column, TimeHints())
+def read_mjds(table: Table, column: int, hints: TimeHints) -> Times:
+    """Read a column whose times have to be dated. Days and bare numbers pass for MJDs."""
+    times = read_times(table, column, hints)
     require(times.unit in (MJD, "d", ""), f"{table.where(column)}: these times have no date")
-    return times.values
+    return times
 
 
 def are_regular(steps: Floats) -> bool:

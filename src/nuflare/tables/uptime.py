@@ -7,7 +7,7 @@ import numpy as np
 from nuflare.arrays import Bools, Floats
 from nuflare.errors import InputError, require
 from nuflare.flares.model.rates import Curve, between_edges, merge_intervals
-from nuflare.tables.formats import UPTIME_PARTS, is_table, read_table
+from nuflare.tables.formats import is_table, read_table
 from nuflare.tables.names import FALSE_WORDS, TRUE_WORDS
 from nuflare.tables.spacecraft import is_spacecraft_file
 from nuflare.tables.table import Table
@@ -17,7 +17,6 @@ from nuflare.units.names import DAYS_PER, Amount
 from nuflare.units.times import MJD, convert
 
 _ROUNDING = 1e-3  # the fraction by which a run's live time may exceed its length
-_FLAGS = dict.fromkeys((*TRUE_WORDS, "good"), True) | dict.fromkeys((*FALSE_WORDS, "bad"), False)
 _MJDS = (40_000, 80_000)  # from 1968 to 2077
 
 
@@ -30,10 +29,6 @@ class Uptime(NamedTuple):
     is_gti: bool = False  # from a FITS file, whose intervals are meant to filter events
     notes: tuple[str, ...] = ()
     origin: str = "the given intervals"  # the columns that were read, in words
-
-    @classmethod
-    def of_mjds(cls, runs: Floats) -> "Uptime":
-        return cls(Times(runs, MJD))
 
     def overlapping(self, first: float, last: float) -> "Uptime":
         starts, stops = self.runs.values.T
@@ -71,19 +66,13 @@ def _durations(table: Table, column: int, start: Times) -> Floats:
     return values * convert(Amount(1.0, unit), start.unit or (MJD if all_within(start.values, _MJDS) else unit), where)
 
 
-def _flags(table: Table, column: int) -> Bools:
-    flags = [_FLAGS.get(text.lower().removesuffix(".0")) for text in table.texts(column)]
-    table.check(np.array([flag is not None for flag in flags]), column, "is neither true nor false")
-    return np.array(flags, bool)
-
-
 def _live_shares(table: Table, column: int, start: Times, lengths: Floats) -> Floats | None:
     live = _durations(table, column, start)
     too_long = live > lengths * (1 + _ROUNDING)
     if start.unit in (MJD, "d", "") and not table.unit(column) and too_long.mean() > 0.5:
         in_days = live * DAYS_PER["s"]
         if in_days.sum() > 0.1 * lengths.sum():  # else seconds do not explain it either
-            table.notes.append(f"{table.source}: {table.label(column)} is too large for days, and was read as seconds.")
+            table.note(f"{table.label(column)} is too large for days, and was read as seconds.")
             live = in_days
     slack = np.maximum(_ROUNDING * lengths, 1e-3 * np.median(lengths))  # short runs have few digits
     table.check(live <= lengths + slack, column, "is more live time than the run is long")
@@ -114,13 +103,6 @@ def intervals_of(table: Table, hints: TimeHints) -> Times:
     return start._replace(values=np.column_stack([start.values, stops]))
 
 
-def _origin(table: Table, has_shares: bool) -> str:
-    first, last, _ = _interval_columns(table)
-    part = f"[{table.meta.word('EXTNAME')}]" if "EXTNAME" in table.meta else ""
-    shares = f", with the live time of {table.label(table.need('livetime'))}" if has_shares else ""
-    return f"{table.label(first)} and {table.label(last)} of {table.source}{part}{shares}"
-
-
 def uptime_of(table: Table, hints: TimeHints) -> Uptime:
     if is_spacecraft_file(table):
         table.notes.append(
@@ -129,24 +111,29 @@ def uptime_of(table: Table, hints: TimeHints) -> Uptime:
         )
     runs = intervals_of(table, hints)
     lengths = np.diff(runs.values)[:, 0]
-    good = None if (column := table.find("good")) is None else _flags(table, column)
-    shares = None
+    good = shares = None
+    if (column := table.find("good")) is not None:
+        marks = [text.lower().removesuffix(".0") for text in table.texts(column)]
+        good = np.isin(marks, (*TRUE_WORDS, "good"))
+        table.check(good | np.isin(marks, (*FALSE_WORDS, "bad")), column, "is neither true nor false")
     if len(table) and (column := table.find("livetime")) is not None:
         shares = _live_shares(table, column, runs, lengths)
     if shares is not None and not shares.all():
         good = (shares > 0) & (True if good is None else good)
     require((lengths > 0)[slice(None) if good is None else good].any(), f"{table.source} holds no live time")
     if good is not None and not good.all():
-        table.notes.append(
-            f"{table.source}: {(~good).sum():,} of {len(good):,} runs are marked as bad, and were left out."
-        )
-    return Uptime(runs, shares, good, table.kind == "fits", tuple(table.notes), _origin(table, shares is not None))
+        table.note(f"{(~good).sum():,} of {len(good):,} runs are marked as bad, and were left out.")
+    first, last, _ = _interval_columns(table)
+    origin = f"{table.label(first)} and {table.label(last)} of {table.source}"
+    origin += f"[{table.meta.word('EXTNAME')}]" if "EXTNAME" in table.meta else ""
+    origin += "" if shares is None else f", with the live time of {table.label(table.need('livetime'))}"
+    return Uptime(runs, shares, good, table.kind == "fits", tuple(table.notes), origin)
 
 
 def read_uptime(given: object, hints: TimeHints, encoding: str | None = None) -> Uptime:
     """Read the uptime from a table or file, or from anything of shape (n, 2)."""
     if is_table(given):
-        return uptime_of(read_table(given, UPTIME_PARTS, encoding=encoding), hints)
+        return uptime_of(read_table(given, ("GTI", "STDGTI", "UPTIME", "GRL"), encoding=encoding), hints)
     try:
         times = as_times(given)
     except (TypeError, ValueError) as error:

@@ -1,8 +1,6 @@
 """Time scales, and their conversion to UTC."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -26,16 +24,10 @@ def standard_scale(name: str) -> str | None:
     return SCALES.get(name.partition("(")[0].strip().lower())
 
 
-@contextmanager
-def _offline() -> Iterator[None]:
+def astropy_to_mjd(time: "Time", scale: str = "utc") -> Floats:
     from astropy.utils import iers
 
     with iers.conf.set_temp("auto_download", False), warnings.catch_warnings(action="ignore"):
-        yield
-
-
-def astropy_to_mjd(time: "Time", scale: str = "utc") -> Floats:
-    with _offline():
         return np.array(np.ma.filled(getattr(time, scale).mjd, np.nan), float, ndmin=1)
 
 

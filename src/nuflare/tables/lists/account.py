@@ -17,12 +17,6 @@ _FILTER = re.compile(
 _OF_A_POSITION = re.compile(r"\b(ra|dec?|decl|pos\w*|loc\w*|ang\w*|radius)\b")
 
 
-def _is_error_of_another_column(words: str, others: set[str]) -> bool:
-    """Return whether a header such as `flux_err` is the error of a quantity that is no position."""
-    stem = names.plain(re.sub(r"err(or)?s?|\b(unc|pos|neg)\b|^e ", "", words))
-    return stem in others and not _OF_A_POSITION.search(words.removesuffix(" pos err"))
-
-
 def _kind(sources: SourceList, column: int, others: set[str]) -> str | None:
     """Return what an unused column looks like, or None if it cannot matter to a search."""
     header = sources.table.headers[column]
@@ -30,7 +24,9 @@ def _kind(sources: SourceList, column: int, others: set[str]) -> str | None:
     if names.means(header, "name", "ra", "dec") or words.endswith("notes"):
         return None
     if _ERROR.search(words):
-        return None if _is_error_of_another_column(words, others) else "errors"
+        # An error such as `flux_err` belongs to another column, and matters only if that is a position.
+        stem = names.plain(re.sub(r"err(or)?s?|\b(unc|pos|neg)\b|^e ", "", words))
+        return None if stem in others and not _OF_A_POSITION.search(words.removesuffix(" pos err")) else "errors"
     if _FILTER.search(words):
         return "flags"
     has_dates = sources.table.is_text(column) and is_calendar_date(sources.table.texts(column, 1)[0])
@@ -40,22 +36,17 @@ def _kind(sources: SourceList, column: int, others: set[str]) -> str | None:
     return "weights" if _WEIGHT.search(words) or names.means(header, "weight") else None
 
 
-def _unused_columns(sources: SourceList, advice: dict[str, str]) -> list[str]:
-    """Return a note that names the unused columns that look like times, errors, weights or flags."""
-    others = set(map(names.plain, sources.table.headers))
-    kinds = {column: _kind(sources, column, others) for column in range(len(sources.table.headers))}
+def notes_on(sources: SourceList, what: str, weight_advice: str) -> list[str]:
+    """Return all notes: first how the list was read, and last the unused columns that might have mattered."""
+    table = sources.table
+    line = f"{table.source} was read as {sources.kept.sum():,} {what}(s): {'; '.join(sources.readings)}."
+    notes = [line, *dict.fromkeys(table.notes)]  # A column that was read twice has made its notes twice.
+    advice = {"times": "see --time-column", "weights": weight_advice, "flags": "no row was dropped for them"}
+    others = set(map(names.plain, table.headers))
+    kinds = {column: _kind(sources, column, others) for column in range(len(table.headers))}
     parts = []
     for kind in ("times", "errors", "weights", "flags"):
         if columns := [column for column in kinds if kinds[column] == kind and column not in sources.used]:
             option = f" ({advice[kind]})" if kind in advice else ""
             parts.append(f"like {kind}, {first_few(list(map(sources.title, columns)), _MOST_NAMED)}{option}")
-    return [f"{sources.table.source} has columns that were not used: {'; '.join(parts)}."] if parts else []
-
-
-def notes_on(sources: SourceList, what: str, weight_advice: str) -> list[str]:
-    """Return all notes, starting with the line that says how the list was read."""
-    count = int(sources.kept.sum())
-    line = f"{sources.table.source} was read as {count:,} {what}(s): {'; '.join(sources.readings)}."
-    advice = {"times": "see --time-column", "weights": weight_advice, "flags": "no row was dropped for them"}
-    # A column that was read twice has made its notes twice.
-    return [line, *dict.fromkeys(sources.table.notes), *_unused_columns(sources, advice)]
+    return [*notes, f"{table.source} has columns that were not used: {'; '.join(parts)}."] if parts else notes

@@ -1,25 +1,32 @@
-"""Open a source list, and settle which of its rows are sources."""
+"""Open a source list: settle which of its rows are sources, and read their positions and names."""
 
 import numpy as np
 
 from nuflare.errors import require
+from nuflare.tables.angles import AngleHints, SkyPositions, is_sexagesimal, read_positions
 from nuflare.tables.formats import read_table
 from nuflare.tables.layout import is_value
+from nuflare.tables.lists.makers import is_flarestacks
 from nuflare.tables.lists.source_list import Listing, SourceList
 
 _ROWS_TO_COMPARE = 200  # whole rows that tell whether a column holds numbers or words
+# BAT comes first: nearly every burst has its position, whose few arcminutes are nothing to a neutrino telescope.
+_SWIFT_INSTRUMENTS = ("bat", "xrt", "uvot")
 
 
-def open_list(given: object, listing: Listing) -> SourceList:
-    """Return the list with one row for each source."""
+def open_list(given: object, listing: Listing) -> tuple[SourceList, SkyPositions]:
+    """Return the list with one row for each source, and their positions."""
     table = read_table(given, ("SOURCES",), listing.columns, listing.encoding, allow_short_rows=True)
     require(len(table), f"{table.source} lists no sources")
     sources = SourceList(table, listing)
     if table.short_rows:
         _check_short_rows(sources)
     _leave_out_sub_bursts(sources)
-    _leave_out_total(sources)
-    return sources
+    # A spreadsheet may end in a row of sums, whose numbers pass for a position.
+    if len(table) > 1 and table.is_text(0) and table.texts(0)[-1].lower().rstrip(":") in ("total", "totals", "sum"):
+        sources.note("its last row holds totals, and was left out.")
+        sources.kept[-1] = False
+    return sources, _read_positions(sources)
 
 
 def _check_short_rows(sources: SourceList) -> None:
@@ -48,18 +55,47 @@ def _leave_out_sub_bursts(sources: SourceList) -> None:
         labels = np.array(sources.table.texts(name))
         is_later &= np.isin(labels, labels[~is_later])
     if is_later.any() and not is_later.all():
-        sources.note(
-            f"{is_later.sum():,} later sub-bursts, by {sources.use(column)}, were left out: a burst counts once."
-        )
+        count = is_later.sum()
+        sources.note(f"{count:,} later sub-bursts, by {sources.use(column)}, were left out: a burst counts once.")
         sources.kept &= ~is_later
 
 
-def _leave_out_total(sources: SourceList) -> None:
-    """Drop a spreadsheet's last row of sums, whose numbers may pass for a position."""
+def _read_positions(sources: SourceList) -> SkyPositions:
+    """Return the positions in degrees, from RA and Dec or a Swift instrument. Leave out sources that have none."""
     table = sources.table
-    if len(table) > 1 and table.is_text(0) and table.texts(0)[-1].lower().rstrip(":") in ("total", "totals", "sum"):
-        sources.note("its last row holds totals, and was left out.")
-        sources.kept[-1] = False
+    unit = sources.listing.angle_unit
+    swift_columns = ((sources.named(f"{name}ra"), sources.named(f"{name}dec")) for name in _SWIFT_INSTRUMENTS)
+    pairs = [(ra, dec) for ra, dec in swift_columns if ra is not None and dec is not None]
+    if pairs and not table.find_any("ra"):
+        unit = unit or "deg"
+    else:
+        pairs = [(table.need("ra"), table.need("dec"))]
+    if unit is None and table.kind == "npy" and is_flarestacks(sources) and not table.unit(pairs[0][0]):
+        sources.note("angles were read as radians, as in flarestack's lists.")
+        unit = "rad"
+
+    ra, dec = sources.full(0.0), sources.full(0.0)
+    lacking = sources.kept.copy()
+    origins = []
+    for ra_column, dec_column in pairs:
+        if (rows := lacking & sources.filled(ra_column) & sources.filled(dec_column)).any():
+            # Columns are chosen by their number from 1.
+            hints = AngleHints(unit, str(ra_column + 1), str(dec_column + 1))
+            ra[rows], dec[rows], read_in = read_positions(table.take(rows), hints)
+            written_in = _unit_in_words(sources, ra_column, read_in)
+            origins.append(f"{sources.use(ra_column, dec_column)} ({written_in})")
+            lacking &= ~rows
+    sources.leave_out(lacking, "a position")
+    sources.readings.append(f"positions from {', or else '.join(origins)}")
+    return SkyPositions(ra, dec, read_in)
+
+
+def _unit_in_words(sources: SourceList, ra_column: int, usual_unit: str) -> str:
+    unit = sources.table.unit(ra_column)
+    if is_sexagesimal(sources.table, ra_column):
+        in_degrees = unit in ("deg", "dms") or bool(set("d°º") & set(sources.first_text(ra_column)))
+        return "sexagesimal" if in_degrees else "sexagesimal, RA in hours"
+    return "RA in hours" if unit == "h" else unit or usual_unit
 
 
 def source_names(sources: SourceList) -> list[str]:

@@ -79,7 +79,7 @@ def _find_error(sources: SourceList, quantity: str) -> ErrorColumn | None:
     return min(found)[2] if found else None
 
 
-def _degrees(sources: SourceList, error: ErrorColumn, unit: str) -> Floats:
+def _degrees(sources: SourceList, error: ErrorColumn, unit: str, signed: bool = False) -> Floats:
     """Return a column's errors in degrees, with NaN where there is none."""
     require(unit in _DEGREES_PER, f"{sources.table.where(error.column)}: unknown angle unit {unit!r}")
 
@@ -89,15 +89,10 @@ def _degrees(sources: SourceList, error: ErrorColumn, unit: str) -> Floats:
         return table.numbers(column) * _DEGREES_PER[unit]
 
     degrees = sources.values(error.column, read)
-    sources.refuse(
-        np.abs(degrees) > 360, error.column, f"is too large for an error in {unit}; put its unit in the header"
-    )
-    return degrees
-
-
-def _unsigned_degrees(sources: SourceList, error: ErrorColumn, unit: str) -> Floats:
-    degrees = _degrees(sources, error, unit)
-    sources.refuse(degrees < 0, error.column, "is a negative angle")
+    too_large = np.abs(degrees) > 360
+    sources.refuse(too_large, error.column, f"is too large for an error in {unit}; put its unit in the header")
+    if not signed:
+        sources.refuse(degrees < 0, error.column, "is a negative angle")
     return degrees
 
 
@@ -107,7 +102,7 @@ def _box_columns(sources: SourceList) -> list[ErrorColumn]:
 
 def read_error_boxes(sources: SourceList, unit: str) -> Floats:
     """Return the errors in degrees of each coordinate, as [side, source] in the order of BOX_SIDES."""
-    return np.abs([_degrees(sources, side, side.unit or unit) for side in _box_columns(sources)])
+    return np.abs([_degrees(sources, side, side.unit or unit, signed=True) for side in _box_columns(sources)])
 
 
 def _circular(along_ra: Floats, along_dec: Floats) -> Floats:
@@ -137,10 +132,10 @@ def _from_axes(sources: SourceList, positions: SkyPositions, ra: ErrorColumn, de
     )
     ra_unit, dec_unit = ra.unit or positions.unit, dec.unit or positions.unit
     if ra_unit == "s":  # seconds of time, each 15″ along the equator
-        along_ra = 15 * _unsigned_degrees(sources, ra, "arcsec") * np.cos(np.radians(positions.dec))
+        along_ra = 15 * _degrees(sources, ra, "arcsec") * np.cos(np.radians(positions.dec))
     else:
-        along_ra = _unsigned_degrees(sources, ra, ra_unit)
-    along_dec = _unsigned_degrees(sources, dec, dec_unit)
+        along_ra = _degrees(sources, ra, ra_unit)
+    along_dec = _degrees(sources, dec, dec_unit)
     units = ra_unit if ra_unit == dec_unit else f"{ra_unit} and {dec_unit}"
     widths = _circular(along_ra / ra.in_sigmas(1), along_dec / dec.in_sigmas(1))
     return widths, f"{title} ({units} on the sky, {ra.confidence} in each coordinate)"
@@ -150,11 +145,9 @@ def _from_radius(sources: SourceList, positions: SkyPositions, radius: ErrorColu
     unit = radius.unit or _SWIFT_UNITS.get(radius.name, positions.unit)
     if not radius.unit and radius.name == "poserr" and makers.is_heasarcs_swift_catalogue(sources):
         unit = "arcsec"
-    widths = _unsigned_degrees(sources, radius, unit) / radius.in_sigmas(2)
-    meaning = (
-        f"as the {radius.confidence} of a Gaussian" if radius.level is None else f"as a {radius.confidence} radius"
-    )
-    return widths, f"{sources.use(radius.column)} ({unit}, {meaning})"
+    widths = _degrees(sources, radius, unit) / radius.in_sigmas(2)
+    meaning = f"the {radius.confidence} of a Gaussian" if radius.level is None else f"a {radius.confidence} radius"
+    return widths, f"{sources.use(radius.column)} ({unit}, as {meaning})"
 
 
 def _listed_errors(sources: SourceList, positions: SkyPositions, are_alerts: bool) -> tuple[Floats, str] | None:
@@ -202,13 +195,13 @@ def read_position_errors(sources: SourceList, positions: SkyPositions, are_alert
     return np.nan_to_num(widths)
 
 
-def describe_search_regions(sources: SourceList, unit: str) -> None:
-    """Say what a catalogue does with the list's errors: it searches over boxes, and uses no others."""
+def read_search_boxes(sources: SourceList, unit: str) -> list[list[float]]:
+    """Return the sides of each source's error box, over which a catalogue searches. Other errors are only noted."""
     if makers.has_error_box(sources):
         sides = _box_columns(sources)
         title = sources.use(*(side.column for side in sides))
         sources.readings.append(f"regions to search from {title} ({sides[0].unit or unit})")
-        return
+        return np.nan_to_num(read_error_boxes(sources, unit)).T.tolist()
     sources.readings.append("each searched at its listed position")
     errors = (_find_error(sources, quantity) for quantity in ("position_error", "ra_error", "dec_error"))
     if columns := [error.column for error in errors if error]:
@@ -218,6 +211,7 @@ def describe_search_regions(sources: SourceList, unit: str) -> None:
             f"GBM's positions are off by degrees, with a systematic error of about {_GBM_SYSTEMATIC:g}° alone, "
             "so a search at the listed position may miss such a burst."
         )
+    return []
 
 
 def read_extensions(sources: SourceList, unit: str) -> Floats:

@@ -121,4 +121,4 @@ class SourceList:
         return self.title(*columns)
 
     def note(self, text: str) -> None:
-        self.table.notes.append(f"{self.table.source}: {text}")
+        self.table.note(text)

@@ -243,11 +243,8 @@ def _with_time_of_day(sources: SourceList, times: SourceTimes, clocks: list[int]
     clocks = [column for column in clocks if column not in times.columns]
     if not clocks or not is_coarse.all():
         return times
-    require(
-        len(clocks) == 1,
-        f"{sources.table.source}: {sources.title(*clocks)} could each be the time of day. "
-        "Choose one with --time-column.",
-    )
+    doubt = f"{sources.title(*clocks)} could each be the time of day"
+    require(len(clocks) == 1, f"{sources.table.source}: {doubt}. Choose one with --time-column.")
     return _at_time_of_day(sources, times, clocks[0])
 
 

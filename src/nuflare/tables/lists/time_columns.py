@@ -11,7 +11,7 @@ from nuflare.tables.layout import is_written_date
 from nuflare.tables.lists.burst_names import compact_date
 from nuflare.tables.lists.source_list import SourceList
 from nuflare.tables.table import Table, parse_number
-from nuflare.tables.times import JULIAN_DATES, OTHER_ZONE, read_mjds
+from nuflare.tables.times import JULIAN_DATES, OTHER_ZONE, TimeHints, read_mjds
 from nuflare.units.names import DAYS_PER, SECONDS_PER_DAY, tidy
 
 _TIME_HEADER = re.compile(r"time|(?<!candi)(?<!vali)date|mjd|epoch|\b(jd|ut|utc|gmt|t|t0|toa|sod|met|tpeak|tmax|day)\b")
@@ -84,7 +84,7 @@ def read_dates(table: Table, column: int) -> Floats:
         cause = "may be an MJD or a spreadsheet's serial number; save ISO dates, or head the column 'mjd'"
         if numbers.max() < _FIRST_SURE_MJD:
             table.fail(0, column, f"{numbers[0]:g} {cause}")
-    mjds = read_mjds(table, column)
+    mjds = read_mjds(table, column, TimeHints()).values
     table.check(mjds < _LAST_MJD, column, "is neither a date nor an MJD; --time-column chooses another column")
     return mjds
 

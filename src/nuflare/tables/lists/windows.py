@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.arrays import Floats
-from nuflare.errors import require
+from nuflare.errors import InputError, require
 from nuflare.tables import names
 from nuflare.tables.lists.burst_names import GBM_STEP, name_columns
 from nuflare.tables.lists.makers import has_placeholder_times, is_heasarcs_swift_catalogue, lists_bursts
@@ -50,7 +50,12 @@ def read_windows(sources: SourceList) -> Windows | None:
         return None
     if are_placeholders:
         sources.note("its times look like flarestack's placeholders for steady sources, yet were used as you asked.")
-    times = _needed_times(sources)
+    if (times := read_source_times(sources)) is None:
+        raise InputError(
+            f"{sources.table.source} has no time column (such as mjd, date or trigger_time), and no date in its names. "
+            f"Choose one with --time-column. {sources.table.contents()}"
+        )
+    sources.leave_out(np.isnan(times.mjd), "a time")
     if listing.window is not None:
         before, after = window_in_days(listing.window)
         phrase = f"windows from {_signed(before)} to {_signed(after)} of those"
@@ -67,18 +72,6 @@ def _signed(days: float) -> str:
     return f"{amount:+g} {unit}"
 
 
-def _needed_times(sources: SourceList) -> SourceTimes:
-    times = read_source_times(sources)
-    require(
-        times,
-        f"{sources.table.source} has no time column (such as mjd, date or trigger_time), and no date in its names. "
-        f"Choose one with --time-column. {sources.table.contents()}",
-    )
-    assert times
-    sources.leave_out(np.isnan(times.mjd), "a time")
-    return times
-
-
 def _own_windows(sources: SourceList) -> Windows | None:
     start, stop = sources.find("start"), sources.find("stop")
     kinds = ["decay", "burst", "duration"]
@@ -87,23 +80,18 @@ def _own_windows(sources: SourceList) -> Windows | None:
     kind, column = next(((kind, c) for kind in kinds if (c := sources.find(kind)) is not None), ("", None))
     if start is not None and stop is not None and not (sources.listing.time_column and kind):
         return _between_columns(sources, start, stop)
-    if column is None or not _has_usable_times(sources):
+    if column is None or (times := read_source_times(sources)) is None:
         return None
-    times = _needed_times(sources)
+    are_from_names = set(times.columns) <= set(name_columns(sources))
+    if are_from_names and (times.step[np.isfinite(times.mjd)] == 1).all():  # every burst's name holds a bare date
+        return None
+    sources.leave_out(np.isnan(times.mjd), "a time")
     lengths, unit = _durations(sources, column, kind)
     origin = f"{sources.use(column)} ({unit})"
     if kind == "decay":
         return _decays(sources, times, lengths, f"decays of {origin} from those")
     starts, opening = _burst_starts(sources, times, column) if kind == "burst" else (times.mjd, "those")
     return _boxes(sources, times, starts, starts + lengths, f"windows that last {origin} from {opening}", own=True)
-
-
-def _has_usable_times(sources: SourceList) -> bool:
-    """Return whether the list has times beyond the bare dates that every burst's name holds."""
-    times = read_source_times(sources)
-    if times is None:
-        return False
-    return not (set(times.columns) <= set(name_columns(sources)) and (times.step[np.isfinite(times.mjd)] == 1).all())
 
 
 def _between_columns(sources: SourceList, start_column: int, stop_column: int) -> Windows:

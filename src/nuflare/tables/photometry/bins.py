@@ -10,7 +10,7 @@ from nuflare.errors import require
 from nuflare.tables import names
 from nuflare.tables.photometry.columns import CurveTable
 from nuflare.tables.time_frame import keyword_unit, time_unit
-from nuflare.tables.times import TimeHints, Times, all_within, are_regular, read_times
+from nuflare.tables.times import TimeHints, Times, all_within, are_regular, read_mjds
 from nuflare.units.names import DAYS_PER
 from nuflare.units.times import MJD
 
@@ -48,10 +48,8 @@ def _times(curve: CurveTable, column: int, hints: TimeHints | None = None) -> Ti
         units = table.units or [""] * len(table.columns)
         table = replace(table, units=["utc" if index == column else unit for index, unit in enumerate(units)])
     is_met = names.split_unit(table.headers[column])[0] == "met"
-    times = read_times(table, column, hints or (_FERMI if is_met else TimeHints()))
-    require(times.unit in (MJD, "d", ""), f"{table.where(column)}: these times have no date")
     curve.used.add(column)
-    return times
+    return read_mjds(table, column, hints or (_FERMI if is_met else TimeHints()))
 
 
 def _clock_words(curve: CurveTable, column: int, times: Times) -> str:
@@ -87,9 +85,7 @@ def _stated_bins(curve: CurveTable, columns: tuple[int, int]) -> CurveBins:
         columns = seconds
         starts, stops = (_times(curve, column, _FERMI) for column in columns)
     curve.table.check(stops.values > starts.values, columns[1], "does not lie after the bin's start")
-    words = (
-        f"bins from {curve.name(columns[0])} to {curve.name(columns[1])} ({_clock_words(curve, columns[0], starts)})"
-    )
+    words = f"bins from {' to '.join(map(curve.name, columns))} ({_clock_words(curve, columns[0], starts)})"
     return CurveBins(starts.values, stops.values, (starts.values + stops.values) / 2, words)
 
 

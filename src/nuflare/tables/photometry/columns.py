@@ -51,14 +51,8 @@ class CurveTable:
                 return self.aliases[spelling]
             # The very name goes before that name with a unit, so that `tmin` is not fermipy's `tmin_mjd`.
             exact = [index for index, own in enumerate(known_as) if spelling == own[0]]
-            found = exact or [index for index, own in enumerate(known_as) if spelling in own]
-            # A FITS file may keep an instrument's own `time` beside the standard's `TIME`.
-            standard = [index for index in found if self.table.kind == "fits" and headers[index].isupper()]
-            if len(found) > 1 and len(standard) != 1:
-                both = " and ".join(f"{index + 1} ({headers[index]})" for index in found)
-                raise InputError(f"{self.table.source}: columns {both} could each be meant; rename all but one")
-            if found:
-                return (standard or found)[0]
+            if found := exact or [index for index, own in enumerate(known_as) if spelling in own]:
+                return self.table.one_of(found, "be meant; rename all but one")
         return None
 
     def use(self, *spellings: str) -> int | None:
@@ -102,17 +96,14 @@ class CurveTable:
         values[given] = table.take(given).numbers(column)
         return values
 
-    def holds_flags(self, column: int) -> bool:
-        return bool(self._is_flag(column).all())
-
-    def _is_flag(self, column: int) -> Bools:
+    def is_flag(self, column: int) -> Bools:
         return np.isin(np.char.lower(self.table.texts(column)), _TRUE + _FALSE) | self.table.is_missing(column)
 
     def says(self, answer: bool, column: int | None) -> Bools:
         """Return which rows of a column of flags give this answer. A missing flag gives neither."""
         if column is None:
             return np.zeros(len(self.table), bool)
-        self.table.check(self._is_flag(column), column, "is neither true nor false; write 1 or 0")
+        self.table.check(self.is_flag(column), column, "is neither true nor false; write 1 or 0")
         return np.isin(np.char.lower(self.table.texts(column)), _TRUE if answer else _FALSE)
 
     def passed_over(self) -> list[str]:

@@ -109,7 +109,7 @@ def _limit_columns(curve: CurveTable, brightness: Brightness) -> tuple[int | Non
     flags, values = None, curve.use(*value_names)
     for spelling in (*_LIMIT_FLAGS, f"l{name}"):  # VizieR has "<" in l_Flux
         column = curve.find(spelling)
-        if column is not None and flags is None and (spelling.startswith("is") or curve.holds_flags(column)):
+        if column is not None and flags is None and (spelling.startswith("is") or curve.is_flag(column).all()):
             flags = curve.use(spelling)
         elif column is not None and values is None and (brightness.is_magnitude or spelling != "limit"):
             values = curve.use(spelling)  # ASAS-SN's `Limit` is a magnitude, even beside a flux
@@ -126,7 +126,7 @@ def _with_limits(curve: CurveTable, brightness: Brightness, values: Floats) -> t
         if column is not None and curve.has_sign(column).any():
             is_limit |= curve.has_sign(column)
             sources.append(column)
-    if (column := curve.find(*_DETECTION_FLAGS)) is not None and curve.holds_flags(column):
+    if (column := curve.find(*_DETECTION_FLAGS)) is not None and curve.is_flag(column).all():
         is_limit |= curve.says(False, column)
         sources.append(column)
     is_fitted_by_bin = curve.find("timemin", "tmin", "tminmjd") is not None  # by Gammapy or fermipy
