@@ -10,6 +10,7 @@ from astropy.time import Time
 from missions import extension, gti, seconds, write_events
 
 import nuflare
+from nuflare.tables.event_lists import Reading, read_event_files
 
 TT_MINUS_UTC = 66.184 / 86400  # in 2010
 
@@ -83,6 +84,7 @@ MOMENTS = Time(57000 + DAYS, format="mjd")
         ({"date (TAI)": MOMENTS.isot}, {}, "column 'date (TAI)', as dates (TAI), turned into UTC;"),
         ({"date": MOMENTS.isot}, {}, "column 'date', as dates (UTC);"),
         ({"date": MOMENTS.datetime64}, {}, "column 'date', as dates (UTC);"),
+        ({"date (TT)": MOMENTS.datetime64}, {}, "column 'date (TT)', as dates (TT), turned into UTC;"),
         ({"time": MOMENTS.tt}, {}, "as Astropy times (TT), turned into UTC;"),
         ({"time": DAYS}, {}, "as bare numbers, without a unit or a date;"),
         ({"time [ms]": DAYS}, {}, "in ms, without a date;"),
@@ -95,6 +97,15 @@ MOMENTS = Time(57000 + DAYS, format="mjd")
 def test_the_first_note_says_how_a_table_was_read(table, options, words):
     line = nuflare.fit_table(table, intervals=False, **options).warnings[0]
     assert line.startswith("Read 200 events of the table: times from") and words in line
+
+
+@pytest.mark.parametrize("scale", ["tt", "tai"])
+@pytest.mark.parametrize("form", ["datetime64", "isot", "mjd", "astropy"])
+def test_times_in_the_scale_that_the_column_names_are_turned_into_utc_once(scale, form):
+    moments = getattr(MOMENTS, scale)
+    name = f"{'MJD' if form == 'mjd' else 'date'} ({scale.upper()})"
+    table = {name: moments if form == "astropy" else getattr(moments, form)}
+    assert read_event_files([table], None, Reading()).listed.stamps == pytest.approx(MOMENTS.mjd, rel=0, abs=1e-7)
 
 
 @pytest.mark.parametrize(

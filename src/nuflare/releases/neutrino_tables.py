@@ -113,7 +113,7 @@ def add_table(
     builder.inputs |= checksums([given, uptime])
     builder.notes += table.notes
     if response is None:
-        builder.notes.append("With no detector response, only direction and time count: there is no gamma and no flux.")
+        builder.notes.append("With no detector response, only direction and time count: there is no γ and no flux.")
     if events.size > _FEWEST_FOR_COVERAGE and np.diff(np.sort(events.ra), append=events.ra.min() + 360).max() > 180:
         raise InputError(f"{table.source} covers only part of the sky in RA. Background is estimated from all RAs.")
     files = (table.source, uptime if as_file(uptime) else "the given uptime")

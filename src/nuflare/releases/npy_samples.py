@@ -5,6 +5,7 @@ Their names vary, so a file's columns tell whether it holds data, simulation or 
 
 import re
 from collections.abc import Sequence
+from functools import cache
 
 from nuflare.errors import InputError, require
 from nuflare.files import File
@@ -56,9 +57,8 @@ def _simulation_for(season: str, simulations: dict[str, File]) -> File | None:
     words = _words(season)
     own = [name for name in simulations if _words(name)[: len(words)] == words]
     exact = [name for name in own if _words(name) == words]
-    same_detector = [
-        name for name in simulations if _words(name)[0] == words[0] or (_words(name)[0] + words[0]).isdecimal()
-    ]
+    detectors = {name: _words(name)[0] for name in simulations}
+    same_detector = [name for name, first in detectors.items() if first == words[0] or (first + words[0]).isdecimal()]
     earlier = sorted((name for name in same_detector if _words(name) < words), key=_words, reverse=True)
     choices = exact or (list(simulations) if len(simulations) == 1 else own or earlier)
     return simulations[choices[0]] if choices else None
@@ -72,19 +72,17 @@ def read_release(root: object, files: Sequence[File], wanted: Wanted, builder: S
             found[kind].setdefault(_season_name(file), file)
     simulations = found[_SIMULATION]
     run_lists = {_words(name): file for name, file in found[_RUNS].items()}
-    responses = {}
+    response_of = cache(lambda simulation: read_simulation(builder, simulation, _RADIANS))
     for season in choose_seasons(sorted(found[_DATA], key=_words), wanted):
         simulation = _simulation_for(season, simulations)
         require(simulation or not simulations, f"{root} lacks {season}_MC.npy, or the simulation of an earlier season")
         if simulation and _words(_season_name(simulation)) != _words(season):
             builder.notes.append(f"{season} has no simulation of its own, and uses {simulation.name}.")
-        if simulation and simulation not in responses:
-            responses[simulation] = read_simulation(builder, simulation, _RADIANS)
+        response = response_of(simulation) if simulation else None
         runs = run_lists.get(_words(season))
         unassigned = [file for words, file in run_lists.items() if words not in map(_words, found[_DATA])]
         shared = runs is None and len(run_lists) == len(unassigned) == 1
         require(runs or shared or not run_lists, f"{root} lacks GRL/{season}_exp.npy")
-        response = responses[simulation] if simulation else None
         uptime = unassigned[0] if shared else runs
         add_table(builder, season, found[_DATA][season], uptime, response, Reading(angles=_RADIANS), shared)
     return [file for by_season in found.values() for file in by_season.values()]

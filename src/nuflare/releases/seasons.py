@@ -45,12 +45,12 @@ def choose_seasons(available: Sequence[str], wanted: Wanted) -> list[str]:
 def checked_events(table: Table, columns: Sequence[int]) -> Floats:
     """Check the columns of MJD, RA, Dec, log energy and angular error, and return them as [5, event] in time order."""
     require(len(table), f"{table.source} holds no events")
-    column = dict(zip(Events._fields, columns, strict=True))
+    _, ra, dec, log_e, ang_err = columns
     events = Events(*map(table.numbers, columns))
-    table.check((events.ra >= 0) & (events.ra <= 360), column["ra"], "is not a right ascension in degrees")
-    table.check(np.abs(events.dec) <= 90, column["dec"], "is not a declination in degrees")
-    table.check((events.log_e > -2) & (events.log_e < 13), column["log_e"], "is not the log10 of an energy in GeV")
-    table.check(events.ang_err > 0, column["ang_err"], "is not a positive angular error")
+    table.check((events.ra >= 0) & (events.ra <= 360), ra, "is not a right ascension in degrees")
+    table.check(np.abs(events.dec) <= 90, dec, "is not a declination in degrees")
+    table.check((events.log_e > -2) & (events.log_e < 13), log_e, "is not the log10 of an energy in GeV")
+    table.check(events.ang_err > 0, ang_err, "is not a positive angular error")
     return np.array(events._replace(ra=events.ra % 360).in_time_order())
 
 

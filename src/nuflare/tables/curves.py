@@ -15,7 +15,7 @@ from nuflare.tables.listed import Listed
 from nuflare.tables.spacecraft import SPACECRAFT_PART, is_spacecraft_file, lat_exposure
 from nuflare.tables.table import Table
 from nuflare.tables.time_frame import keyword_unit
-from nuflare.tables.times import TimeHints, Times, in_unit, is_in_files_clock, read_times
+from nuflare.tables.times import TimeHints, Times, on_events_clock, read_times
 from nuflare.tables.uptime import intervals_of
 from nuflare.units.names import SECONDS_PER_DAY, Amount
 from nuflare.units.times import MJD, convert
@@ -54,14 +54,6 @@ def _columns(table: Table, what: str) -> tuple[list[int], int]:
         return times, others[0]
     named = table.find(what)
     return times, table.need("value") if named is None else named
-
-
-def _events_clock(times: Times, listed: Listed, what: str) -> Floats:
-    frame = listed.frame
-    if frame and is_in_files_clock(times, listed.uptime, listed.unit):
-        return frame.convert(in_unit(times, frame.unit, what))
-    lag = times.frame.clock_lag(frame, float(listed.uptime[0, 0])) if frame and times.frame else 0.0
-    return in_unit(times, listed.unit, what) + lag
 
 
 def _from_points(times: Floats, values: Floats) -> Curve:
@@ -109,7 +101,8 @@ def _tabulated(table: Table, what: str, listed: Listed, hints: TimeHints) -> tup
     values = table.numbers(value_column)
     table.check(values >= 0, value_column, f"is a negative {what}")
     start, *stop = (read_times(table, column, hints) for column in time_columns)
-    ends = _events_clock(start._replace(values=np.array([one.values for one in (start, *stop)])), listed, table.source)
+    times = start._replace(values=np.array([one.values for one in (start, *stop)]))
+    ends, _ = on_events_clock(times, Times(listed.uptime, listed.unit, listed.frame), table.source)
     system = start.describe() if start.unit else "on the events' clock"
     when = f"{' to '.join(map(table.label, time_columns))}, {system}"
     value = table.label(value_column)

@@ -4,14 +4,12 @@ import re
 
 import numpy as np
 
-from nuflare.arrays import Floats
-from nuflare.errors import InputError, require
+from nuflare.errors import InputError
 from nuflare.tables import names
 from nuflare.tables.missions import LAT, instrument_of
 from nuflare.tables.table import Table
 from nuflare.tables.time_frame import header_scale, keyword_unit
-from nuflare.tables.times import TimeHints, Times, are_regular, in_unit, is_in_files_clock, read_times
-from nuflare.tables.uptime import Uptime
+from nuflare.tables.times import TimeHints, Times, are_regular, read_times
 from nuflare.units.names import Amount
 from nuflare.units.times import MJD, convert
 
@@ -23,17 +21,12 @@ _PROBABILITY_WORDS = re.compile(r"prob(?!e|lem)|signalness|gammaness|\bp ?astro"
 _LAT_FRACTIONS = re.compile(r"phase|difrsp|livetime|^(energy|ra|dec|l|b|theta|phi)$|angle")
 
 
-def _refuse_light_curve(table: Table, times: Floats) -> None:
-    """Refuse a binned table, in which each bin would count as one event."""
-    marked = table.meta.word("HDUCLAS1").replace(" ", "") == "LIGHTCURVE" or table.meta.word("EXTNAME") == "RATE"
-    if marked or (table.find_any("binned") and are_regular(np.diff(np.unique(times)))):
-        raise InputError(f"{table.source} is a binned light curve. nuflare needs the event list that it was made from.")
-
-
 def read_event_times(table: Table, column: int, hints: TimeHints) -> tuple[Times, float]:
     """Return each event's time at the middle of its readout frame, by TIMEPIXR, and the length of a frame."""
     times = read_times(table, column, hints)
-    _refuse_light_curve(table, times.values)
+    is_marked = table.meta.word("HDUCLAS1").replace(" ", "") == "LIGHTCURVE" or table.meta.word("EXTNAME") == "RATE"
+    if is_marked or (table.find_any("binned") and are_regular(np.diff(np.unique(times.values)))):
+        raise InputError(f"{table.source} is a binned light curve. nuflare needs the event list that it was made from.")
     if times.kept:
         table.note(f"times are {times.kept}. They stay so, and their MJDs and dates are not UTC.")
     elif times.unit == MJD and header_scale(table.meta, column) == "ut1":
@@ -56,19 +49,6 @@ def trigger_time(table: Table, times: Times) -> float | None:
     trigger = float(times.frame.convert(np.array([number]))[0])
     reach = np.ptp(times.values)
     return trigger if times.values.min() - reach <= trigger <= times.values.max() + reach else None
-
-
-def in_events_clock(uptime: Uptime, times: Times, table: Table) -> Uptime:
-    runs = uptime.runs
-    frame = times.frame
-    require(not runs.kept or runs.kept == times.kept, f"the uptime is {runs.kept}, but the events' times are not")
-    if frame and is_in_files_clock(runs, times.values, times.unit):
-        table.notes.append(f"The uptime was read in the file's own clock: in {frame.unit}, from its epoch.")
-        return uptime._replace(runs=Times(frame.convert(in_unit(runs, frame.unit, "the uptime")), times.unit))
-    if frame and runs.frame and runs.unit == MJD:
-        lag = runs.frame.clock_lag(frame, float(times.values[0]))
-        uptime = uptime._replace(runs=runs._replace(values=runs.values + lag))
-    return uptime.in_unit(times.unit)
 
 
 def _words(header: str) -> str:

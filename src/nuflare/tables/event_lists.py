@@ -1,6 +1,7 @@
 """Event lists of any instrument: their times, weights, directions and live time."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
@@ -16,7 +17,7 @@ from nuflare.files import as_file
 from nuflare.flares.model.rates import Curve, is_live, sum_of
 from nuflare.tables.angles import AngleHints, event_positions, has_directions
 from nuflare.tables.energies import in_energy_range
-from nuflare.tables.event_columns import in_events_clock, passed_over, read_event_times, refuse_two_times, trigger_time
+from nuflare.tables.event_columns import passed_over, read_event_times, refuse_two_times, trigger_time
 from nuflare.tables.formats import read_table
 from nuflare.tables.gti import describe_chips, has_gtis, own_chips, some_of
 from nuflare.tables.listed import Detector, Directions, Listed, live_events, with_rounding_undone
@@ -30,6 +31,7 @@ from nuflare.tables.uptime import Uptime, read_uptime
 from nuflare.units.times import readable_duration
 
 MOST_STRAYS = 0.02  # of the events outside a given uptime; more means that the two do not belong together
+_SKY_CUT = re.compile(r"(POS|SKY)\b|\(X, ?Y\)")  # the column of a cut in the data subspace
 
 
 @dataclass(frozen=True)
@@ -137,7 +139,7 @@ def _directions(table: Table, position: Source, reading: Reading) -> tuple[Direc
     columns = "the sky pixels"
     if (ra_column := table.find("ra", reading.angles.ra_column)) is not None:
         columns = f"{table.label(ra_column)} and {table.label(table.need('dec', reading.angles.dec_column))}"
-    cut = ", which were cut beforehand to a region" * any(cut.is_on_the_sky for cut in cuts_of(table.meta))
+    cut = ", which were cut beforehand to a region" * any(_SKY_CUT.match(cut.column) for cut in cuts_of(table.meta))
     return Directions(ra, dec, widths), (
         f"directions from {columns}{cut}; weights from their distance to RA {position.ra:g}, Dec {position.dec:g}, "
         f"with a point-spread function of {spread}"
@@ -166,7 +168,7 @@ def _read_file(
     selected = in_energy_range(table, reading.energy_range)
     chips = own_chips(table, times, reading.hints) if given is None else []
     if given is not None:
-        given = in_events_clock(given, times, table) if len(table) else given
+        given = given.on_clock_of(times, table) if len(table) else given
         detectors = [template._replace(uptime=given.curve())]
     elif chips:
         detectors = [template._replace(uptime=Curve.level(chip.uptime)) for chip in chips]

@@ -101,12 +101,12 @@ def _combined(intervals: list[Floats], times: Floats, events: Table) -> Floats:
 
 def _header_span(events: Table, times: Times) -> Floats | None:
     """Return TSTART to TSTOP, if the events lie there. Those may or may not include the offset."""
-    ends = [events.meta.split_number(key) for key in ("TSTART", "TSTOP")]
-    if ends[0] is None or ends[1] is None or not times.unit:
+    start, stop = map(events.meta.split_number, ("TSTART", "TSTOP"))
+    if start is None or stop is None or not times.unit:
         return None
     frame = times.frame
     per_keyword = convert(Amount(1.0, keyword_unit(events.meta)), frame.unit if frame else times.unit, "TSTART")
-    span = np.array([sum(ends[0]), sum(ends[1])]) * per_keyword
+    span = np.array([sum(start), sum(stop)]) * per_keyword
     for choice in (frame.convert(span), replace(frame, offset=0.0).convert(span)) if frame else (span,):
         if choice[0] < choice[1] and _live_share(times.values, choice[None]) >= _MOSTLY:
             return choice[None]

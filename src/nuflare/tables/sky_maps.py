@@ -53,13 +53,6 @@ def _between_orders(pixels: Pixels, coarsest: int, finest: int) -> Pixels:
     return Pixels(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _credible_area(likeliest: Pixels, probability: float) -> float:
-    """Return the square degrees that hold this probability, from pixels that are sorted by density."""
-    cumulative = np.append(0, np.cumsum(likeliest.probability))
-    areas = np.append(0, np.cumsum(pixel_areas(likeliest.order)))
-    return float(np.interp(probability * cumulative[-1], cumulative, areas)) * SQUARE_DEGREES
-
-
 def _as_fitted(pixels: Pixels) -> Pixels:
     if len(pixels.order) == 1:  # a single pixel stands for its centre
         return pixels
@@ -87,7 +80,9 @@ def read_sky_map(given: object) -> SkyMap:
     longitude, latitude = healpix_to_lonlat(pixels.nested, 2**pixels.order, order="nested")
     places = SkyCoord(longitude, latitude, frame="galactic" if is_galactic else "icrs").icrs
     time = map_time(table.meta)
-    area = _credible_area(likeliest, 0.9)
+    cumulative = np.append(0, np.cumsum(likeliest.probability))
+    steradians = np.append(0, np.cumsum(pixel_areas(likeliest.order)))
+    area = float(np.interp(0.9 * cumulative[-1], cumulative, steradians)) * SQUARE_DEGREES
     is_alert = is_neutrino_alert(table.meta, table.headers[column].upper())
 
     kind = "a neutrino alert's map" if is_alert else "a map"

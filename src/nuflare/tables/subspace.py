@@ -21,23 +21,16 @@ class SubspaceCut(NamedTuple):
     value: str
     table: str  # the name of the extension that it refers to, if any
 
-    @property
-    def is_on_the_sky(self) -> bool:
-        return bool(re.match(r"(POS|SKY)\b|\(X, ?Y\)", self.column))
-
 
 def cuts_of(header: Header) -> list[SubspaceCut]:
     """Return the cuts that the header spells out, in its order."""
     keys = (re.fullmatch(r"(\d*)DS(?:TYP|VAL|REF)(\d+)", key) for key in header.cards)
-    return [
-        SubspaceCut(
-            alternative,
-            header.word(f"DSTYP{number}"),
-            header.word(f"{alternative}DSVAL{number}", f"DSVAL{number}"),
-            header.word(f"{alternative}DSREF{number}").rpartition(":")[2].strip(),
-        )
-        for alternative, number in dict.fromkeys(key.groups() for key in keys if key)
-    ]
+    cuts = []
+    for alternative, number in dict.fromkeys(key.groups() for key in keys if key):
+        value = header.word(f"{alternative}DSVAL{number}", f"DSVAL{number}")
+        table = header.word(f"{alternative}DSREF{number}").rpartition(":")[2].strip()
+        cuts.append(SubspaceCut(alternative, header.word(f"DSTYP{number}"), value, table))
+    return cuts
 
 
 def upper_limit(header: Header, column: str) -> float | None:

@@ -89,12 +89,16 @@ class Table:
     def note(self, text: str) -> None:
         self.notes.append(f"{self.source}: {text}")
 
+    def ranked(self, quantity: str) -> list[tuple[int, int]]:
+        """Return the rank and the number of each column with a usual name for the quantity, the most telling first."""
+        ranks = ((names.rank(header, quantity), column) for column, header in enumerate(self.headers))
+        return sorted((rank, column) for rank, column in ranks if rank is not None)
+
     def find(self, quantity: str, chosen: str | None = None) -> int | None:
         """Return the column that the user chose, by name or by number from 1, or else the one with a usual name."""
         if chosen is None:
-            ranks = [(names.rank(header, quantity), index) for index, header in enumerate(self.headers)]
-            best = min((rank for rank, _ in ranks if rank is not None), default=-1)
-            found = [index for rank, index in ranks if rank == best]
+            ranks = self.ranked(quantity)
+            found = [index for rank, index in ranks if rank == ranks[0][0]]
         else:
             spellings = (str, names.plain, lambda name: names.split_unit(name)[0], names.without_brackets)
             named = [(index, header) for index, header in enumerate(self.headers) if header]
@@ -118,7 +122,7 @@ class Table:
         return found[0]
 
     def find_any(self, quantity: str) -> bool:
-        return any(names.means(header, quantity) for header in self.headers)
+        return bool(self.ranked(quantity))
 
     def need(self, quantity: str, chosen: str | None = None) -> int:
         found = self.find(quantity, chosen)
@@ -145,9 +149,9 @@ class Table:
             "" if c is None else (c.decode(errors="replace") if isinstance(c, bytes) else str(c)).strip() for c in cells
         ]
 
-    def first_number(self, column: int) -> float | None:
-        """Return the first row's value if it is a number."""
-        return None if self.has_date_type(column) else parse_number(self.texts(column, 1)[0], self.decimal or ".")
+    def is_limit(self, column: int) -> Bools:
+        """Return which cells are written as limits, such as "< 8e-8" or ">19.5"."""
+        return np.array([text.startswith(("<", ">", "≤", "≥")) for text in self.texts(column)], bool)
 
     def numbers(self, column: int) -> Floats:
         """Return a column as floats, and refuse any cell that is no finite number."""

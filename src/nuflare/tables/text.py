@@ -126,6 +126,7 @@ def _parse(content: bytes, source: str) -> Table:
         if numbers.shape[1] == width and not re.search(SPREADSHEET_ERROR.encode(), content):
             table.columns = list(numbers.T)
             return table
+
     columns: list[list[str]] = [[] for _ in range(width)]
     # Between spaces, or without a header, nothing tells which cell a short row lacks.
     may_end_early = layout.delimiter != " " and any(layout.headers)

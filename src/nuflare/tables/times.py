@@ -176,12 +176,18 @@ def are_regular(steps: Floats) -> bool:
     return bool(usual > 0 and np.mean(np.abs(steps / usual - 1) < 0.01) > 0.5)
 
 
-def is_in_files_clock(times: Times, events: Floats, unit: str) -> bool:
-    """Return whether times without a date fit only the event file's own clock, and not the events' `unit`."""
-    if times.unit == MJD:
-        return False
-    overlaps = times.values.min() <= events.max() and times.values.max() >= events.min()
-    return not overlaps or (unit == MJD and times.unit not in ("", "d"))
+def on_events_clock(times: Times, events: Times, what: str) -> tuple[Floats, bool]:
+    """Return times in the events' unit and with their clock correction, and whether they were in the file's own clock.
+
+    Times without a date are in that clock if they fit only it.
+    """
+    frame = events.frame
+    if frame and times.unit != MJD:
+        overlaps = times.values.min() <= events.values.max() and times.values.max() >= events.values.min()
+        if not overlaps or (events.unit == MJD and times.unit not in ("", "d")):
+            return frame.convert(in_unit(times, frame.unit, what)), True
+    lag = times.frame.clock_lag(frame, float(events.values.flat[0])) if frame and times.frame else 0.0
+    return in_unit(times, events.unit, what) + lag, False
 
 
 def filled_floats(values: object) -> Floats:

@@ -12,7 +12,7 @@ from nuflare.tables.names import FALSE_WORDS, TRUE_WORDS
 from nuflare.tables.spacecraft import is_spacecraft_file
 from nuflare.tables.table import Table
 from nuflare.tables.time_frame import time_unit
-from nuflare.tables.times import TimeHints, Times, all_within, as_times, in_unit, read_times
+from nuflare.tables.times import TimeHints, Times, all_within, as_times, in_unit, on_events_clock, read_times
 from nuflare.units.names import DAYS_PER, Amount
 from nuflare.units.times import MJD, convert
 
@@ -52,6 +52,15 @@ class Uptime(NamedTuple):
 
     def bad_runs(self) -> Floats:
         return merge_intervals(self.runs.values[slice(0) if self.good is None else ~self.good])
+
+    def on_clock_of(self, events: Times, table: Table) -> "Uptime":
+        """Return the runs in the unit and on the clock of the table's events."""
+        kept = self.runs.kept
+        require(not kept or kept == events.kept, f"the uptime is {kept}, but the events' times are not")
+        runs, in_files_clock = on_events_clock(self.runs, events, "the uptime")
+        if events.frame and in_files_clock:
+            table.notes.append(f"The uptime was read in the file's own clock: in {events.frame.unit}, from its epoch.")
+        return self._replace(runs=Times(runs, events.unit))
 
     def in_unit(self, unit: str) -> "Uptime":
         return self._replace(runs=Times(in_unit(self.runs, unit, "the uptime"), unit))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.arrays import Bools, Floats
+from nuflare.arrays import Floats
 from nuflare.errors import require
 from nuflare.tables import names
 from nuflare.tables.angles import SkyPositions, is_sexagesimal, read_angle
@@ -161,24 +161,19 @@ def _listed_errors(sources: SourceList, positions: SkyPositions, are_alerts: boo
     return _from_axes(sources, positions, ra or either, dec or either) if either else None
 
 
-def _located_by_gbm(sources: SourceList) -> Bools:
-    column = sources.named("gbmlocated")  # a column of GRBweb's list
-    if column is None:
-        return np.zeros(len(sources.table), bool)
-    sources.use(column)
-    marks = [text.lower().removesuffix(".0") for text in sources.table.texts(column)]
-    is_true, is_false = np.isin(marks, names.TRUE_WORDS), np.isin(marks, names.FALSE_WORDS)
-    sources.refuse(sources.filled(column) & ~is_true & ~is_false, column, "is neither True nor False")
-    return is_true
-
-
 def read_position_errors(sources: SourceList, positions: SkyPositions, are_alerts: bool) -> Floats:
     """Return the σ of each listed position along each axis in degrees, which is 0 for an exact one."""
     listed = _listed_errors(sources, positions, are_alerts)
     widths, origin = listed or (sources.full(np.nan), "")
     sources.readings.append(f"position errors from {origin}" if listed else "no position errors")
     is_gbms = makers.is_gbms(sources)
-    needs_gbm_error = _located_by_gbm(sources) & ~(widths > 0)
+    needs_gbm_error = np.zeros(len(widths), bool)
+    if (column := sources.named("gbmlocated")) is not None:  # a column of GRBweb's list
+        sources.use(column)
+        marks = [text.lower().removesuffix(".0") for text in sources.table.texts(column)]
+        is_flag = np.isin(marks, names.TRUE_WORDS + names.FALSE_WORDS)
+        sources.refuse(sources.filled(column) & ~is_flag, column, "is neither True nor False")
+        needs_gbm_error = np.isin(marks, names.TRUE_WORDS) & ~(widths > 0)
     if is_gbms and listed:
         needs_gbm_error |= np.isnan(widths)  # In GBM's catalogue, 0 marks another instrument's position.
     if count := sources.count(needs_gbm_error):

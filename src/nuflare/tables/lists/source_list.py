@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,11 @@ import numpy as np
 from nuflare.arrays import Bools, Floats
 from nuflare.errors import require
 from nuflare.tables import names
-from nuflare.tables.table import Table
+from nuflare.tables.table import Table, parse_number
 from nuflare.units.times import DurationLike
 
 WEIGHT_MEANINGS = ("flux", "fluence")
 _ABOUT = "~∼≈ "  # marks before a rough number, as in Swift's T90 of ~2.5
-_LIMITS = ("<", ">", "≤", "≥")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +53,7 @@ class SourceList:
         self.kept: Bools = np.ones(len(table), bool)
         self.readings: list[str] = []  # phrases such as "time from 'mjd'"
         self.used: set[int] = set()
+        self._plain_headers = list(map(names.without_brackets, table.headers))
         self._filled: dict[int, Bools] = {}
 
     def full(self, value: float) -> Floats:
@@ -64,8 +63,7 @@ class SourceList:
     def filled(self, column: int) -> Bools:
         """Return which rows have a value in the column. A limit such as >300 is no value."""
         if column not in self._filled:
-            is_limit = np.array([text.startswith(_LIMITS) for text in self.table.texts(column)])
-            self._filled[column] = ~self.table.is_missing(column) & ~is_limit
+            self._filled[column] = ~self.table.is_missing(column) & ~self.table.is_limit(column)
         return self._filled[column]
 
     def find(self, quantity: str) -> int | None:
@@ -73,18 +71,23 @@ class SourceList:
         column = self.table.find(quantity)
         return column if column is not None and self.filled(column).any() else None
 
+    def ranked(self, *quantities: str) -> list[int]:
+        """Return the columns that have a usual name for these quantities and some value, the most telling first."""
+        columns = (column for quantity in quantities for _, column in self.table.ranked(quantity))
+        return [column for column in columns if self.filled(column).any()]
+
     def named(self, *plain_names: str) -> int | None:
         """Return the first column that has one of these names, in lower case and without punctuation or units."""
         return next((self._plain_headers.index(name) for name in plain_names if name in self._plain_headers), None)
-
-    @cached_property
-    def _plain_headers(self) -> list[str]:
-        return list(map(names.without_brackets, self.table.headers))
 
     def first_text(self, column: int) -> str:
         """Return the column's first value as text, or nothing if it is empty."""
         row = int(np.argmax(self.filled(column)))
         return self.table.texts(column, row + 1)[row] if self.filled(column)[row] else ""
+
+    def first_number(self, column: int) -> float | None:
+        """Return the column's first value if it is a number."""
+        return parse_number(self.first_text(column), self.table.decimal or ".")
 
     def values(self, column: int, read: Callable[[Table, int], Floats] = Table.numbers) -> Floats:
         """Return what `read` makes of a column, with NaN in rows that have no value or were left out."""

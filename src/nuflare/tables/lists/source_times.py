@@ -14,7 +14,6 @@ from nuflare.tables.lists.burst_names import GBM_STEP, full_names, name_columns,
 from nuflare.tables.lists.makers import is_gbms
 from nuflare.tables.lists.source_list import SourceList
 from nuflare.tables.lists.time_columns import (
-    first_number,
     header_words,
     holds_clock_times,
     holds_dates,
@@ -51,7 +50,7 @@ def read_source_times(sources: SourceList) -> SourceTimes | None:
     if named := _times_in_names(sources, name_columns(sources)):
         return _with_time_of_day(sources, named, clocks)
     # Simulated data may count their days from any zero.
-    usual = _ranked(sources, "time") + _ranked(sources, "trigger") + _ranked(sources, "start")
+    usual = sources.ranked("time", "trigger", "start")
     if numbers := [column for column in usual if not holds_clock_times(sources, column)]:
         return _times_in_column(sources, numbers[0])
     if clocks := [column for column in clocks if holds_clock_times(sources, column)]:
@@ -84,7 +83,7 @@ def describe_times(sources: SourceList, times: SourceTimes) -> None:
 def _near_named_dates(sources: SourceList, times: SourceTimes) -> SourceTimes:
     """Return the times, unless they are bare numbers that the bursts' names show to be no MJDs."""
     column = times.columns[0]
-    if first_number(sources, column) is None or "jd" in names.plain(sources.table.headers[column]):
+    if sources.first_number(column) is None or "jd" in names.plain(sources.table.headers[column]):
         return times
     if named := _times_in_names(sources, name_columns(sources)):
         apart = np.abs(times.mjd - named.mjd)
@@ -123,13 +122,6 @@ def _chosen_times(sources: SourceList, chosen: str) -> SourceTimes:
     return _with_time_of_day(sources, times, sure)
 
 
-def _ranked(sources: SourceList, quantity: str) -> list[int]:
-    """Return the columns that have a usual name for the quantity and some value, the most telling first."""
-    ranks = ((names.rank(header, quantity), column) for column, header in enumerate(sources.table.headers))
-    found = sorted((rank, column) for rank, column in ranks if rank is not None)
-    return [column for _, column in found if sources.filled(column).any()]
-
-
 def _possible_columns(sources: SourceList) -> list[int]:
     """Return the columns whose header could mean the source's own time."""
     return [
@@ -143,16 +135,16 @@ def _possible_columns(sources: SourceList) -> list[int]:
 
 def _date_columns(sources: SourceList) -> list[int]:
     """Return the columns of dates that have the best claim to be the source's time."""
-    plain, triggers = _ranked(sources, "time"), _ranked(sources, "trigger")
+    triggers = sources.ranked("trigger")
     # Neutrinos are not dispersed, so of CHIME/FRB's two arrival times they share that at infinite frequency.
     undispersed = sources.named("mjdinf")
     claims = (
         triggers if triggers and is_gbms(sources) else [],  # GBM's `time` is the start of the data, two minutes earlier
-        plain + triggers,
+        sources.ranked("time") + triggers,
         [] if undispersed is None else [undispersed],
-        _ranked(sources, "start")[:1],
+        sources.ranked("start")[:1],
         _possible_columns(sources),
-        _ranked(sources, "t90_start"),
+        sources.ranked("t90_start"),
     )
     dated = ([column for column in claim if holds_dates(sources, column)] for claim in claims)
     return next(filter(None, dated), [])
@@ -161,20 +153,20 @@ def _date_columns(sources: SourceList) -> list[int]:
 def _holds_numeric_clock(sources: SourceList, column: int) -> bool:
     """Return whether the column is headed as a time of day, and holds numbers that are no dates."""
     is_headed = names.split_unit(sources.table.headers[column])[0] in _CLOCK_NAMES
-    number = first_number(sources, column) if is_headed else None
+    number = sources.first_number(column) if is_headed else None
     if number is None or number < 0:
         return False
     unit = sources.table.unit(column)
     if DAYS_PER.get(unit, 1) < 1:
         return number * DAYS_PER[unit] <= 1
-    may_be_mjd = column in _ranked(sources, "time") + _ranked(sources, "trigger")
+    may_be_mjd = column in sources.ranked("time", "trigger")
     return not (may_be_mjd and holds_dates(sources, column))
 
 
 def _clock_columns(sources: SourceList) -> list[int]:
     possible = _possible_columns(sources)
     written = [column for column in possible if holds_clock_times(sources, column)]
-    starts = [column for column in _ranked(sources, "start") if holds_clock_times(sources, column)]
+    starts = [column for column in sources.ranked("start") if holds_clock_times(sources, column)]
     return written or starts or [column for column in possible if _holds_numeric_clock(sources, column)]
 
 
@@ -186,7 +178,7 @@ def _times_in_column(sources: SourceList, column: int) -> SourceTimes:
         step[is_bare_date & (mjd % 1 == 0)] = 1.0
         form = "UTC"
     else:
-        number = first_number(sources, column)
+        number = sources.first_number(column)
         form = "MJD" if number is not None and number in mjd else "converted to MJD"
     are_whole = not np.nan_to_num(mjd % 1).any()
     if getattr(sources.table.columns[column], "dtype", np.dtype(object)).str.endswith("f4") and not are_whole:

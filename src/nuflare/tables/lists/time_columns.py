@@ -40,11 +40,6 @@ def is_calendar_date(text: str) -> bool:
     return not _CLOCK.fullmatch(tidy(text)) and bool(_CALENDAR_DATE.match(tidy(text)) or is_written_date(text))
 
 
-def first_number(sources: SourceList, column: int) -> float | None:
-    """Return the column's first value if it is a number."""
-    return parse_number(sources.first_text(column), sources.table.decimal or ".")
-
-
 def holds_clock_times(sources: SourceList, column: int) -> bool:
     return bool(_CLOCK.fullmatch(tidy(sources.first_text(column))))
 
@@ -53,7 +48,7 @@ def holds_dates(sources: SourceList, column: int) -> bool:
     """Return whether the column's first value names a day or a moment: as a date, an MJD or a Julian date."""
     if sources.table.has_date_type(column):
         return True
-    if (number := first_number(sources, column)) is None:
+    if (number := sources.first_number(column)) is None:
         return is_calendar_date(sources.first_text(column))
     if DAYS_PER.get(sources.table.unit(column), 1) < 1:
         return "MJDREF" in sources.table.meta or "MJDREFI" in sources.table.meta
@@ -77,7 +72,8 @@ def _compact_dates(numbers: Floats) -> Floats | None:
 
 def read_dates(table: Table, column: int) -> Floats:
     """Return the MJDs of a column of dates or moments, in which no value is missing."""
-    if _is_headed_as_date(table, column) and table.first_number(column) is not None:
+    first = None if table.has_date_type(column) else parse_number(table.texts(column, 1)[0], table.decimal or ".")
+    if first is not None and _is_headed_as_date(table, column):
         numbers = table.numbers(column)
         if (days := _compact_dates(numbers)) is not None:
             return days

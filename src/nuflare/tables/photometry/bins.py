@@ -63,12 +63,6 @@ def _clock_words(curve: CurveTable, column: int, times: Times) -> str:
     return "dates"
 
 
-def _edge_columns(curve: CurveTable) -> tuple[int, int] | None:
-    pairs = [(curve.find(start), curve.find(stop)) for start, stop in _EDGE_NAMES]
-    pairs.append((curve.find(*names.SPELLINGS["start"]), curve.find(*names.SPELLINGS["stop"])))
-    return next(((start, stop) for start, stop in pairs if start is not None and stop is not None), None)
-
-
 def _fermipy_seconds(curve: CurveTable, mjd_starts: Floats) -> tuple[int, int] | None:
     """Return fermipy's columns of mission time, if its MJDs show their known offset from those."""
     start, stop = curve.find("tmin"), curve.find("tmax")
@@ -130,15 +124,6 @@ def _stated_widths(curve: CurveTable, times: Times) -> tuple[Floats | None, str]
     return None, ""
 
 
-def _place_in_bin(curve: CurveTable, column: int) -> float:
-    """Return OGIP's TIMEPIXR: 0 where a time is its bin's start, 0.5 its middle and 1 its end."""
-    if names.plain(curve.table.headers[column]) == "timebinstart":
-        return 0.0
-    place = curve.table.meta.number("TIMEPIXR")
-    require(place is None or 0 <= place <= 1, f"{curve.table.source}: the header's TIMEPIXR must lie between 0 and 1")
-    return 0.5 if place is None else place
-
-
 def _bins_touch(centres: Floats, widths: Floats) -> bool:
     """Return whether bins of these widths touch. If not, the widths are exposures, or date from before a rebinning."""
     order = np.argsort(centres, kind="stable")
@@ -150,7 +135,10 @@ def _bins_around_times(curve: CurveTable, column: int, is_optical: bool) -> Curv
     times = _times(curve, column)
     words = f"times from {curve.name(column)} ({_clock_words(curve, column, times)})"
     widths, width_name = _stated_widths(curve, times)
-    place = _place_in_bin(curve, column)
+    # OGIP's TIMEPIXR is 0 where a time is its bin's start, 0.5 its middle and 1 its end.
+    place = 0.0 if names.plain(curve.table.headers[column]) == "timebinstart" else curve.table.meta.number("TIMEPIXR")
+    place = 0.5 if place is None else place
+    require(0 <= place <= 1, f"{curve.table.source}: the header's TIMEPIXR must lie between 0 and 1")
     has_two_times = np.ptp(times.values) > 0
     require(has_two_times or (widths is not None and len(widths) == 1), f"{curve.table.source} needs two times or more")
     if place != 0.5:
@@ -172,8 +160,11 @@ def _bins_around_times(curve: CurveTable, column: int, is_optical: bool) -> Curv
 
 def read_bins(curve: CurveTable, is_optical: bool) -> CurveBins:
     """Read the times of one filter's rows, in the table's order."""
-    if edge_columns := _edge_columns(curve):
-        return _stated_bins(curve, edge_columns)
+    pairs = [(curve.find(start), curve.find(stop)) for start, stop in _EDGE_NAMES]
+    pairs.append((curve.find(*names.SPELLINGS["start"]), curve.find(*names.SPELLINGS["stop"])))
+    for start, stop in pairs:
+        if start is not None and stop is not None:
+            return _stated_bins(curve, (start, stop))
     is_bare_pair = len(curve.table.columns) == 2 and not any(curve.table.headers)
     column = 0 if is_bare_pair else curve.find(*_TIME_NAMES)
     if column is None or names.plain(curve.table.headers[column]) in _START_NAMES:

@@ -79,10 +79,6 @@ class CurveTable:
         in_header = re.search(r"[\[(]([^\[\]()]*)[\])]\s*$", header) or _JANSKYS.search(header)
         return (self.table.units[column] if self.table.units else "") or (in_header[1] if in_header else "")
 
-    def has_sign(self, column: int) -> Bools:
-        """Return which cells are written as limits, such as "< 8e-8" or ">19.5"."""
-        return np.array([text.startswith(("<", ">", "≤", "≥")) for text in self.table.texts(column)], bool)
-
     def numbers(self, column: int | None) -> Floats:
         """Return a column's numbers without a limit's sign; NaN where they, or the column itself, are missing."""
         values = np.full(len(self.table), np.nan)

@@ -44,20 +44,16 @@ def _usual_errors(errors: Floats) -> Floats:
     return np.minimum(overall, np.minimum(medians[: len(errors)], medians[_NEIGHBOURS + 1 :]))
 
 
-def _contradicts_ts(curve: CurveTable, fluxes: Fluxes) -> Bools:
-    with suppress(InputError):  # The TS is only a cross-check, so one that cannot be read is no reason to refuse.
-        ts = curve.numbers(curve.find("ts"))
-        return fluxes.values > _TS_MARGIN * fluxes.errors * np.sqrt(np.maximum(ts, 1))
-    return np.zeros(len(fluxes.values), bool)
-
-
 def _tiny_errors(curve: CurveTable, fluxes: Fluxes) -> Bools:
     measured = np.isfinite(fluxes.values) & ~fluxes.is_limit
     has_error = measured & (fluxes.errors > 0)
     errors = fluxes.errors[has_error]
     tiny = np.zeros(len(measured), bool)
     if len(errors) >= _NEIGHBOURS:
-        factor = np.where(_contradicts_ts(curve, fluxes), _SMALL, _TINY)[has_error]
+        factor = np.full(len(errors), _TINY)
+        with suppress(InputError):  # The TS is only a cross-check, so one that cannot be read is no reason to refuse.
+            ts = curve.numbers(curve.find("ts"))[has_error]
+            factor[fluxes.values[has_error] > _TS_MARGIN * errors * np.sqrt(np.maximum(ts, 1))] = _SMALL
         tiny[has_error] = errors * factor < _usual_errors(errors)
         if fluxes.from_magnitudes:  # An eclipse has a tiny error in flux, but not in magnitudes.
             relative = errors / np.abs(fluxes.values[has_error])

@@ -55,7 +55,7 @@ def _filter_column(curve: CurveTable) -> int | None:
 def _from_rows(curve: CurveTable, column: int, wanted: str | None) -> tuple[CurveTable, str]:
     filters = np.array([text.removesuffix(".0") or "(blank)" for text in curve.table.texts(column)])
     brightness = find_brightness(curve).column
-    measured = ~curve.table.is_missing(brightness) & ~curve.has_sign(brightness)
+    measured = ~curve.table.is_missing(brightness) & ~curve.table.is_limit(brightness)
     points = {name: int(measured[filters == name].sum()) for name in dict.fromkeys(filters.tolist())}
     chosen = _choose(points, wanted, curve.table.source)
     return curve.take(np.flatnonzero(filters == chosen)), _words(chosen, points, curve.name(column))
@@ -93,12 +93,12 @@ def _from_columns(curve: CurveTable, bands: dict[str, tuple[int, str]], wanted: 
 def _energy_range(curve: CurveTable, band: int, bands: int) -> str:
     """Return a band's energies in brackets, where GADF's columns or OGIP's EBOUNDS give them."""
     for table in (curve.table, *curve.table.companions):
-        ends = [CurveTable(table).find(name) for name in ("emin", "emax")]
-        if ends[0] is None or ends[1] is None or table.is_text(ends[0]):
+        lows, highs = map(CurveTable(table).find, ("emin", "emax"))
+        if lows is None or highs is None or table.is_text(lows):
             continue
-        low, high = (np.ravel(table.columns[end]) for end in (ends[0], ends[1]))
+        low, high = np.ravel(table.columns[lows]), np.ravel(table.columns[highs])
         if len(low) >= bands:
-            return f" ({low[band]:.3g}–{high[band]:.3g} {CurveTable(table).unit(ends[0])}".rstrip() + ")"
+            return f" ({low[band]:.3g}–{high[band]:.3g} {CurveTable(table).unit(lows)}".rstrip() + ")"
     return ""
 
 

@@ -123,8 +123,8 @@ def _with_limits(curve: CurveTable, brightness: Brightness, values: Floats) -> t
     is_limit = curve.says(True, flags) | (np.isnan(values) & np.isfinite(limits))
     sources = [flags, limit_column]
     for column in (brightness.column, curve.find("mag")):  # ASAS-SN marks a limit only in its magnitude
-        if column is not None and curve.has_sign(column).any():
-            is_limit |= curve.has_sign(column)
+        if column is not None and curve.table.is_limit(column).any():
+            is_limit |= curve.table.is_limit(column)
             sources.append(column)
     if (column := curve.find(*_DETECTION_FLAGS)) is not None and curve.is_flag(column).all():
         is_limit |= curve.says(False, column)
@@ -136,7 +136,7 @@ def _with_limits(curve: CurveTable, brightness: Brightness, values: Floats) -> t
     found = list(dict.fromkeys(column for column in sources if column is not None))
     curve.used.update(found)
     # A value that has a sign is itself the limit.
-    values = np.where(is_limit & np.isfinite(limits) & ~curve.has_sign(brightness.column), limits, values)
+    values = np.where(is_limit & np.isfinite(limits) & ~curve.table.is_limit(brightness.column), limits, values)
     named = ["the signs before values" if column == brightness.column else curve.name(column) for column in found]
     return values, is_limit, f"; upper limits from {' and '.join(named)}" if found else ""
 
