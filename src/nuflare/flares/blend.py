@@ -21,12 +21,12 @@ _RESCALINGS = 30
 
 
 @kernel
-def sum_of_logs(odds: Floats) -> float:
-    """Σ ln(1 + u)"""
+def log_ratio_of(odds: Floats, nu: float, n_total: float) -> float:
+    """Return ln Λ = Σ ln(1 + u) − N ln(1 + ν / N) from the events' signal odds u."""
     logs = simd.splat(0.0)
     for start in range(0, len(odds), simd.DOUBLES):
         logs = logs + simd.log(simd.load(odds, start, len(odds)) + 1.0)
-    return simd.total(logs)
+    return simd.total(logs) - n_total * math.log1p(nu / n_total)
 
 
 class _Part(NamedTuple):
@@ -83,8 +83,7 @@ class Blend:
 
     def log_ratio(self) -> float:
         if self._log_ratio is None:
-            n_total = self.series.n_total
-            self._log_ratio = sum_of_logs(self.odds[self._reached]) - n_total * math.log1p(self.nu / n_total)
+            self._log_ratio = log_ratio_of(self.odds[self._reached], self.nu, self.series.n_total)
         return self._log_ratio
 
     def ranked(self) -> list[Peak]:
@@ -119,8 +118,7 @@ class Blend:
         for _ in range(_RESCALINGS):  # EM's steps
             signal = float(np.sum(factor * others / (1 + factor * others)))
             factor = signal / max(1 - signal / n_total, 1 / NU_CEILING) / nu
-        held = sum_of_logs(others) - n_total * math.log1p(nu / n_total)
-        return sum_of_logs(factor * others) - n_total * math.log1p(factor * nu / n_total) - held
+        return log_ratio_of(factor * others, factor * nu, n_total) - log_ratio_of(others, nu, n_total)
 
     def shares(self) -> Floats:
         """[flare, event]: the probability that the event is that flare's."""

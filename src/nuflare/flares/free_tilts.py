@@ -11,27 +11,17 @@ from nuflare.compiled.decorators import inlined, inner, kernel
 from nuflare.compiled.helpers import ZERO, aligned_singles, lowest_bits, signed, single, unsigned
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.rates import Curve
-from nuflare.flares.tilt import (
-    LANES,
-    STRENGTHS,
-    STRENGTHS_OF_ONE_FLARE,
-    Aim,
-    Supply,
-    Tilts,
-    Weighted,
-    binned,
-    lane_gammas,
-    lane_strengths,
-)
+from nuflare.flares.tilt import LANES, STRENGTHS, Aim, Supply, Tilts, Weighted, binned, lane_gammas, lane_strengths
 
 _REACH, _STEPS_PER_SIGMA = 3, 4  # a tilt's h(t) is a staircase; 99.7% of a Gaussian lies within its reach
 # A level of more cells has only so many rows, and its cells count as fully live. The rows still follow the seasons.
 _MOST_TABULATED, _SHARED_ROWS = 20_000, 500
 _LEAST_LIVE = 0.05  # of the usual cell's live time, below which a cell is left out
+_STRENGTHS_OF_ONE_FLARE = (0.65, 1.4)  # Its target ln Λ is well known, and a narrower range halves the variance.
 _LARGE = 1e18  # from which a product is moved into its logarithm; its square still fits in single precision
 _UNCHECKED = 32  # events, which are multiplied once more, with care, if their product grew too large
 _LOG_LARGE = math.log(_LARGE)
-_LEVEL = record(sigma=float, cells=int, share=float, cells_per_row=int, first_row=int)
+_LEVEL = record(sigma=float, cells=int, share=float, cells_per_row=int, rows=int, first_row=int)
 
 
 class _Grid(NamedTuple):
@@ -130,11 +120,6 @@ def _grid_means(grid: _Grid, gammas: Ints, events: Weighted) -> Floats:
     return means
 
 
-def _staircase(shape: str) -> Floats:
-    middles = (np.arange(2 * _REACH * _STEPS_PER_SIGMA) + 0.5) / _STEPS_PER_SIGMA - _REACH
-    return (np.abs(middles) < 1.5).astype(float) if shape == "box" else np.exp(-0.5 * middles**2)
-
-
 def _log_ratio_needed(hypothesis: Hypothesis, aim: Aim, sigma: float, livetime: float, levels: int) -> float:
     """Of one flare of that width, for the statistic to reach the aim."""
     count = hypothesis.flares if isinstance(hypothesis.flares, int) else 1
@@ -144,14 +129,10 @@ def _log_ratio_needed(hypothesis: Hypothesis, aim: Aim, sigma: float, livetime: 
     return max(needed, 1.0)
 
 
-def _rows_of(levels: Records | np.void) -> Ints:
-    return (levels["cells"] - 1) // levels["cells_per_row"] + 1
-
-
 def _inverse_norms(supply: Supply, live: Curve, level: np.void, heights: Floats) -> Floats:
     """[row, gamma]: 1 / ∫ h Σ E[x δ] dt, or 0 in a cell that is left out."""
     if level["cells_per_row"] > 1:
-        edges = np.arange(int(_rows_of(level)) + 1) * (level["cells_per_row"] * level["sigma"])
+        edges = np.arange(level["rows"] + 1) * (level["cells_per_row"] * level["sigma"])
         amounts = np.column_stack([np.diff(rate.before(edges)) for rate in supply.rates])
         area = level["sigma"] * heights.sum() / _STEPS_PER_SIGMA
         return (amounts > 0) * np.diff(live.before(edges))[:, None] / np.maximum(area * amounts, 1e-300)
@@ -190,7 +171,8 @@ class FreeTilts:
         span = float(supply.rates[0].stops[-1])
         live = Curve.level(supply.rates[0].uptime)
         livetime = live.total
-        heights = _staircase("box" if _seeks_boxes(hypothesis) else "gaussian")
+        middles = (np.arange(2 * _REACH * _STEPS_PER_SIGMA) + 0.5) / _STEPS_PER_SIGMA - _REACH
+        heights = (np.abs(middles) < 1.5).astype(float) if _seeks_boxes(hypothesis) else np.exp(-0.5 * middles**2)
         low, high = _sigmas_of(hypothesis, sigmas)
         high = max(min(high, span), low)
         levels = np.zeros(math.ceil(math.log2(high / low)) + 1, _LEVEL)
@@ -200,27 +182,22 @@ class FreeTilts:
         by_cells = levels["cells"] / levels["cells"].sum() * (hypothesis.statistic == "plain")
         levels["share"] = (by_cells + 1 / len(levels)) / (by_cells.sum() + 1)
         levels["cells_per_row"] = np.where(levels["cells"] <= _MOST_TABULATED, 1, levels["cells"] // _SHARED_ROWS)
-        rows = _rows_of(levels)
-        levels["first_row"] = np.cumsum(rows) - rows
+        levels["rows"] = (levels["cells"] - 1) // levels["cells_per_row"] + 1
+        levels["first_row"] = np.cumsum(levels["rows"]) - levels["rows"]
         inverse_norms = np.vstack([_inverse_norms(supply, live, level, heights) for level in levels])
         weights = list(map(binned, supply.weights))
         # In a cell that shares its row, a few heavy events may make a tilt far stronger than it is meant to be.
         well_known = (levels["cells_per_row"] == 1) & (hypothesis.flares == 1)
-        strengths = np.where(well_known[:, None], STRENGTHS_OF_ONE_FLARE, STRENGTHS)
-        lanes = [
-            lane_strengths(
-                weights,
-                supply.duration,
-                np.full(len(heights), min(sigma / _STEPS_PER_SIGMA, livetime / _REACH / _STEPS_PER_SIGMA)),
-                heights,
-                own * _log_ratio_needed(hypothesis, aim, sigma, livetime, len(levels)),
-            )
-            for sigma, own in zip(levels["sigma"], strengths, strict=True)
-        ]
-        nus, log_guesses = map(np.array, zip(*lanes, strict=True))
-        amplitudes = np.repeat(nus, rows, axis=0) * inverse_norms[:, self.gammas]
-        amplitudes = np.ascontiguousarray(np.minimum(amplitudes, _LARGE), np.float32)
-        self.grid = _Grid(levels, heights.astype(np.float32), nus, log_guesses.astype(np.float32), amplitudes)
+        strengths = np.where(well_known[:, None], _STRENGTHS_OF_ONE_FLARE, STRENGTHS)
+        nus = np.empty((len(levels), LANES))
+        log_guesses = np.empty((len(levels), LANES))
+        for index, sigma in enumerate(levels["sigma"]):
+            widths = np.full(len(heights), min(sigma / _STEPS_PER_SIGMA, livetime / _REACH / _STEPS_PER_SIGMA))
+            needed = strengths[index] * _log_ratio_needed(hypothesis, aim, sigma, livetime, len(levels))
+            nus[index], log_guesses[index] = lane_strengths(weights, supply.duration, widths, heights, needed)
+        amplitudes = np.repeat(nus, levels["rows"], axis=0) * inverse_norms[:, self.gammas]
+        singles = np.ascontiguousarray(np.minimum(amplitudes, _LARGE), np.float32)
+        self.grid = _Grid(levels, heights.astype(np.float32), nus, log_guesses.astype(np.float32), singles)
 
     def draw(self, luck: Floats) -> Tilts:
         """Choose each trial's level, cell and lane by its three uniform numbers."""

@@ -41,7 +41,7 @@ class Hypothesis:
         for name, choices in (("method", METHODS), ("statistic", STATISTICS), ("shape", SHAPES)):
             if getattr(self, name) not in choices:
                 raise InputError(f"unknown {name} {getattr(self, name)!r}; choose from {', '.join(choices)}")
-        if self.flares != "auto" and (type(self.flares) is not int or self.flares != 1):
+        if self.flares != "auto":
             if self.flares != 1 and (not isinstance(self.flares, numbers.Integral) or int(self.flares) < 1):
                 raise InputError(f"flares must be a whole number from 1, or 'auto', not {self.flares!r}")
             check_limit("flares", int(self.flares), MAX_FLARES)
@@ -54,10 +54,8 @@ class Hypothesis:
             plain = self.method == "global" and self.statistic == "plain"
             require(plain, f"the {self.shape} shape needs the global method and the plain statistic")
         if self.fixed is not None:
-            free_only = (self.flares, self.statistic, self.method, self.shape) != (1, "plain", "global", "gaussian")
-            require(
-                not free_only, "a fixed flare or steady source takes no choice of flares, method, statistic or shape"
-            )
+            defaults = (self.flares, self.statistic, self.method, self.shape) == (1, "plain", "global", "gaussian")
+            require(defaults, "a fixed flare or steady source takes no choice of flares, method, statistic or shape")
 
     @classmethod
     def of(cls, options: FlareOptions, sigma_range: Range, fixed: Profile | None) -> "Hypothesis":
@@ -68,10 +66,6 @@ class Hypothesis:
     @property
     def seeks_one_gaussian(self) -> bool:
         return self.flares == 1 and self.shape == "gaussian" and self.method == "global" and not self.fixed
-
-    @property
-    def is_em(self) -> bool:
-        return self.method in ("em", "em-published")
 
     @property
     def needs_level(self) -> bool:

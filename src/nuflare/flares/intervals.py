@@ -63,7 +63,7 @@ class _Region(NamedTuple):
     level: float
     ends: dict[str, tuple[Peak, Peak]]  # the extremes in each parameter
 
-    def _offset(self, peak: Peak) -> Floats:
+    def offset_of(self, peak: Peak) -> Floats:
         pairs = ((name, peak.value_of(name), self.summit.value_of(name)) for name in self.ends)
         return np.array([new - old if _is_additive(peak, name) else math.log(new / old) for name, new, old in pairs])
 
@@ -74,10 +74,6 @@ class _Region(NamedTuple):
             value = value + step if _is_additive(self.summit, name) else value * math.exp(min(step, 50))
             values[name] = min(max(value, low.value_of(name)), high.value_of(name))
         return self.summit.with_values(**values)
-
-    def offsets(self) -> Floats:
-        """[name, side, name]: from the summit to each end."""
-        return np.array([[self._offset(end) for end in ends] for ends in self.ends.values()])
 
     def range_of(self, quantity: Callable[[Peak], float], offsets: Floats) -> Range:
         """Of a positive function of the parameters. Its extremes lie along the covariance times its gradient."""
@@ -131,7 +127,7 @@ def intervals(
             low = 0.0
         found[name] = (min(low, peak.value_of(name)), max(high, peak.value_of(name)))
     region = _Region(walk, summit, top, level, ends)
-    offsets = region.offsets() if derived else np.empty(0)
+    offsets = np.array([[region.offset_of(end) for end in pair] for pair in ends.values()] if derived else [])
     for name, quantity in derived.items():
         low, high = region.range_of(quantity, offsets)
         value = quantity(peak)

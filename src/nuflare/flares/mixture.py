@@ -201,16 +201,14 @@ def fit_mixture(
     require(points.ndim == 2 and points.size, "points must have shape (N, M), with at least one point")
     require(weights.shape == (len(points),), f"there are {len(points)} points but {weights.size} weights")
     bad = ~np.isfinite(points).all(axis=1) | ~np.isfinite(weights) | (weights < 0)
-    require(
-        not bad.any(), f"point {np.argmax(bad)} has a coordinate or weight that is not finite, or a negative weight"
-    )
+    if bad.any():
+        raise InputError(f"point {np.argmax(bad)} has a coordinate or weight that is not finite, or a negative weight")
     require(components >= 1, "components must be 1 or more")
     check_limit("components", components, MAX_FLARES)
     dimensions = points.shape[1]
     box = np.column_stack([points.min(axis=0), points.max(axis=0)]) if bounds is None else np.asarray(bounds, float)
-    require(
-        box.shape == (dimensions, 2) and (np.diff(box) > 0).all(), "bounds need a (low, high) with low < high per axis"
-    )
+    is_box = box.shape == (dimensions, 2) and (np.diff(box) > 0).all()
+    require(is_box, "bounds need a (low, high) with low < high per axis")
     low = box[:, 0]
     size = box[:, 1] - box[:, 0]
     outside = ((points < low) | (points > box[:, 1])).any(axis=1)

@@ -20,11 +20,11 @@ class FlareProposals:
     def __init__(
         self, supply: Supply, hypothesis: Hypothesis, sigmas: Range, aim: Aim, fixed: Callable[[Profile], FixedTilts]
     ) -> None:
-        self.parts: list[FixedTilts | FreeTilts] = (
-            [FreeTilts(supply, hypothesis, sigmas, aim)]
-            if not hypothesis.fixed
-            else list(map(fixed, hypothesis.fixed.variants()))
-        )
+        self.parts: list[FixedTilts | FreeTilts]
+        if hypothesis.fixed:
+            self.parts = list(map(fixed, hypothesis.fixed.variants()))
+        else:
+            self.parts = [FreeTilts(supply, hypothesis, sigmas, aim)]
 
     def draw(self, uniforms: Floats, has_flare: Bools) -> Iterator[tuple[Bools, Tilts]]:
         """Yield, part by part, which trials lean toward it, and the flare of each."""

@@ -72,9 +72,8 @@ class SigmaLimits(NamedTuple):
         if low is not None and low < step:
             return SigmaLimits(min(step, high or math.inf), high, step)
         if low is not None and low < _FINEST * span:
-            raise InputError(
-                f"the smallest σ must be at least {readable_duration(_FINEST * span, unit)} for these times"
-            )
+            finest = readable_duration(_FINEST * span, unit)
+            raise InputError(f"the smallest σ must be at least {finest} for these times")
         return self
 
     def in_trials(self, times: Floats, weights: Floats, starts: Ints, span: float) -> Floats:

@@ -27,8 +27,7 @@ from nuflare.flares.profiles.base import Profile
 LANES = simd.SINGLES
 DRAWS = 4  # uniform numbers that choose a tilt
 UNTILTED = 0.05  # the share of trials without a tilt, which keeps every weight near or below its inverse
-# The lanes' range, in the ln Λ that is aimed at. For one free flare that is well known, and half the variance is saved.
-STRENGTHS, STRENGTHS_OF_ONE_FLARE = (0.3, 1.5), (0.65, 1.4)
+STRENGTHS = (0.3, 1.5)  # the weakest and the strongest proposal, in units of the target ln Λ
 _WEIGHT_BINS = 60
 _LARGEST_LOG = 600.0  # whose exponential a double still holds
 _TRIED_STRENGTHS = 60
@@ -81,25 +80,16 @@ class Weighted(NamedTuple):
     starts: Ints  # of each trial, and one past the last
 
 
-class _Strengths(NamedTuple):
-    nus: Floats
-    log_guesses: Floats
+Binned = tuple[Floats, Floats]  # the number of weights in each bin, and their mean
 
 
-class _Binned(NamedTuple):
-    """One gamma's weights, in bins of their logarithm."""
-
-    counts: Floats
-    means: Floats
-
-
-def binned(weights: Floats) -> _Binned:
+def binned(weights: Floats) -> Binned:
     weights = weights[weights > 0]
     logs = np.log(weights)
     bins = ((logs - logs.min()) * (_WEIGHT_BINS / (np.ptp(logs) + 1e-3))).astype(int)
     counts = np.bincount(bins)
     filled = counts > 0
-    return _Binned(counts[filled].astype(float), np.bincount(bins, weights)[filled] / counts[filled])
+    return counts[filled].astype(float), np.bincount(bins, weights)[filled] / counts[filled]
 
 
 @kernel
@@ -116,27 +106,28 @@ def _mean_gains(nus: Floats, shares: Floats, heights: Floats, chances: Floats) -
     return gains
 
 
-def _strengths(weights: _Binned, duration: float, widths: Floats, heights: Floats, needed: Floats) -> _Strengths:
-    """The ν whose trials have on average those ln Λ: Σ_i E[(1 + u) ln(1 + u)] / Z_i − ln Z_i."""
-    counts, means = weights
+def lane_strengths(
+    weights: list[Binned], duration: float, widths: Floats, heights: Floats, needed: Floats
+) -> tuple[Floats, Floats]:
+    """Return ν and ln Ẑ of a profile's proposals, whose mean ln Λ at each γ runs from `needed[0]` to `needed[1]`.
+
+    That mean is Σ_i E[(1 + u) ln(1 + u)] / Z_i − ln Z_i.
+    """
+    targets = np.geomspace(needed[0], needed[1], LANES // len(weights))
     heights, alike = np.unique(heights, return_inverse=True)
     chances = np.bincount(alike, widths) / max(duration, widths.sum())
-    nus = np.geomspace(0.02, max(100 * counts.sum(), 1e3), _TRIED_STRENGTHS)
-    shares = means / (counts @ means * (heights @ chances))
-    sums = 1 + np.outer(nus, shares) * (heights @ chances)
-    log_ratios = (_mean_gains(nus, shares, heights, chances) / sums - np.log(sums)) @ counts
-    log_ratios = np.maximum.accumulate(np.maximum(log_ratios, 1e-12))
-    chosen = np.interp(np.log(np.minimum(needed, 0.9 * log_ratios[-1])), np.log(log_ratios), np.log(nus))
-    return _Strengths(np.exp(chosen), np.exp(np.interp(chosen, np.log(nus), np.log(np.log(sums) @ counts))))
-
-
-def lane_strengths(
-    weights: list[_Binned], duration: float, widths: Floats, heights: Floats, needed: Floats
-) -> _Strengths:
-    """`needed` is the ln Λ of the weakest and of the strongest."""
-    aims = np.geomspace(needed[0], needed[1], LANES // len(weights))
-    parts = [_strengths(own, duration, widths, heights, aims) for own in weights]
-    return _Strengths(*map(np.concatenate, zip(*parts, strict=True)))
+    log_nus = []
+    log_guesses = []
+    for counts, means in weights:
+        tried = np.geomspace(0.02, max(100 * counts.sum(), 1e3), _TRIED_STRENGTHS)
+        shares = means / (counts @ means * (heights @ chances))
+        sums = 1 + np.outer(tried, shares) * (heights @ chances)
+        log_ratios = (_mean_gains(tried, shares, heights, chances) / sums - np.log(sums)) @ counts
+        log_ratios = np.maximum.accumulate(np.maximum(log_ratios, 1e-12))
+        chosen = np.interp(np.log(np.minimum(targets, 0.9 * log_ratios[-1])), np.log(log_ratios), np.log(tried))
+        log_nus.append(chosen)
+        log_guesses.append(np.exp(np.interp(chosen, np.log(tried), np.log(np.log(sums) @ counts))))
+    return np.exp(np.concatenate(log_nus)), np.concatenate(log_guesses)
 
 
 def lane_gammas(supply: Supply) -> Ints:
@@ -178,9 +169,8 @@ class FixedTilts:
         norms = np.array([np.diff(rate.before(steps.edges)) @ steps.heights for rate in supply.rates])
         widths = np.diff(Curve.level(supply.rates[0].uptime).before(steps.edges))
         weights = list(map(binned, supply.weights))
-        self.nus, self.log_guesses = lane_strengths(
-            weights, supply.duration, widths, steps.heights, needed * np.array(STRENGTHS)
-        )
+        targets = needed * np.array(STRENGTHS)
+        self.nus, self.log_guesses = lane_strengths(weights, supply.duration, widths, steps.heights, targets)
         self.amplitudes = self.nus / norms[self.gammas]
 
     def in_lanes(self, lanes: Ints) -> Tilts:

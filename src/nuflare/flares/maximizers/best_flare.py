@@ -9,7 +9,7 @@ from nuflare.arrays import Records
 from nuflare.compiled.decorators import allocating, kernel
 from nuflare.compiled.helpers import ZERO
 from nuflare.flares.batch import EventBatch, series_of
-from nuflare.flares.blend import sum_of_logs
+from nuflare.flares.blend import log_ratio_of
 from nuflare.flares.maximizers.base import TRIAL_FIT, Edges, Maximizer, Solution
 from nuflare.flares.model.gaussian import gaussian_odds
 from nuflare.flares.model.intake import without_light_events
@@ -82,7 +82,7 @@ def _fit_gaussians(
             fit.n_flares = 1
             if lightest:
                 odds = gaussian_odds(series, model, nu, fit.mu, fit.sigma, fit.gamma).values
-                fit.ts += 2 * (sum_of_logs(odds) - series.n_total * math.log1p(nu / series.n_total) - log_ratio)
+                fit.ts += 2 * (log_ratio_of(odds, nu, series.n_total) - log_ratio)
     return fits
 
 

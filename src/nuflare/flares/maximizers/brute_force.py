@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from nuflare.arrays import Floats, Ints
+from nuflare.arrays import Ints
 from nuflare.compiled.decorators import kernel
 from nuflare.compiled.helpers import clamp
 from nuflare.errors import MAX_WINDOWS, check_limit
 from nuflare.flares.maximizers.base import Edges, Maximizer, Solution
-from nuflare.flares.model.exposure import Exposure, exposure_before
+from nuflare.flares.model.exposure import Exposure
 from nuflare.flares.model.series import Series, Weights, weights_at
 from nuflare.flares.profiles.base import best_of
 from nuflare.flares.profiles.box import Box
+from nuflare.flares.search.boxes import accepted_before
 from nuflare.flares.search.window import FittedBox, fit_window
 
 _NEGLIGIBLE = 1e-9  # of the shortest box: an event this light changes no sum
@@ -18,17 +19,12 @@ _LEAST_START = 0.1  # ν
 _GAMMA_STEP = 0.25  # fine, since a box keeps the edges that it was found with
 
 
-def _count_windows(edge_times: Floats, shortest: float, longest: float) -> int:
-    first = np.searchsorted(edge_times, edge_times + shortest, side="left")
-    last = np.searchsorted(edge_times, edge_times + longest, side="right")
-    return int((last - first).sum())
-
-
 @kernel
 def best_box(
-    times: Floats, weights: Weights, edges: Ints, exposure: Exposure, n_total: float, shortest: float, longest: float
+    series: Series, weights: Weights, edges: Ints, exposure: Exposure, shortest: float, longest: float
 ) -> FittedBox:
     """The box of highest ln Λ between two of the events numbered in `edges`."""
+    times, n_total = series.times, series.n_total
     count = len(times)
     heavy = np.empty(count)
     heavy_before = np.zeros(count + 1, np.int64)
@@ -38,10 +34,9 @@ def best_box(
         heavy[heavy_before[event]] = weight
         heavy_before[event + 1] = heavy_before[event] + (weight > _NEGLIGIBLE * shortest)
         weight_before[event + 1] = weight_before[event] + weight
-    exposed = np.zeros(len(edges))
+    exposed = np.empty(len(edges))
     for edge in range(len(edges)):
-        for group in range(len(weights.groups)):
-            exposed[edge] += weights.groups[group] * exposure_before(exposure, group, times[edges[edge]])
+        exposed[edge] = accepted_before(exposure, weights.groups, times[edges[edge]])
 
     best = FittedBox(0.0, 0.0, 0.0, 0.0, 1.0)
     nu = 1.0
@@ -72,14 +67,14 @@ class BruteForce(Maximizer):
     lightest = 0.0  # since any event may be an edge
 
     def maximize(self, series: Series, edges: Edges) -> Solution:
-        windows = _count_windows(series.times[edges.of_boxes], *self.sigma_range)
-        check_limit("brute-force windows", windows, MAX_WINDOWS)
+        shortest, longest = self.sigma_range
+        ends = series.times[edges.of_boxes]
+        windows = ends.searchsorted(ends + longest, "right") - ends.searchsorted(ends + shortest, "left")
+        check_limit("brute-force windows", int(windows.sum()), MAX_WINDOWS)
         found = []
         for gamma in self.gammas(_GAMMA_STEP).tolist():
             weights = weights_at(series, self.model, gamma)
-            box = best_box(
-                series.times, weights, edges.of_boxes, self.model.exposure, series.n_total, *self.sigma_range
-            )
+            box = best_box(series, weights, edges.of_boxes, self.model.exposure, shortest, longest)
             if box.log_ratio > 0:
                 found.append(Box(box.start, box.stop).climb(self.problem(series), box.nu, gamma))
         best = best_of(found)

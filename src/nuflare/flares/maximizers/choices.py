@@ -16,7 +16,7 @@ from nuflare.flares.search.grid import Grids, grids_for, tabulated
 # The first row that applies is taken.
 MAXIMIZERS: dict[type[Maximizer], Callable[[Hypothesis], object]] = {
     FixedProfile: lambda hypothesis: hypothesis.fixed,
-    ExpectationMaximization: lambda hypothesis: hypothesis.is_em and hypothesis.flares != "auto",
+    ExpectationMaximization: lambda hypothesis: hypothesis.method.startswith("em") and hypothesis.flares != "auto",
     SeveralFlares: lambda hypothesis: hypothesis.flares != 1,
     BruteForce: lambda hypothesis: hypothesis.method == "brute-force",
     BestGaussian: lambda hypothesis: hypothesis.shape == "gaussian",
@@ -28,7 +28,9 @@ def shared_grids(hypothesis: Hypothesis, exposure: Exposure) -> Grids:
     """Return the grids for many fits with one exposure."""
     grids = grids_for(hypothesis.sigma_range, hypothesis.statistic == "marginal", exposure.span)
     is_searched = hypothesis.method == "global" and not hypothesis.fixed and hypothesis.shape != "box"
-    return tabulated(grids, exposure) if is_searched else grids
+    if not is_searched:
+        return grids
+    return Grids(tabulated(grids.search, exposure), grids.average and tabulated(grids.average, exposure))
 
 
 def maximizer_for(

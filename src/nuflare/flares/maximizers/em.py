@@ -8,7 +8,7 @@ from nuflare.arrays import Floats, Records
 from nuflare.compiled.decorators import kernel
 from nuflare.compiled.helpers import FALSE, TRUE, ZERO
 from nuflare.flares.batch import EventBatch, series_of
-from nuflare.flares.blend import Blend, sum_of_logs
+from nuflare.flares.blend import Blend, log_ratio_of
 from nuflare.flares.maximizers.base import SWEEPS, TRIAL_FIT, VANISHED_NS, Edges, Maximizer, Solution
 from nuflare.flares.model.gaussian import gaussian_odds
 from nuflare.flares.model.likelihood import NU_CEILING
@@ -42,7 +42,7 @@ def _fit_lone_flares(batch: EventBatch, model: Model, gammas: Floats, sigma_rang
             hold = (FALSE, TRUE, TRUE, FALSE)
             log_ratio, nu, mu, sigma, gamma, _ = climb_gaussian(series, model, start, hold, sigma_range, 0.0)
             odds = gaussian_odds(series, model, nu, mu, sigma, gamma).values
-            ts = 2 * (sum_of_logs(odds) - n_total * math.log1p(nu / n_total))
+            ts = 2 * log_ratio_of(odds, nu, n_total)
             fit = fits[trial]
             if log_ratio > 0 and nu > VANISHED_NS and ts > fit.ts:
                 fit.ts, fit.mu, fit.sigma, fit.gamma = ts, mu, sigma, gamma
@@ -61,9 +61,8 @@ class ExpectationMaximization(Maximizer):
     def _peaks(self, series: Series, weights: Floats, gamma: float, ends: Range) -> list[Peak]:
         """Run EM at one γ, from flares that are spread evenly between the `ends`."""
         count, crowding = int(self.hypothesis.flares), self.conventions.crowding
-        rows, settled = settle(
-            series.times, weights / crowding, series.n_total * crowding, count, ends, self.sigma_range
-        )
+        n_total = series.n_total * crowding
+        rows, settled = settle(series.times, weights / crowding, n_total, count, ends, self.sigma_range)
         components = list(map(Component._make, rows.tolist()))
         if count > 1:  # faint twins may add up to a flare that counts
             components = merge_twins([one for one in components if one.ns > 1e-3 * VANISHED_NS])

@@ -24,8 +24,6 @@ _REACH = 6.5  # σ, beyond which lies 1e-10 of a Gaussian
 _FAR = 10.0  # σ, beyond which not even the smoothed nodes of a group are in reach
 _ROUNDING = 1e-9  # of the span, by which an event may lie outside its group
 _FEW_PIECES = 8  # are summed faster one by one than through a pyramid
-_NO_NODES = np.zeros(simd.DOUBLES)
-_NO_LAYERS = np.zeros((1, 0), LAYER)
 
 
 class Exposure(NamedTuple):
@@ -58,10 +56,9 @@ def unbroken_exposure(span: float) -> Exposure:
     pieces[0].start = pieces[0].before = 0.0
     pieces[0].stop = span
     pieces[0].height = 1.0
+    no_nodes = np.zeros(simd.DOUBLES)
     no_layers = np.empty((1, 0), LAYER)
-    return Exposure(
-        pieces, np.arange(2), pieces, np.zeros(simd.DOUBLES), no_layers, math.inf, span, span, span, 0.0, 1.0
-    )
+    return Exposure(pieces, np.arange(2), pieces, no_nodes, no_layers, math.inf, span, span, span, 0.0, 1.0)
 
 
 def as_pieces(curves: Sequence[Curve]) -> Records:
@@ -81,8 +78,8 @@ def build_exposure(groups: Sequence[Curve]) -> Exposure:
         pieces=pieces,
         first_piece=np.cumsum([0] + [len(curve.starts) for curve in groups]),
         live=as_pieces([live]),
-        nodes=_NO_NODES,
-        layers=_NO_LAYERS,
+        nodes=np.zeros(simd.DOUBLES),
+        layers=np.zeros((1, 0), LAYER),
         node_spacing=math.inf,
         span=float(live.stops[-1]),
         livetime=live.total,
@@ -90,11 +87,9 @@ def build_exposure(groups: Sequence[Curve]) -> Exposure:
         longest_gap=float((live.starts[1:] - live.stops[:-1]).max(initial=0.0)),
         lowest=min(float(pieces["height"].min()), 1.0),
     )
-    return exposure if len(pieces) <= _FEW_PIECES else _with_pyramid(exposure, groups)
-
-
-def _with_pyramid(exposure: Exposure, groups: Sequence[Curve]) -> Exposure:
-    finest = 0.5 * exposure.span / len(exposure.pieces)
+    if len(pieces) <= _FEW_PIECES:
+        return exposure
+    finest = 0.5 * exposure.span / len(pieces)
     spacings = finest * 2.0 ** np.arange(math.ceil(math.log2(exposure.span / finest)) + 1)
     first = np.floor(np.array([[curve.starts[0]] for curve in groups]) / spacings - _REACH)
     last = np.ceil(np.array([[curve.stops[-1]] for curve in groups]) / spacings + _REACH)

@@ -6,24 +6,13 @@ The profile's coordinates are μ in units of σ, and ln σ. So ∂η = (1, z, z�
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from nuflare.arrays import Floats
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import inlined, inner, kernel
 from nuflare.compiled.helpers import ZERO, count_below
 from nuflare.flares.model.exposure import gaussian_moments
 from nuflare.flares.model.likelihood import Derivatives, EventSums, Norm, Odds, finish, terms_of
-from nuflare.flares.model.series import (
-    Basis,
-    Model,
-    Series,
-    acceptance_at,
-    add_spectra,
-    fill_basis,
-    fill_weights,
-    new_basis,
-)
+from nuflare.flares.model.series import Basis, Model, Series, add_spectra, exponential_at, fill_basis, weights_between
 
 CENTRE, WIDTH = 1, 2  # the places of μ and ln σ among the coordinates
 REACH = 6.0  # σ, where the profile has fallen to 2e-8
@@ -59,7 +48,7 @@ def _norm(model: Model, mu: float, sigma: float, basis: Basis) -> Norm:
         h0, h1, h2, h3, h4 = gaussian_moments(model.exposure, group, mu, sigma)
         if h0 <= 0:
             continue
-        a, slope, curvature = acceptance_at(model, group, basis)
+        a, slope, curvature = exponential_at(model.acceptance, group, basis)
         z += a * h0
         m += a * h1
         s += a * (h2 + h0)
@@ -128,15 +117,11 @@ def log_ratio(series: Series, model: Model, point: Point, derivatives: Derivativ
 @kernel
 def gaussian_odds(series: Series, model: Model, nu: float, mu: float, sigma: float, gamma: float) -> Odds:
     """u_i = ν W_i(γ) exp(−z_i²/2) / Z."""
-    point = Point(nu, mu, sigma, gamma)
-    basis = new_basis()
-    fill_basis(model, point.gamma, basis)
-    norm = _norm(model, point.mu, point.sigma, basis).value
-    low, high = _events_in_reach(series.times, point.mu, point.sigma)
-    odds = np.empty(high - low + simd.DOUBLES)
-    fill_weights(series, basis, low, high, odds)
+    low, high = _events_in_reach(series.times, mu, sigma)
+    odds, basis = weights_between(series, model, gamma, low, high)
+    norm = _norm(model, mu, sigma, basis).value
     for start in range(low, high, simd.DOUBLES):
-        z = (simd.load(series.times, start, high) - point.mu) * (1 / point.sigma)
+        z = (simd.load(series.times, start, high) - mu) * (1 / sigma)
         weight = simd.load(odds, start - low, high - low)
-        simd.store(odds, start - low, weight * simd.exp(z * z * -0.5) * (point.nu / norm))
+        simd.store(odds, start - low, weight * simd.exp(z * z * -0.5) * (nu / norm))
     return Odds(low, odds[: high - low], norm)

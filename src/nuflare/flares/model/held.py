@@ -10,17 +10,7 @@ from nuflare.compiled import simd
 from nuflare.compiled.decorators import inner, kernel
 from nuflare.compiled.helpers import ZERO
 from nuflare.flares.model.likelihood import INDEX, STRENGTH, Derivatives, EventSums, Norm, Odds, finish, terms_of
-from nuflare.flares.model.series import (
-    Basis,
-    Model,
-    Series,
-    acceptance_at,
-    add_spectra,
-    exponential_at,
-    fill_basis,
-    fill_weights,
-    new_basis,
-)
+from nuflare.flares.model.series import Basis, Model, Series, add_spectra, exponential_at, fill_basis, weights_between
 
 NO_LUMP = np.zeros((0, 0))
 
@@ -41,7 +31,7 @@ def _norm(model: Model, held: Held, basis: Basis) -> Norm:
     for group in range(len(model.acceptance)):
         integral = held.integrals[group]
         if integral > 0:
-            a, slope, curvature = acceptance_at(model, group, basis)
+            a, slope, curvature = exponential_at(model.acceptance, group, basis)
             z += a * integral
             g += a * slope * integral
             gg += a * (curvature + slope * slope) * integral
@@ -106,12 +96,9 @@ def log_ratio(series: Series, model: Model, held: Held, nu: float, gamma: float,
 @kernel
 def held_odds(series: Series, model: Model, held: Held, nu: float, gamma: float) -> Odds:
     """u_i = ν W_i(γ) h(t_i) / Z."""
-    basis = new_basis()
-    fill_basis(model, gamma, basis)
-    norm = _norm(model, held, basis).value
     count = len(held.heights)
-    odds = np.empty(count + simd.DOUBLES)
-    fill_weights(series, basis, held.first_event, held.first_event + count, odds)
+    odds, basis = weights_between(series, model, gamma, held.first_event, held.first_event + count)
+    norm = _norm(model, held, basis).value
     for event in range(count):
         odds[event] = odds[event] * held.heights[event] * (nu / norm)
     return Odds(held.first_event, odds[:count], norm)

@@ -11,7 +11,7 @@ A profile's own kernel works out these sums as if Z were constant; `finish` adds
 """
 
 import math
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,6 @@ STRENGTH, INDEX = 0, 3  # the places of ln ν and γ among them
 NU_FLOOR = 1e-4  # stands for no signal, whose logarithm would be infinite
 NU_CEILING = 1e8  # times the number of events: ns is then N to eight digits
 
-_Number = TypeVar("_Number", float, Floats)
 Row = tuple[float, float, float, float]
 Matrix = tuple[Row, Row, Row, Row]
 
@@ -89,6 +88,6 @@ def finish(sums: EventSums, norm: Norm, nu: float, n_total: float, derivatives: 
     return sums.logs - n_total * math.log1p(nu / n_total)
 
 
-def signal_events(nu: _Number, total_nu: _Number, n_total: "_Number | float") -> _Number:
+def signal_events(nu: float, total_nu: float, n_total: float) -> float:
     """ns of one flare, where all flares together have `total_nu`."""
     return nu / (1 + total_nu / n_total)

@@ -13,7 +13,7 @@ from nuflare.compiled.decorators import inlined, inner
 from nuflare.compiled.helpers import FALSE, TRUE, ZERO, count_below
 from nuflare.flares.model.exposure import ROOT_TWO_PI, Exposure, exposure_before, first_piece_after
 from nuflare.flares.model.likelihood import Derivatives, EventSums, Norm, finish, terms_of
-from nuflare.flares.model.series import Basis, Model, Series, acceptance_at, add_spectra, fill_basis
+from nuflare.flares.model.series import Basis, Model, Series, add_spectra, exponential_at, fill_basis
 
 RISE, DECAY = 1, 2  # the places of their logarithms among the coordinates
 RISE_REACH, DECAY_REACH = 6.0, 18.0  # where the profile has fallen to 2e-8
@@ -106,7 +106,7 @@ def _norm(model: Model, mu: float, point: PulsePoint, basis: Basis, exact: bool)
         area = rising.value + decaying.value
         if area <= 0:
             continue
-        a, slope, curvature = acceptance_at(model, group, basis)
+        a, slope, curvature = exponential_at(model.acceptance, group, basis)
         z += a * area
         r += a * rising.slope
         d += a * decaying.slope

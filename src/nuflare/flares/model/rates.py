@@ -118,9 +118,6 @@ class Curve:
             return Curve(self.starts, self.stops, np.ones(len(self.starts)))
         return self.scaled((self.stops - self.starts).sum() / self.total)
 
-    def inverse(self) -> "Curve":
-        return Curve(self.starts, self.stops, 1 / self.heights)
-
     def without(self, start: float, stop: float) -> "Curve":
         parts = (self.between(-np.inf, start), self.between(stop, np.inf))
         return Curve(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(self)))
@@ -166,7 +163,7 @@ def product_of(first: Curve, second: Curve) -> Curve:
 
 
 def ratio_of(numerator: Curve, denominator: Curve) -> Curve:
-    return product_of(numerator, denominator.inverse())
+    return product_of(numerator, Curve(denominator.starts, denominator.stops, 1 / denominator.heights))
 
 
 class Rates(NamedTuple):

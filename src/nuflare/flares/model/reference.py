@@ -49,9 +49,8 @@ def em(
     """The paper's E and M steps, from and to (μ, σ, ns) rows."""
     mu, sigma, ns = np.transpose(flares)
     for _ in range(iterations):
-        signal = (
-            ns * weights[:, None] * np.exp(-0.5 * ((times[:, None] - mu) / sigma) ** 2) / (np.sqrt(2 * np.pi) * sigma)
-        )
+        z = (times[:, None] - mu) / sigma
+        signal = ns * weights[:, None] * np.exp(-0.5 * z**2) / (np.sqrt(2 * np.pi) * sigma)
         responsibility = signal / (signal.sum(axis=1, keepdims=True) + (len(times) - ns.sum()) / livetime)
         ns = responsibility.sum(axis=0)
         mu = times @ responsibility / ns

@@ -90,9 +90,8 @@ def written_step(times: Floats, usual_steps: tuple[float, ...] = ()) -> float:
     powers = 10.0 ** np.arange(math.ceil(math.log10(finest)), math.log10(times[-1] - times[0]))
     steps = sorted((step for step in (*powers.tolist(), *usual_steps) if step > finest), reverse=True)
     shortest = np.diff(stamps).min(initial=np.inf) * (1 + _TOLERANCE)
-    return next(
-        (step for step in steps if len(stamps) >= FEWEST_TIES and step < shortest and _on_lattice(stamps, step)), 0.0
-    )
+    fitting = (step for step in steps if step < shortest and _on_lattice(stamps, step))
+    return next(fitting, 0.0) if len(stamps) >= FEWEST_TIES else 0.0
 
 
 def is_crowded(times: Floats) -> bool:

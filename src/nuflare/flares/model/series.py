@@ -15,6 +15,7 @@ from nuflare.compiled.decorators import allocating, inlined, inner, kernel
 from nuflare.compiled.helpers import ZERO
 from nuflare.flares.model.exposure import Exposure
 
+Range = tuple[float, float]
 TERMS = 11  # Chebyshev terms after the constant one
 NO_SPECTRA = np.zeros((0, 0))
 UNIT_ACCEPTANCE = np.zeros((1, TERMS + 1))
@@ -99,11 +100,6 @@ def exponential_at(terms: Floats, row: int, basis: Basis) -> Exponential:
     return Exponential(math.exp(logarithm), slope, curvature)
 
 
-@inner
-def acceptance_at(model: Model, group: int, basis: Basis) -> Exponential:
-    return exponential_at(model.acceptance, group, basis)
-
-
 @inlined
 def add_spectra(
     series: Series, basis: Basis, start: int, stop: int, exponent: simd.Vector
@@ -131,14 +127,21 @@ def fill_weights(series: Series, basis: Basis, low: int, high: int, weights: Flo
         simd.store(weights, start - low, weight)
 
 
+@allocating
+def weights_between(series: Series, model: Model, gamma: float, low: int, high: int) -> tuple[Floats, Basis]:
+    """Return W_i(γ) of the events `low` to `high`, with a vector's room after them, and the basis at that γ."""
+    basis = new_basis()
+    fill_basis(model, gamma, basis)
+    weights = np.empty(high - low + simd.DOUBLES)
+    fill_weights(series, basis, low, high, weights)
+    return weights, basis
+
+
 @kernel
 def weights_at(series: Series, model: Model, gamma: float) -> Weights:
     """Every event's weight, and every group's acceptance, at one gamma."""
-    basis = new_basis()
-    fill_basis(model, gamma, basis)
-    weights = np.empty(len(series.times) + simd.DOUBLES)
-    fill_weights(series, basis, ZERO, len(series.times), weights)
+    weights, basis = weights_between(series, model, gamma, ZERO, len(series.times))
     acceptances = np.empty(len(model.acceptance))
     for group in range(len(acceptances)):
-        acceptances[group] = acceptance_at(model, group, basis).value
+        acceptances[group] = exponential_at(model.acceptance, group, basis).value
     return Weights(weights[: len(series.times)], acceptances)

@@ -11,11 +11,10 @@ from nuflare.arrays import Floats
 from nuflare.flares.model.held import Held, held_odds
 from nuflare.flares.model.likelihood import NU_CEILING, NU_FLOOR, Odds
 from nuflare.flares.model.rates import Curve
-from nuflare.flares.model.series import Model, Series
+from nuflare.flares.model.series import Model, Range, Series
 from nuflare.flares.search.grid import Grid
 from nuflare.flares.search.strength import best_strength, climb_strength
 
-Range = tuple[float, float]
 _BISECTIONS = 50
 _STEPS = 96  # of a staircase that stands for a smooth profile
 

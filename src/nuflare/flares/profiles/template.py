@@ -10,9 +10,8 @@ import numpy as np
 
 from nuflare.arrays import Floats, Records
 from nuflare.errors import check_limit, require
-from nuflare.flares.model.held import Held
 from nuflare.flares.model.rates import Curve
-from nuflare.flares.model.series import Model, Series
+from nuflare.flares.model.series import Model
 from nuflare.flares.profiles.base import Profile, Range
 
 _THRESHOLDS = 12  # by quantile of the flux, and as many evenly spaced
@@ -67,13 +66,12 @@ class Template(Profile):
         """The last exposure's pieces with the integrals over them, which most trials share."""
         return []
 
-    def held(self, series: Series, model: Model) -> Held:
+    def integrals(self, model: Model) -> Floats:
         integrals = next((known for pieces, known in self._remembered if pieces is model.exposure.pieces), None)
         if integrals is None:
-            integrals = self.integrals(model)
+            integrals = super().integrals(model)
             self._remembered[:] = [(model.exposure.pieces, integrals)]
-        low, high = series.times.searchsorted(self.support[0]), series.times.searchsorted(self.support[1], "right")
-        return Held(int(low), self.height(series.times[low:high]), integrals)
+        return integrals
 
     def edges(self, start: float, stop: float, steps: int = 0) -> Floats:
         return np.unique(np.clip([self.curve.starts, self.curve.stops], start, stop))
@@ -93,9 +91,8 @@ class Template(Profile):
 def _above(light_curve: Curve, threshold: float, lag: float) -> Template:
     kept = light_curve.heights > threshold
     heights = light_curve.heights[kept] - threshold
-    return Template(
-        Curve(light_curve.starts[kept] + lag, light_curve.stops[kept] + lag, heights / heights.max()), threshold, lag
-    )
+    curve = Curve(light_curve.starts[kept] + lag, light_curve.stops[kept] + lag, heights / heights.max())
+    return Template(curve, threshold, lag)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,9 +113,8 @@ class Templates(Template):
         shares = np.arange(_THRESHOLDS) / _THRESHOLDS
         thresholds = np.unique([0.0, *np.quantile(fluxes, shares, method="lower"), *(shares * fluxes.max())])
         # Above the second highest level, all thresholds give the same shape.
-        thresholds = thresholds[
-            thresholds <= light_curve.heights[light_curve.heights < light_curve.heights.max()].max(initial=0)
-        ]
+        second_highest = light_curve.heights[light_curve.heights < light_curve.heights.max()].max(initial=0)
+        thresholds = thresholds[thresholds <= second_highest]
         step = float(np.quantile(light_curve.stops - light_curve.starts, 0.1)) / _LAGS_PER_STEP
         either_way = max(math.ceil(max_lag / step), _FEWEST_LAGS) if max_lag else 0
         check_limit("lags (two for each step of the light curve)", 2 * either_way + 1, MAX_LAGS)

@@ -1,7 +1,6 @@
 """Λ averaged over μ and ln σ, with ν and gamma profiled out: a sum over a grid, by the trapezoid rule."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,11 +9,11 @@ from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inner
 from nuflare.compiled.helpers import TRUE, ZERO
 from nuflare.flares.model.gaussian import Point
-from nuflare.flares.model.series import Model, Series
+from nuflare.flares.model.series import Model, Range, Series
 from nuflare.flares.search.best import list_cells
 from nuflare.flares.search.climb import Hill, climb, confined, corners, height_nearby
 from nuflare.flares.search.grid import CELL_WIDTH, Grid
-from nuflare.flares.search.listing import AVERAGED_BELOW, Tally
+from nuflare.flares.search.listing import AVERAGED_BELOW, CELL, Listing, Tally
 from nuflare.flares.search.newton import new_work
 from nuflare.flares.search.sampling import lightened
 
@@ -24,11 +23,6 @@ _MOST_REFITTED = 100  # cells
 _FULLY_REFITTED, _ESTIMATED, _EVERY, _LATEST = 2, 16, 5, 0.25
 _COARSE_BELOW = 10.0  # events per σ. Flares that narrow hold few events, so Λ is smooth enough for the search's grid.
 _COARSE_ERROR = 0.03  # of the average, from which the fine grid is used after all
-
-
-class _Listed(NamedTuple):
-    cells: Records
-    tally: Tally
 
 
 @inner
@@ -81,7 +75,7 @@ def _log_area(hill: Hill, cells: Records, tally: Tally) -> float:
 
 
 @allocating
-def _scan_levels(hill: Hill, rate: float, grid: Grid, low: int, high: int) -> _Listed:
+def _scan_levels(hill: Hill, rate: float, grid: Grid, low: int, high: int) -> Listing:
     """From `low` to `high`. A level at which the grid is cut keeps half its share."""
     levels = slice(low, high + 1)
     priors = grid.priors[levels].copy()
@@ -90,14 +84,14 @@ def _scan_levels(hill: Hill, rate: float, grid: Grid, low: int, high: int) -> _L
     if high + 1 < len(grid.priors):
         priors[-1] = grid.priors[0]
     part = Grid(grid.sigmas[levels], grid.widths[levels], priors, grid.first_cell[levels], grid.table)
-    cells, tally = list_cells(hill.series, rate, hill.model, part, hill.penalty, TRUE, 0.0)
-    return _Listed(cells, tally)
+    return list_cells(hill.series, rate, hill.model, part, hill.penalty, TRUE, 0.0)
 
 
 @allocating
-def _joined(first: _Listed, second: _Listed) -> _Listed:
-    cells = np.empty(first.tally.listed + second.tally.listed, first.cells.dtype)
-    best = max(first.tally.best, second.tally.best)
+def _joined(first: Listing, second: Listing) -> Listing:
+    narrow, wide = first[1], second[1]
+    cells = np.empty(narrow.listed + wide.listed, CELL)
+    best = max(narrow.best, wide.best)
     area = 0.0
     count = ZERO
     for own, tally in (first, second):
@@ -105,24 +99,25 @@ def _joined(first: _Listed, second: _Listed) -> _Listed:
         for place in range(tally.listed):
             cells[count] = own[place]
             count += 1
-    return _Listed(cells, Tally(count, best, -math.inf, area))
+    return cells, Tally(count, best, -math.inf, area)
 
 
 @inner
-def _coarse_error(cells: Records, listed: int, unit: float) -> float:
+def _coarse_error(listing: Listing, unit: float) -> float:
     """Of the area, in units of exp(unit), from the steps of μ in the search's grid.
 
     ν events make a peak σ / √ν wide, which the trapezoid rule misses by up to 2 exp(−2π² (width / step)²).
     """
+    cells, tally = listing
     variance = 0.0
-    for place in range(listed):
+    for place in range(tally.listed):
         cell = cells[place]
         variance += (2 * cell.share * math.exp(cell.score - unit - 2 * (math.pi / CELL_WIDTH) ** 2 / cell.nu)) ** 2
     return math.sqrt(variance)
 
 
 @allocating
-def log_average(series: Series, model: Model, coarse: Grid, fine: Grid, sigma_range: tuple[float, float]) -> float:
+def log_average(series: Series, model: Model, coarse: Grid, fine: Grid, sigma_range: Range) -> float:
     """ln of the average. `coarse` is the search's grid."""
     low, high = corners(series, model, sigma_range)
     # With that penalty, cells rank by their share of the average.
@@ -132,13 +127,12 @@ def log_average(series: Series, model: Model, coarse: Grid, fine: Grid, sigma_ra
     while cut + 3 < len(coarse.sigmas) and coarse.sigmas[cut + 1] * rate < _COARSE_BELOW:
         cut += 1
     span = model.exposure.span
-    listed = wide = _scan_levels(hill, rate, fine, 2 * cut, len(fine.sigmas) - 1)
+    cells, tally = wide = _scan_levels(hill, rate, fine, 2 * cut, len(fine.sigmas) - 1)
     if cut:
         narrow = _scan_levels(hill, rate, coarse, ZERO, cut)
-        listed = _joined(narrow, wide)
-        unit = listed.tally.best
-        whole = listed.tally.area + span * math.exp(-unit)
-        if _coarse_error(narrow.cells, narrow.tally.listed, unit) > _COARSE_ERROR * whole:
-            listed = _joined(_scan_levels(hill, rate, fine, ZERO, 2 * cut), wide)
-    excess = _log_area(hill, listed.cells, listed.tally) - math.log(span)  # ln(mean Λ − 1)
+        cells, tally = _joined(narrow, wide)
+        whole = tally.area + span * math.exp(-tally.best)
+        if _coarse_error(narrow, tally.best) > _COARSE_ERROR * whole:
+            cells, tally = _joined(_scan_levels(hill, rate, fine, ZERO, 2 * cut), wide)
+    excess = _log_area(hill, cells, tally) - math.log(span)  # ln(mean Λ − 1)
     return max(excess, 0.0) + math.log1p(math.exp(-abs(excess)))

@@ -8,10 +8,10 @@ from nuflare.arrays import Records
 from nuflare.compiled.decorators import inner, kernel
 from nuflare.compiled.helpers import FALSE, ZERO
 from nuflare.flares.model.gaussian import Point
-from nuflare.flares.model.series import Model, Series
+from nuflare.flares.model.series import Model, Range, Series
 from nuflare.flares.search.climb import Hill, Summit, climb, confined, corners, summit_of
 from nuflare.flares.search.grid import Grid
-from nuflare.flares.search.listing import CELL, Tally, Task, margin
+from nuflare.flares.search.listing import CELL, Listing, Task, margin
 from nuflare.flares.search.newton import Work, new_work
 from nuflare.flares.search.sampling import lightened, sample_gammas
 from nuflare.flares.search.scan import scan
@@ -95,7 +95,7 @@ def _finish_climbs(hill: Hill, summits: Records, count: int, work: Work) -> Summ
 @kernel
 def list_cells(
     series: Series, rate: float, model: Model, grid: Grid, penalty: float, average: bool, slack: float
-) -> tuple[Records, Tally]:
+) -> Listing:
     """`rate` is that of the events before any were left out."""
     gammas, acceptance, weights = sample_gammas(series, model)
     cells = np.empty(_MOST_CELLS, CELL)
@@ -104,7 +104,7 @@ def list_cells(
 
 
 @kernel
-def best_gaussian(series: Series, model: Model, grid: Grid, sigma_range: tuple[float, float], penalty: float) -> Summit:
+def best_gaussian(series: Series, model: Model, grid: Grid, sigma_range: Range, penalty: float) -> Summit:
     """The flare of highest ln Λ + penalty ln σ."""
     low, high = corners(series, model, sigma_range)
     scanned = lightened(series, model, grid)

@@ -41,7 +41,7 @@ class _Events(NamedTuple):
 
 
 @inner
-def _exposed(exposure: Exposure, acceptances: Floats, time: float) -> float:
+def accepted_before(exposure: Exposure, acceptances: Floats, time: float) -> float:
     total = 0.0
     for group in range(len(acceptances)):
         total += acceptances[group] * exposure_before(exposure, group, time)
@@ -70,20 +70,10 @@ def _short_boxes(times: Floats, exposure: Exposure, acceptances: Floats, shortes
             start, stop = _edges(times, first, last, shortest)
             boxes[count].first = first
             boxes[count].last = last
-            boxes[count].norm = _exposed(exposure, acceptances, stop) - _exposed(exposure, acceptances, start)
-            count += boxes[count].norm > 0
+            norm = accepted_before(exposure, acceptances, stop) - accepted_before(exposure, acceptances, start)
+            boxes[count].norm = norm
+            count += norm > 0
     return boxes[:count]
-
-
-@inner
-def _sum_logs(events: _Events, rate: float) -> None:
-    sums = events.sums
-    count = len(events.times)
-    for start in range(0, count, simd.DOUBLES):
-        simd.store(sums, start + 1, simd.log(simd.load(events.weights, start, count) * rate + 1.0))
-    sums[0] = 0.0
-    for event in range(count):
-        sums[event + 1] += sums[event]
 
 
 @inner
@@ -93,7 +83,11 @@ def _best_at(events: _Events, rate: float, background: float) -> FittedBox:
     exposed = events.exposed
     sums = events.sums
     queue = events.queue
-    _sum_logs(events, rate)
+    for block in range(0, len(times), simd.DOUBLES):
+        simd.store(sums, block + 1, simd.log(simd.load(events.weights, block, len(times)) * rate + 1.0))
+    sums[0] = 0.0
+    for event in range(len(times)):
+        sums[event + 1] += sums[event]
     cost = background * rate
     best = norm = 0.0
     first = last = -1
@@ -143,12 +137,12 @@ def best_box_of_all(
     count = len(times)
     exposed = np.empty(count)
     for event in range(count):
-        exposed[event] = _exposed(exposure, weights.groups, times[event])
+        exposed[event] = accepted_before(exposure, weights.groups, times[event])
     short = _short_boxes(times, exposure, weights.groups, shortest)
     room = np.empty(count + 1 + simd.DOUBLES)
     events = _Events(times, weights.events, exposed, short, shortest, longest, n_total, room, np.empty(count, np.int64))
 
-    rate = _FAINTEST / _exposed(exposure, weights.groups, exposure.span)
+    rate = _FAINTEST / accepted_before(exposure, weights.groups, exposure.span)
     highest = 0.0
     for one in short:
         highest = max(highest, 2 * (one.last - one.first + 1) / one.norm)

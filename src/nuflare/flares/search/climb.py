@@ -11,8 +11,8 @@ from nuflare.compiled.helpers import clamp
 from nuflare.flares.model.exposure import nearest_allowed, offset_from_live
 from nuflare.flares.model.gaussian import CENTRE, WIDTH, Point, log_ratio
 from nuflare.flares.model.likelihood import COORDINATES, INDEX, NU_CEILING, NU_FLOOR, STRENGTH
-from nuflare.flares.model.series import Model, Series
-from nuflare.flares.search.newton import Work, climber, expected_gain, new_work
+from nuflare.flares.model.series import Model, Range, Series
+from nuflare.flares.search.newton import Work, choose_step, climber, new_work
 
 # Within this gain in ln Λ, a parabola gives the maximum to a tenth of it. Around a faint flare, ln Λ is no parabola in
 # ln ν, so there it is a share of ln Λ.
@@ -31,11 +31,12 @@ class Hill(NamedTuple):
 # Plain tuples cross between Python and a kernel in a third of the time that named ones take. A fit with intervals
 # does so hundreds of times.
 Values = tuple[float, float, float, float]  # the fields of a Point
+Flags = tuple[bool, bool, bool, bool]  # one for each of those fields
 Summit = tuple[float, float, float, float, float, bool]  # ln Λ, the fields of its Point, and whether it converged
 
 
 @inner
-def corners(series: Series, model: Model, sigma_range: tuple[float, float]) -> tuple[Point, Point]:
+def corners(series: Series, model: Model, sigma_range: Range) -> tuple[Point, Point]:
     """The lowest and the highest point allowed."""
     low = Point(NU_FLOOR, 0.0, sigma_range[0], model.gamma_min)
     high = Point(NU_CEILING * series.n_total, model.exposure.span, sigma_range[1], model.gamma_max)
@@ -127,14 +128,14 @@ def climb(hill: Hill, start: Point, rival: float, work: Work) -> tuple[float, Po
 def height_nearby(hill: Hill, point: Point, work: Work) -> float:
     """Of the nearest maximum: from one evaluation if it is close, and else by climbing."""
     value = _evaluate(hill, point, work)
-    gain = expected_gain(work)
+    gain = choose_step(work)[0]
     log_ratio = value - hill.penalty * math.log(point.sigma)
     is_close = gain < min(_CLOSE, _CLOSE * log_ratio + _NEGLIGIBLE_GAIN)
     return value + gain if is_close else climb(hill, point, -math.inf, work)[0]
 
 
 @inner
-def _holding(bound: Point, start: Point, hold: tuple[bool, bool, bool, bool]) -> Point:
+def _holding(bound: Point, start: Point, hold: Flags) -> Point:
     return Point(
         start.nu if hold[STRENGTH] else bound.nu,
         start.mu if hold[CENTRE] else bound.mu,
@@ -145,12 +146,7 @@ def _holding(bound: Point, start: Point, hold: tuple[bool, bool, bool, bool]) ->
 
 @kernel
 def climb_gaussian(
-    series: Series,
-    model: Model,
-    values: Values,
-    hold: tuple[bool, bool, bool, bool],
-    sigma_range: tuple[float, float],
-    penalty: float,
+    series: Series, model: Model, values: Values, hold: Flags, sigma_range: Range, penalty: float
 ) -> Summit:
     """The nearest maximum. The parameters that `hold` marks keep their values."""
     start = Point(*values)

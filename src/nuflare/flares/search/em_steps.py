@@ -16,6 +16,7 @@ from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inlined, inner, kernel
 from nuflare.compiled.helpers import aligned_singles, clamp
 from nuflare.flares.model.exposure import ROOT_TWO_PI
+from nuflare.flares.model.series import Range
 
 START_SIGMA, START_NS = 5000.0, 10.0  # the paper's
 MAX_ITERATIONS, STEADY_ITERATIONS = 500, 20  # the paper's
@@ -133,7 +134,7 @@ def _iterate(
 
 @kernel
 def settle(
-    times: Floats, weights: Floats, n_total: float, count: int, ends: tuple[float, float], sigmas: tuple[float, float]
+    times: Floats, weights: Floats, n_total: float, count: int, ends: Range, sigmas: Range
 ) -> tuple[Records, bool]:
     """`count` flares started between `ends`, and whether EM settled."""
     first, last = ends

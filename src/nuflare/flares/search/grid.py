@@ -70,7 +70,7 @@ def grids_for(sigma_range: tuple[float, float], is_averaged: bool, span: float) 
     return Grids(new_grid(low, high, 1, span), new_grid(low, high, 2, span) if is_averaged else None)
 
 
-def _tabulated(grid: Grid, exposure: Exposure) -> Grid:
+def tabulated(grid: Grid, exposure: Exposure) -> Grid:
     counts = np.ceil(exposure.span / grid.widths) + 1
     room = np.where(counts <= _MOST_TABULATED, counts + simd.SINGLES, 0).astype(np.int64)
     levels = [
@@ -81,11 +81,6 @@ def _tabulated(grid: Grid, exposure: Exposure) -> Grid:
         return grid
     table = Cells(np.hstack([cells.shifts for cells in levels]), np.hstack([cells.integrals for cells in levels]))
     return grid._replace(first_cell=np.where(room > 0, np.cumsum(room) - room, -1), table=table)
-
-
-def tabulated(grids: Grids, exposure: Exposure) -> Grids:
-    """Return the grids with their exposure integrals worked out ahead, for the many fits that share an uptime."""
-    return Grids(_tabulated(grids.search, exposure), grids.average and _tabulated(grids.average, exposure))
 
 
 @inner

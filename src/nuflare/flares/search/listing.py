@@ -41,6 +41,9 @@ class Tally(NamedTuple):
     area: float
 
 
+Listing = tuple[Records, Tally]  # room for CELL records, and the tally that says how many are filled
+
+
 @inner
 def margin(best: float, nu: float, spectral: bool) -> float:
     """How far below the best ln Λ a cell may score and still hide a better maximum."""
@@ -51,13 +54,6 @@ def margin(best: float, nu: float, spectral: bool) -> float:
 @inner
 def slack_below(best: float, slack: float) -> float:
     return slack * (max(best, 0.0) + _SLACK_OF_ANY)
-
-
-@inner
-def with_area(tally: Tally, area: float) -> Tally:
-    """With a further area, in units of 1."""
-    unit = tally.best if tally.best > -math.inf else 0.0
-    return Tally(tally.listed, unit, tally.floor, tally.area + area * math.exp(-unit))
 
 
 @inner

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from nuflare.arrays import Bools, Floats
 from nuflare.compiled.decorators import allocating, inner
-from nuflare.flares.model.likelihood import COORDINATES, Derivatives, new_derivatives
+from nuflare.flares.model.likelihood import COORDINATES, STRENGTH, Derivatives, new_derivatives
 
 _LONGEST_STEP = (1.5, 0.8, 0.5, 0.8)  # over which ln Λ is still near enough to a parabola
 _ON_BOUND = 1e-9
@@ -76,7 +76,7 @@ def _solve(work: Work, damping: float) -> bool:
 
 
 @inner
-def _choose_step(work: Work) -> tuple[float, bool]:
+def choose_step(work: Work) -> tuple[float, bool]:
     """Fill in an uphill step that respects the bounds. Returns its expected gain, and whether it is Newton's own."""
     gradient, hessian, _ = work.derivatives
     below, above = work.room_below, work.room_above
@@ -113,19 +113,8 @@ def _choose_step(work: Work) -> tuple[float, bool]:
     return gain, damping == 0
 
 
-@inner
-def expected_gain(work: Work) -> float:
-    """Of one step from the point that was last evaluated."""
-    return _choose_step(work)[0]
-
-
-class _HasStrength(Protocol):
-    @property
-    def nu(self) -> float: ...
-
-
 _Hill = TypeVar("_Hill")
-_Point = TypeVar("_Point", bound=_HasStrength)
+_Point = TypeVar("_Point", bound=tuple[float, ...])
 
 
 def climber(
@@ -156,9 +145,9 @@ def climber(
                 value = trial
                 anchor = point
                 share = 1.0
-                gain, is_newton = _choose_step(work)
+                gain, is_newton = choose_step(work)
                 # As ν goes to 0 so do all slopes, though a better μ may still bring the flare back.
-                if gain < _TOLERANCE * min(point.nu, 1.0) + _ROUNDING * abs(value):
+                if gain < _TOLERANCE * min(point[STRENGTH], 1.0) + _ROUNDING * abs(value):
                     return value, point, True
                 if is_newton and value + _GAIN_ALLOWANCE * gain + _GAIN_MARGIN < rival:
                     return value, point, False

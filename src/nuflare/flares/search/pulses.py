@@ -11,7 +11,7 @@ from nuflare.compiled.helpers import FALSE, TRUE, ZERO, clamp, count_below
 from nuflare.flares.model.exposure import offset_from_live
 from nuflare.flares.model.likelihood import INDEX, NU_CEILING, NU_FLOOR, STRENGTH
 from nuflare.flares.model.pulse import DECAY, RISE, PulsePoint, log_ratio
-from nuflare.flares.model.series import Model, Series, fill_basis, fill_weights
+from nuflare.flares.model.series import Model, Range, Series, weights_between
 from nuflare.flares.search.best import list_cells, take_best
 from nuflare.flares.search.grid import Grid
 from nuflare.flares.search.listing import slack_below
@@ -142,9 +142,7 @@ def _hop(hill: PulseHill, around: Found, rival: float, work: Work) -> Found:
     reach = _HOP_REACH * (point.rise + point.decay)
     low = count_below(times, around.mu - reach, ZERO, len(times))
     high = count_below(times, around.mu + reach, low, len(times))
-    weights = np.empty(high - low + _HOPS)
-    fill_basis(hill.model, point.gamma, work.derivatives.basis)
-    fill_weights(hill.series, work.derivatives.basis, low, high, weights)
+    weights, _basis = weights_between(hill.series, hill.model, point.gamma, low, high)
     nearest = count_below(times, around.mu, low, high)
     best = around
     for event in range(max(nearest - _HOPS, low), min(nearest + _HOPS, high)):
@@ -162,7 +160,7 @@ def _hop(hill: PulseHill, around: Found, rival: float, work: Work) -> Found:
 
 
 @allocating
-def _hill(series: Series, model: Model, widths: tuple[float, float], exact: bool) -> PulseHill:
+def _hill(series: Series, model: Model, widths: Range, exact: bool) -> PulseHill:
     low = PulsePoint(NU_FLOOR, widths[0], widths[0], model.gamma_min)
     high = PulsePoint(NU_CEILING * series.n_total, widths[1], widths[1], model.gamma_max)
     return PulseHill(series, model, 0.0, low, high, exact)
@@ -174,7 +172,7 @@ def _hope(value: float) -> float:
 
 
 @kernel
-def best_pulse(series: Series, model: Model, grid: Grid, widths: tuple[float, float]) -> Found:
+def best_pulse(series: Series, model: Model, grid: Grid, widths: Range) -> Found:
     """The pulse of highest ln Λ, whose rise and decay lie between those widths."""
     hill = _hill(series, model, widths, FALSE)
     work = new_work()

@@ -9,7 +9,7 @@ from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, kernel
 from nuflare.compiled.helpers import ZERO, aligned_doubles, read_at, store_at, whole_vectors
 from nuflare.flares.model.exposure import acceptances_around
-from nuflare.flares.model.series import Model, Series, acceptance_at, fill_basis, fill_weights, new_basis
+from nuflare.flares.model.series import Model, Series, exponential_at, fill_basis, fill_weights, new_basis
 from nuflare.flares.search.grid import Grid
 from nuflare.flares.search.lanes import GAMMAS
 from nuflare.flares.search.sparse import subset
@@ -48,7 +48,7 @@ def sample_gammas(series: Series, model: Model) -> tuple[Floats, Floats, Floats]
         elif not constant:
             fill_weights(series, basis, ZERO, events, weights[column])
         for group in range(len(acceptance)):
-            acceptance[group, column] = acceptance_at(model, group, basis).value
+            acceptance[group, column] = exponential_at(model.acceptance, group, basis).value
     return gammas, acceptance, weights
 
 

@@ -16,7 +16,7 @@ from nuflare.flares.model.exposure import Exposure
 from nuflare.flares.search import sparse
 from nuflare.flares.search.bins import fill_bins, merge_pairs, new_queue
 from nuflare.flares.search.grid import Grid, Level, describe_cells, last_cell, look_up_cells
-from nuflare.flares.search.listing import Tally, Task, list_level, with_area
+from nuflare.flares.search.listing import Tally, Task, list_level
 from nuflare.flares.search.lone import describe_loners, part_loners
 from nuflare.flares.search.scores import SCRATCH, Scores, score_cells
 
@@ -96,7 +96,8 @@ def _average_clusters(scan: _Scan, levels: int, times: Floats, weights: Floats, 
         chosen, area = part_loners(times, loners, scan.exposure, sigma, _CLUSTER_GAP * sigma)
         lone_area += scan.grid.priors[index] * area
         tally = _score_around(scan, index, times, weights, chosen, tally)
-    return with_area(tally, lone_area)
+    unit = tally.best if tally.best > -math.inf else 0.0
+    return Tally(tally.listed, unit, tally.floor, tally.area + lone_area * math.exp(-unit))
 
 
 @allocating
@@ -145,31 +146,22 @@ def _score_whole_levels(scan: _Scan, first: int, times: Floats, weights: Floats,
 
 @allocating
 def _score_narrow_levels(scan: _Scan, narrow: int, times: Floats, weights: Floats, tally: Tally) -> Tally:
-    """Among the events of the best boxes; and once more with further boxes, if no Gaussian came close to those."""
+    """Score the narrow levels among the events of the best boxes, and with more boxes if no Gaussian came close."""
     sigmas = scan.grid.sigmas[:narrow]
-    walk = sparse.walk_through(times, weights, scan.exposure, scan.task.acceptance)
-    floor = math.nan
+    relative, steps = sparse.walk_through(times, weights, scan.exposure, scan.task.acceptance)
+    offset = scan.task.penalty * math.log(sigmas[-1])
+    # Under a penalty, the wide levels already say how good a box must be to make up for it.
+    penalty = scan.task.penalty if tally.listed else 0.0
+    floor = sparse.BOX_SHARE * (tally.best - offset) if penalty else math.nan
     for _ in range(2):
-        chosen, floor = sparse.in_good_boxes(walk, scan.exposure, sigmas, sparse.Floor(floor, 0.0))
+        chosen, floor = sparse.in_good_boxes(relative, steps, scan.exposure, sigmas, floor, penalty)
         kept_times, kept_weights = sparse.subset(times, weights, chosen)
         tally = _score_clusters(scan, ZERO, narrow, kept_times, kept_weights, tally)
-        needed = sparse.BOX_SHARE * (tally.best - scan.task.penalty * math.log(sigmas[-1]))
+        needed = sparse.BOX_SHARE * (tally.best - offset)
         if max(needed, 0.0) >= floor:
             break
         floor = needed
     return tally
-
-
-@allocating
-def _score_penalised_levels(scan: _Scan, narrow: int, times: Floats, weights: Floats, tally: Tally) -> Tally:
-    """Among the events of the boxes that are good enough to make up for the penalty."""
-    sigmas = scan.grid.sigmas[:narrow]
-    penalty = scan.task.penalty
-    needs = sparse.Floor(sparse.BOX_SHARE * (tally.best - penalty * math.log(sigmas[-1])), penalty)
-    walk = sparse.walk_through(times, weights, scan.exposure, scan.task.acceptance)
-    chosen, _ = sparse.in_good_boxes(walk, scan.exposure, sigmas, needs)
-    kept_times, kept_weights = sparse.subset(times, weights, chosen)
-    return _score_clusters(scan, ZERO, narrow, kept_times, kept_weights, tally)
 
 
 @allocating
@@ -203,8 +195,6 @@ def scan(times: Floats, weights: Floats, exposure: Exposure, grid: Grid, task: T
         tally = _score_whole_levels(state, whole, times, weights, tally)
     if closed_form:
         tally = _average_clusters(state, whole, times, weights, tally)
-    elif narrow and task.penalty and tally.listed:
-        tally = _score_penalised_levels(state, narrow, times, weights, tally)
     elif narrow:
         tally = _score_narrow_levels(state, narrow, times, weights, tally)
     return tally

@@ -27,13 +27,6 @@ class _BoxEnds(NamedTuple):
     length: Floats  # the most events before it
 
 
-class Floor(NamedTuple):
-    """The ln Λ that a box has to reach."""
-
-    level: float  # at the widest σ; NaN lets the best box set it
-    penalty: float  # A high signal rate needs a narrow flare. So it needs a better box, if narrow flares are penalised.
-
-
 @inner
 def _run_boxes(
     weights: Floats, steps: Floats, lanes: Singles, shortest: float, floor: float, follow: bool, ends: _BoxEnds
@@ -63,15 +56,8 @@ def _run_boxes(
     return floor
 
 
-class Walk(NamedTuple):
-    """Each is [gamma, event]."""
-
-    weights: Floats
-    steps: Floats  # ∫ A a dt since the event before
-
-
 @allocating
-def walk_through(times: Floats, weights: Floats, exposure: Exposure, acceptance: Floats) -> Walk:
+def walk_through(times: Floats, weights: Floats, exposure: Exposure, acceptance: Floats) -> tuple[Floats, Floats]:
     """Return both relative to the acceptance at the time, so that a rate is one of detected events."""
     steps = exposure_steps(exposure, times, acceptance)
     relative = acceptances_around(exposure, times, acceptance)
@@ -80,13 +66,14 @@ def walk_through(times: Floats, weights: Floats, exposure: Exposure, acceptance:
             inverse = 1 / relative[gamma, event]
             steps[gamma, event] *= inverse
             relative[gamma, event] = weights[gamma, event] * inverse
-    return Walk(relative, steps)
+    return relative, steps
 
 
 @allocating
-def in_good_boxes(walk: Walk, exposure: Exposure, sigmas: Floats, needed: Floor) -> tuple[Bools, float]:
+def in_good_boxes(
+    weights: Floats, steps: Floats, exposure: Exposure, sigmas: Floats, level: float, penalty: float
+) -> tuple[Bools, float]:
     """Which events lie in a box with ln Λ above a floor, and that floor at the widest σ."""
-    weights, steps = walk
     events = steps.shape[1]
     lowest = _FAINTEST / sigmas[-1]
     octaves = math.log2(_BRIGHTEST / sigmas[0] / lowest)
@@ -97,10 +84,10 @@ def in_good_boxes(walk: Walk, exposure: Exposure, sigmas: Floats, needed: Floor)
         widest = min(_MOST_EVENTS / rate, sigmas[-1])
         row, lane = divmod(number, simd.SINGLES)
         lanes[row, lane] = rate
-        lanes[row, simd.SINGLES + lane] = BOX_SHARE * needed.penalty * math.log(sigmas[-1] / widest)
+        lanes[row, simd.SINGLES + lane] = BOX_SHARE * penalty * math.log(sigmas[-1] / widest)
 
-    follow = math.isnan(needed.level)
-    floor = 0.0 if follow else max(needed.level, 0.0)
+    follow = math.isnan(level)
+    floor = 0.0 if follow else max(level, 0.0)
     shortest = _SHORTEST_BOX * sigmas[0] * exposure.lowest
     ends = _BoxEnds(np.zeros(events), np.zeros(events))
     for gamma in range(len(weights)):

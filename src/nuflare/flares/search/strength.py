@@ -11,7 +11,7 @@ from nuflare.compiled.decorators import inner, kernel
 from nuflare.compiled.helpers import ZERO, clamp
 from nuflare.flares.model.held import Held, log_ratio
 from nuflare.flares.model.likelihood import COORDINATES, INDEX, NU_CEILING, NU_FLOOR, STRENGTH
-from nuflare.flares.model.series import Model, Series, acceptance_at, exponential_at, fill_basis, fill_weights
+from nuflare.flares.model.series import Model, Range, Series, exponential_at, fill_basis, fill_weights
 from nuflare.flares.search.newton import Work, climber, new_work
 
 _NEAR_MISS, _SMALL_NU = 0.05, 0.05  # an excess may hide between two gammas that both lack this share; and its start
@@ -58,13 +58,7 @@ _climb = climber(_evaluate, _move)
 
 @kernel
 def climb_strength(
-    series: Series,
-    model: Model,
-    held: Held,
-    nu: float,
-    gamma: float,
-    nus: tuple[float, float],
-    gammas: tuple[float, float],
+    series: Series, model: Model, held: Held, nu: float, gamma: float, nus: Range, gammas: Range
 ) -> tuple[float, float, float, bool]:
     """ln Λ, ν and gamma at the nearest maximum within those ranges, and whether the climb converged."""
     hill = _HeldHill(series, model, held, Strength(nus[0], gammas[0]), Strength(nus[1], gammas[1]))
@@ -88,7 +82,7 @@ def _first_guess(
         square = square + weight * weight
     norm = 0.0
     for group in range(len(model.acceptance)):
-        norm += held.integrals[group] * acceptance_at(model, group, basis).value
+        norm += held.integrals[group] * exponential_at(model.acceptance, group, basis).value
     ratio = simd.total(linear) / norm
     squares = simd.total(square) / norm**2
     if len(held.lump):
