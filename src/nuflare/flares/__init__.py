@@ -1,1 +1,1 @@
-"""Flares in time alone: exposure, likelihood and the ways to maximise it. Knows nothing of neutrinos."""
+"""Flare fits in time alone: the exposure, the likelihood and its maximizers. Nothing here is specific to neutrinos."""

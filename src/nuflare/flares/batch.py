@@ -1,4 +1,4 @@
-"""The weighted events of many trials, or of the data alone, as every maximizer takes them."""
+"""The weighted events of many trials, or of the data alone, in the form that every maximizer takes."""
 
 import math
 from typing import NamedTuple

@@ -35,6 +35,8 @@ class _Part(NamedTuple):
 
 
 class Blend:
+    """The multi-flare likelihood of a series of events, in which flares can be added and removed."""
+
     def __init__(self, series: Series, model: Model, peaks: Iterable[Peak] = ()) -> None:
         self.series = series
         self.model = model
@@ -66,17 +68,17 @@ class Blend:
 
     @property
     def _reached(self) -> slice:
-        """The events from the first to the last that any flare reaches."""
+        """The slice from the first to the last event that any flare reaches."""
         ends = [end for part in self._parts for end in (part.events.start, part.events.stop)]
         return slice(min(ends, default=0), max(ends, default=0))
 
     @property
     def dilution(self) -> float:
-        """ν over ns. It also turns the ν of a flare fitted to `remainder` into its ν in the blend."""
+        """The ratio ν / ns. It also converts the ν of a flare fitted to `remainder` into its ν among all flares."""
         return 1 + self.nu / self.series.n_total
 
     def remainder(self) -> Series:
-        """The series in which the flares so far count as background."""
+        """Return the series reweighted so that the present flares count as background."""
         if not self.peaks:
             return self.series
         return self.series._replace(scale=self.series.scale * self.dilution / (1 + self.odds))
@@ -87,7 +89,7 @@ class Blend:
         return self._log_ratio
 
     def ranked(self) -> list[Peak]:
-        """The flares, best first, each with the ln Λ that is lost without it."""
+        """Return the flares, best first, each with the ln Λ that is lost without it."""
         if len(self.peaks) == 1:
             return [Peak(self.log_ratio(), *self.peaks[0][1:])]
         scored = [peak._replace(log_ratio=self._lost_without(index)) for index, peak in enumerate(self.peaks)]
@@ -108,7 +110,7 @@ class Blend:
         return Blend(self.series, self.model, self.peaks[:index] + self.peaks[index + 1 :])
 
     def gain_without(self, index: int) -> float:
-        """The ln Λ that the other flares would win back without this one, by a common factor on their strengths."""
+        """Return the ln Λ that the other flares regain without this one, if their ν share one free factor."""
         part = self._parts[index]
         others = self.odds.copy()
         others[part.events] = np.maximum(others[part.events] - part.odds, 0.0)
@@ -121,14 +123,14 @@ class Blend:
         return log_ratio_of(factor * others, factor * nu, n_total) - log_ratio_of(others, nu, n_total)
 
     def shares(self) -> Floats:
-        """[flare, event]: the probability that the event is that flare's."""
+        """Return the [flare, event] probabilities that each event belongs to each flare."""
         shares = np.zeros((len(self.peaks), len(self.odds)))
         for row, part in zip(shares, self._parts, strict=True):
             row[part.events] = part.odds
         return shares / (1 + self.odds)
 
     def probabilities(self) -> Floats:
-        """Each event's probability of being signal."""
+        """Return each event's probability of being signal."""
         reached = self._reached
         probabilities = np.zeros(len(self.odds))
         probabilities[reached] = self.odds[reached] / (1 + self.odds[reached])

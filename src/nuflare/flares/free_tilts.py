@@ -1,4 +1,4 @@
-"""Tilts toward a flare of any time and width; see `tilt.py`. The grid has *levels* of σ, each with cells of μ."""
+"""Importance-sampling proposals for a free flare; see `tilt.py`. Their grid has *levels* of σ, each with cells of μ."""
 
 import math
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.rates import Curve
 from nuflare.flares.tilt import LANES, STRENGTHS, Aim, Supply, Tilts, Weighted, binned, lane_gammas, lane_strengths
 
-_REACH, _STEPS_PER_SIGMA = 3, 4  # a tilt's h(t) is a staircase; 99.7% of a Gaussian lies within its reach
+_REACH, _STEPS_PER_SIGMA = 3, 4  # a proposal's h(t) is a staircase; 99.7% of a Gaussian lies within its reach
 # A level of more cells has only so many rows, and its cells count as fully live. The rows still follow the seasons.
 _MOST_TABULATED, _SHARED_ROWS = 20_000, 500
 _LEAST_LIVE = 0.05  # of the usual cell's live time, below which a cell is left out
@@ -27,16 +27,16 @@ _LEVEL = record(sigma=float, cells=int, share=float, cells_per_row=int, rows=int
 class _Grid(NamedTuple):
     levels: Records
     heights: Singles  # of the staircase, from −_REACH to _REACH σ
-    nus: Floats  # [level, lane]
-    log_guesses: Singles  # [level, lane]
-    amplitudes: Singles  # [row, lane]: ν / ∫ h Σ E[x δ] dt, or 0 in a cell that is left out
+    nus: Floats  # [level, strength]
+    log_guesses: Singles  # [level, strength]
+    amplitudes: Singles  # [row, strength]: ν / ∫ h Σ E[x δ] dt, or 0 in a cell that is left out
 
 
 class _Stepped(NamedTuple):
-    """A trial's events."""
+    """One trial's events, placed on the steps of a level's staircase profile."""
 
     steps: Ints  # their times, in steps of one level's staircase
-    weights: Singles  # [event × lanes + lane]
+    weights: Singles  # [event × strengths + strength]
 
 
 @inlined
@@ -49,7 +49,7 @@ def _odds_of(heights: Singles, amplitude: simd.Vector, events: _Stepped, first_s
 def _cell_product(
     grid: _Grid, index: int, cell: int, events: _Stepped, low: int, high: int
 ) -> tuple[simd.Vector, simd.Vector]:
-    """Π(1 + u) of each lane, as a factor and a logarithm. The events from `low` to `high` are in reach."""
+    """Return Π(1 + u) over the events `low` to `high` for each strength, as a factor and a logarithm to add."""
     level = grid.levels[index]
     row = cell if level.cells_per_row == 1 else cell // level.cells_per_row
     amplitude = simd.read(grid.amplitudes, (level.first_row + row) * LANES)
@@ -75,7 +75,7 @@ def _cell_product(
 
 @inner
 def _level_mean(grid: _Grid, index: int, events: _Stepped) -> float:
-    """Of Π(1 + u) / Ẑ. Only the cells that hold an event differ from 1 / Ẑ."""
+    """Return the mean of Π(1 + u) / Ẑ over one level. Only the cells that hold an event differ from 1 / Ẑ."""
     level = grid.levels[index]
     log_guess = simd.read(grid.log_guesses, index * LANES)
     empty = simd.exp(0.0 - log_guess)
@@ -121,7 +121,7 @@ def _grid_means(grid: _Grid, gammas: Ints, events: Weighted) -> Floats:
 
 
 def _log_ratio_needed(hypothesis: Hypothesis, aim: Aim, sigma: float, livetime: float, levels: int) -> float:
-    """Of one flare of that width, for the statistic to reach the aim."""
+    """Return the ln Λ that one flare of that width needs for the statistic to reach the target level."""
     count = hypothesis.flares if isinstance(hypothesis.flares, int) else 1
     needed = 0.5 * (aim.statistic - aim.median * (count - 1) / count)
     if hypothesis.statistic != "plain":
@@ -130,7 +130,7 @@ def _log_ratio_needed(hypothesis: Hypothesis, aim: Aim, sigma: float, livetime: 
 
 
 def _inverse_norms(supply: Supply, live: Curve, level: np.void, heights: Floats) -> Floats:
-    """[row, gamma]: 1 / ∫ h Σ E[x δ] dt, or 0 in a cell that is left out."""
+    """Return 1 / ∫ h Σ E[x δ] dt for each [row, γ] of a level, or 0 in a cell that is left out."""
     if level["cells_per_row"] > 1:
         edges = np.arange(level["rows"] + 1) * (level["cells_per_row"] * level["sigma"])
         amounts = np.column_stack([np.diff(rate.before(edges)) for rate in supply.rates])
@@ -158,13 +158,13 @@ def _cells_in(span: float, sigmas: Floats) -> Floats:
 
 
 def is_well_aimed(hypothesis: Hypothesis, span: float) -> bool:
-    """Whether all levels take the narrow range of strengths."""
+    """Return whether the proposals of every level use the narrow range of strengths."""
     cells = _cells_in(span, _sigmas_of(hypothesis, hypothesis.sigma_range))
     return hypothesis.flares == 1 and not hypothesis.fixed and bool(cells.max() <= _MOST_TABULATED)
 
 
 class FreeTilts:
-    """Flares of any time and width."""
+    """The grid of proposals for a flare of any time and width."""
 
     def __init__(self, supply: Supply, hypothesis: Hypothesis, sigmas: tuple[float, float], aim: Aim) -> None:
         self.gammas = lane_gammas(supply)
@@ -186,7 +186,7 @@ class FreeTilts:
         levels["first_row"] = np.cumsum(levels["rows"]) - levels["rows"]
         inverse_norms = np.vstack([_inverse_norms(supply, live, level, heights) for level in levels])
         weights = list(map(binned, supply.weights))
-        # In a cell that shares its row, a few heavy events may make a tilt far stronger than it is meant to be.
+        # In a cell that shares its row, a few heavy events may make a proposal far stronger than it is meant to be.
         well_known = (levels["cells_per_row"] == 1) & (hypothesis.flares == 1)
         strengths = np.where(well_known[:, None], _STRENGTHS_OF_ONE_FLARE, STRENGTHS)
         nus = np.empty((len(levels), LANES))
@@ -200,7 +200,7 @@ class FreeTilts:
         self.grid = _Grid(levels, heights.astype(np.float32), nus, log_guesses.astype(np.float32), singles)
 
     def draw(self, luck: Floats) -> Tilts:
-        """Choose each trial's level, cell and lane by its three uniform numbers."""
+        """Choose each trial's level, cell and strength from its three uniform numbers."""
         grid = self.grid
         level_luck, cell_luck, lane_luck = luck.T
         index = np.cumsum(grid.levels["share"][:-1]).searchsorted(level_luck)
@@ -218,5 +218,5 @@ class FreeTilts:
         )
 
     def means(self, events: Weighted) -> Floats:
-        """Of Π(1 + u) / Ẑ over the grid, for each trial."""
+        """Return each trial's mean of Π(1 + u) / Ẑ over the grid."""
         return _grid_means(self.grid, self.gammas, events)

@@ -1,4 +1,4 @@
-"""What to fit and how, checked once."""
+"""The flare hypothesis: what to fit and by which method, validated on construction."""
 
 import math
 import numbers
@@ -75,7 +75,7 @@ class Hypothesis:
         return replace(self, flares=flares)
 
     def settings(self) -> Settings:
-        """The choices that matter under this method, for results."""
+        """Return the choices that matter under this method, as results record them."""
         chosen: Settings = {"method": self.method, "flares": self.flares, "statistic": self.statistic}
         if self.shape != "gaussian":
             chosen["shape"] = self.shape

@@ -33,7 +33,7 @@ class _Walk(NamedTuple):
         return peak.log_ratio + self.problem.penalty * math.log(peak.profile.half_width), peak
 
     def crossing(self, inside: Peak, name: str, step: float, bound: float, level: float) -> Peak:
-        """Walk out from the summit, each fit starting from the last, then bisect."""
+        """Return where ln Λ falls to `level` along a parameter: step out from the maximum, refitting, then bisect."""
         additive = _is_additive(inside, name)
         crossed = False
         halvings = 0
@@ -55,7 +55,7 @@ def _is_additive(peak: Peak, name: str) -> bool:
 
 
 class _Region(NamedTuple):
-    """Where ln Λ is above a level. It is near enough to an ellipsoid for its extremes to lie on straight lines."""
+    """The region where ln Λ exceeds a level. It is nearly an ellipsoid, so its extremes lie on straight lines."""
 
     walk: _Walk
     summit: Peak
@@ -76,7 +76,11 @@ class _Region(NamedTuple):
         return self.summit.with_values(**values)
 
     def range_of(self, quantity: Callable[[Peak], float], offsets: Floats) -> Range:
-        """Of a positive function of the parameters. Its extremes lie along the covariance times its gradient."""
+        """Return the range of a positive function of the parameters over the region.
+
+        Its extremes lie along the covariance times its gradient. `offsets` leads from the maximum to each of the
+        `ends`, and is indexed [parameter, side, coordinate].
+        """
         own = np.einsum("isi->is", offsets)
         middle = quantity(self.summit)
         values = [middle, *(quantity(end) for ends in self.ends.values() for end in ends)]
@@ -103,7 +107,7 @@ class _Region(NamedTuple):
 def intervals(
     problem: Problem, peak: Peak, held: tuple[str, ...], derived: Mapping[str, Callable[[Peak], float]]
 ) -> dict[str, Range]:
-    """Of each free parameter, and of `derived` quantities. It ends on a bound where TS has not fallen by then."""
+    """Return the 68% interval of each free parameter and `derived` quantity, cut at the parameters' bounds."""
     walk = _Walk(problem, held, None if peak.profile.free else peak.profile.held(problem.series, problem.model))
     # EM does not end on the exact maximum, from which the fall in TS has to count.
     top, summit = walk.climb(peak)
@@ -136,7 +140,7 @@ def intervals(
 
 
 def surface(problem: Problem, peak: Peak, limits: dict[str, Range]) -> Columns:
-    """TS around a Gaussian on a grid of μ and σ, with ns and gamma refitted."""
+    """Return TS on a grid of μ and σ around a Gaussian flare, with ns and γ refitted."""
     mu, sigma = peak.profile.centre, peak.profile.deviation
     mu_low, mu_high = limits["mu"]
     sigma_low, sigma_high = limits["sigma"]

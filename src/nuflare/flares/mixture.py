@@ -74,7 +74,7 @@ class _Outcome(NamedTuple):
 
 
 class _Problem:
-    """The points scaled to the unit cube, where the background's density is 1."""
+    """The mixture likelihood of points scaled to the unit cube, where the background's density is 1."""
 
     def __init__(self, points: Floats, weights: Floats, floor: Floats) -> None:
         from scipy.stats import norm, qmc
@@ -129,7 +129,7 @@ class _Problem:
         return _Outcome(self.expect(components).log_ratio, components, False)
 
     def starts(self, weights: Floats) -> list[tuple[Floats, Floats]]:
-        """Means and covariances at the densest spots of each size."""
+        """Return starting means and covariances at the densest spots of each size."""
         # Among equal weights, the order of the rows must not decide.
         heavy = np.lexsort((np.random.default_rng(0).random(self.count), -weights))[: 10 * _SEEDS]
         found = []

@@ -1,4 +1,4 @@
-"""All the flares toward which the importance sampling of one hypothesis leans."""
+"""The set of flares that importance sampling proposes for one hypothesis."""
 
 from collections.abc import Callable, Iterator
 
@@ -27,7 +27,7 @@ class FlareProposals:
             self.parts = [FreeTilts(supply, hypothesis, sigmas, aim)]
 
     def draw(self, uniforms: Floats, has_flare: Bools) -> Iterator[tuple[Bools, Tilts]]:
-        """Yield, part by part, which trials lean toward it, and the flare of each."""
+        """Yield, for each part, which trials draw their proposal from it, and those proposals."""
         part_of = (uniforms[:, 0] * len(self.parts)).astype(int)
         for index in np.unique(part_of):
             own = part_of == index

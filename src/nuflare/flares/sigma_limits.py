@@ -36,7 +36,7 @@ def _tightest(times: Floats, weights: Floats, starts: Ints, longest: float) -> F
 
 
 def narrowest_beside(blend: Blend) -> float:
-    """Return the default smallest σ, where each event counts only as far as the blend's flares leave it unexplained."""
+    """Return the default smallest σ, where each event counts only as far as the fitted flares leave it unexplained."""
     series = blend.series
     weighty = series.scale >= _SOME_WEIGHT * series.scale.mean()
     times = series.times[weighty]
@@ -56,7 +56,7 @@ class SigmaLimits(NamedTuple):
 
     @property
     def widest(self) -> tuple[float, float]:
-        """The range, with stand-ins for the limits that follow the data."""
+        """The range of σ, with extreme values in place of the limits that follow the data."""
         return 1e-300 if self.low is None else self.low, math.inf if self.high is None else self.high
 
     def checked(self, span: float, unit: str) -> "SigmaLimits":

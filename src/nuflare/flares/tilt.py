@@ -1,15 +1,15 @@
-"""Trials that are tilted toward a flare, and the weights that undo the tilt.
+"""Importance sampling of background trials: proposals that favour a flare, and the weights that undo them.
 
-In a trial each event lands on its own, with a density p_i. A *tilt* θ gives it the odds u_i = r x_i h(t_i) of being a
-flare's, where x is its weight, and makes the density p_i (1 + u_i) / Z_i, with Z_i = 1 + E[u_i]. A trial draws θ from
-a fixed finite grid, or with a small chance none, and gets the weight
+In a trial each event is scrambled on its own, with a density p_i. A *proposal* θ gives it the odds u_i = r x_i h(t_i)
+of being a flare's, where x is its weight, and makes the density p_i (1 + u_i) / Z_i, with Z_i = 1 + E[u_i]. A trial
+draws θ from a fixed finite grid, or with a small chance none, and gets the weight
 
     (Z / Ẑ)(θ) / mean over the grid of Π_i (1 + u_i) / Ẑ,    Z = Π_i Z_i
 
 Ẑ may be any guess at Z that is fixed beforehand. The weighted share of trials above a level is then an unbiased
 p-value, whatever the statistic and the grid; those only set its error.
 
-Each profile of the grid has 16 *lanes* of strength and gamma. `free_tilts.py` has the grid for a free flare.
+Each profile of the grid has 16 *strengths*: pairs of ν and γ. `free_tilts.py` has the grid for a free flare.
 """
 
 import math
@@ -25,8 +25,8 @@ from nuflare.flares.model.rates import Curve
 from nuflare.flares.profiles.base import Profile
 
 LANES = simd.SINGLES
-DRAWS = 4  # uniform numbers that choose a tilt
-UNTILTED = 0.05  # the share of trials without a tilt, which keeps every weight near or below its inverse
+DRAWS = 4  # uniform numbers that choose a proposal
+UNTILTED = 0.05  # the share of trials without a proposal, which keeps every weight near or below its inverse
 STRENGTHS = (0.3, 1.5)  # the weakest and the strongest proposal, in units of the target ln Λ
 _WEIGHT_BINS = 60
 _LARGEST_LOG = 600.0  # whose exponential a double still holds
@@ -35,34 +35,34 @@ _FACTORS_PER_LOG = 8  # so many odds of up to 1e30 have a product that a double 
 
 
 class Aim(NamedTuple):
-    """The part of the statistic's distribution that is wanted."""
+    """The target level of the statistic, near which importance sampling puts its trials."""
 
     statistic: float
     median: float  # of plain trials
 
 
 class Supply(NamedTuple):
-    """The events that a flare can be made of, for each gamma."""
+    """The scrambled events from which a false flare can form, at each γ."""
 
     rates: list[Curve]  # Σ E[x_i δ(t − t_i)]
-    weights: Floats  # [gamma, landing]: x
-    duration: float  # each of those landings happens once in that time
+    weights: Floats  # [γ, scrambled event]: x
+    duration: float  # each of those scrambled events arrives once in that time
 
 
 class Steps(NamedTuple):
-    """h(t)"""
+    """A profile h(t) as a step function."""
 
     edges: Floats
     heights: Floats
 
 
 class Tilts(NamedTuple):
-    """One for each of several trials."""
+    """The proposals of several trials, one for each."""
 
     edges: Floats  # [trial, edge] of h(t)
     heights: Floats  # [step], which they share
     gammas: Ints
-    amplitudes: Floats  # r; 0 in a trial without a tilt
+    amplitudes: Floats  # r; 0 in a trial without a proposal
     nus: Floats  # about Σ E[u_i]
     log_guesses: Floats  # ln Ẑ
 
@@ -73,10 +73,10 @@ class Tilts(NamedTuple):
 
 
 class Weighted(NamedTuple):
-    """The events that count toward a tilt: trial after trial, each in time order."""
+    """The events that enter the importance weights: trial after trial, each in time order."""
 
     times: Floats
-    weights: Floats  # [event, gamma]: x
+    weights: Floats  # [event, γ]: x
     starts: Ints  # of each trial, and one past the last
 
 
@@ -84,6 +84,7 @@ Binned = tuple[Floats, Floats]  # the number of weights in each bin, and their m
 
 
 def binned(weights: Floats) -> Binned:
+    """Group the positive weights of one γ in bins of their logarithm."""
     weights = weights[weights > 0]
     logs = np.log(weights)
     bins = ((logs - logs.min()) * (_WEIGHT_BINS / (np.ptp(logs) + 1e-3))).astype(int)
@@ -94,7 +95,7 @@ def binned(weights: Floats) -> Binned:
 
 @kernel
 def _mean_gains(nus: Floats, shares: Floats, heights: Floats, chances: Floats) -> Floats:
-    """[ν, bin]: E[(1 + u) ln(1 + u)], where u is ν × share × height with each height's chance."""
+    """Return E[(1 + u) ln(1 + u)] for each [ν, bin], where u = ν × share × height and each height has its chance."""
     gains = np.empty((len(nus), len(shares)))
     for row in range(len(nus)):
         for column in range(len(shares)):
@@ -141,7 +142,7 @@ def steps_of(profile: Profile, span: float) -> Steps:
 
 @kernel
 def _log_products(steps: Steps, gammas: Ints, amplitudes: Floats, events: Weighted) -> Floats:
-    """Return Σ ln(1 + u) of each [trial, lane]."""
+    """Return Σ ln(1 + u) for each [trial, strength]."""
     logs = np.zeros((len(events.starts) - 1, LANES))
     products = np.ones(LANES)
     for trial in range(len(logs)):
@@ -161,7 +162,7 @@ def _log_products(steps: Steps, gammas: Ints, amplitudes: Floats, events: Weight
 
 
 class FixedTilts:
-    """Flares of one profile, whose ln Λ is about the one needed."""
+    """The proposals for one fixed profile, with strengths whose ln Λ is about the `needed` one."""
 
     def __init__(self, supply: Supply, steps: Steps, needed: float) -> None:
         self.gammas = lane_gammas(supply)
@@ -191,10 +192,10 @@ class FixedTilts:
 
 
 def lane_means(log_products: Floats, log_guesses: Floats) -> Floats:
-    """Of Π(1 + u) / Ẑ, from the [trial, lane] Σ ln(1 + u)."""
+    """Return each trial's mean of Π(1 + u) / Ẑ, from the [trial, strength] sums Σ ln(1 + u)."""
     return np.exp(np.minimum(log_products - log_guesses, _LARGEST_LOG)).mean(axis=1)
 
 
 def trial_weights(log_norms_over_guesses: Floats, means: Floats) -> Floats:
-    """From ln(Z / Ẑ) of each trial's own tilt, and the grid's mean."""
+    """Return the importance weights, from ln(Z / Ẑ) of each trial's own proposal and its mean over the grid."""
     return np.exp(np.minimum(log_norms_over_guesses, _LARGEST_LOG)) / (UNTILTED + (1 - UNTILTED) * means)

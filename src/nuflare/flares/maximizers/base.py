@@ -1,4 +1,4 @@
-"""What all maximizers share. The data and every trial go through `fit`, or through the very kernels that it calls."""
+"""The base class of the maximizers. The data and every trial go through `fit`, or through the kernels that it calls."""
 
 import math
 from abc import ABC, abstractmethod
@@ -28,7 +28,7 @@ _ON_BOUND = 1e-6
 
 
 class Conventions(NamedTuple):
-    """What a maximizer has to know of the kind of data."""
+    """The ways in which fits differ between event lists and neutrino data."""
 
     is_list: bool = False  # A list holds every event, however light, and its EM has no step 4.
     narrowest_follows_data: bool = False
@@ -36,7 +36,7 @@ class Conventions(NamedTuple):
 
 
 class Edges(NamedTuple):
-    """The events at which two of the methods begin."""
+    """The events that bound the boxes of brute force, and the starting flares of EM."""
 
     of_boxes: Ints  # those that may start or end a brute-force box
     of_data: Range | None  # the times of the first and the last one, if they differ
@@ -61,7 +61,7 @@ class Fit:
 
 
 def summaries_of(fits: Iterable[Fit]) -> Records:
-    """Return the TRIAL_FIT of each."""
+    """Return one TRIAL_FIT record for each fit."""
 
     def summary(fit: Fit) -> tuple[float, ...]:
         if not fit.blend.peaks:
@@ -74,7 +74,7 @@ def summaries_of(fits: Iterable[Fit]) -> Records:
 
 
 class Maximizer(ABC):
-    """Fits any events that share a model. A subclass needs only `maximize`; `fit_batch` makes it faster."""
+    """A fit of any events that share a model. A subclass needs only `maximize`; its own `fit_batch` adds speed."""
 
     lightest = 1e-3  # S/B below which a list's events are left out of the search, and put back for the final TS
 
@@ -123,7 +123,7 @@ class Maximizer(ABC):
         return Fit(statistic, blend, own)
 
     def fit_batch(self, batch: EventBatch) -> Records:
-        """Return TRIAL_FIT of every trial."""
+        """Fit every trial of a batch, and return their TRIAL_FIT records."""
         return summaries_of(self.fit(batch, trial) for trial in range(len(batch.n_total)))
 
     def problem(self, series: Series) -> Problem:

@@ -87,7 +87,7 @@ def _fit_gaussians(
 
 
 class BestFlare(Maximizer):
-    """Finds the flare of highest likelihood, by the search that its profile brings."""
+    """The maximizer for one flare of any shape, which calls that shape's own global search."""
 
     def maximize(self, series: Series, edges: Edges) -> Solution:
         peak = SHAPES[self.hypothesis.shape].best(self.problem(series), self.grids.search)
@@ -95,7 +95,7 @@ class BestFlare(Maximizer):
 
 
 class BestGaussian(BestFlare):
-    """Adds the penalised and the marginal statistic, and fits a whole batch in one kernel."""
+    """The maximizer for one Gaussian. It adds the penalised and marginal statistics, and fits a batch in one kernel."""
 
     def maximize(self, series: Series, edges: Edges) -> Solution:
         if self.hypothesis.statistic == "plain":

@@ -23,7 +23,7 @@ _GAMMA_STEP = 0.25  # fine, since a box keeps the edges that it was found with
 def best_box(
     series: Series, weights: Weights, edges: Ints, exposure: Exposure, shortest: float, longest: float
 ) -> FittedBox:
-    """The box of highest ln Λ between two of the events numbered in `edges`."""
+    """Return the box of highest ln Λ between two of the events numbered in `edges`."""
     times, n_total = series.times, series.n_total
     count = len(times)
     heavy = np.empty(count)

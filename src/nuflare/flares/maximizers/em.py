@@ -20,12 +20,12 @@ from nuflare.flares.search.climb import climb_gaussian
 from nuflare.flares.search.em_steps import Component, merge_twins, settle
 
 _PAPERS_GAMMAS = np.arange(1.5, 4.0, 0.2)
-_FAINTEST_LONE_NS = 1e-30  # A lone flare is reported however faint, as in the paper.
+_FAINTEST_LONE_NS = 1e-30  # A single flare is reported however faint, as in the paper.
 
 
 @kernel
 def _fit_lone_flares(batch: EventBatch, model: Model, gammas: Floats, sigma_range: Range, crowding: float) -> Records:
-    """Do what `maximize` does for one flare of neutrinos, in every trial and without Python's lock."""
+    """Do what `maximize` does for a single flare in neutrino data, in every trial and without Python's lock."""
     fits = np.zeros(len(batch.n_total), TRIAL_FIT)
     span = (0.0, model.exposure.span)
     for trial in range(len(fits)):

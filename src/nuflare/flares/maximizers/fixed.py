@@ -1,4 +1,4 @@
-"""A profile that is held fixed, so that only ns and γ are fitted."""
+"""The fit of a fixed profile, in which only ns and γ are free."""
 
 import numpy as np
 

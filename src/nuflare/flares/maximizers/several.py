@@ -12,7 +12,7 @@ _FEW_FLARES, _QUICK_SWEEPS = 5, 2  # among more flares, a new one's neighbours a
 
 
 class SeveralFlares(Maximizer):
-    """Calls a maximizer of one flare again and again."""
+    """The maximizer for several flares, which calls a maximizer of one flare repeatedly."""
 
     def __init__(self, one_flare: Maximizer, flares: int | str) -> None:
         hypothesis = one_flare.hypothesis.with_flares(flares)

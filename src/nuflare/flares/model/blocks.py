@@ -1,4 +1,4 @@
-"""A rate from events, as constant blocks: as many as the events can tell apart, and one where they show no change."""
+"""Estimate a piecewise constant rate from events, with as many blocks as the events can tell apart."""
 
 import math
 
@@ -15,7 +15,7 @@ _MOST_CELLS = 1536  # the search costs their square
 
 @kernel
 def _best_partition(counts_before: Floats, exposure_before: Floats, cost: float) -> Ints:
-    """For each edge, where the last block before it starts, in the partition of highest Σ (n ln(n / x) − cost)."""
+    """Return where the last block before each edge starts, in the partition of highest Σ (n ln(n / x) − cost)."""
     edges = len(counts_before)
     best = np.zeros(edges)
     previous = np.zeros(edges, np.int64)
@@ -35,7 +35,7 @@ def _best_partition(counts_before: Floats, exposure_before: Floats, cost: float)
 
 
 def block_rates(places: Floats, weights: Floats, length: float, breaks: Floats) -> tuple[Floats, Floats]:
-    """The edges and rates of the blocks, for weighted events at sorted places from 0 to `length`.
+    """Return the edges and rates of the blocks, for weighted events at sorted places from 0 to `length`.
 
     Blocks may end between two events, or at one of the `breaks`, where a change is to be expected.
     """

@@ -71,7 +71,7 @@ def as_pieces(curves: Sequence[Curve]) -> Records:
 
 
 def build_exposure(groups: Sequence[Curve]) -> Exposure:
-    """From each group's a(t)."""
+    """Build the exposure from each group's a(t), with a pyramid unless there are only a few pieces."""
     pieces = as_pieces(groups)
     live = Curve.level(merge_intervals(np.column_stack([pieces["start"], pieces["stop"]])))
     exposure = Exposure(
@@ -105,7 +105,7 @@ def build_exposure(groups: Sequence[Curve]) -> Exposure:
 
 @kernel
 def _fill_pyramid(exposure: Exposure) -> None:
-    """Each node is a(t), convolved with a Gaussian as wide as its layer's spacing."""
+    """Set each node to a(t) convolved with a Gaussian as wide as its layer's spacing."""
     for group in range(exposure.layers.shape[0]):
         for level in range(exposure.layers.shape[1]):
             layer = exposure.layers[group, level]
@@ -121,7 +121,7 @@ def _fill_pyramid(exposure: Exposure) -> None:
 
 @inner
 def first_piece_after(exposure: Exposure, group: int, time: float) -> int:
-    """The group's first piece that has not stopped before `time`."""
+    """Return the index of the group's first piece that has not stopped before `time`."""
     first, end = exposure.first_piece[group], exposure.first_piece[group + 1]
     if time <= exposure.pieces[first].stop:  # Most groups lie wholly after or before a given time.
         return first
@@ -132,7 +132,7 @@ def first_piece_after(exposure: Exposure, group: int, time: float) -> int:
 
 @inner
 def _piece_moments(exposure: Exposure, group: int, mu: float, sigma: float) -> Moments:
-    """In closed form at the edges of pieces, since ∫ He_k(z) exp(−z²/2) dz = −He_(k−1)(z) exp(−z²/2)."""
+    """Return the moments in closed form, piece by piece, from ∫ He_k(z) exp(−z²/2) dz = −He_(k−1)(z) exp(−z²/2)."""
     h0 = h1 = h2 = h3 = h4 = 0.0
     for index in range(first_piece_after(exposure, group, mu - _REACH * sigma), exposure.first_piece[group + 1]):
         piece = exposure.pieces[index]
@@ -155,7 +155,7 @@ def _piece_moments(exposure: Exposure, group: int, mu: float, sigma: float) -> M
 
 @inner
 def _node_moments(exposure: Exposure, group: int, level: int, mu: float, sigma: float) -> Moments:
-    """As a sum over one layer's nodes, with a Gaussian that is narrower by that layer's own smoothing."""
+    """Return the moments as a sum over one layer's nodes, with a Gaussian narrowed by that layer's own smoothing."""
     layer = exposure.layers[group, level]
     offset, first = layer["offset"], layer["first"]
     spacing = exposure.node_spacing * (1 << level)
@@ -189,7 +189,7 @@ def _node_moments(exposure: Exposure, group: int, level: int, mu: float, sigma: 
 
 @inlined
 def gaussian_moments(exposure: Exposure, group: int, mu: float, sigma: float) -> Moments:
-    """From the coarsest layer that still has two nodes per σ, or else from the pieces themselves."""
+    """Return a group's moments from the coarsest layer that has two nodes per σ, or else from its pieces."""
     before = mu + _FAR * sigma < exposure.pieces[exposure.first_piece[group]].start
     after = mu - _FAR * sigma > exposure.pieces[exposure.first_piece[group + 1] - 1].stop
     if before or after:
@@ -204,7 +204,7 @@ def gaussian_moments(exposure: Exposure, group: int, mu: float, sigma: float) ->
 
 @inner
 def exposure_before(exposure: Exposure, group: int, time: float) -> float:
-    """∫ a(t) dt up to `time`."""
+    """Return a group's ∫ a(t) dt up to `time`."""
     first = exposure.first_piece[group]
     index = count_below(exposure.pieces["start"], time, first, exposure.first_piece[group + 1]) - 1
     if index < first:
@@ -215,7 +215,7 @@ def exposure_before(exposure: Exposure, group: int, time: float) -> float:
 
 @inner
 def steady_until(exposure: Exposure, time: float) -> float:
-    """The first moment from `time` on at which any group's exposure changes."""
+    """Return the first moment from `time` on at which any group's exposure changes."""
     until = math.inf
     for group in range(len(exposure.first_piece) - 1):
         index = first_piece_after(exposure, group, time)
@@ -227,7 +227,7 @@ def steady_until(exposure: Exposure, time: float) -> float:
 
 @inner
 def _add_exposure_steps(exposure: Exposure, group: int, times: Floats, factors: Floats, steps: Floats) -> None:
-    """To steps[row, event], add factors[row] times the group's exposure since the event before."""
+    """Add factors[row] times the group's exposure since the previous event to steps[row, event]."""
     pieces = exposure.pieces
     index = exposure.first_piece[group]
     last = exposure.first_piece[group + 1] - 1
@@ -246,7 +246,7 @@ def _add_exposure_steps(exposure: Exposure, group: int, times: Floats, factors: 
 
 @allocating
 def exposure_steps(exposure: Exposure, times: Floats, acceptance: Floats) -> Floats:
-    """[gamma, event]: ∫ A a dt since the event before, from the [group, gamma] acceptance."""
+    """Return ∫ A a dt since the previous event for each [γ, event], given the [group, γ] acceptance."""
     steps = np.zeros((acceptance.shape[1], len(times)))
     for group in range(len(acceptance)):
         _add_exposure_steps(exposure, group, times, acceptance[group], steps)
@@ -255,7 +255,7 @@ def exposure_steps(exposure: Exposure, times: Floats, acceptance: Floats) -> Flo
 
 @allocating
 def acceptances_around(exposure: Exposure, times: Floats, acceptance: Floats) -> Floats:
-    """[gamma, event]: the summed [group, gamma] acceptance of the groups that have begun and not ended by then.
+    """Return, for each [γ, event], the summed acceptance of the groups that have begun and not ended by then.
 
     An early season may see a fiftieth of a soft flux. Its events are that much lighter, and its flares' Z is too.
     """
@@ -273,7 +273,7 @@ def acceptances_around(exposure: Exposure, times: Floats, acceptance: Floats) ->
 
 @inner
 def offset_from_live(exposure: Exposure, time: float) -> float:
-    """How far a time within the span lies after (positive) or before (negative) the nearest live moment."""
+    """Return how far a time within the span lies after (positive) or before (negative) the nearest live moment."""
     live = exposure.live
     index = count_below(live["stop"], time, ZERO, len(live) - 1)
     if index == 0 or time >= live[index].start:
@@ -285,7 +285,7 @@ def offset_from_live(exposure: Exposure, time: float) -> float:
 
 @inner
 def nearest_allowed(exposure: Exposure, mu: float, sigma: float) -> float:
-    """The centre closest to `mu` that lies inside the span and within `sigma` of live time."""
+    """Return the centre closest to `mu` that lies inside the span and within `sigma` of live time."""
     mu = clamp(mu, 0.0, exposure.span)
     if 2 * sigma >= exposure.longest_gap:
         return mu

@@ -42,7 +42,7 @@ def _events_in_reach(times: Floats, mu: float, sigma: float) -> tuple[int, int]:
 
 @inner
 def _norm(model: Model, mu: float, sigma: float, basis: Basis) -> Norm:
-    """Z and its derivatives, in which m stands for μ, s for ln σ and g for γ."""
+    """Return Z and its derivatives. In their names m stands for μ, s for ln σ and g for γ."""
     z = m = s = g = mm = ms = ss = mg = sg = gg = 0.0
     for group in range(len(model.acceptance)):
         h0, h1, h2, h3, h4 = gaussian_moments(model.exposure, group, mu, sigma)
@@ -65,7 +65,7 @@ def _norm(model: Model, mu: float, sigma: float, basis: Basis) -> Norm:
 
 @inner
 def _event_sums(series: Series, point: Point, amplitude: float, basis: Basis) -> EventSums:
-    """Each sum is named after its factors: `qdz` is Σ q d z, and c is ∂d/∂γ. `amplitude` is ν / Z."""
+    """Return the sums over events, for `amplitude` = ν / Z. Names list factors: `qdz` is Σ q d z; c is ∂d/∂γ."""
     low, high = _events_in_reach(series.times, point.mu, point.sigma)
     per_time = 1 / point.sigma
     logs = p1 = pz = pzz = pd = pc = q1 = qz = qzz = qz3 = qz4 = qd = qdz = qdzz = qdd = simd.splat(0.0)
@@ -105,7 +105,7 @@ def _event_sums(series: Series, point: Point, amplitude: float, basis: Basis) ->
 
 @inlined
 def log_ratio(series: Series, model: Model, point: Point, derivatives: Derivatives) -> float:
-    """ln Λ at a point. Its derivatives are left in `derivatives`."""
+    """Return ln Λ at a point, and write its derivatives to `derivatives`."""
     fill_basis(model, point.gamma, derivatives.basis)
     norm = _norm(model, point.mu, point.sigma, derivatives.basis)
     if not norm.value > 0:
@@ -116,7 +116,7 @@ def log_ratio(series: Series, model: Model, point: Point, derivatives: Derivativ
 
 @kernel
 def gaussian_odds(series: Series, model: Model, nu: float, mu: float, sigma: float, gamma: float) -> Odds:
-    """u_i = ν W_i(γ) exp(−z_i²/2) / Z."""
+    """Return the signal odds u_i = ν W_i(γ) exp(−z_i²/2) / Z of the events in reach."""
     low, high = _events_in_reach(series.times, mu, sigma)
     odds, basis = weights_between(series, model, gamma, low, high)
     norm = _norm(model, mu, sigma, basis).value

@@ -1,4 +1,4 @@
-"""The likelihood of any profile that is held fixed. Only ν and γ are then free."""
+"""The likelihood of any fixed profile, in which only ν and γ are free."""
 
 import math
 from typing import NamedTuple
@@ -16,7 +16,7 @@ NO_LUMP = np.zeros((0, 0))
 
 
 class Held(NamedTuple):
-    """All that the likelihood needs of a profile."""
+    """The terms that a fixed profile contributes to the likelihood."""
 
     first_event: int
     heights: Floats  # h(t_i), from that event on
@@ -41,7 +41,7 @@ def _norm(model: Model, held: Held, basis: Basis) -> Norm:
 
 @inner
 def _event_sums(series: Series, held: Held, amplitude: float, basis: Basis) -> EventSums:
-    """∂η = (1, 0, 0, d), where d = ∂ln W/∂γ and c = ∂d/∂γ. `amplitude` is ν / Z."""
+    """Return the sums over events, for `amplitude` = ν / Z. Here ∂η = (1, 0, 0, d), d = ∂ln W/∂γ and c = ∂d/∂γ."""
     low = held.first_event
     high = low + len(held.heights)
     logs = p1 = pd = pc = q1 = qd = qdd = simd.splat(0.0)
@@ -66,7 +66,7 @@ def _event_sums(series: Series, held: Held, amplitude: float, basis: Basis) -> E
 
 @inner
 def _add_lump(held: Held, nu: float, derivatives: Derivatives) -> float:
-    """n ln(1 + ν x). Its derivatives are added to the others. a and d are those of ln n and ln x by γ."""
+    """Return the low-weight events' term n ln(1 + ν x), and add its derivatives. a is ∂ln n/∂γ, and d is ∂ln x/∂γ."""
     gradient, hessian, basis = derivatives
     n, a, a_slope = exponential_at(held.lump, ZERO, basis)
     x, d, d_slope = exponential_at(held.lump, ZERO + 1, basis)
@@ -84,7 +84,7 @@ def _add_lump(held: Held, nu: float, derivatives: Derivatives) -> float:
 
 @inner
 def log_ratio(series: Series, model: Model, held: Held, nu: float, gamma: float, derivatives: Derivatives) -> float:
-    """ln Λ at (ν, γ). Its derivatives are left in `derivatives`."""
+    """Return ln Λ at (ν, γ), and write its derivatives to `derivatives`."""
     fill_basis(model, gamma, derivatives.basis)
     norm = _norm(model, held, derivatives.basis)
     if not norm.value > 0:
@@ -95,7 +95,7 @@ def log_ratio(series: Series, model: Model, held: Held, nu: float, gamma: float,
 
 @kernel
 def held_odds(series: Series, model: Model, held: Held, nu: float, gamma: float) -> Odds:
-    """u_i = ν W_i(γ) h(t_i) / Z."""
+    """Return the signal odds u_i = ν W_i(γ) h(t_i) / Z of the events in reach."""
     count = len(held.heights)
     odds, basis = weights_between(series, model, gamma, held.first_event, held.first_event + count)
     norm = _norm(model, held, basis).value

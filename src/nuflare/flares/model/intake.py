@@ -14,9 +14,9 @@ HEAVIEST = 1e100
 
 @kernel
 def copy_and_inspect(times: Floats, weights: Floats, time_copy: Floats, weight_copy: Floats) -> tuple[bool, bool, int]:
-    """Whether all values are finite and no weight negative; whether the times are sorted; and how many repeat.
+    """Copy the times and weights into arrays with a vector's room to spare, and check them on the way.
 
-    The copies need a vector's room more.
+    Return whether all are finite with no negative weight, whether the times are sorted, and how many times repeat.
     """
     count = len(times)
     zero = simd.splat(0.0)
@@ -38,7 +38,7 @@ def copy_and_inspect(times: Floats, weights: Floats, time_copy: Floats, weight_c
 
 @kernel
 def without_light_events(series: Series, exposure: Exposure, lightest: float, sigma_min: float) -> Series:
-    """Return a list's events whose S/B exceeds `lightest`; or less, where σ may be below the events' usual gap."""
+    """Return a list's events whose S/B exceeds `lightest`. The cut is lower if σ may be below the events' usual gap."""
     cut = lightest * min(exposure.livetime / series.n_total, sigma_min) * exposure.lowest
     size = len(series.times)
     times = np.empty(size)  # Room that stays untouched costs less than a pass to count.

@@ -32,7 +32,7 @@ Matrix = tuple[Row, Row, Row, Row]
 class Derivatives(NamedTuple):
     gradient: Floats
     hessian: Floats
-    basis: Basis  # at the gamma where they were taken
+    basis: Basis  # at the γ where they were taken
 
 
 class EventSums(NamedTuple):
@@ -62,7 +62,7 @@ def new_derivatives() -> Derivatives:
 
 @inlined
 def terms_of(odds: simd.Vector) -> tuple[simd.Vector, simd.Vector, simd.Vector]:
-    """ln(1 + u), p and q."""
+    """Return ln(1 + u), p and q for a vector of odds u."""
     rest = 1.0 / (odds + 1.0)
     p = odds * rest
     return simd.log(odds + 1.0), p, p * rest
@@ -70,7 +70,7 @@ def terms_of(odds: simd.Vector) -> tuple[simd.Vector, simd.Vector, simd.Vector]:
 
 @inlined
 def finish(sums: EventSums, norm: Norm, nu: float, n_total: float, derivatives: Derivatives) -> float:
-    """ln Λ. Its derivatives, in which each ∂η becomes ∂η − ∂ln Z, are left in `derivatives`."""
+    """Return ln Λ, and write its derivatives to `derivatives`. In them, each ∂η of the sums becomes ∂η − ∂ln Z."""
     gradient, hessian, _ = derivatives
     signal = sums.first[STRENGTH]  # Σ p
     spread = sums.second[STRENGTH]  # Σ q ∂η
@@ -89,5 +89,5 @@ def finish(sums: EventSums, norm: Norm, nu: float, n_total: float, derivatives: 
 
 
 def signal_events(nu: float, total_nu: float, n_total: float) -> float:
-    """ns of one flare, where all flares together have `total_nu`."""
+    """Convert one flare's ν to ns, where all flares together have `total_nu`."""
     return nu / (1 + total_nu / n_total)

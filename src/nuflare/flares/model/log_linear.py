@@ -8,9 +8,10 @@ _NEWTON_STEPS, _CLOSE_ENOUGH = 50, 1e-8
 
 
 def log_linear_rates(counts: Floats, livetimes: Floats, terms: Floats, prior_width: float) -> Floats:
-    """b = exp(terms @ c) of each step, up to a factor. Σ counts ln(b / Σ b livetimes) is concave in c.
+    """Fit b = exp(terms @ c) and return it for each step, up to a factor.
 
-    A Gaussian prior of that width on each coefficient keeps it finite where the data cannot tell it.
+    The likelihood Σ counts ln(b / Σ b livetimes) is concave in c. A Gaussian prior of `prior_width` on each
+    coefficient keeps it finite where the data cannot tell it.
     """
     coefficients = np.zeros(terms.shape[1])
     for _ in range(_NEWTON_STEPS):

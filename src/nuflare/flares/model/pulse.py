@@ -28,7 +28,7 @@ class PulsePoint(NamedTuple):
 
 
 class _Integrals(NamedTuple):
-    """Of one side: ∫ h a dt, and its two derivatives by the logarithm of that side's width."""
+    """One side's integral ∫ h a dt, and its two derivatives by the logarithm of that side's width."""
 
     value: float
     slope: float
@@ -36,7 +36,7 @@ class _Integrals(NamedTuple):
 
 
 class _SideSums(NamedTuple):
-    """Each is named after its factors: `qdy` is Σ q d y, with d = ∂ln W/∂γ. `gg` is Σ (q d² + p ∂d/∂γ)."""
+    """One side's sums over events. `qdy` is Σ q d y and so on, with d = ∂ln W/∂γ; `gg` is Σ (q d² + p ∂d/∂γ)."""
 
     logs: float
     p: float
@@ -98,7 +98,7 @@ def _side_integrals(exposure: Exposure, group: int, mu: float, width: float, ris
 
 @inner
 def _norm(model: Model, mu: float, point: PulsePoint, basis: Basis, exact: bool) -> Norm:
-    """Z and its derivatives, in which r stands for ln rise, d for ln decay and g for γ."""
+    """Return Z and its derivatives. In their names r stands for ln rise, d for ln decay and g for γ."""
     z = r = d = g = rr = dd = rg = dg = gg = 0.0
     for group in range(len(model.acceptance)):
         rising = _side_integrals(model.exposure, group, mu, point.rise, TRUE, exact)
@@ -160,7 +160,7 @@ def _side_sums(series: Series, mu: float, width: float, rising: bool, amplitude:
 def log_ratio(
     series: Series, model: Model, mu: float, point: PulsePoint, exact: bool, derivatives: Derivatives
 ) -> float:
-    """ln Λ. Its derivatives are left in `derivatives`. Unless `exact`, Z is only good to about 1e-3."""
+    """Return ln Λ, and write its derivatives to `derivatives`. Unless `exact`, Z is only good to about 1e-3."""
     basis = derivatives.basis
     fill_basis(model, point.gamma, basis)
     norm = _norm(model, mu, point, basis, exact)

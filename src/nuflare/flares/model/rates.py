@@ -11,7 +11,7 @@ from nuflare.arrays import Bools, Floats, Ints
 
 
 def merge_intervals(intervals: Floats) -> Floats:
-    """Sorted, disjoint (start, stop) rows that cover the same times. Empty intervals go."""
+    """Return sorted, disjoint (start, stop) rows that cover the same times, without empty intervals."""
     intervals = intervals[intervals[:, 1] > intervals[:, 0]]
     intervals = intervals[np.argsort(intervals[:, 0], kind="stable")]
     if len(intervals) < 2:
@@ -24,7 +24,7 @@ def merge_intervals(intervals: Floats) -> Floats:
 
 
 def intersect_intervals(first: Floats, second: Floats) -> Floats:
-    """The times that two sets of merged intervals share."""
+    """Return the intervals that two sets of merged intervals share."""
     if not len(first) or not len(second):
         return np.empty((0, 2))
     edges, (in_first, in_second) = on_common_pieces([Curve.level(first), Curve.level(second)])
@@ -32,14 +32,14 @@ def intersect_intervals(first: Floats, second: Floats) -> Floats:
 
 
 def is_live(times: Floats, intervals: Floats) -> Bools:
-    """Whether each time lies in one of the merged intervals, edges included."""
+    """Return whether each time lies in one of the merged intervals, edges included."""
     starts, stops = intervals.T
     index = np.searchsorted(starts, times, side="right") - 1
     return (index >= 0) & (times <= stops[index])
 
 
 def _last_reached(marks: Floats, values: Floats) -> Ints:
-    """For each value the last of the sorted marks that it reaches, or else the first."""
+    """Return the index of the last of the sorted marks that each value reaches, or 0 if it reaches none."""
     if np.ndim(values) == 1 and len(values) > 4 * len(marks) and (values[1:] >= values[:-1]).all():
         # Looking up the few marks among the many values is several times as fast.
         ends = np.concatenate([[0], values.searchsorted(marks[1:]), [len(values)]])
@@ -57,7 +57,7 @@ class Curve:
 
     @classmethod
     def level(cls, uptime: Floats) -> "Curve":
-        """1 during merged (start, stop) rows."""
+        """Return the curve that is 1 during the merged (start, stop) rows."""
         return cls(uptime[:, 0], uptime[:, 1], np.ones(len(uptime)))
 
     @cached_property
@@ -78,7 +78,7 @@ class Curve:
         return merge_intervals(np.column_stack([self.starts, self.stops]))
 
     def piece_at(self, times: Floats) -> Ints:
-        """The last piece that starts by each time, or else the first."""
+        """Return the index of the last piece that starts by each time, or 0 before the first."""
         return _last_reached(self.starts, times)
 
     def at(self, times: Floats) -> Floats:
@@ -87,18 +87,18 @@ class Curve:
         return np.where(inside, self.heights[piece], 0.0)
 
     def nearest(self, times: Floats) -> Floats:
-        """As `at`, for times that are live but for rounding."""
+        """Return the height at live times. Unlike `at`, it tolerates times that are rounded to just outside a piece."""
         return self.heights[self.piece_at(times)]
 
     def before(self, times: Floats) -> Floats:
-        """The integral up to each time."""
+        """Return the integral up to each time."""
         piece = self.piece_at(times) if len(self.starts) > 1 else 0
         start = self.starts[piece]
         elapsed = np.maximum(np.minimum(times, self.stops[piece]), start) - start
         return self.amounts_before[piece] + self.heights[piece] * elapsed
 
     def time_of(self, amounts: Floats) -> Floats:
-        """The inverse of `before`. Uniform amounts give times that follow the curve."""
+        """Return the times at which `before` reaches the amounts. Uniform amounts give times that follow the curve."""
         piece = _last_reached(self.amounts_before, amounts) if len(self.starts) > 1 else 0
         times = amounts - self.amounts_before[piece]
         times /= self.heights[piece]  # in place, since a list's trials come here with millions
@@ -113,7 +113,7 @@ class Curve:
         return Curve(self.starts, self.stops, self.heights * factor)
 
     def with_mean_one(self) -> "Curve":
-        """Over its own pieces."""
+        """Return the curve scaled to a mean of 1 over its pieces."""
         if self.is_level:
             return Curve(self.starts, self.stops, np.ones(len(self.starts)))
         return self.scaled((self.stops - self.starts).sum() / self.total)
@@ -133,7 +133,7 @@ class Curve:
 
 
 def on_common_pieces(curves: Sequence[Curve]) -> tuple[Floats, list[Floats]]:
-    """The edges of all the curves, and each curve's height between them."""
+    """Return the edges of all the curves, and each curve's height between them."""
     edges = np.unique(np.concatenate([side for curve in curves for side in (curve.starts, curve.stops)]))
     heights = []
     for curve in curves:
@@ -150,7 +150,7 @@ def between_edges(edges: Floats, heights: Floats) -> Curve:
 
 
 def sum_of(curves: Sequence[Curve]) -> Curve:
-    """Exposures add, as where two seasons or detectors are live at once."""
+    """Add curves, such as the exposures of two seasons or detectors that are live at once."""
     if len(curves) == 1:
         return curves[0]
     edges, heights = on_common_pieces(curves)

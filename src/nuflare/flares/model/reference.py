@@ -1,4 +1,4 @@
-"""The likelihood and EM in plain NumPy: slow, short, and what the tests hold the kernels equal to."""
+"""The likelihood and EM in plain NumPy: a slow, short reference against which the kernels are tested."""
 
 from collections.abc import Callable, Sequence
 
@@ -11,13 +11,13 @@ _MIDPOINTS = 20_000
 
 
 def profile_density(times: Floats, uptime: Floats, mu: float, sigma: float) -> Floats:
-    """A Gaussian that is normalised to 1 over the (start, stop) rows of `uptime`."""
+    """Return the density of a Gaussian that is normalised to 1 over the (start, stop) rows of `uptime`."""
     live_share = np.diff(ndtr((uptime - mu) / sigma)).sum()
     return np.exp(-0.5 * ((times - mu) / sigma) ** 2) / (np.sqrt(2 * np.pi) * sigma * live_share)
 
 
 def mixture_ts(times: Floats, weights: Floats, uptime: Floats, flares: Floats, n_total: float | None = None) -> float:
-    """TS of (μ, σ, ns) rows: twice the log of the paper's mixture over pure background."""
+    """Return the TS of flares in (μ, σ, ns) rows: twice the log of the paper's mixture over pure background."""
     n_total = n_total or len(times)
     signal = sum(ns / n_total * profile_density(times, uptime, mu, sigma) for mu, sigma, ns in flares)
     background = 1 - sum(ns for _, _, ns in flares) / n_total
@@ -28,7 +28,7 @@ def mixture_ts(times: Floats, weights: Floats, uptime: Floats, flares: Floats, n
 def ts_with_rates(
     times: Floats, weights: Floats, steps: Floats, profiles: Sequence[Callable[[Floats], Floats]], ns: Sequence[float]
 ) -> float:
-    """TS = 2 Σ ln(1 − Σ ns/N + w Σ ns f(t) / (N b(t))), with f ∝ h(t) a(t).
+    """Return TS = 2 Σ ln(1 − Σ ns/N + w Σ ns f(t) / (N b(t))), with f ∝ h(t) a(t).
 
     `steps` has (start, stop, b, a) rows, and each profile is a function h(t), which is integrated by midpoints.
     """
@@ -46,7 +46,7 @@ def ts_with_rates(
 def em(
     times: Floats, weights: Floats, livetime: float, flares: Floats, sigma_min: float, iterations: int = 500
 ) -> Floats:
-    """The paper's E and M steps, from and to (μ, σ, ns) rows."""
+    """Iterate the paper's E and M steps from flares in (μ, σ, ns) rows, and return the new rows."""
     mu, sigma, ns = np.transpose(flares)
     for _ in range(iterations):
         z = (times[:, None] - mu) / sigma

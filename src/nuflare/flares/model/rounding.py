@@ -28,12 +28,12 @@ class Spread(NamedTuple):
 
 
 def resolution(times: Floats) -> float:
-    """What doubles can tell apart among sorted times, with a margin."""
+    """Return the smallest difference that doubles resolve among these sorted times, with a margin."""
     return 16 * float(np.spacing(max(abs(times[0]), abs(times[-1]))))
 
 
 def finest_sigma(times: Floats) -> float:
-    """For the default range: the gap between sorted times of which any repeat, or else what doubles resolve."""
+    """Return the floor of the default σ: the smallest gap if any sorted times repeat, else what doubles resolve."""
     if not len(times):
         return 0.0
     gaps = np.diff(times)
@@ -47,7 +47,7 @@ def _on_lattice(stamps: Floats, step: float) -> bool:
 
 
 def _frame_time(stamps: Floats, counts: Floats) -> float:
-    """The shortest lag that is as common among pairs of events as the lag 0. Without one, 0."""
+    """Return the shortest lag that is as common among pairs of events as the lag 0, or 0 if there is none."""
     reach = range(1, min(_NEIGHBOURS, len(stamps) - 1) + 1)
     lags = np.concatenate([stamps[k:] - stamps[:-k] for k in reach])
     pairs = np.concatenate([counts[k:] * counts[:-k] for k in reach])
@@ -67,7 +67,7 @@ def _frame_time(stamps: Floats, counts: Floats) -> float:
 
 
 def tied_step(times: Floats) -> float:
-    """The step of sorted times of which many repeat, or else 0."""
+    """Return the rounding step of sorted times if many of them repeat, and else 0."""
     stamps, counts = np.unique(times, return_counts=True)
     if len(times) - len(stamps) < FEWEST_TIES or len(stamps) < 3:
         return 0.0
@@ -80,7 +80,7 @@ def tied_step(times: Floats) -> float:
 
 
 def written_step(times: Floats, usual_steps: tuple[float, ...] = ()) -> float:
-    """The step of sorted times, also where none repeat: a power of ten or one of the usual steps. Without one, 0."""
+    """Return the rounding step of sorted times, or 0. If few repeat, try the powers of ten and the `usual_steps`."""
     if len(times) < FEWEST_TIES or times[0] == times[-1]:
         return 0.0
     if step := tied_step(times):
@@ -95,12 +95,12 @@ def written_step(times: Floats, usual_steps: tuple[float, ...] = ()) -> float:
 
 
 def is_crowded(times: Floats) -> bool:
-    """Whether so many sorted times repeat that they have to be spread."""
+    """Return whether so many sorted times repeat that they have to be spread."""
     return bool(np.count_nonzero(np.diff(times) == 0) >= max(_CROWDED * len(times), 1))
 
 
 def span_of_stamps(times: Floats, step: float) -> Floats:
-    """The uptime of sorted stamps, as one row. Their first and last step count for as much as they are filled."""
+    """Return the uptime of sorted stamps as one row. The first and last step count only as far as they are filled."""
     counts = np.unique(times, return_counts=True)[1]
     usual = float(np.median(counts))
     first, last = (min(count / usual, 1.0) if usual >= _FULL_STAMP else 1.0 for count in counts[[0, -1]])
@@ -108,14 +108,14 @@ def span_of_stamps(times: Floats, step: float) -> Floats:
 
 
 def spread(times: Floats, step: float, uptime: Curve, tie_break: Floats) -> Spread:
-    """Each time moved within its step, following the uptime. The same events give the same times, in any order."""
+    """Move each time to a random live moment within its step. The order of the events does not change the result."""
 
     def live_part(place: float) -> tuple[Floats, Floats]:
         before = uptime.before(times - place * step)
         return before, uptime.before(times + (1 - place) * step) - before
 
     def likelihood(place: float) -> float:
-        """Of the stamps, if that is their place in their steps. Rounded, so that no digit decides a tie."""
+        """Return the stamps' ln L if they lie at that place in their steps, rounded so that no digit decides a tie."""
         return round(float(np.log(live_part(place)[1] / step + _TOLERANCE).sum()))
 
     before, amount = live_part(max(_PLACES, key=likelihood))

@@ -1,7 +1,7 @@
-"""What the kernels fit: a series of weighted events, and the detector's exposure to a flare.
+"""The inputs of the kernels: a series of weighted events, and the detector's exposure to a flare.
 
-A weight may depend on one more parameter, called gamma after its use for spectra. Its logarithm is then a
-Chebyshev series over gamma's range.
+A weight may depend on one more parameter, called γ after its use for spectra. Its logarithm is then a Chebyshev series
+over the range of γ.
 """
 
 import math
@@ -26,9 +26,9 @@ class Series(NamedTuple):
 
     times: Floats  # sorted, from the first live moment
     scale: Floats
-    spectra: Floats  # [TERMS, event], with any room after the events; no rows where gamma is fixed
+    spectra: Floats  # [TERMS, event], with any room after the events; no rows where γ is fixed
     n_total: float  # N
-    sampled: Floats = NO_SPECTRA  # [gamma, event]: W / scale at the gammas of a scan, where a table has that
+    sampled: Floats = NO_SPECTRA  # [γ, event]: W / scale at each γ of a scan, where a table has that
 
 
 class Model(NamedTuple):
@@ -39,7 +39,7 @@ class Model(NamedTuple):
 
 
 class Basis(NamedTuple):
-    """The Chebyshev polynomials T_k at one gamma, and their derivatives by gamma."""
+    """The Chebyshev polynomials T_k at one γ, and their derivatives by γ."""
 
     value: Floats
     slope: Floats
@@ -48,7 +48,7 @@ class Basis(NamedTuple):
 
 class Exponential(NamedTuple):
     value: float
-    slope: float  # of its logarithm, by gamma
+    slope: float  # of its logarithm, by γ
     curvature: float
 
 
@@ -58,7 +58,7 @@ class Weights(NamedTuple):
 
 
 def chebyshev_nodes(gamma_min: float, gamma_max: float) -> tuple[Floats, Floats]:
-    """The gammas at which to sample a function, and the matrix that turns the samples into its series."""
+    """Return the values of γ at which to sample a function, and the matrix that turns the samples into its series."""
     count = TERMS + 1
     angles = math.pi * (np.arange(count) + 0.5) / count
     transform = 2 / count * np.cos(np.outer(angles, np.arange(count)))
@@ -75,7 +75,7 @@ def new_basis() -> Basis:
 
 @inner
 def fill_basis(model: Model, gamma: float, basis: Basis) -> None:
-    """T_k = 2x T_(k−1) − T_(k−2), where x runs from −1 to 1 over gamma's range."""
+    """Fill `basis` by the recurrence T_k = 2x T_(k−1) − T_(k−2), where x runs from −1 to 1 over the range of γ."""
     value, slope, curvature = basis
     width = model.gamma_max - model.gamma_min
     dx = 2 / width if width > 0 else 0.0
@@ -91,7 +91,7 @@ def fill_basis(model: Model, gamma: float, basis: Basis) -> None:
 
 @inner
 def exponential_at(terms: Floats, row: int, basis: Basis) -> Exponential:
-    """Of one row of Chebyshev series."""
+    """Return the exponential of one row's Chebyshev series, with the series' two derivatives by γ."""
     logarithm = slope = curvature = 0.0
     for k in range(TERMS + 1):
         logarithm += terms[row, k] * basis.value[k]
@@ -104,7 +104,7 @@ def exponential_at(terms: Floats, row: int, basis: Basis) -> Exponential:
 def add_spectra(
     series: Series, basis: Basis, start: int, stop: int, exponent: simd.Vector
 ) -> tuple[simd.Vector, simd.Vector, simd.Vector]:
-    """For one vector of events: `exponent` + Σ_k spectra_k T_k(γ), and that sum's two derivatives by gamma."""
+    """Return `exponent` + Σ_k spectra_k T_k(γ) for one vector of events, and that sum's two derivatives by γ."""
     slope = curvature = simd.splat(0.0)
     row = series.spectra.shape[1]
     if len(series.spectra):
@@ -118,7 +118,7 @@ def add_spectra(
 
 @inner
 def fill_weights(series: Series, basis: Basis, low: int, high: int, weights: Floats) -> None:
-    """W_i of events `low` to `high` at the basis's gamma. `weights` needs a vector's room beyond them."""
+    """Write W_i(γ) of the events `low` to `high` to `weights`, which needs a vector's room beyond them."""
     count = len(series.times)
     for start in range(low, high, simd.DOUBLES):
         weight = simd.load(series.scale, start, count)
@@ -139,7 +139,7 @@ def weights_between(series: Series, model: Model, gamma: float, low: int, high: 
 
 @kernel
 def weights_at(series: Series, model: Model, gamma: float) -> Weights:
-    """Every event's weight, and every group's acceptance, at one gamma."""
+    """Return every event's weight and every group's acceptance at one γ."""
     weights, basis = weights_between(series, model, gamma, ZERO, len(series.times))
     acceptances = np.empty(len(model.acceptance))
     for group in range(len(acceptances)):

@@ -1,4 +1,4 @@
-"""What every profile offers to fits, injection and plots."""
+"""The interface that every time profile offers to fits, injection and plots."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -20,7 +20,7 @@ _STEPS = 96  # of a staircase that stands for a smooth profile
 
 
 class Problem(NamedTuple):
-    """What a fit maximises, ln Λ + penalty ln(half width), and within which limits."""
+    """The objective of a fit, ln Λ + penalty ln(half width), with its events and limits."""
 
     series: Series
     model: Model
@@ -53,7 +53,7 @@ def best_of(peaks: Iterable[Peak | None]) -> Peak | None:
 
 @dataclass(frozen=True)
 class Profile(ABC):
-    """A shape h(t) whose highest value is 1. Its formulas are enough to hold it fixed, inject it and draw it.
+    """A shape h(t) whose highest value is 1. Its formulas are enough to fix it in a fit, inject it and plot it.
 
     To be fitted it also needs `best`, and to be refined or get intervals `free`, `limits` and `climb`.
     """
@@ -65,42 +65,42 @@ class Profile(ABC):
 
     @abstractmethod
     def height(self, times: Floats) -> Floats:
-        """h(t)"""
+        """Return h(t)."""
 
     @abstractmethod
     def share_before(self, times: Floats) -> Floats:
-        """∫ h dt up to each time, over `area`."""
+        """Return ∫ h dt up to each time, divided by `area`."""
 
     @abstractmethod
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
-        """Random times that follow h."""
+        """Draw random times that follow h."""
 
     @property
     @abstractmethod
     def area(self) -> float:
-        """∫ h dt"""
+        """The integral ∫ h dt."""
 
     @property
     @abstractmethod
     def support(self) -> Range:
-        """Outside of which h is negligible."""
+        """The range of times outside which h is negligible."""
 
     @property
     @abstractmethod
     def centre(self) -> float:
-        """What users see as `mu`."""
+        """The time that results report as `mu`."""
 
     @property
     @abstractmethod
     def deviation(self) -> float:
-        """The standard deviation, which users see as `sigma`."""
+        """The standard deviation, which results report as `sigma`."""
 
     @property
     def half_width(self) -> float:
         return self.deviation
 
     def variants(self) -> Sequence["Profile"]:
-        """The shapes among which a fit chooses, where this one is held."""
+        """Return the shapes among which a fit chooses when this profile is fixed."""
         return [self]
 
     def edges(self, start: float, stop: float, steps: int = _STEPS) -> Floats:
@@ -111,7 +111,7 @@ class Profile(ABC):
         return replace(self, **{name: getattr(self, name) + time for name in self.moments})
 
     def values(self, origin: float) -> dict[str, Any]:
-        """Its fields, as `Flare` has them."""
+        """Return the fields as `Flare` stores them, with `origin` added to the times."""
         return {name: value + origin * (name in self.moments) for name, value in vars(self).items()}
 
     @classmethod
@@ -119,13 +119,13 @@ class Profile(ABC):
         return cls(**{field.name: values[field.name] for field in fields(cls)})
 
     def integrals(self, model: Model) -> Floats:
-        """∫ h(t) a(t) dt of each group."""
+        """Return ∫ h(t) a(t) dt for each group."""
         pieces = model.exposure.pieces
         shares = self.share_before(pieces["stop"]) - self.share_before(pieces["start"])
         return self.area * np.add.reduceat(shares * pieces["height"], model.exposure.first_piece[:-1])
 
     def seen_before(self, times: Floats, exposure: Curve) -> Floats:
-        """The share of the detected events, which follow h(t) a(t), that arrive by each time."""
+        """Return the share of the detected events, which follow h(t) a(t), that arrive by each time."""
         at_starts = self.share_before(exposure.starts)
         seen = (self.share_before(exposure.stops) - at_starts) * exposure.heights
         piece = exposure.piece_at(times)
@@ -142,12 +142,12 @@ class Profile(ABC):
         return held_odds(series, model, self.held(series, model), nu, gamma)
 
     def limits(self, problem: Problem) -> dict[str, Range]:
-        """The range of ν, gamma and each free field."""
+        """Return the allowed range of ν, γ and each free field."""
         model = problem.model
         return {"nu": (NU_FLOOR, NU_CEILING * problem.series.n_total), "gamma": (model.gamma_min, model.gamma_max)}
 
     def bounds(self, problem: Problem, nu: float, gamma: float, hold: Collection[str]) -> dict[str, Range]:
-        """The limits, closed on the values of the parameters to hold."""
+        """Return the `limits`, with each parameter in `hold` confined to its present value."""
         bounds = self.limits(problem)
         for name in hold:
             value = nu if name == "nu" else gamma if name == "gamma" else getattr(self, name)
@@ -155,11 +155,11 @@ class Profile(ABC):
         return bounds
 
     def climb(self, problem: Problem, nu: float, gamma: float, hold: Collection[str] = ()) -> Peak:
-        """The nearest maximum, from this profile with that ν and gamma. The parameters in `hold` stay."""
+        """Return the maximum nearest to this profile with that ν and γ. The parameters in `hold` stay fixed."""
         return self.climb_held(problem, self.held(problem.series, problem.model), nu, gamma, hold)
 
     def climb_held(self, problem: Problem, held: Held, nu: float, gamma: float, hold: Collection[str] = ()) -> Peak:
-        """In ν and gamma alone."""
+        """Return the nearest maximum in ν and γ alone, given the profile's precomputed terms."""
         bounds = self.bounds(problem, nu, gamma, hold)
         found = climb_strength(problem.series, problem.model, held, nu, gamma, bounds["nu"], bounds["gamma"])
         log_ratio, nu, gamma, converged = found
@@ -172,17 +172,17 @@ class Profile(ABC):
         return Peak(log_ratio, nu, gamma, self, converged)
 
     def refit(self, problem: Problem, nu: float, gamma: float) -> Peak:
-        """Adjusted to what the other flares leave."""
+        """Fit this flare again, to events that are reweighted for the other flares."""
         return self.climb(problem, nu, gamma)
 
     @classmethod
     def best(cls, problem: Problem, grid: Grid) -> Peak | None:
-        """The best flare of this shape anywhere, if any beats background."""
+        """Return the best flare of this shape at any time, or None if none beats background."""
         raise NotImplementedError(f"a {cls.name} profile can only be held fixed")
 
 
 def central_duration(profiles: Sequence[Profile], weights: Sequence[float], share: float) -> Range:
-    """The times between which the central share of these profiles' weighted sum arrives; T90's for 0.9."""
+    """Return the times between which the central `share` of the profiles' weighted sum arrives; 0.9 gives T90."""
     targets = sum(weights) * np.array([0.5 - share / 2, 0.5 + share / 2])
     low = np.full(2, min(profile.support[0] for profile in profiles))
     high = np.full(2, max(profile.support[1] for profile in profiles))

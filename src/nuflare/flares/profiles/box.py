@@ -15,12 +15,12 @@ from nuflare.flares.profiles.base import Peak, Problem, Profile, Range, best_of
 from nuflare.flares.search.boxes import best_box_of_all
 from nuflare.flares.search.grid import Grid
 
-_GAMMA_STEP = 0.5  # between the gammas at which the best edges are looked for
+_GAMMA_STEP = 0.5  # between the values of γ at which the best edges are looked for
 
 
 @kernel
 def held_box(times: Floats, model: Model, start: float, stop: float) -> Held:
-    """Edges are often events themselves, so both belong to the box."""
+    """Return a box's terms of the likelihood. Both edges belong to the box, since they are often events themselves."""
     low = count_below(times, start, ZERO, len(times))
     high = count_below(times, np.nextafter(stop, math.inf), low, len(times))
     integrals = np.empty(len(model.acceptance))
@@ -80,14 +80,14 @@ class Box(Profile):
 
     @classmethod
     def best(cls, problem: Problem, grid: Grid) -> Peak | None:
-        """The range of σ limits its length."""
+        """Return the best box whose length lies within the range of σ, or None if none beats background."""
         low, high = problem.model.gamma_min, problem.model.gamma_max
         gammas = np.linspace(low, high, math.ceil((high - low) / _GAMMA_STEP) + 1).tolist()
         best = best_of(cls._best_at(problem, gamma) for gamma in gammas)
         return best_of([best, cls._best_at(problem, best.gamma)]) if best and low < high else best
 
     def refit(self, problem: Problem, nu: float, gamma: float) -> Peak:
-        """Its edges can only jump from event to event, so it is searched anew."""
+        """Search for the box anew, since its edges can only jump from event to event."""
         kept = self.climb(problem, nu, gamma)
         return best_of([kept, self._best_at(problem, gamma)]) or kept
 

@@ -1,4 +1,4 @@
-"""The paper's profile."""
+"""The Gaussian time profile, which the paper uses."""
 
 from collections.abc import Collection
 from dataclasses import dataclass

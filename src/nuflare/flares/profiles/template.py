@@ -22,7 +22,7 @@ _LEAST_LIVE = 1e-3  # of a shape; with less in the uptime it is left out
 
 @dataclass(frozen=True, eq=False)
 class Template(Profile):
-    """At one threshold and lag."""
+    """The profile of a light curve at one threshold and lag."""
 
     curve: Curve  # h(t) itself
     threshold: float = 0.0
@@ -63,7 +63,7 @@ class Template(Profile):
 
     @cached_property
     def _remembered(self) -> list[tuple[Records, Floats]]:
-        """The last exposure's pieces with the integrals over them, which most trials share."""
+        """A cache of the last exposure's pieces and the integrals over them, which most trials share."""
         return []
 
     def integrals(self, model: Model) -> Floats:

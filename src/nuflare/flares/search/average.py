@@ -1,4 +1,4 @@
-"""Λ averaged over μ and ln σ, with ν and gamma profiled out: a sum over a grid, by the trapezoid rule."""
+"""The marginal statistic: Λ averaged over a grid of μ and ln σ by the trapezoid rule, with ν and γ profiled out."""
 
 import math
 
@@ -27,7 +27,7 @@ _COARSE_ERROR = 0.03  # of the average, from which the fine grid is used after a
 
 @inner
 def _take_highest(scores: Floats, count: int) -> int:
-    """The place of the highest score not yet taken. -inf fills a vector's room after them."""
+    """Return the index of the highest score, and set that score to -inf. A vector of -inf must follow the scores."""
     highest = simd.splat(-math.inf)
     for start in range(0, count, simd.DOUBLES):
         highest = simd.maximum(highest, simd.read(scores, start))
@@ -42,7 +42,7 @@ def _take_highest(scores: Floats, count: int) -> int:
 
 @allocating
 def _log_area(hill: Hill, cells: Records, tally: Tally) -> float:
-    """ln of ∫ (Λ − 1) dμ over the prior of σ, with ν and gamma fitted exactly in the cells that weigh most."""
+    """Return ln ∫ (Λ − 1) dμ over the prior of σ, with ν and γ fitted exactly in the cells that weigh most."""
     work = new_work()
     scores = np.full(tally.listed + simd.DOUBLES, -math.inf)
     for place in range(tally.listed):
@@ -76,7 +76,7 @@ def _log_area(hill: Hill, cells: Records, tally: Tally) -> float:
 
 @allocating
 def _scan_levels(hill: Hill, rate: float, grid: Grid, low: int, high: int) -> Listing:
-    """From `low` to `high`. A level at which the grid is cut keeps half its share."""
+    """Scan the levels `low` to `high`. A level at which the grid is cut keeps half its share of the prior."""
     levels = slice(low, high + 1)
     priors = grid.priors[levels].copy()
     if low > 0:
@@ -104,7 +104,7 @@ def _joined(first: Listing, second: Listing) -> Listing:
 
 @inner
 def _coarse_error(listing: Listing, unit: float) -> float:
-    """Of the area, in units of exp(unit), from the steps of μ in the search's grid.
+    """Estimate the area's error from the steps of μ in the search's grid, in units of exp(unit).
 
     ν events make a peak σ / √ν wide, which the trapezoid rule misses by up to 2 exp(−2π² (width / step)²).
     """
@@ -118,7 +118,7 @@ def _coarse_error(listing: Listing, unit: float) -> float:
 
 @allocating
 def log_average(series: Series, model: Model, coarse: Grid, fine: Grid, sigma_range: Range) -> float:
-    """ln of the average. `coarse` is the search's grid."""
+    """Return the logarithm of the average Λ. `coarse` is the search's grid, and `fine` has half its steps."""
     low, high = corners(series, model, sigma_range)
     # With that penalty, cells rank by their share of the average.
     hill = Hill(lightened(series, model, fine), model, low, high, 1.0)

@@ -18,7 +18,7 @@ from nuflare.flares.search.scan import scan
 
 _MOST_CELLS = 1024
 _LIGHT_EVENTS_GAIN = 0.2  # of ln Λ: 0.1% of the weight, for 200 events
-# A cell this close to a summit, which is less than one step of the grid, would lead there again.
+# A cell this close to a maximum, which is less than one step of the grid, would lead there again.
 _SAME_TIME = 0.5  # σ
 _SAME_WIDTH = (0.75, 1.33)
 _SAME_GAMMA = 0.6
@@ -26,7 +26,7 @@ _SAME_GAMMA = 0.6
 
 @inner
 def take_best(cells: Records, listed: int) -> tuple[Point, float]:
-    """The point and the score of the best cell not yet taken."""
+    """Return the point and the score of the best cell, and mark it as taken."""
     best = 0
     for index in range(1, listed):
         if cells[index].score > cells[best].score:
@@ -50,7 +50,7 @@ def _is_explored(point: Point, summits: Records, count: int) -> bool:
 
 @inner
 def _climb_from_cells(hill: Hill, cells: Records, listed: int, work: Work, summits: Records) -> tuple[Summit, int]:
-    """The best summit, and how many were reached."""
+    """Climb from each promising cell. Return the best maximum, and how many maxima were written to `summits`."""
     spectral = hill.model.gamma_max > hill.model.gamma_min
     best = -math.inf
     winner = hill.low
@@ -79,7 +79,7 @@ def _climb_from_cells(hill: Hill, cells: Records, listed: int, work: Work, summi
 
 @inner
 def _finish_climbs(hill: Hill, summits: Records, count: int, work: Work) -> Summit:
-    """With all events, from the summits that came close to the best without the light ones."""
+    """Climb again with all events, from the maxima that came close to the best without the low-weight ones."""
     winner, top = take_best(summits, count)
     best, winner, converged = climb(hill, winner, -math.inf, work)
     for _ in range(count - 1):
@@ -96,7 +96,7 @@ def _finish_climbs(hill: Hill, summits: Records, count: int, work: Work) -> Summ
 def list_cells(
     series: Series, rate: float, model: Model, grid: Grid, penalty: float, average: bool, slack: float
 ) -> Listing:
-    """`rate` is that of the events before any were left out."""
+    """Scan the grid and list its good cells. `rate` is the rate of events before any were left out."""
     gammas, acceptance, weights = sample_gammas(series, model)
     cells = np.empty(_MOST_CELLS, CELL)
     task = Task(gammas, acceptance, series.n_total, rate, penalty, average, slack)
@@ -105,7 +105,7 @@ def list_cells(
 
 @kernel
 def best_gaussian(series: Series, model: Model, grid: Grid, sigma_range: Range, penalty: float) -> Summit:
-    """The flare of highest ln Λ + penalty ln σ."""
+    """Return the Gaussian flare of highest ln Λ + penalty ln σ."""
     low, high = corners(series, model, sigma_range)
     scanned = lightened(series, model, grid)
     cells, tally = list_cells(scanned, len(series.times) / model.exposure.livetime, model, grid, penalty, FALSE, 0.0)

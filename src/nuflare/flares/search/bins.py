@@ -1,4 +1,4 @@
-"""The events as the scan sees them: in bins of time, the heaviest of each bin in *slots* and the rest as a *lump*.
+"""Bin the events in time for the scan. A bin keeps its *leading events*, and the *low-weight moments* of the rest.
 
 Only a few events per σ have signal odds near 1 or above. For the others, the sum of ln(1 + u) follows from the first
 two moments of their weights. So every bin has the same few numbers, and a vector's lanes work on 16 bins at once.
@@ -31,25 +31,27 @@ _RANKS = 48  # events of one bin that wait together to be inserted
 _LANES = simd.SINGLES
 _OFFSET_FIELD, _HEAVIEST_FIELD, _FIRST_WEIGHT = range(3)  # the rows of an event in the queue
 _FIELDS = _FIRST_WEIGHT + GAMMAS
-_LUMP_ROWS = 5  # that do not depend on gamma
+_LUMP_ROWS = 5  # that do not depend on γ
 
 
 class Slots(NamedTuple):
-    offset: Singles  # [slot, bin]: the event's place in its bin, from 0 to 1
-    heaviest: Singles  # [slot, bin]: its largest weight
-    weights: Singles  # [slot * gammas + gamma, bin]; with one gamma, `heaviest` itself
+    """The leading events of each bin, heaviest first."""
+
+    offset: Singles  # [leading event, bin]: the event's place in its bin, from 0 to 1
+    heaviest: Singles  # [leading event, bin]: its largest weight
+    weights: Singles  # [leading event × number of γ + γ, bin]; with one γ, `heaviest` itself
 
 
 class Lumps(NamedTuple):
-    """With m an event's largest weight, and x its offset."""
+    """The low-weight moments of each bin. Here m is an event's largest weight, and x its offset."""
 
     mass: Singles  # Σ m
     first_moment: Singles  # Σ m x
     second_moment: Singles  # Σ m x²
     centre: Singles
     variance: Singles
-    weight_sums: Singles  # [gamma, bin]: Σ W
-    square_sums: Singles  # [gamma, bin]: Σ W²
+    weight_sums: Singles  # [γ, bin]: Σ W
+    square_sums: Singles  # [γ, bin]: Σ W²
 
 
 class Bins(NamedTuple):
@@ -73,7 +75,7 @@ def _slot_rows(gammas: int) -> int:
 
 @allocating
 def new_queue() -> Singles:
-    """Memory for the events that wait to be inserted into 16 bins. `fill_bins` leaves it empty."""
+    """Allocate memory for the events that wait to be inserted into 16 bins. `fill_bins` leaves it empty."""
     return _zeros(_RANKS * _FIELDS, _LANES)
 
 
@@ -147,7 +149,7 @@ def _take_from(queue: Singles, rank: int, gammas: int) -> Events:
 
 @inlined
 def _copy_pair(fields: Singles, field: int, event: int, queue: Singles, place: int) -> None:
-    """Of an event's fields. Numba would not unroll a loop over them."""
+    """Copy two consecutive fields of an event to the queue. Numba would not unroll a loop over them."""
     queue.flat[unsigned(place + field * _LANES)] = fields[field, event]
     queue.flat[unsigned(place + (field + 1) * _LANES)] = fields[field + 1, event]
 
@@ -191,7 +193,7 @@ def _deal_out(numbers: Ints, fields: Singles, memory: Singles, queue: Singles) -
 
 @inlined
 def _weights_from(weights: Floats, gamma: int, start: int, unit: float) -> simd.Vector:
-    """Of 16 events, in single precision."""
+    """Return the weights of 16 events at one γ, times `unit` and in single precision."""
     first = gamma * weights.shape[1] + start
     stop = (gamma + 1) * weights.shape[1]
     early = simd.minimum(simd.load(weights, first, stop) * unit + _LIGHTEST, _HEAVIEST)
@@ -201,7 +203,7 @@ def _weights_from(weights: Floats, gamma: int, start: int, unit: float) -> simd.
 
 @allocating
 def fill_bins(times: Floats, per_time: float, weights: Floats, unit: float, count: int, queue: Singles) -> Singles:
-    """The memory of `count` bins of the sorted times, with the [gamma, event] weights times `unit`."""
+    """Sort events into `count` bins, with their [γ, event] weights times `unit`, and return the bins' memory."""
     gammas = len(weights)
     columns = whole_vectors(count + 1 + 2 * PAD)
     memory = _zeros(_slot_rows(gammas) + _LUMP_ROWS + 2 * gammas, columns)
@@ -250,7 +252,7 @@ def merge_pairs(memory: Singles, count: int, gammas: int) -> None:
 
 @inlined
 def locate_lumps(lumps: Lumps, count: int) -> None:
-    """Work out each lump's centre and variance in time."""
+    """Work out the centre and the variance in time of each bin's low-weight events."""
     for at in range(PAD, PAD + count, _LANES):
         inverse = 1.0 / (simd.read(lumps.mass, at) + 1e-20)
         centre = simd.read(lumps.first_moment, at) * inverse

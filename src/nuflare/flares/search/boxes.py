@@ -42,6 +42,7 @@ class _Events(NamedTuple):
 
 @inner
 def accepted_before(exposure: Exposure, acceptances: Floats, time: float) -> float:
+    """Return Σ A ∫ a(t) dt up to `time`, summed over the groups."""
     total = 0.0
     for group in range(len(acceptances)):
         total += acceptances[group] * exposure_before(exposure, group, time)
@@ -56,7 +57,7 @@ def _edges(times: Floats, first: int, last: int, shortest: float) -> tuple[float
 
 @allocating
 def _short_boxes(times: Floats, exposure: Exposure, acceptances: Floats, shortest: float) -> Records:
-    """For each event, the fullest that ends on it and the fullest that starts on it; and the event alone."""
+    """Return the boxes of the shortest length: each event alone, and the fullest that end and that start on it."""
     boxes = np.empty(3 * len(times), _SHORT)
     count = earliest = latest = 0
     for event in range(len(times)):
@@ -78,7 +79,7 @@ def _short_boxes(times: Floats, exposure: Exposure, acceptances: Floats, shortes
 
 @inner
 def _best_at(events: _Events, rate: float, background: float) -> FittedBox:
-    """The best box at these rates, with its own ν fitted."""
+    """Return the best box at these signal and background rates, with its own ν fitted."""
     times = events.times
     exposed = events.exposed
     sums = events.sums
@@ -133,7 +134,7 @@ def _ascend(events: _Events, box: FittedBox) -> FittedBox:
 def best_box_of_all(
     times: Floats, weights: Weights, exposure: Exposure, n_total: float, shortest: float, longest: float
 ) -> FittedBox:
-    """The box of highest ln Λ whose length lies between those two."""
+    """Return the box of highest ln Λ whose length lies between `shortest` and `longest`."""
     count = len(times)
     exposed = np.empty(count)
     for event in range(count):

@@ -37,7 +37,7 @@ Summit = tuple[float, float, float, float, float, bool]  # ln Λ, the fields of 
 
 @inner
 def corners(series: Series, model: Model, sigma_range: Range) -> tuple[Point, Point]:
-    """The lowest and the highest point allowed."""
+    """Return the lower and the upper bounds of all parameters, as two points."""
     low = Point(NU_FLOOR, 0.0, sigma_range[0], model.gamma_min)
     high = Point(NU_CEILING * series.n_total, model.exposure.span, sigma_range[1], model.gamma_max)
     return low, high
@@ -50,7 +50,7 @@ def summit_of(hill: Hill, value: float, point: Point, converged: bool) -> Summit
 
 @inner
 def _side_of_gap(hill: Hill, point: Point) -> float:
-    """±1 where μ is as deep in a gap as σ allows, so that it has to move with σ; else 0."""
+    """Return ±1 if μ is as deep in a gap as σ allows, so that it has to move with σ, and else 0."""
     if 2 * _DEEPEST * point.sigma > hill.model.exposure.longest_gap:
         return 0.0
     depth = offset_from_live(hill.model.exposure, point.mu) / point.sigma
@@ -75,7 +75,7 @@ def _measure_room(hill: Hill, point: Point, work: Work) -> None:
 
 @inner
 def _tie_centre_to_width(work: Work, side: float) -> None:
-    """The chain rule for μ = edge + side σ."""
+    """Apply the chain rule for μ = edge + side σ to the gradient and the Hessian."""
     gradient, hessian, _ = work.derivatives
     (work.room_above if side > 0 else work.room_below)[CENTRE] = 0.0
     for i in range(COORDINATES):
@@ -120,13 +120,13 @@ _climb = climber(_evaluate, _move)
 
 @kernel  # so that its many callers share its machine code
 def climb(hill: Hill, start: Point, rival: float, work: Work) -> tuple[float, Point, bool]:
-    """Return the height reached, its point, and whether that is a maximum. Gives up if `rival` is out of reach."""
+    """Return the objective reached, its point, and whether that is a maximum. Give up if `rival` is out of reach."""
     return _climb(hill, start, rival, work)
 
 
 @inner
 def height_nearby(hill: Hill, point: Point, work: Work) -> float:
-    """Of the nearest maximum: from one evaluation if it is close, and else by climbing."""
+    """Return the objective at the nearest maximum: estimated from one evaluation if that is close, else by climbing."""
     value = _evaluate(hill, point, work)
     gain = choose_step(work)[0]
     log_ratio = value - hill.penalty * math.log(point.sigma)
@@ -148,7 +148,7 @@ def _holding(bound: Point, start: Point, hold: Flags) -> Point:
 def climb_gaussian(
     series: Series, model: Model, values: Values, hold: Flags, sigma_range: Range, penalty: float
 ) -> Summit:
-    """The nearest maximum. The parameters that `hold` marks keep their values."""
+    """Return the maximum nearest to `values`. The parameters that `hold` marks stay fixed."""
     start = Point(*values)
     lowest, highest = corners(series, model, sigma_range)
     low = _holding(lowest, start, hold)
@@ -166,7 +166,7 @@ def climb_gaussian(
 
 @kernel
 def held_surface(series: Series, model: Model, nu: float, gamma: float, mus: Floats, sigmas: Floats) -> Floats:
-    """[σ, μ]: ln Λ with ν and gamma refitted: from the last point of the row if that had a flare, else from these."""
+    """Return ln Λ on a [σ, μ] grid with ν and γ refitted, each fit starting from the last one if that had a flare."""
     surface = np.empty((len(sigmas), len(mus)))
     lowest, highest = corners(series, model, (0.0, 0.0))
     work = new_work()

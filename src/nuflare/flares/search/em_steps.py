@@ -36,7 +36,7 @@ class Component(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """Over events, of x = exp(−z²/2) W / mixture. Each flare has a vector, whose lanes are added at the end."""
+    """The E-step's sums over events of x = exp(−z²/2) W / mixture. Each flare has a vector, whose lanes add up."""
 
     mass: Floats  # Σ x
     first: Floats  # Σ x z
@@ -50,7 +50,7 @@ def _reaches(flare: Component, earliest: float, latest: float) -> bool:
 
 @inner
 def _expect(times: Floats, weights: Floats, flares: Records, background: float, sums: _Sums, room: Floats) -> float:
-    """The E-step. Adds to `sums`, and returns Σ ln mixture, where the mixture counts in units of the background."""
+    """Do the E-step: add to `sums`, and return Σ ln mixture, with the mixture in units of the background."""
     count = len(times)
     mixtures = room[:_BLOCK]
     gaussians = room[_BLOCK:]  # [flare, event of the block]
@@ -94,7 +94,7 @@ def _expect(times: Floats, weights: Floats, flares: Records, background: float, 
 
 @inner
 def _maximise(flares: Records, sums: _Sums, background: float, sigma_min: float, sigma_max: float) -> None:
-    """The M-step. It leaves `sums` empty."""
+    """Do the M-step on `flares` in place, and reset `sums` to 0."""
     for k in range(len(flares)):
         flare = flares[k]
         mass = simd.total(simd.read(sums.mass, k * _LANES))
@@ -112,7 +112,7 @@ def _maximise(flares: Records, sums: _Sums, background: float, sigma_min: float,
 def _iterate(
     times: Floats, weights: Floats, n_total: float, flares: Records, sigma_min: float, sigma_max: float
 ) -> bool:
-    """E and M steps on `flares`, in place. True if the likelihood settled before the last iteration."""
+    """Iterate E and M steps on `flares` in place. Return whether the likelihood settled before the last iteration."""
     room = aligned_singles(2 * _BLOCK * (len(flares) + 1)).view(np.float64)
     sums = _Sums(np.zeros(_LANES * len(flares)), np.zeros(_LANES * len(flares)), np.zeros(_LANES * len(flares)))
     previous = -math.inf
@@ -136,7 +136,7 @@ def _iterate(
 def settle(
     times: Floats, weights: Floats, n_total: float, count: int, ends: Range, sigmas: Range
 ) -> tuple[Records, bool]:
-    """`count` flares started between `ends`, and whether EM settled."""
+    """Run EM on `count` flares that start evenly spaced between `ends`. Return them, and whether EM settled."""
     first, last = ends
     sigma_min, sigma_max = sigmas
     flares = np.empty(count, _COMPONENT)

@@ -19,7 +19,7 @@ _FAR_FROM_EDGES = 5  # σ, from where an edge no longer changes an integral in s
 
 
 class Cells(NamedTuple):
-    """What the exposure does to a row of cells. A vector's room follows them."""
+    """The effect of the exposure on a row of cells. Each array has a vector's room after the last cell."""
 
     shifts: Singles  # by how many widths μ has to move to be allowed
     integrals: Singles  # [group, cell]: ∫ h(t) a(t) dt / σ
@@ -71,6 +71,7 @@ def grids_for(sigma_range: tuple[float, float], is_averaged: bool, span: float) 
 
 
 def tabulated(grid: Grid, exposure: Exposure) -> Grid:
+    """Return the grid with its exposure integrals worked out ahead, for the many fits that share an uptime."""
     counts = np.ceil(exposure.span / grid.widths) + 1
     room = np.where(counts <= _MOST_TABULATED, counts + simd.SINGLES, 0).astype(np.int64)
     levels = [
@@ -85,13 +86,13 @@ def tabulated(grid: Grid, exposure: Exposure) -> Grid:
 
 @inner
 def last_cell(span: float, width: float) -> int:
-    """The cell whose μ is moved back onto the end of the span."""
+    """Return the number of the last cell, whose μ is moved back onto the end of the span."""
     return math.ceil(span / width)
 
 
 @inner
 def cell_length(number: int, level: Level) -> float:
-    """A cell's weight in an integral over μ, by the trapezoid rule."""
+    """Return a cell's weight in an integral over μ, by the trapezoid rule."""
     return 0.5 * (min((number + 1) * level.width, level.span) - max(number - 1, 0) * level.width)
 
 
@@ -106,7 +107,7 @@ def _new_cells(groups: int, count: int) -> Cells:
 
 @kernel
 def describe_cells(exposure: Exposure, sigma: float, width: float, numbers: Ints) -> Cells:
-    """The shifts and integrals of the cells whose μ is `numbers` times `width`."""
+    """Return the shifts and integrals of the cells whose μ is `numbers` times `width`."""
     groups = len(exposure.first_piece) - 1
     cells = _new_cells(groups, len(numbers))
     cell = 0
@@ -133,7 +134,7 @@ def describe_cells(exposure: Exposure, sigma: float, width: float, numbers: Ints
 
 @allocating
 def look_up_cells(table: Cells, first_cell: int, numbers: Ints) -> Cells:
-    """What `describe_cells` would give, for a level that is tabulated."""
+    """Return what `describe_cells` would, from the table of a tabulated level."""
     cells = _new_cells(len(table.integrals), len(numbers))
     for cell in range(unsigned(len(numbers))):
         cells.shifts[cell] = table.shifts[unsigned(first_cell + numbers[cell])]

@@ -9,13 +9,13 @@ from nuflare.compiled.helpers import read_at, store_at
 from nuflare.compiled.simd import Vector
 
 SLOTS = 3
-GAMMAS = 4  # at which a scan weighs the events, unless gamma is fixed
-# With a fixed gamma only the first is stored, so the compiler drops all work on the others.
+GAMMAS = 4  # at which a scan weighs the events, unless γ is fixed
+# With a fixed γ only the first is stored, so the compiler drops all work on the others.
 ByGamma = tuple[Vector, Vector, Vector, Vector]
 
 
 class Events(NamedTuple):
-    """One for each bin, with the fields of `bins.Slots`."""
+    """One event for each of 16 bins, with the fields of `bins.Slots`."""
 
     offset: Vector
     heaviest: Vector
@@ -23,7 +23,7 @@ class Events(NamedTuple):
 
 
 class Lump(NamedTuple):
-    """The sums of `bins.Lumps`."""
+    """The low-weight moments of 16 bins, with the sums of `bins.Lumps`."""
 
     mass: Vector
     first_moment: Vector
@@ -87,7 +87,7 @@ def _heavier_first(new: Events, held: Events) -> tuple[Events, Events]:
 
 @inlined
 def with_events(block: Block, events: Events) -> Block:
-    """Offer each bin one event. Whichever is left without a slot joins the lump."""
+    """Insert one event in each bin. The lightest of it and the leading events joins the low-weight moments."""
     first, events = _heavier_first(events, block.first)
     second, events = _heavier_first(events, block.second)
     third, events = _heavier_first(events, block.third)
@@ -113,7 +113,7 @@ def _unzip(low: ByGamma, high: ByGamma) -> tuple[ByGamma, ByGamma]:
 
 @inlined
 def _paired_events(low: Events, high: Events) -> tuple[Events, Events]:
-    """Those of the early and of the late bins. In the wider bin, an offset x becomes x / 2 or (x + 1) / 2."""
+    """Split events into those of the early and the late bin of each pair. An offset x becomes x / 2 or (x + 1) / 2."""
     early_offset, late_offset = simd.unzip(low.offset, high.offset)
     early_heaviest, late_heaviest = simd.unzip(low.heaviest, high.heaviest)
     early_weights, late_weights = _unzip(low.weights, high.weights)
@@ -139,7 +139,7 @@ def _merged_lumps(low: Lump, high: Lump) -> Lump:
 
 @inlined
 def merged(low: Block, high: Block) -> Block:
-    """Of two neighbouring blocks, with bins twice as wide."""
+    """Merge two neighbouring blocks into one whose bins are twice as wide."""
     first, late_first = _paired_events(low.first, high.first)
     second, late_second = _paired_events(low.second, high.second)
     third, late_third = _paired_events(low.third, high.third)

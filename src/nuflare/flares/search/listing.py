@@ -16,7 +16,7 @@ CELL = record(nu=float, mu=float, sigma=float, gamma=float, score=float, share=f
 AVERAGED_BELOW = 4.0  # how far below the best ln Λ a cell is still listed for the average
 
 # What a cell can lose against the maximum that it hides. The `maximum` part of `make validate` checks these.
-_LOSS, _LOSS_WITH_GAMMA = 0.7, 1.0  # from the coarse ν, and the coarse gamma
+_LOSS, _LOSS_WITH_GAMMA = 0.7, 1.0  # from the coarse ν, and the coarse γ
 _LOST_SHARE = 0.22  # of ln Λ, half a step away in μ and ln σ
 _LOSS_PER_EVENT, _LOSS_OF_ANY = 0.5, 0.3  # but a few heavy events lose no more than their own heights do
 _SLACK_OF_ANY = 3.0  # ln Λ; a few events may lie just as another profile likes them
@@ -24,7 +24,7 @@ _SLACK_OF_ANY = 3.0  # ln Λ; a few events may lie just as another profile likes
 
 class Task(NamedTuple):
     gammas: Floats
-    acceptance: Floats  # [group, gamma]
+    acceptance: Floats  # [group, γ]
     n_total: float
     rate: float  # of events, with any that are too light to be scanned
     penalty: float  # scores are ln Λ + penalty ln σ
@@ -46,7 +46,7 @@ Listing = tuple[Records, Tally]  # room for CELL records, and the tally that say
 
 @inner
 def margin(best: float, nu: float, spectral: bool) -> float:
-    """How far below the best ln Λ a cell may score and still hide a better maximum."""
+    """Return how far below the best ln Λ a cell may score and still hide a better maximum."""
     off_grid = min(_LOST_SHARE * max(best, 0.0), _LOSS_PER_EVENT * nu + _LOSS_OF_ANY)
     return (_LOSS_WITH_GAMMA if spectral else _LOSS) + off_grid
 
@@ -58,7 +58,7 @@ def slack_below(best: float, slack: float) -> float:
 
 @inner
 def _make_room(found: Records, floor: float) -> tuple[int, float]:
-    """Drop the listed cells that score below the mean. Returns how many are left, and the new floor."""
+    """Drop the listed cells that score below the mean. Return how many are left, and the new floor."""
     mean = 0.0
     for index in range(len(found)):
         mean += found[index].score / len(found)
@@ -72,7 +72,7 @@ def _make_room(found: Records, floor: float) -> tuple[int, float]:
 
 @inner
 def _excess(scores: Singles, numbers: Ints, top: float, level: Level) -> float:
-    """∫ (Λ − 1) dμ, in units of exp(top)."""
+    """Return ∫ (Λ − 1) dμ over one level's cells, in units of exp(top)."""
     count = len(numbers)
     null = simd.exp(single(-top))
     total = 0.0

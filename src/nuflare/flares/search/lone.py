@@ -1,4 +1,4 @@
-"""An event that is alone in a narrow flare adds a known amount to the average of Λ, so it needs no cells.
+"""An isolated event in a narrow flare adds a known amount to the average of Λ, so it needs no cells.
 
 With u its odds for ν = 1, the best ν is 1 − 1/u, and Λ = u exp(1/u − 1) where u > 1. Along μ, u = x exp(−z²/2). So
 
@@ -34,16 +34,16 @@ _G = _tabulate()
 
 
 class Loners(NamedTuple):
-    """Of each event."""
+    """The quantities that the closed form needs of each event, should it be isolated."""
 
-    widths: Floats  # the σ at which x = 1, at its best gamma
+    widths: Floats  # the σ at which x = 1, at its best γ
     log_widths: Floats
     intervals: Ints  # of live time, in which it lies
 
 
 @allocating
 def describe_loners(times: Floats, weights: Floats, exposure: Exposure, acceptance: Floats) -> Loners:
-    """`weights` is [gamma, event], and `acceptance` [group, gamma]."""
+    """Prepare the closed form for every event, from the [γ, event] weights and the [group, γ] acceptance."""
     loners = Loners(np.zeros(len(times)), np.empty(len(times)), np.empty(len(times), np.int64))
     heights = np.empty(len(acceptance))
     for event, time in enumerate(times):
@@ -64,7 +64,7 @@ def describe_loners(times: Floats, weights: Floats, exposure: Exposure, acceptan
 
 @inner
 def _live_share(exposure: Exposure, interval: int, start: float, stop: float) -> float:
-    """Of the time from `start` to `stop`, which meets that interval."""
+    """Return the live share of the time from `start` to `stop`, which overlaps that live interval."""
     live = exposure.live
     while interval > 0 and live[interval - 1].stop > start:
         interval -= 1
@@ -84,7 +84,7 @@ def _g(log_odds: float) -> float:
 
 @allocating
 def part_loners(times: Floats, loners: Loners, exposure: Exposure, sigma: float, gap: float) -> tuple[Bools, float]:
-    """The events that need cells at this σ, and ∫ (Λ − 1) dμ of the others. Clusters are more than `gap` apart."""
+    """Return which events need cells at this σ, and ∫ (Λ − 1) dμ of those isolated by more than `gap`."""
     members = np.empty(len(times) + 1, np.int64)
     count = 0
     for event in range(len(times)):

@@ -45,7 +45,7 @@ def new_work() -> Work:
 
 @inner
 def _solve(work: Work, damping: float) -> bool:
-    """step = (damping − Hessian)⁻¹ gradient, in the free coordinates. False if the damped surface is not concave."""
+    """Set step = (damping − Hessian)⁻¹ gradient in the free coordinates. Return False unless positive definite."""
     gradient, hessian, _ = work.derivatives
     free = work.free
     step = work.step
@@ -77,7 +77,7 @@ def _solve(work: Work, damping: float) -> bool:
 
 @inner
 def choose_step(work: Work) -> tuple[float, bool]:
-    """Fill in an uphill step that respects the bounds. Returns its expected gain, and whether it is Newton's own."""
+    """Fill in an uphill step that respects the bounds. Return its expected gain, and whether it is undamped."""
     gradient, hessian, _ = work.derivatives
     below, above = work.room_below, work.room_above
     free = work.free
@@ -121,15 +121,15 @@ def climber(
     evaluate: Callable[[_Hill, _Point, Work], float],
     move: Callable[[_Hill, _Point, Floats, float], _Point],
 ) -> Callable[[_Hill, _Point, float, Work], tuple[float, _Point, bool]]:
-    """Compile a climb for one kind of hill, which holds the data and the bounds.
+    """Compile a maximisation for one kind of objective, which holds the data and the bounds.
 
-    `evaluate` returns the height of a point, and leaves its derivatives and its room in the work space. `move` returns
-    the point that a share of a step leads to.
+    `evaluate` returns the objective at a point, and leaves its derivatives and the room to the bounds in the work
+    space. `move` returns the point that a share of a step leads to. A point's first field is ν.
     """
 
     @inner
     def climb(hill: _Hill, start: _Point, rival: float, work: Work) -> tuple[float, _Point, bool]:
-        """The height reached, its point, and whether that is a maximum. Gives up if `rival` is out of reach."""
+        """Return the objective reached, its point, and whether that is a maximum. Give up if `rival` is too high."""
         point = anchor = start
         value = -math.inf
         share = 1.0

@@ -1,4 +1,4 @@
-"""The best pulse. The Gaussian scan proposes places. There, μ is searched in steps, the rest by Newton's method."""
+"""Find the best pulse. At the times that the Gaussian scan suggests, step in μ and fit the rest by Newton's method."""
 
 import math
 from typing import NamedTuple
@@ -82,7 +82,7 @@ _climb = climber(_evaluate, _move)
 
 @inner
 def _fit_at(hill: PulseHill, mu: float, start: PulsePoint, rival: float, work: Work) -> Found:
-    """The best pulse that peaks at `mu`. In a gap, both its sides have to reach live time."""
+    """Return the best pulse that peaks at `mu`. In a gap, both its sides have to reach live time."""
     mu = clamp(mu, 0.0, hill.model.exposure.span)
     depth = abs(offset_from_live(hill.model.exposure, mu))
     low = PulsePoint(hill.low.nu, max(hill.low.rise, depth), max(hill.low.decay, depth), hill.low.gamma)
@@ -119,7 +119,7 @@ def _walk(hill: PulseHill, best: Found, step: float, rival: float, work: Work) -
 
 @inner
 def _try_edge(hill: PulseHill, best: Found, around: Found, time: float, rival: float, work: Work) -> Found:
-    """A sudden rise, and a sudden end, at one event."""
+    """Try a sudden rise and a sudden end at one event's time, and return the best pulse so far."""
     point = around.point
     whole = point.rise + point.decay
     sudden_rise = PulsePoint(point.nu, hill.low.rise, max(point.decay + around.mu - time, 0.5 * whole), point.gamma)
@@ -136,7 +136,7 @@ def _try_edge(hill: PulseHill, best: Found, around: Found, time: float, rival: f
 
 @allocating
 def _hop(hill: PulseHill, around: Found, rival: float, work: Work) -> Found:
-    """A pulse with a sudden edge has a maximum at every event, so the likely ones are tried in turn."""
+    """Try a sudden edge at each of the likely events in turn, since such a pulse has a maximum at every event."""
     times = hill.series.times
     point = around.point
     reach = _HOP_REACH * (point.rise + point.decay)
@@ -173,7 +173,7 @@ def _hope(value: float) -> float:
 
 @kernel
 def best_pulse(series: Series, model: Model, grid: Grid, widths: Range) -> Found:
-    """The pulse of highest ln Λ, whose rise and decay lie between those widths."""
+    """Return the pulse of highest ln Λ whose rise and decay lie within `widths`."""
     hill = _hill(series, model, widths, FALSE)
     work = new_work()
     cells, tally = list_cells(series, len(series.times) / model.exposure.livetime, model, grid, 0.0, FALSE, _SLACK)
@@ -210,7 +210,7 @@ def best_pulse(series: Series, model: Model, grid: Grid, widths: Range) -> Found
 def climb_pulse(
     series: Series, model: Model, mu: float, start: PulsePoint, low: PulsePoint, high: PulsePoint, moves: bool
 ) -> Found:
-    """The nearest maximum between two bounds. μ stays unless it `moves`."""
+    """Return the nearest maximum between the bounds `low` and `high`. μ stays fixed unless `moves` is set."""
     work = new_work()
     if moves:
         hill = PulseHill(series, model, mu, low, high, FALSE)

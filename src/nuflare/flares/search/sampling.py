@@ -1,4 +1,4 @@
-"""What a scan sees of a series: its weights at a few gammas, and only the events that can matter."""
+"""Prepare a series for the scan: its weights at a few values of γ, and only the events that can matter."""
 
 import math
 
@@ -15,7 +15,7 @@ from nuflare.flares.search.lanes import GAMMAS
 from nuflare.flares.search.sparse import subset
 
 _GAMMA_PLACES = (0.1, 0.28, 0.52, 0.85)  # within the range; closer where spectra are hard and differ most
-_LIGHT_EVENTS_BELOW = 0.1  # events per narrowest σ; only then are many hits too light to matter
+_LIGHT_EVENTS_BELOW = 0.1  # events per narrowest σ; only then are many source events too light to matter
 _NEGLIGIBLE = 0.01  # weight over a flare's σ. At the usual gap, all such events hold 0.1% of the summed weight.
 _NEVER_BEST = 1e-3  # of the heaviest event's weight
 
@@ -30,7 +30,7 @@ def scanned_gammas(gamma_min: float, gamma_max: float) -> Floats:
 
 @allocating
 def sample_gammas(series: Series, model: Model) -> tuple[Floats, Floats, Floats]:
-    """The gammas that a scan tries, the [group, gamma] acceptance, and the [gamma, event] weights."""
+    """Return the values of γ that a scan tries, the [group, γ] acceptance, and the [γ, event] weights."""
     gammas = scanned_gammas(model.gamma_min, model.gamma_max)
     events = len(series.times)
     constant = len(series.spectra) == 0
@@ -54,10 +54,10 @@ def sample_gammas(series: Series, model: Model) -> tuple[Floats, Floats, Floats]
 
 @allocating
 def _worth_scanning(times: Floats, weights: Floats, acceptances: Floats, sigma_min: float, usual_gap: float) -> Bools:
-    """Which events have odds that matter in some flare of more than one event, or may be the best alone.
+    """Return which events have odds that matter in some flare of several events, or may be the best flare alone.
 
-    Where σ starts from seconds, most hits are far too light for that: they are kept for the rare one that follows
-    another closely.
+    Where σ starts from seconds, most source events are far too light for that: they are kept for the rare one that
+    follows another closely.
     """
     heaviest = np.zeros(len(times))
     for gamma in range(len(weights)):

@@ -25,7 +25,7 @@ _FEWEST_NARROW_LEVELS = 4  # from which it pays to look for boxes first
 _CELLS_PER_EVENT, _CHEAP_CELLS = 4, 64  # up to which it is faster to score all cells than to look for clusters
 _MOST_PER_BIN = 256  # sums in single precision stay accurate if they start from few events each
 _CLUSTER_GAP = 5  # σ, across which two events cannot both matter to one flare
-_EDGE_LOSS = 1.53  # σ / Z of a Gaussian that lies half a σ into a gap, as far as a lone event draws it
+_EDGE_LOSS = 1.53  # σ / Z of a Gaussian that lies half a σ into a gap, as far as an isolated event draws it
 _LEAST_REACH, _CROWD = 10, 50  # z², and the events per σ from which more of the Gaussian's tail matters
 
 
@@ -42,7 +42,7 @@ class _Scan(NamedTuple):
 
 @inner
 def _reach(scan: _Scan, index: int) -> int:
-    """In bins. Many events resolve a small excess, so they need more of the Gaussian's tail."""
+    """Return how many bins a cell sees on each side. Many events resolve a small excess, so they need more tail."""
     sigma = scan.grid.sigmas[index]
     events = scan.rate * min(sigma, scan.exposure.livetime)
     return math.ceil(math.sqrt(_LEAST_REACH + math.log1p(events / _CROWD)) * sigma / scan.grid.widths[index])
@@ -76,7 +76,7 @@ def _score_level(scan: _Scan, index: int, numbers: Ints, bins: Singles, tally: T
 
 @allocating
 def _score_around(scan: _Scan, index: int, times: Floats, weights: Floats, chosen: Bools, tally: Tally) -> Tally:
-    """The cells of one level that are near the chosen events."""
+    """Score the cells of one level that are near the chosen events."""
     times, weights = sparse.subset(times, weights, chosen)
     if len(times) == 0:
         return tally
@@ -88,7 +88,7 @@ def _score_around(scan: _Scan, index: int, times: Floats, weights: Floats, chose
 
 @allocating
 def _average_clusters(scan: _Scan, levels: int, times: Floats, weights: Floats, tally: Tally) -> Tally:
-    """The first levels of an average: cells for the clusters, and a closed form for the events that are alone."""
+    """Add the narrowest levels to an average, with cells for the clusters and a closed form for isolated events."""
     loners = describe_loners(times, weights, scan.exposure, scan.task.acceptance)
     lone_area = 0.0
     for index in range(levels):
@@ -102,14 +102,14 @@ def _average_clusters(scan: _Scan, levels: int, times: Floats, weights: Floats, 
 
 @allocating
 def _score_clusters(scan: _Scan, low: int, high: int, times: Floats, weights: Floats, tally: Tally) -> Tally:
-    """Levels `low` to `high`, around the clusters that could beat the best so far."""
+    """Score the levels `low` to `high` around the clusters that could beat the best so far."""
     if low == high:
         return tally
     average = scan.task.average
     closest = math.inf
     for event in range(1, len(times)):
         closest = min(closest, times[event] - times[event - 1])
-    # A lone event does best at one end of the range of σ; with a penalty, at the wide one.
+    # An isolated event does best at one end of the range of σ; with a penalty, at the wide one.
     narrow_end = -1 if scan.task.penalty else 0
     for index in range(low, high):
         sigma = scan.grid.sigmas[index]
@@ -126,7 +126,7 @@ def _score_clusters(scan: _Scan, low: int, high: int, times: Floats, weights: Fl
 
 @allocating
 def _score_whole_levels(scan: _Scan, first: int, times: Floats, weights: Floats, tally: Tally) -> Tally:
-    """Every cell of the levels from `first` on. Each level's bins come from merging the last one's."""
+    """Score every cell of the levels from `first` on. Each level's bins come from merging the previous level's."""
     span = scan.exposure.span
     widths = scan.grid.widths
     binned_width = widths[first]
@@ -166,7 +166,7 @@ def _score_narrow_levels(scan: _Scan, narrow: int, times: Floats, weights: Float
 
 @allocating
 def scan(times: Floats, weights: Floats, exposure: Exposure, grid: Grid, task: Task, found: Records) -> Tally:
-    """Fill `found` with starts for the climb. `weights` is [gamma, event]."""
+    """Fill `found` with starts for the climb. `weights` is [γ, event]."""
     tally = Tally(ZERO, -math.inf, -math.inf, 0.0)
     if len(times) == 0:
         return tally

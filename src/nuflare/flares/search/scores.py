@@ -1,8 +1,8 @@
-"""Estimate ln Λ, with ν and gamma profiled out, in 16 cells at a time. Cell j has its μ at the start of bin j.
+"""Estimate ln Λ, with ν and γ profiled out, in 16 cells at a time. Cell j has its μ at the start of bin j.
 
-Slots count exactly. The lumps count as n equal events of the weight x, where n x = Σ W h and n x² = Σ W² h²:
+Leading events count exactly. The rest count as n equal events of the weight x, where n x = Σ W h and n x² = Σ W² h²:
 
-    ln Λ ≈ Σ_slots ln(1 + ν W h / Z) + n ln(1 + ν x / Z) − N ln(1 + ν / N)
+    ln Λ ≈ Σ_leading ln(1 + ν W h / Z) + n ln(1 + ν x / Z) − N ln(1 + ν / N)
 """
 
 import math
@@ -17,7 +17,9 @@ from nuflare.flares.search.grid import Cells
 from nuflare.flares.search.lanes import SLOTS
 
 _LANES = simd.SINGLES
-SCRATCH = 2 * 2 * PAD * (SLOTS + 1) * _LANES  # the heights and the odds of every slot and lump in reach
+SCRATCH = (
+    2 * 2 * PAD * (SLOTS + 1) * _LANES
+)  # the heights and the odds of all leading events and low-weight moments in reach
 _OCTAVES = 0.5 / math.log(2)  # by which h = exp(−z²/2) falls for each unit of z²
 _FARTHEST = 36.0  # z², beyond which heights would become denormal and slow
 _SMALL = 0.02  # below which 1 + x loses too many digits, and ln(1 + x) needs its series
@@ -56,7 +58,7 @@ def _log1p(x: simd.Vector) -> simd.Vector:
 
 @inlined
 def _slot_logs(odds: Singles, count: int, amplitude: simd.Vector) -> simd.Vector:
-    """Σ ln(1 + u), as the logarithm of one product unless that overflows."""
+    """Return Σ ln(1 + u) over the leading events, as the logarithm of one product unless that overflows."""
     even = odd = single(1.0)
     for at in range(0, count, 2 * _LANES):
         even = simd.multiply_add(simd.read(odds, at) * amplitude, even, even)
@@ -71,7 +73,7 @@ def _slot_logs(odds: Singles, count: int, amplitude: simd.Vector) -> simd.Vector
 
 @inlined
 def _fill_heights(bins: Bins, own: int, reach: int, shift: simd.Vector, width: float, heights: Singles) -> None:
-    """h of each slot and lump within `reach` bins. A lump's is averaged over its spread, to second order."""
+    """Fill in h for the leading events within `reach` bins, and its mean over each bin's others to second order."""
     step = single(width * math.sqrt(_OCTAVES))  # y² = z² _OCTAVES
     at = 0
     for bin_ in range(own - reach, own + reach):
@@ -87,7 +89,7 @@ def _fill_heights(bins: Bins, own: int, reach: int, shift: simd.Vector, width: f
 
 @inlined
 def _weigh(bins: Bins, own: int, reach: int, gamma: int, heights: Singles, odds: Singles) -> _Sums:
-    """The sums at one gamma. Each slot's W h is left in `odds`."""
+    """Return the sums of W h and W² h² at one γ, and write each leading event's W h to `odds`."""
     gammas = len(bins.lumps.weight_sums)
     linear = square = lump_linear = lump_square = single(1e-30)
     at = kept = 0
@@ -110,7 +112,7 @@ def _weigh(bins: Bins, own: int, reach: int, gamma: int, heights: Singles, odds:
 
 @inlined
 def _first_nu(sums: _Sums, norm: simd.Vector, n_total: float) -> simd.Vector:
-    """For events of one weight x, ν = (Σx − Z) / (x − Σx / N)."""
+    """Return a first guess at ν. For events of equal weight x, the best is ν = (Σx − Z) / (x − Σx / N)."""
     linear = sums.slot_linear + sums.lump_linear
     typical = (sums.slot_square + sums.lump_square) / linear
     nu = (linear - norm) * _NU_BOOST / simd.maximum(typical - linear * (1 / n_total), typical * 1e-3)
@@ -132,7 +134,7 @@ def score_cells(
 ) -> float:
     """Fill `scores` from the bins in `memory`, and return the highest.
 
-    `cells` describes them from `first_cell` on. `acceptance` is [group, gamma], times σ in the unit of the bins'
+    `cells` describes them from `first_cell` on. `acceptance` is [group, γ], times σ in the unit of the bins'
     weights. `width` is a bin's in σ, and a cell sees `reach` bins on either side.
     """
     gammas = acceptance.shape[1]

@@ -21,7 +21,7 @@ _MOST_COUNTED = 2**24  # where a count in single precision stops
 
 
 class _BoxEnds(NamedTuple):
-    """For each event, of the boxes that end on it and pass the floor:"""
+    """A summary, for each event, of the boxes that end on it and pass the floor."""
 
     score: Floats  # the highest ln Λ
     length: Floats  # the most events before it
@@ -58,7 +58,10 @@ def _run_boxes(
 
 @allocating
 def walk_through(times: Floats, weights: Floats, exposure: Exposure, acceptance: Floats) -> tuple[Floats, Floats]:
-    """Return both relative to the acceptance at the time, so that a rate is one of detected events."""
+    """Return each [γ, event] weight, and ∫ A a dt since the previous event.
+
+    Both are divided by the acceptance at the time, so that a signal rate is one of detected events.
+    """
     steps = exposure_steps(exposure, times, acceptance)
     relative = acceptances_around(exposure, times, acceptance)
     for gamma in range(len(weights)):
@@ -73,7 +76,11 @@ def walk_through(times: Floats, weights: Floats, exposure: Exposure, acceptance:
 def in_good_boxes(
     weights: Floats, steps: Floats, exposure: Exposure, sigmas: Floats, level: float, penalty: float
 ) -> tuple[Bools, float]:
-    """Which events lie in a box with ln Λ above a floor, and that floor at the widest σ."""
+    """Return which events lie in a box with ln Λ above a floor, and that floor at the widest σ.
+
+    The floor is `level`; if that is NaN, the best box sets it. A high signal rate needs a narrow flare, so under a
+    `penalty` it needs a better box.
+    """
     events = steps.shape[1]
     lowest = _FAINTEST / sigmas[-1]
     octaves = math.log2(_BRIGHTEST / sigmas[0] / lowest)
@@ -107,7 +114,7 @@ def in_good_boxes(
 def in_heavy_clusters(
     times: Floats, weights: Floats, gap: float, least_norm: float, floor: float, fewest: int
 ) -> Bools:
-    """Which events lie in a cluster of at least `fewest` that might reach `floor`.
+    """Return which events lie in a cluster of at least `fewest` events whose ln Λ might reach `floor`.
 
     m events of summed odds S stay below m ln(1 + S).
     """
@@ -131,7 +138,7 @@ def in_heavy_clusters(
 
 @allocating
 def subset(times: Floats, weights: Floats, chosen: Bools) -> tuple[Floats, Floats]:
-    """The times and the [gamma, event] weights of the chosen events."""
+    """Return the times and the [γ, event] weights of the chosen events."""
     count = 0
     for event in range(len(times)):
         count += chosen[event]
@@ -152,7 +159,7 @@ def subset(times: Floats, weights: Floats, chosen: Bools) -> tuple[Floats, Float
 
 @allocating
 def close_gaps(times: Floats, width: float, reach: int, last: int) -> tuple[Ints, Floats]:
-    """The numbers of the cells within `reach` bins of an event, and each event's place among those bins."""
+    """Return the numbers of the cells within `reach` bins of an event, and each event's place among those bins."""
     numbers = np.empty(min(2 * reach * len(times), last + 1), np.int64)
     places = np.empty(len(times))
     count = 0

@@ -1,4 +1,4 @@
-"""Climb in ν and γ alone, for any profile that is held fixed."""
+"""Maximise the likelihood of any fixed profile in ν and γ."""
 
 import math
 from typing import NamedTuple
@@ -14,8 +14,11 @@ from nuflare.flares.model.likelihood import COORDINATES, INDEX, NU_CEILING, NU_F
 from nuflare.flares.model.series import Model, Range, Series, exponential_at, fill_basis, fill_weights
 from nuflare.flares.search.newton import Work, climber, new_work
 
-_NEAR_MISS, _SMALL_NU = 0.05, 0.05  # an excess may hide between two gammas that both lack this share; and its start
-_RIVAL_SHARE = 0.5  # of the best guess, from which every other gamma is a start too: a second maximum may hide there
+_NEAR_MISS, _SMALL_NU = (
+    0.05,
+    0.05,
+)  # an excess may hide between two values of γ that both lack this share; and its start
+_RIVAL_SHARE = 0.5  # of the best guess, from which every other γ is a start too: a second maximum may hide there
 
 
 class Strength(NamedTuple):
@@ -60,7 +63,7 @@ _climb = climber(_evaluate, _move)
 def climb_strength(
     series: Series, model: Model, held: Held, nu: float, gamma: float, nus: Range, gammas: Range
 ) -> tuple[float, float, float, bool]:
-    """ln Λ, ν and gamma at the nearest maximum within those ranges, and whether the climb converged."""
+    """Return ln Λ, ν and γ at the nearest maximum within those ranges, and whether the climb converged."""
     hill = _HeldHill(series, model, held, Strength(nus[0], gammas[0]), Strength(nus[1], gammas[1]))
     value, best, converged = _climb(hill, _confined(hill, nu, gamma), -math.inf, new_work())
     return value, best.nu, best.gamma, converged
@@ -70,7 +73,7 @@ def climb_strength(
 def _first_guess(
     series: Series, model: Model, held: Held, gamma: float, work: Work, room: Floats
 ) -> tuple[float, float]:
-    """ln Λ and ν, were all weights equal. Without an excess, ln Λ is below 0 by the share that is missing."""
+    """Estimate ln Λ and ν as if all weights were equal. Without an excess, ln Λ is minus the share that is missing."""
     basis = work.derivatives.basis
     fill_basis(model, gamma, basis)
     count = len(held.heights)
@@ -98,7 +101,7 @@ def _first_guess(
 
 @kernel
 def best_strength(series: Series, model: Model, held: Held, gammas: Floats) -> tuple[float, float, float, bool]:
-    """As `climb_strength`, from every gamma whose first guess beats those of its neighbours."""
+    """Return the best result of `climb_strength` from each of the `gammas` whose first guess is promising."""
     work = new_work()
     room = np.empty(len(held.heights) + simd.DOUBLES)
     guesses = np.full(len(gammas) + 2, -np.inf)

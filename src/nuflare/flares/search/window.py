@@ -1,4 +1,4 @@
-"""ν of one box, at one gamma."""
+"""Fit ν in one box at one γ."""
 
 import math
 from typing import NamedTuple
@@ -24,7 +24,7 @@ class FittedBox(NamedTuple):
 
 @inner
 def fit_window(weights: Floats, low: int, high: int, norm: float, n_total: float, nu: float) -> tuple[float, float]:
-    """The highest ln Λ = Σ ln(1 + ν W / Z) − N ln(1 + ν / N) of one box, and its ν. It starts from the given ν."""
+    """Return the highest ln Λ = Σ ln(1 + ν W / Z) − N ln(1 + ν / N) of one box and its ν, starting from `nu`."""
     for _ in range(_MOST_STEPS):
         first = second = simd.splat(0.0)
         for start in range(low, high, simd.DOUBLES):
