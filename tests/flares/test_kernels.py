@@ -1,6 +1,5 @@
 """The compiled pieces against closed forms and plain NumPy."""
 
-import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -11,6 +10,7 @@ from scipy.stats import kstest
 
 import nuflare
 from nuflare.compiled import simd
+from nuflare.compiled.decorators import kernel
 from nuflare.compiled.random import sorted_uniforms, stream
 from nuflare.flares.model import reference
 from nuflare.flares.model.exposure import build_exposure
@@ -25,14 +25,14 @@ from nuflare.flares.profiles.gaussian import Gaussian
 from nuflare.flares.profiles.pulse import Pulse
 
 
-@numba.njit
+@kernel
 def _exp_and_log(values, results):
     for start in range(0, len(values), 64 // values.itemsize):
         simd.store(results[0], start, simd.exp(simd.read(values, start)))
         simd.store(results[1], start, simd.log(simd.read(results[0], start)))
 
 
-@numba.njit
+@kernel
 def _log_ratio(series, model, point):
     derivatives = new_derivatives()
     return log_ratio(series, model, point, derivatives), derivatives
@@ -103,7 +103,7 @@ def test_a_profiles_formulas_agree_with_each_other_and_with_its_kernels(profile)
     assert (own.norm, own.values.sum()) == pytest.approx((plain.norm, plain.values.sum()), rel=1e-5)
 
 
-@numba.njit
+@kernel
 def _halvings(values, results):
     for start in range(0, len(values), simd.SINGLES):
         simd.store(results, start, simd.half_to_the(simd.read(values, start)))
@@ -115,7 +115,7 @@ def test_vector_powers_of_a_half():
     assert results == pytest.approx(0.5 ** values.astype(float), rel=3e-7, abs=0)
 
 
-@numba.njit
+@kernel
 def _sorted_uniforms(trial, count):
     return sorted_uniforms(stream(0, trial), count)[0]
 

@@ -97,17 +97,16 @@ def test_a_mixture_finds_a_weak_cluster_in_the_last_rows(seed):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_the_plainest_fit_equals_the_general_one(seed, monkeypatch):
+def test_arrays_give_the_same_fit_as_a_table_and_the_ts_of_the_formula(seed):
     times, weights, _ = flare_series(seed, signal=8 * (seed % 3))
     weights = weights * (1e-3 if seed == 3 else 1)
     options = {"sigma_range": [(5, 300), (20, 20), (1e-5, 3), (200.0, 900)][seed % 4], "n_total": len(times) + seed}
-    with monkeypatch.context() as patched:
-        patched.setattr("nuflare.api.fit._fit_constant", None)
-        quick = nuflare.fit_flares(times, weights, **options)
-    monkeypatch.setattr("nuflare.api.fit._fit_plainest", lambda *_: None)
-    general = nuflare.fit_flares(times, weights, **options)
-    assert (quick.ts, quick.livetime) == pytest.approx((general.ts, general.livetime), abs=1e-10)
-    assert quick.settings == general.settings
-    assert [replace(flare, ts=0) for flare in quick.flares] == [replace(flare, ts=0) for flare in general.flares]
-    for group in quick.ARRAYS:
-        np.testing.assert_equal(getattr(quick, group), getattr(general, group))
+    arrays = nuflare.fit_flares(times, weights, **options)
+    table = nuflare.fit_flares(np.rec.fromarrays([times, weights], names="time,weight"), "weight", **options)
+    assert (arrays.ts, arrays.livetime) == pytest.approx((table.ts, table.livetime), abs=1e-10)
+    assert [replace(flare, ts=0) for flare in arrays.flares] == [replace(flare, ts=0) for flare in table.flares]
+    for column in arrays.events:
+        np.testing.assert_equal(arrays.events[column], table.events[column])
+    rows = [(flare.mu, flare.sigma, flare.ns) for flare in arrays.flares]
+    plain = reference.mixture_ts(times, weights, times[None, [0, -1]], rows, options["n_total"])
+    assert arrays.ts == pytest.approx(plain, abs=2e-3)
