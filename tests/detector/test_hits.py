@@ -1,17 +1,20 @@
-"""The hits' own trigonometry, against NumPy's."""
+"""Source events: their trigonometry against NumPy's, and the quick ways to find them against the plain one."""
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-import nuflare
 from nuflare.analysis.ring import Ring
+from nuflare.analysis.setup import make_setup
 from nuflare.arrays import join_records
 from nuflare.detector.along import arcs_of, hits_along
 from nuflare.detector.candidates import CANDIDATE
-from nuflare.detector.hits import hits_at
+from nuflare.detector.dataset import sample_of
+from nuflare.detector.hits import HitSets, hits_at
 from nuflare.detector.sky import displace
+from nuflare.flares.batch import series_of
+from nuflare.flares.model.series import TERMS
 from nuflare.flares.search.sampling import scanned_gammas
 
 
@@ -41,7 +44,7 @@ def test_a_hit_follows_the_rayleigh_on_the_sphere_at_any_distance(dec, ra, seed)
 
 @pytest.fixture(scope="module", params=[{}, {"psf_model": "table"}, {"extension": 8}], ids=str)
 def setup(sky, request):
-    return nuflare.FlareSearch(sky, nuflare.Source(0, 20), **request.param)._point.setup
+    return make_setup(sample_of(sky), request.param)
 
 
 @pytest.mark.parametrize("dec", [-50, 20, 89.5])
@@ -70,12 +73,13 @@ def test_the_events_around_a_place_hold_the_hits_of_any_source_there(setup, dec)
 
 
 def test_a_series_holds_each_hits_row_of_the_tables(sky):
-    ring = nuflare.FlareSearch(sky, nuflare.Source(0, 20))._point.ring
-    shuffled = np.random.default_rng(0).permutation(next(ring.hits([0.0])))
+    ring = Ring(make_setup(sample_of(sky), {}), 20)
+    sets = next(ring.hit_sets(ring.band.candidates, [0.0]))
+    shuffled = np.random.default_rng(0).permutation(sets.of(0))
     for count in (0, 1, 8, 9, len(shuffled)):
-        series, order = ring.band.series(shuffled[:count])
-        hits = shuffled[order]
+        series = series_of(ring.batch(HitSets(shuffled, np.array([0, count]))), 0)
+        hits = shuffled[np.argsort(shuffled["time"][:count], kind="stable")]
         assert series.times.tolist() == hits["time"].tolist() == sorted(shuffled["time"][:count])
-        np.testing.assert_equal(series.spectra[:, :count], ring.band.terms[hits["spectrum"]].T)
+        np.testing.assert_equal(series.spectra[:, :count], ring.band.weighing.table[hits["spectrum"], :TERMS].T)
         factors = [ring.band.spectral_factors(gamma)[hits["spectrum"]] for gamma in scanned_gammas(1.0, 4.0)]
         np.testing.assert_equal(series.sampled[:, :count], factors)

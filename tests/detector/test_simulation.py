@@ -9,9 +9,12 @@ from small_release import area_rows, smearing_rows
 from smearing import expected_shares, injected_shares
 
 import nuflare
+from nuflare.analysis.point_source import PointSource
+from nuflare.analysis.ring import Ring
+from nuflare.analysis.setup import make_setup
 from nuflare.detector.clock import SIDEREAL_DAY
+from nuflare.detector.dataset import sample_of
 from nuflare.detector.scrambling import scrambles_near
-from nuflare.detector.skies import scramble_sky
 
 
 @pytest.mark.parametrize(("dec", "gamma"), [(5, 2.0), (-40, 3.0)])
@@ -37,14 +40,14 @@ def test_injected_times_follow_profile_uptime_and_acceptance(sky, width):
 
 
 def test_a_scrambled_sky_keeps_uptime_and_local_coordinates(sky):
-    point = nuflare.FlareSearch(sky, nuflare.Source(10, 20))._point
-    rows = point.ring.band.candidates
-    moved = scramble_sky(rows, point.setup.clock, 1, 0)
+    ring = Ring(make_setup(sample_of(sky), {}), 20)
+    rows = ring.candidates(1, sky=None)
+    moved = ring.candidates(1, sky=0)
     times, turns = moved["time"], moved["ra"]
     hour_angles = (rows["time"] / SIDEREAL_DAY - rows["ra"]) - (times / SIDEREAL_DAY - turns)
     assert np.abs(hour_angles - hour_angles.round()).max() < 1e-9
     for number, season in enumerate(sky.seasons):
-        own = times[rows["season"] == number] + sky._sample.origin
+        own = times[rows["season"] == number] + sample_of(sky).origin
         assert is_live(own, season.uptime).all()
         assert kstest(own, "uniform", (season.uptime[0, 0], 299.6)).pvalue > 1e-3
 
@@ -53,9 +56,9 @@ def test_a_scrambled_sky_keeps_uptime_and_local_coordinates(sky):
     ("data", "place"), [("sky", (359, 20)), ("sky", (0, -88)), ("cone", (77.36, 5.69)), ("cone", (83, 9))]
 )
 def test_drawing_only_nearby_events_equals_scrambling_all(request, data, place):
-    point = nuflare.FlareSearch(request.getfixturevalue(data), nuflare.Source(*place))._point
+    point = PointSource(make_setup(sample_of(request.getfixturevalue(data)), {}), nuflare.Source(*place))
     near = [scrambles_near(point.plan, point.setup.clock, 1, trial, 1).hits for trial in range(300)]
-    whole = [next(point.ring.hits([place[0]], 2, trial)) for trial in range(300)]
+    whole = [next(point.ring.hit_sets(point.ring.candidates(2, trial), [place[0]])).of(0) for trial in range(300)]
     assert ks_2samp(list(map(len, near)), list(map(len, whole))).pvalue > 1e-3
     for column in ("time", "scale", "number", "season"):
         assert ks_2samp(np.concatenate(near)[column], np.concatenate(whole)[column]).pvalue > 1e-3

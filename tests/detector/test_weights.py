@@ -11,6 +11,7 @@ from small_release import area_rows
 
 import nuflare
 from nuflare.detector.background import ENERGY_BINS, ENERGY_STEP, SIN_BINS
+from nuflare.detector.dataset import sample_of
 from nuflare.detector.events import Events, join_events
 from nuflare.detector.response import RECO_STEP
 
@@ -20,7 +21,7 @@ GRID = ((np.arange(SIN_BINS) + 0.5) * 2 / SIN_BINS - 1, (np.arange(ENERGY_BINS) 
 def plain_ts(data, source, flare):
     """Every event of the sky counts. Only the tabulated densities come from the package."""
     gamma, signal, norm = np.array([flare.gamma]), [], 0.0
-    for season, rates in zip(data.seasons, data._sample.backgrounds, strict=True):
+    for season, rates in zip(data.seasons, sample_of(data).backgrounds, strict=True):
         time, ra, dec, log_e, ang_err = season.events
         distance, error = (
             angular_separation(*np.radians([ra, dec]), *np.radians([source.ra, source.dec])),
@@ -50,7 +51,7 @@ def test_ts_of_a_flare_across_seasons(sky, place, hypothesis):
 
 
 def test_the_background_density_integrates_to_the_events(sky):
-    for season, rates in zip(sky.seasons, sky._sample.backgrounds_of_injected, strict=True):
+    for season, rates in zip(sky.seasons, sample_of(sky).backgrounds_of_injected, strict=True):
         near_data = rates[:, (GRID[1] > 1.7) & (GRID[1] < 5.3)].sum() * ENERGY_STEP * 4 * np.pi / SIN_BINS
         assert near_data * season.livetime == pytest.approx(season.events.size, rel=0.08)
 
