@@ -1,1 +1,1 @@
-"""Events, seasons and responses, and the S/B weights that turn them into a time series."""
+"""Neutrino events, seasons and detector responses; their S/B weights; and background by scrambling."""

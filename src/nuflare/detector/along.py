@@ -1,4 +1,4 @@
-"""The hits of many positions at one declination. Neighbours share most, so each lane of a vector takes one position."""
+"""Find the source events of many positions at one declination. Each SIMD lane takes one of a few neighbours."""
 
 from typing import NamedTuple
 
@@ -27,7 +27,7 @@ _ROUNDING = 1e-6  # turns, in single precision
 
 
 class Arcs(NamedTuple):
-    """In time order: the RAs that each candidate reaches."""
+    """The range of RAs that each candidate reaches, in the candidates' time order."""
 
     candidate: Ints
     ra: Singles
@@ -38,7 +38,7 @@ class _Shared(NamedTuple):
     """The candidates that may reach a few neighbouring positions."""
 
     candidate: Ints
-    labels: Records  # a hit of each, but for its scale
+    labels: Records  # a source event for each, without its scale
     havs: Floats  # [candidate × lanes + position]
     scales: Floats  # the same, where it is usual
     reached: Ints  # a bit for each position
@@ -47,7 +47,8 @@ class _Shared(NamedTuple):
 
 @kernel
 def arcs_of(candidates: Records, span: float) -> Arcs:
-    order, _ = time_order(candidates, span)
+    """Return the candidates' ranges of RA, in time order. `span` is the length of the data in days."""
+    order = time_order(candidates, span)
     arcs = Arcs(order, aligned_singles(len(order)), aligned_singles(len(order)))
     for place in range(unsigned(len(order))):
         arcs.ra[place] = candidates[unsigned(order[place])].ra
@@ -57,7 +58,7 @@ def arcs_of(candidates: Records, span: float) -> Arcs:
 
 @inner
 def _list_reaching(arcs: Arcs, ras: Floats, found: Ints) -> int:
-    """The candidates that reach anywhere between the RAs. Returns how many."""
+    """List in `found` the candidates that reach anywhere between the RAs, and return their number."""
     lowest = highest = 0.0
     for ra in ras:
         lowest = min(lowest, wrapped(ra - ras[0]))
@@ -104,6 +105,7 @@ def _share(candidates: Records, members: Ints, ras: Floats) -> _Shared:
 
 @inner
 def _list_reached(reached: Ints, lane: int, found: Ints) -> int:
+    """List in `found` the shared candidates that reach this lane's position, and return their number."""
     count = unsigned(0)
     for turn in range(unsigned(len(reached))):
         found[count] = turn  # without a branch to mispredict
@@ -125,7 +127,7 @@ def _record(hits: Records, candidates: Records, shared: _Shared, lane: int, turn
 
 @kernel
 def hits_along(candidates: Records, arcs: Arcs, ras: Floats) -> HitSets:
-    """Of sources at each of the RAs, in time order."""
+    """Return the source events of a source at each of the RAs, each set in time order."""
     hits = np.empty(0, HIT)
     starts = np.zeros(len(ras) + 1, np.int64)
     members = np.empty(len(candidates), np.int64)

@@ -1,4 +1,4 @@
-"""Background rates from the data, by declination and energy."""
+"""Estimate the background rate from the data, by declination and energy."""
 
 import math
 from collections.abc import Sequence
@@ -24,30 +24,29 @@ _NARROWEST_SKY, _WIDEST_SKY, _SKY_EVENTS = 0.012, 0.1, 200  # in sin(Dec); betwe
 _WIDEST_SPECTRUM, _SPECTRUM_EVENTS = 0.2, 300
 # The spectrum changes fast just south of the horizon, where muons set in, and slowly elsewhere.
 _SPECTRUM_WIDTHS = np.interp(_SIN_CENTRES, (-0.5, -0.25, 0.0, 0.2), (0.02, 0.01, 0.01, 0.025))
-_PILE_UP_WIDTH = 0.3  # decades, for the few events of one ring
+_PILE_UP_WIDTH = 0.3  # decades, for the few events of one annulus
 _PILE_UP_SIGMAS, _PILE_UP_EVENTS = 5, 12  # an excess that chance cannot explain, even where few are expected
 _OWN_STATISTICS = 20.0  # events under the kernel from which a season's own spectrum outweighs its siblings'
 
 
 def _kernel(centres: Floats, widths: Floats | float) -> Floats:
-    """[at, from]: Gaussian weights that are 1 on the diagonal, so that smoothed values count events."""
+    """Return Gaussian weights as [at, from]. They are 1 on the diagonal, so that smoothed values count events."""
     return np.exp(-0.5 * ((centres[None, :] - centres[:, None]) / np.reshape(widths, (-1, 1))) ** 2)
 
 
 def sky_histogram(season: Season) -> Floats:
-    """[sin dec, log10 energy]: counts. A cone is one band."""
+    """Count the events in bins of [sin dec, log10 energy]. A cone is one declination band."""
     energy = np.clip((season.events.log_e / ENERGY_STEP + 1e-6).astype(np.int32), 0, ENERGY_BINS - 1)
     if season.cone:
         return np.bincount(energy, minlength=ENERGY_BINS)[None, :].astype(float)
     sin_dec = np.sin(np.radians(season.events.dec, dtype=np.float32))
     band = np.minimum(((sin_dec + 1) * (SIN_BINS / 2)).astype(np.int32), SIN_BINS - 1)
-    return (
-        np.bincount(band * ENERGY_BINS + energy, minlength=SIN_BINS * ENERGY_BINS).reshape(SIN_BINS, -1).astype(float)
-    )
+    counts = np.bincount(band * ENERGY_BINS + energy, minlength=SIN_BINS * ENERGY_BINS)
+    return counts.reshape(SIN_BINS, -1).astype(float)
 
 
 def _sky_density(season: Season, counts: Floats) -> Floats:
-    """Events per steradian in each band."""
+    """Return the events per steradian in each declination band."""
     if season.cone:
         return np.array([max(counts.sum(), 1.0) / season.cone.solid_angle])
     weights = _kernel(_SIN_CENTRES, min(max(_NARROWEST_SKY, _SKY_EVENTS / max(counts.sum(), 1.0)), _WIDEST_SKY))
@@ -55,7 +54,7 @@ def _sky_density(season: Season, counts: Floats) -> Floats:
 
 
 def _energy_densities(histograms: Sequence[Floats], own_count: float) -> list[Floats]:
-    """Each season's density in log10 energy, per band. Sparse bins lean on the seasons with the same selection."""
+    """Return each season's density in log10 energy, per band. Sparse bins lean on seasons with the same selection."""
     total = max(sum(histogram.sum() for histogram in histograms), 1.0)
     over_energy = _kernel(_ENERGY_CENTRES, max(_ENERGY_WIDTH, _SPECTRUM_SPREAD * total**-0.2))
     over_sky = np.ones((1, 1))
@@ -76,16 +75,15 @@ def _energy_densities(histograms: Sequence[Floats], own_count: float) -> list[Fl
 
 
 def background_rates(seasons: Sequence[Season], histograms: Sequence[Floats], own_count: float) -> list[Floats]:
-    """For each season, [sin dec, log10 energy]: events per day, steradian and, given a response, decade.
+    """Return each season's events per day, steradian and (given a response) decade, as [sin dec, log10 energy].
 
     `own_count` is 1 for events of the data, which must not count as their own background, and 0 for added ones.
     """
     spectra: dict[int, Floats] = {}
     for response in {season.response for season in seasons} - {None}:
         siblings = [index for index, season in enumerate(seasons) if season.response is response]
-        spectra.update(
-            zip(siblings, _energy_densities([histograms[index] for index in siblings], own_count), strict=True)
-        )
+        densities = _energy_densities([histograms[index] for index in siblings], own_count)
+        spectra.update(zip(siblings, densities, strict=True))
     rates = []
     for index, (season, histogram) in enumerate(zip(seasons, histograms, strict=True)):
         rate = _sky_density(season, histogram.sum(axis=1))[:, None] / season.livetime * spectra.get(index, 1.0)
@@ -94,7 +92,7 @@ def background_rates(seasons: Sequence[Season], histograms: Sequence[Floats], ow
 
 
 def polar_pile_ups(season: Season, histogram: Floats) -> Floats:
-    """[ring around a pole, log10 energy]: the rate of an excess too sharp for the bands of `background_rates`.
+    """Return the rate of an excess too sharp for `background_rates`, as [annulus around a pole, log10 energy].
 
     Track fits collect near-vertical events within a degree of the zenith, and those have a spectrum of their own.
     """
@@ -106,7 +104,7 @@ def polar_pile_ups(season: Season, histogram: Floats) -> Floats:
     areas = 2 * math.pi * np.diff(np.sin(np.radians(_POLAR_EDGES)))
     expected = areas * np.where(_POLAR_EDGES[1:] < 0, density[0], density[-1])
     excess = np.histogram(events.dec, _POLAR_EDGES)[0] - expected
-    # One ring with such an excess marks its whole cap.
+    # One annulus with such an excess marks its whole cap.
     caps = np.sign(_POLAR_EDGES[1:] + _POLAR_EDGES[:-1])
     marked = caps[(excess > _PILE_UP_SIGMAS * np.sqrt(expected) + _PILE_UP_EVENTS) & (caps != 0)]
     for ring in np.flatnonzero(np.isin(caps, marked) & (excess > 0)):
@@ -125,7 +123,7 @@ def pile_up_at(pile_ups: Floats, dec: float, log_e: float) -> float:
 
 @inner
 def rate_at(rates: Floats, sin_dec: float, log_e: float) -> float:
-    """By bilinear interpolation."""
+    """Interpolate a table of `background_rates` bilinearly."""
     x = min(max((sin_dec + 1) * (SIN_BINS / 2) - 0.5, 0.0), SIN_BINS - 1.000001)
     y = min(max(log_e / ENERGY_STEP - 0.5, 0.0), ENERGY_BINS - 1.000001)
     i, j = int(x), int(y)

@@ -15,10 +15,11 @@ from nuflare.detector.background import pile_up_at, rate_at
 from nuflare.detector.clock import SIDEREAL_DAY
 from nuflare.detector.events import Events
 from nuflare.detector.haversines import on_the_sphere
-from nuflare.detector.modulation import AZIMUTH_BINS, ZONE_EDGES
+from nuflare.detector.modulation import AZIMUTH_BINS, ZONE_EDGES, Modulation
 from nuflare.detector.nearby import Cut, events_numbered, near_in_declination
 from nuflare.detector.psf import EXTENSION_REACH, FARTHEST_LIMIT, HARD, SOFT, Psf, class_of, extended_limit, king
-from nuflare.detector.response import RECO_BINS, RECO_STEP
+from nuflare.detector.response import RECO_BINS, RECO_STEP, Spectra
+from nuflare.detector.sample import Sample
 
 CANDIDATE = record(
     time=float,
@@ -45,14 +46,8 @@ LOG_UNIT = 1e-3
 KEPT_SIGMAS = 4.0  # angular errors within which every event counts: 99.97% of the signal
 BRUTE_FORCE_RADIUS = math.radians(10)  # the paper's
 _HEAVIEST, _SPARE_SIGMAS = 1e6, 2.0  # a generous bound on any weight, for a first cut in declination
-_EDGE_ALLOWANCE = 10  # by which S/B at the threshold's gamma may exceed a candidate's largest weight
-
-
-class Spectra(NamedTuple):
-    """For each group and bin of energy, the energy PDF times the acceptance."""
-
-    constant: Floats  # the factor that does not depend on gamma
-    largest: Floats  # over all gammas
+_EDGE_ALLOWANCE = 10  # by which S/B at the threshold's γ may exceed a candidate's largest weight
+_NO_PILE_UPS = np.zeros((0, 0))
 
 
 class SeasonBackground(NamedTuple):
@@ -60,14 +55,30 @@ class SeasonBackground(NamedTuple):
     first_spectrum: int  # of its group
     rates: Floats  # from `background_rates`
     pile_ups: Floats  # from `polar_pile_ups`; empty away from the poles
-    sky_rate: float  # events per day, were they spread over the whole sky
     curves: Ints  # of each zone
     azimuth: Floats  # [zone, bin], from `find_modulation`
+    sky_rate: float  # events per day, were they spread over the whole sky
     psf: Psf
 
 
+def season_background(
+    sample: Sample, modulation: Modulation, season: int, injected: bool, psf: Psf, sky_rate: float, near_a_pole: bool
+) -> SeasonBackground:
+    """Return a season's background, for the data's own events or for injected ones."""
+    return SeasonBackground(
+        number=season,
+        first_spectrum=RECO_BINS * sample.responses.index(sample.seasons[season].response),
+        rates=(sample.backgrounds_of_injected if injected else sample.backgrounds)[season],
+        pile_ups=sample.pile_ups[season] if near_a_pole else _NO_PILE_UPS,
+        curves=modulation.curve_of[season],
+        azimuth=modulation.azimuth[season],
+        sky_rate=sky_rate,
+        psf=psf,
+    )
+
+
 class Reach(NamedTuple):
-    """Which events to keep."""
+    """The limits that decide which events are kept as candidates."""
 
     lightest: float  # heavier ones are kept however far out they lie
     edge_weight: float  # the brute-force threshold on S/B, or infinity
@@ -76,7 +87,7 @@ class Reach(NamedTuple):
 
 @inlined
 def _reach_of(variance: float, heaviest: float, keep: Reach, sky_rate: float) -> float:
-    """The distance at which the weight, heaviest × exp(−d² / 2 variance), falls to what is worth keeping."""
+    """Return the distance at which the weight, heaviest × exp(−d² / 2 variance), falls to what is worth keeping."""
     heavy = heaviest > keep.lightest * math.exp(KEPT_SIGMAS**2 / 2)
     reach = math.sqrt(variance * (2 * math.log(heaviest / keep.lightest) if heavy else KEPT_SIGMAS**2))
     if keep.edge_weight < math.inf:
@@ -87,14 +98,14 @@ def _reach_of(variance: float, heaviest: float, keep: Reach, sky_rate: float) ->
 
 @inlined
 def _king(psf: Psf, kind: tuple[int, int, int], error: float, limit: float) -> tuple[float, float, int]:
-    """α², the density at the centre times the contrast, and the place of 1 / β."""
+    """Return α², the density at the centre times the contrast, and the place of 1 / β in TAILS."""
     variance, central = king(psf.widths[kind], psf.tails[kind], error, psf.extension, limit)
     return variance, psf.contrasts[kind] * central, psf.tails[kind]
 
 
 @kernel
 def first_cut(season: SeasonBackground, keep: Reach) -> Cut:
-    """A generous one."""
+    """Return a loose declination cut that keeps every event able to reach the source."""
     least_weight = min(keep.lightest, max(keep.edge_weight / season.sky_rate, 1e-300))
     most_errors = _SPARE_SIGMAS + math.sqrt(2 * max(math.log(_HEAVIEST / least_weight), KEPT_SIGMAS**2 / 2))
     least_degrees = math.degrees(BRUTE_FORCE_RADIUS) if keep.edge_weight < math.inf else 0.0
@@ -115,7 +126,7 @@ def _zone_of(dec: float) -> int:
 
 @allocating
 def _backgrounds(events: Events, origin: float, season: SeasonBackground) -> tuple[Floats, Floats]:
-    """The sine of each event's declination, and the rate at its place."""
+    """Return the sine of each event's declination, and the background rate at its place."""
     sines = np.empty(len(events.time))
     rates = np.empty(len(events.time))
     for place in range(unsigned(len(sines))):
@@ -135,7 +146,7 @@ def _backgrounds(events: Events, origin: float, season: SeasonBackground) -> tup
 def find_candidates(
     every: Events, dec: float, origin: float, season: SeasonBackground, spectra: Spectra, keep: Reach
 ) -> Records:
-    """One season's candidates. Their `central` is energy PDF × acceptance / (2π σ² × background rate)."""
+    """Return one season's candidates. Their `central` is energy PDF × acceptance / (2π σ² × background rate)."""
     numbers = near_in_declination(every, dec, first_cut(season, keep))
     events = events_numbered(every, numbers)
     sines, backgrounds = _backgrounds(events, origin, season)

@@ -1,4 +1,4 @@
-"""When background arrives, in a form from which kernels draw times."""
+"""The arrival times of background, in a form from which kernels can draw."""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ import numpy as np
 
 from nuflare.arrays import Floats, Ints, Records, join_records, record
 from nuflare.compiled import simd
-from nuflare.compiled.decorators import inlined
+from nuflare.compiled.decorators import inlined, inner
 from nuflare.compiled.helpers import ZERO, signed, unsigned
 from nuflare.detector.season import Season
 from nuflare.flares.model.rates import Curve
@@ -22,6 +22,8 @@ _GUIDE = 4096  # marks per curve; several for each run
 _PIECE = record(start=float, stop=float, rate=float, by_time=float, by_share=float)
 # `inflation` is the peak rate over the mean rate of those days.
 _CURVE = record(first_day=float, days=float, inflation=float)
+# A scrambled event. It is kept if the rate that `key` finds exceeds `least_rate`, which is over 1 if out of reach.
+LANDING = record(index=np.uint64, time=float, key=float, hav=float, least_rate=float)
 
 
 class Clock(NamedTuple):
@@ -32,7 +34,7 @@ class Clock(NamedTuple):
 
 
 def background_curve(season: Season) -> Curve:
-    """b(t) of the whole sky, up to a factor."""
+    """Return b(t) of the whole sky, up to a factor."""
     if not season.uptime_is_inferred:
         return season.exposure
     times = season.events.time
@@ -47,7 +49,7 @@ def background_curve(season: Season) -> Curve:
 
 
 def build_clock(curves: Sequence[Curve]) -> Clock:
-    """From each b(t), which counts from the origin and peaks at 1."""
+    """Build the arrival-time sampler from curves b(t), each of which counts from the origin and peaks at 1."""
     parts = []
     summaries = np.empty(len(curves), _CURVE)
     for number, curve in enumerate(curves):
@@ -73,22 +75,33 @@ def build_clock(curves: Sequence[Curve]) -> Clock:
 
 @inlined
 def turned(ra: float, time: float, new_time: float) -> float:
-    """The RA, in turns, that an event's local direction has at another time."""
+    """Return the RA, in turns, that an event's local direction has at another time."""
     ra += (new_time - time) / SIDEREAL_DAY
     return ra - np.floor(ra)
 
 
 @inlined
 def phase_at(ra: float, time: float, new_ra: float) -> float:
-    """The part of the sidereal day at which an event's local direction has another RA."""
+    """Return the phase of the sidereal day at which an event's local direction has another RA."""
     phase = new_ra - ra + time * (1 / SIDEREAL_DAY)
     return phase - np.floor(phase)
 
 
 @inlined
-def on_any_day(clock: Clock, curve: int, phase: float, luck: float) -> float:
-    """Sidereal days into the curve: that phase, on the day which the uniform number `luck` chooses."""
-    return np.floor(luck * clock.curves[unsigned(curve)].days) + phase
+def move_to(landed: Records, place: int, events: Records, index: int, time: float) -> None:
+    """Copy an event to `landed[place]` with a new time, and the RA that its local direction has then."""
+    landed[place] = events[index]
+    landed[place].time = time
+    landed[place].ra = turned(events[index].ra, events[index].time, time)
+
+
+@inlined
+def time_at_ra(clock: Clock, events: Records, index: int, ra: float, luck: float) -> tuple[float, float]:
+    """Return a time at which the event would have that RA, and its key. The uniform number `luck` chooses the day."""
+    event = events[index]
+    summary = clock.curves[unsigned(event.curve)]
+    days = np.floor(luck * summary.days) + phase_at(event.ra, event.time, ra)
+    return (summary.first_day + days) * SIDEREAL_DAY, event.curve + days / summary.days
 
 
 @inlined
@@ -103,7 +116,7 @@ def _piece_at(keys: Floats, guide: Ints, key: float) -> int:
 
 @inlined
 def live_time(clock: Clock, curve: int, quantile: float) -> float:
-    """The time by which that share of the curve's events has arrived."""
+    """Return the time by which that share of the curve's events has arrived."""
     key = curve + quantile
     index = _piece_at(clock.pieces["by_share"], clock.share_guide, key)
     piece = clock.pieces[index]
@@ -112,45 +125,41 @@ def live_time(clock: Clock, curve: int, quantile: float) -> float:
 
 
 @inlined
-def moment_after(clock: Clock, curve: int, days: float) -> tuple[float, float]:
-    """The time that many sidereal days into the curve, and its key."""
-    summary = clock.curves[unsigned(curve)]
-    return (summary.first_day + days) * SIDEREAL_DAY, curve + days / summary.days
-
-
-@inlined
-def fetch_rate(clock: Clock, key: float) -> None:
-    """Start to bring from memory what `rate_by_key` will need."""
-    simd.prefetch(clock.pieces, ZERO + clock.time_guide[unsigned(signed(key * _GUIDE))])
-
-
-@inlined
-def rate_by_key(clock: Clock, time: float, key: float) -> float:
-    """Relative to the peak of the key's curve."""
+def _rate_at(clock: Clock, time: float, key: float) -> float:
+    """Return the rate at that time, relative to the peak of the key's curve."""
     piece = clock.pieces[_piece_at(clock.pieces["by_time"], clock.time_guide, key)]
     return piece.rate * ((piece.start <= time) & (time <= piece.stop))
 
 
-@inlined
-def rate_after(clock: Clock, curve: int, days: float) -> tuple[float, float]:
-    """The time that many sidereal days into the curve, and the relative rate then."""
-    time, key = moment_after(clock, curve, days)
-    return time, rate_by_key(clock, time, key)
+@inner
+def keep_live(clock: Clock, landings: Records) -> int:
+    """Thin scrambled events by the rate at their times. Move the survivors to the front, and return their number."""
+    for turn in range(len(landings)):
+        simd.prefetch(clock.pieces, ZERO + clock.time_guide[unsigned(signed(landings[turn].key * _GUIDE))])
+    for turn in range(len(landings)):
+        landing = landings[turn]
+        landing.least_rate -= _rate_at(clock, landing.time, landing.key)
+    count = unsigned(0)
+    for turn in range(len(landings)):
+        kept = landings[turn].least_rate < 0
+        landings[count] = landings[turn]
+        count += unsigned(kept)
+    return signed(count)
 
 
 @inlined
 def density_at(clock: Clock, curve: int, time: float) -> float:
-    """b(t), normalised to 1 over the curve."""
+    """Return b(t), normalised to 1 over the curve."""
     summary = clock.curves[curve]
     days = time / SIDEREAL_DAY - summary.first_day
     if not 0 <= days < summary.days:
         return 0.0
-    return rate_after(clock, curve, days)[1] * summary.inflation / (summary.days * SIDEREAL_DAY)
+    return _rate_at(clock, time, curve + days / summary.days) * summary.inflation / (summary.days * SIDEREAL_DAY)
 
 
 @inlined
 def share_by(clock: Clock, curve: int, time: float) -> float:
-    """The inverse of `live_time`."""
+    """Return the share of the curve's events that has arrived by that time. This is the inverse of `live_time`."""
     summary = clock.curves[curve]
     days = time / SIDEREAL_DAY - summary.first_day
     if not 0 <= days < summary.days:

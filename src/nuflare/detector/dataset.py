@@ -1,4 +1,4 @@
-"""Seasons that are analysed together."""
+"""The public data set: seasons that are analysed together."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -51,11 +51,11 @@ class Dataset:
         return self._sample.livetime
 
     def events(self) -> Columns:
-        """All events as columns: `time` (MJD), `ra`, `dec`, `ang_err` (degrees) and `log_e` (log10 GeV)."""
+        """Return all events as columns: `time` (MJD), `ra`, `dec`, `ang_err` (degrees) and `log_e` (log10 GeV)."""
         return join_events([season.events for season in self.seasons])._asdict()
 
     def inject(self, source: SourceLike, injection: Injection, seed: int = 0) -> "Dataset":
-        """A copy with a simulated flare from `source` added."""
+        """Return a copy with a simulated flare from `source` added."""
         signal = Injector(self.seasons, as_source(source), injection).draw(1, generator(seed, Stream.SIGNAL_IN_DATA))
         return with_events(self, list(map(signal.events_of, range(len(self.seasons)))))
 
@@ -65,7 +65,7 @@ class Dataset:
 
 
 def with_events(data: Dataset, signal: list[Events]) -> Dataset:
-    """With each season's simulated events."""
+    """Return a copy of the data with simulated events added to each season."""
     seasons = tuple(
         replace(season, events=join_events([season.events, added]).in_time_order())
         for season, added in zip(data.seasons, signal, strict=True)
@@ -75,7 +75,7 @@ def with_events(data: Dataset, signal: list[Events]) -> Dataset:
 
 
 def sample_of(data: Dataset) -> Sample:
-    """What nuflare's own layers work with."""
+    """Return the `Sample` behind a data set, which is what the analysis works with."""
     if not isinstance(data, Dataset):
         raise InputError(f"the data must come from open_dataset or simulate, not be a {type(data).__name__}")
     return data._sample

@@ -31,25 +31,19 @@ class Events(NamedTuple):
         return self if (self.time[1:] >= self.time[:-1]).all() else self.take(np.argsort(self.time, kind="stable"))
 
 
-class Repaired(NamedTuple):
-    events: Events
-    duplicates: int
-    splits: int
-
-
 def join_events(parts: Sequence[Events]) -> Events:
     return Events(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
 
 
-def repair_doubles(events: Events, merge_splits: bool = True) -> Repaired:
+def repair_doubles(events: Events, merge_splits: bool = True) -> tuple[Events, int, int]:
     """Drop repeated rows and merge muons reconstructed as two tracks, in a time-ordered list.
 
     A merged muon has the mean direction and angular error, and the summed energy. Events that only share a time stamp
-    stay.
+    stay. Returns the events, the number of dropped rows and the number of merged muons.
     """
     followers = np.flatnonzero(np.diff(events.time) <= SAME_TIME) + 1
     if not len(followers):
-        return Repaired(events, 0, 0)
+        return events, 0, 0
     rows = np.unique(np.concatenate([followers - 1, followers]))
     keep = np.ones(events.size, bool)
     keep[rows] = False
@@ -66,4 +60,4 @@ def repair_doubles(events: Events, merge_splits: bool = True) -> Repaired:
                 events.log_e[first] = np.log10((10**pair.log_e).sum())
                 events.ang_err[first] = pair.ang_err.mean()
                 keep[second] = False
-    return Repaired(events.take(keep), duplicates, int((~keep).sum()) - duplicates)
+    return events.take(keep), duplicates, int((~keep).sum()) - duplicates

@@ -1,4 +1,4 @@
-"""The events of a whole field, and scrambles that draw only those that land in given windows of time.
+"""The events of a whole field, and scrambles that draw only the events whose new times lie in given windows.
 
 Angles are radians, and RAs are turns.
 """
@@ -9,16 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.arrays import Floats, Ints, Records, record
-from nuflare.compiled.decorators import allocating, inlined, kernel
+from nuflare.compiled.decorators import allocating, kernel
 from nuflare.compiled.helpers import count_below
 from nuflare.compiled.random import stream, uniform
-from nuflare.detector.candidates import Reach, SeasonBackground, Spectra, find_candidates
-from nuflare.detector.clock import Clock, live_time, turned
+from nuflare.detector.candidates import Reach, find_candidates, season_background
+from nuflare.detector.clock import Clock, live_time, move_to, turned
 from nuflare.detector.events import Events
 from nuflare.detector.hits import HIT, HitSets, haversine_at, record_hit
 from nuflare.detector.modulation import Modulation
 from nuflare.detector.psf import ERROR_CLASSES, RAYLEIGH, psf_classes
-from nuflare.detector.response import RECO_BINS
+from nuflare.detector.response import RECO_BINS, Spectra
 from nuflare.detector.sample import Sample
 
 _SPARE_SIGMAS, _SPARE_EVENTS = 20, 100  # room beyond the expected number, which no scramble exceeds
@@ -43,17 +43,8 @@ FIELD_EVENT = record(
 def field_events(
     sample: Sample, modulation: Modulation, season: int, events: Events, injected: bool = False
 ) -> Records:
-    """With the background at each, just as a search at one position has it."""
-    background = SeasonBackground(
-        number=season,
-        first_spectrum=RECO_BINS * sample.responses.index(sample.seasons[season].response),
-        rates=(sample.backgrounds_of_injected if injected else sample.backgrounds)[season],
-        pile_ups=sample.pile_ups[season],
-        sky_rate=1.0,
-        curves=modulation.curve_of[season],
-        azimuth=modulation.azimuth[season],
-        psf=RAYLEIGH,
-    )
+    """Return the events as FIELD_EVENT records, each with the background that a search at one position gives it."""
+    background = season_background(sample, modulation, season, injected, RAYLEIGH, sky_rate=1.0, near_a_pole=True)
     ones = np.ones(RECO_BINS * len(sample.responses))
     found = find_candidates(events, 0.0, sample.origin, background, Spectra(ones, ones), Reach(1.0, math.inf, True))
     field = np.zeros(len(found), FIELD_EVENT)
@@ -74,43 +65,30 @@ class Pool(NamedTuple):
     first_stretch: Ints
     quantiles: Floats  # of its curve, at which a stretch starts
     before: Floats  # the summed shares of all stretches before it, and one past the last
+    expected: float  # the mean number of events in the windows
 
 
 def build_pool(events: Records, modulation: Modulation, windows: Floats) -> Pool:
-    """`windows` are merged (start, stop) rows."""
+    """Prepare the events for scrambles into `windows`, which are merged (start, stop) rows."""
     events = events.take(np.argsort(events["curve"], kind="stable"))
     ranges = [curve.before(windows) / curve.total for curve in modulation.curves]
     ranges = [own[own[:, 1] > own[:, 0]] for own in ranges]
     starts, stops = np.concatenate(ranges).T
-    return Pool(
-        events=events,
-        first_event=np.searchsorted(events["curve"], np.arange(len(ranges) + 1)),
-        first_stretch=np.cumsum([0, *map(len, ranges)]),
-        quantiles=starts.copy(),
-        before=np.append(0, np.cumsum(stops - starts)),
-    )
-
-
-@inlined
-def move_to(landed: Records, place: int, events: Records, index: int, time: float) -> None:
-    """It keeps its local direction."""
-    landed[place] = events[index]
-    landed[place].time = time
-    landed[place].ra = turned(events[index].ra, events[index].time, time)
+    first_event = np.searchsorted(events["curve"], np.arange(len(ranges) + 1))
+    first_stretch = np.cumsum([0, *map(len, ranges)])
+    before = np.append(0, np.cumsum(stops - starts))
+    expected = float(np.diff(before[first_stretch]) @ np.diff(first_event))
+    return Pool(events, first_event, first_stretch, starts.copy(), before, expected)
 
 
 @allocating
 def _draw(pool: Pool, clock: Clock, seed: int, trial: int) -> tuple[Ints, Floats]:
-    """The events that land in a window, and when.
+    """Draw which events are scrambled into a window, and their new times.
 
-    Each does with its curve's share p, so the next that does is ln U / ln(1 − p) further on.
+    Each is with its curve's share p, so the next such event is ln U / ln(1 − p) further on.
     """
     state = stream(seed, trial)
-    expected = 0.0
-    for curve in range(len(pool.first_event) - 1):
-        share = pool.before[pool.first_stretch[curve + 1]] - pool.before[pool.first_stretch[curve]]
-        expected += share * (pool.first_event[curve + 1] - pool.first_event[curve])
-    room = min(int(expected + _SPARE_SIGMAS * math.sqrt(expected)) + _SPARE_EVENTS, len(pool.events))
+    room = min(int(pool.expected + _SPARE_SIGMAS * math.sqrt(pool.expected)) + _SPARE_EVENTS, len(pool.events))
     indices = np.empty(room, np.int64)
     times = np.empty(room)
     count = 0
@@ -129,16 +107,15 @@ def _draw(pool: Pool, clock: Clock, seed: int, trial: int) -> tuple[Ints, Floats
             amount = pool.before[low] + u * share
             stretch = count_below(pool.before, amount, low + 1, high) - 1
             indices[count] = index
-            times[count] = live_time(
-                clock, curve, min(pool.quantiles[stretch] + amount - pool.before[stretch], 1 - 1e-13)
-            )
+            quantile = min(pool.quantiles[stretch] + amount - pool.before[stretch], 1 - 1e-13)
+            times[count] = live_time(clock, curve, quantile)
             count += 1
     return indices[:count], times[:count]
 
 
 @kernel
 def scramble_windows(pool: Pool, clock: Clock, seed: int, trial: int) -> Records:
-    """The events of one scramble that land in a window."""
+    """Return the events that one scramble puts into the windows."""
     indices, times = _draw(pool, clock, seed, trial)
     landed = np.empty(len(indices), FIELD_EVENT)
     for place in range(len(indices)):
@@ -148,7 +125,7 @@ def scramble_windows(pool: Pool, clock: Clock, seed: int, trial: int) -> Records
 
 @kernel
 def hits_in_window(pool: Pool, clock: Clock, ra: float, seed: int, first: int, count: int) -> HitSets:
-    """For a pool of candidates: the hits of `count` trials from `first` on."""
+    """Return the source events of `count` trials from number `first` on, for a pool of candidates."""
     hits = np.empty(_SPARE_EVENTS, HIT)
     starts = np.zeros(count + 1, np.int64)
     found = 0

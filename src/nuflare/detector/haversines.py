@@ -14,14 +14,14 @@ _CURVATURE_SERIES = tuple(4**order / (math.comb(2 * order, order) * (2 * order +
 
 @inlined
 def nearly_flat(hav: Number) -> tuple[Number, Number]:
-    """`on_the_sphere`, below SMALL_HAV."""
+    """Return what `on_the_sphere` does, by series that hold below SMALL_HAV."""
     arc = simd.polynomial(hav, _ARC_SERIES)
     return hav * arc * arc * 4.0, simd.polynomial(hav, _CURVATURE_SERIES)
 
 
 @inlined
 def on_the_sphere(hav: float) -> tuple[float, float]:
-    """d², and d / sin d, which turns a density in the plane into one on the sphere."""
+    """Return d², and d / sin d, which turns a density in the plane into one on the sphere."""
     if hav < SMALL_HAV:
         return nearly_flat(hav)
     distance = 2 * math.asin(math.sqrt(hav))
@@ -30,6 +30,6 @@ def on_the_sphere(hav: float) -> tuple[float, float]:
 
 @inlined
 def hav_of_turns(turns: Number) -> Number:
-    """Of a difference in RA."""
+    """Return the haversine of a difference in RA that is given in turns."""
     sine = quick_sin(wrapped(turns) * math.pi)
     return sine * sine

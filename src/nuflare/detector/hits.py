@@ -1,4 +1,4 @@
-"""*Hits* are the candidates that reach a source at its RA. Units are as in `candidates.py`."""
+"""*Source events* are the candidates that reach a source at its RA. Units are as in `candidates.py`."""
 
 import math
 from typing import NamedTuple
@@ -8,18 +8,18 @@ import numpy as np
 from nuflare.arrays import Floats, Ints, Records, record
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inlined, inner, kernel
-from nuflare.compiled.helpers import quick_exp, signed, unsigned
+from nuflare.compiled.helpers import Number, quick_exp, signed, unsigned
 from nuflare.detector.candidates import LOG_UNIT
 from nuflare.detector.haversines import SMALL_HAV, hav_of_turns, nearly_flat, on_the_sphere
 from nuflare.detector.psf import MIX_STEP, MIXES, TAILS
 from nuflare.detector.thinning import AHEAD
 
 HIT = record(time=float, scale=float, number=np.int32, spectrum=np.int16, season=np.int16, curve=np.int16, mix=np.int16)
-_SPARE_ROOM = 1.2  # for the hits of several sets, over what those so far suggest
+_SPARE_ROOM = 1.2  # for the source events of several sets, over what those so far suggest
 
 
 class HitSets(NamedTuple):
-    """The hits of several trials or positions, one set after the other."""
+    """The source events of several trials or positions, one set after the other."""
 
     hits: Records
     starts: Ints  # of each set, and one past the last
@@ -30,7 +30,7 @@ class HitSets(NamedTuple):
 
 @allocating
 def with_room(hits: Records, starts: Ints, number: int, size: int) -> Records:
-    """Of sets that are being filled: `hits` or a larger copy, with room for set `number`. Notes where that ends."""
+    """Return `hits` or a larger copy, with room for `size` events in set `number`. Note that set's end in `starts`."""
     starts[number + 1] = starts[number] + size
     if starts[number + 1] <= len(hits):
         return hits
@@ -42,7 +42,7 @@ def with_room(hits: Records, starts: Ints, number: int, size: int) -> Records:
 
 @allocating
 def with_set(hits: Records, starts: Ints, number: int, new: Records) -> Records:
-    """The same, with the set itself."""
+    """Return `hits` or a larger copy, with `new` as set `number`. Note that set's end in `starts`."""
     hits = with_room(hits, starts, number, len(new))
     first = unsigned(starts[number])
     for place in range(unsigned(len(new))):
@@ -51,14 +51,14 @@ def with_set(hits: Records, starts: Ints, number: int, new: Records) -> Records:
 
 
 @inlined
-def haversine_at(candidates: Records, index: int, turns: float) -> float:
-    """hav d = hav ΔDec + cos Dec₁ cos Dec₂ hav ΔRA, for a source that lies `turns` away in RA."""
-    return candidates[index].hav_dec + candidates[index].cosines * hav_of_turns(turns)
+def haversine_at(candidates: Records, index: int, turns: Number) -> Number:
+    """Return hav d = hav ΔDec + cos Dec₁ cos Dec₂ hav ΔRA, for a source that lies `turns` away in RA."""
+    return hav_of_turns(turns) * candidates[index].cosines + candidates[index].hav_dec
 
 
 @inlined
 def label_hit(hits: Records, place: int, candidates: Records, index: int, time: float) -> None:
-    """Fill in all of a hit but its scale."""
+    """Fill in all fields of a source event but its scale."""
     candidate = candidates[index]
     hit = hits[place]
     hit.time = time
@@ -71,7 +71,7 @@ def label_hit(hits: Records, place: int, candidates: Records, index: int, time: 
 
 @inner
 def record_hit(hits: Records, place: int, candidates: Records, index: int, time: float, hav: float) -> None:
-    """With the point-spread function at that distance; the Rayleigh's is exp(−d²/2σ²) d / sin d."""
+    """Fill in a source event, with the point-spread function at `hav`. The Rayleigh's is exp(−d²/2σ²) d / sin d."""
     label_hit(hits, place, candidates, index, time)
     square, curvature = on_the_sphere(hav)
     candidate = candidates[index]
@@ -90,20 +90,20 @@ def record_hit(hits: Records, place: int, candidates: Records, index: int, time:
 
 @inlined
 def is_usual(candidates: Records, index: int) -> bool:
-    """Whether `rayleigh_share` holds as far as it reaches."""
+    """Return whether `rayleigh_share` holds as far as the candidate reaches."""
     return (candidates[index].hard_tail == 0) & (candidates[index].hav_reach < SMALL_HAV)
 
 
 @inlined
 def rayleigh_share(hav: simd.Vector, sharpness: simd.Vector) -> simd.Vector:
-    """Of the central weight, below SMALL_HAV."""
+    """Return the Rayleigh point-spread function over its central value, below SMALL_HAV."""
     square, curvature = nearly_flat(hav)
     return curvature * simd.exp(0.0 - square * sharpness)
 
 
 @allocating
 def record_hits(hits: Records, candidates: Records, indices: Ints, times: Floats, havs: Floats) -> None:
-    """`record_hit` of each; but the usual ones, which are near and follow the Rayleigh, a vector at a time."""
+    """Apply `record_hit` to each index. Those that are near and follow the Rayleigh are done a vector at a time."""
     count = len(indices)
     packed_havs = np.empty(count)
     sharpnesses = np.empty(count)
@@ -112,9 +112,8 @@ def record_hits(hits: Records, candidates: Records, indices: Ints, times: Floats
         sharpnesses[place] = candidates[indices[place]].sharpness
     shares = np.empty(count + simd.DOUBLES)  # of the central weight
     for start in range(0, count, simd.DOUBLES):
-        simd.store(
-            shares, start, rayleigh_share(simd.load(packed_havs, start, count), simd.load(sharpnesses, start, count))
-        )
+        share = rayleigh_share(simd.load(packed_havs, start, count), simd.load(sharpnesses, start, count))
+        simd.store(shares, start, share)
     for place in range(unsigned(count)):
         index = indices[place]
         if candidates[index].hard_tail or havs[place] >= SMALL_HAV:
@@ -126,7 +125,7 @@ def record_hits(hits: Records, candidates: Records, indices: Ints, times: Floats
 
 @allocating
 def _havs_of_ra(candidates: Records, members: Ints, ra: float) -> Floats:
-    """hav ΔRA of each, a vector at a time."""
+    """Return hav ΔRA for each member, computed a vector at a time."""
     turns = np.empty(len(members))
     for turn in range(len(members)):
         simd.prefetch(candidates, members[unsigned(min(turn + AHEAD, len(members) - 1))])
@@ -139,7 +138,7 @@ def _havs_of_ra(candidates: Records, members: Ints, ra: float) -> Floats:
 
 @kernel
 def hits_at(candidates: Records, members: Ints, ra: float) -> Records:
-    """The candidates among `members` that reach a source at `ra`. In passes, so that no branch depends on which do."""
+    """Return the source events among `members` for a source at `ra`. Separate passes avoid unpredictable branches."""
     havs_of_ra = _havs_of_ra(candidates, members, ra)
     havs = np.empty(len(members))
     indices = np.empty(len(members), np.uint64)

@@ -1,4 +1,4 @@
-"""Simulated signal events from a point source."""
+"""Simulate signal events from a point source."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -97,7 +97,7 @@ class Injection:
 
 
 def injection_settings(injection: Injection) -> Settings:
-    """Without the unused fields that stored trials of the first release do not have."""
+    """Return the injection's settings, without the unused fields that stored trials of the first release lack."""
     return {name: value for name, value in asdict(injection).items() if value is not None or name not in _NEWER_FIELDS}
 
 
@@ -119,7 +119,7 @@ def profile_in_words(signal: Injection, unit: str) -> str:
 
 
 class PowerLawEvents:
-    """Draws energies and angles of detected events from one declination."""
+    """A sampler of the energies and angles of detected events from a power-law source at one declination."""
 
     def __init__(self, response: Response, dec: float, gamma: float, energy_range: Range | None = None) -> None:
         edges = response.true_edges
@@ -127,9 +127,8 @@ class PowerLawEvents:
         self.cumulative = np.concatenate([[0.0], np.cumsum(response.true_spectrum(dec, gamma) * wanted)])
         self.true_edges = response.true_edges
         self.smear = response.smearing.sampler(dec)
-        self.per_day = (
-            float((response.yields(dec, np.array([gamma])) * wanted).sum()) if self.cumulative[-1] > 0 else 0.0
-        )
+        yields = response.yields(dec, np.array([gamma])) * wanted
+        self.per_day = float(yields.sum()) if self.cumulative[-1] > 0 else 0.0
         self.interpolated_per_day = self.per_day and float(response.events_per_day(dec, gamma, wanted))
 
     def __call__(self, count: int, rng: np.random.Generator) -> Smeared:
@@ -138,7 +137,7 @@ class PowerLawEvents:
 
 
 class _LikeTheData:
-    """Without a response, signal has the angular errors of the data."""
+    """A sampler of signal for a season without a response. Its events take the angular errors of the data."""
 
     def __init__(self, errors: Floats) -> None:
         self.errors = errors
@@ -156,7 +155,7 @@ def sampler_for(season: Season, dec: float, gamma: float) -> EventSampler:
 
 
 def central_energies(parts: Sequence[tuple[object, float]]) -> Range | None:
-    """In GeV: the true energies that hold the central 90% of the events, from samplers and their numbers of events."""
+    """Return the true energies in GeV that hold the central 90% of the events, from (sampler, events) pairs."""
     logs = np.linspace(0, 12, 1201)
     below = np.zeros(len(logs))
     for sampler, events in parts:
@@ -188,7 +187,7 @@ class Signal(NamedTuple):
 
 @kernel
 def _live_shares(pieces: Records, first_piece: Ints, seasons: Ints, times: Floats) -> Floats:
-    """The exposure of each season at its time."""
+    """Return the live share of each given season at the time that goes with it."""
     shares = np.zeros(len(times))
     for draw, time in enumerate(times):
         first, last = first_piece[seasons[draw]], first_piece[seasons[draw] + 1] - 1
@@ -207,7 +206,7 @@ class Injector:
         extension: float = 0.0,
         usual: Profile | None = None,
     ) -> None:
-        """`usual` is the profile, in MJD, of an injection without a width; by default a steady source."""
+        """Prepare to draw flares. `usual` is the profile in MJD of an injection without a width; by default steady."""
         self.extension = extension
         self.stays = centred_profile(injection) is None
         self.source = source
@@ -221,28 +220,23 @@ class Injector:
         runs = np.concatenate(self.uptimes)
         self.profile = centred_profile(injection) or usual or Steady(runs.min(), runs.max())
 
-        responses = dict.fromkeys(season.response for season in seasons if season.response)
-        spectra = {
-            response: PowerLawEvents(response, source.dec, injection.gamma, injection.energy_range)
-            for response in responses
-        }
+        responses = {season.response for season in seasons if season.response}
+        spectra = {one: PowerLawEvents(one, source.dec, injection.gamma, injection.energy_range) for one in responses}
         self.samplers = [spectra[s.response] if s.response else _LikeTheData(s.events.ang_err) for s in seasons]
         self.yields = np.array([spectra[s.response].per_day if s.response else 1.0 for s in seasons])
         # As in the likelihood, the seasons share the events by the area's own bins. Only the flux is interpolated.
         self.per_flux = np.array([spectra[s.response].interpolated_per_day if s.response else 1.0 for s in seasons])
         require(self.yields.any(), f"the detector has no effective area at Dec {source.dec:g}")
         if injection.mu is not None:
-            seen = self.events_per_fluence() / self.per_flux.max()
-            require(
-                seen > _LEAST_SEEN, f"the injected flare at MJD {injection.mu:g} lies outside the detector's uptime"
-            )
+            is_seen = self.events_per_fluence() / self.per_flux.max() > _LEAST_SEEN
+            require(is_seen, f"the injected flare at MJD {injection.mu:g} lies outside the detector's uptime")
 
     def _shifts(self, centres: Floats) -> Floats:
-        """By how much the profile moves for a flare at each centre."""
+        """Return by how much the profile moves for a flare at each centre."""
         return np.zeros_like(centres) if self.stays else centres
 
     def events_per_fluence(self) -> float:
-        """Events from a flux of 1 / (GeV cm² s) at 1 TeV that lasts a day; averaged over μ where that is drawn."""
+        """Return the events from a day of a flux of 1 / (GeV cm² s) at 1 TeV, averaged over μ where that is drawn."""
         return float(self._events_by_season().sum())
 
     def _events_by_season(self) -> Floats:
@@ -256,7 +250,7 @@ class Injector:
         return self.per_flux * shares
 
     def lost_share(self) -> float:
-        """Of the injected events, those that land too far from the source to be told from background."""
+        """Return the share of injected events that lie too far from the source to be told from background."""
         rng = np.random.default_rng(0)
         events = self._events_by_season()
         lost = [
@@ -275,7 +269,7 @@ class Injector:
         return runs[run, 0] + quantiles * elapsed[-1] - elapsed[run]
 
     def _times(self, shifts: Floats, rng: np.random.Generator) -> tuple[Floats, Ints]:
-        """Times and seasons by rejection: a time from the profile, a season by its acceptance, kept if live."""
+        """Draw times from the profile and seasons by their acceptance, and reject the pairs that are not live."""
         times = np.empty(len(shifts))
         seasons = np.full(len(shifts), -1)
         waiting = np.arange(len(shifts))

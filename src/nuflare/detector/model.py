@@ -1,7 +1,6 @@
 """The built-in detector: smooth formulas with the scale and shape of IceCube's through-going tracks."""
 
-from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 
@@ -44,20 +43,13 @@ def _migration() -> Floats:
     return density / density.sum(axis=1, keepdims=True)
 
 
-@dataclass(eq=False)
 class ModelSmearing:
     """An energy migration that holds at every declination, with the built-in angular errors."""
 
-    true_edges: Floats
-    probabilities: Floats  # [true bin, reconstructed bin]
-
-    @cached_property
-    def _smoothed(self) -> Floats:
-        return smoothed(self.probabilities)
-
-    @cached_property
-    def _cumulative(self) -> Floats:
-        return np.concatenate([[0.0], np.cumsum(self.probabilities)])
+    def __init__(self, true_edges: Floats, probabilities: Floats) -> None:
+        self.true_edges = true_edges
+        self._smoothed = smoothed(probabilities)  # [true bin, reconstructed bin]
+        self._cumulative = np.concatenate([[0.0], np.cumsum(probabilities)])
 
     def band_of(self, dec: float) -> int:
         return 0

@@ -45,7 +45,7 @@ class Modulation(NamedTuple):
 
 
 def _yearly_wave(counts: Floats, livetimes: Floats, phases: Floats) -> Floats | None:
-    """exp of a Fourier series, with a mean of 1 over the live time. None if a constant does as well."""
+    """Fit exp of a Fourier series, with a mean of 1 over the live time. Return None if a constant does as well."""
     best = None
     to_beat = _LEAST_GAIN
     for harmonics in range(1, _HARMONICS + 1):
@@ -61,7 +61,7 @@ def _yearly_wave(counts: Floats, livetimes: Floats, phases: Floats) -> Floats | 
 
 
 def _azimuth_rates(season: Season, zones: Ints, origin: float) -> Floats:
-    """At the Pole, the sidereal time less the RA is the azimuth, up to a constant. Scrambles keep it."""
+    """Return the relative rate as [zone, azimuth]. At the Pole, azimuth is sidereal time − RA, which scrambles keep."""
     turns = (season.events.time - origin) / SIDEREAL_DAY - season.events.ra / 360
     bins = np.minimum(((turns - np.floor(turns)) * AZIMUTH_BINS).astype(int), AZIMUTH_BINS - 1)
     counts = np.bincount(zones * AZIMUTH_BINS + bins, minlength=ZONES * AZIMUTH_BINS).reshape(ZONES, -1)

@@ -1,4 +1,4 @@
-"""Scrambles of the whole sky that draw only the events that land near one of a stack's sources. RAs are turns."""
+"""Scrambles of the whole sky that draw only the events that end up near one of a stack's sources. RAs are turns."""
 
 import math
 from typing import NamedTuple
@@ -10,9 +10,8 @@ from nuflare.compiled import simd
 from nuflare.compiled.decorators import inlined, kernel
 from nuflare.compiled.helpers import unsigned, wrapped
 from nuflare.compiled.random import mix, stream, uniform
-from nuflare.detector.clock import Clock, live_time, moment_after, on_any_day, phase_at
-from nuflare.detector.field import FIELD_EVENT, move_to
-from nuflare.detector.scrambling import LANDING, keep_live
+from nuflare.detector.clock import LANDING, Clock, keep_live, live_time, move_to, time_at_ra
+from nuflare.detector.field import FIELD_EVENT
 from nuflare.detector.stacking import reach_of
 from nuflare.detector.thinning import AHEAD, DRAWS, classes_of, pick
 
@@ -21,7 +20,7 @@ _WORTH_THINNING = 0.5  # chance; a thinned event costs about twice as much as on
 
 
 class Neighbours(NamedTuple):
-    """A pool's events, in *parts* whose scrambles stay in the cache; and there in classes of similar chance to land."""
+    """A pool's events in *parts* that fit the cache, each sorted into classes by the chance to come near a source."""
 
     events: Records
     first_event: Ints  # of each part, and one past the last
@@ -35,7 +34,10 @@ NO_NEIGHBOURS = Neighbours(np.empty(0, FIELD_EVENT), *np.zeros((3, 1), int), *np
 
 
 def chances_to_land_near(events: Records, sources: Records, clock: Clock) -> Floats:
-    """A bound for each event: its sources × the extent in RA of its reach × the clock's peak rate over its mean."""
+    """Return a bound on each event's chance to be scrambled to near a source.
+
+    It is the number of its sources × the extent of its reach in RA × the peak background rate over the mean.
+    """
     reach = np.minimum(reach_of(events, sources), 0.5 * math.pi)
     decs = np.arcsin(events["sin_dec"])
     source_decs = np.arcsin(sources["z"])
@@ -55,22 +57,15 @@ def neighbours_of(events: Records, sources: Records, clock: Clock) -> Neighbours
     count = max(math.ceil(chances.sum() / _PICKS_PER_PART), 1)
     ends = np.cumsum(chances).searchsorted(np.arange(1, count) * chances.sum() / count)
     first_event = np.concatenate([[0], ends, [len(events)]])
-    parts = list(map(classes_of, np.split(chances, ends)))
-    return Neighbours(
-        events=events.take(
-            np.concatenate([first + part.order for first, part in zip(first_event, parts, strict=False)])
-        ),
-        first_event=first_event,
-        first_class=np.cumsum([0, *(len(part.ends) for part in parts)]),
-        class_ends=np.concatenate([part.ends for part in parts]),
-        class_chances=np.concatenate([part.chances for part in parts]),
-        ras=ras,
-    )
+    orders, class_ends, class_chances = zip(*map(classes_of, np.split(chances, ends)), strict=True)
+    events = events.take(np.concatenate([first + order for first, order in zip(first_event, orders, strict=False)]))
+    first_class = np.cumsum([0, *map(len, class_ends)])
+    return Neighbours(events, first_event, first_class, np.concatenate(class_ends), np.concatenate(class_chances), ras)
 
 
 @inlined
 def _is_first_to_hold(ras: Floats, first: int, source: int, ra: float, extent: float) -> bool:
-    """Where the stretches of several sources overlap, only one may count."""
+    """Return whether no earlier source's stretch of RA holds this RA. Where stretches overlap, only one may count."""
     is_first = True
     for other in range(unsigned(first), unsigned(source)):
         is_first &= 2 * abs(wrapped(ra - ras[other])) >= extent
@@ -79,9 +74,10 @@ def _is_first_to_hold(ras: Floats, first: int, source: int, ra: float, extent: f
 
 @kernel
 def scramble_near_sources(neighbours: Neighbours, part: int, clock: Clock, seed: int, trial: int) -> Records:
-    """A pick's chance stands for an equal stretch of RA around each of its sources.
+    """Return the events of one part that a scramble puts near a source.
 
-    It lands in one of them. That fixes the sidereal time; the day is free, but has to be live.
+    A picked event draws its RA from equal stretches around its sources. That fixes the sidereal time; the day is
+    free, but has to be live.
     """
     events = neighbours.events[neighbours.first_event[part] : neighbours.first_event[part + 1]]
     class_ends = neighbours.class_ends[neighbours.first_class[part] : neighbours.first_class[part + 1]]
@@ -113,8 +109,7 @@ def scramble_near_sources(neighbours: Neighbours, part: int, clock: Clock, seed:
             place = int(u * sources)
             source = event.first_source + place
             ra = neighbours.ras[source] + (u * sources - place - 0.5) * extent
-            days = on_any_day(clock, event.curve, phase_at(event.ra, event.time, ra), v)
-            landing.time, landing.key = moment_after(clock, event.curve, days)
+            landing.time, landing.key = time_at_ra(clock, events, index, ra, v)
             landing.least_rate = w + (not _is_first_to_hold(neighbours.ras, event.first_source, source, ra, extent))
     landed = np.empty(keep_live(clock, landings), FIELD_EVENT)
     for place in range(len(landed)):

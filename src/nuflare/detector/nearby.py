@@ -1,11 +1,11 @@
-"""Quick cuts that leave few of a season's events, and all that can reach a source. Angles are degrees."""
+"""Quick cuts that discard most of a season's events, but none that can reach a source. Angles are degrees."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.arrays import Floats, Ints
+from nuflare.arrays import Ints
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, kernel
 from nuflare.compiled.helpers import WORD, lowest_bits, magnitude, unsigned, wrapped
@@ -41,29 +41,15 @@ def near_in_declination(events: Events, dec: float, cut: Cut) -> Ints:
 
 
 @allocating
-def _taken(values: Floats, numbers: Ints) -> Floats:
-    """In a loop of its own, so that many fetches from memory overlap."""
-    taken = np.empty(len(numbers))
-    for place in range(unsigned(len(numbers))):
-        taken[place] = values[numbers[place]]
-    return taken
-
-
-@allocating
 def events_numbered(events: Events, numbers: Ints) -> Events:
+    """Return these events. Each column is copied in a loop of its own, so that many fetches from memory overlap."""
     time, ra, dec, log_e, ang_err = events
-    return Events(
-        _taken(time, numbers),
-        _taken(ra, numbers),
-        _taken(dec, numbers),
-        _taken(log_e, numbers),
-        _taken(ang_err, numbers),
-    )
+    return Events(time[numbers], ra[numbers], dec[numbers], log_e[numbers], ang_err[numbers])
 
 
 @kernel
 def events_around(events: Events, ra: float, dec: float, radius: float, cut: Cut) -> Events:
-    """Those that may reach a source within the radius. A distance is at least cos Dec × ΔRA × 2 / π, up to 90°."""
+    """Return the events that may reach a source within the radius. Up to 90°, d ≥ cos Dec × ΔRA × 2 / π."""
     wider = Cut(cut.errors, cut.spare + radius, cut.least + radius)
     numbers = near_in_declination(events, dec, wider)
     per_degree = math.cos(math.radians(dec)) * 2 / math.pi

@@ -23,7 +23,7 @@ _PAIR = record(event=np.uint32, source=np.uint32, hav=float, hard=float, soft=fl
 
 
 class Pair(NamedTuple):
-    """One source's term of S, but for its table: under the hard and the soft point-spread function."""
+    """One source's term of S without its table's factor, under the hard and the soft point-spread function."""
 
     hard: float
     soft: float
@@ -31,7 +31,7 @@ class Pair(NamedTuple):
 
 @inlined
 def direction_of(events: Records, index: int) -> tuple[float, float, float]:
-    """The sine and cosine of its RA come from the nearest point of a table, turned by the small angle that is left."""
+    """Return the event's unit vector. The RA's sine and cosine come from a table, turned by the small angle left."""
     event = events[index]
     steps = len(_CIRCLE) - 1
     point = unsigned(signed(event.ra * steps + 0.5))
@@ -44,7 +44,7 @@ def direction_of(events: Records, index: int) -> tuple[float, float, float]:
 
 @inner
 def _tabulated(stacked: Stacked, events: Records, index: int, number: int, square: float) -> Pair:
-    """The point-spread functions at the squared distance, times their contrasts."""
+    """Return the hard and soft point-spread functions at the squared distance, times their contrasts."""
     source = stacked.sources[number]
     event = events[index]
     psf = stacked.tables.psf
@@ -69,7 +69,7 @@ def haversine_to(stacked: Stacked, at: tuple[float, float, float], number: int) 
 
 @inlined
 def pair_weight(stacked: Stacked, events: Records, index: int, number: int, hav: float) -> Pair:
-    """An event counts as far out as in a search at that position."""
+    """Return the weights of an event and source `number`. An event counts as far out as in a search at that place."""
     source = stacked.sources[number]
     event = events[index]
     variance = event.variance + source.variance
@@ -92,13 +92,13 @@ def pair_weight(stacked: Stacked, events: Records, index: int, number: int, hav:
 
 @inlined
 def term_at(tables: Tables, pair: Pair, table: int, spectrum: int, node: int) -> float:
-    """One source's term of S."""
+    """Return one source's term of S at a node of γ, from a `Pair` or a record of `pairs_of`."""
     return (pair.hard + tables.soft_shares[node] * (pair.soft - pair.hard)) * tables.products[table, spectrum, node]
 
 
 @inlined
 def _sources_near(stacked: Stacked, events: Records, index: int, at: tuple[float, float, float], near: Ints) -> int:
-    """Lists the sources worth a closer look, and returns how many: by time or by place, whichever has fewer to try."""
+    """List the sources worth a closer look, by time or by place, whichever has fewer to try. Return their number."""
     event = events[index]
     window = count_below(stacked.window_stops, event.time, ZERO, len(stacked.window_stops) - 1)
     low, high = stacked.first_by_time[window], stacked.first_by_time[window + 1]
@@ -124,7 +124,7 @@ def _sources_near(stacked: Stacked, events: Records, index: int, at: tuple[float
 
 @inner
 def _find_pairs(stacked: Stacked, events: Records, near: Ints, pairs: Records) -> int:
-    """Returns how many; or -1 if there is too little room."""
+    """List the pairs that may count, and return their number, or −1 if `pairs` has too little room."""
     count = unsigned(0)
     for index in range(unsigned(len(events))):
         if count + len(near) > len(pairs):
@@ -140,7 +140,7 @@ def _find_pairs(stacked: Stacked, events: Records, near: Ints, pairs: Records) -
 
 @inner
 def _weigh_pairs(stacked: Stacked, events: Records, pairs: Records) -> int:
-    """Moves those that count to the front, and returns how many."""
+    """Weigh the pairs, move those that count to the front, and return their number."""
     for place in range(len(pairs)):
         pair = pairs[place]
         pair.hard, pair.soft = pair_weight(stacked, events, pair.event, pair.source, pair.hav)
@@ -153,7 +153,7 @@ def _weigh_pairs(stacked: Stacked, events: Records, pairs: Records) -> int:
 
 @kernel
 def pairs_of(stacked: Stacked, events: Records) -> Records:
-    """In the order of the events. Finding and weighing them are separate passes, so that a branch stalls no sums."""
+    """Return the pairs in the order of the events. They are found and weighed in two passes, so no branch stalls."""
     near = np.empty(len(stacked.sources), np.int64)
     pairs = np.empty(_USUAL_PAIRS * len(events) + _SPARE_SOURCES * len(near), _PAIR)
     count = _find_pairs(stacked, events, near, pairs)

@@ -1,4 +1,4 @@
-"""In which sectors of the sidereal day each candidate passes the source, and how heavy it is there."""
+"""Find the phase bins of the sidereal day in which each candidate transits the source, and its weight there."""
 
 import math
 from typing import NamedTuple
@@ -10,24 +10,23 @@ from nuflare.compiled import simd
 from nuflare.compiled.decorators import inlined, inner, kernel
 from nuflare.compiled.helpers import ZERO, lowest_bits, magnitude, unsigned, wrapped
 from nuflare.detector.clock import phase_at
-from nuflare.detector.haversines import hav_of_turns
-from nuflare.detector.hits import HIT, is_usual, rayleigh_share, record_hit
+from nuflare.detector.hits import HIT, haversine_at, is_usual, rayleigh_share, record_hit
 from nuflare.detector.scrambling import Plan
 
 SECTORS = 720  # half a degree each, below the usual angular error
-_FROM_THE_EDGE = 0.2  # the share of a passage's scale that is its highest, so that no landing has far too little chance
+_FROM_THE_EDGE = 0.2  # the share of a transit's scale that is its highest, so that no event has far too little chance
 _MIDDLES = np.arange(simd.DOUBLES) + 0.5
 
 
 class Passages(NamedTuple):
-    sector: Ints  # season × sectors + sector
+    sector: Ints  # season × phase bins + phase bin
     candidate: Ints
-    scale: Floats  # typical of a hit there
+    scale: Floats  # typical of a source event there
 
 
 @inner
 def passing_phase(plan: Plan, index: int) -> float:
-    """The part of the sidereal day at which the candidate passes the source."""
+    """Return the phase of the sidereal day at which the candidate transits the source."""
     return phase_at(plan.candidates[index].ra, plan.candidates[index].time, plan.ra)
 
 
@@ -44,7 +43,7 @@ def _scales_at(candidates: Records, index: int, havs: simd.Vector, hit: Records,
 
 @inlined
 def _sectors_reached(plan: Plan, index: int) -> tuple[int, int]:
-    """The first, which may be negative, and how many."""
+    """Return the first phase bin in which the candidate reaches the source (it may be negative), and how many."""
     phase = passing_phase(plan, index)
     half_width = plan.candidates[index].half_width + 1e-12
     low = math.floor((phase - half_width) * SECTORS)
@@ -65,15 +64,13 @@ def _list_passages(plan: Plan, floors: Floats, passages: Passages, hit: Records,
         for start in range(0, reached, simd.DOUBLES):
             turns = wrapped((simd.read(_MIDDLES, 0) + (low + start)) * (1 / SECTORS) - passing_phase(plan, index))
             from_the_edge = simd.maximum(magnitude(turns) - 0.5 / SECTORS, 0.0)
-            nearest = hav_of_turns(from_the_edge) * candidate.cosines + candidate.hav_dec
+            nearest = haversine_at(candidates, index, from_the_edge)
             highest = _scales_at(candidates, index, nearest, hit, room)
             too_little = simd.lanes_above(nearest, candidate.hav_reach) | simd.lanes_above(0.0 - highest, -floor)
             counting = simd.lanes_above(highest, 0.0) & ~too_little & lowest_bits(reached - start)
             if not counting:
                 continue
-            middle = _scales_at(
-                candidates, index, hav_of_turns(turns) * candidate.cosines + candidate.hav_dec, hit, room
-            )
+            middle = _scales_at(candidates, index, haversine_at(candidates, index, turns), hit, room)
             simd.store(room, 0, middle * (1 - _FROM_THE_EDGE) + highest * _FROM_THE_EDGE)
             while counting:
                 lane = simd.lowest_bit(counting)
@@ -87,7 +84,7 @@ def _list_passages(plan: Plan, floors: Floats, passages: Passages, hit: Records,
 
 @kernel
 def passages_on_the_sky(plan: Plan, floors: Floats) -> Passages:
-    """All in which some landing reaches the floor of its spectrum."""
+    """Return every transit in which a scrambled event can reach the floor of its spectrum."""
     most = 0
     for index in range(len(plan.candidates)):
         most += _sectors_reached(plan, index)[1]
@@ -97,7 +94,7 @@ def passages_on_the_sky(plan: Plan, floors: Floats) -> Passages:
 
 
 def passages_in_a_cone(plan: Plan) -> Passages:
-    """A season is one sector, and a scale is the mean over the cone."""
+    """Return one transit for each candidate, with its mean scale over the cone. A season is a single phase bin."""
     indices = np.flatnonzero(plan.candidates["central"] > 0)
     own = plan.candidates.take(indices)
     scales = own["central"] / np.maximum(4 * own["sharpness"] * plan.hav_radius, 1)

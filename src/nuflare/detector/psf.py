@@ -17,6 +17,7 @@ import numpy as np
 
 from nuflare.arrays import Floats, Ints
 from nuflare.compiled.decorators import inlined
+from nuflare.compiled.helpers import clamp
 from nuflare.detector.injection import PowerLawEvents
 from nuflare.detector.response import Response, Smeared, bin_of
 from nuflare.detector.season import Season
@@ -28,8 +29,8 @@ ENERGY_STEP, ENERGY_CLASSES = 0.33, 24  # decades
 ERROR_CLASSES, _FIRST_ERROR, _CLASSES_PER_DECADE = 10, 0.15, 6
 HARD, SOFT = 0, 1
 _GAMMAS = (2.0, 3.0)  # of the two tables
-_MIXING = 6.0  # the slope of the mixture's log odds in gamma; at its own gamma, a table has 95%
-MIXES, MIX_STEP = 161, 0.05  # values of ln(soft / hard) at a hit, around 0
+_MIXING = 6.0  # the slope of the mixture's log odds in γ; at its own γ, a table has 95%
+MIXES, MIX_STEP = 161, 0.05  # values of ln(soft / hard) at a source event, around 0
 _EVENTS, _EVENTS_PER_TRUE_BIN, _MOST_PER_CLASS = 40_000, 3000, 600
 _POOLED_EVENTS = 15  # the weight, in events, with which a class leans on all of its angular error
 _BACKGROUND_BAND = 4.0  # degrees of declination
@@ -39,7 +40,7 @@ _TAILS = TAILS[1:]
 
 
 class Psf(NamedTuple):
-    """Each is [hard or soft, class of energy, class of error]; empty for the Rayleigh."""
+    """King's functions as [hard or soft, class of energy, class of error]. The tables are empty for the Rayleigh."""
 
     widths: Floats  # α over the angular error
     tails: Ints  # places in TAILS
@@ -50,14 +51,10 @@ class Psf(NamedTuple):
 RAYLEIGH = Psf(np.empty((0, 0, 0)), np.empty((0, 0, 0), np.int64), np.empty((0, 0, 0)))
 
 
-class Tabulated(NamedTuple):
-    psf: Psf
-    response: Response  # for the events within the limit
-
-
-@inlined
-def limit_of(error: float) -> float:
-    return min(max(LIMIT_ERRORS * error, NEAREST_LIMIT), FARTHEST_LIMIT)
+def join_psfs(psfs: Sequence[Psf]) -> Psf:
+    """Join the tables along a new first axis."""
+    widths, tails, contrasts, _ = map(np.array, zip(*psfs, strict=True))
+    return Psf(widths, tails, contrasts)
 
 
 @inlined
@@ -69,21 +66,22 @@ def class_of(log_e: float, error: float) -> tuple[int, int]:
 
 @inlined
 def king_area(variance: float, tail: float, limit: float) -> float:
-    """∫ (1 + tail d² / 2α²)^(−1 / tail) 2π d dd, from 0 to the limit."""
+    """Return ∫ (1 + tail d² / 2α²)^(−1 / tail) 2π d dd, from 0 to the limit."""
     return 2 * math.pi * variance / (1 - tail) * (1 - (1 + tail * limit**2 / (2 * variance)) ** (1 - 1 / tail))
 
 
 @inlined
 def king(width: float, tail: int, error: float, extension: float, limit: float) -> tuple[float, float]:
-    """α² and the density at the centre. `error` and `extension` are degrees, the limit radians."""
+    """Return α² and the density at the centre. `error` and `extension` are degrees, and the limit is radians."""
     variance = math.radians(width * error) ** 2 + math.radians(extension) ** 2
     return variance, 1 / king_area(variance, TAILS[tail], limit)
 
 
 @inlined
 def extended_limit(error: float, extension: float) -> float:
-    """From degrees, in radians."""
-    return math.radians(math.hypot(limit_of(error), EXTENSION_REACH * extension))
+    """Return the limit in radians, for an angular error and a source's extension in degrees."""
+    limit = clamp(LIMIT_ERRORS * error, NEAREST_LIMIT, FARTHEST_LIMIT)
+    return math.radians(math.hypot(limit, EXTENSION_REACH * extension))
 
 
 def limits_of(errors: Floats) -> Floats:
@@ -91,7 +89,7 @@ def limits_of(errors: Floats) -> Floats:
 
 
 def _mean_log_likelihoods(distances: Floats, errors: Floats) -> Floats:
-    """[width, tail]"""
+    """Return the events' mean ln L under each King's function, as [width, tail]."""
     variances = (_WIDTHS[:, None, None] * errors) ** 2
     tails = _TAILS[:, None]
     areas = king_area.py_func(variances, tails, limits_of(errors))  # type: ignore[attr-defined]
@@ -110,14 +108,14 @@ def _class_counts(log_e: Floats, errors: Floats) -> Floats:
 
 
 def _contrasts(signal: Floats, background: Floats) -> Floats:
-    """From the counts in each class. Where the data have few events, they are taken to be like the signal."""
+    """Return the contrasts from the counts in each class. Sparse classes of the data are taken to be like signal."""
     of_signal = (signal + 0.1) / (signal + 0.1).sum(axis=-1, keepdims=True)
     of_background = background + _POOLED_EVENTS * of_signal
     return of_signal / of_background * of_background.sum(axis=-1, keepdims=True)
 
 
 def _fit_kings(events: Smeared) -> Psf:
-    """Its `contrasts` are still the signal's counts."""
+    """Fit a King's function in each class. The result's `contrasts` hold the signal's counts."""
     classes = psf_classes(events.log_e, events.ang_err)
     sums = np.zeros((ENERGY_CLASSES * ERROR_CLASSES, len(_WIDTHS), len(_TAILS)))
     counts = np.minimum(np.bincount(classes, minlength=len(sums)), _MOST_PER_CLASS)
@@ -144,46 +142,40 @@ def _within_the_limit(response: Response, dec: float, rng: np.random.Generator) 
 
 
 @lru_cache(maxsize=512)
-def _tabulated(response: Response, dec: float) -> Tabulated:
+def _tabulated(response: Response, dec: float) -> tuple[Psf, Response]:
     rng = np.random.default_rng(0)
-    samplers = [PowerLawEvents(response, dec, gamma) for gamma in _GAMMAS]
-    if not all(sampler.per_day for sampler in samplers):
-        return Tabulated(RAYLEIGH, response)
     tables = []
-    for sampler in samplers:
+    for gamma in _GAMMAS:
+        sampler = PowerLawEvents(response, dec, gamma)
+        if not sampler.per_day:
+            return RAYLEIGH, response
         events = sampler(_EVENTS, rng)
         near = Smeared(*np.array(events)[:, events.distance <= limits_of(events.ang_err)])
         if not len(near.distance):
-            return Tabulated(RAYLEIGH, response)
+            return RAYLEIGH, response
         tables.append(_fit_kings(near))
-    hard, soft = tables
-    both = Psf(
-        np.array([hard.widths, soft.widths]),
-        np.array([hard.tails, soft.tails]),
-        np.array([hard.contrasts, soft.contrasts]),
-    )
-    return Tabulated(both, _within_the_limit(response, dec, rng))
+    return join_psfs(tables), _within_the_limit(response, dec, rng)
 
 
 def soft_shares(gammas: Floats) -> Floats:
-    """Of the soft table in the mixture."""
+    """Return the soft table's share of the mixture at each γ."""
     return 1 / (1 + np.exp(-_MIXING * (gammas - np.mean(_GAMMAS))))
 
 
 def log_mixtures(gammas: Floats) -> Floats:
-    """[mix, gamma]: ln of the point-spread function at that gamma, over the mean of the two tables."""
+    """Return ln of the point-spread function over the mean of the two tables, as [mix, γ]."""
     ratios = np.exp(MIX_STEP * (np.arange(MIXES) - MIXES // 2))[:, None]
     soft = soft_shares(gammas)
     return np.log((1 - soft + soft * ratios) / (0.5 + 0.5 * ratios))
 
 
-def tabulated(response: Response, seasons: Sequence[Season], dec: float) -> Tabulated:
-    """The signal's part is made once for each degree of declination."""
+def tabulated(response: Response, seasons: Sequence[Season], dec: float) -> tuple[Psf, Response]:
+    """Return the point-spread function, and the response for events within its limit. Fits are cached by degree."""
     psf, seen = _tabulated(response, min(math.floor(dec) + 0.5, 89.5))
     if not len(psf.widths):
-        return Tabulated(psf, seen)
+        return psf, seen
     background = np.zeros((ENERGY_CLASSES, ERROR_CLASSES))
     for events in (season.events for season in seasons if season.response is response):
         near = np.abs(events.dec - dec) < _BACKGROUND_BAND
         background += _class_counts(events.log_e[near], events.ang_err[near])
-    return Tabulated(psf._replace(contrasts=_contrasts(psf.contrasts, background)), seen)
+    return psf._replace(contrasts=_contrasts(psf.contrasts, background)), seen

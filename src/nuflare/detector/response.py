@@ -15,7 +15,7 @@ RECO_STEP = 0.02
 RECO_BINS = 500
 RECO_EDGES = RECO_STEP * np.arange(RECO_BINS + 1)
 RECO_SMOOTHING = 0.03  # decades: closes the gaps between a table's bins; more would blur the spectrum's peak
-_LEAST_ERROR = 1e-3  # degrees; a table's first bin may start at 0
+LEAST_ERROR = 1e-3  # degrees; a table's first bin may start at 0
 PIVOT_GEV = 1000.0
 
 
@@ -32,10 +32,10 @@ class Smearing(Protocol):
     true_edges: Floats
 
     def band_of(self, dec: float) -> int:
-        """The same for all declinations that it treats alike."""
+        """Return a number that is the same for all declinations with the same smearing."""
 
     def migration(self, dec: float) -> Floats:
-        """[true bin, reconstructed bin]: probabilities. A true bin with no simulated events has all zeros."""
+        """Return probabilities as [true bin, reconstructed bin]. A true bin without simulated events is all 0."""
 
     def sampler(self, dec: float) -> Sampler: ...
 
@@ -45,7 +45,7 @@ def bin_of(edges: Floats, values: Floats | float) -> Ints:
 
 
 def spread_over_bins(low: Floats, high: Floats, weights: Floats, cells: Ints, cell_count: int) -> Floats:
-    """[cell, reconstructed bin]: each weight spread evenly between its two log energies."""
+    """Spread each weight evenly between its two log energies, and return the sums as [cell, reconstructed bin]."""
     low = np.clip(low, 0, RECO_EDGES[-1] - 1e-4) / RECO_STEP
     high = np.maximum(np.minimum(high / RECO_STEP, RECO_BINS), low + 1e-3)
     height = weights / (high - low)
@@ -63,6 +63,13 @@ def smoothed(migration: Floats, width: float = RECO_SMOOTHING) -> Floats:
     offsets = RECO_STEP * np.arange(-25, 26)
     weights = np.exp(-0.5 * (offsets / width) ** 2)
     return np.array([np.convolve(row, weights / weights.sum(), mode="same") for row in migration])
+
+
+class Spectra(NamedTuple):
+    """The energy PDF times the acceptance, for each group of seasons and bin of energy."""
+
+    constant: Floats  # the factor that does not depend on γ
+    largest: Floats  # over all γ
 
 
 class EffectiveArea(NamedTuple):
@@ -101,12 +108,12 @@ class _RowSampler:
         row = bin_of(self.cumulative, target)
         low, high = self.lows[row].T.astype(float), self.highs[row].T.astype(float)
         log_e, distance, ang_err = low + (high - low) * rng.random(low.shape)
-        return Smeared(log_e, distance, np.maximum(ang_err, _LEAST_ERROR))
+        return Smeared(log_e, distance, np.maximum(ang_err, LEAST_ERROR))
 
 
 @dataclass(eq=False)
 class TabulatedSmearing:
-    """`load_rows` is called only for injection; fits need no more than the energy migration."""
+    """A release's smearing table. `load_rows` is called only for injection; fits need just the energy migration."""
 
     true_edges: Floats
     dec_edges: Floats
@@ -135,7 +142,7 @@ class TabulatedSmearing:
 
 
 def power_law_integrals(log_edges: Floats, gammas: Floats) -> Floats:
-    """[gamma, bin]: the integral of (E / 1 TeV)^-gamma dE, in GeV."""
+    """Return ∫ (E / 1 TeV)^−γ dE in GeV, as [γ, bin]."""
     logs = (log_edges - np.log10(PIVOT_GEV)) * np.log(10)
     slope = 1 - np.asarray(gammas, float)[:, None]
     slope = np.where(np.abs(slope) < 1e-9, 1e-9, slope)
@@ -149,7 +156,7 @@ class Response:
 
     @cached_property
     def true_edges(self) -> Floats:
-        """Bins in which both the area and the smearing are constant."""
+        """The edges of the bins of true energy in which both the area and the smearing are constant."""
         area_edges = self.effective_area.energy_edges
         inner = self.smearing.true_edges
         inner = inner[(inner > area_edges[0]) & (inner < area_edges[-1])]
@@ -160,11 +167,11 @@ class Response:
         return 0.5 * (self.true_edges[1:] + self.true_edges[:-1])
 
     def bands_of(self, dec: float) -> tuple[int, int]:
-        """Of the area and the smearing: all that the declination decides."""
+        """Return the declination bands of the area and of the smearing, which are all that `dec` decides."""
         return int(bin_of(self.effective_area.dec_edges, dec)), self.smearing.band_of(dec)
 
     def yields(self, dec: float, gammas: Floats) -> Floats:
-        """[gamma, true bin]: events per day from a flux of 1 / (GeV cm² s) at 1 TeV, in the area's bin of `dec`."""
+        """Return events per day from a flux of 1 / (GeV cm² s) at 1 TeV in the area's bin of Dec, as [γ, true bin]."""
         table = self.effective_area
         area = table.area[bin_of(table.energy_edges, self._centres), bin_of(table.dec_edges, dec)]
         return power_law_integrals(self.true_edges, gammas) * area * SECONDS_PER_DAY
@@ -190,11 +197,11 @@ class Response:
         return self.smearing.migration(dec)[bin_of(self.smearing.true_edges, self._centres)]
 
     def energy_pdf(self, dec: float, gammas: Floats) -> Floats:
-        """[gamma, reconstructed bin]: the density in log10 energy."""
+        """Return the density in log10 energy, as [γ, reconstructed bin]."""
         # einsum, since a threaded BLAS would compete with the trials for cores.
         counts = np.einsum("gt,tr->gr", self.yields(dec, gammas), self._migration(dec))
         return counts / (RECO_STEP * np.maximum(counts.sum(axis=1, keepdims=True), 1e-300))
 
     def true_spectrum(self, dec: float, gamma: float) -> Floats:
-        """Events in each true bin that the smearing covers, up to a factor."""
+        """Return the events in each true bin that the smearing covers, up to a factor."""
         return self.yields(dec, np.array([gamma]))[0] * (self._migration(dec).sum(axis=1) > 0)

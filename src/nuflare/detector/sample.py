@@ -13,12 +13,13 @@ from nuflare.arrays import Columns, Floats, Records
 from nuflare.detector.background import SIN_BINS, background_rates, polar_pile_ups, sky_histogram
 from nuflare.detector.events import Events
 from nuflare.detector.modulation import Modulation, find_modulation
-from nuflare.detector.response import Response
+from nuflare.detector.response import Response, Spectra
 from nuflare.detector.season import Season
 from nuflare.detector.sky import Cone, Positions, separation
 from nuflare.errors import InputError, require
 from nuflare.flares.model.exposure import Exposure, build_exposure
 from nuflare.flares.model.rates import merge_intervals, sum_of
+from nuflare.flares.model.series import Model
 
 MATCH_DAYS = 1e-4  # how closely a given MJD must match an event: 9 seconds
 SAME_STAMP_DAYS = 1e-7  # 9 ms, within which an unrelated event arrives once in 10,000 times
@@ -39,7 +40,7 @@ class Sample:
     origin: float  # the first live MJD, from which the kernels' times count
     responses: list[Response | None]  # one for each group of the exposure
     exposure: Exposure
-    recent_spectra: dict[object, object] = field(default_factory=dict)  # for `Band`
+    recent_spectra: dict[object, tuple[Spectra, Model, Floats, Floats]] = field(default_factory=dict)  # for `Band`
     _modulations: dict[tuple[bool, bool], Modulation] = field(default_factory=dict)
 
     @classmethod
@@ -70,7 +71,7 @@ class Sample:
 
     @cached_property
     def livetime(self) -> float:
-        """Days. Time in which two seasons are live counts once."""
+        """The live time in days. Time in which two seasons are live counts once."""
         if not any(season.live_share for season in self.seasons):
             return self.exposure.livetime
         live = sum_of([season.exposure for season in self.seasons])
@@ -78,7 +79,7 @@ class Sample:
 
     @cached_property
     def uptime(self) -> Floats:
-        """When any season is live, in MJD."""
+        """The (start, stop) rows in MJD during which any season is live."""
         return merge_intervals(np.concatenate([season.uptime for season in self.seasons]))
 
     @property
@@ -122,7 +123,7 @@ class Sample:
         return np.array([filled, filled + 1]) * 2 / SIN_BINS - 1
 
     def modulation(self, yearly: bool, azimuth: bool) -> Modulation:
-        """A sample with a few events fewer shares it."""
+        """Return the background's variation in time and azimuth. Samples made by `without` share it."""
         if (yearly, azimuth) not in self._modulations:
             self._modulations[yearly, azimuth] = find_modulation(self.seasons, self.origin, yearly, azimuth)
         return self._modulations[yearly, azimuth]
@@ -143,7 +144,7 @@ class Sample:
         return any((rates[half:] if dec > 0 else rates[:half]).any() for rates in self.pile_ups)
 
     def columns_of(self, events: Records) -> Columns:
-        """As the seasons have them, of records with a `season` and a `number`."""
+        """Return the seasons' own columns for records that have a `season` and a `number`."""
         columns = {name: np.empty(len(events)) for name in Events._fields if self.has_energies or name != "log_e"}
         for index, season in enumerate(self.seasons):
             own = np.flatnonzero(events["season"] == index)

@@ -1,4 +1,4 @@
-"""A quick look at all positions of one declination: how good is the best *box* at each?
+"""Screen all positions of one declination by their best *box* flare, which gives a ceiling for a Gaussian's fit.
 
 No Gaussian flare does much better than the best box, so most positions of a scrambled sky need no fit. At a signal rate
 r, a box has ln Λ = Σ ln(1 + r W_i) − r ∫ a dt. That is a sum over time, so Kadane's running maximum finds the best box
@@ -24,6 +24,7 @@ from nuflare.detector.skies import Landings, as_landed
 from nuflare.flares.model.exposure import Exposure, acceptances_around, exposure_steps
 
 _LANES = simd.SINGLES
+_RAMP = np.arange(_LANES, dtype=np.float32)
 _GAMMA_PLACES = (0.1, 0.32, 0.52, 0.74, 0.97)  # within the range. In the south, weights change fast at its soft end.
 _GAMMAS = len(_GAMMA_PLACES)
 _HEAVIEST = 1e15  # weight, within single precision
@@ -44,40 +45,22 @@ _GAIN = 1.1  # the most that a Gaussian's ln Λ has over the box's. The `screen`
 class Screen(NamedTuple):
     rates: Singles
     handicaps: Singles  # of each rate: what a flare has to make up for the penalty on its σ
-    factors: Floats  # [spectrum, gamma]: a hit's weight over its scale
-    acceptance: Floats  # [group, gamma]
+    factors: Floats  # [spectrum, γ]: a source event's weight over its scale
+    acceptance: Floats  # [group, γ]
     yearly: Floats
     shortest: float
     lightest: float
-    kept: Floats  # [gamma]: the share of the weight in events above `lightest`
+    kept: Floats  # [γ]: the share of the weight in events above `lightest`
 
 
-class _Transits(NamedTuple):
-    """A sample of the candidates, as they pass a source in RA."""
-
-    peaks: Floats  # [candidate, gamma]: the weight at the closest approach
-    shares: Floats  # [candidate, gamma]: of the weight that all bring on average
-
-    @classmethod
-    def of(cls, band: Band, factors: Floats, acceptance: Floats) -> "_Transits":
-        sampled = band.candidates[:: len(band.candidates) // _SAMPLED + 1]
-        closest = sampled["central"] * np.exp(-4 * sampled["hav_dec"] * sampled["sharpness"])
-        peaks = closest[:, None] * (factors / np.repeat(acceptance, RECO_BINS, axis=0))[sampled["spectrum"]]
-        peaks = np.maximum(peaks, 1 / _HEAVIEST)
-        amounts = peaks / np.sqrt(sampled["sharpness"])[:, None]
-        return cls(peaks, amounts / amounts.sum(axis=0))
-
-    @property
-    def mean_weight(self) -> float:
-        """Return Σ W² / Σ W, at the gamma with the lightest events."""
-        return float((self.shares * self.peaks).sum(axis=0).min() / math.sqrt(2)) or _HEAVIEST
-
-    def shares_below(self, weight: float) -> Floats:
-        """Return each gamma's share of the weight in events that are lighter than that at every gamma."""
-        from scipy.special import erfc
-
-        excess = np.log(np.maximum(self.peaks.max(axis=1) / weight, 1.0))
-        return np.einsum("c,cg->g", erfc(np.sqrt(excess)), self.shares)
+def _sampled_transits(band: Band, factors: Floats, acceptance: Floats) -> tuple[Floats, Floats]:
+    """Return, as [candidate, γ] for a sample, the weight at the closest approach and the share of the summed weight."""
+    sampled = band.candidates[:: len(band.candidates) // _SAMPLED + 1]
+    closest = sampled["central"] * np.exp(-4 * sampled["hav_dec"] * sampled["sharpness"])
+    peaks = closest[:, None] * (factors / np.repeat(acceptance, RECO_BINS, axis=0))[sampled["spectrum"]]
+    peaks = np.maximum(peaks, 1 / _HEAVIEST)
+    amounts = peaks / np.sqrt(sampled["sharpness"])[:, None]
+    return peaks, amounts / amounts.sum(axis=0)
 
 
 def _rates(sigma_min: float, sigma_max: float, mean_weight: float) -> Floats:
@@ -91,18 +74,22 @@ def _rates(sigma_min: float, sigma_max: float, mean_weight: float) -> Floats:
 
 def screen_for(band: Band, sigma_range: tuple[float, float], penalty: float) -> Screen | None:
     """Return the screen of one declination for the Rayleigh point-spread function, or None where it would fail."""
+    from scipy.special import erfc
+
     model = band.model
     sigma_min, sigma_max = sigma_range
     gammas = [model.gamma_min + place * (model.gamma_max - model.gamma_min) for place in _GAMMA_PLACES]
     factors = np.column_stack(list(map(band.spectral_factors, gammas)))
     acceptance = np.column_stack(list(map(band.acceptances, gammas)))
-    transits = _Transits.of(band, factors, acceptance)
-    if sigma_min > _CROWDED * transits.mean_weight:
+    peaks, shares = _sampled_transits(band, factors, acceptance)
+    mean_weight = float((shares * peaks).sum(axis=0).min() / math.sqrt(2)) or _HEAVIEST  # the least Σ W² / Σ W of any γ
+    if sigma_min > _CROWDED * mean_weight:
         return None
-    rates = _rates(sigma_min, sigma_max, transits.mean_weight)
-    widest = np.maximum(_MOST_EVENTS / rates, _BEYOND_CHANCE / (transits.mean_weight * rates**2))
-    lightest = _LIGHTEST * min(sigma_min, transits.mean_weight)
-    kept = 1 - transits.shares_below(lightest)
+    rates = _rates(sigma_min, sigma_max, mean_weight)
+    widest = np.maximum(_MOST_EVENTS / rates, _BEYOND_CHANCE / (mean_weight * rates**2))
+    lightest = _LIGHTEST * min(sigma_min, mean_weight)
+    excess = np.log(np.maximum(peaks.max(axis=1) / lightest, 1.0))
+    kept = 1 - np.einsum("c,cg->g", erfc(np.sqrt(excess)), shares)  # a Gaussian transit has that erfc below `lightest`
     return Screen(
         rates=rates.astype(np.float32),
         handicaps=(-penalty * np.log(np.clip(widest, sigma_min, sigma_max))).astype(np.float32),
@@ -116,11 +103,11 @@ def screen_for(band: Band, sigma_range: tuple[float, float], penalty: float) -> 
 
 
 class _Passing(NamedTuple):
-    """Of each candidate. Weights and exposure are relative to the acceptance at its time."""
+    """Each candidate's weights and exposure, relative to the acceptance at its time."""
 
-    weights: Singles  # [candidate, gamma], for a source right at its direction
+    weights: Singles  # [candidate, γ], for a source right at its direction
     least: Singles  # the share of those from which it counts
-    exposed: Floats  # [candidate, gamma]: ∫ a dt up to its time
+    exposed: Floats  # [candidate, γ]: ∫ a dt up to its time
 
 
 class _Positions(NamedTuple):
@@ -129,29 +116,26 @@ class _Positions(NamedTuple):
 
 
 class _Pairs(NamedTuple):
-    """Whole numbers are kept as singles here, so that vectors can write them."""
+    """Pairs of a candidate and a position that it reaches. Indices are singles, so that vectors can write them."""
 
     candidates: Singles  # counted from the first of the list
     positions: Singles
     shares: Singles  # of the candidate's weights
     room: Singles  # for two vectors
-    ramp: Singles  # 0, 1, 2, …
 
 
 class _Boxes(NamedTuple):
-    """Of each position."""
+    """The state of the running maximum at each position."""
 
-    running: Singles  # [position, gamma, rate]: the best box that ends on its last event
-    exposed: Floats  # [position, gamma]: up to that event
+    running: Singles  # [position, γ, rate]: the best box that ends on its last event
+    exposed: Floats  # [position, γ]: up to that event
     best: Singles  # [position, rate]
 
 
 @allocating
 def _passing(screen: Screen, candidates: Records, exposure: Exposure) -> _Passing:
     count = len(candidates)
-    times = np.empty(count)
-    for index in range(count):
-        times[index] = candidates[index].time
+    times = candidates["time"].copy()
     steps = exposure_steps(exposure, times, screen.acceptance)
     acceptances = acceptances_around(exposure, times, screen.acceptance)
     passing = _Passing(np.empty((count, _GAMMAS), np.float32), np.empty(count, np.float32), np.empty((count, _GAMMAS)))
@@ -186,7 +170,7 @@ def _positions(ras: Floats) -> _Positions:
 
 @inlined
 def _shares(candidates: Records, index: int, turns: simd.Vector) -> simd.Vector:
-    """The point-spread function over its peak, for sources so many turns away in RA. It errs high, since d² ≥ 4 hav."""
+    """Return the point-spread function over its peak, `turns` away in RA. It errs high, since d² ≥ 4 hav."""
     candidate = candidates[index]
     square = turns * turns * math.pi**2
     sine = 1.0 - square * (1 / 6 - square * (1 / 120 - square * (1 / 5040)))  # over its argument
@@ -215,7 +199,7 @@ def _add_event(screen: Screen, passing: _Passing, index: int, share: float, boxe
 def _list_pairs(
     candidates: Records, passing: _Passing, positions: _Positions, first: int, pairs: _Pairs
 ) -> tuple[int, int]:
-    """Of a candidate and a position that it reaches, from candidate `first` on. Returns the next one, and how many."""
+    """List pairs from candidate `first` on, until there are enough. Return the next candidate and their number."""
     total = len(positions.ras) // 2 - _LANES
     count = 0
     index = first
@@ -232,7 +216,7 @@ def _list_pairs(
             reached = simd.count_bits(heavy)
             simd.store(pairs.room, 0, shares)
             simd.store(pairs.shares, count, simd.read(pairs.room, skipped))
-            simd.store(pairs.positions, count, simd.read(pairs.ramp, 0) + (start + skipped))
+            simd.store(pairs.positions, count, simd.read(_RAMP, 0) + (start + skipped))
             simd.store(pairs.candidates, count, single(index - first))
             count += reached
             start += _LANES
@@ -247,6 +231,9 @@ def _run(
     screen: Screen, candidates: Records, passing: _Passing, positions: _Positions, pairs: _Pairs, boxes: _Boxes
 ) -> None:
     total = len(boxes.best) // _LANES
+    boxes.running.fill(-math.inf)
+    boxes.exposed.fill(0.0)
+    boxes.best.fill(0.0)
     first = ZERO
     while first < len(candidates):
         following, count = _list_pairs(candidates, passing, positions, first, pairs)
@@ -259,34 +246,21 @@ def _run(
 
 
 @kernel
-def upper_bounds(screen: Screen, candidates: Records, exposure: Exposure, ras: Floats) -> Floats:
-    """What ln Λ + penalty ln σ of a Gaussian stays below, at each sorted RA. The candidates are in time order."""
-    total = len(ras)
-    boxes = _Boxes(
-        aligned_singles(total * _GAMMAS * _LANES), np.zeros(total * _GAMMAS), aligned_singles(total * _LANES)
-    )
-    boxes.running.fill(-math.inf)
-    boxes.best.fill(0.0)
-    lists = np.zeros((5, _PAIRS_TOGETHER + total + 2 * _LANES), np.float32)
-    pairs = _Pairs(lists[0], lists[1], lists[2], lists[3], lists[4])
-    for lane in range(_LANES):
-        pairs.ramp[lane] = lane
-    _run(screen, candidates, _passing(screen, candidates, exposure), _positions(ras), pairs, boxes)
-    highest = np.empty(total)
-    for position in range(total):
-        gaussian = simd.read(boxes.best, position * _LANES) * _GAIN
-        highest[position] = simd.largest(gaussian - simd.read(screen.handicaps, 0))
-    return highest
-
-
-@kernel
 def upper_bounds_in_skies(
     screen: Screen, candidates: Records, candidate_of: Ints, landings: Landings, exposure: Exposure, ras: Floats
 ) -> Floats:
-    """[sky, RA]: the same for each sky of the landings."""
-    bounds = np.empty((len(landings.starts) - 1, len(ras)))
+    """Return the ceiling of a Gaussian flare's ln Λ + penalty ln σ, as [sky, RA]. The RAs are sorted."""
+    total = len(ras)
+    positions = _positions(ras)
+    running = aligned_singles(total * _GAMMAS * _LANES)
+    boxes = _Boxes(running, np.empty(total * _GAMMAS), aligned_singles(total * _LANES))
+    lists = np.zeros((4, _PAIRS_TOGETHER + total + 2 * _LANES), np.float32)
+    pairs = _Pairs(lists[0], lists[1], lists[2], lists[3])
+    bounds = np.empty((len(landings.starts) - 1, total))
     for sky in range(len(bounds)):
         moved = as_landed(candidates, candidate_of, landings.events[landings.starts[sky] : landings.starts[sky + 1]])
-        for position, bound in enumerate(upper_bounds(screen, moved, exposure, ras)):
-            bounds[sky, position] = bound
+        _run(screen, moved, _passing(screen, moved, exposure), positions, pairs, boxes)
+        for position in range(total):
+            gaussian = simd.read(boxes.best, position * _LANES) * _GAIN
+            bounds[sky, position] = simd.largest(gaussian - simd.read(screen.handicaps, 0))
     return bounds

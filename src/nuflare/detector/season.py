@@ -32,7 +32,7 @@ class Season:
         return self.exposure.total
 
     def between(self, start: float, stop: float) -> "Season | None":
-        """None if no live time is left."""
+        """Return the part of the season between these MJDs, or None if no live time is left."""
         live = self.exposure.between(start, stop)
         if not len(live.starts):
             return None
@@ -41,7 +41,7 @@ class Season:
 
 
 def long_gaps(times: Floats) -> tuple[Ints, float]:
-    """Where sorted times leave gaps that a steady rate gives in under 1% of lists, and the usual spacing."""
+    """Return where sorted times have gaps that a steady rate gives in under 1% of lists, and the usual spacing."""
     gaps = np.diff(times)
     long = np.zeros(len(gaps), bool)
     spacing = 0.0
@@ -52,7 +52,7 @@ def long_gaps(times: Floats) -> tuple[Ints, float]:
 
 
 def infer_uptime(times: Floats) -> Floats:
-    """The span of sorted times without its long gaps. Each run is padded: an event is not its very edge."""
+    """Return the span of sorted times without its long gaps. Runs are padded, as no event is at the very edge."""
     gaps, spacing = long_gaps(times)
     starts, stops = times[np.concatenate([[0], gaps + 1])], times[np.append(gaps, len(times) - 1)]
     return merge_intervals(np.column_stack([starts - spacing, stops + spacing]))

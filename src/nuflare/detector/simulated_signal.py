@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.arrays import Floats
-from nuflare.detector.response import Smeared, TabulatedSmearing
+from nuflare.detector.response import LEAST_ERROR, Smeared, TabulatedSmearing
 
 PER_CELL = 2000  # events of each true energy and declination, with which a flux is known to about 1%
-_LEAST_ERROR = 1e-3  # degrees; a table's first bin may start at 0
 _PRIMES = (2, 3, 5, 7, 11)
 
 
@@ -39,4 +38,4 @@ def simulated_signal(smearing: TabulatedSmearing) -> Smeared:
         (low[chosen] + (high[chosen] - low[chosen]) * within.astype(np.float32)).reshape(shape)
         for low, high, within in zip(rows.lows.T, rows.highs.T, LATTICE, strict=False)
     )
-    return Smeared(log_e, distance, np.maximum(ang_err, _LEAST_ERROR))
+    return Smeared(log_e, distance, np.maximum(ang_err, LEAST_ERROR))

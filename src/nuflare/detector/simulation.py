@@ -1,4 +1,4 @@
-"""Background data from the built-in detector."""
+"""Simulate background data in the built-in detector."""
 
 import math
 
@@ -75,6 +75,5 @@ def simulate(
             band(dec, rng.uniform(0, 360, size), np.degrees(np.arcsin(rng.uniform(low, high, size))))
             for dec, low, high, size in zip(centres, sines, sines[1:], sizes, strict=False)
         ]
-    return Dataset(
-        "built-in detector", (Season("simulated", join_events(parts).in_time_order(), uptime, response, cone),)
-    )
+    season = Season("simulated", join_events(parts).in_time_order(), uptime, response, cone)
+    return Dataset("built-in detector", (season,))

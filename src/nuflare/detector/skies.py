@@ -12,7 +12,7 @@ from nuflare.compiled.decorators import allocating, inlined, kernel
 from nuflare.compiled.helpers import unsigned, wrapped
 from nuflare.compiled.random import mix, stream, uniform
 from nuflare.detector.band import Band
-from nuflare.detector.clock import Clock, live_time, turned
+from nuflare.detector.clock import Clock, live_time, move_to, turned
 from nuflare.detector.hits import HIT, HitSets, hits_at, with_set
 from nuflare.detector.thinning import AHEAD
 from nuflare.detector.weighing import time_order
@@ -20,14 +20,14 @@ from nuflare.streams import Stream, generator
 
 # `half_width` is the largest of the event's candidates.
 _EVENT = record(time=float, ra=float, half_width=np.float32, curve=np.int32)
-_LANDED = record(time=float, ra=float, half_width=np.float32, event=np.int32)
+LANDED = record(time=float, ra=float, half_width=np.float32, event=np.int32)
 _LANDINGS_TOGETHER, _SKIES_TOGETHER = 500_000, 64  # enough to make little of the calls from Python
 _ROUNDING = 1e-6  # turns; more than single precision loses
 _QUANTILE_ROUNDING = 1e-12
 
 
 class Region(NamedTuple):
-    """The events that could reach some positions, of any of several bands. RAs are turns."""
+    """The events that could reach some positions in several declination bands. RAs are turns."""
 
     events: Records
     candidate_of: Ints  # [band, event]: its place among the band's candidates, or -1
@@ -56,19 +56,17 @@ def _quantile_in_sky(events: Records, index: int, state: np.uint64) -> float:
 
 @kernel
 def scramble_sky(candidates: Records, clock: Clock, seed: int, sky: int) -> Records:
-    """With new times and RAs."""
+    """Return the candidates with the times and RAs that they have in one scrambled sky."""
     moved = np.empty_like(candidates)
     state = stream(seed, ~sky)
     for index in range(len(candidates)):
         time = live_time(clock, candidates[index].curve, _quantile_in_sky(candidates, index, state))
-        moved[index] = candidates[index]
-        moved[index].time = time
-        moved[index].ra = turned(candidates[index].ra, candidates[index].time, time)
+        move_to(moved, index, candidates, index, time)
     return moved
 
 
 def scramble_cone(band: Band, clock: Clock, seed: int, sky: int) -> Records:
-    """The band's candidates in one scrambled sky of a data set that covers a cone."""
+    """Return the candidates of one declination in one scrambled sky, for data that cover a cone."""
     rng = generator(seed, Stream.CONE_POSITIONS, sky)
     parts = []
     for number, season in enumerate(band.sample.seasons):
@@ -107,15 +105,10 @@ def region_of(bands: Sequence[Band], ras: Floats, times: tuple[float, float] = (
     return Region(events, candidate_of, float(middle), 0.5 * float(np.ptp(offsets)), window)
 
 
-@inlined
-def _turns_between(first: float, second: float) -> float:
-    return abs(wrapped(first - second))
-
-
 @kernel
 def _land(region: Region, clock: Clock, span: float, seed: int, sky: int) -> Records:
     events = region.events
-    landed = np.empty(len(events), _LANDED)
+    landed = np.empty(len(events), LANDED)
     state = stream(seed, ~sky)
     count = unsigned(0)
     for index in range(unsigned(len(events))):
@@ -129,16 +122,12 @@ def _land(region: Region, clock: Clock, span: float, seed: int, sky: int) -> Rec
         landed[count].ra = ra
         landed[count].half_width = event.half_width
         landed[count].event = index
-        count += unsigned(_turns_between(ra, region.middle) <= region.half_width + event.half_width)
-    order, _ = time_order(landed[:count], span)
-    ordered = np.empty(count, _LANDED)
-    for place in range(count):
-        ordered[place] = landed[order[place]]
-    return ordered
+        count += unsigned(abs(wrapped(ra - region.middle)) <= region.half_width + event.half_width)
+    return landed[time_order(landed[:count], span)]
 
 
 def landings_in(region: Region, clock: Clock, span: float, seed: int, skies: range) -> Iterator[Landings]:
-    """A few skies at a time."""
+    """Yield the scrambled events within the region's reach, a few skies at a time."""
     parts = []
     starts = [0]
     for sky in skies:
@@ -152,7 +141,7 @@ def landings_in(region: Region, clock: Clock, span: float, seed: int, skies: ran
 
 @kernel
 def as_landed(candidates: Records, candidate_of: Ints, landed: Records) -> Records:
-    """One band's candidates among the landed events."""
+    """Return one declination's candidates among the scrambled events, with their new times and RAs."""
     places = np.empty(len(landed) + 1, np.uint64)
     indices = np.empty(len(landed) + 1, np.int64)
     count = 0
@@ -172,17 +161,17 @@ def as_landed(candidates: Records, candidate_of: Ints, landed: Records) -> Recor
 
 @allocating
 def _landed_near(landed: Records, ra: float) -> Records:
-    near = np.empty(len(landed) + 1, _LANDED)
+    near = np.empty(len(landed) + 1, LANDED)
     count = unsigned(0)
     for place in range(unsigned(len(landed))):
         near[count] = landed[place]
-        count += unsigned(_turns_between(landed[place].ra, ra) <= landed[place].half_width)
+        count += unsigned(abs(wrapped(landed[place].ra - ra)) <= landed[place].half_width)
     return near[:count]
 
 
 @kernel
 def hits_in_skies(candidates: Records, candidate_of: Ints, landings: Landings, skies: Ints, ras: Floats) -> HitSets:
-    """Of one band, for each pair of a sky among the landings and an RA."""
+    """Return the source events at one declination, for each pair of a scrambled sky and an RA."""
     hits = np.empty(0, HIT)
     starts = np.zeros(len(ras) + 1, np.int64)
     for number in range(len(ras)):

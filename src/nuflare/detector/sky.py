@@ -57,7 +57,7 @@ class Source:
 
     @classmethod
     def from_name(cls, name: str) -> "Source":
-        """One of about a hundred well-known sources, such as "TXS 0506+056" or "M77". Needs no network."""
+        """Look up one of about a hundred well-known sources, such as "TXS 0506+056" or "M77". Needs no network."""
         known = look_up(name)
         return cls(known.ra, known.dec, known.name)
 
@@ -66,7 +66,7 @@ SourceLike: TypeAlias = Union[Source, str, "SkyCoord"]
 
 
 def as_source(given: SourceLike) -> Source:
-    """A Source from itself, a known name or an Astropy coordinate."""
+    """Return a Source, given one, a known name or an Astropy coordinate."""
     if isinstance(given, str):
         return Source.from_name(given)
     if hasattr(given, "icrs"):
@@ -105,7 +105,7 @@ def direction(vectors: Floats) -> tuple[Floats, Floats]:
 
 
 def displace(ra: Angles, dec: Angles, distances: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """Points at the given distances from a centre, or each from its own, in random directions."""
+    """Draw points in random directions at the given distances from one centre, or each from its own."""
     angles = np.radians(distances)
     bearings = rng.uniform(0, 2 * math.pi, len(distances))
     centre, north, east = (

@@ -1,7 +1,7 @@
-"""Where and when each candidate can come near the source, for tilted scrambles.
+"""Tables of where and when each candidate can come near the source, from which importance sampling draws.
 
-A *slot* is a candidate in one of the sectors of the sidereal day in which it passes the source. A sector's slots
-fill whole *lines*, the last with some that are empty, so that drawing one by its weight x fetches little from memory.
+The sidereal day is cut into *phase bins*, each with one entry for every candidate that transits the source in it.
+A bin's entries fill whole cache *lines*, padded with empty ones, so that drawing one by its weight x fetches little.
 """
 
 from typing import NamedTuple
@@ -23,36 +23,30 @@ from nuflare.flares.model.rates import between_edges
 from nuflare.flares.tilt import Supply, Weighted
 from nuflare.streams import FirstTrial
 
-LINE = simd.SINGLES  # slots in a cache line
-_GAMMA_PLACES = np.array([0.2, 0.42, 0.68, 0.97])  # within the range of gamma
-# A tilt ignores the lightest hits: at least this share of the summed weight, and up to that while they are faint.
+LINE = simd.SINGLES  # entries in a cache line
+_GAMMA_PLACES = np.array([0.2, 0.42, 0.68, 0.97])  # within the range of γ
+# Proposals ignore the lightest events: at least this share of the summed weight, and up to that while they are faint.
 _LEAST_LEFT_OUT, _MOST_LEFT_OUT = 0.01, 0.1
 _FAINT = 10  # times the band's lightest weight, which gives odds of 0.04 ν in the narrowest flare
-_SAMPLED_TRIALS = 8  # whose hits set that floor
+_SAMPLED_TRIALS = 8  # whose source events set that floor
 _MOST_SAMPLED_SLOTS = 30_000  # that tell the weights' distribution
 
 
 class Slots(NamedTuple):
-    first_line: Ints  # [season × sectors + sector], and one past the last
+    first_line: Ints  # [season × phase bins + phase bin], and one past the last
     candidate: Ints
     scale: Floats  # 0 in an empty one
-    shares: Singles  # [gamma, slot]: of its sector's x, up to and with it
-    line_shares: Singles  # [gamma, line]: that of its last slot
-    totals: Floats  # [gamma, season]: Σ E[x_i]
-    factors: Floats  # [spectrum, gamma]: x over a hit's scale
+    shares: Singles  # [γ, entry]: of its phase bin's x, up to and with it
+    line_shares: Singles  # [γ, line]: that of its last entry
+    totals: Floats  # [γ, season]: Σ E[x_i]
+    factors: Floats  # [spectrum, γ]: x over a source event's scale
     floors: Floats  # [spectrum]: the scale below which x is 0
     sectors: int
 
 
 @allocating
-def _in_lines(passages: Passages, sectors: int) -> tuple[Ints, Ints, Floats]:
-    """The first three fields of Slots, by a counting sort."""
-    sizes = np.zeros(sectors, np.int64)
-    for sector in passages.sector:
-        sizes[sector] += 1
-    first_line = np.zeros(sectors + 1, np.int64)
-    for sector in range(sectors):
-        first_line[sector + 1] = first_line[sector] + (sizes[sector] + LINE - 1) // LINE
+def _in_lines(passages: Passages, first_line: Ints) -> tuple[Ints, Floats]:
+    """Return the candidate and the scale of each entry, by a counting sort of the transits."""
     candidate = np.zeros(first_line[-1] * LINE, np.uint32)
     scale = np.zeros(first_line[-1] * LINE)
     following = first_line * LINE
@@ -61,19 +55,21 @@ def _in_lines(passages: Passages, sectors: int) -> tuple[Ints, Ints, Floats]:
         candidate[slot] = passages.candidate[passage]
         scale[slot] = passages.scale[passage]
         following[passages.sector[passage]] += 1
-    return first_line, candidate, scale
+    return candidate, scale
 
 
 @kernel
-def _as_slots(passages: Passages, spectra: Ints, factors: Floats, floors: Floats, seasons: int, sectors: int) -> Slots:
-    """`spectra` are those of the candidates."""
-    first_line, candidate, scale = _in_lines(passages, seasons * sectors)
+def _as_slots(
+    passages: Passages, spectra: Ints, factors: Floats, floors: Floats, first_line: Ints, sectors: int
+) -> Slots:
+    """Sort the transits into phase bins, and sum their weights. `spectra` holds each candidate's spectrum."""
+    candidate, scale = _in_lines(passages, first_line)
     gammas = factors.shape[1]
     shares = aligned_singles(gammas * len(scale)).reshape(gammas, len(scale))
     line_shares = np.empty((gammas, first_line[-1]), np.float32)
-    totals = np.zeros((gammas, seasons))
+    totals = np.zeros((gammas, (len(first_line) - 1) // sectors))
     sums = np.empty(len(scale))
-    for sector in range(seasons * sectors):
+    for sector in range(len(first_line) - 1):
         first = unsigned(first_line[sector] * LINE)
         size = unsigned(first_line[sector + 1] * LINE) - first
         for gamma in range(unsigned(gammas)):
@@ -92,14 +88,14 @@ def _as_slots(passages: Passages, spectra: Ints, factors: Floats, floors: Floats
 
 @inlined
 def line_at(slots: Slots, gamma: int, sector: int, share: float) -> int:
-    """The line in which the sector reaches that share of its x; -1 if it has none."""
+    """Return the line in which the phase bin reaches that share of its x, or −1 if the bin is empty."""
     low, high = slots.first_line[sector], slots.first_line[sector + 1]
     return count_below(slots.line_shares[gamma], share, low, high - 1) if high > low else -1
 
 
 @inlined
 def slot_at(slots: Slots, gamma: int, sector: int, line: int, share: float) -> tuple[int, float]:
-    """The slot of that line at which it does so, and the slot's own share."""
+    """Return the entry of that line at which the phase bin reaches that share, and the entry's own share."""
     below = simd.count_bits(simd.lanes_above(0.0 - read_at(slots.shares, gamma, line * LINE), -share))
     slot = line * LINE + min(below, LINE - 1)
     before = slots.shares[gamma, slot - 1] if slot > slots.first_line[sector] * LINE else 0.0
@@ -107,13 +103,13 @@ def slot_at(slots: Slots, gamma: int, sector: int, line: int, share: float) -> t
 
 
 def _lightest_kept(weights: Floats, share: float) -> Floats:
-    """For each gamma, of the sorted [hit, gamma] weights, if that share of their sum is left out."""
+    """Return for each γ the lightest of the sorted [event, γ] weights, once that share of their sum is left out."""
     left_out = (np.cumsum(weights, axis=0) < share * weights.sum(axis=0)).sum(axis=0)
     return weights[left_out, np.arange(weights.shape[1])] * (left_out > 0)
 
 
 def _floors(band: Band, plan: Plan, clock: Clock, gammas: list[float], factors: Floats) -> Floats:
-    """Group by group, since one of low acceptance has light events, which make as good flares."""
+    """Return each spectrum's floor. Each group has its own: at low acceptance, light events make as good flares."""
     hits = scrambles_near(plan, clock, 0, int(FirstTrial.LIGHT_EVENTS), _SAMPLED_TRIALS).hits
     faint = _FAINT * band.reach.lightest * np.column_stack(list(map(band.acceptances, gammas)))
     limits = np.zeros_like(faint)
@@ -134,18 +130,20 @@ def build_slots(band: Band, plan: Plan, clock: Clock) -> Slots:
     floors = _floors(band, plan, clock, gammas, factors)
     passages = passages_in_a_cone(plan) if plan.hav_radius else passages_on_the_sky(plan, floors)
     sectors = 1 if plan.hav_radius else SECTORS
-    return _as_slots(passages, plan.candidates["spectrum"].copy(), factors, floors, len(band.sample.seasons), sectors)
+    sizes = np.bincount(passages.sector, minlength=len(band.sample.seasons) * sectors)
+    first_line = np.append(0, np.cumsum((sizes + LINE - 1) // LINE))
+    return _as_slots(passages, plan.candidates["spectrum"].copy(), factors, floors, first_line, sectors)
 
 
 def supply_of(slots: Slots, plan: Plan, edges: Floats, backgrounds: Floats) -> Supply:
-    """`backgrounds` is each season's b(t) between the edges, with an integral of 1."""
+    """Return the weights and rates that proposals can draw on. `backgrounds` is each season's normalised b(t)."""
     totals = np.maximum(slots.totals, 1e-12 * slots.totals.max(axis=1, keepdims=True))
     rates = [between_edges(edges, heights) for heights in np.einsum("gs,sp->gp", totals, backgrounds)]
     stride = len(slots.candidate) // _MOST_SAMPLED_SLOTS | 1  # odd, so that it meets every place of a line
     sampled = slots.candidate[::stride]
     weights = slots.scale[::stride] * slots.factors[plan.candidates["spectrum"][sampled]].T
     duration = float(np.diff(rates[0].uptime).sum()) * slots.sectors / stride
-    if plan.hav_radius:  # a landing close to the source is that much heavier and rarer than the mean
+    if plan.hav_radius:  # an event close to the source is that much heavier and rarer than the mean
         closeness = np.maximum(2 * plan.candidates["sharpness"][sampled] * plan.hav_radius, 1)
         typical = float(np.average(closeness, weights=weights[0]))
         weights = weights * typical
@@ -155,7 +153,7 @@ def supply_of(slots: Slots, plan: Plan, edges: Floats, backgrounds: Floats) -> S
 
 @kernel
 def weighted(slots: Slots, sets: HitSets, span: float) -> Weighted:
-    """The hits that reach the floor."""
+    """Return the times and weights x of the source events that reach the floor."""
     times = np.empty(len(sets.hits))
     weights = np.empty((len(sets.hits), slots.factors.shape[1]))
     starts = np.zeros(len(sets.starts), np.int64)
@@ -166,7 +164,7 @@ def weighted(slots: Slots, sets: HitSets, span: float) -> Weighted:
         for index in range(len(hits)):
             heavy[count] = hits[index]
             count += hits[index].scale >= slots.floors[hits[index].spectrum]
-        order, _ = time_order(heavy[:count], span)
+        order = time_order(heavy[:count], span)
         starts[trial + 1] = starts[trial] + count
         for place in range(count):
             hit = heavy[order[place]]

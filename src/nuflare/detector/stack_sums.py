@@ -8,7 +8,7 @@ from nuflare.arrays import Floats, Ints, Records
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, kernel
 from nuflare.compiled.helpers import ZERO
-from nuflare.detector.pairs import Pair, pairs_of, term_at
+from nuflare.detector.pairs import pairs_of, term_at
 from nuflare.detector.stacking import NODES, Stacked
 from nuflare.flares.search.window import fit_window
 
@@ -18,7 +18,7 @@ _LARGE = 1e140  # from which a product is moved into its logarithm; its square s
 
 @allocating
 def _sums_by_event(stacked: Stacked, events: Records, pairs: Records) -> tuple[Ints, Floats]:
-    """The events that have a pair, and their [event, node] S, with room for one more. Two vectors hold the nodes."""
+    """Return the events that have a pair, and their S as [event, node] with a spare row. Two vectors hold a row."""
     tables = stacked.tables
     reached = np.empty(len(pairs), np.int64)
     sums = np.empty((len(pairs) + 1, NODES))
@@ -43,7 +43,7 @@ def _sums_by_event(stacked: Stacked, events: Records, pairs: Records) -> tuple[I
 
 @kernel
 def sifted_weights(stacked: Stacked, events: Records, limits: Floats) -> tuple[Ints, Floats, Floats]:
-    """The events whose S exceeds the limit at any node, and their [event, node] S. And Σ S and Σ S² of the others."""
+    """Return the events whose S exceeds a limit at any node, their S as [event, node], and Σ S and Σ S² of the rest."""
     reached, sums = _sums_by_event(stacked, events, pairs_of(stacked, events))
     first_limits = simd.read(limits, 0)
     other_limits = simd.load(limits, simd.DOUBLES, NODES)
@@ -69,14 +69,14 @@ def sifted_weights(stacked: Stacked, events: Records, limits: Floats) -> tuple[I
 
 
 def summed_weights(stacked: Stacked, events: Records) -> tuple[Ints, Floats]:
-    """The events that reach a source, and their [event, node] S."""
+    """Return the events that reach a source, and their S as [event, node]."""
     return sifted_weights(stacked, events, np.full(NODES, -1.0))[:2]
 
 
 def apportion(
     stacked: Stacked, events: Records, amounts: Floats, products: Floats, soft_share: float
 ) -> tuple[Floats, Ints]:
-    """Each source's part of the events' amounts, and each event's likeliest source. The last two are at one gamma."""
+    """Return each source's part of the events' amounts, and each event's likeliest source, at one γ."""
     pairs = pairs_of(stacked, events)
     event, source = pairs["event"], pairs["source"]
     terms = pairs["hard"] + soft_share * (pairs["soft"] - pairs["hard"])
@@ -104,16 +104,13 @@ def _linked_by_source(pairs: Records, sources: int) -> tuple[Ints, Ints]:
 
 @kernel
 def mean_over_sources(stacked: Stacked, events: Records, nodes: Ints, amplitudes: Floats, log_guesses: Floats) -> float:
-    """Return the mean of Π(1 + u) / Ẑ over the lanes and, by their weights, over the sources; see `flares/tilt.py`.
+    """Return the mean of Π(1 + u) / Ẑ over the strengths and, by their weights, the sources; see `flares/tilt.py`.
 
-    Here u is one source's term of S for a weight of 1, times the amplitude. That and ln Ẑ are [table, lane].
+    Here u is one source's term of S for a weight of 1, times the amplitude. That and ln Ẑ are [table, strength].
     """
     pairs = pairs_of(stacked, events)
     last, earlier = _linked_by_source(pairs, len(stacked.sources))
-    without_events = np.zeros(len(log_guesses))
-    for table in range(len(log_guesses)):
-        for lane in range(len(nodes)):
-            without_events[table] += math.exp(-log_guesses[table, lane])
+    without_events = np.exp(-log_guesses).sum(axis=1)
     total = all_weights = 0.0
     for number in range(len(stacked.sources)):
         source = stacked.sources[number]
@@ -127,11 +124,8 @@ def mean_over_sources(stacked: Stacked, events: Records, nodes: Ints, amplitudes
             product = 1.0
             place = last[number]
             while place >= 0:
-                pair = pairs[place]
-                spectrum = events[pair.event].spectrum
-                product *= 1 + amplitude * term_at(
-                    stacked.tables, Pair(pair.hard, pair.soft), source.table, spectrum, nodes[lane]
-                )
+                spectrum = events[pairs[place].event].spectrum
+                product *= 1 + amplitude * term_at(stacked.tables, pairs[place], source.table, spectrum, nodes[lane])
                 if product > _LARGE:
                     log_ratio += math.log(product)
                     product = 1.0
@@ -142,7 +136,7 @@ def mean_over_sources(stacked: Stacked, events: Records, nodes: Ints, amplitudes
 
 @kernel
 def each_alone(stacked: Stacked, events: Records, norms: Floats, n_total: float) -> Floats:
-    """Each source's own ln Λ, at the best of some gammas. `norms` is [table, node]: Z for a weight of 1."""
+    """Return each source's own ln Λ, at the best of a few γ. `norms` is Z for a weight of 1, as [table, node]."""
     pairs = pairs_of(stacked, events)
     last, earlier = _linked_by_source(pairs, len(stacked.sources))
     log_ratios = np.zeros(len(stacked.sources))
@@ -156,9 +150,8 @@ def each_alone(stacked: Stacked, events: Records, norms: Floats, n_total: float)
             total = 0.0
             place = last[number]
             while place >= 0:
-                pair = pairs[place]
-                spectrum = events[pair.event].spectrum
-                own[count] = term_at(stacked.tables, Pair(pair.hard, pair.soft), source.table, spectrum, node)
+                spectrum = events[pairs[place].event].spectrum
+                own[count] = term_at(stacked.tables, pairs[place], source.table, spectrum, node)
                 total += own[count]
                 count += 1
                 place = earlier[place]

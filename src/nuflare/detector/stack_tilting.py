@@ -1,4 +1,4 @@
-"""Scrambles that are tilted toward signal from many sources, by proposals as in `tilting.py`.
+"""Importance sampling of scrambles toward signal from many sources, by proposals as in `tilting.py`.
 
 A proposal draws a source and a time, and then an event whose local direction points near the source at that time. For
 that, the events of each season are kept in *strips* of declination, in the order of their phase in the sidereal day.
@@ -13,33 +13,32 @@ from nuflare.arrays import Floats, Ints, Records, record
 from nuflare.compiled.decorators import allocating, inner, kernel
 from nuflare.compiled.helpers import ZERO, count_below
 from nuflare.compiled.random import stream, uniform
-from nuflare.detector.clock import SIDEREAL_DAY, Clock, density_at, live_time
-from nuflare.detector.field import FIELD_EVENT, move_to
+from nuflare.detector.clock import SIDEREAL_DAY, Clock, density_at, live_time, move_to
+from nuflare.detector.field import FIELD_EVENT
 from nuflare.detector.pairs import direction_of, haversine_to, pair_weight, term_at
 from nuflare.detector.stacking import Stacked
 from nuflare.detector.tilting import PROPOSING, TAKING, take_proposals, with_moved
 
 _STRIPS = 360
 _RADII = (0.7, 1.5, 3.5, 9.0)  # degrees, before a source's extension is added; from each, a quarter are proposed
-_EVERYWHERE = 0.03  # the share of proposals from the whole season, so that no landing is impossible
+_EVERYWHERE = 0.03  # the share of proposals from the whole season, so that no scrambled event is impossible
 OPENING = record(source=int, season=int, low=float, high=float)  # a source's window, as quantiles of a season
 
 
 class Strips(NamedTuple):
     events: Records
     keys: Floats  # (season × strips + strip) + phase
-    before: Floats  # [gamma, event]: the summed chance of those before it, and one past the last
+    before: Floats  # [γ, event]: the summed chance of those before it, and one past the last
     openings: Records
-    openings_before: Floats  # [gamma, opening]: likewise, of the signal that each would bring
-    nodes: Ints  # of each gamma
+    openings_before: Floats  # [γ, opening]: likewise, of the signal that each would bring
+    nodes: Ints  # of each γ
 
 
 def build_strips(stacked: Stacked, events: Records, openings: Records, signal: Floats, nodes: Ints) -> Strips:
-    """`signal` is [opening, node]."""
+    """Sort the events into strips. `signal` is what each source's window would bring, as [opening, node]."""
     strip = np.minimum((np.arcsin(events["sin_dec"]) / math.pi + 0.5) * _STRIPS, _STRIPS - 1).astype(int)
-    keys = (
-        events["season"].astype(int) * _STRIPS + strip + (events["ra"] - events["time"] / SIDEREAL_DAY) % 1 * (1 - 1e-9)
-    )
+    phases = (events["ra"] - events["time"] / SIDEREAL_DAY) % 1
+    keys = events["season"].astype(int) * _STRIPS + strip + phases * (1 - 1e-9)
     order = np.argsort(keys)
     events = events.take(order)
     nearest = np.minimum(stacked.sources["z"].searchsorted(events["sin_dec"]), len(stacked.sources) - 1)
@@ -110,7 +109,7 @@ def _whole_season(keys: Floats, sums: Floats, season: int) -> _Stretch:
 
 @inner
 def _chance_of(stacked: Stacked, keys: Floats, sums: Floats, source: int, phase: float, index: int) -> float:
-    """That a proposal for this source and phase picks this event."""
+    """Return the chance that a proposal for this source and phase picks this event."""
     row = int(keys[index])
     season, strip = divmod(row, _STRIPS)
     density = _EVERYWHERE / _whole_season(keys, sums, season).chance
@@ -127,7 +126,7 @@ def _chance_of(stacked: Stacked, keys: Floats, sums: Floats, source: int, phase:
 def _propose(
     stacked: Stacked, strips: Strips, clock: Clock, gamma: int, count: int, state: np.uint64
 ) -> tuple[Records, Ints, Floats]:
-    """The landings, whose they are, and their masses for an amplitude of 1."""
+    """Return the proposed events, their indices in the strips, and their masses for an amplitude of 1."""
     sums = strips.before[gamma]
     signals = strips.openings_before[gamma]
     landed = np.empty(count, FIELD_EVENT)
@@ -170,7 +169,10 @@ def _propose(
 def tilt_windows(
     stacked: Stacked, strips: Strips, clock: Clock, plain: Records, push: tuple[int, float, int], seed: int, trial: int
 ) -> tuple[Records, float]:
-    """The plain scramble with u = amplitude × S, and ln Z. `push` is the gamma, the amplitude and the proposals."""
+    """Return the plain scramble importance-sampled with u = amplitude × S, and its ln Z.
+
+    `push` holds the index of γ, the amplitude and the number of proposals.
+    """
     gamma, amplitude, count = push
     proposed, owners, masses = _propose(stacked, strips, clock, gamma, count, stream(seed, trial ^ PROPOSING))
     taken, log_norm = take_proposals(owners, masses * amplitude, len(strips.events), stream(seed, trial ^ TAKING))

@@ -14,7 +14,7 @@ from nuflare.arrays import Floats, Ints, Records, record
 from nuflare.detector.band import Band, Blur
 from nuflare.detector.candidates import KEPT_SIGMAS
 from nuflare.detector.modulation import Modulation
-from nuflare.detector.psf import EXTENSION_REACH, Psf, limits_of, soft_shares
+from nuflare.detector.psf import EXTENSION_REACH, Psf, join_psfs, limits_of, soft_shares
 from nuflare.detector.response import TabulatedSmearing, bin_of
 from nuflare.detector.sample import Sample
 from nuflare.flares.model.series import TERMS, chebyshev_nodes
@@ -38,7 +38,7 @@ _FARTHEST_SQUARE = 64.0  # of d / σ, beyond which no weight is large enough to 
 
 
 class Tables(NamedTuple):
-    products: Floats  # [table, spectrum, node of gamma]: yield × energy PDF
+    products: Floats  # [table, spectrum, node of γ]: yield × energy PDF
     largest: Floats  # [table, spectrum]: as in Spectra
     yields: Floats  # [table, group, node], of the events that the fit can see
     whole_yields: Floats  # of all
@@ -71,22 +71,18 @@ def table_edges(sample: Sample) -> Floats:
 
 
 def table_decs(sample: Sample, decs: Floats) -> tuple[Floats, Ints]:
-    """A declination for each table, and each source's table."""
+    """Return a declination for each table, and each source's table."""
     _, first, table = np.unique(bin_of(table_edges(sample), decs), return_index=True, return_inverse=True)
     return decs[first], table
 
 
 def _joined_psfs(bands: list[Band]) -> Psf:
-    """A response without a table sees nothing at that declination, so any other's will do."""
+    """Join the tables as [table, group]. A response without one sees nothing at that Dec, so any other's will do."""
     tabulated = [psf for band in bands for psf in band.psfs if len(psf.widths)]
     if not tabulated:
         return _NO_PSFS
     rows = [[psf if len(psf.widths) else tabulated[0] for psf in band.psfs] for band in bands]
-    return Psf(
-        widths=np.array([[psf.widths for psf in row] for row in rows]),
-        tails=np.array([[psf.tails for psf in row] for row in rows]),
-        contrasts=np.array([[psf.contrasts for psf in row] for row in rows]),
-    )
+    return join_psfs(list(map(join_psfs, rows)))
 
 
 def build_tables(
@@ -94,12 +90,10 @@ def build_tables(
 ) -> Tables:
     nodes, _ = chebyshev_nodes(*gammas)
     bands = [Band(sample, modulation, dec, gammas, 1.0, blur=Blur(psf_model)) for dec in decs.tolist()]
-    products = [
-        band.spectra.constant[:, None]
-        * np.column_stack(list(map(band.spectral_factors, nodes)))
-        * band.mean_yields(nodes)
-        for band in bands
-    ]
+    products = []
+    for band in bands:
+        factors = np.column_stack(list(map(band.spectral_factors, nodes)))
+        products.append(band.spectra.constant[:, None] * factors * band.mean_yields(nodes))
     return Tables(
         products=np.array(products),
         largest=np.array([band.spectra.largest for band in bands]),
@@ -111,12 +105,12 @@ def build_tables(
 
 
 def reach_of(events: Records, sources: Records) -> Floats:
-    """The distance beyond which an event counts for no source."""
+    """Return the distance beyond which each event counts for no source."""
     return np.sqrt(events["farthest"] * (events["variance"] + sources["variance"].max()))
 
 
 def mark_sources_in_reach(events: Records, sources: Records, tables: Tables, anywhere: bool) -> None:
-    """Fills in each event's `farthest` and its range of sources. In a cone, scrambles move it `anywhere`."""
+    """Fill in each event's `farthest` and its range of sources. In a cone, scrambles move it `anywhere`."""
     heaviest = events["rarity"] * tables.largest.max(axis=0)[events["spectrum"]] / (2 * math.pi * events["variance"])
     events["farthest"] = np.clip(2 * np.log(heaviest / sources["lightest"].min()), KEPT_SIGMAS**2, _FARTHEST_SQUARE)
     if len(tables.psf.widths):
@@ -126,7 +120,7 @@ def mark_sources_in_reach(events: Records, sources: Records, tables: Tables, any
 
 
 def narrowed(events: Records, stacked: Stacked, limits: Floats) -> Records:
-    """Each reaches only three angular errors, or as far as one source's term may exceed the limit at some node."""
+    """Return the events with a reach of three angular errors, or as far as one source's term may exceed a limit."""
     if len(stacked.tables.psf.widths):  # whose tails are far from light
         return events
     sources = stacked.sources

@@ -1,7 +1,6 @@
 """Pick each of many events with its own small chance, without visiting the others."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,24 +15,17 @@ DRAWS = 8 * simd.DOUBLES  # random numbers whose logarithms are taken together
 AHEAD = 24  # events that are on their way from memory
 
 
-class Classes(NamedTuple):
-    """Of events with a similar chance."""
-
-    order: Ints  # that sorts the events by class
-    ends: Ints
-    chances: Floats  # the largest in each
-
-
-def classes_of(chances: Floats) -> Classes:
+def classes_of(chances: Floats) -> tuple[Ints, Ints, Floats]:
+    """Sort events into classes of similar chance. Return that order, and each class's end and largest chance."""
     classes = np.floor(-_CLASSES_PER_OCTAVE * np.log2(np.clip(chances, _LEAST_CHANCE, 1.0))).astype(np.uint8)
     sizes = np.bincount(classes)
     used = np.flatnonzero(sizes)
-    return Classes(np.argsort(classes, kind="stable"), np.cumsum(sizes)[used], 2.0 ** (-used / _CLASSES_PER_OCTAVE))
+    return np.argsort(classes, kind="stable"), np.cumsum(sizes)[used], 2.0 ** (-used / _CLASSES_PER_OCTAVE)
 
 
 @inner
 def pick(ends: Ints, chances: Floats, state: np.uint64, picks: Ints, logs: Floats) -> tuple[int, np.uint64]:
-    """Each event with its class's chance p, by skipping ln U / ln(1 − p) from one to the next."""
+    """Pick each event with its class's chance p, by skips of ln U / ln(1 − p). Return their number and the state."""
     picked = start = 0
     used = len(logs)
     for kind in range(len(ends)):

@@ -1,12 +1,11 @@
-"""Scrambles that are tilted toward a flare; see `flares/tilt.py`.
+"""Importance sampling of scrambles toward a flare; see `flares/tilt.py`.
 
-An event's RA follows from its time, so E[u_i] has no closed form. It is not needed. M landings are proposed near the
-flare, each with the mass u p / (M × its density). An event then takes one of its own with the odds of its mass, or with
-odds of 1 stays as scrambled. Π(1 + its masses) stands in for Z, and leaves the p-value unbiased.
+An event's RA follows from its time, so E[u_i] has no closed form. It is not needed. M scrambled events are proposed
+near the flare, each with the mass u p / (M × its density). An event then takes one of its own with the odds of its
+mass, or with odds of 1 stays as scrambled. Π(1 + its masses) stands in for Z, and leaves the p-value unbiased.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,29 +20,20 @@ from nuflare.detector.passages import passing_phase
 from nuflare.detector.scrambling import Plan, scrambles_near, third_side
 from nuflare.detector.slots import LINE, Slots, line_at, slot_at
 from nuflare.detector.thinning import AHEAD
-from nuflare.flares.tilt import Steps, Tilts
+from nuflare.flares.tilt import Tilts
 from nuflare.streams import Step
 
 PROPOSING, TAKING = int(Step.PROPOSING), int(Step.ACCEPTING)  # as plain numbers, for the kernels
-_EVEN_SHARE = 0.2  # of the landings in a cone, that are spread evenly in case the point-spread function has tails
+_EVEN_SHARE = 0.2  # of the proposals in a cone, which are spread evenly in case the point-spread function has tails
 _FEWEST_PROPOSALS, _MOST_PROPOSALS = 200, 20_000
 _PER_EVENT, _PER_PAIR = 30, 3  # proposals for each ν and ν²; the variance of ln Z is about ν² / M
 # `inverse_density` is that of all its draws so far, over h(t).
 _PROPOSAL = record(time=float, phase=float, sector=int, line=int, share=float, owner=int, inverse_density=float)
 
 
-class _Push(NamedTuple):
-    """One trial's tilt."""
-
-    steps: Steps
-    gamma: int
-    amplitude: float
-    proposals: int
-
-
 @inner
 def _land_in_cone(plan: Plan, index: int, u: float, v: float, w: float) -> tuple[float, float]:
-    """A distance from the source, and its density in a scramble over that of this draw."""
+    """Draw hav d from the source. Return it, and its density in a scramble over that of this draw."""
     reach = plan.candidates[index].hav_reach
     steepness = 4 * plan.candidates[index].sharpness
     hav = v * reach if u < _EVEN_SHARE else -math.log(v) / steepness
@@ -53,37 +43,36 @@ def _land_in_cone(plan: Plan, index: int, u: float, v: float, w: float) -> tuple
 
 
 @allocating
-def _times_to_propose(clock: Clock, totals: Floats, steps: Steps) -> tuple[Floats, Floats]:
-    """[season, edge]: the share of the season by then. And Σ h E[x] before each (season, step)."""
-    shares = np.empty((len(totals), len(steps.edges)))
-    before = np.zeros(len(totals) * len(steps.heights) + 1)
+def _times_to_propose(clock: Clock, totals: Floats, edges: Floats, heights: Floats) -> tuple[Floats, Floats]:
+    """Return each season's share by each edge, as [season, edge], and Σ h E[x] before each (season, step)."""
+    shares = np.empty((len(totals), len(edges)))
+    before = np.zeros(len(totals) * len(heights) + 1)
     for season in range(len(totals)):
-        for edge in range(len(steps.edges)):
-            shares[season, edge] = share_by(clock, season, steps.edges[edge])
-        for step in range(len(steps.heights)):
-            place = season * len(steps.heights) + step
-            amount = totals[season] * steps.heights[step] * (shares[season, step + 1] - shares[season, step])
+        for edge in range(len(edges)):
+            shares[season, edge] = share_by(clock, season, edges[edge])
+        for step in range(len(heights)):
+            place = season * len(heights) + step
+            amount = totals[season] * heights[step] * (shares[season, step + 1] - shares[season, step])
             before[place + 1] = before[place] + max(amount, 0.0)
     return shares, before
 
 
 @allocating
-def _propose_times(clock: Clock, slots: Slots, push: _Push, state: np.uint64) -> tuple[Records, np.uint64]:
-    """By h(t) Σ E[x δ]. Those without a chance are left out."""
-    totals = slots.totals[push.gamma]
-    shares, before = _times_to_propose(clock, totals, push.steps)
-    proposals = np.empty(push.proposals, _PROPOSAL)
-    lucks, state = sorted_uniforms(state, push.proposals if before[-1] > 0 else 0)  # in order, they fetch far less
+def _propose_times(clock: Clock, slots: Slots, tilts: Tilts, row: int, state: np.uint64) -> tuple[Records, np.uint64]:
+    """Draw the proposals' times with the density h(t) Σ E[x δ], and leave out those that are not live."""
+    totals = slots.totals[tilts.gammas[row]]
+    shares, before = _times_to_propose(clock, totals, tilts.edges[row], tilts.heights)
+    proposals = np.empty(_proposals_for(tilts.nus[row]), _PROPOSAL)
+    lucks, state = sorted_uniforms(state, len(proposals) if before[-1] > 0 else 0)  # in order, they fetch far less
     count = place = season = step = 0
     for luck in lucks:
         amount = luck * before[-1]
         while before[place + 1] < amount:
             place += 1
-            season, step = divmod(place, len(push.steps.heights))
+            season, step = divmod(place, len(tilts.heights))
         within = (amount - before[place]) / (before[place + 1] - before[place])
-        time = live_time(
-            clock, season, shares[season, step] + within * (shares[season, step + 1] - shares[season, step])
-        )
+        quantile = shares[season, step] + within * (shares[season, step + 1] - shares[season, step])
+        time = live_time(clock, season, quantile)
         season_density = density_at(clock, season, time)
         proposal = proposals[count]
         proposal.time = time
@@ -96,7 +85,7 @@ def _propose_times(clock: Clock, slots: Slots, push: _Push, state: np.uint64) ->
 
 @inner
 def _propose_slots(slots: Slots, gamma: int, proposals: Records, state: np.uint64) -> np.uint64:
-    """Within each one's sector, by their x. In two passes, so that the second can fetch ahead."""
+    """Draw each proposal's candidate by its x within the phase bin. The second pass can fetch ahead."""
     for proposal in proposals:
         proposal.share, state = uniform(state)
         proposal.line = line_at(slots, gamma, proposal.sector, proposal.share)
@@ -111,13 +100,16 @@ def _propose_slots(slots: Slots, gamma: int, proposals: Records, state: np.uint6
 
 
 @allocating
-def _propose(plan: Plan, clock: Clock, slots: Slots, push: _Push, state: np.uint64) -> tuple[Records, Ints, Floats]:
-    """The landings, whose candidates they are, and their masses."""
-    proposals, state = _propose_times(clock, slots, push, state)
-    state = _propose_slots(slots, push.gamma, proposals, state)
-    hits = np.empty(push.proposals, HIT)
-    owners = np.zeros(push.proposals, np.int64)
-    masses = np.zeros(push.proposals)
+def _propose(
+    plan: Plan, clock: Clock, slots: Slots, tilts: Tilts, row: int, state: np.uint64
+) -> tuple[Records, Ints, Floats]:
+    """Return the source events proposed for one row of `tilts`, their candidates' indices, and their masses."""
+    count = _proposals_for(tilts.nus[row])
+    proposals, state = _propose_times(clock, slots, tilts, row, state)
+    state = _propose_slots(slots, tilts.gammas[row], proposals, state)
+    hits = np.empty(count, HIT)
+    owners = np.zeros(count, np.int64)
+    masses = np.zeros(count)
     havs = np.empty(len(proposals))
     for number, proposal in enumerate(proposals):
         simd.prefetch(plan.candidates, proposals[min(number + AHEAD, len(proposals) - 1)].owner)
@@ -135,15 +127,17 @@ def _propose(plan: Plan, clock: Clock, slots: Slots, push: _Push, state: np.uint
         candidate = plan.candidates[proposal.owner]
         scale = hits[number].scale
         counts = (havs[number] <= candidate.hav_reach) & (scale >= slots.floors[candidate.spectrum])
-        odds = push.amplitude * scale * slots.factors[candidate.spectrum, push.gamma]  # over h, which cancels
+        odds = (
+            tilts.amplitudes[row] * scale * slots.factors[candidate.spectrum, tilts.gammas[row]]
+        )  # over h, which cancels
         density = density_at(clock, candidate.curve, proposal.time)
-        masses[number] = counts * odds * density * proposal.inverse_density / push.proposals
+        masses[number] = counts * odds * density * proposal.inverse_density / count
     return hits, owners, masses
 
 
 @allocating
 def take_proposals(owners: Ints, masses: Floats, events: int, state: np.uint64) -> tuple[Ints, float]:
-    """The proposals that their events take, and ln Z. `owners` count up to `events`."""
+    """Return the proposals that their events take, and ln Z. `owners` count up to `events`."""
     leader = np.zeros(events, np.int32)  # 1 + each event's first proposal, which keeps its account
     sums = np.ones(len(masses))
     taken = np.full(len(masses), -1)
@@ -175,7 +169,7 @@ def _key(events: Records, place: int) -> float:
 
 @allocating
 def with_moved(plain: Records, proposed: Records, taken: Ints) -> Records:
-    """The plain landings, with those that were taken in place of their events' own."""
+    """Return the plain scramble, in which the proposals that were taken replace their events."""
     events = np.empty(len(plain) + len(taken), plain.dtype)
     keys = np.empty(len(taken))
     marks = 0  # a bit for the last digits of each one's number, which spares most events the search
@@ -207,14 +201,12 @@ def _proposals_for(nu: float) -> int:
 def scrambles_tilted(
     plan: Plan, clock: Clock, slots: Slots, tilts: Tilts, seed: int, trials: Ints
 ) -> tuple[HitSets, Floats]:
-    """The hits of each trial under its own tilt, and its ln Z."""
+    """Return the source events of each importance-sampled trial, and its ln Z."""
     hits = np.empty(0, HIT)
     starts = np.zeros(len(trials) + 1, np.int64)
     log_norms = np.empty(len(trials))
     for row, trial in enumerate(trials):
-        steps = Steps(tilts.edges[row], tilts.heights)
-        push = _Push(steps, tilts.gammas[row], tilts.amplitudes[row], _proposals_for(tilts.nus[row]))
-        proposed, owners, masses = _propose(plan, clock, slots, push, stream(seed, trial ^ PROPOSING))
+        proposed, owners, masses = _propose(plan, clock, slots, tilts, row, stream(seed, trial ^ PROPOSING))
         taken, log_norms[row] = take_proposals(owners, masses, len(plan.candidates), stream(seed, trial ^ TAKING))
         plain = scrambles_near(plan, clock, seed, trial, ZERO + 1).hits
         hits = with_set(hits, starts, row, with_moved(plain, proposed, taken))

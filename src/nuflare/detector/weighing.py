@@ -1,4 +1,4 @@
-"""From hits to the batch that a maximizer takes."""
+"""Turn source events into the batch of weighted events that a maximizer takes."""
 
 from typing import NamedTuple
 
@@ -10,47 +10,33 @@ from nuflare.compiled.decorators import allocating, kernel
 from nuflare.compiled.helpers import unsigned
 from nuflare.detector.hits import HitSets
 from nuflare.detector.modulation import STEP
-from nuflare.flares.batch import SPECTRUM_COLUMNS, EventBatch, Spectra
-from nuflare.flares.model.series import TERMS
-from nuflare.flares.search.lanes import GAMMAS
+from nuflare.flares.batch import EventBatch, Spectra
 
 _BUCKETS_PER_EVENT = 4  # so that few share one, and the insertion's branch is seldom taken
 
 
 class Weighing(NamedTuple):
-    """What turns hits into a batch."""
+    """The tables and constants that turn source events into a batch."""
 
-    table: Floats  # [spectrum, column], from `table_of`
+    table: Floats  # [spectrum, column], as in `batch.Spectra`
     mixes: Floats  # [mix, 1 + term], for a tabulated point-spread function
     yearly: Floats  # as in Modulation
     span: float
     n_events: int
 
 
-def table_of(terms: Floats, sampled: list[Floats]) -> Floats:
-    """Each spectrum's terms, then its factors at the gammas of a scan. No columns where gamma is fixed."""
-    if not terms.size:
-        return terms
-    table = np.zeros((len(terms), SPECTRUM_COLUMNS))
-    table[:, : TERMS + GAMMAS] = np.column_stack([terms, *sampled])
-    return table
-
-
 @allocating
-def time_order(hits: Records, span: float) -> tuple[Ints, Floats]:
-    """The order, and the sorted times. These are near uniform, so buckets almost sort them; insertion does the rest."""
+def time_order(hits: Records, span: float) -> Ints:
+    """Return the time order. Times are nearly uniform, so a bucket sort leaves little for the insertion sort."""
     count = unsigned(len(hits))
     order = np.empty(count, np.int64)
-    times = np.empty(count)
-    in_order = True
     for hit in range(count):
         order[hit] = hit
-        times[hit] = hits[hit].time
-        in_order = hit == 0 or times[hit - unsigned(1)] <= times[hit]
-        if not in_order:
+        if hit > 0 and hits[hit - unsigned(1)].time > hits[hit].time:
             break
-    if in_order:  # as the hits of a scan's pixels and of scrambled skies are
-        return order, times
+    else:  # they are sorted already, as for a scan's pixels and for scrambled skies
+        return order
+    times = np.empty(count)
     last_bucket = _BUCKETS_PER_EVENT * len(hits)
     per_time = last_bucket / span
     buckets = np.empty(count, np.uint32)
@@ -79,12 +65,12 @@ def time_order(hits: Records, span: float) -> tuple[Ints, Floats]:
             place -= 1
         order[place] = hit
         times[place] = time
-    return order, times
+    return order
 
 
 @kernel
 def _weighed(sets: HitSets, weighing: Weighing, n_total: Floats) -> tuple[Floats, Floats, Ints, Ints]:
-    """Return the hits' times, scales and rows of both tables, each set in time order."""
+    """Return the source events' times, scales and rows of both tables, each set in time order."""
     size = sets.starts[-1]
     times = np.empty(size)
     scale = np.empty(size)
@@ -96,7 +82,7 @@ def _weighed(sets: HitSets, weighing: Weighing, n_total: Floats) -> tuple[Floats
         hits = sets.hits[sets.starts[trial] : sets.starts[trial + 1]]
         if len(hits) == 0:
             continue
-        order, _ = time_order(hits, weighing.span)
+        order = time_order(hits, weighing.span)
         factor = weighing.n_events / n_total[trial]
         for rank in range(unsigned(len(hits))):
             hit = hits[unsigned(order[rank])]
@@ -112,7 +98,7 @@ def _weighed(sets: HitSets, weighing: Weighing, n_total: Floats) -> tuple[Floats
 
 
 def as_batch(sets: HitSets, weighing: Weighing, injected: Ints | int = 0) -> EventBatch:
-    """Return the hits as weighted events. Each set's `injected` events add to its N, whether they are hits or not."""
+    """Return the source events as a batch. Each set's `injected` events add to its N, even those out of reach."""
     n_total = np.full(len(sets.starts) - 1, float(weighing.n_events)) + injected
     times, scale, row, psf_row = _weighed(sets, weighing, n_total)
     return EventBatch(times, scale, sets.starts, n_total, Spectra(weighing.table, row, weighing.mixes, psf_row))
