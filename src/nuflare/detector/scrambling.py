@@ -11,7 +11,7 @@ import numpy as np
 
 from nuflare.arrays import Floats, Ints, Records
 from nuflare.compiled import simd
-from nuflare.compiled.decorators import inlined, inner, kernel
+from nuflare.compiled.decorators import allocating, inlined, inner, kernel
 from nuflare.compiled.helpers import unsigned
 from nuflare.compiled.random import stream, uniform
 from nuflare.detector.band import Band
@@ -63,40 +63,61 @@ def _hav_in_cone(plan: Plan, chance: float, v: float, w: float) -> float:
 
 
 @inner
-def _land(plan: Plan, clock: Clock, state: np.uint64, picks: Ints, landings: Records) -> int:
-    """Scramble the picked candidates into `landings`, and return how many are live and reach the source.
-
-    In a cone, or with a chance of 1, an event draws a live time directly; these come first. Any other draws its RA in
-    the part of the sky that its chance stands for, which fixes the sidereal time, and is kept only if that is live.
-    """
-    kind = count = direct = 0
-    for turn in range(len(picks)):
-        simd.prefetch(plan.candidates, picks[unsigned(min(turn + AHEAD, len(picks) - 1))])
-        while picks[turn] >= plan.class_ends[unsigned(kind)]:
+def _land_at_once(plan: Plan, clock: Clock, state: np.uint64, picks: Ints, landings: Records) -> tuple[int, np.uint64]:
+    """Draw a live time for each pick, and from that its place. Return how many reach the source, and the state."""
+    count = kind = 0
+    for index in picks:
+        while index >= plan.class_ends[kind]:
             kind += 1
-        chance = plan.class_chances[unsigned(kind)]
         u, state = uniform(state)
         v, state = uniform(state)
         w, state = uniform(state)
-        landing = landings[unsigned(count)]
-        landing.index = index = unsigned(picks[turn])
         candidate = plan.candidates[index]
-        if plan.hav_radius > 0 or chance == 1:
-            landing.time = live_time(clock, candidate.curve, u)
-            if plan.hav_radius > 0:
-                landing.hav = _hav_in_cone(plan, chance, v, w)
-            else:
-                turns = turned(candidate.ra, candidate.time, landing.time) - plan.ra
-                landing.hav = haversine_at(plan.candidates, index, turns)
-            count += landing.hav <= candidate.hav_reach
-            direct = count
+        time = live_time(clock, candidate.curve, u)
+        if plan.hav_radius > 0:
+            hav = _hav_in_cone(plan, plan.class_chances[kind], v, w)
         else:
-            turns = (u - 0.5) * chance / clock.curves[unsigned(candidate.curve)].inflation
-            landing.time, landing.key = time_at_ra(clock, plan.candidates, index, plan.ra + turns, v)
-            landing.hav = haversine_at(plan.candidates, index, turns)
-            landing.least_rate = w + (landing.hav > candidate.hav_reach)
-            count += 1
-    return direct + keep_live(clock, landings[direct:count])
+            hav = haversine_at(plan.candidates, index, turned(candidate.ra, candidate.time, time) - plan.ra)
+        landings[count].index = index
+        landings[count].time = time
+        landings[count].hav = hav
+        count += hav <= candidate.hav_reach
+    return count, state
+
+
+@inner
+def _aim_nearby(plan: Plan, clock: Clock, state: np.uint64, picks: Ints, landings: Records) -> None:
+    """Draw each pick's RA in the part of the sky that its chance stands for. That fixes the sidereal time."""
+    kind = unsigned(0)
+    for turn in range(len(picks)):
+        simd.prefetch(plan.candidates, picks[unsigned(min(turn + AHEAD, len(picks) - 1))])
+        index = unsigned(picks[turn])
+        while picks[turn] >= plan.class_ends[kind]:
+            kind += unsigned(1)
+        u, state = uniform(state)
+        v, state = uniform(state)
+        w, state = uniform(state)
+        candidate = plan.candidates[index]
+        turns = (u - 0.5) * plan.class_chances[kind] / clock.curves[unsigned(candidate.curve)].inflation
+        landing = landings[turn]
+        landing.index = index
+        landing.time, landing.key = time_at_ra(clock, plan.candidates, index, plan.ra + turns, v)
+        landing.hav = haversine_at(plan.candidates, index, turns)
+        landing.least_rate = w + (landing.hav > candidate.hav_reach)
+
+
+@allocating
+def _landings(plan: Plan, clock: Clock, state: np.uint64, picks: Ints) -> Records:
+    """Return one scramble's events that reach the source. Passes without branches let fetches from memory overlap."""
+    picked, state = pick(plan.class_ends, plan.class_chances, state, picks, np.empty(DRAWS))
+    landings = np.empty(picked, LANDING)
+    at_once = picked
+    if not plan.hav_radius:
+        at_once = plan.class_ends[0] if picked and plan.class_chances[0] == 1 else 0
+    count, state = _land_at_once(plan, clock, state, picks[:at_once], landings)
+    nearby = landings[count : count + picked - at_once]
+    _aim_nearby(plan, clock, state, picks[at_once:picked], nearby)
+    return landings[: count + keep_live(clock, nearby)]
 
 
 @kernel
@@ -106,9 +127,7 @@ def scrambles_near(plan: Plan, clock: Clock, seed: int, first: int, count: int) 
     hits = np.empty(0, HIT)
     starts = np.zeros(count + 1, np.int64)
     for number in range(count):
-        picked, state = pick(plan.class_ends, plan.class_chances, stream(seed, first + number), picks, np.empty(DRAWS))
-        landings = np.empty(picked, LANDING)
-        landings = landings[: _land(plan, clock, state, picks[:picked], landings)]
+        landings = _landings(plan, clock, stream(seed, first + number), picks)
         hits = with_room(hits, starts, number, len(landings))
         record_hits(hits[starts[number] :], plan.candidates, landings["index"], landings["time"], landings["hav"])
     return HitSets(hits[: starts[count]], starts)

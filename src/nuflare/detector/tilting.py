@@ -104,9 +104,10 @@ def _propose(
     plan: Plan, clock: Clock, slots: Slots, tilts: Tilts, row: int, state: np.uint64
 ) -> tuple[Records, Ints, Floats]:
     """Return the source events proposed for one row of `tilts`, their candidates' indices, and their masses."""
+    gamma, amplitude = tilts.gammas[row], tilts.amplitudes[row]
     count = _proposals_for(tilts.nus[row])
     proposals, state = _propose_times(clock, slots, tilts, row, state)
-    state = _propose_slots(slots, tilts.gammas[row], proposals, state)
+    state = _propose_slots(slots, gamma, proposals, state)
     hits = np.empty(count, HIT)
     owners = np.zeros(count, np.int64)
     masses = np.zeros(count)
@@ -127,9 +128,7 @@ def _propose(
         candidate = plan.candidates[proposal.owner]
         scale = hits[number].scale
         counts = (havs[number] <= candidate.hav_reach) & (scale >= slots.floors[candidate.spectrum])
-        odds = (
-            tilts.amplitudes[row] * scale * slots.factors[candidate.spectrum, tilts.gammas[row]]
-        )  # over h, which cancels
+        odds = amplitude * scale * slots.factors[candidate.spectrum, gamma]  # over h, which cancels
         density = density_at(clock, candidate.curve, proposal.time)
         masses[number] = counts * odds * density * proposal.inverse_density / count
     return hits, owners, masses
