@@ -21,7 +21,7 @@ _OLDER_READING = (
 
 
 def as_stored(settings: Settings) -> Settings:
-    """With lists for tuples, as they come back from a file."""
+    """Return the settings as they come back from a file, with lists for tuples."""
     return json.loads(json.dumps(settings))
 
 
@@ -31,7 +31,7 @@ def differences(stored: Settings, wanted: Settings) -> list[str]:
 
 
 def older_model_hint(stored: Settings, differing: list[str]) -> str:
-    """What to say where a corrected model would mix with trials of the model before it."""
+    """Return advice for a run whose corrected model would mix with trials of the model before it."""
     older = [way for key, way in _OLDER_MODEL.items() if key in differing and key not in stored]
     if not older:
         return _OLDER_READING * ("light_curve" in differing and "light_curve" in stored)

@@ -81,7 +81,7 @@ def test_a_result_has_the_estimate_with_its_error_or_the_reason(cone, tmp_path):
     fit = search.fit(trials=1000, checkpoint=tmp_path)
     found = fit.to_dict()
     assert found["p_value"] == 1 / 1001 and 0 < found["p_value_tail_error"] < found["p_value_tail_estimate"] < 1e-3
-    assert "Tilted trials give p" in repr(fit) and any(tmp_path.glob("tilted*"))
+    assert "Importance sampling gives p" in " ".join(repr(fit).split()) and any(tmp_path.glob("tilted*"))
     assert search.fit(trials=1000, jobs=1, checkpoint=tmp_path).to_dict() == found
 
     rng = np.random.default_rng(0)

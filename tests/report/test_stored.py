@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import nuflare
-from nuflare.analysis.lists.known import KnownList
+from nuflare.analysis.experiment import Experiment
 
 VERSIONS = sorted((Path(__file__).parent / "stored").iterdir())
 
@@ -34,7 +34,7 @@ def test_results_and_trials(folder):
 @pytest.mark.parametrize("folder", VERSIONS, ids=lambda folder: folder.name)
 def test_checkpoints(folder, tmp_path, monkeypatch):
     checkpoint = shutil.copytree(folder / "checkpoint", tmp_path / "checkpoint")
-    monkeypatch.setattr(KnownList, "trials", lambda *_: pytest.fail("a saved chunk was run again"))
+    monkeypatch.setattr(Experiment, "statistics", lambda *_: pytest.fail("a saved chunk was run again"))
     fit = nuflare.fit_flares(np.arange(20.0) ** 2, sigma_range=(5, 100), trials=10, checkpoint=checkpoint)
     assert fit.significance.trials == 10
 

@@ -30,7 +30,7 @@ def three_flares(seed: int) -> Dataset:
 
 
 def all_weights(data: Dataset) -> tuple[Floats, Floats]:
-    """Times and S/B of all a simulated cone's events, for an E^-2 source at its centre."""
+    """Return the times and S/B of all events in a simulated cone, for an E^-2 source at its centre."""
     sample = sample_of(data)
     assert sample.cone
     # Brute force without a threshold is the one fit that keeps every event, however light.
@@ -40,7 +40,7 @@ def all_weights(data: Dataset) -> tuple[Floats, Floats]:
 
 
 def weighted_events(data: Dataset) -> tuple[Floats, Floats]:
-    """The same with S/B against the cone's background alone, as `fit_flares` takes it."""
+    """Return the times and the S/B against the cone's background alone, as `fit_flares` takes them."""
     cone = sample_of(data).cone
     assert cone
     times, weights = all_weights(data)

@@ -47,7 +47,7 @@ def _marked_events(data: Dataset, seed: int) -> Settings:
 
 
 def reproduce(folder: Path, quick: bool, release: str | None, execution: SeededOptions) -> Settings:
-    """`execution` has the seed, and where to run the trials."""
+    """Draw the figures and return their numbers. `execution` gives the seed, and where to run the trials."""
     effort = studies.QUICK if quick else studies.FULL
     seed = execution["seed"]
     real = _release_at_hand(release)

@@ -32,7 +32,7 @@ def draw_weights(
     published: tuple[str, float, float] | None = None,
     title: str = "",
 ) -> None:
-    """S/B against time, under each method's fit. `published` is a box's label, start and stop."""
+    """Draw S/B against time, under each method's fit. `published` gives a box's label, start and stop."""
     figure.set_size_inches(8, 3.8)
     axes = figure.subplots()
     top = weights.max()

@@ -37,7 +37,7 @@ def search_of(data: Dataset, **options: Unpack[SearchOptions]) -> FlareSearch:
 
 
 def seconds_per_fit(search: FlareSearch) -> float:
-    """On one core, of background, once the kernels are loaded."""
+    """Time a fit of background on one core, once the kernels are loaded."""
     search.trials(1, jobs=1)
     start = time.perf_counter()
     search.trials(100, jobs=1)
@@ -45,7 +45,7 @@ def seconds_per_fit(search: FlareSearch) -> float:
 
 
 def recovery(effort: Effort, execution: SeededOptions) -> Settings:
-    """By method and true width: quartiles of the error in μ and of the fitted σ, in bins of the fitted ns."""
+    """Return the quartiles of the error in μ and of the fitted σ, by method, true width and fitted ns."""
     data = simulate(SOURCE, seed=execution["seed"])
     found: Settings = {}
     for method in ("em", "global"):
@@ -72,13 +72,13 @@ def recovery(effort: Effort, execution: SeededOptions) -> Settings:
 
 
 def is_recovered(centre: float, flares: tuple[Flare, ...]) -> bool:
-    """Fitted flares within 2σ of the true centre, and at most 3 times too wide, hold two events or more."""
+    """Return whether the flares within 2σ of the true centre, and under 3 times too wide, hold two events or more."""
     matching = [flare for flare in flares if abs(flare.mu - centre) < 2 * WIDTH and flare.sigma < 3 * WIDTH]
     return sum(flare.ns for flare in matching) >= 2
 
 
 def three_flare_rates(effort: Effort, execution: SeededOptions) -> Settings:
-    """How often each of three flares is recovered, and how many flares are reported in all."""
+    """Measure how often each of three flares is recovered, and how many flares are reported in all."""
     choices: dict[str, SearchOptions] = {
         "em, K = 100": {"method": "em", "flares": 100},
         "global, K = 100": {"flares": 100},
@@ -95,7 +95,7 @@ def three_flare_rates(effort: Effort, execution: SeededOptions) -> Settings:
 
 
 def one_year_comparison(effort: Effort, execution: SeededOptions) -> Settings:
-    """The signal that each method needs for a 110-day box, and the time of one fit."""
+    """Measure the signal that each method needs for a 110-day box, and the time of one fit."""
     data = simulate(SOURCE, years=1, seed=execution["seed"])
     centre = FIRST_MJD + YEAR / 2
     box = Injection(mu=centre, duration=BOX_DAYS)

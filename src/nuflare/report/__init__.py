@@ -1,1 +1,1 @@
-"""Text, plots and HTML: functions of results."""
+"""Present results as text, plots, tables and HTML."""

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from nuflare.arrays import Floats
 from nuflare.flares.profiles.base import Range
-from nuflare.report.words import time_unit, time_zero
+from nuflare.report.words import has_fixed_time, time_unit, time_zero
 from nuflare.results.records import Fit
 from nuflare.units.dates import calendar_date
 from nuflare.units.names import SECONDS_PER_DAY
@@ -53,17 +53,30 @@ def _axis_and_label(result: Fit, window: Range) -> tuple[TimeAxis, str]:
     return TimeAxis(origin, 1.0, unit), (f"Time ({unit})" if unit else "Time") + (f" − {origin}" if origin else "")
 
 
+def events_stand_out(result: Fit) -> bool:
+    """Return whether the weights differ so widely that single events say more than their rate does."""
+    weights = result.events["weight"]
+    if not len(weights):
+        return False
+    return result.kind == "search" or (weights > 0.3 * weights.max()).sum() < 50 < len(weights) * np.ptp(weights)
+
+
 def time_axis(axes: Axes, result: Fit, window: Range) -> TimeAxis:
     axis, label = _axis_and_label(result, window)
     axes.set_xlabel(label)
     axes.set_xlim(*axis.place(np.array(window)))
     axes.ticklabel_format(axis="x", useOffset=False)
     axes.locator_params(axis="x", nbins=6)
+    if result.flares and has_fixed_time(result):
+        flare = result.flares[0]
+        span = result.settings.get("box") or (flare.mu - flare.sigma, flare.mu + flare.sigma)
+        label = "fixed window" if "box" in result.settings else "fixed μ ± σ"
+        axes.axvspan(*axis.place(np.array(span)), color=ORANGE, alpha=0.12, lw=0, label=label)
     return axis
 
 
 def windows_of(result: Fit) -> list[Range]:
-    """All the data; and the best flare with its neighbours, if it is lost in those."""
+    """Return the times to plot: all the data, and a close-up of the best flare if it is too narrow to see there."""
     first, last = float(result.uptime["start"][0]), float(result.uptime["stop"][-1])
     if not result.flares:
         return [(first, last)]

@@ -1,4 +1,4 @@
-"""Everything that `--out` holds."""
+"""Choose the plots of a result, and write the folder of `--out`: the result, tables, plots and report."""
 
 import io
 import warnings
@@ -7,11 +7,11 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from nuflare.files import PathLike, atomic_write, write_text
 from nuflare.report import fit_plots, joint_plots, light_curve, sky_plots, tables
+from nuflare.report.axes import events_stand_out
 from nuflare.report.page import report_html
 from nuflare.results.joint import Joint
 from nuflare.results.records import Fit, Result, Sky
@@ -25,10 +25,8 @@ class Plot(NamedTuple):
     draw: Callable[..., None]  # (figure, result)
 
 
-_LIGHT_CURVE = Plot(
-    "flare", "The rate of events during live time, with the fit and its residuals.", light_curve.draw_light_curve
-)
-_WEIGHTS = Plot("events", "Each event's S/B, with the fitted flares in orange.", fit_plots.draw_events)
+_RATES = Plot("flare", "The rate of events during live time, with the fit and its residuals.", light_curve.draw_rates)
+_WEIGHTS = Plot("flare", "Each event's S/B, with the fitted flares in orange.", fit_plots.draw_events)
 _CONTOURS = Plot("contours", "Likelihood contours of the best flare's time and width.", fit_plots.draw_contours)
 _BACKGROUND = Plot("trials", "The test statistic in background trials and in the data.", fit_plots.draw_background)
 _SKY = Plot("sky", "Local p-values, with the best hot spots circled.", sky_plots.draw_sky)
@@ -40,20 +38,18 @@ _FOLLOW_UP = Plot("sky", "The map, and the events around the best position.", jo
 _FOLLOWED = Plot("light_curve", "The light curve above its threshold, and the events.", joint_plots.draw_followed_curve)
 
 
+def _flare_plots(result: Fit) -> list[Plot]:
+    if result.light_curve:
+        return [_FOLLOWED]
+    first = [_WEIGHTS, _RATES._replace(name="rates")] if events_stand_out(result) else [_RATES]
+    return [*first, *[_CONTOURS] * bool(result.surface)]
+
+
 def plots_of(result: Result) -> list[Plot]:
-    if isinstance(result, Joint):
-        main = _FOLLOW_UP if result.sky else _STACK
-        return [main, *[_BACKGROUND] * bool(result.background), *[_PASSING] * bool(result.thresholds)]
-    if isinstance(result, Fit) and result.light_curve:
-        return [_FOLLOWED, *[_BACKGROUND] * bool(result.background)]
-    if isinstance(result, Fit):
-        # Single events stand out only where their weights differ widely.
-        weights = result.events["weight"]
-        few_count = len(weights) and (
-            result.kind == "search" or (weights > 0.3 * weights.max()).sum() < 50 < len(weights) * np.ptp(weights)
-        )
-        first = [_WEIGHTS._replace(name="flare"), _LIGHT_CURVE._replace(name="rates")] if few_count else [_LIGHT_CURVE]
-        return [*first, *[_CONTOURS] * bool(result.surface), *[_BACKGROUND] * bool(result.background)]
+    """Return the plots that a result has, the main one first."""
+    if isinstance(result, Fit | Joint):
+        first = _flare_plots(result) if isinstance(result, Fit) else [_FOLLOW_UP if result.sky else _STACK]
+        return [*first, *[_BACKGROUND] * bool(result.background), *[_PASSING] * bool(result.thresholds)]
     if isinstance(result, Sky):
         return [_SKY, _P_VALUES] if result.sky else [_SOURCES, *[_P_VALUES] * bool(result.significance)]
     return [_PASSING]

@@ -8,8 +8,10 @@ from matplotlib.patches import Ellipse
 from nuflare.arrays import Bools, Columns, Floats
 from nuflare.detector.sky import separation
 from nuflare.flares.profiles.base import Range
-from nuflare.report.axes import BLUE, GREY, ORANGE, set_title, time_axis
-from nuflare.report.sky_plots import all_sky_axes, projected
+from nuflare.report.axes import BLUE, GREY, ORANGE, events_stand_out, set_title, time_axis
+from nuflare.report.fit_plots import draw_weights
+from nuflare.report.light_curve import draw_rate
+from nuflare.report.sky_plots import all_sky_axes, frame_close_up, projected, unwrapped
 from nuflare.report.words import subject
 from nuflare.results.joint import Joint
 from nuflare.results.records import Fit
@@ -28,25 +30,16 @@ def draw_stack(figure: Figure, result: Joint) -> None:
     top, bottom = figure.subfigures(2, squeeze=False, height_ratios=[1.15, 1]).flat
     sky = all_sky_axes(top)
     ra, dec, share, ns = (np.array([source[name] for source in sources[::-1]]) for name in ("ra", "dec", "share", "ns"))
-    dots = sky.scatter(
-        *projected(ra, dec),
-        s=3 + 60 * share / share.max(),
-        c=ns,
-        cmap="viridis_r",
-        vmin=0,
-        vmax=ns.max() or 1,
-        lw=0.2,
-        ec="0.3",
-    )
+    sizes = 3 + 60 * share / share.max()
+    dots = sky.scatter(*projected(ra, dec), sizes, ns, cmap="viridis_r", vmin=0, vmax=ns.max() or 1, lw=0.2, ec="0.3")
     top.colorbar(dots, label="Fitted events", shrink=0.8)
     set_title(sky, f"{len(sources):,} sources, by size as their share of a signal")
     shown = sources[:_MOST_BARS]
     axes = bottom.subplots()
     places = np.arange(len(shown))
     if result.ns:
-        axes.barh(
-            places - 0.2, [source["ns"] / result.ns for source in shown], 0.4, color=ORANGE, label="of the fitted ns"
-        )
+        fitted = [source["ns"] / result.ns for source in shown]
+        axes.barh(places - 0.2, fitted, 0.4, color=ORANGE, label="of the fitted ns")
     axes.barh(places + 0.2, [source["share"] for source in shown], 0.4, color=BLUE, label="expected")
     labels = [source["name"][:24] or f"source {source['number'] + 1}" for source in shown]
     axes.set_yticks(places, labels, parse_math=False, fontsize="small")
@@ -55,63 +48,35 @@ def draw_stack(figure: Figure, result: Joint) -> None:
 
 
 def draw_follow_up(figure: Figure, result: Joint) -> None:
-    """The whole map, and a close-up of the best position with the events' angular errors."""
+    """Draw the whole map, and a close-up of the best position with the events' angular errors."""
     assert result.ra is not None and result.dec is not None
-    sky = result.sky
     events = result.events
     figure.set_size_inches(10.5, 4.4)
     left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=[1.2, 1]).flat
-    density = sky["probability"] / sky["size"] ** 2
-    order = np.argsort(density)
+    density = result.sky["probability"] / result.sky["size"] ** 2
+    order = np.argsort(density)  # The likeliest pixels are drawn last, on top.
+    density = density[order]
+    ra, dec, size = (result.sky[name][order] for name in ("ra", "dec", "size"))
     whole = all_sky_axes(left)
-    whole.scatter(
-        *projected(sky["ra"][order], sky["dec"][order]),
-        c=density[order],
-        s=2,
-        cmap="Blues",
-        vmin=-0.4 * density.max(),
-        lw=0,
-        rasterized=True,
-    )
+    whole.scatter(*projected(ra, dec), c=density, s=2, cmap="Blues", vmin=-0.4 * density.max(), lw=0, rasterized=True)
     whole.plot(*projected(result.ra, result.dec), "o", mfc="none", color=ORANGE, markersize=12)
     set_title(whole, subject(result))
 
     axes = right.subplots()
-    stretch = 1 / max(np.cos(np.radians(result.dec)), 0.05)
-
-    def east(ra: np.ndarray) -> np.ndarray:
-        return result.ra + (ra - result.ra + 180) % 360 - 180
-
-    near = order[separation(sky["ra"][order], sky["dec"][order], result.ra, result.dec) < 1.5 * _CLOSE_UP]
-    sizes = (np.minimum(sky["size"][near], 2) * 150 / _CLOSE_UP) ** 2
-    image = axes.scatter(
-        east(sky["ra"][near]),
-        sky["dec"][near],
-        c=density[near],
-        s=sizes,
-        marker="D",
-        cmap="Blues",
-        vmin=0,
-        lw=0,
-        rasterized=True,
-    )
+    stretch = frame_close_up(axes, result.ra, result.dec, _CLOSE_UP)
+    near = separation(ra, dec, result.ra, result.dec) < 1.5 * _CLOSE_UP
+    pixels = unwrapped(ra[near], result.ra), dec[near]
+    sizes = (np.minimum(size[near], 2) * 150 / _CLOSE_UP) ** 2
+    image = axes.scatter(*pixels, c=density[near], s=sizes, marker="D", cmap="Blues", vmin=0, lw=0, rasterized=True)
     right.colorbar(image, label="Probability per square degree", shrink=0.8)
     for index in np.argsort(-events["weight"])[:_MOST_CIRCLES]:
-        place = float(east(events["ra"][index])), events["dec"][index]
+        place = float(unwrapped(events["ra"][index], result.ra)), events["dec"][index]
         colour = ORANGE if events["probability"][index] > 0.5 else GREY
         diameter = 2 * events["ang_err"][index]
         axes.add_patch(Ellipse(place, diameter * stretch, diameter, fill=False, color=colour))
         axes.plot(*place, "x", color=colour, markersize=4)
     axes.plot(result.ra, result.dec, "*", color="black", markersize=10, label="best position")
     axes.plot([], [], "x", color=ORANGE, label="likely signal, with 1σ")
-    axes.set_xlim(result.ra + _CLOSE_UP * stretch, result.ra - _CLOSE_UP * stretch)
-    axes.set(
-        ylim=(result.dec - _CLOSE_UP, result.dec + _CLOSE_UP),
-        aspect=stretch,
-        xlabel="RA (degrees)",
-        ylabel="Dec (degrees)",
-    )
-    axes.xaxis.set_major_formatter(lambda value, _: f"{value % 360:g}")
     axes.legend(loc="upper right", fontsize="small")
 
 
@@ -154,16 +119,15 @@ def _flux_range(curve: Columns, window: Range) -> Range:
 
 
 def draw_followed_curve(figure: Figure, result: Fit) -> None:
-    """Draw the light curve's points, its blocks and the part above the threshold, over the neutrinos."""
+    """Draw the light curve's points, its blocks and the part above the threshold, over the events or their rate."""
     curve = result.light_curve
     flare = result.flares[0]
-    events = result.events
     figure.set_size_inches(7.5, 5.2)
     top, bottom = figure.subplots(2, sharex=True)
     lag = flare.lag or 0.0
     threshold = flare.threshold or 0.0
     window = _followed_window(result, lag)
-    axis = time_axis(bottom, result, window)
+    axis = time_axis(top, result, window)
     low, high = _flux_range(curve, (window[0] - lag, window[1] - lag))
     if "point_time" in curve:  # Results of earlier releases have only the blocks.
         times = curve["point_time"] + lag
@@ -178,21 +142,11 @@ def draw_followed_curve(figure: Figure, result: Fit) -> None:
     top.stairs(above, edges, baseline=threshold, fill=True, color=ORANGE, alpha=0.55, lw=0, label="fitted profile")
     if threshold:
         top.axhline(threshold, color=ORANGE, lw=0.8, ls="--")
-    top.set(ylabel="Flux", ylim=(low, high + _LEGEND_ROOM * (high - low)))
+    top.set(xlabel="", ylabel="Flux", ylim=(low, high + _LEGEND_ROOM * (high - low)))
     top.legend(loc="upper left", ncols=5, fontsize="small", columnspacing=1, handlelength=1.2, handletextpad=0.4)
     set_title(top, subject(result))
-    inside = (events["time"] >= window[0]) & (events["time"] <= window[1])
-    heavy = inside & (events["weight"] > 1e-3 * events["weight"][inside].max(initial=0))
-    dots = bottom.scatter(
-        axis.place(events["time"][heavy]),
-        events["weight"][heavy],
-        c=events["probability"][heavy],
-        s=12,
-        cmap="viridis_r",
-        vmin=0,
-        vmax=1,
-        lw=0.3,
-        ec="0.3",
-    )
-    bottom.set(yscale="log", ylabel="S/B")
-    figure.colorbar(dots, ax=[top, bottom], label="P(signal)", aspect=35, pad=0.02)
+    if events_stand_out(result):
+        figure.colorbar(draw_weights(bottom, result, window), ax=[top, bottom], label="P(signal)", aspect=35, pad=0.02)
+    else:
+        draw_rate(bottom, result, window)
+        figure.legend(*bottom.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)

@@ -20,11 +20,10 @@ _MARK = "#0090c8"
 
 
 def all_sky_axes(figure: FigureBase) -> Axes:
-    """East is left, with RA 180 in the middle."""
+    """Add a Mollweide projection with east to the left and RA 180° in the middle."""
     axes = figure.add_subplot(projection="mollweide")
-    axes.set_xticks(
-        np.radians([-120, -60, 0, 60, 120]), [f"{ra}°" for ra in (300, 240, 180, 120, 60)], fontsize="small"
-    )
+    ras = np.arange(300, 0, -60)
+    axes.set_xticks(np.radians(180 - ras), [f"{ra}°" for ra in ras], fontsize="small")
     axes.set_yticks(np.radians([-60, -30, 0, 30, 60]))
     axes.grid(alpha=0.4)
     return axes
@@ -32,6 +31,20 @@ def all_sky_axes(figure: FigureBase) -> Axes:
 
 def projected(ra: ArrayLike, dec: ArrayLike) -> tuple[Floats, Floats]:
     return np.radians(180 - np.asarray(ra)), np.radians(dec)
+
+
+def frame_close_up(axes: Axes, ra: float, dec: float, reach: float) -> float:
+    """Show `reach` degrees around a position, with east to the left. Return the degrees of RA in a degree of arc."""
+    stretch = 1 / max(np.cos(np.radians(dec)), 0.05)
+    axes.set(xlim=(ra + reach * stretch, ra - reach * stretch), ylim=(dec - reach, dec + reach), aspect=stretch)
+    axes.set(xlabel="RA (degrees)", ylabel="Dec (degrees)")
+    axes.xaxis.set_major_formatter(lambda value, _: f"{value % 360:g}")
+    return stretch
+
+
+def unwrapped(ra: Floats | float, centre: float) -> Floats:
+    """Return right ascensions within 180° of the centre, so that a close-up can cross 0°."""
+    return centre + (np.asarray(ra) - centre + 180) % 360 - 180
 
 
 def _sampled(result: Sky, ra: Floats, dec: Floats) -> Floats:
@@ -49,30 +62,23 @@ def draw_sky(figure: Figure, result: Sky) -> None:
     spots = result.hotspots[:_MARKED]
     centre = direction(unit_vectors(sky["ra"], sky["dec"]).sum(axis=1))
     reach = separation(sky["ra"], sky["dec"], *centre).max() + 60 / result.settings["nside"]
-    colours: Settings = {
-        "cmap": "magma_r",
-        "vmin": 0,
-        "vmax": float(np.clip(-np.log10(sky["p_value"].min()), 3, 8)),
-        "rasterized": True,
-    }
+    highest = float(np.clip(-np.log10(sky["p_value"].min()), 3, 8))
+    colours: Settings = {"cmap": "magma_r", "vmin": 0, "vmax": highest, "rasterized": True}
     if reach < 35 and abs(centre[1]) + reach < 88:
         figure.set_size_inches(6.5, 5.4)
         axes = figure.subplots()
-        stretch = 1 / np.cos(np.radians(centre[1]))
-        ra, dec = np.meshgrid(
-            centre[0] + stretch * np.linspace(-reach, reach, 500), centre[1] + np.linspace(-reach, reach, 500)
-        )
+        stretch = frame_close_up(axes, centre[0], centre[1], reach)
+        offsets = np.linspace(-reach, reach, 500)
+        ra, dec = np.meshgrid(centre[0] + stretch * offsets, centre[1] + offsets)
         image = axes.pcolormesh(ra, dec, _sampled(result, ra, dec), **colours)
-        axes.set(xlabel="RA (degrees)", ylabel="Dec (degrees)", aspect=stretch, xlim=(ra.max(), ra.min()))
-        axes.xaxis.set_major_formatter(lambda value, _: f"{value % 360:g}")
-        places = [((spot.ra - centre[0] + 180) % 360 - 180 + centre[0], spot.dec) for spot in spots]
+        places = [(unwrapped(spot.ra, centre[0]), spot.dec) for spot in spots]
         figure.colorbar(image, label=_LABEL, extend="max")
     else:
         figure.set_size_inches(*_ALL_SKY)
         axes = all_sky_axes(figure)
         ra, dec = np.meshgrid(np.linspace(359.8, 0.2, 900), np.linspace(-89.8, 89.8, 450))
         image = axes.pcolormesh(*projected(ra, dec), _sampled(result, ra, dec), **colours)
-        places = list(zip(*projected([spot.ra for spot in spots], [spot.dec for spot in spots]), strict=True))
+        places = [projected(spot.ra, spot.dec) for spot in spots]
         figure.colorbar(image, label=_LABEL, orientation="horizontal", shrink=0.6, extend="max")
     outline = withStroke(linewidth=3, foreground="white")
     for rank, position in enumerate(places, 1):
@@ -91,15 +97,9 @@ def draw_sources(figure: Figure, result: Sky) -> None:
     places = projected([spot.ra for spot in spots], [spot.dec for spot in spots])
     dots = axes.scatter(*places, c=values, cmap="magma_r", vmin=min(0, *values), s=40, edgecolor="0.2", linewidth=0.5)
     for rank, spot in enumerate(result.hotspots[:3], 1):
-        axes.annotate(
-            spot.name[:24] or str(rank),
-            projected(spot.ra, spot.dec),
-            (0, 7),
-            textcoords="offset points",
-            fontsize="small",
-            ha="center",
-            parse_math=False,
-        )
+        label = spot.name[:24] or str(rank)
+        place = projected(spot.ra, spot.dec)
+        axes.annotate(label, place, (0, 7), textcoords="offset points", fontsize="small", ha="center", parse_math=False)
     figure.colorbar(dots, label="TS" if spots[0].p_value is None else _LABEL, orientation="horizontal", shrink=0.6)
     set_title(axes, subject(result))
 

@@ -6,19 +6,21 @@ from typing import NamedTuple
 
 from nuflare.console import spelled
 from nuflare.errors import printable
+from nuflare.report import words
 from nuflare.report.limit_listings import decade_listing, joint_listings, needed_listing
-from nuflare.report.listing import EVENT_COLUMNS, Listing, listing_of, model_notes
-from nuflare.report.words import (
-    date_of,
-    decimals,
-    failed_check,
-    next_step,
-    sentence,
-    tail_in_words,
-    time_unit,
-    time_zero,
-    with_interval,
+from nuflare.report.listing import (
+    EVENT_COLUMNS,
+    FLUENCE,
+    SAMPLED_NOTE,
+    Listing,
+    best_fit_listing,
+    formatted,
+    interval_note,
+    listing_of,
+    model_notes,
+    trial_notes,
 )
+from nuflare.report.words import date_of, decimals, time_unit, time_zero, with_interval
 from nuflare.results.flare import Flare
 from nuflare.results.joint import Joint
 from nuflare.results.records import Fit, Hotspot, Result, Sensitivity, Sky
@@ -34,7 +36,7 @@ _SHORT_FLARE = 1 / 24  # days, below which widths read better in seconds
 
 
 class _Parameter(NamedTuple):
-    """A column of flares: (value − origin) × scale."""
+    """A column of the table of flares, which shows (value − origin) × scale."""
 
     name: str
     header: str
@@ -47,10 +49,8 @@ class _Parameter(NamedTuple):
         shown = (value - self.origin) * self.scale
         if self.name not in flare.intervals:
             return f"{shown:.{2 if self.name in ('ns', 'gamma') else decimals(flare.sigma * self.scale / 10)}f}"
-        low, high = flare.intervals[self.name]
-        digits = decimals((high - low) * self.scale / 2)
-        low, high = ((end - self.origin) * self.scale for end in (low, high))
-        return with_interval(shown, low, high, f".{digits}f", f".{digits}f")
+        low, high = ((end - self.origin) * self.scale for end in flare.intervals[self.name])
+        return with_interval(shown, (low, high), f".{decimals((high - low) / 2)}f")
 
 
 def _parameters(flares: Sequence[Flare], result: Result, durations: bool) -> list[_Parameter]:
@@ -63,9 +63,11 @@ def _parameters(flares: Sequence[Flare], result: Result, durations: bool) -> lis
     def headed(symbol: str, own_unit: str) -> str:
         return f"{symbol} ({own_unit})" if own_unit else symbol
 
-    parameters = [_Parameter("mu", headed("μ", unit))]
+    moments = {"start": "Start", "stop": "Stop"} if "box" in result.settings else {"mu": "μ"}
+    parameters = [_Parameter(name, headed(symbol, unit)) for name, symbol in moments.items()]
     if zero:
-        parameters.append(_Parameter("mu", f"μ (s from {zero.name})", zero.mjd, SECONDS_PER_DAY))
+        for name, symbol in moments.items():
+            parameters.append(_Parameter(name, f"{symbol} (s from {zero.name})", zero.mjd, SECONDS_PER_DAY))
     lengths = [name for name in _LENGTHS if name == "sigma" or any(getattr(flare, name) for flare in flares)]
     parameters += [_Parameter(name, headed(SYMBOLS.get(name, name), length_unit), scale=scale) for name in lengths]
     if durations:
@@ -81,55 +83,38 @@ def _flare_columns(flares: Sequence[Flare | None], result: Result, durations: bo
     for number, parameter in enumerate(_parameters(list(filter(None, flares)), result, durations)):
         columns[parameter.header] = [parameter.of(flare) if flare else "–" for flare in flares]
         if number == 0 and time_unit(result) == MJD and not time_zero(result):
-            columns["Date"] = [date_of(flare.mu, flare.sigma / 10, result) if flare else "–" for flare in flares]
+            dates = [flare and date_of(getattr(flare, parameter.name), flare.sigma / 10, result) for flare in flares]
+            columns["Date"] = ["–" if date is None else date for date in dates]
     return columns
 
 
 def _fit_notes(result: Fit) -> list[str]:
     best = result.flares[0]
-    notes = []
-    if simulations := result.settings.get("calibrate_intervals"):
-        notes.append(f"Intervals cover 68% of {simulations:,} simulations of this fit.")
-    elif best.intervals:
+    notes = ["The flare's time and width were fixed."] * words.has_fixed_time(result)
+    if best.intervals:
         few = f" With so few events they can be too narrow; try --calibrate-intervals {_CALIBRATING}."
-        notes.append("Intervals are 68% profile likelihood." + few * (0 < best.ns < _FEW_EVENTS))
+        notes.append(interval_note(result, few * (0 < best.ns < _FEW_EVENTS)))
     if len(result.flares) > 1 and result.t90:
         notes.append(f"All flares together have T90 = {readable_duration(result.t90, time_unit(result))}.")
     if best.at_bounds:
         notes.append(f"On a limit of its range: {', '.join(SYMBOLS.get(name, name) for name in best.at_bounds)}.")
     if not all(flare.converged for flare in result.flares):
         notes.append("The fit stopped before it had converged.")
-    significance = result.significance
-    if significance and failed_check(result):
-        notes.append(f"{significance.exceedances:,} of {significance.trials:,} trials of that model reach this TS.")
-    elif significance:
-        notes.append(tail_in_words(significance))
-    return [*filter(None, notes), *model_notes(result)]
+    return [*notes, *trial_notes(result), *model_notes(result)]
 
 
-def _event_listing(result: Fit) -> Listing:
+def _event_listing(result: Fit, events: list[dict[str, float]]) -> Listing:
     unit = time_unit(result)
     width = result.flares[0].sigma
-    events = result.top_events()
     digits = max(decimals(width / 100), 5 if unit == MJD else 0)
     columns = {f"Time ({unit})" if unit else "Time": [f"{event['time']:.{digits}f}" for event in events]}
     if zero := time_zero(result):
         digits = decimals(width * SECONDS_PER_DAY / 100)
-        columns[f"s from {zero.name}"] = [
-            f"{(event['time'] - zero.mjd) * SECONDS_PER_DAY:.{digits}f}" for event in events
-        ]
+        seconds = [(event["time"] - zero.mjd) * SECONDS_PER_DAY for event in events]
+        columns[f"s from {zero.name}"] = [f"{time:.{digits}f}" for time in seconds]
     elif unit == MJD:
         columns["Date"] = [date_of(event["time"], width / 10, result) for event in events]
-    for name, column in EVENT_COLUMNS.items():
-        if name in result.events:
-            columns[column.header] = [format(event[name], column.form) for event in events]
-    return listing_of("Events most likely to be signal", columns)
-
-
-def _scientific(flare: Flare, name: str) -> str:
-    value = getattr(flare, name)
-    low, high = flare.intervals.get(name, (None, None))
-    return f"{value:.2e}" if low is None or high is None else with_interval(value, low, high, ".2e", ".1e")
+    return listing_of("Events most likely to be signal", columns | formatted(events, EVENT_COLUMNS))
 
 
 def _local_p(spot: Hotspot) -> str:
@@ -139,9 +124,7 @@ def _local_p(spot: Hotspot) -> str:
     return "≤ " * spot.p_value_is_limit + f"{spot.p_value:.2g}{error}" + "*" * spot.extrapolated
 
 
-def _fit_listings(result: Fit) -> list[Listing]:
-    if not result.flares:
-        return []
+def _flare_listing(result: Fit) -> Listing:
     flares = result.flares
     columns = _flare_columns(flares, result, durations=flares[0].shape != "steady")
     if flares[0].threshold is not None:
@@ -149,17 +132,23 @@ def _fit_listings(result: Fit) -> list[Listing]:
         columns |= {"Threshold": [f"{flares[0].threshold:.3g}"], "Lag (days)": [f"{flares[0].lag:.3g}"]}
     columns["TS"] = [f"{flare.ts:.2f}" for flare in flares]
     if flares[0].flux is not None:
-        columns["Flux at 1 TeV (1/GeV cm² s)"] = [_scientific(flare, "flux") for flare in flares]
-        columns["Fluence at 1 TeV (1/GeV cm²)"] = [_scientific(flare, "fluence") for flare in flares]
+        for name, header in (("flux", "Flux at 1 TeV (1/GeV cm² s)"), ("fluence", FLUENCE)):
+            columns[header] = [with_interval(getattr(f, name), f.intervals.get(name, ()), ".2e", ".1e") for f in flares]
     notes = _fit_notes(result)
     if flares[0].flux and "flux_from" not in result.settings and result.settings.get("psf_model") != "table":
         notes.insert(0, "The flux assumes a Gaussian point-spread function, and is low if the real one has tails.")
     if len(flares) == 1:
-        columns = {"Parameter": list(columns), "Value": [cells[0] for cells in columns.values()]}
-    return [
-        listing_of("Best fit" if len(flares) == 1 else "Flares", columns, notes),
-        _event_listing(result),
-    ]
+        return best_fit_listing({header: cells[0] for header, cells in columns.items()}, notes)
+    return listing_of("Flares", columns, notes)
+
+
+def _fit_listings(result: Fit) -> list[Listing]:
+    found = [_flare_listing(result)] if result.flares else []
+    if result.thresholds:
+        found.append(needed_listing(result))
+    if result.flares and (events := result.top_events()):
+        found.append(_event_listing(result, events))
+    return found
 
 
 def _sky_listings(result: Sky) -> list[Listing]:
@@ -177,7 +166,7 @@ def _sky_listings(result: Sky) -> list[Listing]:
     ]
     if any(flags):
         columns["Caution"] = [", ".join(own) for own in flags]
-    notes = ["* beyond the reach of counting, from tilted trials."] if any(spot.extrapolated for spot in spots) else []
+    notes = [SAMPLED_NOTE * any(spot.extrapolated for spot in spots)]
     reasons = dict.fromkeys(spot.tail_withheld for spot in spots if spot.tail_withheld)
     notes += [f"Some p-values are only counted: {reason}." for reason in reasons]
     if test := result.binomial:
@@ -201,13 +190,16 @@ def listings(result: Result) -> list[Listing]:
 
 
 def as_text(result: Result, encoding: str | None = None, most_rows: int = 10) -> str:
-    """For a console of that encoding."""
+    """Return the summary as plain text that a console of that encoding can show."""
 
     def shown(text: str) -> str:
         return spelled(printable(text), encoding)
 
-    lines = textwrap.wrap(shown(sentence(result)), _WIDTH, break_on_hyphens=False, break_long_words=False)
-    lines += textwrap.wrap(shown(next_step(result)), _WIDTH, break_on_hyphens=False)
+    def wrapped(text: str, indent: str = "") -> list[str]:
+        lines = textwrap.wrap(shown(text), _WIDTH - len(indent), break_on_hyphens=False, break_long_words=False)
+        return [indent + line for line in lines]
+
+    lines = wrapped(words.sentence(result)) + wrapped(words.next_step(result))
     for listing in listings(result):
         rows = [list(map(shown, row)) for row in (listing.headers, *listing.rows[:most_rows])]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -215,7 +207,5 @@ def as_text(result: Result, encoding: str | None = None, most_rows: int = 10) ->
         lines += ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
         if len(listing.rows) > most_rows:
             lines.append(shown(f"  … and {len(listing.rows) - most_rows} more"))
-        lines += textwrap.wrap(
-            shown(listing.note), _WIDTH, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False
-        )
+        lines += wrapped(listing.note, indent="  ")
     return "\n".join(lines)

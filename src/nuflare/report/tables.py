@@ -10,12 +10,13 @@ from nuflare.files import PathLike, atomic_write, write_text
 from nuflare.results.records import Sky
 
 UNSEEN = -1.6375e30  # HEALPix's mark for a pixel without a value
+_HEADER = "name,ra,dec,ts,p_value,extrapolated,mu,sigma,ns,gamma,fluence,on_pile_up,p_value_error,p_value_is_limit"
 _MAP_VERSION = 1
 _MAP_UNITS = {"ts": "", "p_value": "", "ns": "", "mu": "d", "sigma": "d", "gamma": ""}
 
 
 def _inert(cell: object) -> object:
-    """A spreadsheet would run text that starts like a formula; a leading apostrophe keeps it text."""
+    """Put an apostrophe before text that starts like a formula, which a spreadsheet would run."""
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
@@ -31,27 +32,12 @@ def write_csv(path: PathLike, rows: Sequence[Mapping[str, object]], columns: lis
 
 def write_hotspots(path: PathLike, result: Sky) -> None:
     rows = [{**(vars(spot.flares[0]) if spot.flares else {}), **vars(spot)} for spot in result.hotspots]
-    columns = [
-        "name",
-        "ra",
-        "dec",
-        "ts",
-        "p_value",
-        "extrapolated",
-        "mu",
-        "sigma",
-        "ns",
-        "gamma",
-        "fluence",
-        "on_pile_up",
-        "p_value_error",
-        "p_value_is_limit",
-    ]
+    columns = _HEADER.split(",")
     write_csv(path, rows, columns[result.kind == "scan" :])
 
 
 def write_map(path: PathLike, result: Sky) -> None:
-    """The whole sky in implicit order, or a small region with explicit pixel numbers."""
+    """Write a HEALPix map: the whole sky in implicit order, or a small region with explicit pixel numbers."""
     from astropy.io import fits
 
     nside = result.settings["nside"]

@@ -1,12 +1,14 @@
 """A result in words: its subject, its times, and the sentence that heads it."""
 
 import math
+from collections.abc import Sequence
 from pathlib import PurePath
 from typing import NamedTuple
 
+from nuflare.errors import first_few
 from nuflare.results.flare import Flare
 from nuflare.results.joint import Joint
-from nuflare.results.records import Fit, Result, Sensitivity, Sky
+from nuflare.results.records import Fit, Result, Sensitivity, Sky, Tested
 from nuflare.settings import BACKGROUNDS_WITH_A_RATE
 from nuflare.trials.significance import PValue, sigmas_of
 from nuflare.units.dates import calendar_date
@@ -32,10 +34,13 @@ def decimals(precision: float) -> int:
     return min(max(1 - math.floor(math.log10(precision)), 0), 12) if precision > 0 else 2
 
 
-def with_interval(value: float, low: float, high: float, form: str, error_form: str) -> str:
-    """Write a value with its interval, which may lie beside it once it allows for the fit's bias."""
+def with_interval(value: float, ends: Sequence[float], form: str, error_form: str = "") -> str:
+    """Write a value with its interval, if it has one. A calibrated interval may lie beside the value."""
+    if not ends or None in ends:  # A saved result has None for an infinite end.
+        return format(value, form)
+    low, high = ends
     if low <= value <= high:
-        return f"{value:{form}} +{high - value:{error_form}} −{value - low:{error_form}}"
+        return f"{value:{form}} +{high - value:{error_form or form}} −{value - low:{error_form or form}}"
     return f"{value:{form}} ({low:{form}} to {high:{form}})"
 
 
@@ -48,12 +53,17 @@ def is_of_count_rate(result: Result) -> bool:
     return not knows_rate and bool((weights == weights[:1]).all())
 
 
+def has_fixed_time(result: Result) -> bool:
+    """Return whether the flare was fixed as a box or a Gaussian."""
+    return "box" in result.settings or "mu" in result.settings
+
+
 def time_unit(result: Result) -> str:
     return str(result.settings.get("time_unit", MJD))
 
 
 def time_zero(result: Result) -> TimeZero | None:
-    """The trigger, or the start of short data."""
+    """Return the moment from which seconds are counted: the trigger, or the start of short data."""
     return TimeZero(**result.settings["time_zero"]) if "time_zero" in result.settings else None
 
 
@@ -63,7 +73,7 @@ def date_of(time: float, precision: float, result: Result) -> str:
 
 
 def moment(time: float, width: float, result: Result) -> str:
-    """To a precision that suits a flare of that width."""
+    """Write a time to the precision that suits a flare of that width."""
     unit = time_unit(result)
     text = f"{time:.{decimals(width / 3)}f}"
     if unit != MJD:
@@ -76,29 +86,26 @@ def moment(time: float, width: float, result: Result) -> str:
     return f"MJD {text} ({', '.join(filter(None, beside))})" if any(beside) else f"MJD {text}"
 
 
-def _flare_phrase(flare: Flare, result: Result) -> str:
+def _strength(fit: Flare | Joint, result: Result) -> str:
+    events = f"{fit.ns:,.1f} {'excess counts' if is_of_count_rate(result) else 'signal events'}"
+    return events if fit.gamma is None else f"{events} with spectral index {fit.gamma:.2f}"
+
+
+def _when(flare: Flare, result: Result) -> str:
+    """Return the words that place a flare in time, to be appended to a sentence."""
     unit = time_unit(result)
-    strength = f"{flare.ns:,.1f} {'excess counts' if is_of_count_rate(result) else 'signal events'}"
-    if flare.gamma is not None:
-        strength += f" with spectral index {flare.gamma:.2f}"
     if flare.threshold is not None:
-        lag = (
-            f", {readable_duration(abs(flare.lag), unit)} {'after' if flare.lag > 0 else 'before'} it"
-            if flare.lag
-            else ""
-        )
-        return f"{strength} where the light curve exceeds {flare.threshold:.3g}{lag}"
+        above = f" where the light curve exceeds {flare.threshold:.3g}"
+        if not flare.lag:
+            return above
+        return f"{above}, {readable_duration(abs(flare.lag), unit)} {'after' if flare.lag > 0 else 'before'} it"
     if flare.shape == "steady":
-        return strength
+        return ""
     if flare.start is not None and flare.stop is not None:
-        return (
-            f"{strength} from {moment(flare.start, flare.sigma, result)} to {moment(flare.stop, flare.sigma, result)}"
-        )
+        return f" from {moment(flare.start, flare.sigma, result)} to {moment(flare.stop, flare.sigma, result)}"
     if flare.shape == "gaussian":
-        return f"{strength} around {moment(flare.mu, flare.sigma, result)}, σ = {readable_duration(flare.sigma, unit)}"
-    return (
-        f"{strength}, peaking at {moment(flare.peak, flare.sigma, result)}, T90 = {readable_duration(flare.t90, unit)}"
-    )
+        return f" around {moment(flare.mu, flare.sigma, result)}, σ = {readable_duration(flare.sigma, unit)}"
+    return f", peaking at {moment(flare.peak, flare.sigma, result)}, T90 = {readable_duration(flare.t90, unit)}"
 
 
 def failed_check(result: Result) -> str:
@@ -110,7 +117,8 @@ def failed_check(result: Result) -> str:
     return f"The model check failed: {finding}. {check['advice']}"
 
 
-def _verdict(result: Result, significance: PValue | None, lead: str = "") -> str:
+def _verdict(result: Tested | Sky, lead: str = "") -> str:
+    significance = result.significance
     if failed_check(result):
         return "under a model that does not fit, no significance can be claimed for it"
     if significance is None:
@@ -130,28 +138,28 @@ def tail_in_words(significance: PValue) -> str:
     if significance.tail_error is None:  # from a result in format 1
         return f"A fit to the trials' tail gave p ≈ {estimate:.1g}, which can be wrong by powers of ten."
     if significance.tail_is_limit:
-        return (
-            f"Tilted trials give p < {estimate + 2 * significance.tail_error:.0e} (beyond {sigmas_of(estimate):.0f}σ)."
-        )
-    return f"Tilted trials give p = {estimate:.2g} ± {significance.tail_error:.1g} ({sigmas_of(estimate):.1f}σ)."
+        highest = estimate + 2 * significance.tail_error
+        return f"Importance sampling gives p < {highest:.0e} (beyond {sigmas_of(estimate):.0f}σ)."
+    return f"Importance sampling gives p = {estimate:.2g} ± {significance.tail_error:.1g} ({sigmas_of(estimate):.1f}σ)."
 
 
 def next_step(result: Result) -> str:
-    """How to get the number that a paper would need next."""
-    if isinstance(result, Joint) and result.significance is None:
+    """Say how to get the number that a paper would need next."""
+    knows_signal = isinstance(result, Joint) or bool(result.settings.get("signal_trials"))
+    if isinstance(result, Tested) and knows_signal and result.significance is None:
         return "For a p-value and an upper limit, give --trials 1000 (in Python, trials=1000)."
     if not isinstance(result, Fit) or failed_check(result):
         return ""
     found = bool(result.flares and result.flares[0].ns)
-    if found and result.significance is None:
-        return "For its p-value, give --trials 1000 (in Python, trials=1000)."
     counted = result.significance
+    if found and counted is None:
+        return "For its p-value, give --trials 1000 (in Python, trials=1000)."
     undetected = counted and not counted.is_limit and (counted.tail_estimate or counted.value) > _NO_DETECTION
     if result.kind == "search" and (not found or undetected):
-        free = "method" in result.settings
-        return (
-            "For an upper limit, run `nuflare sensitivity` with the same options" + " and --inject-sigma" * free + "."
-        )
+        width = " and --inject-sigma" if "method" in result.settings else ""
+        return f"For an upper limit, run `nuflare sensitivity` with the same options{width}."
+    if undetected and "injection" not in result.settings:
+        return "For an upper limit, give the signal's width with --inject-sigma (in Python, inject_sigma)."
     return ""
 
 
@@ -163,41 +171,37 @@ def subject(result: Result) -> str:
     if source := result.settings.get("source"):
         return place(**source)
     data = result.settings.get("sky_map") or result.settings.get("data", "the event list")
-    first, *others = data if isinstance(data, list) else [data]
-    return (PurePath(first).name or first) + (f" and {len(others)} more" if others else "")
+    paths = data if isinstance(data, list) else [data]
+    return first_few([PurePath(path).name or path for path in paths], most=1)
 
 
 def _sky_sentence(result: Sky) -> str:
     if not result.hotspots or not any(flare.ns for flare in result.hotspots[0].flares):
         return "No position has an excess over background."
     best = result.hotspots[0]
-    found = f"{place(best.name, best.ra, best.dec)}, with {_flare_phrase(best.flares[0], result)}"
+    flare = best.flares[0]
+    found = f"{place(best.name, best.ra, best.dec)}, with {_strength(flare, result)}{_when(flare, result)}"
     polar = " It lies on a pile-up of misreconstructed tracks at the pole." if best.on_pile_up else ""
-    return (
-        f"The best position is {found}; {_verdict(result, result.significance, 'allowing for all positions, ')}.{polar}"
-    )
+    return f"The best position is {found}; {_verdict(result, 'allowing for all positions, ')}.{polar}"
 
 
 def _fit_sentence(result: Fit) -> str:
     within = "in the count rate of" if is_of_count_rate(result) else "in" if result.kind == "fit" else "at"
     where = f"{within} {subject(result)}"
     if not result.flares or result.flares[0].ns == 0:
+        if result.flares and has_fixed_time(result):
+            where += _when(result.flares[0], result)
         return f"No {'significant flare' if result.settings.get('flares') == 'auto' else 'excess'} was found {where}."
     flare = result.flares[0]
     usual = "best flare" if "method" in result.settings else "fixed flare"
     kind = {"steady": "steady source", "light-curve": "light curve's fit"}.get(flare.shape, usual)
     lead = f"The {kind}" if len(result.flares) == 1 else f"The best of {len(result.flares)} flares"
-    verdict = _verdict(result, result.significance)
-    return f"{lead} {where} has {_flare_phrase(flare, result)} (TS = {result.ts:.1f}); {verdict}."
-
-
-def _sensitivity_sentence(result: Sensitivity) -> str:
-    needed = result.thresholds["sensitivity"]
-    return f"At {subject(result)} the 90% sensitivity is {needed.events:.2f} ± {needed.events_error:.2f} signal events."
+    found = f"{_strength(flare, result)}{_when(flare, result)}"
+    return f"{lead} {where} has {found} (TS = {result.ts:.1f}); {_verdict(result)}."
 
 
 def _joint_sentence(result: Joint) -> str:
-    strength = f"{result.ns:,.1f} signal events" + (f" with spectral index {result.gamma:.2f}" if result.gamma else "")
+    strength = _strength(result, result)
     if result.ra is None or result.dec is None:
         where = f"stack of {len(result.sources):,} source(s) in {subject(result)}"
         found = f"The {where} has {strength if result.ns else 'no excess'}"
@@ -208,15 +212,20 @@ def _joint_sentence(result: Joint) -> str:
         found = f"{when}, {subject(result)} has "
         found += f"{strength} at {place('', result.ra, result.dec)}" if result.ns else "no excess"
         lead = "allowing for the whole map, "
-    limit = result.upper_limit
-    at_most = f" The 90% upper limit is {limit.events:.3g} events." if limit else ""
-    return f"{found} (TS = {result.ts:.1f}); {_verdict(result, result.significance, lead)}.{at_most}"
+    return f"{found} (TS = {result.ts:.1f}); {_verdict(result, lead)}."
+
+
+def _limit_sentence(result: Result) -> str:
+    if not (isinstance(result, Tested) and result.upper_limit):
+        return ""
+    events = f"{result.upper_limit.events:,.{decimals(result.upper_limit.events / 10)}f}"
+    return f"The 90% upper limit is {events} {'detected events' if result.kind == 'fit' else 'events'}."
 
 
 def _has_excess(result: Result) -> bool:
     if isinstance(result, Sky):
         return any(spot.ts != 0 for spot in result.hotspots)
-    return not isinstance(result, Fit | Joint) or result.ts != 0
+    return not isinstance(result, Tested) or result.ts != 0
 
 
 def _caution(result: Result) -> str:
@@ -226,6 +235,8 @@ def _caution(result: Result) -> str:
             "An event lies at the given time and place. If it gave rise to this search, as an alert does, this p-value "
             f"means nothing: give --exclude {times[0]:.8f}."
         )
+    if result.kind == "fit" and (injected := result.settings.get("injection", {}).get("n_events")):
+        return f"The data include {injected:,.0f} simulated signal events."
     if result.settings.get("unused_directions") and is_of_count_rate(result):
         return "The events have directions: to search a source and not the whole field, give --ra and --dec."
     return ""
@@ -235,10 +246,12 @@ def sentence(result: Result) -> str:
     if isinstance(result, Joint):
         found = _joint_sentence(result)
     elif isinstance(result, Sensitivity):
-        found = _sensitivity_sentence(result)
+        needed = result.thresholds["sensitivity"]
+        events = f"{needed.events:.2f} ± {needed.events_error:.2f} signal events"
+        found = f"At {subject(result)} the 90% sensitivity is {events}."
     elif isinstance(result, Sky):
         found = _sky_sentence(result)
     else:
         assert isinstance(result, Fit)
         found = _fit_sentence(result)
-    return " ".join(filter(None, (failed_check(result), found, _caution(result))))
+    return " ".join(filter(None, (failed_check(result), found, _limit_sentence(result), _caution(result))))

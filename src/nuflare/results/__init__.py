@@ -1,1 +1,1 @@
-"""What the analyses find, and the files that keep it."""
+"""The results of the analyses, and the files that keep them."""

@@ -27,7 +27,7 @@ class Flare:
     rise, decay : float or None
         A pulse's σ before its peak, and its e-folding time after.
     threshold, lag : float or None
-        Of a light curve: the flux above which it counts, and the days by which the neutrinos follow it.
+        Of a light curve: the flux above which it counts, and the days by which the events follow it.
     steps : tuple or None
         The profile that results, as (start, stop, height) rows.
     peak, t50, t90 : float
@@ -82,7 +82,7 @@ def profile_of(flare: Flare) -> Profile:
 
 
 def duration_of(flares: Sequence[Flare], share: float) -> float:
-    """The length of time that holds the central share of these flares together."""
+    """Return the length of time that holds the central share of these flares together."""
     profiles = [profile_of(flare).shifted(-flares[0].mu) for flare in flares]
     start, stop = central_duration(profiles, [max(flare.ns, 1e-300) for flare in flares], share)
     return stop - start

@@ -5,10 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from nuflare.arrays import Columns
-from nuflare.results.records import Tested, event_rows, limits_dict, tested_fields
+from nuflare.results.records import Tested
 from nuflare.settings import Settings
-
-_PLAIN = ("ns", "gamma", "fluence", "ra", "dec", "sources")
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -23,7 +21,7 @@ class Joint(Tested):
         The fluence is dN/dE at 1 TeV over time, in 1 / (GeV cm²), of all sources together. It and `gamma` are None
         without energies.
     intervals : dict
-        68% profile-likelihood (low, high) of those.
+        The 68% (low, high) of those, from the profile likelihood or, with `calibrate_intervals`, from simulations.
     ra, dec : float or None
         A follow-up's best position.
     p_value : float or None
@@ -54,17 +52,15 @@ class Joint(Tested):
 
     def top_events(self, count: int = 20) -> list[dict[str, float]]:
         """Return the events most likely to be signal; without any signal, those that weigh most."""
-        return event_rows(self, np.argsort(-self.events["weight"], kind="stable")[:count])
+        return self._event_rows(np.argsort(-self.events["weight"], kind="stable")[:count])
 
     def _own_dict(self) -> Settings:
         return {
-            **{name: getattr(self, name) for name in ("ts", *_PLAIN, "intervals")},
+            **{
+                name: getattr(self, name)
+                for name in ("ts", "ns", "gamma", "fluence", "ra", "dec", "sources", "intervals")
+            },
             **(self.significance.to_dict() if self.significance else {"p_value": None}),
-            **limits_dict(self),
+            **self._limits_dict(),
             "top_events": self.top_events(),
         }
-
-    @classmethod
-    def _own_fields(cls, record: Settings) -> Settings:
-        intervals = {name: tuple(ends) for name, ends in record["intervals"].items()}
-        return {**{name: record[name] for name in _PLAIN}, "intervals": intervals, **tested_fields(record)}

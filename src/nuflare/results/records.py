@@ -1,8 +1,8 @@
-"""What the analyses find, and its form in JSON. The public classes in `api/results.py` add text and plots."""
+"""The results of the analyses and their form in JSON. The classes in `api/results.py` add text and plots."""
 
 from abc import ABC, abstractmethod
-from dataclasses import asdict, dataclass, field
-from typing import ClassVar, Self
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -11,47 +11,71 @@ from nuflare.files import PathLike
 from nuflare.flares.model.rates import Rates, on_common_pieces
 from nuflare.results.flare import Flare, duration_of
 from nuflare.results.storage import plain, write_record
-from nuflare.results.threshold import Threshold, threshold_dict, threshold_from
+from nuflare.results.threshold import Threshold
 from nuflare.settings import Settings
 from nuflare.trials.significance import PValue
-from nuflare.trials.tail import Estimate
 from nuflare.version import __version__
 
 _TOP_EVENTS = 20
-_DERIVED = ("peak", "t50", "t90")
+# Properties that are written for readers of the JSON, and are worked out anew after loading.
+_DERIVED = {Flare: ("peak", "t50", "t90"), Threshold: ("e2_fluence", "e2_flux")}
+# Fields that a file may lack, because its kind of result or its format version has none.
+_OPTIONAL = {
+    "livetime",
+    "model_check",
+    "rates",
+    "light_curve",
+    "curves",
+    "thresholds",
+    "assumed",
+    "by_decade",
+    "binomial",
+}
+
+
+def _derived(item: Flare | Threshold) -> Settings:
+    return {name: getattr(item, name) for name in _DERIVED[type(item)]}
 
 
 def _flare_dict(flare: Flare) -> Settings:
-    given = {key: value for key, value in asdict(flare).items() if value is not None}
-    return given | {name: getattr(flare, name) for name in _DERIVED}
+    return {key: value for key, value in asdict(flare).items() if value is not None} | _derived(flare)
 
 
-def _flares_from(record: Settings) -> tuple[Flare, ...]:
-    def restore(flare: Settings) -> Flare:
-        intervals = {name: tuple(ends) for name, ends in flare["intervals"].items()}
-        given = {name: value for name, value in flare.items() if name not in _DERIVED}
-        if "steps" in given:
-            given["steps"] = tuple(map(tuple, given["steps"]))
-        return Flare(**{**given, "intervals": intervals, "at_bounds": tuple(flare["at_bounds"])})
-
-    return tuple(map(restore, record["flares"]))
+def _threshold_dicts(thresholds: dict[str, Threshold]) -> Settings:
+    return {name: asdict(threshold) | _derived(threshold) for name, threshold in thresholds.items()}
 
 
-def _limit_fields(record: Settings) -> Settings:
-    thresholds = {name: threshold_from(fields) for name, fields in record.get("thresholds", {}).items()}
-    return {"thresholds": thresholds, "assumed": record.get("assumed", {})}
+def _rebuilt(kind: type, record: Settings) -> Any:
+    return kind(
+        **{name: _restored(name, value) for name, value in record.items() if name not in _DERIVED.get(kind, ())}
+    )
 
 
-def _significance_from(record: Settings | None) -> PValue | None:
-    if not record or "exceedances" not in record:
+def _restored(name: str, value: Any) -> Any:
+    """Return a field's value with the classes and tuples that JSON turned into objects and lists."""
+    match name:
+        case "flares" | "hotspots":
+            return tuple(_rebuilt(Flare if name == "flares" else Hotspot, item) for item in value)
+        case "thresholds":
+            return {key: _rebuilt(Threshold, item) for key, item in value.items()}
+        case "intervals":
+            return {key: tuple(ends) for key, ends in value.items()}
+        case "steps":
+            return tuple(map(tuple, value))
+    return tuple(value) if name in ("warnings", "at_bounds") else value
+
+
+def _significance_from(record: Settings) -> PValue | None:
+    if "exceedances" not in record:
         return None
-    tail = Estimate(
+    return PValue(
+        record["exceedances"],
+        record["trials"],
         record["p_value_tail_estimate"],
         record.get("p_value_tail_error"),  # None for the tail fit of a result in format 1
         record.get("p_value_tail_withheld") or "",
         record.get("p_value_tail_is_limit", False),
     )
-    return PValue(record["exceedances"], record["trials"]).with_tail(tail)
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -70,29 +94,15 @@ class Result(ABC):
     def _own_dict(self) -> Settings: ...
 
     @classmethod
-    @abstractmethod
-    def _own_fields(cls, record: Settings) -> Settings: ...
-
-    @classmethod
     def from_record(cls, record: Settings, arrays: dict[str, Columns]) -> Self:
-        common = {
-            key: record[key] for key in ("kind", "settings", "inputs", "command", "version", "livetime", "model_check")
-        }
-        groups: Settings = {name: arrays[name] for name in cls.ARRAYS if name != "curves" or name in arrays}
-        return cls(**common, warnings=tuple(record["warnings"]), **groups, **cls._own_fields(record))
+        stored = record | arrays | {"significance": _significance_from(record)}
+        names = [entry.name for entry in fields(cls) if entry.name in stored or entry.name not in _OPTIONAL]
+        return _rebuilt(cls, {name: stored[name] for name in names})
 
     def to_dict(self) -> Settings:
-        """The object that `--json` prints."""
-        common = {key: getattr(self, key) for key in ("settings", "warnings", "inputs", "command", "version")}
-        return plain(
-            {
-                "kind": self.kind,
-                **self._own_dict(),
-                "livetime": self.livetime,
-                "model_check": self.model_check,
-                **common,
-            }
-        )
+        """Return the object that `--json` prints."""
+        common = ("livetime", "model_check", "settings", "warnings", "inputs", "command", "version")
+        return plain({"kind": self.kind, **self._own_dict(), **{key: getattr(self, key) for key in common}})
 
     def save(self, path: PathLike) -> None:
         """Write a JSON file that `nuflare.load` opens."""
@@ -101,7 +111,7 @@ class Result(ABC):
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class Tested(Result):
-    """A result with one statistic, which trials give a p-value and an upper limit."""
+    """A result with one statistic, for which trials give a p-value and an upper limit."""
 
     ts: float
     events: Columns
@@ -119,18 +129,12 @@ class Tested(Result):
     def upper_limit(self) -> Threshold | None:
         return self.thresholds.get("upper_limit")
 
+    def _event_rows(self, events: Ints) -> list[dict[str, float]]:
+        return [{name: float(column[index]) for name, column in self.events.items()} for index in events]
 
-def event_rows(result: Tested, events: Ints) -> list[dict[str, float]]:
-    return [{name: float(column[index]) for name, column in result.events.items()} for index in events]
-
-
-def limits_dict(result: Tested) -> Settings:
-    thresholds = {name: threshold_dict(threshold) for name, threshold in result.thresholds.items()}
-    return {"upper_limit": thresholds.get("upper_limit"), "thresholds": thresholds, "assumed": result.assumed}
-
-
-def tested_fields(record: Settings) -> Settings:
-    return {"ts": record["ts"], "significance": _significance_from(record), **_limit_fields(record)}
+    def _limits_dict(self) -> Settings:
+        thresholds = _threshold_dicts(self.thresholds)
+        return {"upper_limit": thresholds.get("upper_limit"), "thresholds": thresholds, "assumed": self.assumed}
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -147,7 +151,8 @@ class Fit(Tested):
         Where trials ran. `significance` has its error and counts.
     significance : PValue or None
     upper_limit : Threshold or None
-        Of a list, at 90%, where signal trials ran. `thresholds` and `assumed` are as in `SensitivityResult`.
+        A list's 90% limit in detected events, where signal trials ran. `thresholds` and `assumed` are as in
+        `SensitivityResult`.
     events : dict of ndarray
         `time`, S/B `weight` and signal `probability`. From `fit_flares`, for every event in the order given; from a
         search, for the events near the source, with their directions and energies.
@@ -179,28 +184,22 @@ class Fit(Tested):
         return duration_of(self.flares, 0.9) if self.flares else None
 
     def top_events(self, count: int = _TOP_EVENTS) -> list[dict[str, float]]:
-        """The events most likely to be signal."""
+        """Return the events most likely to be signal."""
         probabilities = self.events["probability"]
         likely = np.flatnonzero(probabilities > 1e-3)
         best = likely[np.argsort(-probabilities[likely], kind="stable")[:count]]
-        return event_rows(self, best)
+        return self._event_rows(best)
 
     def _own_dict(self) -> Settings:
-        significance = self.significance.to_dict() if self.significance else {}
-        flares = [_flare_dict(flare) for flare in self.flares]
         return {
             "ts": self.ts,
-            "flares": flares,
+            "flares": [_flare_dict(flare) for flare in self.flares],
             "t50": self.t50,
             "t90": self.t90,
-            **significance,
-            **(limits_dict(self) if self.thresholds else {}),
+            **(self.significance.to_dict() if self.significance else {}),
+            **(self._limits_dict() if self.thresholds else {}),
             "top_events": self.top_events(),
         }
-
-    @classmethod
-    def _own_fields(cls, record: Settings) -> Settings:
-        return {"flares": _flares_from(record), **tested_fields(record)}
 
 
 @dataclass(frozen=True)
@@ -217,12 +216,12 @@ class Hotspot:
     p_value : float or None
         Local: not corrected for the other positions that were searched.
     extrapolated : bool
-        Whether `p_value` comes from tilted trials, because fewer than ten plain ones reached `ts`.
+        Whether `p_value` comes from importance sampling, because fewer than ten plain trials reached `ts`.
     p_value_error : float or None
     p_value_is_limit : bool
         The trials tell only that the p-value is no higher.
     tail_withheld : str
-        Why tilted trials gave no estimate, where one was due.
+        Why importance sampling gave no estimate, where one was due.
     on_pile_up : bool
         Whether it lies on a pile-up of misreconstructed tracks at a pole.
     model_check : dict or None
@@ -279,11 +278,6 @@ class Sky(Result):
         significance = self.significance.to_dict() if self.significance else {}
         return {**best, **significance, **({"binomial": self.binomial} if self.binomial else {}), "hotspots": hotspots}
 
-    @classmethod
-    def _own_fields(cls, record: Settings) -> Settings:
-        hotspots = tuple(Hotspot(**{**spot, "flares": _flares_from(spot)}) for spot in record["hotspots"])
-        return {"hotspots": hotspots, "significance": _significance_from(record), "binomial": record.get("binomial")}
-
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class Sensitivity(Result):
@@ -309,12 +303,7 @@ class Sensitivity(Result):
     ARRAYS = ("curves",)
 
     def _own_dict(self) -> Settings:
-        thresholds = {name: threshold_dict(threshold) for name, threshold in self.thresholds.items()}
-        return {"thresholds": thresholds, "assumed": self.assumed, "by_decade": self.by_decade}
-
-    @classmethod
-    def _own_fields(cls, record: Settings) -> Settings:
-        return {**_limit_fields(record), "by_decade": record.get("by_decade", [])}
+        return {"thresholds": _threshold_dicts(self.thresholds), "assumed": self.assumed, "by_decade": self.by_decade}
 
 
 def rate_columns(rates: Rates, origin: float) -> Columns:

@@ -19,7 +19,7 @@ FORMAT_VERSION = 2
 
 
 def plain(value: Any) -> Any:
-    """Strict JSON: NumPy's scalars as Python's, and null for what is not finite."""
+    """Return a value fit for strict JSON, with Python's scalars for NumPy's and None for what is not finite."""
     if isinstance(value, dict):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -49,16 +49,6 @@ def write_record(path: PathLike, record: Settings, arrays: dict[str, Columns]) -
     )
 
 
-def _from_version_1(record: Settings) -> Settings:
-    """It had no live time, model check, rates or light curve."""
-    return {
-        "livetime": None,
-        "model_check": None,
-        **record,
-        "arrays": {"rates": {}, "light_curve": {}, **record["arrays"]},
-    }
-
-
 def read_record(path: PathLike) -> tuple[Settings, dict[str, Columns]]:
     content = File(Path(path)).read()
     try:
@@ -66,7 +56,6 @@ def read_record(path: PathLike) -> tuple[Settings, dict[str, Columns]]:
         kind = record["format"]
         version = record["format_version"]
         if kind == FORMAT and version in (1, FORMAT_VERSION):
-            record = _from_version_1(record) if version == 1 else record
             groups = record["arrays"].items()
             return record, {group: {name: _unpack(array) for name, array in named.items()} for group, named in groups}
     except (ValueError, KeyError, TypeError, AttributeError, zlib.error):

@@ -1,12 +1,11 @@
-"""The signal that a search needs."""
+"""Sensitivities, discovery potentials and upper limits, and the passing rate that defines them."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 
 from nuflare.arrays import Floats
 from nuflare.detector.response import PIVOT_GEV
-from nuflare.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -22,7 +21,7 @@ class Threshold:
     ts : float
         The level to pass.
     extrapolated : bool
-        The level comes from tilted trials, since too few plain ones reach it. The errors include its own.
+        The level comes from importance sampling, since too few plain trials reach it. The errors include its own.
     flux : float or None
         Of a steady source: dN/dE at 1 TeV, in 1 / (GeV cm² s).
     e2_fluence, e2_flux : float or None
@@ -46,19 +45,8 @@ class Threshold:
         return self.flux and self.flux * PIVOT_GEV**2
 
 
-_DERIVED = ("e2_fluence", "e2_flux")
-
-
-def threshold_dict(threshold: Threshold) -> Settings:
-    return asdict(threshold) | {name: getattr(threshold, name) for name in _DERIVED}
-
-
-def threshold_from(record: Settings) -> Threshold:
-    return Threshold(**{name: value for name, value in record.items() if name not in _DERIVED})
-
-
 def passing_rate(counts: Floats, rates: Floats, mean: float) -> float:
-    """For a Poisson number of events, from the rates at which exactly `counts` events pass."""
+    """Return the passing rate for a Poisson mean, from the `rates` at which exactly `counts` events pass."""
     from scipy.special import gammaln, xlogy
 
     events = np.arange(int(mean + 8 * np.sqrt(mean) + 10))

@@ -27,7 +27,7 @@ _Table = TypeVar("_Table", bound="TrialTable")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TrialTable:
-    """The fits of many scrambles, one array element each. Made by `FlareSearch.trials`.
+    """The fits of many trials, one array element each. Made by `FlareSearch.trials`.
 
     Attributes
     ----------
@@ -65,11 +65,11 @@ class TrialTable:
         return f"{len(self):,} {kind} trials: median TS {median:.2f}, 99% below {high:.2f}"
 
     def p_value(self, ts: float) -> PValue:
-        """How often these trials reach `ts`."""
+        """Return the p-value of `ts`: how often these trials reach it."""
         return count_trials(ts, [self.ts])[0]
 
     def merge(self, *others: "TrialTable") -> Self:
-        """All trials together. Refuses other settings or data, and a seed that occurs twice."""
+        """Return all the trials together. Other settings or data, and a seed that occurs twice, are refused."""
         merged = self
         for other in others:
             check_mergeable(merged, other.settings, other.seed)

@@ -68,7 +68,7 @@ class Checkpoint:
         return next((len(matrix) for index in whole if (matrix := self._matrix(stage, index)) is not None), None)
 
     def save(self, stage: str, index: int, result: Records) -> None:
-        """As a matrix with a column for each field."""
+        """Write a chunk as a matrix with a column for each field."""
         # A twin of this run may just have finished and cleared the folder.
         with suppress(FileNotFoundError), atomic_write(self._path(stage, index)) as stream:
             np.save(stream, structured_to_unstructured(result, float))

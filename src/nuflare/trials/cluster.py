@@ -33,7 +33,7 @@ def _refusal(address: str, theirs: str, ours: str) -> InputError:
 
 
 class _Parcel:
-    """It travels as bytes, and is opened only by the nuflare that packed it."""
+    """The shared data, which travel as bytes and are opened only by the same nuflare that packed them."""
 
     def __init__(self, packed: bytes, sender: str) -> None:
         self.packed = packed
@@ -60,7 +60,7 @@ def _run(parcel: _Parcel, packed_call: bytes) -> Records:
 
 def _check_workers(client: distributed.Client) -> None:
     def ask() -> str:
-        """Local, so that it travels whole to workers whose nuflare lacks this module."""
+        """Return a worker's version. As a local function, this also reaches workers that lack this module."""
         from importlib import import_module
 
         try:
@@ -75,7 +75,7 @@ def _check_workers(client: distributed.Client) -> None:
 
 @contextmanager
 def dask_submitter(client: distributed.Client | str, shared: object) -> Iterator[Callable[..., distributed.Future]]:
-    """`client` is a Dask client or a scheduler's address."""
+    """Yield a function that submits a task to a Dask client, or to the scheduler at an address."""
     with ExitStack() as stack:
         if isinstance(client, str):
             try:

@@ -78,7 +78,7 @@ class Stage(NamedTuple):
 
 
 class Runner(ExitStack, Generic[_Shared]):
-    """Calls `function(shared, task)`. `identity` gives all that the results depend on, for the checkpoint."""
+    """A pool that calls `function(shared, task)`. `identity` gives all that a checkpoint's results depend on."""
 
     def __init__(self, shared: _Shared, execution: Execution, identity: Callable[[], Settings] = dict) -> None:
         super().__init__()
@@ -104,7 +104,7 @@ class Runner(ExitStack, Generic[_Shared]):
         return bool(self.checkpoint and self.checkpoint.has_first_layout)
 
     def expect(self, work: float) -> None:
-        """Of all stages together, so that a long run can say its time during the first."""
+        """Announce the work of all stages together, so that a long run can say its time during the first."""
         self.forecast.work = work
 
     def _saved(self, stage: Stage, index: int) -> Records | None:
@@ -117,7 +117,7 @@ class Runner(ExitStack, Generic[_Shared]):
         tasks: Sequence[_Task],
         sizes: Sequence[float],
     ) -> Iterator[Records]:
-        """Each task's result. `sizes` are their work, in plain trials."""
+        """Yield each task's result, in order. `sizes` gives the work of each, in plain trials."""
         if stage.revised and self.checkpoint and self.checkpoint.load(stage.name, 0, stage.dtype) is not None:
             _log.warning(
                 "The checkpoint's %s are from a release that could get them wrong. They are run anew.", stage.name

@@ -18,7 +18,7 @@ _BIN = 0.25
 
 
 def sigmas_of(p: float) -> float:
-    """One-sided Gaussian significance."""
+    """Return the one-sided Gaussian significance of a p-value."""
     return -NormalDist().inv_cdf(min(max(p, 1e-300), 0.5)) + 0.0
 
 
@@ -36,7 +36,7 @@ class PValue:
     is_limit : bool
         No trial reached the data, so `value` is only an upper limit.
     tail_estimate, tail_error : float or None
-        From tilted trials, where fewer than ten plain ones reached the data.
+        From importance sampling, where fewer than ten plain trials reached the data.
     tail_is_limit : bool
         The data lie so far out that the estimate is of a lower statistic, and so an upper limit.
     tail_withheld : str
@@ -90,7 +90,7 @@ class PValue:
 
 
 class Calibration:
-    """Local p-values from stored trials: counted, and where that runs out from tilted trials, if there are any."""
+    """Local p-values from stored trials: counted, and beyond that from importance sampling, if it was run."""
 
     def __init__(self, statistics: Floats, tail: Tail | None = None) -> None:
         self.sorted = np.sort(statistics)
@@ -107,7 +107,7 @@ class Calibration:
         return (self.exceedances(statistics) + 1) / (len(self.sorted) + 1)
 
     def p(self, statistics: Floats) -> Floats:
-        """It never rises with the statistic."""
+        """Return the p-values, which never rise with the statistic."""
         counted = self._counted(statistics)
         if not (self.tail and self.tail.is_usable):
             return counted
@@ -115,7 +115,7 @@ class Calibration:
         return np.where(counted < last_counted, np.minimum(self.tail.p(statistics), last_counted), counted)
 
     def _exponential(self) -> tuple[float, float, float]:
-        """Through the top 5% of the trials: the statistic at which it starts, its share there, and its scale."""
+        """Fit an exponential to the top 5% of the trials. Return its first statistic, its p there, and its scale."""
         trials = len(self.sorted)
         size = min(max(trials // 20, min(20, trials // 2)), _LONGEST_TAIL)
         top = self.sorted[-size - 1 :]
@@ -124,7 +124,7 @@ class Calibration:
         return float(top[0]), (size + 1) / (trials + 1), scale
 
     def rank(self, statistics: Floats) -> Floats:
-        """An order of rarity that has no ties in the tail, where it follows an exponential.
+        """Return a measure of rarity that has no ties in the tail, where it follows an exponential.
 
         That can be wrong by many powers of ten, so it is no p-value. But data and scrambles may be ranked by anything.
         """
@@ -133,12 +133,12 @@ class Calibration:
         return np.where(statistics > start + TIE, np.maximum(falling, 1e-300), self._counted(statistics))
 
     def least_of_rank(self, rank: float) -> float:
-        """No lower statistic is that rare."""
+        """Return a statistic below which none is as rare as that rank."""
         start, share, scale = self._exponential()
         return start + scale * math.log(share / rank) - TIE if rank < share else -math.inf
 
     def rough_level(self, p: float) -> float:
-        """To aim tilted trials at: from the highest trials on, with the slope of chi-squared."""
+        """Return a target level for importance sampling, extrapolated from the top trials with the slope of χ²."""
         share = min(max(2 / len(self.sorted), p), 0.5)
         return float(np.quantile(self.sorted, 1 - share)) + 2 * math.log(share / p)
 
@@ -146,7 +146,7 @@ class Calibration:
         return p * len(self.sorted) >= ENOUGH_TO_COUNT
 
     def level(self, p: float) -> float | None:
-        """The statistic that background exceeds with probability p; None if the trials do not tell."""
+        """Return the statistic that background exceeds with probability p, or None if the trials do not tell."""
         if self.can_count(p):
             return float(np.quantile(self.sorted, 1 - p))
         return self.tail.level(p) if self.tail else None
@@ -157,7 +157,7 @@ def median_of(histogram: Columns) -> float:
 
 
 def count_trials(observed: float, batches: Iterable[Floats]) -> tuple[PValue, Columns]:
-    """The p-value and a histogram of any number of trials, in constant memory."""
+    """Return the p-value and a histogram of any number of trials, in constant memory."""
     trials = exceedances = 0
     bins = Counter[int]()
     for statistics in batches:

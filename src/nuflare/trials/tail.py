@@ -1,4 +1,4 @@
-"""The far tail of a statistic, from tilted trials."""
+"""Estimate the far tail of a statistic from importance-sampled trials."""
 
 import math
 from typing import NamedTuple
@@ -17,11 +17,11 @@ _STRETCH = 1.5  # beyond where all of them are sampled. The p-value is then at m
 
 
 class Untiltable(Exception):
-    """These trials cannot be tilted, for the reason given."""
+    """These trials cannot be importance-sampled, for the reason given."""
 
 
 class Estimate(NamedTuple):
-    """A p-value with its standard error; or neither, and why."""
+    """A p-value with its standard error, or the reason why there is none."""
 
     value: float | None = None
     error: float | None = None
@@ -37,9 +37,9 @@ def as_tilted(statistics: Floats, weights: Floats) -> Records:
 
 
 def sampled_reach(hypothesis: Hypothesis, median: float, count: int) -> float:
-    """Return the highest statistic at which `count` tilted trials sample every way in which background passes.
+    """Return the highest statistic at which `count` importance-sampled trials cover every way of passing it.
 
-    A tilt makes one flare. Several can also pass by sharing the statistic, and the others then have to arise by chance.
+    A proposal makes one flare. Several can also pass by sharing the statistic; the others must then arise by chance.
     The chance of a flare falls as exp(−TS / 2), and the hardest case is that of equal shares.
     """
     if hypothesis.flares == 1:
@@ -57,7 +57,7 @@ def sampled_reach(hypothesis: Hypothesis, median: float, count: int) -> float:
 
 
 class Tail:
-    """The weighted trials. Levels above `reach` are not trusted, however well they seem to be known."""
+    """The tail that weighted trials give. Levels above `reach` are not trusted, however well they seem known."""
 
     def __init__(self, tilted: Records, reach: float = math.inf) -> None:
         self.reach = reach
@@ -73,12 +73,12 @@ class Tail:
 
     @property
     def _trusted(self) -> np.ndarray:
-        """By the number of trials that reach a level."""
+        """Whether a level can be trusted, indexed by the number of trials that reach it."""
         in_reach = np.arange(self.count + 1) >= self._reached(self.reach)
         return (self.sums**2 >= _FEWEST_EFFECTIVE * self.squares) & (self.squares > 0) & in_reach
 
     def p(self, statistics: Floats) -> Floats:
-        """Beyond the last level that can be trusted, that level's."""
+        """Return the p-values. Beyond the last level that can be trusted, they stay at that level's."""
         return self.sums[np.maximum(self._reached(statistics), np.argmax(self._trusted))] / self.count
 
     @property
@@ -86,26 +86,25 @@ class Tail:
         return bool(self._trusted.any())
 
     def estimate(self, statistic: float, exceedances: int = 0, trials: int = 0) -> Estimate:
-        """Checked against the plain trials, of which `exceedances` reached the statistic."""
+        """Estimate a p-value, and check it against the plain trials, of which `exceedances` reached the statistic."""
         from scipy.special import pdtr, pdtrc
 
         if statistic > self.reach:
-            return Estimate(withheld="tilted trials make one flare, and this far out several can share the statistic")
+            return Estimate(withheld="importance sampling makes one flare, and here several can share the statistic")
         reached = int(self._reached(statistic))
         if not self._trusted[reached]:
-            cause = (
-                "a few of them outweigh the rest" if reached >= _FEWEST_EFFECTIVE else f"only {reached} got this far"
-            )
-            return Estimate(withheld=f"{self.count:,} tilted trials are too few: {cause}")
+            is_uneven = reached >= _FEWEST_EFFECTIVE
+            cause = "a few of them outweigh the rest" if is_uneven else f"only {reached} got this far"
+            return Estimate(withheld=f"{self.count:,} importance-sampled trials are too few: {cause}")
         value = float(self.sums[reached] / self.count)
         error = math.sqrt(max(self.squares[reached] / self.count - value**2, 0.0) / self.count)
         too_low = exceedances and pdtrc(exceedances - 1, trials * (value + 2 * error)) < _CONTRADICTION
         too_high = pdtr(exceedances, trials * max(value - 2 * error, 0.0)) < _CONTRADICTION
         if too_low or too_high:
-            return Estimate(withheld="the tilted trials contradict the counted ones")
+            return Estimate(withheld="the importance-sampled trials contradict the counted ones")
         return Estimate(min(value, 1.0), error)
 
     def level(self, p: float) -> float | None:
-        """The statistic that background exceeds with that probability, if it can be trusted."""
+        """Return the statistic that background exceeds with that probability, if it can be trusted."""
         above = int(np.searchsorted(self.sums, p * self.count, "right")) - 1
         return float(self.statistics[above]) if above < self.count and self._trusted[above + 1] else None
