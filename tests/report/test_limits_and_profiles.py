@@ -76,7 +76,7 @@ def test_a_list_is_drawn_under_its_light_curve(weights, label, tmp_path):
 
 
 def test_a_stack_s_intervals_say_that_they_are_calibrated(sky, tmp_path):
-    result = nuflare.stack_sources(sky, SOURCES, inject=30, calibrate_intervals=50)
+    result = nuflare.stack_sources(sky, SOURCES, inject=30, calibrate_intervals=50, trials=0)
     assert "Intervals are calibrated: they cover 68% of 50 simulations" in reported(result, tmp_path)
     result.ns, result.intervals["ns"] = 30.0, (31.0, 40.0)
     assert "30.00 (31.00 to 40.00)" in repr(result)
@@ -85,4 +85,4 @@ def test_a_stack_s_intervals_say_that_they_are_calibrated(sky, tmp_path):
 def test_a_stack_says_that_it_counts_stored_trials(sky, tmp_path):
     options = {"stored_trials": tmp_path / "stored.fits", "signal_trials": 0}
     assert "stored trials" not in repr(nuflare.stack_sources(sky, SOURCES, trials=30, **options))
-    assert "counts all 30 stored trials" in reported(nuflare.stack_sources(sky, SOURCES, **options), tmp_path)
+    assert "counts all 30 stored trials" in reported(nuflare.stack_sources(sky, SOURCES, trials=0, **options), tmp_path)

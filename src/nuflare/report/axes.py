@@ -56,9 +56,9 @@ def _axis_and_label(result: Fit, window: Range) -> tuple[TimeAxis, str]:
 def events_stand_out(result: Fit) -> bool:
     """Return whether the weights differ so widely that single events say more than their rate does."""
     weights = result.events["weight"]
-    if not len(weights):
-        return False
-    return result.kind == "search" or (weights > 0.3 * weights.max()).sum() < 50 < len(weights) * np.ptp(weights)
+    if not len(weights) or result.kind == "search":
+        return len(weights) > 0
+    return bool((weights > 0.3 * weights.max()).sum() < 50 < len(weights) * np.ptp(weights))
 
 
 def time_axis(axes: Axes, result: Fit, window: Range) -> TimeAxis:

@@ -60,7 +60,7 @@ def _sampled(result: Sky, ra: Floats, dec: Floats) -> Floats:
 def draw_sky(figure: Figure, result: Sky) -> None:
     sky = result.sky
     spots = result.hotspots[:_MARKED]
-    centre = direction(unit_vectors(sky["ra"], sky["dec"]).sum(axis=1))
+    centre = tuple(map(float, direction(unit_vectors(sky["ra"], sky["dec"]).sum(axis=1))))
     reach = separation(sky["ra"], sky["dec"], *centre).max() + 60 / result.settings["nside"]
     highest = float(np.clip(-np.log10(sky["p_value"].min()), 3, 8))
     colours: Settings = {"cmap": "magma_r", "vmin": 0, "vmax": highest, "rasterized": True}
@@ -71,7 +71,7 @@ def draw_sky(figure: Figure, result: Sky) -> None:
         offsets = np.linspace(-reach, reach, 500)
         ra, dec = np.meshgrid(centre[0] + stretch * offsets, centre[1] + offsets)
         image = axes.pcolormesh(ra, dec, _sampled(result, ra, dec), **colours)
-        places = [(unwrapped(spot.ra, centre[0]), spot.dec) for spot in spots]
+        places = [(unwrapped(spot.ra, centre[0]), np.asarray(spot.dec)) for spot in spots]
         figure.colorbar(image, label=_LABEL, extend="max")
     else:
         figure.set_size_inches(*_ALL_SKY)

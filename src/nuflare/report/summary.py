@@ -6,20 +6,8 @@ from typing import NamedTuple
 
 from nuflare.console import spelled
 from nuflare.errors import printable
-from nuflare.report import words
-from nuflare.report.limit_listings import decade_listing, joint_listings, needed_listing
-from nuflare.report.listing import (
-    EVENT_COLUMNS,
-    FLUENCE,
-    SAMPLED_NOTE,
-    Listing,
-    best_fit_listing,
-    formatted,
-    interval_note,
-    listing_of,
-    model_notes,
-    trial_notes,
-)
+from nuflare.report import listing, words
+from nuflare.report.listing import EVENT_COLUMNS, FLUENCE, SAMPLED_NOTE, Listing, listing_of, model_notes
 from nuflare.report.words import date_of, decimals, time_unit, time_zero, with_interval
 from nuflare.results.flare import Flare
 from nuflare.results.joint import Joint
@@ -80,11 +68,10 @@ def _parameters(flares: Sequence[Flare], result: Result, durations: bool) -> lis
 
 def _flare_columns(flares: Sequence[Flare | None], result: Result, durations: bool) -> dict[str, list[str]]:
     columns = {}
-    for number, parameter in enumerate(_parameters(list(filter(None, flares)), result, durations)):
+    for parameter in _parameters(list(filter(None, flares)), result, durations):
         columns[parameter.header] = [parameter.of(flare) if flare else "–" for flare in flares]
-        if number == 0 and time_unit(result) == MJD and not time_zero(result):
-            dates = [flare and date_of(getattr(flare, parameter.name), flare.sigma / 10, result) for flare in flares]
-            columns["Date"] = ["–" if date is None else date for date in dates]
+        if parameter.name == "mu" and time_unit(result) == MJD and not time_zero(result):
+            columns["Date"] = [date_of(flare.mu, flare.sigma / 10, result) if flare else "–" for flare in flares]
     return columns
 
 
@@ -93,14 +80,14 @@ def _fit_notes(result: Fit) -> list[str]:
     notes = ["The flare's time and width were fixed."] * words.has_fixed_time(result)
     if best.intervals:
         few = f" With so few events they can be too narrow; try --calibrate-intervals {_CALIBRATING}."
-        notes.append(interval_note(result, few * (0 < best.ns < _FEW_EVENTS)))
+        notes.append(listing.interval_note(result, few * (0 < best.ns < _FEW_EVENTS)))
     if len(result.flares) > 1 and result.t90:
         notes.append(f"All flares together have T90 = {readable_duration(result.t90, time_unit(result))}.")
     if best.at_bounds:
         notes.append(f"On a limit of its range: {', '.join(SYMBOLS.get(name, name) for name in best.at_bounds)}.")
     if not all(flare.converged for flare in result.flares):
         notes.append("The fit stopped before it had converged.")
-    return [*notes, *trial_notes(result), *model_notes(result)]
+    return [*notes, *listing.trial_notes(result), *model_notes(result)]
 
 
 def _event_listing(result: Fit, events: list[dict[str, float]]) -> Listing:
@@ -114,7 +101,7 @@ def _event_listing(result: Fit, events: list[dict[str, float]]) -> Listing:
         columns[f"s from {zero.name}"] = [f"{time:.{digits}f}" for time in seconds]
     elif unit == MJD:
         columns["Date"] = [date_of(event["time"], width / 10, result) for event in events]
-    return listing_of("Events most likely to be signal", columns | formatted(events, EVENT_COLUMNS))
+    return listing_of("Events most likely to be signal", columns | listing.formatted(events, EVENT_COLUMNS))
 
 
 def _local_p(spot: Hotspot) -> str:
@@ -138,14 +125,14 @@ def _flare_listing(result: Fit) -> Listing:
     if flares[0].flux and "flux_from" not in result.settings and result.settings.get("psf_model") != "table":
         notes.insert(0, "The flux assumes a Gaussian point-spread function, and is low if the real one has tails.")
     if len(flares) == 1:
-        return best_fit_listing({header: cells[0] for header, cells in columns.items()}, notes)
+        return listing.best_fit_listing({header: cells[0] for header, cells in columns.items()}, notes)
     return listing_of("Flares", columns, notes)
 
 
 def _fit_listings(result: Fit) -> list[Listing]:
     found = [_flare_listing(result)] if result.flares else []
     if result.thresholds:
-        found.append(needed_listing(result))
+        found.append(listing.needed_listing(result))
     if result.flares and (events := result.top_events()):
         found.append(_event_listing(result, events))
     return found
@@ -180,13 +167,13 @@ def _sky_listings(result: Sky) -> list[Listing]:
 
 def listings(result: Result) -> list[Listing]:
     if isinstance(result, Joint):
-        return joint_listings(result)
+        return listing.joint_listings(result)
     if isinstance(result, Fit):
         return _fit_listings(result)
     if isinstance(result, Sky):
         return _sky_listings(result)
     assert isinstance(result, Sensitivity)
-    return [needed_listing(result), *([decade_listing(result.by_decade)] if result.by_decade else [])]
+    return [listing.needed_listing(result), *([listing.decade_listing(result.by_decade)] if result.by_decade else [])]
 
 
 def as_text(result: Result, encoding: str | None = None, most_rows: int = 10) -> str:
@@ -200,12 +187,12 @@ def as_text(result: Result, encoding: str | None = None, most_rows: int = 10) ->
         return [indent + line for line in lines]
 
     lines = wrapped(words.sentence(result)) + wrapped(words.next_step(result))
-    for listing in listings(result):
-        rows = [list(map(shown, row)) for row in (listing.headers, *listing.rows[:most_rows])]
+    for table in listings(result):
+        rows = [list(map(shown, row)) for row in (table.headers, *table.rows[:most_rows])]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines += ["", listing.title]
+        lines += ["", table.title]
         lines += ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        if len(listing.rows) > most_rows:
-            lines.append(shown(f"  … and {len(listing.rows) - most_rows} more"))
-        lines += wrapped(listing.note, indent="  ")
+        if len(table.rows) > most_rows:
+            lines.append(shown(f"  … and {len(table.rows) - most_rows} more"))
+        lines += wrapped(table.note, indent="  ")
     return "\n".join(lines)

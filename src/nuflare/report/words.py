@@ -219,7 +219,8 @@ def _limit_sentence(result: Result) -> str:
     if not (isinstance(result, Tested) and result.upper_limit):
         return ""
     events = f"{result.upper_limit.events:,.{decimals(result.upper_limit.events / 10)}f}"
-    return f"The 90% upper limit is {events} {'detected events' if result.kind == 'fit' else 'events'}."
+    lead = "Under that model, the" if failed_check(result) else "The"
+    return f"{lead} 90% upper limit is {events} {'detected events' if result.kind == 'fit' else 'events'}."
 
 
 def _has_excess(result: Result) -> bool:

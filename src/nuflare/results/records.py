@@ -19,18 +19,9 @@ from nuflare.version import __version__
 _TOP_EVENTS = 20
 # Properties that are written for readers of the JSON, and are worked out anew after loading.
 _DERIVED = {Flare: ("peak", "t50", "t90"), Threshold: ("e2_fluence", "e2_flux")}
-# Fields that a file may lack, because its kind of result or its format version has none.
-_OPTIONAL = {
-    "livetime",
-    "model_check",
-    "rates",
-    "light_curve",
-    "curves",
-    "thresholds",
-    "assumed",
-    "by_decade",
-    "binomial",
-}
+_LIMIT_FIELDS = {"thresholds", "assumed", "curves", "by_decade"}
+# Fields that a file may lack, because its analysis or its format version had none.
+_OPTIONAL = _LIMIT_FIELDS | {"livetime", "model_check", "rates", "light_curve", "binomial"}
 
 
 def _derived(item: Flare | Threshold) -> Settings:
@@ -46,9 +37,8 @@ def _threshold_dicts(thresholds: dict[str, Threshold]) -> Settings:
 
 
 def _rebuilt(kind: type, record: Settings) -> Any:
-    return kind(
-        **{name: _restored(name, value) for name, value in record.items() if name not in _DERIVED.get(kind, ())}
-    )
+    derived = _DERIVED.get(kind, ())
+    return kind(**{name: _restored(name, value) for name, value in record.items() if name not in derived})
 
 
 def _restored(name: str, value: Any) -> Any:

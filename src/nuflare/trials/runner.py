@@ -86,6 +86,8 @@ class Runner(ExitStack, Generic[_Shared]):
         self.progress = execution.progress
         self.forecast = Forecast()
         self.checkpoint = Checkpoint(execution.checkpoint, identity()) if execution.checkpoint else None
+        # Whether the checkpoint cuts the work on a sky into the small chunks of release 0.1.
+        self.has_first_layout = bool(self.checkpoint and self.checkpoint.has_first_layout)
         self.submit: Callable[..., Future[Records]]
         if execution.client is not None:
             from nuflare.trials.cluster import dask_submitter
@@ -97,11 +99,6 @@ class Runner(ExitStack, Generic[_Shared]):
             self.callback(pool.shutdown, wait=False, cancel_futures=True)
             self.submit = lambda function, task: pool.submit(function, shared, task)
             self.queued = _QUEUED_PER_THREAD * execution.threads
-
-    @property
-    def has_first_layout(self) -> bool:
-        """Whether the checkpoint cuts the work on a sky into the small chunks of release 0.1."""
-        return bool(self.checkpoint and self.checkpoint.has_first_layout)
 
     def expect(self, work: float) -> None:
         """Announce the work of all stages together, so that a long run can say its time during the first."""

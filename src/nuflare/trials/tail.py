@@ -67,23 +67,17 @@ class Tail:
         self.statistics = ordered["ts"]  # falling
         self.sums = np.append(0, np.cumsum(weights))
         self.squares = np.append(0, np.cumsum(weights**2))
+        in_reach = np.arange(self.count + 1) >= self._reached(reach)
+        # Whether a level can be trusted, indexed by the number of trials that reach it.
+        self._trusted = (self.sums**2 >= _FEWEST_EFFECTIVE * self.squares) & (self.squares > 0) & in_reach
+        self.is_usable = bool(self._trusted.any())
 
     def _reached(self, statistic: Floats | float) -> np.ndarray:
         return np.searchsorted(-self.statistics, TIE - np.asarray(statistic), "right")
 
-    @property
-    def _trusted(self) -> np.ndarray:
-        """Whether a level can be trusted, indexed by the number of trials that reach it."""
-        in_reach = np.arange(self.count + 1) >= self._reached(self.reach)
-        return (self.sums**2 >= _FEWEST_EFFECTIVE * self.squares) & (self.squares > 0) & in_reach
-
     def p(self, statistics: Floats) -> Floats:
         """Return the p-values. Beyond the last level that can be trusted, they stay at that level's."""
         return self.sums[np.maximum(self._reached(statistics), np.argmax(self._trusted))] / self.count
-
-    @property
-    def is_usable(self) -> bool:
-        return bool(self._trusted.any())
 
     def estimate(self, statistic: float, exceedances: int = 0, trials: int = 0) -> Estimate:
         """Estimate a p-value, and check it against the plain trials, of which `exceedances` reached the statistic."""
