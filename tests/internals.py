@@ -5,7 +5,7 @@ import numpy as np
 from nuflare.analysis.experiment import Experiment
 from nuflare.analysis.hottest import ScreenedRow
 from nuflare.analysis.sampler import Request
-from nuflare.detector.screen import upper_bounds
+from nuflare.detector.skies import LANDED, Landings
 from nuflare.streams import FirstTrial
 
 
@@ -19,8 +19,10 @@ def weighted_trials(sampler, aim, count, seed=0):
 
 
 def ceilings_of_the_data(ring, ras):
-    row = ScreenedRow(ring, ras)
-    if row.screen is None:
-        return np.full(len(ras), np.inf)
-    in_order = ring.band.candidates.take(np.argsort(ring.band.candidates["time"]))
-    return row._as_statistic(upper_bounds(row.screen, in_order, row.exposure, row.turns))
+    """Return each RA's ceiling in the one sky whose events are where and when the data's are."""
+    candidates = ring.band.candidates
+    order = np.argsort(candidates["time"], kind="stable")
+    events = np.zeros(len(order), LANDED)
+    events["time"], events["ra"], events["event"] = candidates["time"][order], candidates["ra"][order], order
+    data = Landings(events, np.array([0, len(events)]))
+    return ScreenedRow(ring, ras).ceilings_in(data, np.arange(len(events), dtype=np.int32))[0]

@@ -11,8 +11,9 @@ from functools import cache
 from typing import TYPE_CHECKING, Annotated, NamedTuple, TypedDict, TypeVar, cast
 
 if TYPE_CHECKING:
+    from distributed import Client
+
     from nuflare.files import PathLike
-    from nuflare.trials.runner import Client
     from nuflare.units.angles import AngleLike
     from nuflare.units.times import DurationLike, DurationRange, MomentLike, TimeRange
 
@@ -100,7 +101,7 @@ class RunOptions(TypedDict, total=False):
     """Running and output"""
 
     jobs: Annotated[int | None, Option(None, None, "Threads. By default all cores.")]
-    client: Annotated["Client", Option(None, None, "Run the trials on this Dask client or scheduler address.")]
+    client: Annotated["Client | str | None", Option(None, None, "Run the trials on this Dask client or address.")]
     checkpoint: Annotated["PathLike | None", Option(None, None, "A folder from which an interrupted call resumes.")]
     progress: Annotated[bool, Option(False, None, "Show progress bars.")]
 

@@ -87,7 +87,7 @@ def test_a_result_has_the_estimate_with_its_error_or_the_reason(cone, tmp_path):
     rng = np.random.default_rng(0)
     table = {"time": np.append(rng.uniform(0, 99, 500), rng.normal(9, 1, 50)), "prob": rng.beta(0.3, 2, 550)}
     table["prob"][500:] = 0.9
-    assert "cannot be tilted" in nuflare.fit_table(table, trials=200).to_dict()["p_value_tail_withheld"]
+    assert "count more trials" in nuflare.fit_table(table, trials=200).to_dict()["p_value_tail_withheld"]
 
 
 def test_a_catalogues_local_p_value_is_that_of_a_search(sky):

@@ -116,6 +116,16 @@ def test_a_kernel_calls_the_machine_code_of_another(installed):
     assert installed.run(program=OUTER) == (30, True)
 
 
+def test_a_users_own_numba_code_compiles_after_a_kernel(installed):
+    """It gets the very `np.ones` that Numba compiled for the kernel."""
+    program = (
+        "import numba, numpy as np; from nuflare.compiled.decorators import kernel;"
+        "kernel(lambda n: np.ones(n).sum())(3);"
+        "print(int(numba.njit(error_model='numpy')(lambda n: np.ones(n).sum())(7)), 1)"
+    )
+    assert installed.run(program=program) == (7, True)
+
+
 def test_an_unknown_numba_builds_in_its_own_way(installed):
     installed.edit("compiled/linking", "_TESTED_VERSIONS = ", "_TESTED_VERSIONS = (0, 1), (0, 2)  # ")
     assert [installed.run(program=OUTER), installed.run(program=OUTER)] == [(4, True), (4, False)]

@@ -17,19 +17,19 @@ _SHARED = {"error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": K
 
 
 def kernel(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """An entry point for Python: cached on disk, and run without the GIL."""
+    """Compile an entry point for Python, which is cached on disk and runs without the GIL."""
     compiled = numba.njit(nogil=True, **_SHARED)(function)
     keep_on_disk(compiled)
     return compiled
 
 
 def allocating(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """A function that only kernels call."""
+    """Compile a function that only kernels call."""
     return numba.njit(no_cpython_wrapper=True, **_SHARED)(function)
 
 
 def inner(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """A function that only kernels call and that does not allocate, which spares it all reference counting.
+    """Compile a function that only kernels call and that does not allocate, which spares it all reference counting.
 
     It must not return an array, even within a tuple: its caller would free that once too often.
     """
@@ -37,5 +37,5 @@ def inner(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Resu
 
 
 def inlined(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """An `inner` function on the hot path, whose body replaces each call."""
+    """Compile an `inner` function on the hot path, whose body replaces each call."""
     return numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_SHARED)(function)

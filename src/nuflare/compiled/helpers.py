@@ -24,7 +24,7 @@ _SINE_SERIES = tuple((-1) ** order / math.factorial(2 * order + 1) for order in 
 
 @allocating
 def aligned_singles(count: int) -> Singles:
-    """Unset numbers that start on a cache line, so that no vector straddles two."""
+    """Return unset numbers that start on a cache line, so that no vector straddles two."""
     room = np.empty(count + simd.SINGLES, np.float32)
     start = -np.int64(room.ctypes.data) % simd.CACHE_LINE // room.itemsize
     return room[start : start + count]
@@ -37,25 +37,25 @@ def aligned_doubles(count: int) -> Floats:
 
 @inlined
 def whole_vectors(count: int) -> int:
-    """Room for a row of `count` numbers. An odd number of vectors keeps rows out of each other's cache sets."""
+    """Return the room for a row of `count` numbers. An odd number of vectors keeps rows in other cache sets."""
     return (count + simd.SINGLES - 1) & -simd.SINGLES | simd.SINGLES
 
 
 @inlined
 def lowest_bits(count: int) -> int:
-    """The flags of that many items, or of a whole WORD."""
+    """Return a word in which so many of the lowest bits are set, or all."""
     return -1 if count >= WORD else (1 << count) - 1
 
 
 @inlined
 def single(value: float) -> simd.Vector:
-    """A vector of single precision, with `value` in every lane."""
+    """Return a vector of single precision, with `value` in every lane."""
     return simd.splat(np.float32(value))
 
 
 @inlined
 def quick_exp(value: float) -> float:
-    """As `simd.exp`. A loop that calls no library keeps its registers, and works on several events at once."""
+    """Return `simd.exp` of one number. A loop that calls no library works on several events at once."""
     return simd.first(simd.exp(simd.splat(value)))
 
 
@@ -66,13 +66,13 @@ def magnitude(vector: simd.Vector) -> simd.Vector:
 
 @inlined
 def wrapped(turns: Number) -> Number:
-    """A difference of angles, between −1/2 and 1/2 of a turn."""
+    """Return a difference of angles, brought between −1/2 and 1/2 of a turn."""
     return turns - simd.rounded(turns)
 
 
 @inlined
 def quick_sin(angle: Number) -> Number:
-    """Within ±π/2, to rounding. Unlike the library's, it has no branch to mispredict."""
+    """Return the sine of an angle within ±π/2. Unlike the library's, it has no branch to mispredict."""
     return angle * simd.polynomial(angle * angle, _SINE_SERIES)
 
 
@@ -93,7 +93,7 @@ def clamp(value: float, low: float, high: float) -> float:
 
 @inner
 def count_below(values: Floats | Singles | Ints, limit: float, low: int, high: int) -> int:
-    """Index of the first of the sorted `values[low:high]` that is not below `limit`."""
+    """Return the index of the first of the sorted `values[low:high]` that is not below `limit`."""
     while low < high:
         middle = (low + high) >> 1
         below = values[middle] < limit

@@ -84,6 +84,13 @@ class LateLibrary(JITCodeLibrary):
             elif not function.is_declaration and function.name not in own:
                 function.linkage = "internal"  # so that LLVM drops it once it is inlined
 
+    def _get_module_for_linking(self) -> llvm.ModuleRef:
+        """Return the code with all that it calls, for a caller that Numba builds in its own way, such as a user's."""
+        module = super()._get_module_for_linking().clone()
+        for library in () if self.is_built else set(self._linking_libraries):
+            module.link_in(library._get_module_for_linking(), preserve=True)
+        return module
+
     def _finalize_final_module(self) -> None:
         self.is_built = True
         super()._finalize_final_module()

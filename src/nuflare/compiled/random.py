@@ -18,20 +18,20 @@ def mix(state: np.uint64) -> np.uint64:
 
 @inlined
 def stream(seed: int, trial: int) -> np.uint64:
-    """The first state of a trial."""
+    """Return the first state of a trial."""
     return mix(mix(np.uint64(seed) + _GOLDEN) + np.uint64(trial) * _GOLDEN)
 
 
 @inlined
 def uniform(state: np.uint64) -> tuple[float, np.uint64]:
-    """A number strictly between 0 and 1, and the next state."""
+    """Return a number strictly between 0 and 1, and the next state."""
     state = state + _GOLDEN
     return (np.int64(mix(state) >> np.uint64(16)) + 0.5) * 2.0**-48, state
 
 
 @allocating
 def sorted_uniforms(state: np.uint64, count: int) -> tuple[Floats, np.uint64]:
-    """As if independent ones had been sorted: their gaps are exponential. And the next state."""
+    """Return sorted uniform numbers, made from their exponential gaps, and the next state."""
     numbers = np.ones(count + 1 + simd.DOUBLES)
     for place in range(count + 1):
         numbers[place], state = uniform(state)
@@ -48,7 +48,7 @@ def sorted_uniforms(state: np.uint64, count: int) -> tuple[Floats, np.uint64]:
 
 @kernel
 def uniforms(seed: int, trials: Ints, count: int) -> Floats:
-    """[trial, count]: the first numbers of each trial."""
+    """Return the first numbers of each trial, as [trial, count]."""
     numbers = np.empty((len(trials), count))
     for row, trial in enumerate(trials):
         state = stream(seed, trial)

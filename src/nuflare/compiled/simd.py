@@ -72,7 +72,7 @@ def _mask(builder: ir.IRBuilder, start: ir.Value, stop: ir.Value, count: int) ->
 
 @intrinsic
 def load(_: object, array: types.Type, start: types.Type, stop: types.Type) -> Intrinsic:
-    """A vector from flat index `start` of a contiguous array, with zeros from `stop` on."""
+    """Return a vector from flat index `start` of a contiguous array, with zeros from `stop` on."""
     kind = VectorType(array.dtype)
 
     def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
@@ -99,7 +99,7 @@ def store(_: object, array: types.Type, start: types.Type, vector: types.Type) -
 
 @intrinsic
 def read(_: object, array: types.Type, start: types.Type) -> Intrinsic:
-    """A whole vector from flat index `start`."""
+    """Return a whole vector from flat index `start`."""
     kind = VectorType(array.dtype)
 
     def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
@@ -126,7 +126,7 @@ def prefetch(_: object, array: types.Type, start: types.Type) -> Intrinsic:
 
 @intrinsic
 def splat(_: object, value: types.Type) -> Intrinsic:
-    """A vector with `value`, a double or a single, in every lane."""
+    """Return a vector with `value`, a double or a single, in every lane."""
     kind = VectorType(value)
     return kind(value), lambda context, builder, signature, args: broadcast(builder, args[0], kind.count)
 
@@ -137,7 +137,7 @@ def _unzip(builder: ir.IRBuilder, low: ir.Value, high: ir.Value) -> list[ir.Valu
 
 @intrinsic
 def unzip(_: object, low: types.Type, high: types.Type) -> Intrinsic:
-    """The even and the odd lanes of two vectors."""
+    """Return the even and the odd lanes of two vectors."""
     pair = types.UniTuple(low, 2)
 
     def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
@@ -148,7 +148,7 @@ def unzip(_: object, low: types.Type, high: types.Type) -> Intrinsic:
 
 @intrinsic
 def narrowed(_: object, low: types.Type, high: types.Type) -> Intrinsic:
-    """Two vectors of doubles as one of singles."""
+    """Return two vectors of doubles as one of singles."""
     kind = VectorType(types.float32)
 
     def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
@@ -161,7 +161,7 @@ def narrowed(_: object, low: types.Type, high: types.Type) -> Intrinsic:
 def transpose(
     _: object, table: types.Type, rows: types.Type, start: types.Type, column: types.Type, target: types.Type
 ) -> Intrinsic:
-    """target[column + j, start + i] = table[rows[start + i], column + j], for 8 × 8 doubles."""
+    """Set target[column + j, start + i] = table[rows[start + i], column + j], for 8 × 8 doubles."""
     kind = VectorType(table.dtype)
 
     def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
@@ -188,7 +188,7 @@ def transpose(
 
 @intrinsic
 def if_above(_: object, left: types.Type, right: types.Type, then: types.Type, otherwise: types.Type) -> Intrinsic:
-    """Lane by lane, `then` where left > right."""
+    """Choose lane by lane: `then` where left > right."""
 
     def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
         return builder.select(builder.fcmp_ordered(">", args[0], args[1]), args[2], args[3])
@@ -198,7 +198,7 @@ def if_above(_: object, left: types.Type, right: types.Type, then: types.Type, o
 
 @intrinsic
 def lanes_above(_: object, vector: types.Type, limit: types.Type) -> Intrinsic:
-    """One bit for each lane that exceeds the number `limit`."""
+    """Return one bit for each lane that exceeds the number `limit`."""
 
     def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
         limits = broadcast(builder, context.cast(builder, args[1], limit, vector.dtype), vector.count)
@@ -210,19 +210,19 @@ def lanes_above(_: object, vector: types.Type, limit: types.Type) -> Intrinsic:
 
 @intrinsic
 def lowest_bit(_: object, bits: types.Type) -> Intrinsic:
-    """The place of the lowest bit that is set."""
+    """Return the place of the lowest bit that is set."""
     return types.int64(types.int64), lambda context, builder, signature, args: builder.cttz(args[0], cgutils.true_bit)
 
 
 @intrinsic
 def count_bits(_: object, bits: types.Type) -> Intrinsic:
-    """How many are set."""
+    """Count the bits that are set."""
     return types.int64(types.int64), lambda context, builder, signature, args: builder.ctpop(args[0])
 
 
 @intrinsic
 def total(_: object, vector: types.Type) -> Intrinsic:
-    """The sum of the lanes."""
+    """Return the sum of the lanes."""
 
     def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
         return _fold(builder, args[0], builder.fadd)
@@ -232,13 +232,13 @@ def total(_: object, vector: types.Type) -> Intrinsic:
 
 @intrinsic
 def first(_: object, vector: types.Type) -> Intrinsic:
-    """Lane 0."""
+    """Return lane 0."""
     return vector.dtype(vector), lambda context, builder, signature, args: builder.extract_element(args[0], I32(0))
 
 
 @intrinsic
 def largest(_: object, vector: types.Type) -> Intrinsic:
-    """The largest lane."""
+    """Return the largest lane."""
 
     def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
         return _fold(builder, args[0], lambda left, right: pick(builder, ">", left, right))

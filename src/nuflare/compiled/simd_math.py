@@ -17,7 +17,7 @@ _LONG_SERIES = 8  # terms
 
 
 def _suffix(kind: ir.Type) -> str:
-    """By which LLVM names the version of a function for a vector, or for a lone double."""
+    """Return the suffix by which LLVM names a function's version for a vector, or for one double."""
     return f"v{kind.count}f{512 // kind.count}" if isinstance(kind, ir.VectorType) else "f64"
 
 
@@ -27,12 +27,12 @@ def _multiply_add(builder: ir.IRBuilder, x: ir.Value, y: ir.Value, z: ir.Value) 
 
 @intrinsic
 def multiply_add(_: object, x: types.Type, y: types.Type, z: types.Type) -> Intrinsic:
-    """x y + z of three vectors, in one instruction where the processor has it."""
+    """Return x y + z of three vectors, in one instruction where the processor has it."""
     return x(x, y, z), lambda context, builder, signature, args: _multiply_add(builder, *args)
 
 
 def _series(builder: ir.IRBuilder, x: ir.Value, terms: list[ir.Value]) -> ir.Value:
-    """By Horner's rule. A long one is two, in x², so that the processor does not wait for each step."""
+    """Sum a series by Horner's rule. A long one is two, in x², so that the processor does not wait for each step."""
     if len(terms) < _LONG_SERIES:
         return reduce(lambda result, term: _multiply_add(builder, result, x, term), reversed(terms))
     square = builder.fmul(x, x)
@@ -45,7 +45,7 @@ def _polynomial(builder: ir.IRBuilder, x: ir.Value, coefficients: list[float]) -
 
 @intrinsic
 def polynomial(_: object, x: types.Type, coefficients: types.Type) -> Intrinsic:
-    """Σ coefficients[k] x^k, of a double or a vector of them."""
+    """Return Σ coefficients[k] x^k, of a double or a vector of them."""
 
     def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
         terms = cgutils.unpack_tuple(builder, args[1])
@@ -58,7 +58,7 @@ def polynomial(_: object, x: types.Type, coefficients: types.Type) -> Intrinsic:
 
 @intrinsic
 def rounded(_: object, x: types.Type) -> Intrinsic:
-    """The whole number nearest to a double, or to each lane of a vector."""
+    """Return the whole number nearest to a double, or to each lane of a vector."""
 
     def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
         return call(builder, f"llvm.rint.{_suffix(args[0].type)}", args[0].type, args[0])
@@ -68,7 +68,7 @@ def rounded(_: object, x: types.Type) -> Intrinsic:
 
 @intrinsic
 def exp(_: object, kind: types.Type) -> Intrinsic:
-    """e^x to 3e-13 in doubles and 3e-7 in singles. Arguments are clipped, so no result is denormal or infinite."""
+    """Return e^x to 3e-13 in doubles and 3e-7 in singles. It is clipped, so never denormal or infinite."""
     limit, degree, bias = (300.0, 10, 1023) if kind.bits == 64 else (80.0, 6, 127)
     # Without a fused multiply-add, singles keep their digits only if the product with the first part is exact.
     parts_of_ln2 = [math.log(2)] if kind.bits == 64 else [355 / 512, math.log(2) - 355 / 512]
@@ -92,7 +92,7 @@ def exp(_: object, kind: types.Type) -> Intrinsic:
 
 @intrinsic
 def half_to_the(_: object, kind: types.Type) -> Intrinsic:
-    """2^−x in singles, for x from 0 to 100. As accurate as `exp`, in two thirds of the steps."""
+    """Return 2^−x in singles, for x from 0 to 100. It is as accurate as `exp`, in two thirds of the steps."""
     fitted = np.polynomial.Chebyshev.interpolate(np.exp2, 5, [-0.5, 0.5]).convert(kind=np.polynomial.Polynomial)
 
     def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
@@ -108,7 +108,7 @@ def half_to_the(_: object, kind: types.Type) -> Intrinsic:
 
 @intrinsic
 def log(_: object, kind: types.Type) -> Intrinsic:
-    """ln x for positive, normal x, as accurate as `exp`."""
+    """Return ln x for positive, normal x, as accurately as `exp`."""
     terms = 8 if kind.bits == 64 else 4
     root_half = int(np.array(math.sqrt(0.5), f"f{kind.bits // 8}").view(f"i{kind.bits // 8}"))
 

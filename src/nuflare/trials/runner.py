@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Generic, NamedTuple, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -22,7 +22,6 @@ from nuflare.trials.checkpoint import Checkpoint
 if TYPE_CHECKING:
     import distributed
 
-Client: TypeAlias = "distributed.Client | str | None"
 _Shared = TypeVar("_Shared")
 _Task = TypeVar("_Task")
 
@@ -36,7 +35,7 @@ _log = logging.getLogger("nuflare")
 @dataclass(frozen=True)
 class Execution:
     jobs: int | None = None
-    client: Client = None
+    client: "distributed.Client | str | None" = None
     checkpoint: PathLike | None = None
     progress: bool = False
 
