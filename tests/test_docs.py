@@ -65,7 +65,7 @@ def test_every_public_name_is_documented():
 
 
 def test_every_command_and_option_is_documented():
-    from nuflare.cli import app, joint, one_position, sky, tools  # noqa: F401
+    from nuflare.cli import app, one_position, sky, tools  # noqa: F401
 
     page = (ROOT / "docs/commands.md").read_text()
     for name, command in typer.main.get_command(app.app).commands.items():

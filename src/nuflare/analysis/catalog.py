@@ -15,6 +15,7 @@ from nuflare.analysis.sampler import Request
 from nuflare.analysis.setup import Setup
 from nuflare.arrays import Floats, Records, join_records, record
 from nuflare.detector.sample import EventNumber
+from nuflare.settings import Settings
 from nuflare.streams import trial_numbers
 from nuflare.tables.source_lists import Region, Target
 from nuflare.trials.runner import Runner, Stage, chunks
@@ -36,12 +37,6 @@ class Task(NamedTuple):
     is_alone: bool = False  # whether no other target can share its events, so that it may have trials of its own
 
 
-class ListTests(NamedTuple):
-    post_trial: PValue  # of the best source
-    binomial: PValue
-    binomial_sources: int  # the k best that together are the least likely
-
-
 def own_event(setup: Setup, target: Target) -> EventNumber | None:
     """Return the event that made the target an alert, if the data hold it."""
     if target.alert_time is None:
@@ -49,8 +44,10 @@ def own_event(setup: Setup, target: Target) -> EventNumber | None:
     return alert_event(setup.sample, target.alert_time, target.source, max(target.region or [0.0]))
 
 
-def setup_for(setup: Setup, target: Target) -> Setup:
+def setup_for(setup: Setup, target: Target | None) -> Setup:
     """Return the search in the source's own window, and without an alert's own event."""
+    if target is None:
+        return setup
     if target.window:
         setup = setup.with_window(*target.window)
     own = own_event(setup, target)
@@ -146,23 +143,15 @@ def _rank_among_trials(p_values: Floats) -> PValue:
     return PValue(int((p_values[1:] <= p_values[0]).sum()), len(p_values) - 1)
 
 
-def list_tests(observed: Floats, scrambled: Floats) -> ListTests:
+def list_tests(observed: Floats, scrambled: Floats, local_p_values: list[float]) -> tuple[PValue, Settings]:
+    """Return the post-trial p-value of the best source, and the binomial test of the best few together."""
     from scipy.stats import binom
 
     # The data join the trials in the calibration. All skies then go through the same map, which keeps the count exact.
     skies = np.column_stack([observed, scrambled])
     local = np.sort([Calibration(statistics).rank(statistics) for statistics in skies], axis=0)  # [rank, sky]
     binomial = binom.sf(np.arange(len(observed))[:, None], len(observed), local)
-    in_data = binomial[:, 0]
-    return ListTests(
-        post_trial=_rank_among_trials(local[0]),
-        binomial=_rank_among_trials(binomial.min(axis=0)),
-        binomial_sources=int(np.argmin(in_data)) + 1,
-    )
-
-
-def binomial_p(p_values: list[float], best: int) -> float:
-    """Return the chance that so many of these local p-values are as small."""
-    from scipy.stats import binom
-
-    return float(binom.sf(best - 1, len(p_values), sorted(p_values)[best - 1]))
+    best = int(np.argmin(binomial[:, 0])) + 1  # so many sources together are the least likely in the data
+    chance = float(binom.sf(best - 1, len(observed), sorted(local_p_values)[best - 1]))
+    post_trial = _rank_among_trials(binomial.min(axis=0))
+    return _rank_among_trials(local[0]), {"sources": best, "local_p_value": chance, **post_trial.to_dict()}

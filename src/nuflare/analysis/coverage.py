@@ -89,10 +89,9 @@ def with_calibrated_intervals(
         return data
     flare = described.flares[0]
     truth = replace(flare, **described.settings.get("flux_from", {}))  # the source whose fits look like this one
-    signal = SignalModel(
-        Injection(truth.ns, 2.0 if truth.gamma is None else truth.gamma, poisson=True), profile_of(truth)
-    )
-    request = Request(seed, range(FirstTrial.INTERVALS, FirstTrial.INTERVALS + count), signal)
+    injection = Injection(truth.ns, 2.0 if truth.gamma is None else truth.gamma, poisson=True)
+    numbers = range(FirstTrial.INTERVALS, FirstTrial.INTERVALS + count)
+    request = Request(seed, numbers, SignalModel(injection, profile_of(truth)))
     with Engine(sampler.without_flares(data.fit), replace(execution, checkpoint=None)) as engine:
         found = join_records(list(engine.run(Stage("intervals", _MULTIPLES), partial(_multiples, truth), request)))
     intervals = {}

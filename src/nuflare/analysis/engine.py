@@ -68,11 +68,8 @@ class TailRun(NamedTuple):
         """Return the p-value of the statistic; or, where that is out of reach, of the one aimed at, as a limit."""
         tail = self.tail(trials)
         estimate = tail.estimate(self.statistic, counted.exceedances, counted.trials)
-        if (
-            estimate.withheld
-            and self.aim.statistic < self.statistic
-            and (limit := tail.estimate(self.aim.statistic)).value
-        ):
+        is_out_of_reach = estimate.withheld and self.aim.statistic < self.statistic
+        if is_out_of_reach and (limit := tail.estimate(self.aim.statistic)).value:
             return limit._replace(is_limit=True)
         return estimate
 
@@ -99,7 +96,9 @@ class Engine(Runner[Experiment]):
         return join_records(list(self.run(Stage(name, STATISTIC), Experiment.statistics, request)))["ts"]
 
     def table(self, seed: int, numbers: range, signal: SignalModel | None, settings: Settings) -> TrialTable:
-        fits = join_records(list(self.run(Stage("trials", TRIAL), Experiment.trials, Request(seed, numbers, signal))))
+        # A checkpoint knows chunks by their place alone, so trials from another number on are another stage.
+        stage = Stage(f"trials-from-{numbers.start}" if numbers.start else "trials", TRIAL, "trials")
+        fits = join_records(list(self.run(stage, Experiment.trials, Request(seed, numbers, signal))))
         columns = {name: fits[name] for name in TRIAL.names or ()}
         return TrialTable.from_columns({"seed": np.full(len(fits), seed), "trial": numbers, **columns}, settings)
 
@@ -122,9 +121,8 @@ class Engine(Runner[Experiment]):
         """
         if stored is None:
             request = Request(options["seed"], range(int(options["trials"])))
-            parts: Iterable[Floats] = (
-                part["ts"] for part in self.run(Stage("trials", STATISTIC), Experiment.statistics, request)
-            )
+            results = self.run(Stage("trials", STATISTIC), Experiment.statistics, request)
+            parts: Iterable[Floats] = (result["ts"] for result in results)
         else:
             parts = [stored.ts]
         counted, histogram = count_trials(observed, map(self._noted, parts))
@@ -132,12 +130,13 @@ class Engine(Runner[Experiment]):
         if not count:
             return counted, histogram
         run = TailRun(self.sampler.hypothesis, observed, median_of(histogram), count)
+        if distrust:
+            return counted.with_tail(Estimate(withheld=distrust)), histogram
         try:
-            if distrust:
-                raise Untiltable(distrust)
-            return counted.with_tail(run.estimate(self.weighted_trials(run, options["seed"]), counted)), histogram
+            estimate = run.estimate(self.weighted_trials(run, options["seed"]), counted)
         except Untiltable as reason:
-            return counted.with_tail(Estimate(withheld=str(reason))), histogram
+            estimate = Estimate(withheld=str(reason))
+        return counted.with_tail(estimate), histogram
 
 
 def _gumbel_level(statistics: Floats, false_alarm: float) -> float:

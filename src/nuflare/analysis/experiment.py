@@ -7,8 +7,8 @@ from typing import Generic, NamedTuple
 import numpy as np
 
 from nuflare.analysis.findings import Description, Detail
+from nuflare.analysis.model_check import verdict
 from nuflare.analysis.sampler import Batch, Proposal, Request, Sampler
-from nuflare.analysis.verdicts import verdict
 from nuflare.arrays import Records, join_records, record
 from nuflare.compiled.random import uniforms
 from nuflare.flares.maximizers.base import TRIAL_FIT, Fit

@@ -39,10 +39,6 @@ class Detail(NamedTuple):
     model_check: bool = True
 
 
-def _public(name: str) -> str:
-    return "ns" if name == "nu" else name
-
-
 def _bare_flare(fit: Fit, peak: Peak, origin: float) -> Flare:
     blend, profile = fit.blend, peak.profile
     return Flare(
@@ -50,7 +46,7 @@ def _bare_flare(fit: Fit, peak: Peak, origin: float) -> Flare:
         ns=signal_events(peak.nu, blend.nu, blend.series.n_total),
         ts=max(2 * peak.log_ratio, 0.0),
         shape=profile.name,
-        at_bounds=tuple(map(_public, fit.maximizer.on_bounds(blend.series, peak))),
+        at_bounds=tuple("ns" if name == "nu" else name for name in fit.maximizer.on_bounds(blend.series, peak)),
         converged=peak.converged,
     )
 

@@ -58,6 +58,7 @@ def _gaussian(options: FixedOptions, axis: TimeAxis) -> FixedFlare:
     if options["sigma"] is None or not math.isfinite(mu):
         raise InputError("a fixed flare needs both mu and sigma")
     sigma = duration_in(options["sigma"], axis.unit, "sigma")
+    require(0 < sigma < math.inf, f"sigma must be positive and finite, not {sigma:g}")
     from_live = np.abs(np.clip(mu, *axis.uptime.T) - mu).min()
     require(from_live <= 3 * sigma, f"the flare lies over 3σ from any live time; {axis.span_in_words}")
     return FixedFlare(Gaussian(mu, sigma), {"mu": mu, "sigma": sigma})

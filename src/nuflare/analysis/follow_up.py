@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -57,10 +58,8 @@ class BestPixel(NamedTuple):
         fitted = [pixel for pixel, _ in pairs]
         fits = self.search.steady_source.fit_batch(batch)
         fits["ts"] += 2 * self.search.log_priors[fitted]
-        ends = np.cumsum(sizes).tolist()
-        best = [
-            end - size + int(np.argmax(fits["ts"][end - size : end])) for end, size in zip(ends, sizes, strict=True)
-        ]
+        starts = np.cumsum([0, *sizes]).tolist()
+        best = [start + int(np.argmax(fits["ts"][start:stop])) for start, stop in pairwise(starts)]
         return batch, fitted, fits, best
 
     def fit_batch(self, trials: FieldTrials) -> Records:

@@ -105,21 +105,20 @@ class LimitFinder(NamedTuple):
         def within(energies: tuple[float, float] | None) -> SignalModel:
             return self.signal._replace(injection=replace(self.signal.injection, gamma=2.0, energy_range=energies))
 
-        whole = self.engine.sampler.limit_terms(within(None), self.seed, trials).scale.fluence
+        sampler = self.engine.sampler
+        whole = sampler.limit_terms(within(None), self.seed, trials).scale.fluence
         found = []
-        for decade in _DECADES if whole else ():
+        for decade in _DECADES:
             energies = (10.0**decade, 10.0 ** (decade + 1))
             run = self._replace(signal=within(energies), signal_trials=trials)._statistics_with(f"decade-{decade}-")
             try:
-                scale = self.engine.sampler.limit_terms(within(energies), self.seed, trials).scale
+                scale = sampler.limit_terms(within(energies), self.seed, trials).scale
                 if not (whole and scale.fluence and _LEAST_SEEN * scale.fluence <= whole):
                     continue
-                thresholds, _ = find_thresholds(
-                    Background(null), run, -1e9, scale, self.seed, _MEDIAN_ONLY, _DECADE_STEP
-                )
+                levels, _ = find_thresholds(Background(null), run, -1e9, scale, self.seed, _MEDIAN_ONLY, _DECADE_STEP)
             except InputError:  # no effective area there, or no flare that passes
                 continue
-            needed = thresholds["sensitivity"]
+            needed = levels["sensitivity"]
             names = ("events", "events_error", "e2_fluence", "e2_flux")
             found.append({"energy_range": list(energies), **{name: getattr(needed, name) for name in names}})
         return found

@@ -10,10 +10,10 @@ from nuflare.analysis.catalog import setup_for
 from nuflare.analysis.engine import TILTED_COST, TailRun, tilted_trials_due, with_auto_level
 from nuflare.analysis.experiment import Experiment
 from nuflare.analysis.findings import Detail
+from nuflare.analysis.model_check import distrust
 from nuflare.analysis.point_source import PointSource, revised_trials
 from nuflare.analysis.sampler import Request
 from nuflare.analysis.setup import Setup
-from nuflare.analysis.verdicts import distrust
 from nuflare.arrays import Records, join_records
 from nuflare.detector.sky import Source
 from nuflare.flares.free_tilts import is_well_aimed
@@ -29,6 +29,7 @@ _FOR_THE_BEST, _BEST, _FOR_THE_REST = 2000, 5, 500
 _TILTING_SET_UP = 250  # in fits
 # A position whose first were too few gets so many times as many again, and at least what nearly always reaches 1e-21.
 _MORE, _FEWEST_MORE = 4, 5000
+_DETAIL = Detail(intervals=True, surface=False)
 _WELL_AIMED = 0.7  # the share of trials that is as good where `is_well_aimed`
 
 
@@ -41,8 +42,17 @@ class Tilting(NamedTuple):
 class Place(NamedTuple):
     spot: Hotspot
     calibration: Calibration
-    untiltable: str = ""  # why not
+    untiltable: str = ""  # why importance sampling is not possible here
     target: Target | None = None
+
+    @property
+    def rank(self) -> float:
+        """How rare its TS is, on a scale that compares places; see `Calibration.rank`."""
+        return float(self.calibration.rank(np.array([self.spot.ts]))[0])
+
+    @property
+    def counted(self) -> PValue:
+        return PValue(int(self.calibration.exceedances(self.spot.ts)), len(self.calibration.sorted))
 
 
 def tilting_cost(trials: float) -> float:
@@ -66,9 +76,8 @@ def work_for(setup: Setup, places: int) -> float:
 
 def _tilted_at(setup: Setup, task: Tilting) -> Records:
     """Return a position's importance-sampled trials; none if it has no proposal."""
-    setup = setup_for(setup, task.target) if task.target else setup
     try:
-        return Experiment(PointSource(setup, task.source)).weighted_trials(task.request)
+        return Experiment(PointSource(setup_for(setup, task.target), task.source)).weighted_trials(task.request)
     except Untiltable:
         return np.empty(0, TILTED)
 
@@ -81,43 +90,35 @@ def run_tilted(runner: Runner[Setup], name: str, tasks: Sequence[Tilting]) -> It
 
 def hotspot_at(setup: Setup, source: Source) -> Hotspot:
     """Fit one position, and return it without a p-value."""
-    fit, described, check = Experiment(PointSource(setup, source)).findings(Detail(intervals=True, surface=False))
+    fit, described, check = Experiment(PointSource(setup, source)).findings(_DETAIL)
     polar = setup.sample.has_pile_up_near(source.dec)
     return Hotspot(source.name, source.ra, source.dec, fit.statistic, described.flares, None, False, polar, check)
 
 
-def with_further_flares(setup: Setup, spot: Hotspot, execution: Execution) -> Hotspot:
-    """Return the spot with all the flares that are significant there, as flares="auto" asks."""
-    point = PointSource(
-        replace(setup, hypothesis=replace(setup.hypothesis, flares="auto")), Source(spot.ra, spot.dec), _SPOT_EFFORT
-    )
-    _, described, check = Experiment(with_auto_level(point, execution, 0)).findings(
-        Detail(intervals=True, surface=False)
-    )
-    return replace(spot, flares=described.flares, model_check=check) if len(described.flares) > 1 else spot
+def with_further_flares(setup: Setup, place: Place, execution: Execution) -> Place:
+    """Return the place with all the flares that are significant there, as flares="auto" asks."""
+    spot = place.spot
+    setup = setup_for(setup, place.target)
+    setup = replace(setup, hypothesis=replace(setup.hypothesis, flares="auto"))
+    point = with_auto_level(PointSource(setup, Source(spot.ra, spot.dec), _SPOT_EFFORT), execution, 0)
+    _, described, check = Experiment(point).findings(_DETAIL)
+    if len(described.flares) <= 1:
+        return place
+    return place._replace(spot=replace(spot, flares=described.flares, model_check=check))
 
 
-def _counted(place: Place) -> PValue:
-    return PValue(int(place.calibration.exceedances(place.spot.ts)), len(place.calibration.sorted))
-
-
-def _with_p_value(place: Place, estimate: Estimate) -> Hotspot:
-    if estimate.value is not None:
-        return replace(
-            place.spot,
-            p_value=estimate.value,
-            p_value_error=estimate.error,
-            p_value_is_limit=estimate.is_limit,
-            extrapolated=True,
-        )
-    counted = _counted(place)
-    return replace(
+def _with_p_value(place: Place, estimate: Estimate) -> Place:
+    is_estimated = estimate.value is not None
+    found = estimate if is_estimated else place.counted
+    spot = replace(
         place.spot,
-        p_value=counted.value,
-        p_value_error=counted.error,
-        p_value_is_limit=counted.is_limit,
-        tail_withheld=estimate.withheld,
+        p_value=found.value,
+        p_value_error=found.error,
+        p_value_is_limit=found.is_limit,
+        extrapolated=is_estimated,
+        tail_withheld="" if is_estimated else estimate.withheld,
     )
+    return place._replace(spot=spot)
 
 
 def _continued(task: Tilting) -> Tilting:
@@ -126,18 +127,14 @@ def _continued(task: Tilting) -> Tilting:
     return task._replace(request=task.request._replace(numbers=range(numbers.stop, numbers.stop + more)))
 
 
-def with_local_p_values(runner: Runner[Setup], places: Sequence[Place], seed: int) -> list[Hotspot]:
+def with_local_p_values(runner: Runner[Setup], places: Sequence[Place], seed: int) -> list[Place]:
     """Give each place its p-value: counted, or where that runs out from importance sampling at the place."""
     hypothesis = runner.shared.hypothesis
     estimates = [Estimate()] * len(places)
     tasks, runs = {}, {}
-    rarities = [float(place.calibration.rank(np.array([place.spot.ts]))[0]) for place in places]
-    rarest = np.argsort(rarities, kind="stable").tolist()
-    for rank, number in enumerate(rarest):
+    for rank, number in enumerate(sorted(range(len(places)), key=lambda number: places[number].rank)):
         place = places[number]
-        counted = _counted(place)
-        most = _most_trials(runner.shared, rank)
-        if not (count := min(tilted_trials_due(counted), most)):
+        if not (count := min(tilted_trials_due(place.counted), _most_trials(runner.shared, rank))):
             continue
         if reason := place.untiltable or distrust(place.spot.model_check):
             estimates[number] = Estimate(withheld=reason)
@@ -148,7 +145,7 @@ def with_local_p_values(runner: Runner[Setup], places: Sequence[Place], seed: in
     for stage in ("tilted-spots", "tilted-spots-again"):
         for number, weighted in zip(tasks, run_tilted(runner, stage, list(tasks.values())), strict=True):
             found[number] = join_records([found[number], weighted])
-            estimates[number] = runs[number].estimate(found[number], _counted(places[number]))
+            estimates[number] = runs[number].estimate(found[number], places[number].counted)
         tasks = {
             number: _continued(task)
             for number, task in tasks.items()
@@ -157,12 +154,11 @@ def with_local_p_values(runner: Runner[Setup], places: Sequence[Place], seed: in
     return list(map(_with_p_value, places, estimates))
 
 
-def best_first(spots: Sequence[Hotspot], calibrations: Sequence[Calibration]) -> list[Hotspot]:
+def best_first(places: Sequence[Place]) -> list[Hotspot]:
     """Sort by p-value. One that is only a limit must not put its spot behind those that are less extreme."""
 
-    def order(pair: tuple[Hotspot, Calibration]) -> tuple[float, float]:
-        spot, calibration = pair
-        p = spot.p_value or 1.0
-        return min(p, float(calibration.rank(np.array([spot.ts]))[0])) if spot.p_value_is_limit else p, -spot.ts
+    def order(place: Place) -> tuple[float, float]:
+        p = place.spot.p_value or 1.0
+        return min(p, place.rank) if place.spot.p_value_is_limit else p, -place.spot.ts
 
-    return [spot for spot, _ in sorted(zip(spots, calibrations, strict=True), key=order)]
+    return [place.spot for place in sorted(places, key=order)]

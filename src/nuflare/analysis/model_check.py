@@ -10,8 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.arrays import Bools, Floats
+from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.rates import Rates
 from nuflare.flares.profiles.base import Profile
+from nuflare.settings import Settings
 
 FAILS_BELOW = 0.005  # so that well under 1% of clean data fail
 _FEWEST_PER_BIN = 8  # from which χ² holds in its tail
@@ -179,3 +181,23 @@ def check_labels(times: Floats, is_on: Bools, odds: Floats, excess: Floats) -> M
     telling = _MOSTLY_QUIET * (~is_on).sum() <= (~is_on[quiet]).sum() and len(quiet) < len(order)
     explained = telling and ModelCheck(_combined(_label_p_values(is_on[quiet], odds[quiet]))).passed
     return check._replace(cause="shape" if explained else "background")
+
+
+def verdict(check: ModelCheck, background_advice: str, hypothesis: Hypothesis) -> Settings:
+    """Return the check as results hold it: with the likely cause of a failure, and the option that helps."""
+    outcome: Settings = {"p_value": check.p_value, "passed": check.passed}
+    if check.passed:
+        return outcome
+    if check.cause != "shape":
+        advice = background_advice
+    elif hypothesis.fixed:
+        advice = "the excess has another shape than the fixed one. Try a free flare"
+    else:
+        others = " or ".join(f"--shape {shape}" for shape in ("pulse", "box") if shape != hypothesis.shape)
+        advice = f"the flare has another shape, or there are more. Try {others}, or more --flares"
+    return outcome | {"cause": check.cause, "advice": f"Most likely {advice}."}
+
+
+def distrust(outcome: Settings | None) -> str:
+    """Return why no small p-value should be estimated, if the check failed."""
+    return "" if outcome is None or outcome["passed"] else "the model check failed"

@@ -25,7 +25,7 @@ from nuflare.detector.sample import Sample
 from nuflare.detector.scrambling import Plan, plan_trials, scrambles_near
 from nuflare.detector.sky import Source, separation
 from nuflare.detector.weighing import as_batch
-from nuflare.errors import InputError, require
+from nuflare.errors import InputError
 from nuflare.flares.batch import EventBatch, series_of
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.maximizers.base import Fit, Maximizer
@@ -51,10 +51,8 @@ def coverage_notes(sample: Sample, source: Source) -> list[str]:
     """Refuse a position outside the part of the sky that the data cover, and warn near its edge."""
     cone = sample.cone
     if cone is None:
-        require(
-            sample.covers(source.dec),
-            f"{sample.name} has no events near Dec {source.dec:g}: it does not cover the source",
-        )
+        if not sample.covers(source.dec):
+            raise InputError(f"{sample.name} has no events near Dec {source.dec:g}: it does not cover the source")
         return []
     offset = separation(source.ra, source.dec, cone.ra, cone.dec)
     if offset < _WELL_INSIDE * cone.radius:
@@ -125,11 +123,10 @@ class PointSource(NeutrinoSampler[EventBatch]):
         return self.ring.batch(self._hits)
 
     def _scrambles(self, seed: int, numbers: range) -> HitSets:
+        clock = self.setup.clock
         if self.window:
-            return hits_in_window(
-                self.window, self.setup.clock, self.source.ra / 360, seed, numbers.start, len(numbers)
-            )
-        return scrambles_near(self.plan, self.setup.clock, seed, numbers.start, len(numbers))
+            return hits_in_window(self.window, clock, self.source.ra / 360, seed, numbers.start, len(numbers))
+        return scrambles_near(self.plan, clock, seed, numbers.start, len(numbers))
 
     def draw(self, request: Request) -> Iterator[Draw[EventBatch]]:
         waiting = request.numbers

@@ -72,9 +72,8 @@ class Ring:
             return batch
         hits = sets.hits[: sets.starts[-1]]
         order = np.lexsort((hits["time"], np.repeat(np.arange(len(sets.starts) - 1), np.diff(sets.starts))))
-        return batch._replace(
-            may_be_edge=self.band.signal_over_background(hits, THRESHOLD_GAMMA)[order] >= self.edge_weight
-        )
+        weights = self.band.signal_over_background(hits, THRESHOLD_GAMMA)
+        return batch._replace(may_be_edge=weights[order] >= self.edge_weight)
 
     def statistics(self, sets: HitSets) -> Floats:
         return self.maximizer.fit_batch(self.batch(sets))["ts"]

@@ -115,12 +115,10 @@ def _sigma_range(options: HypothesisOptions) -> Range:
     return sigmas
 
 
-def _within_the_data(sigmas: Range, sample: Sample) -> tuple[Range, list[str]]:
-    limits = SigmaLimits(*sigmas, sample.time_step).checked(sample.exposure.span, MJD)
-    if limits.widest[0] * (1 - 1e-6) < sigmas[0]:
-        return limits.widest, []
-    step = readable_duration(sample.time_step, MJD)
-    return limits.widest, [f"The smallest σ was raised to the step of the time stamps, {step}."]
+def raised_sigma_notes(wanted: SigmaLimits, limits: SigmaLimits, unit: str) -> list[str]:
+    if not wanted.low or limits.widest[0] * (1 - 1e-6) <= wanted.low:
+        return []
+    return [f"The smallest σ was raised to the step of the time stamps, {readable_duration(limits.step, unit)}."]
 
 
 def _blur(sample: Sample, options: HypothesisOptions) -> Blur:
@@ -151,16 +149,17 @@ def make_setup(sample: Sample, given: Mapping[str, object], shortest_window: flo
     given_gammas = options["gamma_range"] if options["gamma"] is None else (options["gamma"],) * 2
     gammas = checked_range("gamma", given_gammas, positive=False)
     require(gammas[0] >= 0 and gammas[1] <= 6, "gamma must lie between 0 and 6")
-    fixed = fixed_flare(
-        options, TimeAxis(sample.uptime, MJD, sample.time_step, sample.span_in_words), options["steady"]
-    )
+    axis = TimeAxis(sample.uptime, MJD, sample.time_step, sample.span_in_words)
+    fixed = fixed_flare(options, axis, options["steady"])
     profile = fixed.profile.shifted(-sample.origin) if fixed else None
     light_curve = fixed.light_curve if fixed else None
     if profile:  # the lower limit then only says how light an event may be
         sigmas = (min(profile.half_width, SIGMA_RANGE[0]), profile.half_width)
     else:
-        sigmas, raised = _within_the_data(sigmas, sample)
-        notes += raised
+        wanted = SigmaLimits(*sigmas, sample.time_step)
+        limits = wanted.checked(sample.exposure.span, MJD)
+        notes += raised_sigma_notes(wanted, limits, MJD)
+        sigmas = limits.widest
     hypothesis = Hypothesis.of(options, sigmas, profile)
 
     varies = background != "constant"

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from functools import partial
 from itertools import groupby, starmap
 from operator import attrgetter
 from typing import NamedTuple
@@ -49,6 +50,10 @@ class PixelRing(NamedTuple):
     def zone(self) -> int:
         return math.floor(self.dec / ZONE_DEGREES)
 
+    @property
+    def middle(self) -> Source:
+        return Source(self.ras[len(self.ras) // 2], self.dec)
+
 
 class Spot(NamedTuple):
     ra: float
@@ -57,21 +62,11 @@ class Spot(NamedTuple):
     sigma: float
 
 
-class _Calibrating(NamedTuple):
-    source: Source
-    request: Request
-
-
 class _Scrambling(NamedTuple):
     ring: PixelRing
     seed: int
     skies: range
     floor: float  # the statistic that is as rare there as the data's best pixel
-
-
-class _Refining(NamedTuple):
-    spot: Spot
-    nside: int
 
 
 def pixel_degrees(nside: int) -> float:
@@ -118,8 +113,9 @@ def fit_ring(setup: Setup, ring: PixelRing) -> Records:
     return Ring(setup, ring.dec).fits(ring.ras)
 
 
-def _ring_trials(setup: Setup, task: _Calibrating) -> Records:
-    return Experiment(PointSource(setup, task.source)).statistics(task.request)
+def _ring_trials(setup: Setup, task: tuple[PixelRing, Request]) -> Records:
+    ring, request = task
+    return Experiment(PointSource(setup, ring.middle)).statistics(request)
 
 
 def _ring_maxima(setup: Setup, task: _Scrambling) -> Records:
@@ -137,16 +133,11 @@ def calibrate(runner: Runner[Setup], rings: list[PixelRing], per_zone: int, seed
     if not runner.has_first_layout:
         rings = [ring for _, own in groupby(rings, key=attrgetter("zone")) for ring in _evenly_chosen(list(own))]
     rings_per_zone = Counter(ring.zone for ring in rings)
-    tasks = []
-    for number, ring in enumerate(rings):
-        count = math.ceil(per_zone / rings_per_zone[ring.zone])
-        middle = Source(ring.ras[len(ring.ras) // 2], ring.dec)
-        tasks.append(_Calibrating(middle, Request(seed, trial_numbers(number + 1, count))))
-    sizes = [len(task.request.numbers) for task in tasks]
+    sizes = [math.ceil(per_zone / rings_per_zone[ring.zone]) for ring in rings]
+    tasks = [(ring, Request(seed, trial_numbers(number + 1, sizes[number]))) for number, ring in enumerate(rings)]
+    results = runner.map(Stage("calibration", STATISTIC), _ring_trials, tasks, sizes)
     pooled: dict[int, list[Floats]] = {}
-    for ring, result in zip(
-        rings, runner.map(Stage("calibration", STATISTIC), _ring_trials, tasks, sizes), strict=True
-    ):
+    for ring, result in zip(rings, results, strict=True):
         pooled.setdefault(ring.zone, []).append(result["ts"])
     return {zone: Calibration(np.concatenate(parts)) for zone, parts in pooled.items()}
 
@@ -157,12 +148,10 @@ def with_tails(runner: Runner[Setup], rings: list[PixelRing], zones: dict[int, C
     for zone, calibration in zones.items():
         if tilted_trials_due(PValue(0, len(calibration.sorted))):
             own = [ring for ring in rings if ring.zone == zone]
-            middle = own[len(own) // 2]
             count = _tilted_per_zone(runner.shared, len(calibration.sorted))
-            runs[zone] = TailRun(
-                runner.shared.hypothesis, calibration.rough_level(_RAREST_PIXEL), calibration.median, count
-            )
-            tasks.append(Tilting(Source(middle.ras[len(middle.ras) // 2], middle.dec), runs[zone].request(seed)))
+            level = calibration.rough_level(_RAREST_PIXEL)
+            runs[zone] = TailRun(runner.shared.hypothesis, level, calibration.median, count)
+            tasks.append(Tilting(own[len(own) // 2].middle, runs[zone].request(seed)))
     for (zone, run), weighted in zip(runs.items(), run_tilted(runner, "tilted-zones", tasks), strict=True):
         zones[zone].tail = run.tail(weighted)
 
@@ -218,12 +207,8 @@ def is_new(spot: Spot, listed: list[Spot], nside: int) -> bool:
 
 def distinct(places: list[Place], nside: int) -> list[Place]:
     """Drop the spots that have run into a better one while they were refined."""
-
-    def rarity(place: Place) -> tuple[float, float]:
-        return float(place.calibration.rank(np.array([place.spot.ts]))[0]), -place.spot.ts
-
     listed: dict[Spot, Place] = {}
-    for place in sorted((place for place in places if place.spot.flares), key=rarity):
+    for place in sorted((place for place in places if place.spot.flares), key=lambda one: (one.rank, -one.spot.ts)):
         flare = place.spot.flares[0]
         spot = Spot(place.spot.ra, place.spot.dec, flare.mu, flare.sigma)
         if is_new(spot, list(listed), nside):
@@ -239,20 +224,19 @@ def hottest_pixels(sky: Columns, nside: int, count: int) -> list[Spot]:
     for index in np.column_stack([by_p, by_rank]).flat:
         if len(spots) == count:
             break
-        ra, dec, mu, sigma = (float(sky[name][index]) for name in ("ra", "dec", "mu", "sigma"))
-        spot = Spot(ra, dec, mu, sigma)
+        spot = Spot(*(float(sky[name][index]) for name in Spot._fields))
         if sky["ns"][index] > 0 and is_new(spot, spots, nside):
             spots.append(spot)
     return spots
 
 
-def _refine(setup: Setup, task: _Refining) -> Records:
+def _refine(setup: Setup, spot: Spot, nside: int) -> Records:
     """Find the position of the highest statistic near a pixel, on ever finer local grids."""
-    ra, dec = task.spot.ra, task.spot.dec
-    step = 0.5 * pixel_degrees(task.nside)
+    ra, dec = spot.ra, spot.dec
+    step = 0.5 * pixel_degrees(nside)
     best = -math.inf
     cone = setup.sample.cone
-    events = Ring(setup, dec).band.events_around(ra, _FARTHEST_REFINED * pixel_degrees(task.nside))
+    events = Ring(setup, dec).band.events_around(ra, _FARTHEST_REFINED * pixel_degrees(nside))
     while True:
         middle_ra = ra
         for ring_dec in np.clip(dec + step * np.array([0, -1, 1]), -90, 90).tolist():
@@ -272,6 +256,6 @@ def _refine(setup: Setup, task: _Refining) -> Records:
 
 
 def refined(runner: Runner[Setup], spots: list[Spot], nside: int) -> list[Source]:
-    tasks = [_Refining(spot, nside) for spot in spots]
-    found = runner.map(Stage("hotspots", _POSITION), _refine, tasks, [_REFINING_COST] * len(tasks))
+    sizes = [_REFINING_COST] * len(spots)
+    found = runner.map(Stage("hotspots", _POSITION), partial(_refine, nside=nside), spots, sizes)
     return [Source(position["ra"][0], position["dec"][0]) for position in found]

@@ -272,9 +272,8 @@ class Sources(NeutrinoSampler[Batch]):
             blur = self.setup.blur._replace(extension=float(self.widths[member or 0]))
             setup = replace(self.setup.with_window(start, stop), blur=blur)
             self._lone_searches[member] = PointSource(setup, Source(lone.ra.item(), lone.dec.item()))
-        return self._lone_searches[member].real_source(
-            fit, replace(flare, shape="box", start=start, stop=stop), data, detail
-        )
+        box = replace(flare, shape="box", start=start, stop=stop)
+        return self._lone_searches[member].real_source(fit, box, data, detail)
 
     def check(self, fit: Fit) -> tuple[ModelCheck, str]:
         kept, weights = heaviest_events(fit)

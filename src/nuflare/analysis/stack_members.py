@@ -19,9 +19,8 @@ def live_integrals(members: Members, live: Curve) -> Floats:
     for number in np.flatnonzero(np.isfinite(members.decay) & (integrals > 0)):
         start, decay = members.start[number], members.decay[number]
         own = live.between(start, members.stop[number])
-        integrals[number] = (
-            decay * own.heights @ (np.exp((start - own.starts) / decay) - np.exp((start - own.stops) / decay))
-        )
+        drops = np.exp((start - own.starts) / decay) - np.exp((start - own.stops) / decay)
+        integrals[number] = decay * own.heights @ drops
     return integrals
 
 
@@ -29,16 +28,16 @@ def usable(members: Members, setup: Setup, what: str = "source(s)") -> tuple[Mem
     """Return the sources that the data can see, and notes on the others."""
     sample = setup.sample
     live = Curve.level(sample.uptime)
-    cone = sample.cone
-    decs, of_source = np.unique(members.dec.round(1), return_inverse=True)
-    covered = np.array(list(map(sample.covers, decs)))[of_source]
+    if cone := sample.cone:
+        covered = separation(members.ra, members.dec, cone.ra, cone.dec) <= cone.radius
+    else:
+        decs, of_source = np.unique(members.dec.round(1), return_inverse=True)
+        covered = np.array(list(map(sample.covers, decs)))[of_source]
+    widths = np.hypot(members.extension, members.position_error)
     tests = {
         "without live time": live.before(members.stop) > live.before(members.start),
-        "outside the sky that the data cover": separation(members.ra, members.dec, cone.ra, cone.dec) <= cone.radius
-        if cone
-        else covered,
-        f"with a position error above {LARGEST_ERROR:g}°": np.hypot(members.extension, members.position_error)
-        <= LARGEST_ERROR,
+        "outside the sky that the data cover": covered,
+        f"with a position error above {LARGEST_ERROR:g}°": widths <= LARGEST_ERROR,
         "of weight 0": members.weight > 0,
     }
     kept = np.ones(len(members.ra), bool)

@@ -23,11 +23,6 @@ from nuflare.trials.tail import Untiltable
 _PILOT_TRIALS, _MOST_AIMINGS = 4, 6
 
 
-def _joined(parts: tuple[HitSets, ...]) -> HitSets:
-    sizes = np.concatenate([np.diff(part.starts) for part in parts])
-    return HitSets(join_records([part.hits for part in parts]), np.append(0, np.cumsum(sizes)))
-
-
 class TiltedScrambles:
     def __init__(self, ring: Ring, plan: Plan, aim: Aim) -> None:
         self.ring = ring
@@ -64,11 +59,13 @@ class TiltedScrambles:
         return tilts
 
     def draw(self, seed: int, numbers: Ints, uniforms: Floats, has_flare: Bools) -> Proposed[EventBatch]:
-        drawn = []
+        hits, sizes, log_norms = [], [], []
         for own, tilts in self.flares.draw(uniforms, has_flare):
-            sets, log_norms = scrambles_tilted(self.plan, self.clock, self.slots, tilts, seed, numbers[own])
-            drawn.append((sets, log_norms - tilts.log_guesses))
-        parts, log_norms_of_parts = zip(*drawn, strict=True)
-        sets = parts[0] if len(parts) == 1 else _joined(parts)
+            sets, own_log_norms = scrambles_tilted(self.plan, self.clock, self.slots, tilts, seed, numbers[own])
+            hits.append(sets.hits)
+            sizes.append(np.diff(sets.starts))
+            log_norms.append(own_log_norms - tilts.log_guesses)
+        if len(hits) > 1:
+            sets = HitSets(join_records(hits), np.append(0, np.cumsum(np.concatenate(sizes))))
         means = self.flares.means(weighted(self.slots, sets, self.ring.band.model.exposure.span))
-        return Proposed(self.ring.batch(sets), np.concatenate(log_norms_of_parts), means)
+        return Proposed(self.ring.batch(sets), np.concatenate(log_norms), means)

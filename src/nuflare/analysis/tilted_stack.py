@@ -80,7 +80,7 @@ class _TiltedWindows(ABC, Generic[Batch]):
         self.nodes = nodes[self.gammas]
 
     def _openings(self) -> tuple[Records, Floats]:
-        """Return them source by source, with the [opening, node] signal of each."""
+        """Return each source's window in each season, source by source, with its [opening, node] signal."""
         stack = self.stack
         sources = stack.stacked.sources
         source, season = np.nonzero(stack.integrals)
@@ -142,9 +142,8 @@ class _TiltedWindows(ABC, Generic[Batch]):
 
     def draw(self, seed: int, numbers: Ints, uniforms: Floats, has_flare: Bools) -> Proposed[Batch]:
         events, log_norms = zip(*map(partial(self._trial, seed), numbers.tolist(), uniforms, has_flare), strict=True)
-        return Proposed(
-            self.stack.as_batch(list(events)), np.array(log_norms), np.array(list(map(self._grid_mean, events)))
-        )
+        means = np.array(list(map(self._grid_mean, events)))
+        return Proposed(self.stack.as_batch(list(events)), np.array(log_norms), means)
 
 
 class TiltedStack(_TiltedWindows[EventBatch]):

@@ -19,15 +19,7 @@ from nuflare.detector.sky import SourceLike, as_source
 from nuflare.errors import MAX_ROWS, InputError, check_limit, require
 from nuflare.flares.model.rates import merge_intervals
 from nuflare.flares.model.rounding import FEWEST_TIES, finest_sigma
-from nuflare.options import (
-    FixedOptions,
-    ListOptions,
-    SignalProfileOptions,
-    TableOptions,
-    options_of,
-    takes,
-    with_defaults,
-)
+from nuflare.options import FixedOptions, ListOptions, SignalProfileOptions, TableOptions, takes, with_defaults
 from nuflare.tables.angles import AngleHints
 from nuflare.tables.event_lists import EventFiles, Reading, checksums, read_event_files
 from nuflare.tables.formats import is_table
@@ -41,6 +33,7 @@ _TOO_HEAVY = 3  # mean weight, where S/B has 1; the heaviest tenth is capped fir
 # The options that need the events as a table, and not as bare arrays.
 _NEED_A_TABLE = {"exposure", "time_range", "inject", "signal_trials", "discovery"}
 _NEED_A_TABLE |= FixedOptions.__annotations__.keys() | SignalProfileOptions.__annotations__.keys()
+_USUAL: Mapping[str, object] = with_defaults(ListOptions, {})
 
 
 def _plain(values: object) -> Floats:
@@ -64,11 +57,6 @@ def _as_events(times: object, weights: object) -> tuple[Copied, str]:
         )
     check_limit("events", len(values), MAX_ROWS)
     return copied(values, weights), given.unit
-
-
-def _needs_a_table(options: Mapping[str, object]) -> bool:
-    usual = options_of(ListOptions)
-    return any(options[name] is not usual[name].default for name in _NEED_A_TABLE.intersection(options))
 
 
 def _fit_constant(events: Copied, uptime: Uptime | None, unit: str, options: ListOptions) -> FitResult:
@@ -129,7 +117,8 @@ def fit_flares(times: object, weights: ArrayLike | str | None = None, **options:
     runs = None if chosen["uptime"] is None else read_uptime(chosen["uptime"], _NO_HINTS).in_unit(unit)
     is_constant = is_named(chosen["background"]) and chosen["background"] in ("auto", "constant")
     has_plain_runs = runs is None or (runs.live_shares is None and runs.good is None)
-    if is_constant and has_plain_runs and events.ties < FEWEST_TIES and not _needs_a_table(options):
+    needs_a_table = any(chosen.get(name) is not _USUAL[name] for name in _NEED_A_TABLE.intersection(options))
+    if is_constant and has_plain_runs and events.ties < FEWEST_TIES and not needs_a_table:
         return _fit_constant(events, runs, unit, chosen)
     return fit_listed(_as_listed(events, runs, unit), Choices(quantity="weight"), chosen, unit, _NO_HINTS)
 
@@ -137,12 +126,10 @@ def fit_flares(times: object, weights: ArrayLike | str | None = None, **options:
 def _weighting(files: EventFiles, reading: Reading, odds: bool) -> str:
     if reading.position and reading.weighs_by_distance:
         return f"distance to RA {reading.position.ra:g}, Dec {reading.position.dec:g}"
+    if files.quantity == "probability" and odds:
+        return f"odds from the probabilities in {files.label}"
     if files.quantity == "probability":
-        return (
-            f"odds from the probabilities in {files.label}"
-            if odds
-            else f"probabilities from {files.label}, over their mean"
-        )
+        return f"probabilities from {files.label}, over their mean"
     return f"S/B from {files.label}" if files.quantity else "all equal"
 
 
@@ -191,9 +178,8 @@ def fit_table(tables: object, *, source: SourceLike | None = None, **options: Un
     )
     files = read_event_files(sources, chosen["uptime"], reading)
     names = [str(given) if isinstance(given, str | os.PathLike) else "the table" for given in sources]
-    require(
-        len(files.listed.times), f"{', '.join(names)} holds no events" + " in the energy range" * bool(energy_range)
-    )
+    if not len(files.listed.times):
+        raise InputError(f"{', '.join(names)} holds no events" + " in the energy range" * bool(energy_range))
     choices = Choices(
         quantity="distance" if reading.weighs_by_distance else files.quantity,
         position=reading.position,

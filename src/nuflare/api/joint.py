@@ -123,9 +123,8 @@ def _run(kind: str, data: Dataset, stack: Sources, options: JointOptions, own: S
         intervals={name: ends for name, ends in flare.intervals.items() if name != "flux"},
         events=events | {"weight": weights, "probability": fit.blend.probabilities()[kept]},
     )
-    add_trials(
-        result, stack, {**options, "signal_trials": signal_trials}, lambda: setup.identity(job), SignalModel(signal)
-    )
+    given = {**options, "signal_trials": signal_trials}
+    add_trials(result, stack, given, lambda: setup.identity(job), SignalModel(signal))
     return result, fit
 
 
@@ -156,16 +155,11 @@ def stack_sources(data: Dataset, sources: object, **options: Unpack[StackOptions
     found, likeliest = stack.apportion(fit)
     result.events["source"] = stack.order[likeliest[heaviest_events(fit)[0]]]  # type: ignore[assignment]
     expected = stack.signal.as_listed(shown_gamma(fit)).sum(axis=1)
-    result.warnings = (
-        *notes,
-        *left_out,
-        *result.warnings,
-        *coincident.notes,
-        *position_error_notes(stack.members, found),
-    )
-    result.settings |= coincident.settings | (
-        {} if chosen["weights_are"] == "flux" else {"weights_are": chosen["weights_are"]}
-    )
+    cautions = (*coincident.notes, *position_error_notes(stack.members, found))
+    result.warnings = (*notes, *left_out, *result.warnings, *cautions)
+    result.settings |= coincident.settings
+    if chosen["weights_are"] != "flux":
+        result.settings["weights_are"] = chosen["weights_are"]
     result.inputs |= checksums([sources])
     table = {name: getattr(stack.members, name) for name in ("ra", "dec", "start", "stop")}
     table |= {"share": expected / expected.sum(), "ns": found, "number": stack.order}
@@ -195,8 +189,8 @@ def follow_up(data: Dataset, sky_map: object, **options: Unpack[FollowUpOptions]
     time = chosen["time"]
     pixels = read_sky_map(sky_map)
     moment = pixels.time if time is None else as_mjd(time, "the time")
-    require(moment is not None, f"{pixels.source} states no time; give it with --time")
-    assert moment is not None
+    if moment is None:
+        raise InputError(f"{pixels.source} states no time; give it with --time")
     start, stop = moment + np.array(window_in_days(chosen["window"]))
     same = np.ones(len(pixels.ra))
     listed = Members(

@@ -12,11 +12,12 @@ from nuflare.analysis.lists.choices import BACKGROUNDS, Choices, Plan, plan_for
 from nuflare.analysis.lists.estimated import EstimatedList
 from nuflare.analysis.lists.sampler import ListSampler
 from nuflare.analysis.sampler import SignalModel
+from nuflare.analysis.setup import raised_sigma_notes
 from nuflare.api.results import FitResult
 from nuflare.api.steps import USUAL_SIGNAL_TRIALS, add_trials, findings
 from nuflare.arrays import Floats, Ints
 from nuflare.detector.injection import injection_settings
-from nuflare.errors import require
+from nuflare.errors import InputError, require
 from nuflare.flares.hypothesis import Hypothesis, checked_range
 from nuflare.flares.model.rates import Curve
 from nuflare.flares.model.rounding import finest_sigma
@@ -31,7 +32,7 @@ from nuflare.tables.listed import Listed, read_times, within_time_range
 from nuflare.tables.times import TimeHints
 from nuflare.trials.checkpoint import saved_setting
 from nuflare.trials.runner import Execution
-from nuflare.units.times import MJD, as_pair, duration_in, readable_duration
+from nuflare.units.times import MJD, as_pair, duration_in
 
 _SHORT_DATA = 2.0  # days, up to which seconds from the start are easier to read than MJDs
 _SHOWER = "1 ms"
@@ -133,9 +134,8 @@ def time_zero(unit: str, uptime: Floats, trigger: float | None = None) -> Settin
 
 
 def _shower_note(result: FitResult, unit: str) -> list[str]:
-    if not unit or not any(
-        flare.ns and flare.sigma <= duration_in(_SHOWER, unit, "a shower") for flare in result.flares
-    ):
+    widths = [flare.sigma for flare in result.flares if flare.ns]
+    if not (unit and widths and min(widths) <= duration_in(_SHOWER, unit, "a shower")):
         return []
     return [f"A flare is narrower than {_SHOWER}. In a counter, that often is a particle shower and no source."]
 
@@ -156,23 +156,25 @@ def _in_own_times(listed: Listed, options: ListOptions) -> tuple[Listed, ListOpt
 def _searched_sigmas(listed: Listed, options: ListOptions) -> tuple[Listed, SigmaLimits]:
     wanted = sigma_limits(options, listed.unit)
     limits = wanted._replace(step=listed.step).checked(float(np.ptp(listed.uptime)), listed.unit)
-    if wanted.low and wanted.low < (limits.low or 0) * (1 - 1e-6):
-        step = readable_duration(listed.step, listed.unit)
-        listed = listed.noting(f"The smallest σ was raised to the step of the time stamps, {step}.")
+    for note in raised_sigma_notes(wanted, limits, listed.unit):
+        listed = listed.noting(note)
     if limits.low is None:
         limits = limits._replace(step=max(limits.step, finest_sigma(np.sort(listed.times))))
     return listed, limits
 
 
-def _signal(options: ListOptions, settings: Settings, fixed: FixedFlare | None, unit: str) -> SignalModel | None:
+def _signal(options: ListOptions, settings: Settings, fixed: FixedFlare | None, plan: Plan) -> SignalModel | None:
     """Return the signal to inject and to set limits on, where the options give it a profile."""
-    injection = injection_of(options, settings, unit)
-    is_wanted = (
-        options["inject"] or options["signal_trials"] or options["discovery"] or options["inject_mu"] is not None
-    )
+    injection = injection_of(options, settings, plan.sampler.context.unit)
+    is_wanted = options["inject"] or options["signal_trials"] or options["discovery"]
+    is_wanted = is_wanted or options["inject_mu"] is not None
     require(injection or not is_wanted, "give the signal's --inject-sigma or --inject-duration, or fix the flare")
-    is_given = fixed or any(options.get(f"inject_{name}") for name in ("sigma", "duration", "rise"))
-    return SignalModel(injection, fixed and fixed.profile) if injection and (is_wanted or is_given) else None
+    is_given = any(options.get(f"inject_{name}") for name in ("sigma", "duration", "rise"))
+    # A fixed flare gets a limit unasked, unless the list has no event on which to model a signal.
+    is_implied = fixed and plan.sampler.events.marks.any()
+    if injection and (is_wanted or is_given or is_implied):
+        return SignalModel(injection, fixed and fixed.profile)
+    return None
 
 
 def _with_injected(listed: Listed, plan: Plan, signal: SignalModel, options: ListOptions) -> Listed:
@@ -198,9 +200,8 @@ def fit_listed(
     shown: Settings = {}
     listed, options = _in_own_times(listed, options)
     if options["time_range"] is not None:
-        require(
-            options["n_total"] is None, "n_total counts the events of all times, so it does not go with a time range"
-        )
+        if options["n_total"] is not None:
+            raise InputError("n_total counts the events of all times, so it does not go with a time range")
         listed, shown["time_range"] = within_time_range(listed, options["time_range"])
     background: str | Curve
     if is_named(options["background"]):
@@ -218,18 +219,14 @@ def fit_listed(
     hypothesis = hypothesis_of(options, limits, fixed and fixed.profile)
     settings = dict(fixed.settings if fixed else hypothesis.settings())
     plan = plan_for(listed, choices, limits, hypothesis)
-    if signal := _signal(options, settings, fixed, listed.unit):
+    if signal := _signal(options, settings, fixed, plan):
         options["signal_trials"] = USUAL_SIGNAL_TRIALS if options["signal_trials"] is None else options["signal_trials"]
         settings["injection"] = injection_settings(replace(signal.injection, n_events=options["inject"]))
         settings["signal_trials"] = int(options["signal_trials"] or 0)
     if signal and options["inject"]:
         listed = _with_injected(listed, plan, signal, options)
-        plan = plan_for(
-            listed,
-            replace(choices, n_total=plan.n_total + options["inject"] if choices.n_total else None),
-            limits,
-            hypothesis,
-        )
+        n_total = plan.n_total + options["inject"] if choices.n_total else None
+        plan = plan_for(listed, replace(choices, n_total=n_total), limits, hypothesis)
 
     sampler = plan.sampler
     settings |= {"n_total": plan.n_total, "time_unit": identity_unit}
@@ -244,9 +241,8 @@ def fit_listed(
     result.livetime = plan.livetime
     result.settings |= {"time_unit": listed.unit, "background_from": plan.description, **shown}
     result.settings |= time_zero(listed.unit, plan.uptime, listed.trigger)
-    result.settings |= {
-        name: value for name, value in (("time_scale", listed.kept), ("time_step", listed.step)) if value
-    }
+    stamping = {"time_scale": listed.kept, "time_step": listed.step}
+    result.settings |= {name: value for name, value in stamping.items() if value}
     notes = [*listed.notes, *plan.notes, *_shower_note(result, listed.unit)]
     if fixed and fixed.light_curve:
         result.light_curve = fixed.light_curve.columns()

@@ -8,11 +8,11 @@ from nuflare.analysis.engine import Engine, check_trial_options, with_auto_level
 from nuflare.analysis.experiment import Experiment
 from nuflare.analysis.fixed_profiles import injection_of
 from nuflare.analysis.limits import LimitFinder
+from nuflare.analysis.model_check import verdict
 from nuflare.analysis.own_events import Sighting, coincidences, times_to_exclude
 from nuflare.analysis.point_source import PointSource, coverage_notes, pile_up_notes
 from nuflare.analysis.sampler import Request
 from nuflare.analysis.setup import make_setup
-from nuflare.analysis.verdicts import verdict
 from nuflare.api.results import FitResult, SensitivityResult, Trials
 from nuflare.api.steps import add_trials, findings
 from nuflare.detector.dataset import Dataset, release_settings, sample_of
@@ -169,11 +169,8 @@ class FlareSearch:
         if background is not None:
             check_mergeable(background, trial_settings(self, None), [])
             check_trials(len(background), seed, least=100)
-        shape = {
-            key: value
-            for key, value in injection_settings(signal.injection).items()
-            if key not in ("n_events", "poisson")
-        }
+        shape = injection_settings(signal.injection)
+        del shape["n_events"], shape["poisson"]
         job: Settings = {"injection": shape, "trials": trials if background is None else len(background)}
         job |= {"signal_trials": signal_trials, "seed": int(seed)}
         sample = self._point.setup.sample
@@ -183,11 +180,8 @@ class FlareSearch:
         with Engine(point, Execution.of(chosen), lambda: self._identity(job)) as engine:
             finder = LimitFinder(engine, signal, signal_trials, seed)
             finder.expect(trials if background is None else 0, discovery=True, by_decade=by_decade)
-            null = (
-                engine.statistics("background", Request(seed, range(int(trials))))
-                if background is None
-                else background.ts
-            )
+            request = Request(seed, range(int(trials)))
+            null = engine.statistics("background", request) if background is None else background.ts
             limits = finder.limits(null, fit.statistic, discovery=True)
             decades = finder.by_decade(null) if by_decade else []
         return SensitivityResult(
@@ -221,6 +215,5 @@ def injection_for(search: FlareSearch, options: SignalOptions, events: float = 0
 
 def trial_settings(search: FlareSearch, injection: Injection | None) -> Settings:
     """Return what stored trials of this search are marked with."""
-    return search._identity(
-        {"injection": injection and injection_settings(search._point.setup.injection_like(injection))}
-    )
+    signal = injection and injection_settings(search._point.setup.injection_like(injection))
+    return search._identity({"injection": signal})

@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import compress, repeat
+from itertools import compress
 from pathlib import Path
 from typing import Unpack
 
@@ -40,17 +40,21 @@ def _setup(data: Dataset, options: Mapping[str, object], shortest_window: float 
     return setup
 
 
+def _listed(setup: Setup, places: list[Place], options: CatalogOptions | ScanOptions) -> list[Hotspot]:
+    """Return the spots, best first. Under flares="auto", each gets its further flares."""
+    if options["flares"] == "auto":
+        execution = Execution(options["jobs"], options["client"])
+        places = [with_further_flares(setup, place, execution) for place in places]
+    return best_first(places)
+
+
 def _result(kind: str, data: Dataset, setup: Setup, job: Settings, spots: list[Hotspot], notes: list[str]) -> SkyResult:
     if setup.settings.get("flares") == "auto":
-        notes = [
-            *notes,
-            "Each TS and p-value is that of the position's best flare. Further significant ones are listed.",
-        ]
+        notes.append("Each TS and p-value is that of the position's best flare. Further significant ones are listed.")
     if polar := sum(spot.on_pile_up for spot in spots):
-        notes = [
-            *notes,
-            f"{polar} listed position(s) lie on a pile-up of misreconstructed tracks at a pole, and are marked.",
-        ]
+        notes.append(
+            f"{polar} listed position(s) lie on a pile-up of misreconstructed tracks at a pole, and are marked."
+        )
     return SkyResult(
         kind=kind,
         settings=setup.settings | release_settings(data) | job,
@@ -124,29 +128,20 @@ def search_catalog(data: Dataset, sources: object, **options: Unpack[CatalogOpti
     ]
     with Runner(setup, Execution.of(chosen), lambda: setup.identity({"sources": listed, **job})) as runner:
         observed, scrambled = catalog.run_catalog(runner, targets, region_step, trials, seed)
-        hotspots = [
-            hotspot_at(catalog.setup_for(setup, target), Source(best["ra"], best["dec"], target.source.name))
-            for target, best in zip(targets, observed, strict=True)
-        ]
+        places = []
+        for target, best, statistics in zip(targets, observed, scrambled, strict=True):
+            spot = hotspot_at(catalog.setup_for(setup, target), Source(best["ra"], best["dec"], target.source.name))
+            reason = "importance sampling needs a point, not a region" if target.region else ""
+            places.append(Place(spot, Calibration(statistics), reason, target))
         if trials:
-            reasons = ["importance sampling needs a point, not a region" * bool(target.region) for target in targets]
-            places = list(map(Place, hotspots, map(Calibration, scrambled), reasons, targets))
-            hotspots = with_local_p_values(runner, places, seed)
-    if options.get("flares") == "auto":
-        setups = (catalog.setup_for(setup, target) for target in targets)
-        hotspots = list(map(with_further_flares, setups, hotspots, repeat(Execution(chosen["jobs"], chosen["client"]))))
-    inputs = {str(sources): File(Path(sources)).checksum()} if isinstance(sources, str | os.PathLike) else {}
-    by_ts = sorted(hotspots, key=lambda spot: -spot.ts)
-    ordered = best_first(hotspots, [place.calibration for place in places]) if trials else by_ts
-    result = _result("catalog", data, setup, job, ordered, notes)
-    result.inputs |= inputs
+            places = with_local_p_values(runner, places, seed)
+    result = _result("catalog", data, setup, job, _listed(setup, places, chosen), notes)
+    if isinstance(sources, str | os.PathLike):
+        result.inputs[str(sources)] = File(Path(sources)).checksum()
     result.settings |= coincident.settings
     if trials:
-        tests = catalog.list_tests(observed["ts"], scrambled)
-        local_p = catalog.binomial_p([spot.p_value or 1.0 for spot in hotspots], tests.binomial_sources)
-        local = {"sources": tests.binomial_sources, "local_p_value": local_p}
-        result.significance = tests.post_trial
-        result.binomial = local | tests.binomial.to_dict()
+        local_p_values = [spot.p_value or 1.0 for spot in result.hotspots]
+        result.significance, result.binomial = catalog.list_tests(observed["ts"], scrambled, local_p_values)
     return result
 
 
@@ -174,33 +169,23 @@ def scan_sky(
     check_trials(trials, seed)
     check_trials(calibration_trials, seed, least=100)
     radius = None if chosen["radius"] is None else as_degrees(chosen["radius"], "the radius")
-    require(
-        (center is None) == (radius is None) and (radius is None or radius > 0),
-        "a region needs a centre and a positive radius",
-    )
+    is_region = center is not None and radius is not None and radius > 0
+    require(is_region or (center is None and radius is None), "a region needs a centre and a positive radius")
     require(hotspots >= 1, "the number of hot spots must be 1 or more")
-    decs = checked_range(
-        "declination",
-        [as_degrees(dec, "a declination") for dec in as_pair(chosen["dec_range"], "declination range")],
-        positive=False,
-    )
-    cones = []
+    dec_ends = [as_degrees(dec, "a declination") for dec in as_pair(chosen["dec_range"], "declination range")]
+    decs = checked_range("declination", dec_ends, positive=False)
+    region = None
     if radius is not None:
-        cones.append(Cone((middle := as_source(center)).ra, middle.dec, float(radius)))
-    job: Settings = {
-        "nside": int(nside),
-        "region": cones[0]._asdict() if cones else None,
-        "dec_range": list(decs),
-        "hotspots": hotspots,
-    }
-    job |= {"calibration_trials": calibration_trials, "trials": int(trials), "seed": int(seed)}
+        middle = as_source(center)
+        region = Cone(middle.ra, middle.dec, float(radius))
+    job: Settings = {"nside": int(nside), "region": region and region._asdict(), "dec_range": list(decs)}
+    job |= {"hotspots": hotspots, "calibration_trials": calibration_trials, "trials": int(trials), "seed": int(seed)}
     setup = _setup(data, options)
-    rings = sky_scan.pixel_rings(int(nside), [*cones, *filter(None, [setup.sample.cone])], decs)
+    rings = sky_scan.pixel_rings(int(nside), list(filter(None, [region, setup.sample.cone])), decs)
     covered = [ring for ring in rings if setup.sample.covers(ring.dec)]
     require(covered, f"{data.name} has no events near these declinations: it does not cover the region")
     notes = []
-    if len(covered) < len(rings):
-        lost = sum(len(ring.ras) for ring in rings) - sum(len(ring.ras) for ring in covered)
+    if lost := sum(len(ring.ras) for ring in rings) - sum(len(ring.ras) for ring in covered):
         notes.append(f"{lost:,} pixels were left out, since the data do not cover their declination.")
     rings = covered
     with Runner(setup, Execution.of(chosen), lambda: setup.identity(job)) as runner:
@@ -213,11 +198,8 @@ def scan_sky(
         best_rank = float(sky.pop("rank").min())
         significance = sky_scan.post_trial(runner, rings, zones, best_rank, trials, seed) if trials else None
         places = [Place(hotspot_at(setup, place), sky_scan.calibration_near(zones, place.dec)) for place in refined]
-        places = sky_scan.distinct(places, nside)
-        spots = best_first(with_local_p_values(runner, places, seed), [place.calibration for place in places])
-    if options.get("flares") == "auto":
-        spots = [with_further_flares(setup, spot, Execution(chosen["jobs"], chosen["client"])) for spot in spots]
-    result = _result("scan", data, setup, job, spots, notes)
+        places = with_local_p_values(runner, sky_scan.distinct(places, nside), seed)
+    result = _result("scan", data, setup, job, _listed(setup, places, chosen), notes)
     result.sky = sky
     result.significance = significance
     return result

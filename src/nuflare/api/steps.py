@@ -8,9 +8,9 @@ from nuflare.analysis.engine import Engine, check_trial_options
 from nuflare.analysis.experiment import Experiment, Findings
 from nuflare.analysis.findings import Detail
 from nuflare.analysis.limits import LimitFinder
+from nuflare.analysis.model_check import distrust
 from nuflare.analysis.sampler import Sampler, SignalModel
 from nuflare.analysis.sensitivity import NeverPasses
-from nuflare.analysis.verdicts import distrust
 from nuflare.detector.injection import MOST_EVENTS
 from nuflare.errors import check_limit, require
 from nuflare.options import FitOptions, JointOptions, LimitOptions, part_of
@@ -28,7 +28,7 @@ def check_limit_options(options: LimitOptions) -> None:
     if options["signal_trials"]:
         check_trials(options["signal_trials"], options["seed"], least=_FEWEST_FOR_A_LIMIT)
     injected = options["inject"]
-    require(injected == int(injected) >= 0, "the number of injected events must be whole, and 0 or more")
+    require(injected >= 0 and injected % 1 == 0, "the number of injected events must be whole, and 0 or more")
     check_limit("injected events", injected, MOST_EVENTS)
 
 
@@ -81,9 +81,8 @@ def add_trials(
             of_the_run = ("trials", "seed", "signal_trials", "inject_gamma")
             settings = {name: value for name, value in identity().items() if name not in of_the_run}
             stored = _extended_trials(engine, Path(path), settings, seed, trials)
-        result.significance, result.background = engine.p_value(
-            result.ts, options, distrust(result.model_check), stored
-        )
+        reason = distrust(result.model_check)
+        result.significance, result.background = engine.p_value(result.ts, options, reason, stored)
         if not finder or result.significance.trials < _FEWEST_FOR_A_LIMIT:
             return
         try:

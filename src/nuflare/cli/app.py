@@ -18,12 +18,12 @@ from typer.core import TyperCommand
 
 from nuflare.cli.flags import flags_with_titles, take_options
 from nuflare.errors import printable, require
+from nuflare.options import SeededOptions
 from nuflare.settings import Settings
 from nuflare.version import __version__
 
 if TYPE_CHECKING:
     from nuflare.api.results import Presented
-    from nuflare.options import SeededOptions
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -71,17 +71,13 @@ def _compiling_on_all_cores(run: "Run") -> AbstractContextManager[None]:
     return helping(Execution(run.jobs).threads, say)
 
 
-def _is_group(annotation: object) -> bool:
-    return is_typeddict(annotation) or dataclasses.is_dataclass(annotation)
-
-
 def _flags_of(owner: Callable[..., object], title: str) -> Iterator[tuple[inspect.Parameter, str]]:
     """Yield the parameters of a command or a dataclass, with those of its groups in their place, and their titles."""
     for parameter in inspect.signature(owner).parameters.values():
-        group = parameter.annotation
+        group: Any = parameter.annotation
         if is_typeddict(group):
             yield from flags_with_titles(group)
-        elif _is_group(group):
+        elif dataclasses.is_dataclass(group):
             yield from _flags_of(group, group.__doc__)
         else:
             yield parameter, title
@@ -93,7 +89,7 @@ def _arguments_of(owner: Callable[..., object], given: dict[str, object]) -> dic
     def value_of(name: str, group: Any) -> object:
         if is_typeddict(group):
             return take_options(group, given)
-        return group(**_arguments_of(group, given)) if _is_group(group) else given.pop(name)
+        return group(**_arguments_of(group, given)) if dataclasses.is_dataclass(group) else given.pop(name)
 
     return {name: value_of(name, one.annotation) for name, one in inspect.signature(owner).parameters.items()}
 
@@ -147,9 +143,8 @@ class Run:
     def __post_init__(self) -> None:
         self.resumable = False
         require(self.jobs is None or self.jobs >= 1, "--jobs must be 1 or more")
-        require(
-            self.out is None or self.out.is_dir() or not self.out.exists(), f"--out {self.out} is a file, not a folder"
-        )
+        if self.out and self.out.exists():
+            require(self.out.is_dir(), f"--out {self.out} is a file, not a folder")
 
     @property
     def checkpoint(self) -> Path:
@@ -161,17 +156,11 @@ class Run:
         command = [Path.cwd(), _deciding_words(sys.argv[1:])]
         return cache_folder() / "checkpoints" / hashlib.sha256(repr(command).encode()).hexdigest()[:16]
 
-    def execution(self, long: bool = True) -> "SeededOptions":
+    def execution(self, long: bool = True) -> SeededOptions:
         """Return the run's keyword arguments for the API. Only a `long` run keeps a checkpoint."""
         self.resumable = long
-        checkpoint = self.checkpoint if long else None
-        return {
-            "seed": self.seed,
-            "jobs": self.jobs,
-            "client": self.scheduler,
-            "checkpoint": checkpoint,
-            "progress": True,
-        }
+        folder = self.checkpoint if long else None
+        return SeededOptions(seed=self.seed, jobs=self.jobs, client=self.scheduler, checkpoint=folder, progress=True)
 
     def arguments(self, options: Mapping[str, object], long: bool = True) -> Settings:
         """Return these options with those of the run."""

@@ -32,12 +32,8 @@ def _flag(name: str, default: object, form: str, meaning: str) -> Parameter:
         default = f"{default:g}" if isinstance(default, float) else str(default)
     flag = f"--{name.replace('_', '-')}"
     declared = typer.Option(f"{flag}/--no-{flag[2:]}" if default is True else flag, metavar=words or None, help=meaning)
-    return Parameter(
-        name,
-        Parameter.KEYWORD_ONLY,
-        default=default or (None if default == () else default),
-        annotation=Annotated[kind | None, declared],
-    )
+    default = None if default == () else default
+    return Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind | None, declared])
 
 
 def _end_names(name: str) -> list[str]:

@@ -1,7 +1,7 @@
 """Commands on one event list or one position."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Argument, Option
 
@@ -19,13 +19,10 @@ from nuflare.options import (
 )
 from nuflare.settings import Settings
 
-if TYPE_CHECKING:
-    from nuflare import FlareSearch
-
 _LONG_RUN = 2000  # trials from which a search keeps a checkpoint
 
 
-def _search(data: Data, position: Position, hypothesis: SearchOptions) -> "FlareSearch":
+def _search(data: Data, position: Position, hypothesis: SearchOptions) -> "nuflare.FlareSearch":
     source = position.required()
     return nuflare.FlareSearch(data.open(source), source, **hypothesis)
 
@@ -142,10 +139,8 @@ def merge(
     """
     paths = [path / "trials.fits" if path.is_dir() else path for path in files]
     target = out / "trials.fits"
-    require(
-        not target.exists() or any(path.exists() and target.samefile(path) for path in paths),
-        f"{target} exists and would be lost",
-    )
+    if target.exists():
+        require(any(path.exists() and target.samefile(path) for path in paths), f"{target} exists and would be lost")
     merged = nuflare.Trials.read(paths[0])
     for path in paths[1:]:
         more = nuflare.Trials.read(path)

@@ -18,12 +18,6 @@ if TYPE_CHECKING:
 SourceColumns = Annotated[str | None, Option(metavar="A,B,…", help="Names for all columns of SOURCES.")]
 
 
-def angle(text: str, option: str, is_ra: bool = False) -> float:
-    from nuflare.units.angles import as_degrees
-
-    return as_degrees(text, option, is_ra)
-
-
 @dataclass
 class Position:
     """Position"""
@@ -33,10 +27,12 @@ class Position:
     dec: Annotated[str | None, Option(metavar="ANGLE", help="Declination: degrees, or as +05:41:35.")] = None
 
     def optional(self) -> "Source | None":
+        from nuflare.units.angles import as_degrees
+
         require((self.ra is None) == (self.dec is None), "give both --ra and --dec")
         if self.ra is not None and self.dec is not None:
             require(self.source is None, "give either --source or --ra and --dec")
-            return nuflare.Source(angle(self.ra, "--ra", is_ra=True), angle(self.dec, "--dec"))
+            return nuflare.Source(as_degrees(self.ra, "--ra", is_ra=True), as_degrees(self.dec, "--dec"))
         return None if self.source is None else nuflare.Source.from_name(self.source)
 
     def required(self) -> "Source":

@@ -25,13 +25,8 @@ def fetch(
     from nuflare.releases.download import fetched_version
 
     folder = nuflare.fetch(name, out, version=version, progress=True)
-    record = {
-        "name": name,
-        "path": str(folder),
-        "release_version": fetched_version(folder),
-        "version": nuflare.__version__,
-    }
-    print(json.dumps(record) if as_json else folder)
+    record = {"name": name, "path": str(folder), "release_version": fetched_version(folder)}
+    print(json.dumps(record | {"version": nuflare.__version__}) if as_json else folder)
 
 
 @command

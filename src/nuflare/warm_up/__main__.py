@@ -18,7 +18,7 @@ def main(number: int, count: int) -> None:
     from nuflare.warm_up.analyses import ANALYSES
 
     # Each process starts with a share of its own, and then helps with what is left.
-    for analysis in (*ANALYSES[number::count], *reversed(ANALYSES)):
+    for analysis in dict.fromkeys([*ANALYSES[number::count], *reversed(ANALYSES)]):
         analysis()
     os._exit(0)  # without waiting for the thread that reads
 

@@ -1,6 +1,7 @@
 """Tiny analyses that together call every kernel. Numba compiles a kernel when it first sees the arguments' types."""
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -19,9 +20,8 @@ def _sky() -> nuflare.Dataset:
     return nuflare.simulate(None, years=1, n_events=5000).inject(_SOURCE, flare)
 
 
-def _search(**hypothesis: object) -> nuflare.FlareSearch:
-    options: Settings = hypothesis
-    return nuflare.FlareSearch(_sky(), _SOURCE, **options)
+def _search(**hypothesis: Any) -> nuflare.FlareSearch:
+    return nuflare.FlareSearch(_sky(), _SOURCE, **hypothesis)
 
 
 def _fit_list(**hypothesis: object) -> None:
@@ -31,7 +31,6 @@ def _fit_list(**hypothesis: object) -> None:
     nuflare.fit_flares(times, rng.exponential(size=len(times)), **options)
 
 
-@cache
 def _fixed_profiles() -> None:
     search = _search(box=(_MIDDLE - 5, _MIDDLE + 5))
     search.fit(**_TRIALS)
@@ -39,34 +38,29 @@ def _fixed_profiles() -> None:
     _search(mu=_MIDDLE, sigma=10).fit(**_TRIALS)
 
 
-@cache
 def _gaussians() -> None:
     _fit_list()
     _fit_list(uptime=None, trials=0, tail_trials=0)
     _search().fit(**_TRIALS)
 
 
-@cache
 def _stacks() -> None:
     source = nuflare.Source.from_name(_SOURCE)
     nuflare.stack_sources(_sky(), [source, nuflare.Source(0, 0)], **_TRIALS)
 
 
-@cache
 def _scans() -> None:
     nuflare.scan_sky(_sky(), 16, center=_SOURCE, radius=4, hotspots=1, calibration_trials=100, trials=1, jobs=1)
     cone = nuflare.simulate(_SOURCE, years=1, n_events=200)
     nuflare.search_catalog(cone, [_SOURCE], trials=1, jobs=1)
 
 
-@cache
 def _pulses() -> None:
     _fit_list(shape="pulse", background="smooth")
     _fit_list(background="off-source")
     _search(shape="pulse").fit(**_TRIALS)
 
 
-@cache
 def _follow_ups() -> None:
     from astropy.table import Table
 
@@ -75,7 +69,6 @@ def _follow_ups() -> None:
     nuflare.follow_up(_sky(), sky_map, time=_MIDDLE, window=("-1d", "1d"), **_TRIALS)
 
 
-@cache
 def _other_methods() -> None:
     choices: Settings = {"statistic": "marginal", "method": "em", "shape": "box", "flares": 2}
     for name, value in (*choices.items(), ("method", "brute-force")):

@@ -12,7 +12,6 @@ from nuflare.analysis.lists.fitting import ListFitter, Timeline
 from nuflare.analysis.lists.steady import Weighed, Weighting
 from nuflare.arrays import Records
 from nuflare.flares.blend import Blend
-from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.maximizers.base import Fit, summaries_of
 from nuflare.flares.maximizers.pruning import Scored, pruned
 from nuflare.flares.maximizers.several import SeveralFlares
@@ -44,10 +43,6 @@ class Alternating(NamedTuple):
     fitter: ListFitter
     background: Background
     weighting: Weighting
-
-    @property
-    def hypothesis(self) -> Hypothesis:
-        return self.fitter.hypothesis
 
     def fit(self, trials: list[Events], trial: int = 0) -> AlternatingFit:
         last, statistic = self._fit(trials[trial])
@@ -139,9 +134,10 @@ class Alternating(NamedTuple):
         Flares that are still missing bend the curve, and further ones would be spent on that bend.
         """
         reached = 2 * self._log_background(events, weighed, timeline)
-        wanted = _MOST_BENDING if self.hypothesis.flares == "auto" else int(self.hypothesis.flares) - 1
+        hypothesis = self.fitter.hypothesis
+        wanted = _MOST_BENDING if hypothesis.flares == "auto" else int(hypothesis.flares) - 1
         for count in range(1, min(wanted, _MOST_BENDING) + 1):
-            fitter = self.fitter._replace(hypothesis=replace(self.hypothesis, flares=count, auto_level=None))
+            fitter = self.fitter._replace(hypothesis=replace(hypothesis, flares=count, auto_level=None))
             state = self._settled(events, self._searched(events, fitter, weighed, timeline))
             _, weighed, timeline = state
             before, reached = reached, self._statistic(events, state)
@@ -156,8 +152,9 @@ class Alternating(NamedTuple):
         if not (self.weighting.follows_flares or self.background.follows_flares):
             state = self._searched(events, self.fitter, weighed, timeline)
             return state, state.fit.statistic
+        hypothesis = self.fitter.hypothesis
         null = 2 * self._log_background(events, weighed, timeline)
-        if self.hypothesis.flares != 1 and self.background.fitted_with_flares:
+        if hypothesis.flares != 1 and self.background.fitted_with_flares:
             weighed, timeline = self._beside_bright_flares(events, weighed, timeline)
         state = self._searched(events, self.fitter, weighed, timeline)
         for search in range(_MOST_SEARCHES):
@@ -169,8 +166,8 @@ class Alternating(NamedTuple):
             if anew.fit.statistic < state.fit.statistic + _SETTLED:
                 break
             state = anew
-        if self.hypothesis.flares == "auto" and self.hypothesis.auto_level is not None:
-            state = self._pruned(events, state, self.hypothesis.auto_level)
+        if hypothesis.flares == "auto" and hypothesis.auto_level is not None:
+            state = self._pruned(events, state, hypothesis.auto_level)
         elif self.background.fitted_with_flares:
             state = self._unbent(events, state)
         return state, self._statistic(events, state) - null if state.fit.blend.peaks else state.fit.statistic

@@ -54,7 +54,6 @@ class Estimate(NamedTuple):
     background: Background
     name: str  # for settings
     description: str  # for people
-    events: Events
 
 
 @dataclass
@@ -89,13 +88,13 @@ class Plan(NamedTuple):
 def _constant(draft: _Draft) -> Estimate:
     if draft.detectors.differ:
         words = f"constant in each of {len(draft.listed.detectors)} detectors, whose exposures add"
-        return Estimate(draft.detectors, "constant in each detector", words, draft.events)
-    return Estimate(Fixed(Rates(draft.live, draft.exposure or draft.live)), "constant", "constant", draft.events)
+        return Estimate(draft.detectors, "constant in each detector", words)
+    return Estimate(Fixed(Rates(draft.live, draft.exposure or draft.live)), "constant", "constant")
 
 
 def _smooth(draft: _Draft) -> Estimate:
     words = f"a smooth curve of degree {DEGREE}, fitted together with the flares"
-    return Estimate(Smooth(draft.live, draft.exposure or draft.live), "smooth", words, draft.events)
+    return Estimate(Smooth(draft.live, draft.exposure or draft.live), "smooth", words)
 
 
 def _from_region(draft: _Draft) -> Estimate | None:
@@ -113,9 +112,9 @@ def _from_region(draft: _Draft) -> Estimate | None:
         uptimes = draft.detectors.uptimes
         mean_size = ratio_of(sum_of(list(map(Curve.scaled, uptimes, regions.sizes))), sum_of(uptimes))
         tracer = product_of(draft.live, mean_size)
-    events = draft.events._replace(off_times=np.sort(listed.times[regions.off]) - draft.origin)
-    background = OffRegion(draft.live, tracer, draft.exposure, events)
-    return Estimate(background, "off-source", f"off-source, from {regions.description}", events)
+    draft.events = draft.events._replace(off_times=np.sort(listed.times[regions.off]) - draft.origin)
+    background = OffRegion(draft.live, tracer, draft.exposure, draft.events)
+    return Estimate(background, "off-source", f"off-source, from {regions.description}")
 
 
 def _from_faint_events(draft: _Draft) -> Estimate | None:
@@ -132,7 +131,7 @@ def _from_faint_events(draft: _Draft) -> Estimate | None:
             "or --exposure, or --background constant if the rate is known to be."
         )
     words = f"off-source, from the {faint:,} events least likely to be the source's"
-    return Estimate(FaintEvents(draft.live, draft.exposure, limit, leak), "off-source", words, draft.events)
+    return Estimate(FaintEvents(draft.live, draft.exposure, limit, leak), "off-source", words)
 
 
 def _off_source(draft: _Draft) -> Estimate:
@@ -150,8 +149,7 @@ def _auto(draft: _Draft) -> Estimate:
             return estimate
         draft.notes.append("There are too few off-source events to follow the background, so it was not estimated.")
     if draft.exposure:
-        rates = Rates(draft.exposure, draft.exposure)
-        return Estimate(Fixed(rates), "exposure", "proportional to the given exposure", draft.events)
+        return Estimate(Fixed(Rates(draft.exposure, draft.exposure)), "exposure", "proportional to the given exposure")
     return _constant(draft)
 
 
@@ -164,10 +162,8 @@ BACKGROUNDS: dict[str, Callable[[_Draft], Estimate]] = {
 
 
 def _from_curve(draft: _Draft, curve: Curve) -> Estimate:
-    rates = Rates(
-        product_of(Curve.level(draft.live.uptime), curve.counted_from(draft.origin)), draft.exposure or draft.live
-    )
-    return Estimate(Fixed(rates), "given", "the given curve", draft.events)
+    background = product_of(Curve.level(draft.live.uptime), curve.counted_from(draft.origin))
+    return Estimate(Fixed(Rates(background, draft.exposure or draft.live)), "given", "the given curve")
 
 
 class _Marked(NamedTuple):
@@ -186,9 +182,8 @@ def _marked(listed: Listed, choices: Choices) -> _Marked:
         shown = distances <= (choices.radius or math.inf)
         if choices.quantity == "distance":
             widths = listed.directions.width
-            radius = min(
-                ON_SIGMAS * float(np.median(widths)), choices.radius or math.inf, float(distances.max()) + 1e-9
-            )
+            farthest = min(choices.radius or math.inf, float(distances.max()) + 1e-9)
+            radius = min(ON_SIGMAS * float(np.median(widths)), farthest)
             members = distances <= radius
             require(members.any(), f"no event lies within {radius:.2g} degrees of the given position")
             if not fitted:
@@ -220,7 +215,8 @@ def plan_for(listed: Listed, choices: Choices, limits: SigmaLimits, hypothesis: 
     """Return the sampler of a list, with what a result says of it. A fixed profile is in the list's own times."""
     require(choices.steady_part in STEADY_PARTS, f"the steady part is fitted or counted, not {choices.steady_part!r}")
     uptimes = _uptimes(listed, choices)
-    uptime = sum_of(uptimes).uptime
+    all_live = sum_of(uptimes)
+    uptime = all_live.uptime
     origin = float(uptime[0, 0])
     hypothesis = replace(hypothesis, fixed=hypothesis.fixed and hypothesis.fixed.shifted(-origin))
     marked = _marked(listed, choices)
@@ -241,13 +237,12 @@ def plan_for(listed: Listed, choices: Choices, limits: SigmaLimits, hypothesis: 
         limits = limits._replace(high=max(WIDEST * float(np.ptp(uptime)), limits.low or 0.0, limits.step))
     fitter = ListFitter(hypothesis, limits, n_total - len(members))
     context = ListContext(origin, listed.unit, estimate.name, bool(choices.exposure))
-    shared = fitter, estimate.events, estimate.background, context
+    shared = fitter, draft.events, estimate.background, context
     sampler: ListSampler
     if isinstance(estimate.background, Fixed) and not marked.weighting.follows_flares:
         timeline = Timeline.of(estimate.background.known)
         sampler = KnownList(*shared, timeline, listed.times[members], uptime, ends_on_events=not listed.has_uptime)
     else:
         sampler = EstimatedList(*shared, marked.weighting)
-    all_live = sum_of(uptimes)
     livetime = float(np.minimum(all_live.heights, 1) @ (all_live.stops - all_live.starts))
     return Plan(sampler, uptime, livetime, n_total, marked.shown, members, detectors, estimate.description, draft.notes)

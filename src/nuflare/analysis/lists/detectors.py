@@ -22,7 +22,8 @@ class Detectors(Background):
         self.exposure = exposure
         self.edges, heights = on_common_pieces(uptimes)
         # Pieces with the same detectors live are pooled.
-        self.patterns, self.pattern_of = np.unique(np.array(heights), axis=1, return_inverse=True)
+        self.patterns, pattern_of = np.unique(np.array(heights), axis=1, return_inverse=True)
+        self.pattern_of = pattern_of.ravel()
 
     @property
     def differ(self) -> bool:
@@ -34,7 +35,7 @@ class Detectors(Background):
         from scipy.sparse.csgraph import connected_components
 
         piece = np.clip(np.searchsorted(self.edges, times, side="right") - 1, 0, len(self.edges) - 2)
-        per_pattern = np.bincount(self.pattern_of.ravel()[piece], minlength=self.patterns.shape[1])
+        per_pattern = np.bincount(self.pattern_of[piece], minlength=self.patterns.shape[1])
         counts = np.bincount(detector, minlength=len(self.uptimes)) + 0.5
         live = self.patterns > 0
         groups = connected_components((live * per_pattern) @ live.T >= _FEWEST_SHARED, directed=False)[1]
@@ -53,11 +54,8 @@ class Detectors(Background):
         return sensitivities
 
     def summed(self, times: Floats, detector: Ints) -> Curve:
-        if not self.differ:
-            return between_edges(self.edges, self.patterns.max(axis=0)[self.pattern_of.ravel()])
-        return between_edges(
-            self.edges, (self._sensitivities(times, detector) @ self.patterns)[self.pattern_of.ravel()]
-        )
+        heights = self._sensitivities(times, detector) @ self.patterns if self.differ else self.patterns.max(axis=0)
+        return between_edges(self.edges, heights[self.pattern_of])
 
     def rates(self, events: Events, signal: Floats) -> Rates:
         curve = self.summed(events.times, events.detector)

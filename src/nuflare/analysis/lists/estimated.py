@@ -55,7 +55,7 @@ class EstimatedList(ListSampler[list[Events]]):
         raise InputError("intervals can be calibrated only where the weights and the rates are given, not estimated")
 
     def describe(self, fit: Fit, detail: Detail, is_data: bool) -> Description:
-        """Return the flares, with what the estimates add to their errors. Random halves scatter as the whole errs."""
+        """Return the flares, with what the estimates add to their errors. Fits to random halves measure that."""
         assert isinstance(fit, AlternatingFit)
         peaks = self.maximizer.ranked(fit)
         described = super().describe(replace(fit, ranked=peaks), detail, is_data)

@@ -70,10 +70,8 @@ class ListFitter(NamedTuple):
         exposure = timeline.model.exposure
         n_total = max(count + self.unlisted, 1.0)
         scale = weights * (exposure.livetime / n_total)
-        if timeline.contrast:
-            scale *= (
-                timeline.contrast.nearest(times) if times.ndim == 1 else list(map(timeline.contrast.nearest, times))
-            )
+        if contrast := timeline.contrast:
+            scale *= contrast.nearest(times) if times.ndim == 1 else list(map(contrast.nearest, times))
         times, weights, starts = times.ravel(), weights.ravel(), np.arange(trials + 1) * count
         sigma_ranges = self.limits.in_trials(times, weights, starts, exposure.span)
         batch = EventBatch(times, scale.ravel(), starts, np.full(trials, n_total), sigma_ranges=sigma_ranges)

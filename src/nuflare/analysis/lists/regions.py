@@ -113,10 +113,7 @@ def off_source_regions(listed: Listed, directions: Directions, source: Source, r
             points, area = _ring_points(centre, low, high)
             free = (np.hypot(*points) > clearance) & _apart(points, spots, _SPOT_CLEARANCE * radius)
             sizes[number] = area * max(free.mean(), 1e-3)
-    where = (
-        "at the source's offset from each pointing"
-        if wobbles.any()
-        else f"{clearance:.3g}° to {outer:.3g}° from the source"
-    )
+    around = f"{clearance:.3g}° to {outer:.3g}° from the source"
+    where = "at the source's offset from each pointing" if wobbles.any() else around
     others = f", apart from {len(spots)} other source(s)" if spots else ""
     return Regions(off, sizes / sizes.mean(), f"{off.sum():,} events {where}{others}")

@@ -15,7 +15,7 @@ from nuflare.flares.model.rates import Curve, between_edges, product_of
 from nuflare.flares.profiles.base import Profile
 
 _PROFILE_STEPS = 2000
-_LEAST_SEEN = 1e-3  # of a flare, in the live time
+_LEAST_SEEN = 1e-3  # of a flare, in the live time; less for a flare that is longer than that
 _FEWEST_EXAMPLES = 10  # events that carry the signal's weights; fewer give a limit an error above 30%
 
 
@@ -30,8 +30,9 @@ def _detected_rate(profile: Profile, exposure: Curve) -> Curve:
     """Return h(t) a(t)."""
     edges = profile.edges(*profile.support, _PROFILE_STEPS)
     shares = np.diff(profile.share_before(edges))
-    seen = np.diff(Curve.level(exposure.uptime).before(edges)) / np.diff(edges) @ shares
-    require(seen > _LEAST_SEEN, "the injected flare lies outside the live time")
+    live = Curve.level(exposure.uptime)
+    seen = np.diff(live.before(edges)) / np.diff(edges) @ shares
+    require(seen > _LEAST_SEEN * min(live.total / profile.area, 1), "the injected flare lies outside the live time")
     return product_of(exposure, between_edges(edges, shares / np.diff(edges)))
 
 
