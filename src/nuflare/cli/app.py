@@ -71,13 +71,17 @@ def _compiling_on_all_cores(run: "Run") -> AbstractContextManager[None]:
     return helping(Execution(run.jobs).threads, say)
 
 
+def _is_group(annotation: object) -> bool:
+    return is_typeddict(annotation) or dataclasses.is_dataclass(annotation)
+
+
 def _flags_of(owner: Callable[..., object], title: str) -> Iterator[tuple[inspect.Parameter, str]]:
     """Yield the parameters of a command or a dataclass, with those of its groups in their place, and their titles."""
     for parameter in inspect.signature(owner).parameters.values():
-        group: Any = parameter.annotation
+        group = parameter.annotation
         if is_typeddict(group):
             yield from flags_with_titles(group)
-        elif dataclasses.is_dataclass(group):
+        elif _is_group(group):
             yield from _flags_of(group, group.__doc__)
         else:
             yield parameter, title
@@ -89,7 +93,7 @@ def _arguments_of(owner: Callable[..., object], given: dict[str, object]) -> dic
     def value_of(name: str, group: Any) -> object:
         if is_typeddict(group):
             return take_options(group, given)
-        return group(**_arguments_of(group, given)) if dataclasses.is_dataclass(group) else given.pop(name)
+        return group(**_arguments_of(group, given)) if _is_group(group) else given.pop(name)
 
     return {name: value_of(name, one.annotation) for name, one in inspect.signature(owner).parameters.items()}
 
