@@ -149,9 +149,12 @@ def test_a_box_shaped_light_curve_is_a_box(flaring):
     followed, boxed = (
         nuflare.FlareSearch(flaring, TXS, **way).fit() for way in ({"light_curve": BOX}, {"box": (LIVE - 1, LIVE + 1)})
     )
-    assert (followed.ts, followed.flares[0].fluence, followed.t90) == pytest.approx(
-        (boxed.ts, boxed.flares[0].fluence, boxed.t90)
+    assert (followed.ts, followed.flares[0].ns, followed.t90) == pytest.approx(
+        (boxed.ts, boxed.flares[0].ns, boxed.t90)
     )
+    # A short window has scrambles of its own, whose noise in the fluence is an eighth of the fit's error.
+    error = np.ptp(boxed.flares[0].intervals["fluence"]) / 2
+    assert followed.flares[0].fluence == pytest.approx(boxed.flares[0].fluence, abs=error / 8)
 
 
 def test_threshold_and_lag(season):

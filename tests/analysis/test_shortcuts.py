@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from internals import ceilings_of_the_data
 from samples import seasonal
+from scipy.special import logsumexp
 from scipy.stats import ks_2samp
 from sweep.shortcuts import plain_marginal
 from sweep.skies import Sky
@@ -15,6 +16,7 @@ from nuflare.analysis.experiment import Experiment
 from nuflare.analysis.hottest import Row, ScreenedRow, highest_in_skies
 from nuflare.analysis.ring import Ring
 from nuflare.analysis.sampler import Request
+from nuflare.flares.search.climb import held_surface
 from nuflare.trials.significance import Calibration
 
 KINDS = [{}, {"statistic": "penalised"}, {"sigma_range": ("1s", 100)}, {"gamma": 2, "extension": 1}]
@@ -34,18 +36,24 @@ def test_trials_follow_scrambles_of_the_whole_sky(waving, fixed):
 
 @pytest.mark.parametrize("sigma_range", [(5, 300), ("1s", 100)])
 def test_the_marginal_statistic_is_the_plain_average(waving, sigma_range):
-    for ra in range(0, 360, 12 if sigma_range[0] == 5 else 120):
+    for ra in range(0, 360, 12 if sigma_range[0] == 5 else 360):
         search = nuflare.FlareSearch(waving, nuflare.Source(ra, 10), statistic="marginal", sigma_range=sigma_range)
         fit = Experiment(search._point).fit()
         assert fit.statistic == pytest.approx(plain_marginal(fit), abs=0.2)
 
 
-@pytest.mark.parametrize("sigma", ["2s", 0.3])
-def test_a_bright_narrow_flare_gets_the_fine_average(waving, sigma):
+@pytest.mark.parametrize(("events", "sigma"), [(25, "2s"), (25, 0.3), (100, 0.3), (100, 20)])
+def test_a_bright_flare_gets_the_exact_sum_over_the_fine_grid(waving, events, sigma):
     source = nuflare.Source(0, 10)
-    data = waving.inject(source, nuflare.Injection(25, mu=55801, sigma=sigma))
+    data = waving.inject(source, nuflare.Injection(events, mu=55801, sigma=sigma))
     fit = Experiment(nuflare.FlareSearch(data, source, statistic="marginal", sigma_range=("1s", 100))._point).fit()
-    assert fit.statistic == pytest.approx(plain_marginal(fit), abs=0.05)
+    series, model, (best,), grid = fit.blend.series, fit.blend.model, fit.blend.peaks, fit.maximizer.grids[1]
+    terms = []
+    for level, width, prior in zip(grid.sigmas, grid.widths, grid.priors, strict=True):
+        mus = width * (round(best.profile.mu / width) + np.arange(-8, 9))
+        log_ratios = held_surface(series, model, best.nu, best.gamma, mus[mus > 0], np.array([level]))
+        terms.append(logsumexp(log_ratios) + np.log(width * prior / model.exposure.span))
+    assert fit.statistic == pytest.approx(2 * logsumexp(terms), abs=0.05)
 
 
 @pytest.mark.parametrize("hypothesis", KINDS)

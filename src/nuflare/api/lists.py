@@ -165,6 +165,7 @@ def _searched_sigmas(listed: Listed, options: ListOptions) -> tuple[Listed, Sigm
 
 def _signal(options: ListOptions, settings: Settings, fixed: FixedFlare | None, plan: Plan) -> SignalModel | None:
     """Return the signal to inject and to set limits on, where the options give it a profile."""
+    require(options["trials"] or not (options["signal_trials"] or options["discovery"]), "a limit needs --trials too")
     injection = injection_of(options, settings, plan.sampler.context.unit)
     is_wanted = options["inject"] or options["signal_trials"] or options["discovery"]
     is_wanted = is_wanted or options["inject_mu"] is not None

@@ -80,6 +80,7 @@ def add_trials(
         if path := options["stored_trials"]:
             of_the_run = ("trials", "seed", "signal_trials", "inject_gamma")
             settings = {name: value for name, value in identity().items() if name not in of_the_run}
+            result.settings["stored_trials"] = str(path)
             stored = _extended_trials(engine, Path(path), settings, seed, trials)
         reason = distrust(result.model_check)
         result.significance, result.background = engine.p_value(result.ts, options, reason, stored)

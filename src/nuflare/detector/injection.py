@@ -114,7 +114,8 @@ def profile_in_words(signal: Injection, unit: str) -> str:
     widths = {"σ": signal.sigma, "length": signal.duration, "rise": signal.rise, "decay": signal.decay}
     given = " and ".join(f"{name} {readable_duration(width, unit)}" for name, width in widths.items() if width)
     shape = "a Gaussian" if signal.sigma else "a box" if signal.duration else "a pulse"
-    time = "a random time" if signal.mu is None else f"{MJD if unit == MJD else 'time'} {signal.mu:.10g}"
+    time = "a random time" if signal.mu is None else f"{signal.mu:.10g} {unit}".strip()
+    time = f"MJD {signal.mu:.10g}" if unit == MJD and signal.mu is not None else time
     return f"{shape} of {given}, at {time}" if given else "one that follows the whole light curve, without lag"
 
 

@@ -38,7 +38,7 @@ def _gaussian_statistic(series: Series, model: Model, grid: Grid, fine: Grid | N
     log_ratio, _, _, sigma, _, _ = summit
     found = log_ratio > 0
     if fine is not None:  # Without it, Numba does not even compile the average.
-        return _Statistic(2 * log_average(series, model, grid, fine, sigma_range), found, summit)
+        return _Statistic(2 * log_average(series, model, grid, fine, summit), found, summit)
     if not penalty:
         return _Statistic(2 * log_ratio if found else 0.0, found, summit)
     # TS + 2 ln(σ / livetime)

@@ -9,10 +9,10 @@ from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inner
 from nuflare.compiled.helpers import TRUE, ZERO
 from nuflare.flares.model.gaussian import Point
-from nuflare.flares.model.series import Model, Range, Series
+from nuflare.flares.model.series import Model, Series
 from nuflare.flares.search.best import list_cells
-from nuflare.flares.search.climb import Hill, climb, confined, corners, height_nearby
-from nuflare.flares.search.grid import CELL_WIDTH, Grid
+from nuflare.flares.search.climb import Hill, Summit, climb, confined, corners, height_nearby, held_surface
+from nuflare.flares.search.grid import CELL_WIDTH, Grid, last_cell
 from nuflare.flares.search.listing import AVERAGED_BELOW, CELL, Listing, Tally
 from nuflare.flares.search.newton import new_work
 from nuflare.flares.search.sampling import lightened
@@ -23,6 +23,8 @@ _MOST_REFITTED = 100  # cells
 _FULLY_REFITTED, _ESTIMATED, _EVERY, _LATEST = 2, 16, 5, 0.25
 _COARSE_BELOW = 10.0  # events per σ. Flares that narrow hold few events, so Λ is smooth enough for the search's grid.
 _COARSE_ERROR = 0.03  # of the average, from which the fine grid is used after all
+# Above that ln Λ the scan's scores may miss the best cells, so the cells this near the best flare are fitted too.
+_BRIGHT, _NEAR = 20.0, 2
 
 
 @inner
@@ -117,9 +119,27 @@ def _coarse_error(listing: Listing, unit: float) -> float:
 
 
 @allocating
-def log_average(series: Series, model: Model, coarse: Grid, fine: Grid, sigma_range: Range) -> float:
+def _log_area_near(series: Series, model: Model, grid: Grid, best: Summit) -> float:
+    """Return the part of `_log_area` that the cells around the best flare give, each of them fitted exactly."""
+    log_ratio, nu, mu, sigma, gamma, _ = best
+    span = model.exposure.span
+    area = 0.0
+    for level in range(len(grid.sigmas)):
+        if 0.5 * sigma < grid.sigmas[level] < 2 * sigma:
+            width = grid.widths[level]
+            first, last = max(round(mu / width) - _NEAR, 0), min(round(mu / width) + _NEAR, last_cell(span, width))
+            for cell in range(first, last + 1):
+                centre = np.full(1, min(cell * width, span))
+                exact = held_surface(series, model, nu, gamma, centre, grid.sigmas[level : level + 1])[0, 0]
+                length = 0.5 * (min((cell + 1) * width, span) - max(cell - 1, 0) * width)
+                area += grid.priors[level] * length * math.exp(exact - log_ratio)
+    return math.log(area) + log_ratio if area > 0 else -math.inf
+
+
+@allocating
+def log_average(series: Series, model: Model, coarse: Grid, fine: Grid, best: Summit) -> float:
     """Return the logarithm of the average Λ. `coarse` is the search's grid, and `fine` has half its steps."""
-    low, high = corners(series, model, sigma_range)
+    low, high = corners(series, model, (coarse.sigmas[0], coarse.sigmas[-1]))
     # With that penalty, cells rank by their share of the average.
     hill = Hill(lightened(series, model, fine), model, low, high, 1.0)
     rate = len(series.times) / model.exposure.livetime
@@ -134,5 +154,8 @@ def log_average(series: Series, model: Model, coarse: Grid, fine: Grid, sigma_ra
         whole = tally.area + span * math.exp(-tally.best)
         if _coarse_error(narrow, tally.best) > _COARSE_ERROR * whole:
             cells, tally = _joined(_scan_levels(hill, rate, fine, ZERO, 2 * cut), wide)
-    excess = _log_area(hill, cells, tally) - math.log(span)  # ln(mean Λ − 1)
+    log_area = _log_area(hill, cells, tally)
+    if best[0] > _BRIGHT:
+        log_area = max(log_area, _log_area_near(series, model, fine, best))
+    excess = log_area - math.log(span)  # ln(mean Λ − 1)
     return max(excess, 0.0) + math.log1p(math.exp(-abs(excess)))
