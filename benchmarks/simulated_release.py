@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 import nuflare
-from nuflare.detector.model import builtin_response
+from nuflare.detector.signal.builtin import builtin_response
 
 # The first MJD of each season, and its number of events.
 SEASONS = {"IC40": (54562, 37_000), "IC59": (54971, 107_000), "IC79": (55348, 93_000), "IC86_I": (55695, 136_000)}

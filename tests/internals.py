@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from nuflare.analysis.experiment import Experiment
-from nuflare.analysis.hottest import ScreenedRow
-from nuflare.analysis.sampler import Request
-from nuflare.detector.skies import LANDED, Landings
+from nuflare.analysis.pipeline.experiment import Experiment
+from nuflare.analysis.pipeline.sampler import Request
+from nuflare.analysis.sky.sky_maximum import ScreenedRow
+from nuflare.detector.scramble.whole_sky import LANDED, Landings
 from nuflare.streams import FirstTrial
 
 

@@ -11,7 +11,7 @@ from astropy.time import Time
 from commands import run_json
 
 import nuflare
-from nuflare.detector.sky import separation
+from nuflare.detector.data.positions import separation
 from nuflare.releases.download import release_folder
 from nuflare.tables.source_lists import read_targets
 

@@ -12,9 +12,9 @@ import nuflare
 from benchmarks.common import TXS, Unavailable, print_table, stand_in
 from benchmarks.released_cases import USUAL, alerts, example_series, skies
 from benchmarks.speed.timing import seconds
-from nuflare.analysis.experiment import Experiment
-from nuflare.analysis.sampler import Request
-from nuflare.flares.tilt import Aim
+from nuflare.analysis.pipeline.experiment import Experiment
+from nuflare.analysis.pipeline.sampler import Request
+from nuflare.flares.importance.proposals import Aim
 from tests.messengers import random_sources
 
 SECONDS = 4.0

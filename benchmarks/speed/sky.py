@@ -6,9 +6,9 @@ import nuflare
 from benchmarks.common import print_table, stand_in, stand_in_folder
 from benchmarks.speed.released import installed_release
 from benchmarks.speed.timing import command, one_core, readable, seconds, trial_seconds
-from nuflare.analysis.setup import make_setup
-from nuflare.analysis.sky_scan import fit_ring, pixel_rings
-from nuflare.detector.dataset import sample_of
+from nuflare.analysis.neutrinos.context import make_setup
+from nuflare.analysis.sky.scan import fit_ring, pixel_rings
+from nuflare.detector.data.dataset import sample_of
 from nuflare.flares.maximizers.base import TRIAL_FIT
 from nuflare.trials.runner import Execution, Runner, Stage
 

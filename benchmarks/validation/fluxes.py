@@ -6,7 +6,7 @@ import numpy as np
 
 import nuflare
 from benchmarks.common import in_processes, print_table, stand_in
-from nuflare.detector.sky import displace
+from nuflare.detector.data.positions import displace
 
 _STEADY_EVENTS, _FLARE_EVENTS = 80, 60
 

@@ -12,8 +12,8 @@ from scipy.stats import kstest
 import nuflare
 from benchmarks.common import TXS, WORK, Unavailable, in_processes, print_table, real_file, stand_in
 from benchmarks.speed.timing import seconds
-from nuflare.detector.psf import PSF_MODELS
-from nuflare.detector.sky import separation
+from nuflare.detector.data.positions import separation
+from nuflare.detector.signal.psf import PSF_MODELS
 from tests.messengers import blob, random_sources, sky_map
 from tests.samples import rescrambled
 

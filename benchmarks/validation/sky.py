@@ -7,10 +7,10 @@ import numpy as np
 
 import nuflare
 from benchmarks.common import SECOND, in_processes, print_table, stand_in
-from nuflare.analysis.ring import Ring
-from nuflare.analysis.setup import make_setup
-from nuflare.detector.dataset import sample_of
-from nuflare.detector.sky import separation
+from nuflare.analysis.neutrinos.context import make_setup
+from nuflare.analysis.position.likelihood import Ring
+from nuflare.detector.data.dataset import sample_of
+from nuflare.detector.data.positions import separation
 from nuflare.units.times import MJD, readable_duration
 from tests.internals import ceilings_of_the_data
 from tests.samples import reshuffled

@@ -11,8 +11,8 @@ from benchmarks.common import TXS, Unavailable, in_processes, print_table, real_
 from nuflare.analysis.lists.arrays import constant_list, copied
 from nuflare.analysis.lists.fitting import ListFitter
 from nuflare.flares.hypothesis import Hypothesis
+from nuflare.flares.importance.proposals import Aim
 from nuflare.flares.sigma_limits import SigmaLimits
-from nuflare.flares.tilt import Aim
 from nuflare.trials.significance import Calibration
 from nuflare.trials.tail import Tail
 from tests.internals import statistics_of, weighted_trials

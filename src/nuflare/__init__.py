@@ -19,10 +19,10 @@ if TYPE_CHECKING:
     from nuflare.api.search import FlareSearch as FlareSearch
     from nuflare.api.sky import scan_sky as scan_sky
     from nuflare.api.sky import search_catalog as search_catalog
-    from nuflare.detector.dataset import Dataset as Dataset
-    from nuflare.detector.injection import Injection as Injection
-    from nuflare.detector.simulation import simulate as simulate
-    from nuflare.detector.sky import Source as Source
+    from nuflare.detector.data.dataset import Dataset as Dataset
+    from nuflare.detector.data.positions import Source as Source
+    from nuflare.detector.data.simulation import simulate as simulate
+    from nuflare.detector.signal.injection import Injection as Injection
     from nuflare.errors import InputError as InputError
     from nuflare.flares.mixture import fit_mixture as fit_mixture
     from nuflare.releases.datasets import open_dataset as open_dataset
@@ -31,15 +31,15 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that the command starts without Numba.
 _HOMES = {
-    "Dataset": "detector.dataset",
+    "Dataset": "detector.data.dataset",
     "FitResult": "api.results",
     "Flare": "results.flare",
     "FlareSearch": "api.search",
-    "Injection": "detector.injection",
+    "Injection": "detector.signal.injection",
     "InputError": "errors",
     "SensitivityResult": "api.results",
     "SkyResult": "api.results",
-    "Source": "detector.sky",
+    "Source": "detector.data.positions",
     "StackResult": "api.results",
     "Trials": "api.results",
     "fetch": "releases.download",
@@ -51,7 +51,7 @@ _HOMES = {
     "open_dataset": "releases.datasets",
     "scan_sky": "api.sky",
     "search_catalog": "api.sky",
-    "simulate": "detector.simulation",
+    "simulate": "detector.data.simulation",
     "stack_sources": "api.joint",
 }
 __all__ = ["__version__"]

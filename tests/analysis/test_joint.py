@@ -10,7 +10,7 @@ from commands import run_json
 from messengers import blob, plain_ts, random_sources, sky_map
 
 import nuflare
-from nuflare.detector.sky import separation
+from nuflare.detector.data.positions import separation
 from nuflare.tables.light_curves import read_light_curve
 from nuflare.tables.sky_maps import read_sky_map
 

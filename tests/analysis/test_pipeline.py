@@ -7,10 +7,10 @@ from sweep.event_lists import EventList
 from sweep.probes import sampler_of
 
 import nuflare
-from nuflare.analysis.experiment import Experiment
-from nuflare.analysis.sampler import Request, SignalModel
+from nuflare.analysis.pipeline.experiment import Experiment
+from nuflare.analysis.pipeline.sampler import Request, SignalModel
+from nuflare.flares.importance.proposals import Aim
 from nuflare.flares.maximizers.choices import MAXIMIZERS
-from nuflare.flares.tilt import Aim
 from nuflare.trials.tail import Untiltable
 
 SOURCE = nuflare.Source(77, 6)

@@ -12,10 +12,10 @@ from sweep.shortcuts import plain_marginal
 from sweep.skies import Sky
 
 import nuflare
-from nuflare.analysis.experiment import Experiment
-from nuflare.analysis.hottest import Row, ScreenedRow, highest_in_skies
-from nuflare.analysis.ring import Ring
-from nuflare.analysis.sampler import Request
+from nuflare.analysis.pipeline.experiment import Experiment
+from nuflare.analysis.pipeline.sampler import Request
+from nuflare.analysis.position.likelihood import Ring
+from nuflare.analysis.sky.sky_maximum import Row, ScreenedRow, highest_in_skies
 from nuflare.flares.search.climb import held_surface
 from nuflare.trials.significance import Calibration
 

@@ -5,8 +5,8 @@ from astropy.io import fits
 from astropy_healpix import healpix_to_lonlat
 
 import nuflare
-from nuflare.analysis.sky_scan import hottest_pixels
-from nuflare.detector.sky import separation
+from nuflare.analysis.sky.scan import hottest_pixels
+from nuflare.detector.data.positions import separation
 
 SOURCE = nuflare.Source(359.7, 31.2)
 

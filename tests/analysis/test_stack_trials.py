@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 
 import nuflare
-from nuflare.analysis.experiment import Experiment
-from nuflare.analysis.lumped_trials import as_drawn
-from nuflare.analysis.sampler import Request, SignalModel
-from nuflare.analysis.setup import make_setup
-from nuflare.analysis.stack import Stack
-from nuflare.analysis.stack_batches import Sums
-from nuflare.detector.dataset import sample_of
-from nuflare.detector.near_sources import neighbours_of, scramble_all_parts
-from nuflare.detector.stack_sums import sifted_weights, summed_weights
+from nuflare.analysis.neutrinos.context import make_setup
+from nuflare.analysis.pipeline.experiment import Experiment
+from nuflare.analysis.pipeline.sampler import Request, SignalModel
+from nuflare.analysis.stack.batches import Sums
+from nuflare.analysis.stack.light_events import as_drawn
+from nuflare.analysis.stack.sampler import Stack
+from nuflare.detector.data.dataset import sample_of
+from nuflare.detector.scramble.near_sources import neighbours_of, scramble_all_parts
+from nuflare.detector.weights.stack_sums import sifted_weights, summed_weights
 from nuflare.tables.stack_lists import Members
 
 SCRAMBLES = 150
@@ -102,7 +102,7 @@ def test_the_mean_stands_for_the_events_that_are_not_drawn(hundred):
 
 
 def test_trials_in_one_call_equal_those_put_together_here(hundred, monkeypatch):
-    monkeypatch.setattr("nuflare.detector.near_sources._PICKS_PER_PART", 300)
+    monkeypatch.setattr("nuflare.detector.scramble.near_sources._PICKS_PER_PART", 300)
     clock = hundred.setup.clock
     neighbours = neighbours_of(hundred.lumping.neighbours.events, hundred.stacked.sources, clock)
     assert len(neighbours.first_class) > 3

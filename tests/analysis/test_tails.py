@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 from scipy.stats import binom
 
 import nuflare
-from nuflare.flares.tilt import Aim
+from nuflare.flares.importance.proposals import Aim
 from nuflare.trials.significance import Calibration
 from nuflare.trials.tail import TILTED, Tail
 

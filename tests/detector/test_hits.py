@@ -5,14 +5,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nuflare.analysis.ring import Ring
-from nuflare.analysis.setup import make_setup
+from nuflare.analysis.neutrinos.context import make_setup
+from nuflare.analysis.position.likelihood import Ring
 from nuflare.arrays import join_records
-from nuflare.detector.along import arcs_of, hits_along
-from nuflare.detector.candidates import CANDIDATE
-from nuflare.detector.dataset import sample_of
-from nuflare.detector.hits import HitSets, hits_at
-from nuflare.detector.sky import displace
+from nuflare.detector.data.dataset import sample_of
+from nuflare.detector.data.positions import displace
+from nuflare.detector.weights.candidates import CANDIDATE
+from nuflare.detector.weights.ra_sweep import arcs_of, hits_along
+from nuflare.detector.weights.source_events import HitSets, hits_at
 from nuflare.flares.batch import series_of
 from nuflare.flares.model.series import TERMS
 from nuflare.flares.search.sampling import scanned_gammas

@@ -9,12 +9,12 @@ from small_release import area_rows, smearing_rows
 from smearing import expected_shares, injected_shares
 
 import nuflare
-from nuflare.analysis.point_source import PointSource
-from nuflare.analysis.ring import Ring
-from nuflare.analysis.setup import make_setup
-from nuflare.detector.clock import SIDEREAL_DAY
-from nuflare.detector.dataset import sample_of
-from nuflare.detector.scrambling import scrambles_near
+from nuflare.analysis.neutrinos.context import make_setup
+from nuflare.analysis.position.likelihood import Ring
+from nuflare.analysis.position.sampler import PointSource
+from nuflare.detector.background.arrival_times import SIDEREAL_DAY
+from nuflare.detector.data.dataset import sample_of
+from nuflare.detector.scramble.near_position import scrambles_near
 
 
 @pytest.mark.parametrize(("dec", "gamma"), [(5, 2.0), (-40, 3.0)])

@@ -10,10 +10,10 @@ from scipy.special import ndtr
 from small_release import area_rows
 
 import nuflare
-from nuflare.detector.background import ENERGY_BINS, ENERGY_STEP, SIN_BINS
-from nuflare.detector.dataset import sample_of
-from nuflare.detector.events import Events, join_events
-from nuflare.detector.response import RECO_STEP
+from nuflare.detector.background.rates import ENERGY_BINS, ENERGY_STEP, SIN_BINS
+from nuflare.detector.data.dataset import sample_of
+from nuflare.detector.data.events import Events, join_events
+from nuflare.detector.signal.response import RECO_STEP
 
 GRID = ((np.arange(SIN_BINS) + 0.5) * 2 / SIN_BINS - 1, (np.arange(ENERGY_BINS) + 0.5) * ENERGY_STEP)
 

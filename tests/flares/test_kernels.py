@@ -14,8 +14,8 @@ from nuflare.compiled.decorators import kernel
 from nuflare.compiled.random import sorted_uniforms, stream
 from nuflare.flares.model import reference
 from nuflare.flares.model.exposure import build_exposure
+from nuflare.flares.model.fixed_profile import held_odds
 from nuflare.flares.model.gaussian import Point, gaussian_odds, log_ratio
-from nuflare.flares.model.held import held_odds
 from nuflare.flares.model.likelihood import new_derivatives
 from nuflare.flares.model.rates import Curve
 from nuflare.flares.model.series import NO_SPECTRA, TERMS, UNIT_ACCEPTANCE, Model, Series

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
-from nuflare.flares.free_tilts import FreeTilts
 from nuflare.flares.hypothesis import Hypothesis
+from nuflare.flares.importance.free_flare import FreeTilts
+from nuflare.flares.importance.proposals import LANES, Aim, FixedTilts, Steps, Supply, Weighted
 from nuflare.flares.model.rates import Curve
-from nuflare.flares.tilt import LANES, Aim, FixedTilts, Steps, Supply, Weighted
 
 SPAN = 100.0
 

@@ -15,7 +15,7 @@ from small_release import (
 from smearing import ENERGIES, expected_shares, injected_shares
 
 import nuflare
-from nuflare.detector.response import RECO_EDGES
+from nuflare.detector.signal.response import RECO_EDGES
 
 TABLES = {"IC79": ("IC79", area_rows(1)), "IC86_III": ("IC86", corrected_area_rows())}
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import nuflare
-from nuflare.analysis.experiment import Experiment
+from nuflare.analysis.pipeline.experiment import Experiment
 
 VERSIONS = sorted((Path(__file__).parent / "stored").iterdir())
 

@@ -2,7 +2,7 @@
 
 from unittest import mock
 
-from nuflare.analysis.engine import Engine
+from nuflare.analysis.pipeline.engine import Engine
 
 
 def with_statistic(statistic):

@@ -6,8 +6,8 @@ import numpy as np
 from internals import statistics_of
 from scipy.stats import ks_2samp
 
-from nuflare.analysis.hottest import Row, highest_in_skies
-from nuflare.analysis.ring import Ring
+from nuflare.analysis.position.likelihood import Ring
+from nuflare.analysis.sky.sky_maximum import Row, highest_in_skies
 from nuflare.flares.model.reference import ts_with_rates
 from nuflare.flares.profiles.gaussian import Gaussian
 from nuflare.flares.search.climb import held_surface

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from samples import is_live, live_times
 
-from nuflare.detector.sky import Cone
+from nuflare.detector.data.positions import Cone
 from sweep import detector
 
 _SIDEREAL_DAY = 0.99726956634

@@ -9,7 +9,7 @@ from astropy_healpix import HEALPix
 from messengers import blob, sky_map
 
 from nuflare import InputError
-from nuflare.detector.sky import separation
+from nuflare.detector.data.positions import separation
 from nuflare.tables.sky_maps import read_sky_map
 
 NOON = 57174.5  # 2015-06-01

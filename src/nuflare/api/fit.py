@@ -15,15 +15,15 @@ from nuflare.api.lists import Layout, fit_listed, hypothesis_of, is_named, run, 
 from nuflare.api.results import FitResult
 from nuflare.api.steps import check_limit_options
 from nuflare.arrays import Floats
-from nuflare.detector.sky import SourceLike, as_source
+from nuflare.detector.data.positions import SourceLike, as_source
 from nuflare.errors import MAX_ROWS, InputError, check_limit, require
 from nuflare.flares.model.rates import merge_intervals
 from nuflare.flares.model.rounding import FEWEST_TIES, finest_sigma
 from nuflare.options import FixedOptions, ListOptions, SignalProfileOptions, TableOptions, takes, with_defaults
 from nuflare.tables.angles import AngleHints
 from nuflare.tables.event_lists import EventFiles, Reading, checksums, read_event_files
+from nuflare.tables.event_selection import Detector, Listed, live_events, with_rounding_undone
 from nuflare.tables.formats import is_table
-from nuflare.tables.listed import Detector, Listed, live_events, with_rounding_undone
 from nuflare.tables.times import TimeHints, as_times, filled_floats
 from nuflare.tables.uptime import Uptime, read_uptime
 from nuflare.units.angles import as_degrees

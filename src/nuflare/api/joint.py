@@ -8,18 +8,24 @@ from typing import TypeVar, Unpack
 
 import numpy as np
 
-from nuflare.analysis.follow_up import FollowUp
-from nuflare.analysis.own_events import Sighting, coincidences, times_to_exclude, without_alerts, without_excluded
-from nuflare.analysis.sampler import SignalModel
-from nuflare.analysis.setup import Setup, make_setup
-from nuflare.analysis.stack import Sources, Stack
-from nuflare.analysis.stack_findings import heaviest_events, shown_gamma
-from nuflare.analysis.stack_members import position_error_notes, usable
+from nuflare.analysis.neutrinos.context import Setup, make_setup
+from nuflare.analysis.neutrinos.own_events import (
+    Sighting,
+    coincidences,
+    times_to_exclude,
+    without_alerts,
+    without_excluded,
+)
+from nuflare.analysis.pipeline.sampler import SignalModel
+from nuflare.analysis.stack.findings import heaviest_events, shown_gamma
+from nuflare.analysis.stack.follow_up import FollowUp
+from nuflare.analysis.stack.members import position_error_notes, usable
+from nuflare.analysis.stack.sampler import Sources, Stack
 from nuflare.api.results import StackResult
 from nuflare.api.steps import USUAL_SIGNAL_TRIALS, add_trials, check_limit_options, findings
-from nuflare.detector.dataset import Dataset, release_settings, sample_of, with_events
-from nuflare.detector.injection import Injection
-from nuflare.detector.sky import Source
+from nuflare.detector.data.dataset import Dataset, release_settings, sample_of, with_events
+from nuflare.detector.data.positions import Source
+from nuflare.detector.signal.injection import Injection
 from nuflare.errors import InputError, require
 from nuflare.flares.maximizers.base import Fit
 from nuflare.options import (

@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.fixed_profiles import FixedFlare, TimeAxis, fixed_flare, injection_of
 from nuflare.analysis.lists.auto_level import with_list_level
 from nuflare.analysis.lists.choices import BACKGROUNDS, Choices, Plan, plan_for
 from nuflare.analysis.lists.estimated import EstimatedList
 from nuflare.analysis.lists.sampler import ListSampler
-from nuflare.analysis.sampler import SignalModel
-from nuflare.analysis.setup import raised_sigma_notes
+from nuflare.analysis.neutrinos.context import raised_sigma_notes
+from nuflare.analysis.pipeline.fixed_profiles import FixedFlare, TimeAxis, fixed_flare, injection_of
+from nuflare.analysis.pipeline.sampler import SignalModel
 from nuflare.api.results import FitResult
 from nuflare.api.steps import USUAL_SIGNAL_TRIALS, add_trials, findings
 from nuflare.arrays import Floats, Ints
-from nuflare.detector.injection import injection_settings
+from nuflare.detector.signal.injection import injection_settings
 from nuflare.errors import InputError, require
 from nuflare.flares.hypothesis import Hypothesis, checked_range
 from nuflare.flares.model.rates import Curve
@@ -28,7 +28,7 @@ from nuflare.results.records import rate_columns
 from nuflare.settings import Settings
 from nuflare.streams import Stream, generator
 from nuflare.tables.curves import with_curve
-from nuflare.tables.listed import Listed, read_times, within_time_range
+from nuflare.tables.event_selection import Listed, read_times, within_time_range
 from nuflare.tables.times import TimeHints
 from nuflare.trials.checkpoint import saved_setting
 from nuflare.trials.runner import Execution

@@ -4,20 +4,20 @@ import math
 from dataclasses import asdict, replace
 from typing import Unpack
 
-from nuflare.analysis.engine import Engine, check_trial_options, with_auto_level
-from nuflare.analysis.experiment import Experiment
-from nuflare.analysis.fixed_profiles import injection_of
-from nuflare.analysis.limits import LimitFinder
-from nuflare.analysis.model_check import verdict
-from nuflare.analysis.own_events import Sighting, coincidences, times_to_exclude
-from nuflare.analysis.point_source import PointSource, coverage_notes, pile_up_notes
-from nuflare.analysis.sampler import Request
-from nuflare.analysis.setup import make_setup
+from nuflare.analysis.neutrinos.context import make_setup
+from nuflare.analysis.neutrinos.own_events import Sighting, coincidences, times_to_exclude
+from nuflare.analysis.pipeline.engine import Engine, check_trial_options, with_auto_level
+from nuflare.analysis.pipeline.experiment import Experiment
+from nuflare.analysis.pipeline.fixed_profiles import injection_of
+from nuflare.analysis.pipeline.limits import LimitFinder
+from nuflare.analysis.pipeline.model_check import verdict
+from nuflare.analysis.pipeline.sampler import Request
+from nuflare.analysis.position.sampler import PointSource, coverage_notes, pile_up_notes
 from nuflare.api.results import FitResult, SensitivityResult, Trials
 from nuflare.api.steps import add_trials, findings
-from nuflare.detector.dataset import Dataset, release_settings, sample_of
-from nuflare.detector.injection import Injection, injection_settings
-from nuflare.detector.sky import SourceLike, as_source
+from nuflare.detector.data.dataset import Dataset, release_settings, sample_of
+from nuflare.detector.data.positions import SourceLike, as_source
+from nuflare.detector.signal.injection import Injection, injection_settings
 from nuflare.errors import require
 from nuflare.options import (
     FitOptions,

@@ -10,14 +10,14 @@ from typing import Unpack
 
 import numpy as np
 
-from nuflare.analysis import catalog, sky_scan
-from nuflare.analysis.local import Place, best_first, hotspot_at, with_further_flares, with_local_p_values
-from nuflare.analysis.own_events import Sighting, coincidences, times_to_exclude, without_excluded
-from nuflare.analysis.point_source import coverage_notes
-from nuflare.analysis.setup import Setup, make_setup
+from nuflare.analysis.neutrinos.context import Setup, make_setup
+from nuflare.analysis.neutrinos.own_events import Sighting, coincidences, times_to_exclude, without_excluded
+from nuflare.analysis.position.sampler import coverage_notes
+from nuflare.analysis.sky import catalog, scan
+from nuflare.analysis.sky.local_p_values import Place, best_first, hotspot_at, with_further_flares, with_local_p_values
 from nuflare.api.results import SkyResult
-from nuflare.detector.dataset import Dataset, release_settings, sample_of
-from nuflare.detector.sky import Cone, Points, Source, SourceLike, as_source
+from nuflare.detector.data.dataset import Dataset, release_settings, sample_of
+from nuflare.detector.data.positions import Cone, Points, Source, SourceLike, as_source
 from nuflare.errors import require
 from nuflare.files import File
 from nuflare.flares.hypothesis import checked_range
@@ -181,7 +181,7 @@ def scan_sky(
     job: Settings = {"nside": int(nside), "region": region and region._asdict(), "dec_range": list(decs)}
     job |= {"hotspots": hotspots, "calibration_trials": calibration_trials, "trials": int(trials), "seed": int(seed)}
     setup = _setup(data, options)
-    rings = sky_scan.pixel_rings(int(nside), list(filter(None, [region, setup.sample.cone])), decs)
+    rings = scan.pixel_rings(int(nside), list(filter(None, [region, setup.sample.cone])), decs)
     covered = [ring for ring in rings if setup.sample.covers(ring.dec)]
     require(covered, f"{data.name} has no events near these declinations: it does not cover the region")
     notes = []
@@ -189,16 +189,16 @@ def scan_sky(
         notes.append(f"{lost:,} pixels were left out, since the data do not cover their declination.")
     rings = covered
     with Runner(setup, Execution.of(chosen), lambda: setup.identity(job)) as runner:
-        runner.expect(sky_scan.scan_work(setup, rings, calibration_trials, hotspots, trials))
-        zones = sky_scan.calibrate(runner, rings, calibration_trials, seed)
-        sky_scan.with_tails(runner, rings, zones, seed)
-        sky = sky_scan.map_sky(runner, rings, zones)
-        coarse = sky_scan.hottest_pixels(sky, nside, hotspots)
-        refined = sky_scan.refined(runner, coarse, nside)
+        runner.expect(scan.scan_work(setup, rings, calibration_trials, hotspots, trials))
+        zones = scan.calibrate(runner, rings, calibration_trials, seed)
+        scan.with_tails(runner, rings, zones, seed)
+        sky = scan.map_sky(runner, rings, zones)
+        coarse = scan.hottest_pixels(sky, nside, hotspots)
+        refined = scan.refined(runner, coarse, nside)
         best_rank = float(sky.pop("rank").min())
-        significance = sky_scan.post_trial(runner, rings, zones, best_rank, trials, seed) if trials else None
-        places = [Place(hotspot_at(setup, place), sky_scan.calibration_near(zones, place.dec)) for place in refined]
-        places = with_local_p_values(runner, sky_scan.distinct(places, nside), seed)
+        significance = scan.post_trial(runner, rings, zones, best_rank, trials, seed) if trials else None
+        places = [Place(hotspot_at(setup, place), scan.calibration_near(zones, place.dec)) for place in refined]
+        places = with_local_p_values(runner, scan.distinct(places, nside), seed)
     result = _result("scan", data, setup, job, _listed(setup, places, chosen), notes)
     result.sky = sky
     result.significance = significance

@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from nuflare.analysis.coverage import check_calibration, with_calibrated_intervals
-from nuflare.analysis.engine import Engine, check_trial_options
-from nuflare.analysis.experiment import Experiment, Findings
-from nuflare.analysis.findings import Detail
-from nuflare.analysis.limits import LimitFinder
-from nuflare.analysis.model_check import distrust
-from nuflare.analysis.sampler import Sampler, SignalModel
-from nuflare.analysis.sensitivity import NeverPasses
-from nuflare.detector.injection import MOST_EVENTS
+from nuflare.analysis.pipeline.calibrated_intervals import check_calibration, with_calibrated_intervals
+from nuflare.analysis.pipeline.engine import Engine, check_trial_options
+from nuflare.analysis.pipeline.experiment import Experiment, Findings
+from nuflare.analysis.pipeline.findings import Detail
+from nuflare.analysis.pipeline.limits import LimitFinder
+from nuflare.analysis.pipeline.model_check import distrust
+from nuflare.analysis.pipeline.sampler import Sampler, SignalModel
+from nuflare.analysis.pipeline.sensitivity import NeverPasses
+from nuflare.detector.signal.injection import MOST_EVENTS
 from nuflare.errors import check_limit, require
 from nuflare.options import FitOptions, JointOptions, LimitOptions, part_of
 from nuflare.results.records import Tested

@@ -165,7 +165,7 @@ def sensitivity(
     \b
     Example: nuflare sensitivity icetracks-dr1 --source "NGC 1068" --steady --gamma 3.2
     """
-    from nuflare.analysis.setup import BACKGROUNDS
+    from nuflare.analysis.neutrinos.context import BACKGROUNDS
     from nuflare.api.search import injection_for
 
     stored = None

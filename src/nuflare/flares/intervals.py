@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.arrays import Columns, Floats
-from nuflare.flares.model.held import Held
+from nuflare.flares.model.fixed_profile import Held
 from nuflare.flares.model.likelihood import NU_FLOOR
 from nuflare.flares.profiles.base import Peak, Problem, Range
 from nuflare.flares.search.climb import held_surface

@@ -8,7 +8,7 @@ import numpy as np
 from nuflare.arrays import Floats, Ints
 from nuflare.compiled.decorators import kernel
 from nuflare.errors import InputError
-from nuflare.flares.blend import Blend
+from nuflare.flares.multi_flare import Blend
 from nuflare.units.times import readable_duration
 
 # The default smallest σ is a share of the shortest time that holds so many events of some weight.

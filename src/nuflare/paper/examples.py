@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from nuflare.analysis.ring import Ring
-from nuflare.analysis.setup import make_setup
+from nuflare.analysis.neutrinos.context import make_setup
+from nuflare.analysis.position.likelihood import Ring
 from nuflare.arrays import Floats
-from nuflare.detector.dataset import Dataset, sample_of
-from nuflare.detector.injection import Injection
-from nuflare.detector.simulation import simulate
-from nuflare.detector.sky import Source
+from nuflare.detector.data.dataset import Dataset, sample_of
+from nuflare.detector.data.positions import Source
+from nuflare.detector.data.simulation import simulate
+from nuflare.detector.signal.injection import Injection
 
 SOURCE = Source(77.3582, 5.69314, "the simulated source")
 WIDTH = 20.0  # σ, in days

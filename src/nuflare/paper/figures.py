@@ -11,8 +11,8 @@ import numpy as np
 
 from nuflare.api.results import FitResult
 from nuflare.api.search import FlareSearch
-from nuflare.detector.dataset import Dataset, sample_of
-from nuflare.detector.simulation import simulate
+from nuflare.detector.data.dataset import Dataset, sample_of
+from nuflare.detector.data.simulation import simulate
 from nuflare.files import write_text
 from nuflare.options import SeededOptions
 from nuflare.paper import plots, studies

@@ -7,9 +7,9 @@ from typing import NamedTuple, Unpack
 import numpy as np
 
 from nuflare.api.search import FlareSearch
-from nuflare.detector.dataset import Dataset
-from nuflare.detector.injection import Injection
-from nuflare.detector.simulation import FIRST_MJD, YEAR, simulate
+from nuflare.detector.data.dataset import Dataset
+from nuflare.detector.data.simulation import FIRST_MJD, YEAR, simulate
+from nuflare.detector.signal.injection import Injection
 from nuflare.options import SearchOptions, SeededOptions
 from nuflare.paper.examples import SOURCE, THREE_CENTRES, WIDTH, three_flares
 from nuflare.results.flare import Flare

@@ -5,8 +5,8 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from nuflare.detector.dataset import Dataset
-from nuflare.detector.sample import range_note, seasons_between
+from nuflare.detector.data.dataset import Dataset
+from nuflare.detector.data.sample import range_note, seasons_between
 from nuflare.errors import InputError, require
 from nuflare.files import File, files_under
 from nuflare.releases import icetracks, neutrino_tables, npy_samples, three_year, txs2018

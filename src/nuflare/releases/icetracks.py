@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nuflare.detector.events import Events
-from nuflare.detector.response import Response
+from nuflare.detector.data.events import Events
+from nuflare.detector.signal.response import Response
 from nuflare.errors import InputError, require
 from nuflare.files import File
 from nuflare.releases.cache import Arrays, cached_arrays

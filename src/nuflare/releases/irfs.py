@@ -8,7 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.arrays import Floats, Ints
-from nuflare.detector.response import EffectiveArea, Response, SmearingRows, TabulatedSmearing, power_law_integrals
+from nuflare.detector.signal.response import (
+    EffectiveArea,
+    Response,
+    SmearingRows,
+    TabulatedSmearing,
+    power_law_integrals,
+)
 from nuflare.errors import InputError, require
 from nuflare.files import File
 from nuflare.releases.cache import Arrays, cached_arrays

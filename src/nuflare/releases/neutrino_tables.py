@@ -5,9 +5,10 @@ from functools import partial
 import numpy as np
 
 from nuflare.arrays import Floats
-from nuflare.detector.events import Events
-from nuflare.detector.model import SMALLEST_ERROR
-from nuflare.detector.response import (
+from nuflare.detector.data.events import Events
+from nuflare.detector.data.positions import separation
+from nuflare.detector.signal.builtin import SMALLEST_ERROR
+from nuflare.detector.signal.response import (
     EffectiveArea,
     Response,
     SmearingRows,
@@ -15,7 +16,6 @@ from nuflare.detector.response import (
     bin_of,
     power_law_integrals,
 )
-from nuflare.detector.sky import separation
 from nuflare.errors import InputError, require
 from nuflare.files import as_file
 from nuflare.releases.seasons import SeasonBuilder

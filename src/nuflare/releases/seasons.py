@@ -7,15 +7,15 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from nuflare.arrays import Floats
-from nuflare.detector.events import Events, repair_doubles
-from nuflare.detector.response import Response
-from nuflare.detector.season import Season, infer_uptime
-from nuflare.detector.sky import Cone
+from nuflare.detector.data.events import Events, repair_doubles
+from nuflare.detector.data.positions import Cone
+from nuflare.detector.data.season import Season, infer_uptime
+from nuflare.detector.signal.response import Response
 from nuflare.errors import InputError, require
 from nuflare.flares.model.rates import Curve, is_live
 from nuflare.flares.model.rounding import is_crowded, span_of_stamps, spread, written_step
 from nuflare.tables.event_lists import MOST_STRAYS
-from nuflare.tables.listed import spreading_note
+from nuflare.tables.event_selection import spreading_note
 from nuflare.tables.table import Table
 from nuflare.tables.uptime import Uptime
 from nuflare.units.times import CLOCK_STEPS, MJD

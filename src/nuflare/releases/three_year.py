@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nuflare.detector.model import SMALLEST_ERROR, builtin_response
-from nuflare.detector.response import Response
+from nuflare.detector.signal.builtin import SMALLEST_ERROR, builtin_response
+from nuflare.detector.signal.response import Response
 from nuflare.errors import require
 from nuflare.files import File
 from nuflare.releases.icetracks import read_events

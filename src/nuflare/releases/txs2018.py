@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nuflare.detector.events import Events
-from nuflare.detector.model import ModelSmearing, builtin_response
-from nuflare.detector.response import EffectiveArea, Response, Smearing, spread_over_bins
-from nuflare.detector.sky import Cone, Source, separation
+from nuflare.detector.data.events import Events
+from nuflare.detector.data.positions import Cone, Source, separation
+from nuflare.detector.signal.builtin import ModelSmearing, builtin_response
+from nuflare.detector.signal.response import EffectiveArea, Response, Smearing, spread_over_bins
 from nuflare.errors import InputError, require
 from nuflare.files import File
 from nuflare.releases.irfs import read_columns

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 
 from nuflare.arrays import Bools, Columns, Floats
-from nuflare.detector.sky import separation
+from nuflare.detector.data.positions import separation
 from nuflare.flares.profiles.base import Range
 from nuflare.report.axes import BLUE, GREY, ORANGE, events_stand_out, set_title, time_axis
 from nuflare.report.fit_plots import draw_weights

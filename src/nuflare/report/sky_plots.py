@@ -7,7 +7,7 @@ from matplotlib.patheffects import withStroke
 from numpy.typing import ArrayLike
 
 from nuflare.arrays import Floats
-from nuflare.detector.sky import direction, separation, unit_vectors
+from nuflare.detector.data.positions import direction, separation, unit_vectors
 from nuflare.report.axes import BLUE, GREY, set_title
 from nuflare.report.words import subject
 from nuflare.results.records import Sky

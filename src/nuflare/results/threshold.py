@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nuflare.arrays import Floats
-from nuflare.detector.response import PIVOT_GEV
+from nuflare.detector.signal.response import PIVOT_GEV
 
 
 @dataclass(frozen=True)

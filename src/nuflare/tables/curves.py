@@ -10,8 +10,8 @@ from nuflare.errors import InputError, require
 from nuflare.flares.model.rates import Curve, between_edges, is_live, merge_intervals
 from nuflare.tables import names
 from nuflare.tables.event_lists import MOST_STRAYS
+from nuflare.tables.event_selection import Listed
 from nuflare.tables.formats import from_object, is_table, read_table
-from nuflare.tables.listed import Listed
 from nuflare.tables.spacecraft import SPACECRAFT_PART, is_spacecraft_file, lat_exposure
 from nuflare.tables.table import Table
 from nuflare.tables.time_frame import keyword_unit

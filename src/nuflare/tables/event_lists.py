@@ -10,17 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.arrays import Floats
-from nuflare.detector.season import long_gaps
-from nuflare.detector.sky import Source
+from nuflare.detector.data.positions import Source
+from nuflare.detector.data.season import long_gaps
 from nuflare.errors import InputError, require
 from nuflare.files import as_file
 from nuflare.flares.model.rates import Curve, is_live, sum_of
 from nuflare.tables.angles import AngleHints, event_positions, has_directions
 from nuflare.tables.energies import in_energy_range
 from nuflare.tables.event_columns import passed_over, read_event_times, refuse_two_times, trigger_time
+from nuflare.tables.event_selection import Detector, Directions, Listed, live_events, with_rounding_undone
 from nuflare.tables.formats import read_table
 from nuflare.tables.gti import describe_chips, has_gtis, own_chips, some_of
-from nuflare.tables.listed import Detector, Directions, Listed, live_events, with_rounding_undone
 from nuflare.tables.missions import instrument_of
 from nuflare.tables.point_spread import point_spread
 from nuflare.tables.spacecraft import LatView, is_spacecraft_file, lat_view

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.detector.sky import Source, as_source
+from nuflare.detector.data.positions import Source, as_source
 from nuflare.errors import InputError, require
 from nuflare.tables.formats import is_table
 from nuflare.tables.lists.account import notes_on

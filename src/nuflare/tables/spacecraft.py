@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.arrays import Floats
-from nuflare.detector.sky import Source, separation
+from nuflare.detector.data.positions import Source, separation
 from nuflare.errors import InputError, require
 from nuflare.tables.missions import LAT, instrument_of
 from nuflare.tables.subspace import region_centre, upper_limit

@@ -7,7 +7,7 @@ chip, repeat the keywords that differ with a number in front: 2DSVALn, 2DSREFn.
 import re
 from typing import NamedTuple
 
-from nuflare.detector.sky import Source
+from nuflare.detector.data.positions import Source
 from nuflare.tables.header import Header
 
 _NUMBER = r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:E[+-]?\d+)?)\s*"

@@ -11,10 +11,10 @@ from nuflare.analysis.lists.background import Background, Events
 from nuflare.analysis.lists.fitting import ListFitter, Timeline
 from nuflare.analysis.lists.steady import Weighed, Weighting
 from nuflare.arrays import Records
-from nuflare.flares.blend import Blend
 from nuflare.flares.maximizers.base import Fit, summaries_of
 from nuflare.flares.maximizers.pruning import Scored, pruned
 from nuflare.flares.maximizers.several import SeveralFlares
+from nuflare.flares.multi_flare import Blend
 from nuflare.flares.profiles.base import Peak, Profile
 
 _MOST_TURNS, _SETTLED = 40, 0.005  # of refitting the flares and the rest in turn; the change in TS at which that ends

@@ -6,9 +6,9 @@ source, and the level that they set would hide all flares but the first.
 
 import numpy as np
 
-from nuflare.analysis.engine import with_auto_level
 from nuflare.analysis.lists.known import KnownList
 from nuflare.analysis.lists.sampler import ListSampler
+from nuflare.analysis.pipeline.engine import with_auto_level
 from nuflare.trials.runner import Execution
 
 _MOST = 0.5  # of the weight, and of the level. Below, the first level stays, which errs on the safe side.

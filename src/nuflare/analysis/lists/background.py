@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.model_check import ModelCheck, Observed, check_times
+from nuflare.analysis.pipeline.model_check import ModelCheck, Observed, check_times
 from nuflare.arrays import Bools, Floats, Ints
-from nuflare.flares.blend import Blend
 from nuflare.flares.model.rates import Curve, Rates
+from nuflare.flares.multi_flare import Blend
 from nuflare.trials.tail import Untiltable
 
 

@@ -26,12 +26,12 @@ from nuflare.analysis.lists.steady import (
     psf_over_field,
 )
 from nuflare.arrays import Bools, Floats, Ints
-from nuflare.detector.sky import Source, separation
+from nuflare.detector.data.positions import Source, separation
 from nuflare.errors import InputError, require
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.rates import Curve, Rates, product_of, ratio_of, sum_of
 from nuflare.flares.sigma_limits import SigmaLimits
-from nuflare.tables.listed import Listed
+from nuflare.tables.event_selection import Listed
 
 STEADY_PARTS = ("fitted", "counted")
 _FEWEST_TRACERS, _LEAST_TRACED = 30, 0.2  # off-source events: in all, and for each event of the source's region

@@ -4,19 +4,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nuflare.analysis.findings import Description, Detail, widened
 from nuflare.analysis.lists.alternating import Alternating, AlternatingFit
 from nuflare.analysis.lists.background import Events
 from nuflare.analysis.lists.fitting import Timeline
+from nuflare.analysis.lists.importance import TiltedLists
 from nuflare.analysis.lists.sampler import ListSampler, block_for, fingerprint_of
 from nuflare.analysis.lists.steady import Weighting
-from nuflare.analysis.lists.tilted import TiltedLists
+from nuflare.analysis.pipeline.findings import Description, Detail, widened
 from nuflare.arrays import Floats
 from nuflare.errors import InputError
+from nuflare.flares.importance.proposals import Aim
 from nuflare.flares.maximizers.base import Fit
 from nuflare.flares.model.rates import Rates
 from nuflare.flares.profiles.choices import SHAPES
-from nuflare.flares.tilt import Aim
 
 _HALVES, _HALVING_EFFORT = (5, 20), 40_000_000  # twenty give that part of an error to 16%; long lists get fewer
 _FEWEST_TO_HALVE = 30

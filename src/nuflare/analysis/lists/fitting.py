@@ -8,13 +8,13 @@ import numpy as np
 
 from nuflare.arrays import Floats
 from nuflare.flares.batch import EventBatch, series_of
-from nuflare.flares.blend import Blend
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.maximizers.base import Conventions, Fit, Maximizer
 from nuflare.flares.maximizers.choices import maximizer_for, shared_grids
 from nuflare.flares.model.exposure import Exposure, build_exposure
 from nuflare.flares.model.rates import Curve, Rates, ratio_of
 from nuflare.flares.model.series import UNIT_ACCEPTANCE, Model
+from nuflare.flares.multi_flare import Blend
 from nuflare.flares.profiles.base import Profile, Range
 from nuflare.flares.sigma_limits import SigmaLimits
 

@@ -9,16 +9,16 @@ import numpy as np
 
 from nuflare.analysis.lists.background import Events
 from nuflare.analysis.lists.fitting import Timeline
+from nuflare.analysis.lists.importance import TiltedLists
 from nuflare.analysis.lists.sampler import ListSampler, block_for, fingerprint_of
-from nuflare.analysis.lists.tilted import TiltedLists
-from nuflare.analysis.sampler import Draw, Request
+from nuflare.analysis.pipeline.sampler import Draw, Request
 from nuflare.arrays import Floats
 from nuflare.compiled.decorators import kernel
 from nuflare.compiled.random import sorted_uniforms, stream, uniform
 from nuflare.flares.batch import EventBatch
+from nuflare.flares.importance.proposals import Aim
 from nuflare.flares.maximizers.base import Fit, Maximizer
 from nuflare.flares.profiles.choices import SHAPES
-from nuflare.flares.tilt import Aim
 from nuflare.streams import Stream, generator
 from nuflare.trials.runner import chunks
 

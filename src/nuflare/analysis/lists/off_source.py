@@ -7,11 +7,11 @@ deals out anew which of them are the source's. So p is right however well or bad
 import numpy as np
 
 from nuflare.analysis.lists.background import Background, Events
-from nuflare.analysis.model_check import ModelCheck, check_labels
+from nuflare.analysis.pipeline.model_check import ModelCheck, check_labels
 from nuflare.arrays import Bools, Floats
-from nuflare.flares.blend import Blend
 from nuflare.flares.model.blocks import block_rates
 from nuflare.flares.model.rates import Curve, Rates, between_edges, product_of, ratio_of
+from nuflare.flares.multi_flare import Blend
 
 _MOST_BREAKS = 300  # runs, between which the rate may jump; GTIs that are more numerous are orbits or dead time
 _LEAK = 0.02  # the share of the source's events that the faint ones may hold

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.arrays import Bools, Floats
-from nuflare.detector.sky import Source, separation, unit_vectors
-from nuflare.tables.listed import Directions, Listed
+from nuflare.detector.data.positions import Source, separation, unit_vectors
+from nuflare.tables.event_selection import Directions, Listed
 
 ON_SIGMAS = 3.5  # hold 99.8% of a Gaussian
 _CLEAR_SIGMAS = 4.0  # from where an event is not the source's

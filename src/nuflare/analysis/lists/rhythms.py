@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.model_check import ModelCheck
+from nuflare.analysis.pipeline.model_check import ModelCheck
 from nuflare.arrays import Floats
-from nuflare.detector.clock import SIDEREAL_DAY
+from nuflare.detector.background.arrival_times import SIDEREAL_DAY
 from nuflare.flares.model.rates import Curve
 from nuflare.units.names import DAYS_PER
 from nuflare.units.times import MJD

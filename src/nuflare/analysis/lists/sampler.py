@@ -9,13 +9,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from nuflare.analysis.findings import Description, Detail
 from nuflare.analysis.lists.background import Background, Events
 from nuflare.analysis.lists.fitting import ListFitter, Timeline
 from nuflare.analysis.lists.rhythms import check_rhythms, days_per_unit
 from nuflare.analysis.lists.signal import ListSignal
-from nuflare.analysis.model_check import ModelCheck
-from nuflare.analysis.sampler import Batch, Draw, LimitTerms, Request, Sampler, SignalModel
+from nuflare.analysis.pipeline.findings import Description, Detail
+from nuflare.analysis.pipeline.model_check import ModelCheck
+from nuflare.analysis.pipeline.sampler import Batch, Draw, LimitTerms, Request, Sampler, SignalModel
 from nuflare.arrays import Floats
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.maximizers.base import Fit

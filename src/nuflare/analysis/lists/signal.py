@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.sampler import LimitTerms, SignalModel
-from nuflare.analysis.sensitivity import Scale
+from nuflare.analysis.pipeline.sampler import LimitTerms, SignalModel
+from nuflare.analysis.pipeline.sensitivity import Scale
 from nuflare.arrays import Floats, Ints
-from nuflare.detector.injection import centred_profile, profile_in_words
+from nuflare.detector.signal.injection import centred_profile, profile_in_words
 from nuflare.errors import require
-from nuflare.flares.blend import Blend
 from nuflare.flares.model.rates import Curve, between_edges, product_of
+from nuflare.flares.multi_flare import Blend
 from nuflare.flares.profiles.base import Profile
 
 _PROFILE_STEPS = 2000

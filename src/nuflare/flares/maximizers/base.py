@@ -10,11 +10,11 @@ import numpy as np
 
 from nuflare.arrays import Floats, Ints, Records, record
 from nuflare.flares.batch import EventBatch, series_of
-from nuflare.flares.blend import Blend
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.intake import without_light_events
 from nuflare.flares.model.likelihood import signal_events
 from nuflare.flares.model.series import Model, Series
+from nuflare.flares.multi_flare import Blend
 from nuflare.flares.profiles.base import Peak, Problem, Profile, Range
 from nuflare.flares.search.grid import Grids, grids_for
 

@@ -9,11 +9,11 @@ from nuflare.arrays import Records
 from nuflare.compiled.decorators import allocating, kernel
 from nuflare.compiled.helpers import ZERO
 from nuflare.flares.batch import EventBatch, series_of
-from nuflare.flares.blend import log_ratio_of
 from nuflare.flares.maximizers.base import TRIAL_FIT, Edges, Maximizer, Solution
 from nuflare.flares.model.gaussian import gaussian_odds
 from nuflare.flares.model.intake import without_light_events
 from nuflare.flares.model.series import Model, Series
+from nuflare.flares.multi_flare import log_ratio_of
 from nuflare.flares.profiles.choices import SHAPES
 from nuflare.flares.profiles.gaussian import as_peak
 from nuflare.flares.search.average import log_average

@@ -6,7 +6,7 @@ from nuflare.arrays import Floats, Records
 from nuflare.compiled.decorators import kernel
 from nuflare.flares.batch import EventBatch, series_of
 from nuflare.flares.maximizers.base import TRIAL_FIT, Edges, Maximizer, Solution
-from nuflare.flares.model.held import Held
+from nuflare.flares.model.fixed_profile import Held
 from nuflare.flares.model.series import Model, Series
 from nuflare.flares.profiles.base import Range
 from nuflare.flares.profiles.box import Box, held_box

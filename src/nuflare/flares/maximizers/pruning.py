@@ -7,7 +7,7 @@ that they had bent. So each is taken out again, all else is refitted, and it sta
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
-from nuflare.flares.blend import Blend
+from nuflare.flares.multi_flare import Blend
 
 _Fit = TypeVar("_Fit")
 

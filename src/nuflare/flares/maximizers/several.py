@@ -1,10 +1,10 @@
 """Several flares, found one by one in what the others leave unexplained."""
 
 from nuflare.errors import MAX_FLARES
-from nuflare.flares.blend import Blend
 from nuflare.flares.maximizers.base import NO_EDGES, SWEEPS, VANISHED_NS, Edges, Maximizer, Solution
 from nuflare.flares.maximizers.pruning import Scored, pruned
 from nuflare.flares.model.series import Model, Series
+from nuflare.flares.multi_flare import Blend
 from nuflare.flares.profiles.base import Range
 from nuflare.flares.sigma_limits import narrowest_beside
 

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from nuflare.arrays import Floats
-from nuflare.flares.model.held import Held, held_odds
+from nuflare.flares.model.fixed_profile import Held, held_odds
 from nuflare.flares.model.likelihood import NU_CEILING, NU_FLOOR, Odds
 from nuflare.flares.model.rates import Curve
 from nuflare.flares.model.series import Model, Range, Series

@@ -9,7 +9,7 @@ from nuflare.arrays import Floats
 from nuflare.compiled.decorators import kernel
 from nuflare.compiled.helpers import ZERO, count_below
 from nuflare.flares.model.exposure import exposure_before
-from nuflare.flares.model.held import Held
+from nuflare.flares.model.fixed_profile import Held
 from nuflare.flares.model.series import Model, Series, weights_at
 from nuflare.flares.profiles.base import Peak, Problem, Profile, Range, best_of
 from nuflare.flares.search.boxes import best_box_of_all

@@ -16,8 +16,8 @@ from nuflare.flares.model.exposure import Exposure
 from nuflare.flares.search import sparse
 from nuflare.flares.search.bins import fill_bins, merge_pairs, new_queue
 from nuflare.flares.search.grid import Grid, Level, describe_cells, last_cell, look_up_cells
+from nuflare.flares.search.isolated_events import describe_loners, part_loners
 from nuflare.flares.search.listing import Tally, Task, list_level
-from nuflare.flares.search.lone import describe_loners, part_loners
 from nuflare.flares.search.scores import SCRATCH, Scores, score_cells
 
 _NARROW_BELOW = 4  # events per σ

@@ -9,7 +9,7 @@ from nuflare.arrays import Floats
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import inner, kernel
 from nuflare.compiled.helpers import ZERO, clamp
-from nuflare.flares.model.held import Held, log_ratio
+from nuflare.flares.model.fixed_profile import Held, log_ratio
 from nuflare.flares.model.likelihood import COORDINATES, INDEX, NU_CEILING, NU_FLOOR, STRENGTH
 from nuflare.flares.model.series import Model, Range, Series, exponential_at, fill_basis, fill_weights
 from nuflare.flares.search.newton import Work, climber, new_work

@@ -1,0 +1,1 @@
+"""What all samplers of neutrino data share."""

@@ -1,0 +1,1 @@
+"""What every analysis shares: a sampler draws batches, a maximizer fits them, and an engine runs the trials."""

@@ -1,0 +1,94 @@
+"""The one pipeline: a sampler draws batches of events, and a maximizer fits them."""
+
+import threading
+from collections.abc import Iterator
+from typing import Generic, NamedTuple
+
+import numpy as np
+
+from nuflare.analysis.pipeline.findings import Description, Detail
+from nuflare.analysis.pipeline.model_check import verdict
+from nuflare.analysis.pipeline.sampler import Batch, Proposal, Request, Sampler
+from nuflare.arrays import Records, join_records, record
+from nuflare.compiled.random import uniforms
+from nuflare.flares.importance.proposals import DRAWS, UNTILTED, Aim, trial_weights
+from nuflare.flares.maximizers.base import TRIAL_FIT, Fit
+from nuflare.results.flare import Flare
+from nuflare.settings import Settings
+from nuflare.streams import Step
+from nuflare.trials.runner import BLOCK
+from nuflare.trials.tail import as_tilted
+
+STATISTIC = record(ts=float)
+TRIAL = record(**dict.fromkeys(TRIAL_FIT.names or (), float), n_injected=float, mu_injected=float)
+_SETTING_UP = threading.Lock()
+
+
+class Findings(NamedTuple):
+    """What the data show."""
+
+    fit: Fit
+    described: Description
+    model_check: Settings | None
+
+
+class Experiment(Generic[Batch]):
+    """The data and their trials, all fitted in the same way."""
+
+    def __init__(self, sampler: Sampler[Batch]) -> None:
+        self.sampler = sampler
+        self._proposals: dict[Aim, Proposal[Batch]] = {}
+
+    def fit(self) -> Fit:
+        return self.sampler.maximizer.fit(self.sampler.observed())
+
+    def findings(self, detail: Detail) -> Findings:
+        fit = self.fit()
+        checked = verdict(*self.sampler.check(fit), self.sampler.hypothesis) if detail.model_check else None
+        return Findings(fit, self.sampler.describe(fit, detail, is_data=True), checked)
+
+    def statistics(self, request: Request) -> Records:
+        """Return the STATISTIC of each trial."""
+        fits = [self.sampler.maximizer.fit_batch(draw.events)["ts"] for draw in self.sampler.draw(request)]
+        return np.concatenate(fits).view(STATISTIC)
+
+    def trials(self, request: Request) -> Records:
+        """Return each TRIAL with its best flare."""
+        parts = []
+        for draw in self.sampler.draw(request):
+            fits = self.sampler.reported(self.sampler.maximizer.fit_batch(draw.events))
+            trials = np.empty(len(fits), TRIAL)
+            trials[list(TRIAL_FIT.names or ())] = fits
+            trials["n_injected"] = draw.injected
+            trials["mu_injected"] = draw.centres
+            parts.append(trials)
+        return join_records(parts)
+
+    def best_flares(self, request: Request) -> Iterator[Flare | None]:
+        """Yield the best flare of each trial with its intervals, as a result would hold it."""
+        sampler = self.sampler
+        for draw in sampler.draw(request._replace(keeps_all_events=True)):
+            for trial in range(np.size(draw.injected)):
+                fit = sampler.maximizer.fit(draw.events, trial)
+                flares = sampler.describe(fit, Detail(intervals=True, surface=False), is_data=False).flares
+                yield flares[0] if flares else None
+
+    def _proposal(self, aim: Aim) -> Proposal[Batch]:
+        with _SETTING_UP:  # once for all threads
+            if aim not in self._proposals:
+                self._proposals = {aim: self.sampler.proposal(aim)}
+            return self._proposals[aim]
+
+    def weighted_trials(self, request: Request) -> Records:
+        """Return the statistic and the weight of importance-sampled trials. Raises Untiltable."""
+        assert request.aim
+        proposal = self._proposal(request.aim)
+        size = min(self.sampler.block, BLOCK)
+        parts = []
+        for start in range(request.numbers.start, request.numbers.stop, size):
+            numbers = np.arange(start, min(start + size, request.numbers.stop))
+            choices = uniforms(request.seed, numbers ^ Step.CHOOSING, 1 + DRAWS)
+            drawn = proposal.draw(request.seed, numbers, choices[:, 1:], choices[:, 0] >= UNTILTED)
+            statistics = self.sampler.maximizer.fit_batch(drawn.events)["ts"]
+            parts.append(as_tilted(statistics, trial_weights(drawn.log_norms, drawn.means)))
+        return join_records(parts)

@@ -1,0 +1,1 @@
+"""The sampler of one position on the sky."""

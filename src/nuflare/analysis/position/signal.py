@@ -1,0 +1,88 @@
+"""The source events of simulated flares, one flare for each trial."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nuflare.analysis.pipeline.sampler import SignalModel
+from nuflare.arrays import Floats, Ints, Records, join_records
+from nuflare.compiled.decorators import kernel
+from nuflare.detector.data.positions import Source
+from nuflare.detector.signal.injection import Injector
+from nuflare.detector.weights.declination import Band
+from nuflare.detector.weights.source_events import HIT, HitSets, hits_at, with_set
+from nuflare.streams import Stream, generator
+from nuflare.trials.runner import BLOCK
+
+_MOST_TRIALS, _MOST_EVENTS = 1024, 20_000  # of one draw; more would waste time in a short run
+_MOST_REMEMBERED = 32  # draws, which is enough for as many threads
+
+
+class Flares(NamedTuple):
+    sets: HitSets
+    events: Ints  # with those that fall out of reach
+    mus: Floats
+
+    def between(self, start: int, stop: int) -> "Flares":
+        sets = HitSets(self.sets.hits, self.sets.starts[start : stop + 1])
+        return Flares(sets, self.events[start:stop], self.mus[start:stop])
+
+
+@kernel
+def _hits_of_flares(candidates: Records, members: Ints, sizes: Ints, ra: float) -> HitSets:
+    """Return each flare's source events. `members` lists the candidates of one flare after the other."""
+    hits = np.empty(0, HIT)
+    starts = np.zeros(len(sizes) + 1, np.int64)
+    first = 0
+    for flare, size in enumerate(sizes):
+        hits = with_set(hits, starts, flare, hits_at(candidates, members[first : first + size], ra))
+        first += size
+    return HitSets(hits, starts)
+
+
+@kernel
+def with_flares(background: HitSets, signal: HitSets) -> HitSets:
+    starts = np.zeros(len(background.starts), np.int64)
+    hits = np.empty(background.starts[-1] + signal.starts[-1] - signal.starts[0], HIT)
+    for trial in range(len(starts) - 1):
+        place = starts[trial]
+        for sets in (background, signal):
+            for hit in range(sets.starts[trial], sets.starts[trial + 1]):
+                hits[place] = sets.hits[hit]
+                place += 1
+        starts[trial + 1] = place
+    return HitSets(hits, starts)
+
+
+class FlareSupply:
+    """Draws the flares of many trials at once, since even a small draw holds Python's lock for milliseconds."""
+
+    def __init__(self, band: Band, source: Source, extension: float) -> None:
+        self.band = band
+        self.source = source
+        self.extension = extension
+        self._recent: dict[tuple[SignalModel, int, int], Flares] = {}
+
+    def injector(self, signal: SignalModel) -> Injector:
+        return Injector(self.band.sample.seasons, self.source, signal.injection, self.extension, signal.profile)
+
+    def _draw(self, signal: SignalModel, count: int, rng: np.random.Generator) -> Flares:
+        drawn = self.injector(signal).draw(count, rng)
+        seasons = range(len(self.band.sample.seasons))
+        candidates = join_records([self.band.candidates_among(s, drawn.events_of(s), True) for s in seasons])
+        sizes = np.bincount(drawn.flare, minlength=count)
+        sets = _hits_of_flares(candidates, np.argsort(drawn.flare, kind="stable"), sizes, self.source.ra / 360)
+        return Flares(sets, sizes, drawn.centres)
+
+    def first_of(self, signal: SignalModel, seed: int, numbers: range) -> Flares:
+        """Return the flares of as many of the trials as share the first one's draw."""
+        together = _MOST_TRIALS
+        while together > BLOCK and together * signal.injection.n_events > _MOST_EVENTS:
+            together //= 2
+        number, start = divmod(numbers.start, together)
+        key = signal, seed, number
+        if (flares := self._recent.get(key)) is None:
+            if len(self._recent) >= _MOST_REMEMBERED:
+                self._recent.clear()
+            flares = self._recent[key] = self._draw(signal, together, generator(seed, Stream.SIGNAL, number))
+        return flares.between(start, min(start + len(numbers), together))

@@ -1,0 +1,45 @@
+"""Quick trials of a stack whose windows are long. Nearly all its events are light, and their sums tell all about them.
+
+- Events that are light count through Σ S and Σ S² alone, their low-weight moments.
+- An event that falls over three angular errors from a source, and is light there, is not drawn at all. All such events
+  hold 1% of Σ S and 1e-4 of its variance, so their mean in a few whole scrambles stands for them.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from nuflare.analysis.stack.batches import Lumping
+from nuflare.arrays import Floats, Records
+from nuflare.detector.background.arrival_times import Clock
+from nuflare.detector.scramble.near_sources import NO_NEIGHBOURS, neighbours_of
+from nuflare.detector.weights.stack import NODES, Stacked, narrowed
+from nuflare.detector.weights.stack_sums import sifted_weights
+from nuflare.streams import FirstTrial
+
+_LIGHT = 0.01  # of √(Σ S²): the odds of such an event stay under 0.05 even at 5σ
+_UNDRAWN = 0.1  # of that
+_PILOTS = range(FirstTrial.PILOTS, FirstTrial.PILOTS + 12)  # whose mean is then off by 0.003 of the scatter of Σ S
+_ALL_LIGHT = np.full(NODES, np.inf)
+NO_LUMPING = Lumping(np.full(NODES, -1.0), np.zeros((2, NODES)), NO_NEIGHBOURS)
+
+
+def _moments(stacked: Stacked, events: Records) -> Floats:
+    return sifted_weights(stacked, events, _ALL_LIGHT)[2]
+
+
+def as_drawn(events: Records, stacked: Stacked, limits: Floats) -> Records:
+    """Return the events with the shorter reach that a quick trial gives them."""
+    return narrowed(events, stacked, _UNDRAWN * limits)
+
+
+def lumping_for(stacked: Stacked, events: Records, clock: Clock, scrambled: Callable[[int, int], Records]) -> Lumping:
+    """Work out which events are light, from a few whole scrambles, which `scrambled(seed, number)` gives."""
+    undrawn = np.zeros((2, NODES))
+    for number in _PILOTS:
+        scramble = scrambled(0, number)
+        whole = _moments(stacked, scramble)
+        if number == _PILOTS[0]:
+            limits = _LIGHT * np.sqrt(whole[1])
+        undrawn[0] += (whole[0] - _moments(stacked, as_drawn(scramble, stacked, limits))[0]) / len(_PILOTS)
+    return Lumping(limits, undrawn, neighbours_of(as_drawn(events, stacked, limits), stacked.sources, clock))

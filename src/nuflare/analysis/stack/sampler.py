@@ -1,0 +1,344 @@
+"""Many sources that share one ns and one γ.
+
+ns is shared out in proportion to weight × acceptance × live time in each source's window.
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from nuflare.analysis.neutrinos.context import Setup
+from nuflare.analysis.neutrinos.fluxes import SCRAMBLES, Emission, FittedEvents, RealSource
+from nuflare.analysis.neutrinos.sampler import MergedScrambles, NeutrinoSampler
+from nuflare.analysis.pipeline.findings import Detail
+from nuflare.analysis.pipeline.model_check import ModelCheck
+from nuflare.analysis.pipeline.sampler import Batch, Draw, LimitTerms, Proposal, Request, SignalModel, as_reported
+from nuflare.analysis.pipeline.sensitivity import Scale
+from nuflare.analysis.position.sampler import PointSource
+from nuflare.analysis.stack.batches import Lumping, StackWeighing, Sums, scrambled_sums
+from nuflare.analysis.stack.findings import StackYields, check_windows, emission_of, heaviest_events, shown_gamma
+from nuflare.analysis.stack.importance import TiltedStack
+from nuflare.analysis.stack.light_events import NO_LUMPING, lumping_for
+from nuflare.analysis.stack.members import live_integrals
+from nuflare.analysis.stack.signal import StackSignal
+from nuflare.arrays import Floats, Ints, Records, join_records
+from nuflare.detector.data.events import Events
+from nuflare.detector.data.positions import Source, unit_vectors
+from nuflare.detector.scramble.in_windows import FIELD_EVENT, Pool, build_pool, field_events, scramble_windows
+from nuflare.detector.scramble.near_sources import Neighbours, chances_to_land_near, neighbours_of, scramble_all_parts
+from nuflare.detector.signal.psf import soft_shares
+from nuflare.detector.weights.declination import LIGHTEST
+from nuflare.detector.weights.stack import (
+    NODES,
+    SOURCE,
+    Stacked,
+    build_tables,
+    mark_sources_in_reach,
+    places_of,
+    table_decs,
+)
+from nuflare.detector.weights.stack_sums import apportion, summed_weights
+from nuflare.flares.batch import EventBatch, series_of
+from nuflare.flares.hypothesis import Hypothesis
+from nuflare.flares.importance.proposals import Aim
+from nuflare.flares.maximizers.base import Conventions, Fit, Maximizer
+from nuflare.flares.maximizers.choices import maximizer_for
+from nuflare.flares.model.exposure import unbroken_exposure
+from nuflare.flares.model.rates import is_live, merge_intervals
+from nuflare.flares.model.series import UNIT_ACCEPTANCE, Model, chebyshev_nodes
+from nuflare.flares.profiles.box import Steady
+from nuflare.results.flare import Flare
+from nuflare.streams import Stream, generator
+from nuflare.tables.stack_lists import Members
+from nuflare.trials.runner import BLOCK, chunks
+from nuflare.units.names import SECONDS_PER_DAY
+
+_NARROWEST_SEARCH = 5.0  # days; a longer window keeps the events that a search for such flares would
+_EVENTS_PER_CHUNK = 2_000_000
+_LARGEST_BLOCK = 1024  # trials of short windows, which then take long enough to be worth a task
+_SHORT_WINDOWS = 0.02  # of the span; one source's neighbourhood takes about that share of its events
+_THINNED_SHARE = 0.7  # of the events in the windows; drawing more than that by place saves nothing
+_SCRAMBLED_EVENTS, _FEWEST_SCRAMBLES = 2_000_000, 4  # for the flux: in a large stack, seconds and a few hundred MB
+
+
+class FittedSources(NamedTuple):
+    """The sources that a fit is of."""
+
+    stacked: Stacked
+    norms: Floats  # their Z at each node of γ
+    member: int | None = None  # where one was chosen
+
+
+class Sources(NeutrinoSampler[Batch]):
+    """The sampler of many positions, each with its own window. They are a stack's sources, or a map's pixels."""
+
+    # The sources' times are in the weights already, so what is left to fit is a steady source in a unit of time.
+    hypothesis = Hypothesis((0.5, 0.5), fixed=Steady(0.0, 1.0))
+    origin = 0.0
+    revised: tuple[str, ...] = ("signal",)
+    ladder_step = 1.35  # coarser, since these trials are dearer
+    signal_kind = StackSignal
+
+    def __init__(self, setup: Setup, members: Members) -> None:
+        sample = setup.sample
+        self.setup = setup
+        steady = np.isinf(members.start)
+        members = members._replace(
+            start=np.where(steady, sample.uptime[0, 0], members.start),
+            stop=np.where(steady, sample.uptime[-1, 1], members.stop),
+            extension=np.hypot(members.extension, setup.blur.extension),
+        )
+        areas = np.minimum(members.stop - members.start, members.decay)
+        # With Σ weight × ∫ h dt = 1, the fitted flux is the fluence of all sources together.
+        self.order = np.argsort(members.dec, kind="stable")
+        self.members = members._replace(weight=members.weight / (members.weight @ areas)).take(self.order)
+        self.table_decs, tables = table_decs(sample, self.members.dec)
+        self.stacked = self._stacked(tables, areas[self.order])
+        self.groups = [sample.responses.index(season.response) for season in sample.seasons]
+        self.integrals = np.column_stack([live_integrals(self.members, season.exposure) for season in sample.seasons])
+        self.yields_by_source, self.whole_yields = (
+            np.einsum("sc,scn->sn", self.integrals, yields[:, self.groups][tables])
+            for yields in (self.stacked.tables.yields, self.stacked.tables.whole_yields)
+        )
+        self.norms = self.members.weight @ self.yields_by_source
+        model = Model(unbroken_exposure(1.0), UNIT_ACCEPTANCE, *setup.gammas)
+        self.steady_source = maximizer_for(model, self.hypothesis, Conventions())
+        is_spectral = model.gamma_min < model.gamma_max
+        self.weighing = StackWeighing(self.norms, chebyshev_nodes(*setup.gammas)[1], sample.n_events, is_spectral)
+        self.signal = self.signal_kind(sample, self.members, self.integrals)
+        self._lone_searches: dict[int | None, PointSource] = {}
+
+    @property
+    def widths(self) -> Floats:
+        """Return the σ in degrees by which the likelihood widens each source: its size and its position's error."""
+        return np.hypot(self.members.extension, self.members.position_error)
+
+    def _stacked(self, tables: Ints, areas: Floats) -> Stacked:
+        members = self.members
+        setup = self.setup
+        sources = np.empty(len(tables), SOURCE)
+        sources["x"], sources["y"], sources["z"] = unit_vectors(members.ra, members.dec)
+        sources["variance"] = np.radians(self.widths) ** 2
+        sources["weight"] = members.weight
+        sources["start"] = members.start - setup.sample.origin
+        sources["stop"] = members.stop - setup.sample.origin
+        sources["decay"] = members.decay
+        sources["lightest"] = LIGHTEST * np.minimum(areas / 2, _NARROWEST_SEARCH)
+        sources["table"] = tables
+        self.windows = merge_intervals(np.column_stack([sources["start"], sources["stop"]]))
+        by_time = np.argsort(sources["start"], kind="stable")
+        return Stacked(
+            sources=sources,
+            tables=build_tables(setup.sample, setup.modulation, self.table_decs, setup.gammas, setup.blur.psf_model),
+            yearly=setup.modulation.yearly,
+            window_stops=self.windows[:, 1].copy(),
+            first_by_time=np.append(sources["start"][by_time].searchsorted(self.windows[:, 0]), len(sources)),
+            by_time=by_time,
+            places=places_of(sources),
+        )
+
+    @property
+    def _share_in_windows(self) -> float:
+        return min(float(np.diff(self.windows).sum()) / self.setup.sample.exposure.span, 1.0)
+
+    @property
+    def block(self) -> int:
+        return int(np.clip(_EVENTS_PER_CHUNK / (1 + self._share_in_windows * len(self.pool.events)), 1, _LARGEST_BLOCK))
+
+    def _field_events(self, season: int, events: Events, injected: bool = False) -> Records:
+        sample = self.setup.sample
+        field = field_events(sample, self.setup.modulation, season, events, injected)
+        mark_sources_in_reach(field, self.stacked.sources, self.stacked.tables, anywhere=bool(sample.cone))
+        return field[field["last_source"] > field["first_source"]]
+
+    @cached_property
+    def pool(self) -> Pool:
+        """The data's events that can reach a source, ready to be scrambled."""
+        seasons = enumerate(self.setup.sample.seasons)
+        events = join_records([self._field_events(number, season.events) for number, season in seasons])
+        return build_pool(events, self.setup.modulation, self.windows)
+
+    @cached_property
+    def _draws_by_place(self) -> bool:
+        """Whether a scramble puts fewer events near the sources than into their windows."""
+        share = self._share_in_windows
+        if self.setup.sample.cone or share < _SHORT_WINDOWS or not len(self.pool.events):
+            return False
+        if share >= _THINNED_SHARE:
+            return True
+        chances = chances_to_land_near(self.pool.events, self.stacked.sources, self.setup.clock)
+        return bool(chances.mean() < _THINNED_SHARE * share)
+
+    @cached_property
+    def neighbours(self) -> Neighbours:
+        return neighbours_of(self.pool.events, self.stacked.sources, self.setup.clock)
+
+    def prepare(self) -> None:
+        _ = self._draws_by_place and self.neighbours
+
+    def scrambled(self, seed: int, number: int) -> Records:
+        """Return all the events that one scramble puts into the windows."""
+        events = scramble_windows(self.pool, self.setup.clock, seed, number)
+        if cone := self.setup.sample.cone:
+            ra, dec = cone.sample(len(events), generator(seed, Stream.CONE_POSITIONS, number))
+            events["ra"] = ra / 360
+            events["sin_dec"] = np.sin(np.radians(dec))
+        return events
+
+    @abstractmethod
+    def as_batch(self, events: list[Records], injected: Ints | int = 0) -> Batch:
+        """Return what the maximizer takes, from each trial's events."""
+
+    @abstractmethod
+    def fitted_sources(self, fit: Fit) -> FittedSources: ...
+
+    @cached_property
+    def in_windows(self) -> Records:
+        return self.pool.events[is_live(self.pool.events["time"], self.windows)]
+
+    def observed(self) -> Batch:
+        return self.as_batch([self.in_windows])
+
+    def signal_events(self, request: Request, number: int) -> tuple[Records, int]:
+        """Return a trial's signal events that can reach a source, and the number of all."""
+        if not request.signal:
+            return np.empty(0, FIELD_EVENT), 0
+        injection = request.signal.injection
+        emitting = self.signal.emitting_in(number, injection.gamma, request.seed)
+        seasons = self.signal.events(injection, emitting, generator(request.seed, Stream.SIGNAL, number))
+        found = [self._field_events(season, events, True) for season, events in enumerate(seasons) if events.size]
+        return join_records([np.empty(0, FIELD_EVENT), *found]), sum(events.size for events in seasons)
+
+    def draw(self, request: Request) -> Iterator[Draw[Batch]]:
+        for numbers in chunks(request.numbers, size=min(math.ceil(self.block / 8), BLOCK)):  # about 10 MB
+            signals, injected = zip(*(self.signal_events(request, number) for number in numbers), strict=True)
+            if self._draws_by_place:
+                events = [scramble_all_parts(self.neighbours, self.setup.clock, request.seed, one) for one in numbers]
+            else:
+                events = [self.scrambled(request.seed, number) for number in numbers]
+            if request.signal:
+                events = [join_records(list(parts)) for parts in zip(events, signals, strict=True)]
+            yield Draw(self.as_batch(events, np.array(injected)), np.array(injected))
+
+    def limit_terms(self, signal: SignalModel, seed: int, trials: int) -> LimitTerms:
+        gamma, members, span = signal.injection.gamma, self.members, self.setup.sample.exposure.span
+        is_steady = np.isinf(members.decay).all() and math.isclose(np.min(members.stop - members.start), span)
+        scale = Scale(None, spread=self.signal.relative_yields(gamma, seed, trials))
+        if self.setup.sample.has_energies:
+            fluence = SECONDS_PER_DAY / float(self.signal.as_listed(gamma).sum())
+            scale = Scale(fluence, fluence / (span * SECONDS_PER_DAY) if is_steady else None, scale.spread)
+        energies = self.signal.central_energies(gamma)
+        profile = self.signal.profile_in_words(bool(is_steady))
+        return LimitTerms(scale, {"gamma": energies and gamma, "profile": profile, "energy_range": energies}, [])
+
+    def fitted_events(self, fit: Fit) -> Records:
+        return self.in_windows[summed_weights(self.fitted_sources(fit).stacked, self.in_windows)[0]]
+
+    def _yields_of(self, norms: Floats, member: int | None) -> StackYields:
+        own = slice(None) if member is None else [member]
+        seen, whole = (self.members.weight[own] @ yields[own] for yields in (self.yields_by_source, self.whole_yields))
+        return StackYields(self.setup.gammas, self.weighing.transform, norms, seen / whole)
+
+    def yields(self, fit: Fit) -> StackYields:
+        return self._yields_of(*self.fitted_sources(fit)[1:])
+
+    def reported(self, fits: Records) -> Records:
+        yields = self._yields_of(self.norms, None)
+        seen_shares = yields.at(yields.seen_shares, fits["gamma"]) if self.setup.sample.has_energies else None
+        fits["sigma"] = math.nan
+        return as_reported(fits, math.nan, seen_shares)
+
+    def emission(self, flare: Flare) -> Emission:
+        in_group = np.eye(len(self.setup.sample.responses))[self.groups]
+        return emission_of(self.members, self.widths, self.integrals @ in_group)
+
+    @cached_property
+    def merged_scrambles(self) -> MergedScrambles:
+        in_the_data = len(summed_weights(self.stacked, self.in_windows)[0])
+        count = int(np.clip(_SCRAMBLED_EVENTS / max(in_the_data, 1), _FEWEST_SCRAMBLES, len(SCRAMBLES)))
+        events, sums = [], []
+        for scramble in (self.scrambled(0, number) for number in SCRAMBLES[:count]):
+            reached, own = summed_weights(self.stacked, scramble)
+            events.append(scramble[reached])
+            sums.append(own)
+        batch = self.weighing.batch(Sums.of([np.concatenate(sums)]))
+        return MergedScrambles(series_of(batch, 0), self.steady_source.model, join_records(events), count)
+
+    def real_source(self, fit: Fit, flare: Flare, data: FittedEvents, detail: Detail) -> RealSource:
+        """Return the source whose fits give that flare. A lone one gets that of a search at its position."""
+        members, member = self.members, self.fitted_sources(fit).member
+        if member is None and (len(members.ra) > 1 or np.isfinite(members.decay[0])):
+            return super().real_source(fit, flare, data, detail)
+        lone = members.take(np.array([member or 0]))
+        start, stop = lone.start.item(), lone.stop.item()
+        if member not in self._lone_searches:
+            blur = self.setup.blur._replace(extension=float(self.widths[member or 0]))
+            setup = replace(self.setup.with_window(start, stop), blur=blur)
+            self._lone_searches[member] = PointSource(setup, Source(lone.ra.item(), lone.dec.item()))
+        box = replace(flare, shape="box", start=start, stop=stop)
+        return self._lone_searches[member].real_source(fit, box, data, detail)
+
+    def check(self, fit: Fit) -> tuple[ModelCheck, str]:
+        kept, weights = heaviest_events(fit)
+        events, probabilities = self.fitted_events(fit)[kept], fit.blend.probabilities()[kept]
+        check = check_windows(self.setup, self.pool, self.windows, self.members, events, weights, probabilities)
+        return check._replace(cause="background"), (
+            "the detector's rate at these times is not what its uptime and the seasons give. Check the uptime, or try "
+            "a --time-range around them"
+        )
+
+
+class Stack(Sources[EventBatch]):
+    """All sources share one fit. So a kernel can draw many trials at once, and light events can count as one."""
+
+    @property
+    def maximizer(self) -> Maximizer:
+        return self.steady_source
+
+    @cached_property
+    def lumping(self) -> Lumping:
+        if not self._draws_by_place:
+            return NO_LUMPING
+        return lumping_for(self.stacked, self.pool.events, self.setup.clock, self.scrambled)
+
+    def prepare(self) -> None:
+        _ = self.pool, self.lumping
+
+    def as_batch(self, events: list[Records], injected: Ints | int = 0) -> EventBatch:
+        return self.weighing.batch(Sums.of([summed_weights(self.stacked, own)[1] for own in events]), injected)
+
+    def fitted_sources(self, fit: Fit) -> FittedSources:
+        return FittedSources(self.stacked, self.norms)
+
+    def apportion(self, fit: Fit) -> tuple[Floats, Ints]:
+        """Return each source's part of the fitted ns, and each fitted event's likeliest source."""
+        gamma = shown_gamma(fit)
+        products = self.yields(fit).at(self.stacked.tables.products, gamma)
+        soft_share = soft_shares(np.array([gamma]))[0]
+        return apportion(self.stacked, self.fitted_events(fit), fit.blend.probabilities(), products, soft_share)
+
+    def draw(self, request: Request) -> Iterator[Draw[EventBatch]]:
+        if self.setup.sample.cone or request.keeps_all_events:
+            yield from super().draw(request)
+            return
+        numbers = request.numbers
+        signals, injected = Sums(np.empty((0, NODES)), np.zeros(len(numbers) + 1, int)), np.zeros(len(numbers), int)
+        if request.signal:
+            events, counts = zip(*(self.signal_events(request, number) for number in numbers), strict=True)
+            signals, injected = Sums.of([summed_weights(self.stacked, own)[1] for own in events]), np.array(counts)
+        done = 0
+        while done < len(numbers):
+            waiting = signals._replace(starts=signals.starts[done:])
+            clock, seed = self.setup.clock, request.seed
+            sums, moments = scrambled_sums(self.stacked, self.pool, self.lumping, clock, waiting, seed, numbers[done])
+            own = injected[done : done + len(moments)]
+            yield Draw(self.weighing.batch(sums, own, moments if self._draws_by_place else None), own)
+            done += len(moments)
+
+    def proposal(self, aim: Aim) -> Proposal[EventBatch]:
+        return TiltedStack(self, aim)

@@ -1,0 +1,170 @@
+"""The arrival times of background, in a form from which kernels can draw."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nuflare.arrays import Floats, Ints, Records, join_records, record
+from nuflare.compiled import simd
+from nuflare.compiled.decorators import inlined, inner
+from nuflare.compiled.helpers import ZERO, signed, unsigned
+from nuflare.detector.data.season import Season
+from nuflare.flares.model.rates import Curve
+
+SIDEREAL_DAY = 0.99726956634
+_EVENTS_PER_RATE = 30  # where uptime is unknown, the rate follows the data in steps of this many events
+_ONE = unsigned(1)
+_GUIDE = 4096  # marks per curve; several for each run
+
+# Both keys are the curve's number plus a fraction: of its sidereal days, or of its events.
+_PIECE = record(start=float, stop=float, rate=float, by_time=float, by_share=float)
+# `inflation` is the peak rate over the mean rate of those days.
+_CURVE = record(first_day=float, days=float, inflation=float)
+# A scrambled event. It is kept if the rate that `key` finds exceeds `least_rate`, which is over 1 if out of reach.
+LANDING = record(index=np.uint64, time=float, key=float, hav=float, least_rate=float)
+
+
+class Clock(NamedTuple):
+    pieces: Records
+    time_guide: Ints  # [key * _GUIDE]: the piece at which to start looking
+    share_guide: Ints
+    curves: Records
+
+
+def background_curve(season: Season) -> Curve:
+    """Return b(t) of the whole sky, up to a factor."""
+    if not season.uptime_is_inferred:
+        return season.exposure
+    times = season.events.time
+    steps = []
+    for start, stop in season.uptime:
+        inside = times[slice(*np.searchsorted(times, (start, stop)))]
+        edges = np.unique([start, *inside[_EVENTS_PER_RATE : -_EVENTS_PER_RATE // 2 : _EVENTS_PER_RATE], stop])
+        steps.append(np.column_stack([edges[:-1], edges[1:]]))
+    starts, stops = np.concatenate(steps).T
+    rates = np.maximum(np.searchsorted(times, stops) - np.searchsorted(times, starts), 1) / (stops - starts)
+    return Curve(starts, stops, rates / rates.max())
+
+
+def build_clock(curves: Sequence[Curve]) -> Clock:
+    """Build the arrival-time sampler from curves b(t), each of which counts from the origin and peaks at 1."""
+    parts = []
+    summaries = np.empty(len(curves), _CURVE)
+    for number, curve in enumerate(curves):
+        first_day = math.floor(curve.starts[0] / SIDEREAL_DAY)
+        days = math.ceil(curve.stops[-1] / SIDEREAL_DAY) - first_day
+        summaries[number] = first_day, days, days * SIDEREAL_DAY / curve.total
+        part = np.empty(len(curve.starts), _PIECE)
+        part["start"] = curve.starts
+        part["stop"] = curve.stops
+        part["rate"] = curve.heights
+        part["by_time"] = number + (curve.starts / SIDEREAL_DAY - first_day) / days
+        part["by_time"][0] = number
+        part["by_share"] = number + curve.amounts_before / curve.total
+        parts.append(part)
+    pieces = join_records([*parts, np.full(1, len(curves), _PIECE)])  # the last only closes the keys
+    marks = np.arange(len(curves) * _GUIDE + 1) / _GUIDE
+
+    def guide(key: str) -> Ints:
+        return (np.searchsorted(pieces[key][:-1], marks, side="right") - 1).astype(np.uint32)
+
+    return Clock(pieces, guide("by_time"), guide("by_share"), summaries)
+
+
+@inlined
+def turned(ra: float, time: float, new_time: float) -> float:
+    """Return the RA, in turns, that an event's local direction has at another time."""
+    ra += (new_time - time) / SIDEREAL_DAY
+    return ra - np.floor(ra)
+
+
+@inlined
+def phase_at(ra: float, time: float, new_ra: float) -> float:
+    """Return the phase of the sidereal day at which an event's local direction has another RA."""
+    phase = new_ra - ra + time * (1 / SIDEREAL_DAY)
+    return phase - np.floor(phase)
+
+
+@inlined
+def move_to(landed: Records, place: int, events: Records, index: int, time: float) -> None:
+    """Copy an event to `landed[place]` with a new time, and the RA that its local direction has then."""
+    landed[place] = events[index]
+    landed[place].time = time
+    landed[place].ra = turned(events[index].ra, events[index].time, time)
+
+
+@inlined
+def time_at_ra(clock: Clock, events: Records, index: int, ra: float, luck: float) -> tuple[float, float]:
+    """Return a time at which the event would have that RA, and its key. The uniform number `luck` chooses the day."""
+    event = events[index]
+    summary = clock.curves[unsigned(event.curve)]
+    days = np.floor(luck * summary.days) + phase_at(event.ra, event.time, ra)
+    return (summary.first_day + days) * SIDEREAL_DAY, event.curve + days / summary.days
+
+
+@inlined
+def _piece_at(keys: Floats, guide: Ints, key: float) -> int:
+    following = guide[unsigned(signed(key * _GUIDE))] + _ONE
+    last = unsigned(len(keys) - 1)
+    following += unsigned((following < last) & (keys[following] <= key))  # the usual step has no branch to mispredict
+    while keys[following] <= key and following < last:
+        following += _ONE
+    return following - _ONE
+
+
+@inlined
+def live_time(clock: Clock, curve: int, quantile: float) -> float:
+    """Return the time by which that share of the curve's events has arrived."""
+    key = curve + quantile
+    index = _piece_at(clock.pieces["by_share"], clock.share_guide, key)
+    piece = clock.pieces[index]
+    share = (key - piece.by_share) / (clock.pieces[index + _ONE].by_share - piece.by_share)
+    return piece.start + share * (piece.stop - piece.start)
+
+
+@inlined
+def _rate_at(clock: Clock, time: float, key: float) -> float:
+    """Return the rate at that time, relative to the peak of the key's curve."""
+    piece = clock.pieces[_piece_at(clock.pieces["by_time"], clock.time_guide, key)]
+    return piece.rate * ((piece.start <= time) & (time <= piece.stop))
+
+
+@inner
+def keep_live(clock: Clock, landings: Records) -> int:
+    """Thin scrambled events by the rate at their times. Move the survivors to the front, and return their number."""
+    for turn in range(len(landings)):
+        simd.prefetch(clock.pieces, ZERO + clock.time_guide[unsigned(signed(landings[turn].key * _GUIDE))])
+    for turn in range(len(landings)):
+        landing = landings[turn]
+        landing.least_rate -= _rate_at(clock, landing.time, landing.key)
+    count = unsigned(0)
+    for turn in range(len(landings)):
+        kept = landings[turn].least_rate < 0
+        landings[count] = landings[turn]
+        count += unsigned(kept)
+    return signed(count)
+
+
+@inlined
+def density_at(clock: Clock, curve: int, time: float) -> float:
+    """Return b(t), normalised to 1 over the curve."""
+    summary = clock.curves[curve]
+    days = time / SIDEREAL_DAY - summary.first_day
+    if not 0 <= days < summary.days:
+        return 0.0
+    return _rate_at(clock, time, curve + days / summary.days) * summary.inflation / (summary.days * SIDEREAL_DAY)
+
+
+@inlined
+def share_by(clock: Clock, curve: int, time: float) -> float:
+    """Return the share of the curve's events that has arrived by that time. This is the inverse of `live_time`."""
+    summary = clock.curves[curve]
+    days = time / SIDEREAL_DAY - summary.first_day
+    if not 0 <= days < summary.days:
+        return 0.0 if days < 0 else 1.0
+    index = _piece_at(clock.pieces["by_time"], clock.time_guide, curve + days / summary.days)
+    piece = clock.pieces[index]
+    within = min(max((time - piece.start) / (piece.stop - piece.start), 0.0), 1.0)
+    return piece.by_share - curve + within * (clock.pieces[index + _ONE].by_share - piece.by_share)

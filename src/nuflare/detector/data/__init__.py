@@ -1,0 +1,1 @@
+"""Neutrino events, their seasons and data sets, and positions on the sky."""

@@ -1,0 +1,1 @@
+"""Scrambles that lean toward a flare, for importance sampling."""

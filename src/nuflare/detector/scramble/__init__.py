@@ -1,0 +1,1 @@
+"""Background trials. Each kind draws only the scrambled events that its search can see."""

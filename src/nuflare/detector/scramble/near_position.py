@@ -1,0 +1,133 @@
+"""Background by scrambling.
+
+Every event keeps its energy, angular error and local coordinates, and gets a new time within its season's uptime;
+its RA follows from that time. Events in a cone get a new place in the cone instead.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nuflare.arrays import Floats, Ints, Records
+from nuflare.compiled import simd
+from nuflare.compiled.decorators import allocating, inlined, inner, kernel
+from nuflare.compiled.helpers import unsigned
+from nuflare.compiled.random import stream, uniform
+from nuflare.detector.background.arrival_times import LANDING, Clock, keep_live, live_time, time_at_ra, turned
+from nuflare.detector.data.positions import Source, separation
+from nuflare.detector.scramble.thinning import AHEAD, DRAWS, classes_of, pick
+from nuflare.detector.weights.declination import Band
+from nuflare.detector.weights.source_events import HIT, HitSets, haversine_at, record_hits, with_room
+
+
+class Plan(NamedTuple):
+    """The candidates of one declination, in classes of similar chance to be scrambled to near the source."""
+
+    candidates: Records  # in the order of the classes
+    class_ends: Ints
+    class_chances: Floats  # the largest in each; 1 means to scramble its events in full
+    ra: float  # turns
+    hav_radius: float  # of the cone that the data cover; 0 for the whole sky
+    hav_offset: float  # of the source from the cone's centre
+
+
+def plan_trials(band: Band, clock: Clock, source: Source) -> Plan:
+    candidates = band.candidates
+    hav_radius = hav_offset = 0.0
+    if cone := band.sample.cone:
+        hav_radius = math.sin(math.radians(cone.radius) / 2) ** 2
+        hav_offset = math.sin(math.radians(separation(source.ra, source.dec, cone.ra, cone.dec)) / 2) ** 2
+        chances = candidates["hav_reach"] / hav_radius
+    else:
+        chances = 2 * candidates["half_width"] * clock.curves["inflation"][candidates["curve"]]
+    order, class_ends, class_chances = classes_of(chances)
+    return Plan(candidates.take(order), class_ends, class_chances, source.ra / 360, hav_radius, hav_offset)
+
+
+@inlined
+def third_side(first: float, second: float, turns: float) -> float:
+    """Return the haversine of a spherical triangle's third side, from those of two sides and their angle in turns."""
+    across = 2 * math.sqrt(first * (1 - first) * second * (1 - second)) * math.cos(2 * math.pi * turns)
+    return max(first + second - 2 * first * second - across, 0.0)
+
+
+@inlined
+def _hav_in_cone(plan: Plan, chance: float, v: float, w: float) -> float:
+    """Draw hav d from the source: anywhere in the cone if the chance is 1, else in that share of its area around it."""
+    hav = v * chance * plan.hav_radius
+    other_side = third_side(hav, plan.hav_offset, w) if plan.hav_offset > 0 else hav
+    if chance == 1:
+        return other_side
+    return hav if other_side <= plan.hav_radius else math.inf
+
+
+@inner
+def _land_at_once(plan: Plan, clock: Clock, state: np.uint64, picks: Ints, landings: Records) -> tuple[int, np.uint64]:
+    """Draw a live time for each pick, and from that its place. Return how many reach the source, and the state."""
+    count = kind = 0
+    for index in picks:
+        while index >= plan.class_ends[kind]:
+            kind += 1
+        u, state = uniform(state)
+        v, state = uniform(state)
+        w, state = uniform(state)
+        candidate = plan.candidates[index]
+        time = live_time(clock, candidate.curve, u)
+        if plan.hav_radius > 0:
+            hav = _hav_in_cone(plan, plan.class_chances[kind], v, w)
+        else:
+            hav = haversine_at(plan.candidates, index, turned(candidate.ra, candidate.time, time) - plan.ra)
+        landings[count].index = index
+        landings[count].time = time
+        landings[count].hav = hav
+        count += hav <= candidate.hav_reach
+    return count, state
+
+
+@inner
+def _aim_nearby(plan: Plan, clock: Clock, state: np.uint64, picks: Ints, landings: Records) -> None:
+    """Draw each pick's RA in the part of the sky that its chance stands for. That fixes the sidereal time."""
+    kind = unsigned(0)
+    for turn in range(len(picks)):
+        simd.prefetch(plan.candidates, picks[unsigned(min(turn + AHEAD, len(picks) - 1))])
+        index = unsigned(picks[turn])
+        while picks[turn] >= plan.class_ends[kind]:
+            kind += unsigned(1)
+        u, state = uniform(state)
+        v, state = uniform(state)
+        w, state = uniform(state)
+        candidate = plan.candidates[index]
+        turns = (u - 0.5) * plan.class_chances[kind] / clock.curves[unsigned(candidate.curve)].inflation
+        landing = landings[turn]
+        landing.index = index
+        landing.time, landing.key = time_at_ra(clock, plan.candidates, index, plan.ra + turns, v)
+        landing.hav = haversine_at(plan.candidates, index, turns)
+        landing.least_rate = w + (landing.hav > candidate.hav_reach)
+
+
+@allocating
+def _landings(plan: Plan, clock: Clock, state: np.uint64, picks: Ints) -> Records:
+    """Return one scramble's events that reach the source. Passes without branches let fetches from memory overlap."""
+    picked, state = pick(plan.class_ends, plan.class_chances, state, picks, np.empty(DRAWS))
+    landings = np.empty(picked, LANDING)
+    at_once = picked
+    if not plan.hav_radius:
+        at_once = plan.class_ends[0] if picked and plan.class_chances[0] == 1 else 0
+    count, state = _land_at_once(plan, clock, state, picks[:at_once], landings)
+    nearby = landings[count : count + picked - at_once]
+    _aim_nearby(plan, clock, state, picks[at_once:picked], nearby)
+    return landings[: count + keep_live(clock, nearby)]
+
+
+@kernel
+def scrambles_near(plan: Plan, clock: Clock, seed: int, first: int, count: int) -> HitSets:
+    """Return the source events of `count` scrambles from number `first` on. Events far away are never drawn."""
+    picks = np.empty(len(plan.candidates), np.int64)
+    hits = np.empty(0, HIT)
+    starts = np.zeros(count + 1, np.int64)
+    for number in range(count):
+        landings = _landings(plan, clock, stream(seed, first + number), picks)
+        hits = with_room(hits, starts, number, len(landings))
+        record_hits(hits[starts[number] :], plan.candidates, landings["index"], landings["time"], landings["hav"])
+    return HitSets(hits[: starts[count]], starts)

@@ -1,0 +1,1 @@
+"""The proposals of importance sampling, in time alone."""
