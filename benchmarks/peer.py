@@ -19,7 +19,7 @@ import numpy as np
 EM_FIT_SKY_FRACTION = (1 - np.cos(np.radians(10))) / 2
 
 
-def _setup(base: str, seasons: str, ra: float, dec: float) -> dict[str, Any]:
+def _context(base: str, seasons: str, ra: float, dec: float) -> dict[str, Any]:
     import skyllh
     from skyllh.core.config import Config
     from skyllh.core.source_model import PointLikeSource
@@ -39,7 +39,7 @@ def flare(base: str, seasons: str, ra: float, dec: float, trials: int = 0) -> di
     start = time.perf_counter()
     # The start value only has to overlap the season.
     start_flare = {"mu": 57000, "sigma": 62} if seasons == "IC86_II-VII" else {"mu": 55500, "sigma": 1000}
-    analysis = peer.create_analysis(**_setup(base, seasons, ra, dec), gauss=start_flare)
+    analysis = peer.create_analysis(**_context(base, seasons, ra, dec), gauss=start_flare)
     ts, em, (ns, gamma) = peer.unblind_single_flare(analysis)
     result = {"mu": em["mu"], "sigma": em["sigma"], "ns": ns, "gamma": gamma, "ts": ts}
     result["search_seconds"] = time.perf_counter() - start
@@ -55,7 +55,7 @@ def steady(base: str, seasons: str, ra: float, dec: float) -> dict[str, float]:
     from skyllh.analyses.i3.publicdata_ps import time_integrated_ps as peer
     from skyllh.core.random import RandomStateService
 
-    analysis = peer.create_analysis(**_setup(base, seasons, ra, dec))
+    analysis = peer.create_analysis(**_context(base, seasons, ra, dec))
     ts, best, _ = analysis.unblind(minimizer_rss=RandomStateService(seed=1))
     flux = analysis.calculate_fluxmodel_scaling_factor()
     return {"ts": float(ts), "ns": float(best["ns"]), "gamma": float(best["gamma"]), "flux": float(flux)}

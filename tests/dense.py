@@ -130,12 +130,12 @@ def dense_search_ts(search):
     from nuflare.flares.batch import series_of
     from nuflare.flares.model.series import weights_at
 
-    ring, setup = search._point.ring, search._point.setup
+    dec_likelihood, context = search._point.dec_likelihood, search._point.context
     series = series_of(search._point.observed(), 0)
-    uptimes = [season.uptime - setup.sample.origin for season in setup.sample.seasons]
+    uptimes = [season.uptime - context.sample.origin for season in context.sample.seasons]
 
     def weights(gamma):
-        own, acceptances = weights_at(series, ring.band.model, float(gamma))
-        return own, acceptances[ring.band.groups]
+        own, acceptances = weights_at(series, dec_likelihood.band.model, float(gamma))
+        return own, acceptances[dec_likelihood.band.groups]
 
-    return dense_search(series.times, weights, uptimes, series.n_total, setup.hypothesis.sigma_range, setup.gammas)
+    return dense_search(series.times, weights, uptimes, series.n_total, context.hypothesis.sigma_range, context.gammas)

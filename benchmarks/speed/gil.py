@@ -14,7 +14,7 @@ from benchmarks.released_cases import USUAL, alerts, example_series, skies
 from benchmarks.speed.timing import seconds
 from nuflare.analysis.pipeline.experiment import Experiment
 from nuflare.analysis.pipeline.sampler import Request
-from nuflare.flares.importance.proposals import Aim
+from nuflare.flares.importance.proposals import TargetLevel
 from tests.messengers import random_sources
 
 SECONDS = 4.0
@@ -60,7 +60,10 @@ def _kinds_of_trial():
     search = nuflare.FlareSearch(stand_in(), TXS)
     yield "with signal", partial(search.trials, injection=nuflare.Injection(5, sigma=20), jobs=1)
     experiment = Experiment(search._point)
-    yield "importance-sampled", lambda count: experiment.weighted_trials(Request(1, range(count), aim=Aim(35.0, 9.0)))
+    yield (
+        "importance-sampled",
+        lambda count: experiment.weighted_trials(Request(1, range(count), target=TargetLevel(35.0, 9.0))),
+    )
     for name, sigmas in (("a list", (5, 300)), ("a list, σ as the data allow", None)):
         fit = partial(nuflare.fit_flares, *example_series()[0], sigma_range=sigmas, tail_trials=0, jobs=1)
         yield name, lambda count, fit=fit: fit(trials=count)

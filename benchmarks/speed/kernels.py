@@ -69,7 +69,7 @@ def kernels():
     with one_core():
         peak = _CALLS * len(values) / seconds(lambda: _exponentials(values, results), 9)
         numpy = _CALLS * len(values) / seconds(lambda: [np.exp(values, results) for _ in range(_CALLS)], 9)
-        per_call = _CELLS * 2 * _REACH * (bins.SLOTS + 1)
+        per_call = _CELLS * 2 * _REACH * (bins.LEADING + 1)
         scan = _CALLS * per_call / seconds(lambda: _score_repeatedly(times, weights, cells, scores), 9)
     rates = {"A loop of nothing else": peak, "NumPy's `exp`": numpy, "The scan kernel, with all its other work": scan}
     print_table(

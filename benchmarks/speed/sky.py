@@ -6,7 +6,7 @@ import nuflare
 from benchmarks.common import print_table, stand_in, stand_in_folder
 from benchmarks.speed.released import installed_release
 from benchmarks.speed.timing import command, one_core, readable, seconds, trial_seconds
-from nuflare.analysis.neutrinos.context import make_setup
+from nuflare.analysis.neutrinos.context import make_context
 from nuflare.analysis.sky.scan import fit_ring, pixel_rings
 from nuflare.detector.data.dataset import sample_of
 from nuflare.flares.maximizers.base import TRIAL_FIT
@@ -17,11 +17,11 @@ _ROUNDS = 3  # a shared machine's speed drifts within minutes
 
 def pixel():
     """A pixel at nside 64, its ring's set-up included, against a trial at its declination."""
-    setup, rings = make_setup(sample_of(stand_in()), {}), pixel_rings(64, [], (-90, 90))[4::8]
+    context, rings = make_context(sample_of(stand_in()), {}), pixel_rings(64, [], (-90, 90))[4::8]
     sizes = [len(ring.ras) for ring in rings]
 
     def pixel_seconds(jobs):
-        with Runner(setup, Execution(jobs), dict) as runner:
+        with Runner(context, Execution(jobs), dict) as runner:
             return seconds(
                 lambda: list(runner.map(Stage("pixels", TRIAL_FIT), fit_ring, rings, sizes)), warm_up=False
             ) / sum(sizes)

@@ -74,7 +74,7 @@ def _far_tail(case, seed):
 
 
 def far_tails():
-    """Four seeds of 1,000 tilted trials in IC86_I, where background can pass at many places or lags."""
+    """Four seeds of 1,000 importance-sampled trials in IC86_I, where background can pass at many places or lags."""
     cases = {"map": "A map of σ = 15°, ± 500 s, at TS 31.4", "lags": "A day with lags of 30 days, at TS 25"}
     rows = [
         (name, *(f"{p:.1e} ± {error:.0e}" for p, error in in_processes(_far_tail, 4, case)))

@@ -109,7 +109,7 @@ def joint_recovery():
 
 
 def joint_tails():
-    """Tilted trials against 30,000 plain ones, on IC40 with a little signal."""
+    """Importance-sampled trials against 30,000 plain ones, on IC40 with a little signal."""
     data = stand_in("IC40")
     effort = {"trials": 30_000, "tail_trials": 2000}
     joint = effort | {"signal_trials": 0}
@@ -129,7 +129,7 @@ def joint_tails():
         (name, f"{p.value:.2g} ± {p.error:.1g}", f"{p.tail_estimate:.2g} ± {p.tail_error:.1g}")
         for name, p in found.items()
     ]
-    print_table(["Search", "Counted", "Tilted"], rows)
+    print_table(["Search", "Counted", "Importance-sampled"], rows)
 
 
 def real_stacks():

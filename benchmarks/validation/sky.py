@@ -7,8 +7,8 @@ import numpy as np
 
 import nuflare
 from benchmarks.common import SECOND, in_processes, print_table, stand_in
-from nuflare.analysis.neutrinos.context import make_setup
-from nuflare.analysis.position.likelihood import Ring
+from nuflare.analysis.neutrinos.context import make_context
+from nuflare.analysis.position.likelihood import DeclinationLikelihood
 from nuflare.detector.data.dataset import sample_of
 from nuflare.detector.data.positions import separation
 from nuflare.units.times import MJD, readable_duration
@@ -62,8 +62,8 @@ def _ceiling_margins(dataset, options, seed):
     for ra in range(0, 360, 90):
         flare = nuflare.Injection(int(rng.integers(3, 30)), rng.uniform(1.5, 3.5), sigma=300 * 10 ** -rng.uniform(0, 3))
         data = data.inject(nuflare.Source(ra, dec), flare, seed + ra)
-    ring, ras = Ring(make_setup(sample_of(data), options), dec), np.arange(0, 360, 1.5)
-    return 0.5 * (ceilings_of_the_data(ring, ras) - ring.fits(ras)["ts"])
+    dec_likelihood, ras = DeclinationLikelihood(make_context(sample_of(data), options), dec), np.arange(0, 360, 1.5)
+    return 0.5 * (ceilings_of_the_data(dec_likelihood, ras) - dec_likelihood.fits(ras)["ts"])
 
 
 def screen():

@@ -1,4 +1,4 @@
-"""Tilted trials against counting, calibrated intervals, the tabulated point-spread function, and the paper's fit."""
+"""Importance sampling, calibrated intervals, the tabulated point-spread function, and the paper's fit."""
 
 import multiprocessing
 import time
@@ -11,14 +11,14 @@ from benchmarks.common import TXS, Unavailable, in_processes, print_table, real_
 from nuflare.analysis.lists.arrays import constant_list, copied
 from nuflare.analysis.lists.fitting import ListFitter
 from nuflare.flares.hypothesis import Hypothesis
-from nuflare.flares.importance.proposals import Aim
+from nuflare.flares.importance.proposals import TargetLevel
 from nuflare.flares.sigma_limits import SigmaLimits
 from nuflare.trials.significance import Calibration
 from nuflare.trials.tail import Tail
 from tests.internals import statistics_of, weighted_trials
 from tests.samples import flare_series
 
-SEEDS, TILTED = 10, 1000
+SEEDS, WEIGHTED_TRIAL = 10, 1000
 FIVE_SIGMA = 2.87e-7
 
 
@@ -66,7 +66,9 @@ def _against_counting(name):
     sampler.prepare()
     counted = Calibration(statistics_of(sampler, count, 0))
     levels = [counted.sorted[-round(p * count)] for p in (1e-3, 1e-4, 1e-5) if p >= smallest]
-    runs = [weighted_trials(sampler, Aim(levels[-1], counted.median), TILTED, seed) for seed in range(SEEDS)]
+    runs = [
+        weighted_trials(sampler, TargetLevel(levels[-1], counted.median), WEIGHTED_TRIAL, seed) for seed in range(SEEDS)
+    ]
     found = np.array([[_raw(run, level) for run in runs] for level in levels])
     cells = []
     for level, (values, variances) in zip(levels, found.transpose(0, 2, 1), strict=True):
@@ -84,7 +86,7 @@ def _cases():
 
 
 def tails():
-    """Ten runs of 1,000 tilted trials, over the count of 600,000 plain ones, or 60,000."""
+    """Ten runs of 1,000 importance-sampled trials, over the count of 600,000 plain ones, or 60,000."""
     with multiprocessing.get_context("fork").Pool() as pool:
         headers = ["Case", "p = 1e-3", "p = 1e-4", "p = 1e-5", "Scatter over seeds / stated error"]
         print_table(headers, pool.imap(_against_counting, CASES))
@@ -93,11 +95,11 @@ def tails():
 def _five_sigma(sampler):
     sampler.prepare()
     warm = Calibration(statistics_of(sampler, 100, 0))
-    weighted_trials(sampler, Aim(warm.median + 1, warm.median), 20, 0)
+    weighted_trials(sampler, TargetLevel(warm.median + 1, warm.median), 20, 0)
     start = time.perf_counter()
     counted = Calibration(statistics_of(sampler, 10_000, 0))
     middle = time.perf_counter()
-    tail = Tail(weighted_trials(sampler, Aim(counted.rough_level(FIVE_SIGMA), counted.median), 10_000, 0))
+    tail = Tail(weighted_trials(sampler, TargetLevel(counted.rough_level(FIVE_SIGMA), counted.median), 10_000, 0))
     ratio = (time.perf_counter() - middle) / (middle - start)
     if (level := tail.level(FIVE_SIGMA)) is None:
         return "withheld", "", f"{ratio:.1f}×"
@@ -106,7 +108,7 @@ def _five_sigma(sampler):
 
 
 def importance_cost():
-    """The level of 5σ from 10,000 tilted trials, and their time over that of as many plain ones."""
+    """The level of 5σ from 10,000 importance-sampled trials, and their time over that of as many plain ones."""
     rows = ((name, *_five_sigma(sampler)) for name, sampler, _ in _cases())
     print_table(["Case", "Level", "Error of p there", "Time"], rows)
 

@@ -98,7 +98,7 @@ def test_an_extension_adds_to_the_angular_error(season):
 
 
 @pytest.mark.parametrize("options", [{"steady": True}, {"window": (0, 2)}, {"decay": "1d"}])
-def test_injected_signal_comes_back_and_tilted_trials_agree(season, options):
+def test_injected_signal_comes_back_and_importance_sampling_agrees(season, options):
     listed = random_sources(30, 0, pos_error=[0, 0, 1.5])
     found = [
         nuflare.stack_sources(season, listed, inject=20, seed=seed, gamma=2, trials=0, **options).ns
@@ -218,7 +218,11 @@ def test_every_form_of_a_map_is_the_same(tmp_path):
     forms = [
         sky_map(ring.reshape(-1, 1024), "ring"),
         Table(multi, meta={"ORDERING": "NUNIQ"}),
-        sky_map(np.where(ring > 1e-200, -2 * np.log(ring / ring.max() + 1e-300), np.nan), "ring", "2DLLH"),
+        sky_map(
+            np.where(ring > 1e-200, -2 * np.log(ring / ring.max() + 1e-300), np.nan),
+            "ring",
+            "2DLLH",
+        ),
         Table({"PIXEL": fine, "PROB": nested[fine]}, meta={"ORDERING": "NESTED", "NSIDE": 128}),
     ]
     expected = read_sky_map(sky_map(nested))

@@ -39,10 +39,10 @@ def test_threads_and_dask_agree(sky, client):
         fit = nuflare.fit_flares(np.sqrt(np.arange(100)), trials=100, **where)
         listed = {"ra": [10, 200], "dec": [5, 40], "mjd": [55801, 55811]}
         stack = nuflare.stack_sources(sky, listed, window=(0, 1), trials=70, tail_trials=70, signal_trials=20, **where)
-        tilted = nuflare.FlareSearch(sky, TXS).fit(trials=70, tail_trials=200, **where)
+        weighted = nuflare.FlareSearch(sky, TXS).fit(trials=70, tail_trials=200, **where)
         return (
             stack.to_dict(),
-            tilted.to_dict(),
+            weighted.to_dict(),
             scan.to_dict(),
             scan.sky["p_value"].tolist(),
             catalog.to_dict(),

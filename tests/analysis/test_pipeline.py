@@ -9,9 +9,9 @@ from sweep.probes import sampler_of
 import nuflare
 from nuflare.analysis.pipeline.experiment import Experiment
 from nuflare.analysis.pipeline.sampler import Request, SignalModel
-from nuflare.flares.importance.proposals import Aim
+from nuflare.flares.importance.proposals import TargetLevel
 from nuflare.flares.maximizers.choices import MAXIMIZERS
-from nuflare.trials.tail import Untiltable
+from nuflare.trials.tail import NoProposal
 
 SOURCE = nuflare.Source(77, 6)
 MJD, SECONDS = 55800.0, 400.0  # of the signal, in neutrino data and in a list
@@ -84,12 +84,12 @@ def test_every_sampler_with_every_maximizer(kind, maximizer, season):
     assert np.median(found["ns"]) == pytest.approx(40, rel=0.25)
 
     level = float(np.quantile(plain, 0.9)) + 4
-    aimed = Request(0, range(48), aim=Aim(level, float(np.median(plain))))
+    tuned = Request(0, range(48), target=TargetLevel(level, float(np.median(plain))))
     if kind == "off-source list":
-        with pytest.raises(Untiltable, match="count more trials"):
-            experiment.weighted_trials(aimed)
+        with pytest.raises(NoProposal, match="count more trials"):
+            experiment.weighted_trials(tuned)
         return
-    weighted = experiment.weighted_trials(aimed)
+    weighted = experiment.weighted_trials(tuned)
     passing = weighted["ts"] >= level
     # More of them pass than plain ones do, and their weights take that back.
     assert passing.mean() > np.mean(plain >= level)

@@ -135,8 +135,8 @@ def test_the_seasonal_rate_by_declination(sky):
     assert rates == pytest.approx(rates.mean(), rel=0.05)
 
     # The candidates are all the band's events, so their scrambled times have to follow their own.
-    own = waving._point.ring.candidates(0, None)["time"]
-    scrambled = [search._point.ring.candidates(0, 1)["time"] for search in (constant, waving)]
+    own = waving._point.dec_likelihood.candidates(0, None)["time"]
+    scrambled = [search._point.dec_likelihood.candidates(0, 1)["time"] for search in (constant, waving)]
     assert ks_2samp(own, scrambled[0]).pvalue < 1e-9 and ks_2samp(own, scrambled[1]).pvalue > 1e-3
     fit = nuflare.FlareSearch(data, nuflare.Source(0, -50), sigma_range=("1h", 100)).fit()
     assert fit.settings["background"] == "seasonal, by azimuth" and fit.model_check["passed"]

@@ -1,4 +1,4 @@
-"""Trials share what the data share, and tilted ones reach every way in which background passes."""
+"""Trials share what the data share, and importance-sampled ones reach every way in which background passes."""
 
 import logging
 
@@ -74,7 +74,7 @@ def test_a_wide_maps_p_value_is_at_least_that_of_the_places_in_it(data):
 
 
 def test_far_out_several_flares_get_only_a_limit_that_holds(data):
-    """Two flares pass more often than one, and their tilted trials do not show how often."""
+    """Two flares pass more often than one, and their importance-sampled trials do not show how often."""
     one = far_tail(nuflare.FlareSearch(data, SOURCE).fit, 50)
     with with_statistic(50):
         two = nuflare.FlareSearch(data, SOURCE, flares=2).fit(trials=100, tail_trials=1000, jobs=1).significance

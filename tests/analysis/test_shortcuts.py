@@ -14,9 +14,9 @@ from sweep.skies import Sky
 import nuflare
 from nuflare.analysis.pipeline.experiment import Experiment
 from nuflare.analysis.pipeline.sampler import Request
-from nuflare.analysis.position.likelihood import Ring
+from nuflare.analysis.position.likelihood import DeclinationLikelihood
 from nuflare.analysis.sky.sky_maximum import Row, ScreenedRow, highest_in_skies
-from nuflare.flares.search.climb import held_surface
+from nuflare.flares.search.climb import likelihood_surface
 from nuflare.trials.significance import Calibration
 
 KINDS = [{}, {"statistic": "penalised"}, {"sigma_range": ("1s", 100)}, {"gamma": 2, "extension": 1}]
@@ -30,7 +30,7 @@ def waving(sky):
 @pytest.mark.parametrize("fixed", [{"steady": True}, {"box": (55801, 55811)}, {"box": (55801, 55801.2)}])
 def test_trials_follow_scrambles_of_the_whole_sky(waving, fixed):
     search = nuflare.FlareSearch(waving, nuflare.Source(0, -50), **fixed)
-    whole = [search._point.ring.fits([0.0], 1, sky)["ts"][0] for sky in range(1000)]
+    whole = [search._point.dec_likelihood.fits([0.0], 1, sky)["ts"][0] for sky in range(1000)]
     assert ks_2samp(search.trials(2000).ts.round(6), np.round(whole, 6), method="asymp").pvalue > 1e-3
 
 
@@ -47,11 +47,16 @@ def test_a_bright_flare_gets_the_exact_sum_over_the_fine_grid(waving, events, si
     source = nuflare.Source(0, 10)
     data = waving.inject(source, nuflare.Injection(events, mu=55801, sigma=sigma))
     fit = Experiment(nuflare.FlareSearch(data, source, statistic="marginal", sigma_range=("1s", 100))._point).fit()
-    series, model, (best,), grid = fit.blend.series, fit.blend.model, fit.blend.peaks, fit.maximizer.grids[1]
+    series, model, (best,), grid = (
+        fit.likelihood.series,
+        fit.likelihood.model,
+        fit.likelihood.peaks,
+        fit.maximizer.grids[1],
+    )
     terms = []
     for level, width, prior in zip(grid.sigmas, grid.widths, grid.priors, strict=True):
         mus = width * (round(best.profile.mu / width) + np.arange(-8, 9))
-        log_ratios = held_surface(series, model, best.nu, best.gamma, mus[mus > 0], np.array([level]))
+        log_ratios = likelihood_surface(series, model, best.nu, best.gamma, mus[mus > 0], np.array([level]))
         terms.append(logsumexp(log_ratios) + np.log(width * prior / model.exposure.span))
     assert fit.statistic == pytest.approx(2 * logsumexp(terms), abs=0.05)
 
@@ -62,10 +67,10 @@ def test_no_fit_exceeds_its_ceiling(waving, hypothesis, dec):
     data = waving
     for seed, sigma in enumerate((0.01, 5, 20, 80)):
         data = data.inject(nuflare.Source(90 * seed, dec), nuflare.Injection(12, 2.5, sigma=sigma), seed)
-    ring = nuflare.FlareSearch(data, nuflare.Source(0, dec), **hypothesis)._point.ring
+    dec_likelihood = nuflare.FlareSearch(data, nuflare.Source(0, dec), **hypothesis)._point.dec_likelihood
     ras = np.arange(0, 360, 1.5)
-    ceilings = ceilings_of_the_data(ring, ras)
-    statistics = ring.fits(ras)["ts"]
+    ceilings = ceilings_of_the_data(dec_likelihood, ras)
+    statistics = dec_likelihood.fits(ras)["ts"]
     assert (statistics < ceilings).all()
     if dec < 80:  # at the pole, every position sees the flares
         assert np.median(ceilings - statistics) < 10  # or it would rule out nothing
@@ -74,39 +79,44 @@ def test_no_fit_exceeds_its_ceiling(waving, hypothesis, dec):
 @pytest.mark.parametrize("hypothesis", [{"sigma": 300}, {"extension": 5}, {"extension": 2, "sigma_range": (100, 300)}])
 def test_nor_does_a_wide_flare_of_many_light_events(hypothesis):
     data = Sky("seasonal", ("IC79", "IC86_I"), 400, 0, 40).data(np.random.default_rng(0))
-    ring = nuflare.FlareSearch(data, nuflare.Source(0, 40), **hypothesis)._point.ring
+    dec_likelihood = nuflare.FlareSearch(data, nuflare.Source(0, 40), **hypothesis)._point.dec_likelihood
     ras = np.arange(0, 360, 3.0)
-    assert (ring.fits(ras)["ts"] < ceilings_of_the_data(ring, ras)).all()
+    assert (dec_likelihood.fits(ras)["ts"] < ceilings_of_the_data(dec_likelihood, ras)).all()
 
 
 def test_a_run_notices_a_ceiling_that_is_too_low(waving, monkeypatch):
-    setup = nuflare.FlareSearch(waving, nuflare.Source(0, 0))._point.setup
+    context = nuflare.FlareSearch(waving, nuflare.Source(0, 0))._point.context
     rows = [Row(20.0, np.arange(0, 360, 3.0))]
-    right = highest_in_skies(setup, rows, 1, range(8))
+    right = highest_in_skies(context, rows, 1, range(8))
     usual = ScreenedRow.ceilings_in
     monkeypatch.setattr(ScreenedRow, "ceilings_in", lambda *arguments: 0.3 * usual(*arguments))
-    assert highest_in_skies(setup, rows, 1, range(8), floor=right.min()) == pytest.approx(right)
+    assert highest_in_skies(context, rows, 1, range(8), floor=right.min()) == pytest.approx(right)
 
 
 @pytest.mark.parametrize("hypothesis", [*KINDS, {"steady": True}, {"background": "constant"}])
 def test_a_region_has_the_best_of_all_its_fits(waving, hypothesis):
-    setup = nuflare.FlareSearch(waving, nuflare.Source(0, 0), **hypothesis)._point.setup
+    context = nuflare.FlareSearch(waving, nuflare.Source(0, 0), **hypothesis)._point.context
     rows = [Row(dec, np.arange(-3, 4, 0.5) % 360) for dec in np.arange(20, 27, 0.5).tolist()]
-    rings = [Ring(setup, row.dec) for row in rows]
-    plain = np.array([max(ring.fits(rows[0].ras, 1, sky)["ts"].max() for ring in rings) for sky in range(8)])
-    assert highest_in_skies(setup, rows, 1, range(8)) == pytest.approx(plain)
+    dec_likelihoods = [DeclinationLikelihood(context, row.dec) for row in rows]
+    plain = np.array(
+        [
+            max(dec_likelihood.fits(rows[0].ras, 1, sky)["ts"].max() for dec_likelihood in dec_likelihoods)
+            for sky in range(8)
+        ]
+    )
+    assert highest_in_skies(context, rows, 1, range(8)) == pytest.approx(plain)
     floor = np.median(plain)
-    assert np.maximum(highest_in_skies(setup, rows, 1, range(8), floor), floor) == pytest.approx(
+    assert np.maximum(highest_in_skies(context, rows, 1, range(8), floor), floor) == pytest.approx(
         np.maximum(plain, floor)
     )
 
 
 def test_the_screen_without_energies_or_a_yearly_wave(sky):
     blind = replace(sky, seasons=tuple(replace(season, response=None) for season in sky.seasons))
-    setup = nuflare.FlareSearch(blind, nuflare.Source(0, 0), background="constant")._point.setup
+    context = nuflare.FlareSearch(blind, nuflare.Source(0, 0), background="constant")._point.context
     row = Row(20.0, np.arange(0.0, 360, 3))
-    plain = [Ring(setup, row.dec).fits(row.ras, 1, sky)["ts"].max() for sky in range(5)]
-    assert highest_in_skies(setup, [row], 1, range(5)) == pytest.approx(plain)
+    plain = [DeclinationLikelihood(context, row.dec).fits(row.ras, 1, sky)["ts"].max() for sky in range(5)]
+    assert highest_in_skies(context, [row], 1, range(5)) == pytest.approx(plain)
 
 
 def test_the_floor_of_a_rank():

@@ -21,7 +21,9 @@ def test_a_regional_scan_lists_the_flare_once(flaring):
     best, *others = result.hotspots
     assert separation(best.ra, best.dec, SOURCE.ra, SOURCE.dec) < 0.5 and abs(best.flares[0].mu - 56200) < 10
     assert best.ts >= result.sky["ts"].max() and result.p_value == 0.05
-    assert best.extrapolated and best.p_value < 1e-15  # 300 tilted trials are too few for that, so it got more
+    assert (
+        best.extrapolated and best.p_value < 1e-15
+    )  # 300 importance-sampled trials are too few for that, so it got more
     assert all(spot.ts < 0.5 * best.ts for spot in others)
 
 
@@ -79,7 +81,7 @@ def test_as_many_flares_as_are_significant(sky):
 
 
 def test_a_noisy_tail_hides_no_hot_pixel():
-    """The last pixel is by far the rarest, but its zone's tilted trials tell no p-value that small."""
+    """The last pixel is by far the rarest, but its zone's importance-sampled trials tell no p-value that small."""
     sky = {"ra": np.arange(5) * 40.0, "dec": np.zeros(5), "mu": np.zeros(5), "sigma": np.ones(5), "ns": np.ones(5)}
     sky |= {"p_value": np.array([1, 2, 3, 4, 5]) * 1e-4, "rank": np.array([1e-4, 2e-4, 3e-4, 4e-4, 1e-9])}
     assert [spot.ra for spot in hottest_pixels(sky, 64, 3)] == [0, 160, 40]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import nuflare
-from nuflare.analysis.neutrinos.context import make_setup
+from nuflare.analysis.neutrinos.context import make_context
 from nuflare.analysis.pipeline.experiment import Experiment
 from nuflare.analysis.pipeline.sampler import Request, SignalModel
 from nuflare.analysis.stack.batches import Sums
@@ -30,11 +30,11 @@ def steady_stack(release, ras, decs):
     members = Members(
         np.arange(len(ras)), ras * ones, decs * ones, ones, 0.3 * ones, *always, 0 * ones, *[np.nan * ones] * 2
     )
-    return Stack(make_setup(sample_of(nuflare.open_dataset(release, "IC86_I")), {}, np.inf), members)
+    return Stack(make_context(sample_of(nuflare.open_dataset(release, "IC86_I")), {}, np.inf), members)
 
 
 def near_sources(stack, number):
-    return scramble_all_parts(stack.neighbours, stack.setup.clock, 0, number)
+    return scramble_all_parts(stack.neighbours, stack.context.arrivals, 0, number)
 
 
 def moments(stack, events):
@@ -65,58 +65,60 @@ def signal_of(events, gamma):
     return SignalModel(nuflare.Injection(events, gamma))
 
 
-def lumped_statistic(stack, lumping, events, signal, injected):
-    _, heavy, light = sifted_weights(stack.stacked, events, lumping.limits)
+def quick_statistic(stack, light_events, events, signal, injected):
+    _, heavy, light = sifted_weights(stack.stacked, events, light_events.limits)
     sums = np.concatenate([summed_weights(stack.stacked, signal)[1], heavy])
-    batch = stack.weighing.batch(Sums.of([sums]), injected, (lumping.undrawn + light)[None])
+    batch = stack.weighing.batch(Sums.of([sums]), injected, (light_events.undrawn + light)[None])
     return stack.maximizer.fit_batch(batch)["ts"][0]
 
 
-def both_statistics(stack, lumping, narrow, injected):
+def both_statistics(stack, light_events, narrow, injected):
     request = Request(1, range(30), signal_of(injected, 2.5))
     for number in request.numbers:
         events, (signal, _) = stack.scrambled(0, number), stack.signal_events(request, number)
-        quick = lumped_statistic(stack, lumping, narrow(events), signal, injected)
+        quick = quick_statistic(stack, light_events, narrow(events), signal, injected)
         yield quick, stack.maximizer.fit(stack.as_batch([np.concatenate([events, signal])], injected)).statistic
 
 
 @pytest.mark.parametrize("injected", [0, 300])
 def test_lumping_the_light_events_keeps_the_fit(hundred, injected):
-    lumping = hundred.lumping._replace(undrawn=0 * hundred.lumping.undrawn)
-    quick, exact = np.transpose(list(both_statistics(hundred, lumping, lambda events: events, injected)))
+    light_events = hundred.light_events._replace(undrawn=0 * hundred.light_events.undrawn)
+    quick, exact = np.transpose(list(both_statistics(hundred, light_events, lambda events: events, injected)))
     assert exact.max() > 1
     assert quick == pytest.approx(exact, rel=0.01, abs=0.005)
     events = hundred.scrambled(0, 0)
-    assert len(sifted_weights(hundred.stacked, events, lumping.limits)[0]) < 0.5 * len(
+    assert len(sifted_weights(hundred.stacked, events, light_events.limits)[0]) < 0.5 * len(
         summed_weights(hundred.stacked, events)[0]
     )
 
 
 def test_the_mean_stands_for_the_events_that_are_not_drawn(hundred):
     """√TS is a significance, so they would add to its scatter in quadrature."""
-    narrow = partial(as_drawn, stacked=hundred.stacked, limits=hundred.lumping.limits)
-    quick, exact = np.sqrt(list(both_statistics(hundred, hundred.lumping, narrow, 300))).T
+    narrow = partial(as_drawn, stacked=hundred.stacked, limits=hundred.light_events.limits)
+    quick, exact = np.sqrt(list(both_statistics(hundred, hundred.light_events, narrow, 300))).T
     assert abs(np.mean(quick - exact)) < 0.02
     assert np.std(quick - exact) < 0.03
-    assert hundred.lumping.undrawn[0].min() > 0
+    assert hundred.light_events.undrawn[0].min() > 0
 
 
 def test_trials_in_one_call_equal_those_put_together_here(hundred, monkeypatch):
     monkeypatch.setattr("nuflare.detector.scramble.near_sources._PICKS_PER_PART", 300)
-    clock = hundred.setup.clock
-    neighbours = neighbours_of(hundred.lumping.neighbours.events, hundred.stacked.sources, clock)
+    arrivals = hundred.context.arrivals
+    neighbours = neighbours_of(hundred.light_events.neighbours.events, hundred.stacked.sources, arrivals)
     assert len(neighbours.first_class) > 3
-    monkeypatch.setattr(hundred, "lumping", hundred.lumping._replace(neighbours=neighbours))
+    monkeypatch.setattr(hundred, "light_events", hundred.light_events._replace(neighbours=neighbours))
     request = Request(3, range(5, 15), signal_of(200, 2.5))
-    drawn = ((scramble_all_parts(neighbours, clock, 3, n), *hundred.signal_events(request, n)) for n in request.numbers)
-    expected = [lumped_statistic(hundred, hundred.lumping, *trial) for trial in drawn]
+    drawn = (
+        (scramble_all_parts(neighbours, arrivals, 3, n), *hundred.signal_events(request, n)) for n in request.numbers
+    )
+    expected = [quick_statistic(hundred, hundred.light_events, *trial) for trial in drawn]
     assert min(expected) > 0 and Experiment(hundred).statistics(request)["ts"] == pytest.approx(expected, rel=1e-9)
 
 
 @pytest.mark.parametrize("signal", [None, signal_of(4, 2.0)])
 def test_trials_of_short_windows_in_one_call_equal_those_drawn_in_turn(hundred, signal):
-    start = hundred.setup.sample.origin + np.linspace(1, 300, 100)
-    experiment = Experiment(Stack(hundred.setup, hundred.members._replace(start=start, stop=start + 0.05)))
+    start = hundred.context.sample.origin + np.linspace(1, 300, 100)
+    experiment = Experiment(Stack(hundred.context, hundred.members._replace(start=start, stop=start + 0.05)))
     together, in_turn = (experiment.trials(Request(3, range(5, 45), signal, None, keeps)) for keeps in (False, True))
     assert together["ts"].max() > 0
     assert together["ts"] == pytest.approx(in_turn["ts"], abs=1e-7)

@@ -1,4 +1,4 @@
-"""Tilted trials, calibrated intervals, limits and the tabulated point-spread function."""
+"""Importance-sampled trials, calibrated intervals, limits and the tabulated point-spread function."""
 
 import numpy as np
 import pytest
@@ -7,9 +7,9 @@ from scipy.optimize import minimize
 from scipy.stats import binom
 
 import nuflare
-from nuflare.flares.importance.proposals import Aim
+from nuflare.flares.importance.proposals import TargetLevel
 from nuflare.trials.significance import Calibration
-from nuflare.trials.tail import TILTED, Tail
+from nuflare.trials.tail import WEIGHTED_TRIAL, Tail
 
 TXS = "TXS 0506+056"
 HYPOTHESES = {
@@ -24,18 +24,18 @@ HYPOTHESES = {
 }
 
 
-def assert_agrees_with_counting(sampler, plain=4000, tilted=1500):
+def assert_agrees_with_counting(sampler, plain=4000, weighted=1500):
     counted = Calibration(statistics_of(sampler, plain))
     level = counted.level(0.01)
-    tail = Tail(weighted_trials(sampler, Aim(level, counted.median), tilted))
+    tail = Tail(weighted_trials(sampler, TargetLevel(level, counted.median), weighted))
     p = counted.exceedances(level) / plain
     estimate = tail.estimate(level)
     assert abs(estimate.value - p) < 3.5 * np.hypot(estimate.error, np.sqrt(p / plain))
-    assert tail.sums[-1] / tilted == pytest.approx(1, abs=0.15)
+    assert tail.sums[-1] / weighted == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.parametrize("name", HYPOTHESES)
-def test_tilted_trials_agree_with_counting(sky, name):
+def test_importance_sampling_agrees_with_counting(sky, name):
     assert_agrees_with_counting(nuflare.FlareSearch(sky, TXS, **HYPOTHESES[name])._point)
 
 
@@ -64,16 +64,16 @@ def at_the_pole(inside, count=400):
 def test_the_exact_binomial_tail(inside):
     search = at_the_pole(inside)
     observed = search.fit(intervals=False).ts
-    estimate = Tail(weighted_trials(search._point, Aim(observed, 0.0), 3000)).estimate(observed)
+    estimate = Tail(weighted_trials(search._point, TargetLevel(observed, 0.0), 3000)).estimate(observed)
     exact = binom.sf(inside - 1, 400, 0.1)
     assert abs(estimate.value - exact) < 3.5 * estimate.error < 0.7 * exact
 
 
 def test_an_estimate_that_one_trial_carries_is_withheld():
-    tilted = np.array([(9.0, 1.0)] + [(9.0, 1e-6)] * 99, TILTED)
-    assert "outweigh" in Tail(tilted).estimate(8.0).withheld
-    tilted["weight"] = 1e-9
-    assert "contradict" in Tail(tilted).estimate(8.0, exceedances=3, trials=1000).withheld
+    weighted = np.array([(9.0, 1.0)] + [(9.0, 1e-6)] * 99, WEIGHTED_TRIAL)
+    assert "outweigh" in Tail(weighted).estimate(8.0).withheld
+    weighted["weight"] = 1e-9
+    assert "contradict" in Tail(weighted).estimate(8.0, exceedances=3, trials=1000).withheld
 
 
 def test_a_result_has_the_estimate_with_its_error_or_the_reason(cone, tmp_path):

@@ -9,8 +9,8 @@ from small_release import area_rows, smearing_rows
 from smearing import expected_shares, injected_shares
 
 import nuflare
-from nuflare.analysis.neutrinos.context import make_setup
-from nuflare.analysis.position.likelihood import Ring
+from nuflare.analysis.neutrinos.context import make_context
+from nuflare.analysis.position.likelihood import DeclinationLikelihood
 from nuflare.analysis.position.sampler import PointSource
 from nuflare.detector.background.arrival_times import SIDEREAL_DAY
 from nuflare.detector.data.dataset import sample_of
@@ -40,9 +40,9 @@ def test_injected_times_follow_profile_uptime_and_acceptance(sky, width):
 
 
 def test_a_scrambled_sky_keeps_uptime_and_local_coordinates(sky):
-    ring = Ring(make_setup(sample_of(sky), {}), 20)
-    rows = ring.candidates(1, sky=None)
-    moved = ring.candidates(1, sky=0)
+    dec_likelihood = DeclinationLikelihood(make_context(sample_of(sky), {}), 20)
+    rows = dec_likelihood.candidates(1, sky=None)
+    moved = dec_likelihood.candidates(1, sky=0)
     times, turns = moved["time"], moved["ra"]
     hour_angles = (rows["time"] / SIDEREAL_DAY - rows["ra"]) - (times / SIDEREAL_DAY - turns)
     assert np.abs(hour_angles - hour_angles.round()).max() < 1e-9
@@ -56,9 +56,12 @@ def test_a_scrambled_sky_keeps_uptime_and_local_coordinates(sky):
     ("data", "place"), [("sky", (359, 20)), ("sky", (0, -88)), ("cone", (77.36, 5.69)), ("cone", (83, 9))]
 )
 def test_drawing_only_nearby_events_equals_scrambling_all(request, data, place):
-    point = PointSource(make_setup(sample_of(request.getfixturevalue(data)), {}), nuflare.Source(*place))
-    near = [scrambles_near(point.plan, point.setup.clock, 1, trial, 1).hits for trial in range(300)]
-    whole = [next(point.ring.hit_sets(point.ring.candidates(2, trial), [place[0]])).of(0) for trial in range(300)]
+    point = PointSource(make_context(sample_of(request.getfixturevalue(data)), {}), nuflare.Source(*place))
+    near = [scrambles_near(point.plan, point.context.arrivals, 1, trial, 1).nearby for trial in range(300)]
+    whole = [
+        next(point.dec_likelihood.events_at_ras(point.dec_likelihood.candidates(2, trial), [place[0]])).of(0)
+        for trial in range(300)
+    ]
     assert ks_2samp(list(map(len, near)), list(map(len, whole))).pvalue > 1e-3
     for column in ("time", "scale", "number", "season"):
         assert ks_2samp(np.concatenate(near)[column], np.concatenate(whole)[column]).pvalue > 1e-3

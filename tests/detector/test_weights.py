@@ -57,8 +57,8 @@ def test_the_background_density_integrates_to_the_events(sky):
 
 
 def test_an_event_in_an_empty_background_bin_has_a_bounded_weight(sky):
-    lone, season = Events(*np.array([[55401.0], [50], [20], [6.5], [0.5]])), sky.seasons[0]
-    data = replace(sky, seasons=(replace(season, events=join_events([season.events, lone]).in_time_order()),))
+    single, season = Events(*np.array([[55401.0], [50], [20], [6.5], [0.5]])), sky.seasons[0]
+    data = replace(sky, seasons=(replace(season, events=join_events([season.events, single]).in_time_order()),))
     spatial = 2 / np.radians(0.5) ** 2
     assert spatial < nuflare.FlareSearch(data, nuflare.Source(50, 20)).fit().events["weight"].max() < 1000 * spatial
 

@@ -14,7 +14,7 @@ from nuflare.compiled.decorators import kernel
 from nuflare.compiled.random import sorted_uniforms, stream
 from nuflare.flares.model import reference
 from nuflare.flares.model.exposure import build_exposure
-from nuflare.flares.model.fixed_profile import held_odds
+from nuflare.flares.model.fixed_profile import fixed_odds
 from nuflare.flares.model.gaussian import Point, gaussian_odds, log_ratio
 from nuflare.flares.model.likelihood import new_derivatives
 from nuflare.flares.model.rates import Curve
@@ -98,7 +98,7 @@ def test_a_profiles_formulas_agree_with_each_other_and_with_its_kernels(profile)
     model = Model(build_exposure([Curve.level(runs)]), UNIT_ACCEPTANCE, 0.0, 0.0)
     own, plain = (
         profile.odds(series, model, 3.0, 0.0),
-        held_odds(series, model, Profile.held(profile, series, model), 3.0, 0.0),
+        fixed_odds(series, model, Profile.fixed_terms(profile, series, model), 3.0, 0.0),
     )
     assert (own.norm, own.values.sum()) == pytest.approx((plain.norm, plain.values.sum()), rel=1e-5)
 

@@ -6,11 +6,11 @@ import numpy as np
 from internals import statistics_of
 from scipy.stats import ks_2samp
 
-from nuflare.analysis.position.likelihood import Ring
+from nuflare.analysis.position.likelihood import DeclinationLikelihood
 from nuflare.analysis.sky.sky_maximum import Row, highest_in_skies
 from nuflare.flares.model.reference import ts_with_rates
 from nuflare.flares.profiles.gaussian import Gaussian
-from nuflare.flares.search.climb import held_surface
+from nuflare.flares.search.climb import likelihood_surface
 from nuflare.results.flare import profile_of
 from sweep.analyses import Search
 from sweep.event_lists import Burst
@@ -30,7 +30,7 @@ def _same_distribution(what, first, second):
 
 def plain_marginal(fit):
     """Return 2 ln of Λ's average on a dense grid. Far from all events Λ is 1, so those points are not fitted."""
-    series, model = fit.blend.series, fit.blend.model
+    series, model = fit.likelihood.series, fit.likelihood.model
     low, high = fit.maximizer.sigma_range
     span, means = model.exposure.span, []
     for sigma in np.geomspace(low, high, int(np.log(high / low) / _LOG_STEP) + 1 + (low < high)):
@@ -39,7 +39,7 @@ def plain_marginal(fit):
         places = np.unique(np.clip(near, 0, steps))
         starts = (model.gamma_min, 0.5 * (model.gamma_min + model.gamma_max), model.gamma_max)
         logs = np.max(
-            [held_surface(series, model, 1.0, g, places * span / steps, np.array([sigma]))[0] for g in starts], 0
+            [likelihood_surface(series, model, 1.0, g, places * span / steps, np.array([sigma]))[0] for g in starts], 0
         )
         means.append(1 + np.expm1(np.maximum(logs, 0)) @ np.where(places % steps, 1, 0.5) / steps)
     return 2 * np.log(np.trapezoid(means) / (len(means) - 1) if low < high else means[0])
@@ -50,21 +50,21 @@ def _ras_around(sky, count):
 
 
 def fits_at_a_position(search, choose, rng, _effort):
-    setup, sky = sampler_of(search, search.data(rng)).setup, search.kind
+    context, sky = sampler_of(search, search.data(rng)).context, search.kind
     ras = _ras_around(sky, 4 if search.is_slow else 30)
-    ring = Ring(setup, sky.dec)
-    maximizer = ring.maximizer
-    batch = ring.batch(next(ring.hit_sets(ring.band.candidates, ras)))
+    dec_likelihood = DeclinationLikelihood(context, sky.dec)
+    maximizer = dec_likelihood.maximizer
+    batch = dec_likelihood.batch(next(dec_likelihood.events_at_ras(dec_likelihood.band.candidates, ras)))
     statistics = maximizer.fit_batch(batch)["ts"]
     fits = [maximizer.fit(batch, trial) for trial in range(len(ras))]
     yield agrees("batch", np.abs(statistics - [fit.statistic for fit in fits]).max(), _ROUNDING)
-    if setup.hypothesis.seeks_one_gaussian and setup.hypothesis.statistic == "marginal":
+    if context.hypothesis.seeks_one_gaussian and context.hypothesis.statistic == "marginal":
         checked = fits[: 1 if maximizer.sigma_range[0] < 1 else 4]
         yield agrees("average", max(abs(fit.statistic - plain_marginal(fit)) for fit in checked), _MARGINAL)
-    if setup.hypothesis.seeks_one_gaussian and setup.hypothesis.statistic == "plain":
+    if context.hypothesis.seeks_one_gaussian and context.hypothesis.statistic == "plain":
         low, high = maximizer.sigma_range
-        problem, gammas = maximizer.problem(fits[0].blend.series), maximizer.gammas(1.0)
-        times = fits[0].blend.series.times
+        problem, gammas = maximizer.problem(fits[0].likelihood.series), maximizer.gammas(1.0)
+        times = fits[0].likelihood.series.times
         tried = [
             Gaussian(mu, low * (high / low) ** rng.random() ** 2).best_strength(problem, gammas).log_ratio
             for mu in rng.choice(times, 150 if len(times) else 0)
@@ -76,18 +76,18 @@ def trials_at_a_position(search, choose, rng, effort):
     """Trials draw only the events that land near the source, or in its window."""
     point = sampler_of(search, search.data(rng))
     count, seed = effort * (30 if search.is_slow else 250), int(rng.integers(1 << 30))
-    whole = [point.ring.fits([search.kind.ra], seed, sky)["ts"][0] for sky in range(count)]
+    whole = [point.dec_likelihood.fits([search.kind.ra], seed, sky)["ts"][0] for sky in range(count)]
     yield _same_distribution("thinned scrambles", statistics_of(point, 4 * count, seed), whole)
 
 
 def best_of_a_scrambled_sky(search, choose, rng, _effort):
     """Most positions are skipped by their ceiling."""
-    setup, sky = sampler_of(search, search.data(rng)).setup, search.kind
+    context, sky = sampler_of(search, search.data(rng)).context, search.kind
     ras, skies = _ras_around(sky, 3 if search.is_slow else 40), range(2 if search.is_slow else 12)
-    ring = Ring(setup, sky.dec)
-    plain = np.array([ring.fits(ras, 1, number)["ts"].max() for number in skies])
+    dec_likelihood = DeclinationLikelihood(context, sky.dec)
+    plain = np.array([dec_likelihood.fits(ras, 1, number)["ts"].max() for number in skies])
     for floor in (-np.inf, np.median(plain)):
-        quick = highest_in_skies(setup, [Row(sky.dec, ras)], 1, skies, floor)
+        quick = highest_in_skies(context, [Row(sky.dec, ras)], 1, skies, floor)
         yield agrees("ceiling", np.abs(np.maximum(quick, floor) - np.maximum(plain, floor)).max(), _ROUNDING)
 
 

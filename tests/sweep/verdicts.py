@@ -24,7 +24,7 @@ class Tally(NamedTuple):
     """How often something happened, and between which means that number should lie. Tallies of one name add up."""
 
     what: str
-    hits: int
+    nearby: int
     count: int
     fewest: float
     most: float
@@ -40,9 +40,9 @@ class Tally(NamedTuple):
 
     @property
     def chance(self):
-        too_few = binom.cdf(self.hits, self.count, self.fewest / self.count)
-        too_many = binom.sf(self.hits - 1, self.count, self.most / self.count)
+        too_few = binom.cdf(self.nearby, self.count, self.fewest / self.count)
+        too_many = binom.sf(self.nearby - 1, self.count, self.most / self.count)
         return float(min(too_few, too_many))
 
     def __str__(self):
-        return f"{self.what} in {self.hits} of {self.count}, where {self.fewest:.1f} to {self.most:.1f} are due"
+        return f"{self.what} in {self.nearby} of {self.count}, where {self.fewest:.1f} to {self.most:.1f} are due"

@@ -105,7 +105,7 @@ def test_times_in_the_scale_that_the_column_names_are_turned_into_utc_once(scale
     moments = getattr(MOMENTS, scale)
     name = f"{'MJD' if form == 'mjd' else 'date'} ({scale.upper()})"
     table = {name: moments if form == "astropy" else getattr(moments, form)}
-    assert read_event_files([table], None, Reading()).listed.stamps == pytest.approx(MOMENTS.mjd, rel=0, abs=1e-7)
+    assert read_event_files([table], None, Reading()).event_list.stamps == pytest.approx(MOMENTS.mjd, rel=0, abs=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from astropy.time import Time
 import nuflare
 from nuflare.tables import names
 from nuflare.tables.source_lists import read_targets
-from nuflare.tables.stack_lists import Listing, read_members
+from nuflare.tables.stack_lists import ListChoices, read_members
 
 DAY = 57174.0  # 2015-06-01
 NOON = DAY + 0.5
@@ -32,11 +32,11 @@ def saved(tmp_path):
 
 
 def members(given, **options):
-    return read_members(given, Listing(**options))[0]
+    return read_members(given, ListChoices(**options))[0]
 
 
 def notes(given, **options):
-    return "\n".join(read_members(given, Listing(**options))[1])
+    return "\n".join(read_members(given, ListChoices(**options))[1])
 
 
 def mjds(*values):
@@ -246,7 +246,7 @@ def test_grbwebs_bursts_without_an_error(saved):
 def test_every_way_to_write_noon(saved, header, cells):
     path = saved(f"ra,dec,{header}", f"150,20,{cells}")
     assert seconds_from(NOON, members(path, window=WINDOW)) == [[-500, 500]]
-    assert [read_targets(path, Listing(window=WINDOW))[0][0].time] == mjds(NOON)
+    assert [read_targets(path, ListChoices(window=WINDOW))[0][0].time] == mjds(NOON)
 
 
 def test_times_in_python_objects_and_spreadsheets(tmp_path):
@@ -299,7 +299,7 @@ def test_the_time_column_can_be_chosen(saved):
     expected = {"last_mjd": 57190.25, "8": 57190.25, "peak_date,peak_time": DAY + 2.75, "first_date, UT": NOON}
     for chosen, time in expected.items():
         assert members(path, window=WINDOW, time_column=chosen).time == mjds(time)
-        assert read_targets(path, Listing(window=(0, 1), time_column=chosen))[0][0].window == mjds(time, time + 1)
+        assert read_targets(path, ListChoices(window=(0, 1), time_column=chosen))[0][0].window == mjds(time, time + 1)
     path = saved("name,ra,dec,mjd", "GRB150605250,150,20,57190.25")
     assert members(path, window=WINDOW, time_column="name").time == mjds(DAY + 4.25)
     assert members(saved("ra,dec,mjd,time", "150,20,57174,12.5"), window=WINDOW, time_column="mjd").time == mjds(DAY)
@@ -431,7 +431,7 @@ def test_weights_as_fluxes_or_fluences(saved):
     assert equal[0] / equal[1] == pytest.approx(4, rel=1e-6)
     assert members(path, weight_column="fluence", weights_are="fluence", steady=True).weight.tolist() == [6, 12]
     with pytest.raises(nuflare.InputError, match="flux or fluence"):
-        Listing(weights_are="counts")
+        ListChoices(weights_are="counts")
 
 
 def test_the_first_note_says_how_the_list_was_read(saved):
@@ -439,7 +439,7 @@ def test_the_first_note_says_how_the_list_was_read(saved):
         "name,ra,dec,date,UT,t90,r90 [arcmin],w,peak_mjd,ang_err,flux,flux_err,is_good,host",
         "A,150,20,2015-06-01,12:00:00,20,3,2,57180,1,5,1,0,NGC 1",
     )
-    first, unused = read_members(path, Listing(weight_column="w"))[1]
+    first, unused = read_members(path, ListChoices(weight_column="w"))[1]
     assert first == (
         f"{path} was read as 1 source(s): positions from 'ra', 'dec' (deg); times from the date in 'date' and the UTC "
         "time of day in 'UT'; windows that last 't90' (s) from those; weights 'w', each a relative flux; "
@@ -447,7 +447,7 @@ def test_the_first_note_says_how_the_list_was_read(saved):
     )
     assert all(f"like {kind}" in unused for kind in ("times, 'peak_mjd' (", "errors, 'ang_err';", "weights, 'flux' ("))
     assert "like flags, 'is_good'" in unused and "host" not in unused
-    assert "windows from -500 s to +2 h of those" in read_targets(path, Listing(window=("-500s", "2h")))[1][0]
+    assert "windows from -500 s to +2 h of those" in read_targets(path, ListChoices(window=("-500s", "2h")))[1][0]
 
 
 def test_the_edges_of_a_bin_are_no_times_in_minutes():

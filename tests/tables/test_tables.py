@@ -32,7 +32,7 @@ SAMPLES = {
 
 def read(kind, given):
     if kind == "events":
-        events = read_event_files([given], None, Reading()).listed
+        events = read_event_files([given], None, Reading()).event_list
         return list(zip(events.times, events.values, strict=True))
     if kind == "uptime":
         return list(map(tuple, read_uptime(given, TimeHints()).runs.values))

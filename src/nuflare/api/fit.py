@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from nuflare.analysis.lists.arrays import Copied, constant_list, copied, refuse_strays
 from nuflare.analysis.lists.choices import Choices
 from nuflare.analysis.lists.fitting import ListFitter
-from nuflare.api.lists import Layout, fit_listed, hypothesis_of, is_named, run, sigma_limits, time_zero
+from nuflare.api.lists import Layout, fit_event_list, hypothesis_of, is_named, run, sigma_limits, time_zero
 from nuflare.api.results import FitResult
 from nuflare.api.steps import check_limit_options
 from nuflare.arrays import Floats
@@ -22,7 +22,7 @@ from nuflare.flares.model.rounding import FEWEST_TIES, finest_sigma
 from nuflare.options import FixedOptions, ListOptions, SignalProfileOptions, TableOptions, takes, with_defaults
 from nuflare.tables.angles import AngleHints
 from nuflare.tables.event_lists import EventFiles, Reading, checksums, read_event_files
-from nuflare.tables.event_selection import Detector, Listed, live_events, with_rounding_undone
+from nuflare.tables.event_selection import Detector, EventList, live_events, with_rounding_undone
 from nuflare.tables.formats import is_table
 from nuflare.tables.times import TimeHints, as_times, filled_floats
 from nuflare.tables.uptime import Uptime, read_uptime
@@ -75,15 +75,21 @@ def _fit_constant(events: Copied, uptime: Uptime | None, unit: str, options: Lis
     return result
 
 
-def _as_listed(events: Copied, uptime: Uptime | None, unit: str) -> Listed:
+def _as_event_list(events: Copied, uptime: Uptime | None, unit: str) -> EventList:
     detector = Detector("times", uptime and uptime.curve())
-    listed = Listed(events.times, events.times, events.weights, np.zeros(len(events.times), int), [detector], unit=unit)
-    listed = with_rounding_undone(replace(listed, notes=list(uptime.notes) if uptime else []))
+    event_list = EventList(
+        events.times, events.times, events.weights, np.zeros(len(events.times), int), [detector], unit=unit
+    )
+    event_list = with_rounding_undone(replace(event_list, notes=list(uptime.notes) if uptime else []))
     if uptime is None:
-        return listed
-    refuse_strays(listed.times, merge_intervals(uptime.runs.values))
-    live = live_events(listed)
-    return listed if live.all() else listed.take(live).noting(f"{(~live).sum():,} events of bad runs were left out.")
+        return event_list
+    refuse_strays(event_list.times, merge_intervals(uptime.runs.values))
+    live = live_events(event_list)
+    return (
+        event_list
+        if live.all()
+        else event_list.take(live).noting(f"{(~live).sum():,} events of bad runs were left out.")
+    )
 
 
 @takes(ListOptions)
@@ -120,7 +126,7 @@ def fit_flares(times: object, weights: ArrayLike | str | None = None, **options:
     needs_a_table = any(chosen.get(name) is not _USUAL[name] for name in _NEED_A_TABLE.intersection(options))
     if is_constant and has_plain_runs and events.ties < FEWEST_TIES and not needs_a_table:
         return _fit_constant(events, runs, unit, chosen)
-    return fit_listed(_as_listed(events, runs, unit), Choices(quantity="weight"), chosen, unit, _NO_HINTS)
+    return fit_event_list(_as_event_list(events, runs, unit), Choices(quantity="weight"), chosen, unit, _NO_HINTS)
 
 
 def _weighting(files: EventFiles, reading: Reading, odds: bool) -> str:
@@ -178,7 +184,7 @@ def fit_table(tables: object, *, source: SourceLike | None = None, **options: Un
     )
     files = read_event_files(sources, chosen["uptime"], reading)
     names = [str(given) if isinstance(given, str | os.PathLike) else "the table" for given in sources]
-    if not len(files.listed.times):
+    if not len(files.event_list.times):
         raise InputError(f"{', '.join(names)} holds no events" + " in the energy range" * bool(energy_range))
     choices = Choices(
         quantity="distance" if reading.weighs_by_distance else files.quantity,
@@ -187,7 +193,7 @@ def fit_table(tables: object, *, source: SourceLike | None = None, **options: Un
         odds=odds,
         steady_part=chosen["steady_part"],
     )
-    result = fit_listed(files.listed, choices, chosen, "", reading.hints, reading.encoding)
+    result = fit_event_list(files.event_list, choices, chosen, "", reading.hints, reading.encoding)
     selections = {"radius": reading.radius, "energy_range": energy_range and list(map(str, energy_range))}
     result.settings = {"data": names, **result.settings, "weights": _weighting(files, reading, odds)}
     result.settings |= {name: value for name, value in selections.items() if value}

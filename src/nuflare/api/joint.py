@@ -8,7 +8,7 @@ from typing import TypeVar, Unpack
 
 import numpy as np
 
-from nuflare.analysis.neutrinos.context import Setup, make_setup
+from nuflare.analysis.neutrinos.context import SearchContext, make_context
 from nuflare.analysis.neutrinos.own_events import (
     Sighting,
     coincidences,
@@ -44,7 +44,7 @@ from nuflare.streams import Stream, generator
 from nuflare.tables.event_lists import checksums
 from nuflare.tables.sky_maps import read_sky_map
 from nuflare.tables.source_lists import as_source_table
-from nuflare.tables.stack_lists import Listing, Members, read_members, window_in_days
+from nuflare.tables.stack_lists import ListChoices, Members, read_members, window_in_days
 from nuflare.units.times import as_mjd
 
 _ERRORS_AWAY = 3  # of a position, within which an event may be the source's
@@ -65,9 +65,9 @@ def _signal(options: JointOptions) -> Injection:
     return Injection(int(options["inject"]), float(gamma))
 
 
-def _setup(data: Dataset, options: JointOptions, members: Members) -> Setup:
+def _context(data: Dataset, options: JointOptions, members: Members) -> SearchContext:
     shortest = float(np.min(np.minimum(members.stop - members.start, members.decay)))
-    return make_setup(sample_of(data), {**part_of(NeutrinoOptions, options), "steady": True}, shortest)
+    return make_context(sample_of(data), {**part_of(NeutrinoOptions, options), "steady": True}, shortest)
 
 
 def _fingerprint(stack: Sources) -> str:
@@ -101,36 +101,36 @@ def _with_signal(
         return data, stack
     rng = generator(options["seed"], Stream.SIGNAL_IN_DATA)
     events = stack.signal.events(signal, stack.signal.emitting(signal.gamma, rng), rng)
-    data = with_events(replace(data, seasons=stack.setup.sample.seasons), events)
+    data = with_events(replace(data, seasons=stack.context.sample.seasons), events)
     return data, build(data)
 
 
 def _run(kind: str, data: Dataset, stack: Sources, options: JointOptions, own: Settings) -> tuple[StackResult, Fit]:
-    setup, signal = stack.setup, _signal(options)
+    context, signal = stack.context, _signal(options)
     fit, described, model_check = findings(stack, part_of(FitOptions, options))
     (flare,) = described.flares
     kept, weights = heaviest_events(fit)
-    events = setup.sample.columns_of(stack.fitted_events(fit)[kept])
+    events = context.sample.columns_of(stack.fitted_events(fit)[kept])
     signal_trials = USUAL_SIGNAL_TRIALS if options["signal_trials"] is None else int(options["signal_trials"])
     job = own | {"members": _fingerprint(stack), "trials": int(options["trials"]), "seed": int(options["seed"])}
     job |= {"signal_trials": signal_trials, "inject_gamma": signal.gamma}
-    shared = {name: value for name, value in setup.settings.items() if name != "steady"}
+    shared = {name: value for name, value in context.settings.items() if name != "steady"}
     result = StackResult(
         kind=kind,
         settings=shared | release_settings(data) | job | described.settings,
-        warnings=(*data.notes, *setup.notes, *described.notes),
+        warnings=(*data.notes, *context.notes, *described.notes),
         inputs=dict(data.inputs),
-        livetime=setup.sample.livetime,
+        livetime=context.sample.livetime,
         model_check=model_check,
         ts=fit.statistic,
         ns=flare.ns,
         gamma=flare.gamma,
         fluence=flare.fluence,
         intervals={name: ends for name, ends in flare.intervals.items() if name != "flux"},
-        events=events | {"weight": weights, "probability": fit.blend.probabilities()[kept]},
+        events=events | {"weight": weights, "probability": fit.likelihood.probabilities()[kept]},
     )
     given = {**options, "signal_trials": signal_trials}
-    add_trials(result, stack, given, lambda: setup.identity(job), SignalModel(signal))
+    add_trials(result, stack, given, lambda: context.identity(job), SignalModel(signal))
     return result, fit
 
 
@@ -150,12 +150,12 @@ def stack_sources(data: Dataset, sources: object, **options: Unpack[StackOptions
     StackResult
     """
     chosen = _with_defaults(StackOptions, options)
-    listed, notes = read_members(as_source_table(sources), Listing.of(chosen))
+    listed, notes = read_members(as_source_table(sources), ListChoices.of(chosen))
     data, removed = _without_own_events(data, chosen, listed, _sightings(listed.take(listed.alert_radius >= 0)))
-    setup = _setup(data, chosen, listed)
-    members, left_out = usable(listed, setup)
-    coincident = coincidences(setup.sample, _sightings(members))
-    data, stack = _with_signal(data, chosen, lambda data: Stack(_setup(data, chosen, members), members))
+    context = _context(data, chosen, listed)
+    members, left_out = usable(listed, context)
+    coincident = coincidences(context.sample, _sightings(members))
+    data, stack = _with_signal(data, chosen, lambda data: Stack(_context(data, chosen, members), members))
     own = {"sources": len(members.ra), **{name: chosen.get(name) for name in ("weight_column", "distance_column")}}
     result, fit = _run("stack", data, stack, chosen, own | removed)
     found, likeliest = stack.apportion(fit)
@@ -214,16 +214,18 @@ def follow_up(data: Dataset, sky_map: object, **options: Unpack[FollowUpOptions]
     )
     alerts = [Sighting("", moment if pixels.time is None else pixels.time, listed)] * pixels.is_alert
     data, removed = _without_own_events(data, chosen, listed, alerts)
-    setup = _setup(data, chosen, listed)
-    span = setup.sample.span_in_words
-    live = float(np.diff(np.clip(setup.sample.uptime, start, stop)).sum())
+    context = _context(data, chosen, listed)
+    span = context.sample.span_in_words
+    live = float(np.diff(np.clip(context.sample.uptime, start, stop)).sum())
     require(live > 0, f"the window at MJD {moment:.5f} holds no live time; {span}. --time chooses another")
-    members, _ = usable(listed, setup, "pixel(s)")
+    members, _ = usable(listed, context, "pixel(s)")
     log_priors = pixels.log_prior[members.names] - pixels.log_prior[members.names].max()
-    data, search = _with_signal(data, chosen, lambda data: FollowUp(_setup(data, chosen, members), members, log_priors))
+    data, search = _with_signal(
+        data, chosen, lambda data: FollowUp(_context(data, chosen, members), members, log_priors)
+    )
     own = {"sky_map": pixels.source, "time": moment, "window": [start, stop]} | removed
     result, fit = _run("followup", data, search, chosen, own)
-    coincident = coincidences(setup.sample, [Sighting("", moment, members)])
+    coincident = coincidences(context.sample, [Sighting("", moment, members)])
     given_time = [f"The search is around the given time, MJD {moment:.6f}."] * (time is not None)
     result.warnings = (*pixels.notes, *given_time, *result.warnings, *coincident.notes)
     result.settings |= coincident.settings

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.analysis.lists.auto_level import with_list_level
-from nuflare.analysis.lists.choices import BACKGROUNDS, Choices, Plan, plan_for
+from nuflare.analysis.lists.choices import BACKGROUNDS, Choices, ListPlan, plan_for
 from nuflare.analysis.lists.estimated import EstimatedList
 from nuflare.analysis.lists.sampler import ListSampler
 from nuflare.analysis.neutrinos.context import raised_sigma_notes
-from nuflare.analysis.pipeline.fixed_profiles import FixedFlare, TimeAxis, fixed_flare, injection_of
+from nuflare.analysis.pipeline.fixed_profiles import DataTimes, FixedFlare, fixed_flare, injection_of
 from nuflare.analysis.pipeline.sampler import SignalModel
 from nuflare.api.results import FitResult
 from nuflare.api.steps import USUAL_SIGNAL_TRIALS, add_trials, findings
@@ -28,7 +28,7 @@ from nuflare.results.records import rate_columns
 from nuflare.settings import Settings
 from nuflare.streams import Stream, generator
 from nuflare.tables.curves import with_curve
-from nuflare.tables.event_selection import Listed, read_times, within_time_range
+from nuflare.tables.event_selection import EventList, read_times, within_time_range
 from nuflare.tables.times import TimeHints
 from nuflare.trials.checkpoint import saved_setting
 from nuflare.trials.runner import Execution
@@ -96,7 +96,7 @@ def run(
     fit, described, model_check = findings(sampler, options, checks)
     settings |= {name: value for name, value in described.settings.items() if name == "sigma_range"}
     weights, timeline = sampler.weights_and_rates(fit)
-    probabilities = layout.spread(fit.blend.probabilities())
+    probabilities = layout.spread(fit.likelihood.probabilities())
     result = FitResult(
         kind="fit",
         settings=settings | {"background": sampler.context.background} | described.settings,
@@ -140,30 +140,30 @@ def _shower_note(result: FitResult, unit: str) -> list[str]:
     return [f"A flare is narrower than {_SHOWER}. In a counter, that often is a particle shower and no source."]
 
 
-def _in_own_times(listed: Listed, options: ListOptions) -> tuple[Listed, ListOptions]:
+def _in_own_times(event_list: EventList, options: ListOptions) -> tuple[EventList, ListOptions]:
     """Return the options with their points in time as numbers in the list's unit."""
     options = options.copy()
     if options["box"] is not None:
-        listed, (start, stop) = read_times(listed, as_pair(options["box"], "box"), "box")
+        event_list, (start, stop) = read_times(event_list, as_pair(options["box"], "box"), "box")
         options["box"] = start, stop
     if options["mu"] is not None:
-        listed, (options["mu"],) = read_times(listed, [options["mu"]], "flare's time")
+        event_list, (options["mu"],) = read_times(event_list, [options["mu"]], "flare's time")
     if options["inject_mu"] is not None:
-        listed, (options["inject_mu"],) = read_times(listed, [options["inject_mu"]], "injected flare's time")
-    return listed, options
+        event_list, (options["inject_mu"],) = read_times(event_list, [options["inject_mu"]], "injected flare's time")
+    return event_list, options
 
 
-def _searched_sigmas(listed: Listed, options: ListOptions) -> tuple[Listed, SigmaLimits]:
-    wanted = sigma_limits(options, listed.unit)
-    limits = wanted._replace(step=listed.step).checked(float(np.ptp(listed.uptime)), listed.unit)
-    for note in raised_sigma_notes(wanted, limits, listed.unit):
-        listed = listed.noting(note)
+def _searched_sigmas(event_list: EventList, options: ListOptions) -> tuple[EventList, SigmaLimits]:
+    wanted = sigma_limits(options, event_list.unit)
+    limits = wanted._replace(step=event_list.step).checked(float(np.ptp(event_list.uptime)), event_list.unit)
+    for note in raised_sigma_notes(wanted, limits, event_list.unit):
+        event_list = event_list.noting(note)
     if limits.low is None:
-        limits = limits._replace(step=max(limits.step, finest_sigma(np.sort(listed.times))))
-    return listed, limits
+        limits = limits._replace(step=max(limits.step, finest_sigma(np.sort(event_list.times))))
+    return event_list, limits
 
 
-def _signal(options: ListOptions, settings: Settings, fixed: FixedFlare | None, plan: Plan) -> SignalModel | None:
+def _signal(options: ListOptions, settings: Settings, fixed: FixedFlare | None, plan: ListPlan) -> SignalModel | None:
     """Return the signal to inject and to set limits on, where the options give it a profile."""
     require(options["trials"] or not (options["signal_trials"] or options["discovery"]), "a limit needs --trials too")
     injection = injection_of(options, settings, plan.sampler.context.unit)
@@ -178,7 +178,7 @@ def _signal(options: ListOptions, settings: Settings, fixed: FixedFlare | None, 
     return None
 
 
-def _with_injected(listed: Listed, plan: Plan, signal: SignalModel, options: ListOptions) -> Listed:
+def _with_injected(event_list: EventList, plan: ListPlan, signal: SignalModel, options: ListOptions) -> EventList:
     sampler = plan.sampler.with_hypothesis(plan.sampler.hypothesis.with_flares(1))
     flare = signal._replace(injection=replace(signal.injection, n_events=options["inject"]))
     rng = generator(options["seed"], Stream.SIGNAL_IN_DATA)
@@ -186,11 +186,11 @@ def _with_injected(listed: Listed, plan: Plan, signal: SignalModel, options: Lis
     rows = plan.members[drawn.like]
     detector = plan.detectors.detectors_at(sampler.events, drawn.times, rng)
     added = f"{len(rows):,} simulated events were added to the data, around {sampler.origin + drawn.centre:.10g}."
-    return listed.with_copies(rows, sampler.origin + drawn.times, detector).noting(added)
+    return event_list.with_copies(rows, sampler.origin + drawn.times, detector).noting(added)
 
 
-def fit_listed(
-    listed: Listed,
+def fit_event_list(
+    event_list: EventList,
     choices: Choices,
     options: ListOptions,
     identity_unit: str,
@@ -199,35 +199,37 @@ def fit_listed(
 ) -> FitResult:
     """Fit a list with any of the options. `identity_unit` is the unit by which checkpoints know these data."""
     shown: Settings = {}
-    listed, options = _in_own_times(listed, options)
+    event_list, options = _in_own_times(event_list, options)
     if options["time_range"] is not None:
         if options["n_total"] is not None:
             raise InputError("n_total counts the events of all times, so it does not go with a time range")
-        listed, shown["time_range"] = within_time_range(listed, options["time_range"])
+        event_list, shown["time_range"] = within_time_range(event_list, options["time_range"])
     background: str | Curve
     if is_named(options["background"]):
         background = str(options["background"])
     else:
-        listed, background = with_curve(listed, options["background"], "background", hints, encoding)
+        event_list, background = with_curve(event_list, options["background"], "background", hints, encoding)
     exposure = None
     if options["exposure"] is not None:
-        listed, exposure = with_curve(listed, options["exposure"], "exposure", hints, encoding)
+        event_list, exposure = with_curve(event_list, options["exposure"], "exposure", hints, encoding)
     choices = replace(choices, background=background, exposure=exposure, n_total=options["n_total"])
-    if fixed := fixed_flare(options, TimeAxis(listed.uptime, listed.unit, listed.step, listed.span_in_words)):
+    if fixed := fixed_flare(
+        options, DataTimes(event_list.uptime, event_list.unit, event_list.step, event_list.span_in_words)
+    ):
         limits = SigmaLimits(fixed.profile.half_width, fixed.profile.half_width)
     else:
-        listed, limits = _searched_sigmas(listed, options)
+        event_list, limits = _searched_sigmas(event_list, options)
     hypothesis = hypothesis_of(options, limits, fixed and fixed.profile)
     settings = dict(fixed.settings if fixed else hypothesis.settings())
-    plan = plan_for(listed, choices, limits, hypothesis)
+    plan = plan_for(event_list, choices, limits, hypothesis)
     if signal := _signal(options, settings, fixed, plan):
         options["signal_trials"] = USUAL_SIGNAL_TRIALS if options["signal_trials"] is None else options["signal_trials"]
         settings["injection"] = injection_settings(replace(signal.injection, n_events=options["inject"]))
         settings["signal_trials"] = int(options["signal_trials"] or 0)
     if signal and options["inject"]:
-        listed = _with_injected(listed, plan, signal, options)
+        event_list = _with_injected(event_list, plan, signal, options)
         n_total = plan.n_total + options["inject"] if choices.n_total else None
-        plan = plan_for(listed, replace(choices, n_total=n_total), limits, hypothesis)
+        plan = plan_for(event_list, replace(choices, n_total=n_total), limits, hypothesis)
 
     sampler = plan.sampler
     settings |= {"n_total": plan.n_total, "time_unit": identity_unit}
@@ -237,14 +239,14 @@ def fit_listed(
         settings["exposure"] = "given"
     if isinstance(sampler, EstimatedList) and sampler.weighting.follows_flares:
         settings["steady_part"] = "fitted"
-    layout = Layout(listed.stamps[plan.shown], (np.cumsum(plan.shown) - 1)[plan.members], plan.uptime)
+    layout = Layout(event_list.stamps[plan.shown], (np.cumsum(plan.shown) - 1)[plan.members], plan.uptime)
     result = run(sampler, layout, options, settings, signal, checks=True)
     result.livetime = plan.livetime
-    result.settings |= {"time_unit": listed.unit, "background_from": plan.description, **shown}
-    result.settings |= time_zero(listed.unit, plan.uptime, listed.trigger)
-    stamping = {"time_scale": listed.kept, "time_step": listed.step}
+    result.settings |= {"time_unit": event_list.unit, "background_from": plan.description, **shown}
+    result.settings |= time_zero(event_list.unit, plan.uptime, event_list.trigger)
+    stamping = {"time_scale": event_list.kept, "time_step": event_list.step}
     result.settings |= {name: value for name, value in stamping.items() if value}
-    notes = [*listed.notes, *plan.notes, *_shower_note(result, listed.unit)]
+    notes = [*event_list.notes, *plan.notes, *_shower_note(result, event_list.unit)]
     if fixed and fixed.light_curve:
         result.light_curve = fixed.light_curve.columns()
         notes += fixed.light_curve.notes

@@ -9,7 +9,7 @@ import numpy as np
 from nuflare.errors import InputError
 from nuflare.files import File, PathLike
 from nuflare.results.joint import Joint
-from nuflare.results.records import Fit, Result, Sensitivity, Sky
+from nuflare.results.records import FitRecord, Result, Sensitivity, Sky
 from nuflare.results.storage import read_record
 from nuflare.results.trials import TrialTable
 from nuflare.trials.significance import count_trials
@@ -50,8 +50,8 @@ class Presented(Result):
         return notebook_html(self)
 
 
-class FitResult(Fit, Presented):
-    __doc__ = Fit.__doc__
+class FitResult(FitRecord, Presented):
+    __doc__ = FitRecord.__doc__
 
 
 class SkyResult(Sky, Presented):

@@ -4,7 +4,7 @@ import math
 from dataclasses import asdict, replace
 from typing import Unpack
 
-from nuflare.analysis.neutrinos.context import make_setup
+from nuflare.analysis.neutrinos.context import make_context
 from nuflare.analysis.neutrinos.own_events import Sighting, coincidences, times_to_exclude
 from nuflare.analysis.pipeline.engine import Engine, check_trial_options, with_auto_level
 from nuflare.analysis.pipeline.experiment import Experiment
@@ -52,18 +52,23 @@ class FlareSearch:
         chosen = with_defaults(SearchOptions, options)
         position = as_source(source)
         excluded = times_to_exclude(chosen["exclude"])
-        setup = make_setup(sample_of(data).without_events(excluded, position), chosen)
-        coincident = coincidences(setup.sample, [Sighting("", time, position) for time in setup.given_times])
+        context = make_context(sample_of(data).without_events(excluded, position), chosen)
+        coincident = coincidences(context.sample, [Sighting("", time, position) for time in context.given_times])
         self.warnings = (
-            *setup.notes,
+            *context.notes,
             *data.notes,
-            *coverage_notes(setup.sample, position),
-            *pile_up_notes(setup.sample, position),
+            *coverage_notes(context.sample, position),
+            *pile_up_notes(context.sample, position),
             *coincident.notes,
         )
         self._inputs = data.inputs | checksums([chosen["light_curve"]])
-        self._point = PointSource(setup, position)
-        self._settings = {"source": asdict(position), **setup.settings, **release_settings(data), **coincident.settings}
+        self._point = PointSource(context, position)
+        self._settings = {
+            "source": asdict(position),
+            **context.settings,
+            **release_settings(data),
+            **coincident.settings,
+        }
         if excluded:
             self._settings["exclude"] = excluded
 
@@ -76,7 +81,7 @@ class FlareSearch:
         return self._point
 
     def _identity(self, job: Settings) -> Settings:
-        return self._point.setup.identity({"ra": self._point.source.ra, "dec": self._point.source.dec, **job})
+        return self._point.context.identity({"ra": self._point.source.ra, "dec": self._point.source.dec, **job})
 
     @takes(FitOptions)
     def fit(self, **options: Unpack[FitOptions]) -> FitResult:
@@ -93,16 +98,16 @@ class FlareSearch:
         check_trial_options(chosen)
         point = self._calibrated(Execution.of(chosen))
         fit, described, model_check = findings(point, chosen)
-        starts, stops = point.setup.sample.uptime.T
+        starts, stops = point.context.sample.uptime.T
         job = {"trials": int(chosen["trials"]), "seed": int(chosen["seed"])}
         result = FitResult(
             kind="search",
             settings=self._settings | job | described.settings,
             warnings=(*self.warnings, *described.notes),
             inputs=self._inputs,
-            livetime=point.setup.sample.livetime,
+            livetime=point.context.sample.livetime,
             uptime={"start": starts, "stop": stops},
-            light_curve=point.setup.light_curve.columns() if point.setup.light_curve else {},
+            light_curve=point.context.light_curve.columns() if point.context.light_curve else {},
             ts=fit.statistic,
             flares=described.flares,
             events=point.event_columns(fit),
@@ -173,7 +178,7 @@ class FlareSearch:
         del shape["n_events"], shape["poisson"]
         job: Settings = {"injection": shape, "trials": trials if background is None else len(background)}
         job |= {"signal_trials": signal_trials, "seed": int(seed)}
-        sample = self._point.setup.sample
+        sample = self._point.context.sample
         by_decade = chosen["by_decade"] and sample.has_energies
         point = self._calibrated(Execution.of(chosen))
         fit = Experiment(point).fit()
@@ -199,21 +204,21 @@ class FlareSearch:
 
     def flux_per_event(self, gamma: float = 2.0) -> float:
         """Return the steady flux at 1 TeV, in 1 / (GeV cm² s), that gives one event over all the data."""
-        require(self._point.setup.sample.has_energies, "these data have no detector response, so events give no flux")
+        require(self._point.context.sample.has_energies, "these data have no detector response, so events give no flux")
         dec = self._point.source.dec
-        seasons = self._point.setup.sample.seasons
+        seasons = self._point.context.sample.seasons
         events = sum(one.livetime * float(one.response.events_per_day(dec, gamma)) for one in seasons if one.response)
         return 1 / events if events else math.inf
 
 
 def injection_for(search: FlareSearch, options: SignalOptions, events: float = 0, poisson: bool = False) -> Injection:
     """Return the injection that the command's flags describe."""
-    injection = search._point.setup.injection_like(injection_of(options, search._settings, MJD))
+    injection = search._point.context.injection_like(injection_of(options, search._settings, MJD))
     gamma = injection.gamma if options["inject_gamma"] is None else options["inject_gamma"]
     return replace(injection, n_events=events, gamma=gamma, poisson=poisson)
 
 
 def trial_settings(search: FlareSearch, injection: Injection | None) -> Settings:
     """Return what stored trials of this search are marked with."""
-    signal = injection and injection_settings(search._point.setup.injection_like(injection))
+    signal = injection and injection_settings(search._point.context.injection_like(injection))
     return search._identity({"injection": signal})

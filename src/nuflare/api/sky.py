@@ -10,7 +10,7 @@ from typing import Unpack
 
 import numpy as np
 
-from nuflare.analysis.neutrinos.context import Setup, make_setup
+from nuflare.analysis.neutrinos.context import SearchContext, make_context
 from nuflare.analysis.neutrinos.own_events import Sighting, coincidences, times_to_exclude, without_excluded
 from nuflare.analysis.position.sampler import coverage_notes
 from nuflare.analysis.sky import catalog, scan
@@ -25,31 +25,33 @@ from nuflare.options import CatalogOptions, ScanOptions, takes, with_defaults
 from nuflare.results.records import Hotspot
 from nuflare.settings import Settings
 from nuflare.tables.source_lists import read_targets
-from nuflare.tables.stack_lists import Listing
+from nuflare.tables.stack_lists import ListChoices
 from nuflare.trials.runner import Execution, Runner, check_trials
 from nuflare.trials.significance import Calibration
 from nuflare.units.angles import as_degrees
 from nuflare.units.times import as_pair
 
 
-def _setup(data: Dataset, options: Mapping[str, object], shortest_window: float = math.inf) -> Setup:
-    setup = make_setup(sample_of(data), options, shortest_window)
-    if setup.hypothesis.flares == "auto":  # positions are compared by their best flare; the listed ones may get more
-        setup = replace(setup, hypothesis=setup.hypothesis.with_flares(1))
-    _ = setup.sample.backgrounds  # once here, and not in every thread or worker
-    return setup
+def _context(data: Dataset, options: Mapping[str, object], shortest_window: float = math.inf) -> SearchContext:
+    context = make_context(sample_of(data), options, shortest_window)
+    if context.hypothesis.flares == "auto":  # positions are compared by their best flare; the listed ones may get more
+        context = replace(context, hypothesis=context.hypothesis.with_flares(1))
+    _ = context.sample.backgrounds  # once here, and not in every thread or worker
+    return context
 
 
-def _listed(setup: Setup, places: list[Place], options: CatalogOptions | ScanOptions) -> list[Hotspot]:
+def _listed(context: SearchContext, places: list[Place], options: CatalogOptions | ScanOptions) -> list[Hotspot]:
     """Return the spots, best first. Under flares="auto", each gets its further flares."""
     if options["flares"] == "auto":
         execution = Execution(options["jobs"], options["client"])
-        places = [with_further_flares(setup, place, execution) for place in places]
+        places = [with_further_flares(context, place, execution) for place in places]
     return best_first(places)
 
 
-def _result(kind: str, data: Dataset, setup: Setup, job: Settings, spots: list[Hotspot], notes: list[str]) -> SkyResult:
-    if setup.settings.get("flares") == "auto":
+def _result(
+    kind: str, data: Dataset, context: SearchContext, job: Settings, spots: list[Hotspot], notes: list[str]
+) -> SkyResult:
+    if context.settings.get("flares") == "auto":
         notes.append("Each TS and p-value is that of the position's best flare. Further significant ones are listed.")
     if polar := sum(spot.on_pile_up for spot in spots):
         notes.append(
@@ -57,10 +59,10 @@ def _result(kind: str, data: Dataset, setup: Setup, job: Settings, spots: list[H
         )
     return SkyResult(
         kind=kind,
-        settings=setup.settings | release_settings(data) | job,
-        warnings=(*notes, *setup.notes, *data.notes),
+        settings=context.settings | release_settings(data) | job,
+        warnings=(*notes, *context.notes, *data.notes),
         inputs=dict(data.inputs),
-        livetime=setup.sample.livetime,
+        livetime=context.sample.livetime,
         model_check=spots[0].model_check if spots else None,
         hotspots=tuple(spots),
     )
@@ -88,37 +90,37 @@ def search_catalog(data: Dataset, sources: object, **options: Unpack[CatalogOpti
     require(0.01 <= region_step < math.inf, "the step within error regions must be at least 0.01 degrees")
     fixed = any(chosen.get(name) is not None for name in ("mu", "box", "light_curve")) or chosen["steady"]
     require(chosen["window"] is None or not fixed, "choose one of a window, a fixed flare, a box and a steady source")
-    targets, notes = read_targets(sources, Listing.of({**chosen, "steady": fixed}))
+    targets, notes = read_targets(sources, ListChoices.of({**chosen, "steady": fixed}))
     excluded = times_to_exclude(chosen["exclude"])
     data = without_excluded(data, excluded, Points(*np.transpose([(one.source.ra, one.source.dec) for one in targets])))
     if lengths := [target.window[1] - target.window[0] for target in targets if target.window]:
-        setup = _setup(data, {**options, "steady": True}, min(lengths))
-        del setup.settings["steady"]
-        setup.settings["windows"] = "each source's own"
-        live = [bool(np.diff(np.clip(setup.sample.uptime, *(target.window or ()))).any()) for target in targets]
+        context = _context(data, {**options, "steady": True}, min(lengths))
+        del context.settings["steady"]
+        context.settings["windows"] = "each source's own"
+        live = [bool(np.diff(np.clip(context.sample.uptime, *(target.window or ()))).any()) for target in targets]
         starts, stops = np.transpose([target.window for target in targets if target.window])
         listed_span = f"they run from MJD {starts.min():.1f} to {stops.max():.1f}"
-        require(any(live), f"no source's window holds live time: {listed_span}, and {setup.sample.span_in_words}")
+        require(any(live), f"no source's window holds live time: {listed_span}, and {context.sample.span_in_words}")
         notes += [f"{live.count(False):,} source(s) without live time were left out."] * (not all(live))
         targets = list(compress(targets, live))
     else:
-        setup = _setup(data, options)
-    if uncovered := [target for target in targets if not setup.sample.covers(target.source.dec)]:
-        targets = [target for target in targets if setup.sample.covers(target.source.dec)]
+        context = _context(data, options)
+    if uncovered := [target for target in targets if not context.sample.covers(target.source.dec)]:
+        targets = [target for target in targets if context.sample.covers(target.source.dec)]
         require(targets, f"{data.name} has no events near the declination of any source: it does not cover them")
         names = ", ".join(target.source.name or f"Dec {target.source.dec:g}" for target in uncovered[:5])
         notes.append(
             f"{len(uncovered):,} source(s) were left out, since the data do not cover their declination: {names}."
         )
-    notes += [note for target in targets for note in coverage_notes(setup.sample, target.source)]
+    notes += [note for target in targets for note in coverage_notes(context.sample, target.source)]
     others = (target for target in targets if target.alert_time is None)
-    coincident = coincidences(setup.sample, [Sighting(one.source.name, one.time, one.source) for one in others])
+    coincident = coincidences(context.sample, [Sighting(one.source.name, one.time, one.source) for one in others])
     notes += coincident.notes
     job: Settings = {"trials": int(trials), "seed": int(seed)} | ({"exclude": excluded} if excluded else {})
     if any(target.region for target in targets):
         job["region_step"] = region_step
     if alerts := [target for target in targets if target.alert_time is not None]:
-        found = sum(catalog.own_event(setup, alert) is not None for alert in alerts)
+        found = sum(catalog.own_event(context, alert) is not None for alert in alerts)
         notes.append(
             f"The events of {found} of the {len(alerts)} alerts are in the data, and were left out of their searches."
         )
@@ -126,16 +128,16 @@ def search_catalog(data: Dataset, sources: object, **options: Unpack[CatalogOpti
         [target.source.ra, target.source.dec, target.region, target.alert_time, *(target.window or ())]
         for target in targets
     ]
-    with Runner(setup, Execution.of(chosen), lambda: setup.identity({"sources": listed, **job})) as runner:
+    with Runner(context, Execution.of(chosen), lambda: context.identity({"sources": listed, **job})) as runner:
         observed, scrambled = catalog.run_catalog(runner, targets, region_step, trials, seed)
         places = []
         for target, best, statistics in zip(targets, observed, scrambled, strict=True):
-            spot = hotspot_at(catalog.setup_for(setup, target), Source(best["ra"], best["dec"], target.source.name))
+            spot = hotspot_at(catalog.context_for(context, target), Source(best["ra"], best["dec"], target.source.name))
             reason = "importance sampling needs a point, not a region" if target.region else ""
             places.append(Place(spot, Calibration(statistics), reason, target))
         if trials:
             places = with_local_p_values(runner, places, seed)
-    result = _result("catalog", data, setup, job, _listed(setup, places, chosen), notes)
+    result = _result("catalog", data, context, job, _listed(context, places, chosen), notes)
     if isinstance(sources, str | os.PathLike):
         result.inputs[str(sources)] = File(Path(sources)).checksum()
     result.settings |= coincident.settings
@@ -180,16 +182,16 @@ def scan_sky(
         region = Cone(middle.ra, middle.dec, float(radius))
     job: Settings = {"nside": int(nside), "region": region and region._asdict(), "dec_range": list(decs)}
     job |= {"hotspots": hotspots, "calibration_trials": calibration_trials, "trials": int(trials), "seed": int(seed)}
-    setup = _setup(data, options)
-    rings = scan.pixel_rings(int(nside), list(filter(None, [region, setup.sample.cone])), decs)
-    covered = [ring for ring in rings if setup.sample.covers(ring.dec)]
+    context = _context(data, options)
+    rings = scan.pixel_rings(int(nside), list(filter(None, [region, context.sample.cone])), decs)
+    covered = [ring for ring in rings if context.sample.covers(ring.dec)]
     require(covered, f"{data.name} has no events near these declinations: it does not cover the region")
     notes = []
     if lost := sum(len(ring.ras) for ring in rings) - sum(len(ring.ras) for ring in covered):
         notes.append(f"{lost:,} pixels were left out, since the data do not cover their declination.")
     rings = covered
-    with Runner(setup, Execution.of(chosen), lambda: setup.identity(job)) as runner:
-        runner.expect(scan.scan_work(setup, rings, calibration_trials, hotspots, trials))
+    with Runner(context, Execution.of(chosen), lambda: context.identity(job)) as runner:
+        runner.expect(scan.scan_work(context, rings, calibration_trials, hotspots, trials))
         zones = scan.calibrate(runner, rings, calibration_trials, seed)
         scan.with_tails(runner, rings, zones, seed)
         sky = scan.map_sky(runner, rings, zones)
@@ -197,9 +199,9 @@ def scan_sky(
         refined = scan.refined(runner, coarse, nside)
         best_rank = float(sky.pop("rank").min())
         significance = scan.post_trial(runner, rings, zones, best_rank, trials, seed) if trials else None
-        places = [Place(hotspot_at(setup, place), scan.calibration_near(zones, place.dec)) for place in refined]
+        places = [Place(hotspot_at(context, place), scan.calibration_near(zones, place.dec)) for place in refined]
         places = with_local_p_values(runner, scan.distinct(places, nside), seed)
-    result = _result("scan", data, setup, job, _listed(setup, places, chosen), notes)
+    result = _result("scan", data, context, job, _listed(context, places, chosen), notes)
     result.sky = sky
     result.significance = significance
     return result

@@ -37,7 +37,9 @@ class EventBatch(NamedTuple):
     spectra: Spectra = CONSTANT_WEIGHTS
     sigma_ranges: Floats = np.zeros((0, 2))  # [trial, end], where the limits of σ follow the events
     may_be_edge: Bools = np.zeros(0, bool)  # for brute force: whether each event may start or end a box
-    light_events: Floats = np.zeros((0, 2, 1 + TERMS))  # [trial, …]: those of a stack that count as one; see `Held`
+    light_events: Floats = np.zeros(
+        (0, 2, 1 + TERMS)
+    )  # [trial, …]: those of a stack that count as one; see `FixedProfileTerms`
 
     def events_of(self, trial: int) -> slice:
         return slice(self.starts[trial], self.starts[trial + 1])

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.arrays import Columns, Floats
-from nuflare.flares.model.fixed_profile import Held
+from nuflare.flares.model.fixed_profile import FixedProfileTerms
 from nuflare.flares.model.likelihood import NU_FLOOR
 from nuflare.flares.profiles.base import Peak, Problem, Range
-from nuflare.flares.search.climb import held_surface
+from nuflare.flares.search.climb import likelihood_surface
 
 # The walk's first step is about a third of the error that n events give, and it grows until it has crossed.
 _FIRST_STEP, _FIRST_STEP_OF_WIDTH, _GROWTH = 0.3, 0.2, 1.3
@@ -23,11 +23,11 @@ _SURFACE_POINTS = (25, 21)
 class _Walk(NamedTuple):
     problem: Problem
     held: tuple[str, ...]  # the fields that the hypothesis fixes
-    heights: Held | None  # of a profile that has no fields to move, and so is worked out once
+    heights: FixedProfileTerms | None  # of a profile that has no fields to move, and so is worked out once
 
     def climb(self, start: Peak, *also_held: str) -> tuple[float, Peak]:
         if self.heights:
-            peak = start.profile.climb_held(self.problem, self.heights, start.nu, start.gamma, also_held)
+            peak = start.profile.climb_fixed(self.problem, self.heights, start.nu, start.gamma, also_held)
         else:
             peak = start.profile.climb(self.problem, start.nu, start.gamma, self.held + also_held)
         return peak.log_ratio + self.problem.penalty * math.log(peak.profile.half_width), peak
@@ -58,22 +58,22 @@ class _Region(NamedTuple):
     """The region where ln Λ exceeds a level. It is nearly an ellipsoid, so its extremes lie on straight lines."""
 
     walk: _Walk
-    summit: Peak
+    maximum: Peak
     top: float
     level: float
     ends: dict[str, tuple[Peak, Peak]]  # the extremes in each parameter
 
     def offset_of(self, peak: Peak) -> Floats:
-        pairs = ((name, peak.value_of(name), self.summit.value_of(name)) for name in self.ends)
+        pairs = ((name, peak.value_of(name), self.maximum.value_of(name)) for name in self.ends)
         return np.array([new - old if _is_additive(peak, name) else math.log(new / old) for name, new, old in pairs])
 
     def _at(self, offset: Floats) -> Peak:
         values = {}
         for (name, (low, high)), step in zip(self.ends.items(), offset.tolist(), strict=True):
-            value = self.summit.value_of(name)
-            value = value + step if _is_additive(self.summit, name) else value * math.exp(min(step, 50))
+            value = self.maximum.value_of(name)
+            value = value + step if _is_additive(self.maximum, name) else value * math.exp(min(step, 50))
             values[name] = min(max(value, low.value_of(name)), high.value_of(name))
-        return self.summit.with_values(**values)
+        return self.maximum.with_values(**values)
 
     def range_of(self, quantity: Callable[[Peak], float], offsets: Floats) -> Range:
         """Return the range of a positive function of the parameters over the region.
@@ -82,7 +82,7 @@ class _Region(NamedTuple):
         `ends`, and is indexed [parameter, side, coordinate].
         """
         own = np.einsum("isi->is", offsets)
-        middle = quantity(self.summit)
+        middle = quantity(self.maximum)
         values = [middle, *(quantity(end) for ends in self.ends.values() for end in ends)]
         # What each parameter alone does to the logarithm, from one of its ends to the other.
         changes = [
@@ -108,29 +108,29 @@ def intervals(
     problem: Problem, peak: Peak, held: tuple[str, ...], derived: Mapping[str, Callable[[Peak], float]]
 ) -> dict[str, Range]:
     """Return the 68% interval of each free parameter and `derived` quantity, cut at the parameters' bounds."""
-    walk = _Walk(problem, held, None if peak.profile.free else peak.profile.held(problem.series, problem.model))
+    walk = _Walk(problem, held, None if peak.profile.free else peak.profile.fixed_terms(problem.series, problem.model))
     # EM does not end on the exact maximum, from which the fall in TS has to count.
-    top, summit = walk.climb(peak)
+    top, maximum = walk.climb(peak)
     level = (top if peak.nu > 0 or top > 0 else 0.0) - 0.5
-    root_events = math.sqrt(max(min(summit.nu, problem.series.n_total), 1.0))
+    root_events = math.sqrt(max(min(maximum.nu, problem.series.n_total), 1.0))
     found = {}
     ends = {}
     for name, (lowest, highest) in peak.profile.bounds(problem, peak.nu, peak.gamma, held).items():
         if lowest == highest:
             continue
         if name in peak.profile.moments:
-            step = _FIRST_STEP * summit.profile.half_width / root_events
+            step = _FIRST_STEP * maximum.profile.half_width / root_events
         else:
             step = (_FIRST_STEP_OF_WIDTH if name in peak.profile.free else _FIRST_STEP) / root_events
         ends[name] = (
-            walk.crossing(summit, name, -step, lowest, level),
-            walk.crossing(summit, name, step, highest, level),
+            walk.crossing(maximum, name, -step, lowest, level),
+            walk.crossing(maximum, name, step, highest, level),
         )
         low, high = (end.value_of(name) for end in ends[name])
         if name == "nu" and low <= NU_FLOOR:
             low = 0.0
         found[name] = (min(low, peak.value_of(name)), max(high, peak.value_of(name)))
-    region = _Region(walk, summit, top, level, ends)
+    region = _Region(walk, maximum, top, level, ends)
     offsets = np.array([[region.offset_of(end) for end in pair] for pair in ends.values()] if derived else [])
     for name, quantity in derived.items():
         low, high = region.range_of(quantity, offsets)
@@ -149,5 +149,5 @@ def surface(problem: Problem, peak: Peak, limits: dict[str, Range]) -> Columns:
     sigma_min, sigma_max = problem.sigma_range
     mus = np.linspace(max(mu - reach, 0.0), min(mu + reach, problem.model.exposure.span), _SURFACE_POINTS[0])
     sigmas = np.geomspace(max(sigma / factor, sigma_min), min(sigma * factor, sigma_max), _SURFACE_POINTS[1])
-    log_ratios = held_surface(problem.series, problem.model, peak.nu, peak.gamma, mus, sigmas)
+    log_ratios = likelihood_surface(problem.series, problem.model, peak.nu, peak.gamma, mus, sigmas)
     return {"mu": mus, "sigma": sigmas, "ts": np.maximum(2 * log_ratios, 0.0)}

@@ -34,7 +34,7 @@ class _Part(NamedTuple):
     odds: Floats
 
 
-class Blend:
+class MultiFlareLikelihood:
     """The multi-flare likelihood of a series of events, in which flares can be added and removed."""
 
     def __init__(self, series: Series, model: Model, peaks: Iterable[Peak] = ()) -> None:
@@ -106,8 +106,8 @@ class Blend:
         gain = np.log1p(part.odds / (1 + others)).sum()
         return float(gain) - n_total * math.log1p(nu / (n_total + self.nu - nu))
 
-    def without(self, index: int) -> "Blend":
-        return Blend(self.series, self.model, self.peaks[:index] + self.peaks[index + 1 :])
+    def without(self, index: int) -> "MultiFlareLikelihood":
+        return MultiFlareLikelihood(self.series, self.model, self.peaks[:index] + self.peaks[index + 1 :])
 
     def gain_without(self, index: int) -> float:
         """Return the ln Λ that the other flares regain without this one, if their ν share one free factor."""

@@ -8,7 +8,7 @@ import numpy as np
 from nuflare.arrays import Floats, Ints
 from nuflare.compiled.decorators import kernel
 from nuflare.errors import InputError
-from nuflare.flares.multi_flare import Blend
+from nuflare.flares.multi_flare import MultiFlareLikelihood
 from nuflare.units.times import readable_duration
 
 # The default smallest σ is a share of the shortest time that holds so many events of some weight.
@@ -35,16 +35,16 @@ def _tightest(times: Floats, weights: Floats, starts: Ints, longest: float) -> F
     return spans
 
 
-def narrowest_beside(blend: Blend) -> float:
+def narrowest_beside(likelihood: MultiFlareLikelihood) -> float:
     """Return the default smallest σ, where each event counts only as far as the fitted flares leave it unexplained."""
-    series = blend.series
+    series = likelihood.series
     weighty = series.scale >= _SOME_WEIGHT * series.scale.mean()
     times = series.times[weighty]
-    counts = np.cumsum(np.minimum(blend.dilution / (1 + blend.odds[weighty]), 1.0))
+    counts = np.cumsum(np.minimum(likelihood.dilution / (1 + likelihood.odds[weighty]), 1.0))
     last = counts.searchsorted(counts + _TIGHTEST - 1.5)  # to the nearest whole event
     whole = last < len(times)
     spans = times[last[whole]] - times[whole]
-    return _SHARE_OF_TIGHTEST * float(spans.min(initial=_LONGEST_TIGHTEST * blend.model.exposure.span))
+    return _SHARE_OF_TIGHTEST * float(spans.min(initial=_LONGEST_TIGHTEST * likelihood.model.exposure.span))
 
 
 class SigmaLimits(NamedTuple):

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from nuflare.analysis.neutrinos.context import make_setup
-from nuflare.analysis.position.likelihood import Ring
+from nuflare.analysis.neutrinos.context import make_context
+from nuflare.analysis.position.likelihood import DeclinationLikelihood
 from nuflare.arrays import Floats
 from nuflare.detector.data.dataset import Dataset, sample_of
 from nuflare.detector.data.positions import Source
@@ -34,9 +34,11 @@ def all_weights(data: Dataset) -> tuple[Floats, Floats]:
     sample = sample_of(data)
     assert sample.cone
     # Brute force without a threshold is the one fit that keeps every event, however light.
-    ring = Ring(make_setup(sample, {"gamma": 2.0, "method": "brute-force", "threshold": 0.0}), sample.cone.dec)
-    hits = next(ring.hit_sets(ring.band.candidates, [sample.cone.ra])).of(0)
-    return hits["time"] + sample.origin, ring.band.signal_over_background(hits, 2.0)
+    dec_likelihood = DeclinationLikelihood(
+        make_context(sample, {"gamma": 2.0, "method": "brute-force", "threshold": 0.0}), sample.cone.dec
+    )
+    nearby = next(dec_likelihood.events_at_ras(dec_likelihood.band.candidates, [sample.cone.ra])).of(0)
+    return nearby["time"] + sample.origin, dec_likelihood.band.signal_over_background(nearby, 2.0)
 
 
 def weighted_events(data: Dataset) -> tuple[Floats, Floats]:

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from nuflare.arrays import Floats
 from nuflare.flares.profiles.base import Range
 from nuflare.report.words import has_fixed_time, time_unit, time_zero
-from nuflare.results.records import Fit
+from nuflare.results.records import FitRecord
 from nuflare.units.dates import calendar_date
 from nuflare.units.names import SECONDS_PER_DAY
 from nuflare.units.times import MJD
@@ -33,7 +33,7 @@ def set_title(axes: Axes, text: str) -> None:
     axes.set_title(shown, parse_math=False, fontsize="medium")
 
 
-def _axis_and_label(result: Fit, window: Range) -> tuple[TimeAxis, str]:
+def _axis_and_label(result: FitRecord, window: Range) -> tuple[TimeAxis, str]:
     unit = time_unit(result)
     start, stop = window
     length = stop - start
@@ -53,7 +53,7 @@ def _axis_and_label(result: Fit, window: Range) -> tuple[TimeAxis, str]:
     return TimeAxis(origin, 1.0, unit), (f"Time ({unit})" if unit else "Time") + (f" − {origin}" if origin else "")
 
 
-def events_stand_out(result: Fit) -> bool:
+def events_stand_out(result: FitRecord) -> bool:
     """Return whether the weights differ so widely that single events say more than their rate does."""
     weights = result.events["weight"]
     if not len(weights) or result.kind == "search":
@@ -61,7 +61,7 @@ def events_stand_out(result: Fit) -> bool:
     return bool((weights > 0.3 * weights.max()).sum() < 50 < len(weights) * np.ptp(weights))
 
 
-def time_axis(axes: Axes, result: Fit, window: Range) -> TimeAxis:
+def time_axis(axes: Axes, result: FitRecord, window: Range) -> TimeAxis:
     axis, label = _axis_and_label(result, window)
     axes.set_xlabel(label)
     axes.set_xlim(*axis.place(np.array(window)))
@@ -75,7 +75,7 @@ def time_axis(axes: Axes, result: Fit, window: Range) -> TimeAxis:
     return axis
 
 
-def windows_of(result: Fit) -> list[Range]:
+def windows_of(result: FitRecord) -> list[Range]:
     """Return the times to plot: all the data, and a close-up of the best flare if it is too narrow to see there."""
     first, last = float(result.uptime["start"][0]), float(result.uptime["stop"][-1])
     if not result.flares:

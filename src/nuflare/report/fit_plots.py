@@ -10,14 +10,14 @@ from nuflare.flares.profiles.base import Range
 from nuflare.report.axes import BLUE, GREY, ORANGE, set_title, time_axis, windows_of
 from nuflare.report.words import THRESHOLD_NAMES, subject
 from nuflare.results.flare import profile_of
-from nuflare.results.records import Fit, Sensitivity, Tested
+from nuflare.results.records import FitRecord, Sensitivity, Tested
 from nuflare.results.threshold import passing_rate
 
 _MOST_DRAWN = 8000
 _FAINTEST = 1e-4  # of the highest S/B
 
 
-def draw_weights(axes: Axes, result: Fit, window: Range) -> PathCollection:
+def draw_weights(axes: Axes, result: FitRecord, window: Range) -> PathCollection:
     """Draw each event's S/B against time, under the flares' profile."""
     axis = time_axis(axes, result, window)
     events = result.events
@@ -45,7 +45,7 @@ def draw_weights(axes: Axes, result: Fit, window: Range) -> PathCollection:
     return dots
 
 
-def draw_events(figure: Figure, result: Fit) -> None:
+def draw_events(figure: Figure, result: FitRecord) -> None:
     windows = windows_of(result)
     figure.set_size_inches(7.5, 0.6 + 2.7 * len(windows))
     panels = figure.subplots(len(windows), squeeze=False)[:, 0]
@@ -74,7 +74,7 @@ def draw_background(figure: Figure, result: Tested) -> None:
     draw_histogram(figure, result.background, result.ts)
 
 
-def draw_contours(figure: Figure, result: Fit) -> None:
+def draw_contours(figure: Figure, result: FitRecord) -> None:
     figure.set_size_inches(6, 4)
     axes = figure.subplots()
     surface = result.surface

@@ -14,7 +14,7 @@ from nuflare.report import fit_plots, joint_plots, light_curve, sky_plots, table
 from nuflare.report.axes import events_stand_out
 from nuflare.report.page import report_html
 from nuflare.results.joint import Joint
-from nuflare.results.records import Fit, Result, Sky
+from nuflare.results.records import FitRecord, Result, Sky
 
 _MOST_LISTED = 100_000
 
@@ -38,7 +38,7 @@ _FOLLOW_UP = Plot("sky", "The map, and the events around the best position.", jo
 _FOLLOWED = Plot("light_curve", "The light curve above its threshold, and the events.", joint_plots.draw_followed_curve)
 
 
-def _flare_plots(result: Fit) -> list[Plot]:
+def _flare_plots(result: FitRecord) -> list[Plot]:
     if result.light_curve:
         return [_FOLLOWED]
     first = [_WEIGHTS, _RATES._replace(name="rates")] if events_stand_out(result) else [_RATES]
@@ -47,8 +47,8 @@ def _flare_plots(result: Fit) -> list[Plot]:
 
 def plots_of(result: Result) -> list[Plot]:
     """Return the plots that a result has, the main one first."""
-    if isinstance(result, Fit | Joint):
-        first = _flare_plots(result) if isinstance(result, Fit) else [_FOLLOW_UP if result.sky else _STACK]
+    if isinstance(result, FitRecord | Joint):
+        first = _flare_plots(result) if isinstance(result, FitRecord) else [_FOLLOW_UP if result.sky else _STACK]
         return [*first, *[_BACKGROUND] * bool(result.background), *[_PASSING] * bool(result.thresholds)]
     if isinstance(result, Sky):
         return [_SKY, _P_VALUES] if result.sky else [_SOURCES, *[_P_VALUES] * bool(result.significance)]
@@ -72,7 +72,7 @@ def write_folder(result: Result, folder: PathLike) -> None:
     result.save(folder / "result.json")
     if isinstance(result, Joint) and result.sources:
         tables.write_csv(folder / "sources.csv", result.sources, list(result.sources[0]))
-    if isinstance(result, Fit | Joint):
+    if isinstance(result, FitRecord | Joint):
         tables.write_csv(folder / "events.csv", result.top_events(_MOST_LISTED), list(result.events))
     if isinstance(result, Sky):
         tables.write_hotspots(folder / "hotspots.csv", result)

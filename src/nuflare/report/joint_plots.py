@@ -14,7 +14,7 @@ from nuflare.report.light_curve import draw_rate
 from nuflare.report.sky_plots import all_sky_axes, frame_close_up, projected, unwrapped
 from nuflare.report.words import subject
 from nuflare.results.joint import Joint
-from nuflare.results.records import Fit
+from nuflare.results.records import FitRecord
 
 _MOST_BARS, _MOST_CIRCLES = 15, 12
 _CLOSE_UP = 8.0  # degrees around the best position
@@ -80,7 +80,7 @@ def draw_follow_up(figure: Figure, result: Joint) -> None:
     axes.legend(loc="upper right", fontsize="small")
 
 
-def _followed_window(result: Fit, lag: float) -> Range:
+def _followed_window(result: FitRecord, lag: float) -> Range:
     """Return the time that the data share with the lagged curve, with a margin: a burst's curve lasts only minutes."""
     curve = result.light_curve
     first, last = float(result.uptime["start"][0]), float(result.uptime["stop"][-1])
@@ -118,7 +118,7 @@ def _flux_range(curve: Columns, window: Range) -> Range:
     return low, 1.1 * high
 
 
-def draw_followed_curve(figure: Figure, result: Fit) -> None:
+def draw_followed_curve(figure: Figure, result: FitRecord) -> None:
     """Draw the light curve's points, its blocks and the part above the threshold, over the events or their rate."""
     curve = result.light_curve
     flare = result.flares[0]

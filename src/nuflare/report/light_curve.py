@@ -10,7 +10,7 @@ from nuflare.flares.profiles.base import Range
 from nuflare.report.axes import BLUE, GREY, ORANGE, set_title, time_axis, windows_of
 from nuflare.report.words import subject
 from nuflare.results.flare import profile_of
-from nuflare.results.records import Fit
+from nuflare.results.records import FitRecord
 
 _FEWEST_BINS, _MOST_BINS = 20, 150
 _EVENTS_PER_BIN = 8
@@ -20,7 +20,7 @@ _MOST_FLARES = 8
 _FLARE_COLOURS = ("#2e8b57", "#8a4fbf", "#b8860b", "#c2185b")
 
 
-def _rates_of(result: Fit) -> Rates:
+def _rates_of(result: FitRecord) -> Rates:
     if rates := result.rates:
         return Rates(*(Curve(rates["start"], rates["stop"], rates[name]) for name in Rates._fields))
     level = Curve.level(np.column_stack([result.uptime["start"], result.uptime["stop"]]))
@@ -36,7 +36,7 @@ def _shown_weights(weights: Floats) -> Floats:
     return np.minimum(weights / typical, 1.0)
 
 
-def _edges(result: Fit, window: Range, weights: Floats) -> Floats:
+def _edges(result: FitRecord, window: Range, weights: Floats) -> Floats:
     start, stop = window
     times = result.events["time"]
     events = weights[(times >= start) & (times <= stop)].sum()
@@ -50,7 +50,7 @@ def _edges(result: Fit, window: Range, weights: Floats) -> Floats:
     return np.linspace(start, stop, bins + 1)
 
 
-def draw_rate(axes: Axes, result: Fit, window: Range) -> tuple[Floats, Floats]:
+def draw_rate(axes: Axes, result: FitRecord, window: Range) -> tuple[Floats, Floats]:
     """Draw the binned rate of the data and of the fit. Return the bins' places and their residuals in σ."""
     axis = time_axis(axes, result, window)
     rates = _rates_of(result)
@@ -85,7 +85,7 @@ def draw_rate(axes: Axes, result: Fit, window: Range) -> tuple[Floats, Floats]:
     return middles, np.where(np.isfinite(live) & (errors > 0), data - model, np.nan) / np.maximum(errors, 1e-300)
 
 
-def draw_rates(figure: Figure, result: Fit) -> None:
+def draw_rates(figure: Figure, result: FitRecord) -> None:
     windows = windows_of(result)
     figure.set_size_inches(7.5, 0.8 + 3.6 * len(windows))
     panels = figure.subplots(2 * len(windows), height_ratios=[3, 1] * len(windows))

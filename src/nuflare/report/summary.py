@@ -11,7 +11,7 @@ from nuflare.report.listing import EVENT_COLUMNS, FLUENCE, SAMPLED_NOTE, Listing
 from nuflare.report.words import date_of, decimals, time_unit, time_zero, with_interval
 from nuflare.results.flare import Flare
 from nuflare.results.joint import Joint
-from nuflare.results.records import Fit, Hotspot, Result, Sensitivity, Sky
+from nuflare.results.records import FitRecord, Hotspot, Result, Sensitivity, Sky
 from nuflare.trials.significance import PValue
 from nuflare.units.names import SECONDS_PER_DAY
 from nuflare.units.times import MJD, readable_duration
@@ -75,7 +75,7 @@ def _flare_columns(flares: Sequence[Flare | None], result: Result, durations: bo
     return columns
 
 
-def _fit_notes(result: Fit) -> list[str]:
+def _fit_notes(result: FitRecord) -> list[str]:
     best = result.flares[0]
     notes = ["The flare's time and width were fixed."] * words.has_fixed_time(result)
     if best.intervals:
@@ -90,7 +90,7 @@ def _fit_notes(result: Fit) -> list[str]:
     return [*notes, *listing.trial_notes(result), *model_notes(result)]
 
 
-def _event_listing(result: Fit, events: list[dict[str, float]]) -> Listing:
+def _event_listing(result: FitRecord, events: list[dict[str, float]]) -> Listing:
     unit = time_unit(result)
     width = result.flares[0].sigma
     digits = max(decimals(width / 100), 5 if unit == MJD else 0)
@@ -111,7 +111,7 @@ def _local_p(spot: Hotspot) -> str:
     return "≤ " * spot.p_value_is_limit + f"{spot.p_value:.2g}{error}" + "*" * spot.extrapolated
 
 
-def _flare_listing(result: Fit) -> Listing:
+def _flare_listing(result: FitRecord) -> Listing:
     flares = result.flares
     columns = _flare_columns(flares, result, durations=flares[0].shape != "steady")
     if flares[0].threshold is not None:
@@ -129,7 +129,7 @@ def _flare_listing(result: Fit) -> Listing:
     return listing_of("Flares", columns, notes)
 
 
-def _fit_listings(result: Fit) -> list[Listing]:
+def _fit_listings(result: FitRecord) -> list[Listing]:
     found = [_flare_listing(result)] if result.flares else []
     if result.thresholds:
         found.append(listing.needed_listing(result))
@@ -168,7 +168,7 @@ def _sky_listings(result: Sky) -> list[Listing]:
 def listings(result: Result) -> list[Listing]:
     if isinstance(result, Joint):
         return listing.joint_listings(result)
-    if isinstance(result, Fit):
+    if isinstance(result, FitRecord):
         return _fit_listings(result)
     if isinstance(result, Sky):
         return _sky_listings(result)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from nuflare.errors import first_few
 from nuflare.results.flare import Flare
 from nuflare.results.joint import Joint
-from nuflare.results.records import Fit, Result, Sensitivity, Sky, Tested
+from nuflare.results.records import FitRecord, Result, Sensitivity, Sky, Tested
 from nuflare.settings import BACKGROUNDS_WITH_A_RATE
 from nuflare.trials.significance import PValue, sigmas_of
 from nuflare.units.dates import calendar_date
@@ -46,7 +46,7 @@ def with_interval(value: float, ends: Sequence[float], form: str, error_form: st
 
 def is_of_count_rate(result: Result) -> bool:
     """Return whether a list was fitted by its times alone, so that nothing tells a source from the background."""
-    if not (isinstance(result, Fit) and result.kind == "fit") or "exposure" in result.settings:
+    if not (isinstance(result, FitRecord) and result.kind == "fit") or "exposure" in result.settings:
         return False
     weights = result.events["weight"]
     knows_rate = result.settings.get("background") in BACKGROUNDS_WITH_A_RATE
@@ -148,7 +148,7 @@ def next_step(result: Result) -> str:
     knows_signal = isinstance(result, Joint) or bool(result.settings.get("signal_trials"))
     if isinstance(result, Tested) and knows_signal and result.significance is None:
         return "For a p-value and an upper limit, give --trials 1000 (in Python, trials=1000)."
-    if not isinstance(result, Fit) or failed_check(result):
+    if not isinstance(result, FitRecord) or failed_check(result):
         return ""
     found = bool(result.flares and result.flares[0].ns)
     counted = result.significance
@@ -185,7 +185,7 @@ def _sky_sentence(result: Sky) -> str:
     return f"The best position is {found}; {_verdict(result, 'allowing for all positions, ')}.{polar}"
 
 
-def _fit_sentence(result: Fit) -> str:
+def _fit_sentence(result: FitRecord) -> str:
     within = "in the count rate of" if is_of_count_rate(result) else "in" if result.kind == "fit" else "at"
     where = f"{within} {subject(result)}"
     if not result.flares or result.flares[0].ns == 0:
@@ -253,6 +253,6 @@ def sentence(result: Result) -> str:
     elif isinstance(result, Sky):
         found = _sky_sentence(result)
     else:
-        assert isinstance(result, Fit)
+        assert isinstance(result, FitRecord)
         found = _fit_sentence(result)
     return " ".join(filter(None, (failed_check(result), found, _limit_sentence(result), _caution(result))))

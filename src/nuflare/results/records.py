@@ -128,7 +128,7 @@ class Tested(Result):
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class Fit(Tested):
+class FitRecord(Tested):
     """The flares in one event list, or at one position.
 
     Attributes

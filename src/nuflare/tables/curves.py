@@ -10,7 +10,7 @@ from nuflare.errors import InputError, require
 from nuflare.flares.model.rates import Curve, between_edges, is_live, merge_intervals
 from nuflare.tables import names
 from nuflare.tables.event_lists import MOST_STRAYS
-from nuflare.tables.event_selection import Listed
+from nuflare.tables.event_selection import EventList
 from nuflare.tables.formats import from_object, is_table, read_table
 from nuflare.tables.spacecraft import SPACECRAFT_PART, is_spacecraft_file, lat_exposure
 from nuflare.tables.table import Table
@@ -95,14 +95,14 @@ def _is_summed(table: Table, column: int) -> bool:
     return is_named or bool(_AREA_TIME.fullmatch(table.unit(column)))
 
 
-def _tabulated(table: Table, what: str, listed: Listed, hints: TimeHints) -> tuple[Curve, Floats, str]:
+def _tabulated(table: Table, what: str, event_list: EventList, hints: TimeHints) -> tuple[Curve, Floats, str]:
     """Return the curve, the times of the table's rows, and how it was read."""
     time_columns, value_column = _columns(table, what)
     values = table.numbers(value_column)
     table.check(values >= 0, value_column, f"is a negative {what}")
     start, *stop = (read_times(table, column, hints) for column in time_columns)
     times = start._replace(values=np.array([one.values for one in (start, *stop)]))
-    ends, _ = on_events_clock(times, Times(listed.uptime, listed.unit, listed.frame), table.source)
+    ends, _ = on_events_clock(times, Times(event_list.uptime, event_list.unit, event_list.frame), table.source)
     system = start.describe() if start.unit else "on the events' clock"
     when = f"{' to '.join(map(table.label, time_columns))}, {system}"
     value = table.label(value_column)
@@ -111,7 +111,7 @@ def _tabulated(table: Table, what: str, listed: Listed, hints: TimeHints) -> tup
         if _is_summed(table, value_column):
             values, value = values / np.maximum(ends[1] - ends[0], 1e-300), f"{value} over each step's length"
         curve, words = _from_steps(table, time_columns[0], ends, values), f"{value}, in steps from {when}"
-    elif (widths := _bin_widths(table, listed.unit)) is not None:
+    elif (widths := _bin_widths(table, event_list.unit)) is not None:
         if _is_summed(table, value_column):
             values, value = values / widths, f"{value} over each bin's width"
         place = table.meta.optional_number("TIMEPIXR")
@@ -130,53 +130,55 @@ def _tabulated(table: Table, what: str, listed: Listed, hints: TimeHints) -> tup
     return curve, ends, words + f"; not used: {', '.join(unused)}" * bool(unused)
 
 
-def _require_cover(curve: Curve, ends: Floats, source: str, listed: Listed) -> None:
+def _require_cover(curve: Curve, ends: Floats, source: str, event_list: EventList) -> None:
     require(len(curve.starts), f"{source} is zero everywhere")
-    if (missed := curve.at(listed.times) == 0).any():
-        first = listed.stamps[np.argmax(missed)]
+    if (missed := curve.at(event_list.times) == 0).any():
+        first = event_list.stamps[np.argmax(missed)]
         cause = "is zero" if ends.min() <= first <= ends.max() else "has no value"
         raise InputError(
             f"{source} {cause} at the times of {missed.sum():,} event(s), "
-            + f"first at {first:.12g} {listed.unit}".strip()
+            + f"first at {first:.12g} {event_list.unit}".strip()
             + ". Mend the curve, or leave those events out with --time-range."
         )
 
 
-def _from_spacecraft(table: Table, listed: Listed) -> tuple[Listed, Curve, str]:
+def _from_spacecraft(table: Table, event_list: EventList) -> tuple[EventList, Curve, str]:
     """Return the events from while the source was in view, the exposure, and how it was found."""
     require(
-        not listed.kept,
-        f"the events' times are {listed.kept}, but those of {table.source} are the spacecraft's own, "
+        not event_list.kept,
+        f"the events' times are {event_list.kept}, but those of {table.source} are the spacecraft's own, "
         "up to 8 minutes apart. Give the events as they were before that correction.",
     )
     times = intervals_of(table, TimeHints("s", "fermi"))  # for a table that has lost its header
     ends = times.values.T
-    if listed.unit != MJD and listed.uptime[0, 0] > _BEYOND_MJDS:  # The events have no header, and are in seconds.
+    if (
+        event_list.unit != MJD and event_list.uptime[0, 0] > _BEYOND_MJDS
+    ):  # The events have no header, and are in seconds.
         ends = np.array([table.numbers(table.need(side)) for side in ("start", "stop")])
-    needed = (ends[1] >= listed.uptime[0, 0]) & (ends[0] <= listed.uptime[-1, 1])
+    needed = (ends[1] >= event_list.uptime[0, 0]) & (ends[0] <= event_list.uptime[-1, 1])
     covered = merge_intervals(ends.T[needed])
-    missed = ~is_live(listed.times, covered) if len(covered) else np.ones(len(listed.times), bool)
+    missed = ~is_live(event_list.times, covered) if len(covered) else np.ones(len(event_list.times), bool)
     require(
         len(covered) and missed.sum() <= MOST_STRAYS * len(missed),
         f"{table.source} covers MJD {times.values.min():.5f} to {times.values.max():.5f}, and misses the times of "
         f"{missed.sum():,} of {len(missed):,} events. Give the spacecraft file of those times, or a --time-range.",
     )
     rows = table.take(needed)
-    exposure, words = lat_exposure(rows, np.diff(times.values[needed])[:, 0] * SECONDS_PER_DAY, listed.view)
+    exposure, words = lat_exposure(rows, np.diff(times.values[needed])[:, 0] * SECONDS_PER_DAY, event_list.view)
     curve = _from_steps(rows, rows.need("start"), ends[:, needed], exposure)
-    seen = curve.at(listed.times) > 0 if len(curve.starts) else np.zeros(len(listed.times), bool)
+    seen = curve.at(event_list.times) > 0 if len(curve.starts) else np.zeros(len(event_list.times), bool)
     require(seen.any(), f"by {table.source}, the source was not in the LAT's view at the time of any event")
     if not seen.all():
-        listed = listed.take(seen).noting(
+        event_list = event_list.take(seen).noting(
             f"{(~seen).sum():,} of {len(seen):,} events are from times when the source was out of the LAT's view or "
             "the data were not good, and were left out."
         )
-    return listed, curve, words
+    return event_list, curve, words
 
 
 def with_curve(
-    listed: Listed, given: object, what: str, hints: TimeHints, encoding: str | None
-) -> tuple[Listed, Curve]:
+    event_list: EventList, given: object, what: str, hints: TimeHints, encoding: str | None
+) -> tuple[EventList, Curve]:
     """Read the "background" or the "exposure", and return it with the events, whose notes say how it was read.
 
     A tabulated curve has to be positive wherever there is an event. Fermi's spacecraft file selects the events instead.
@@ -184,10 +186,10 @@ def with_curve(
     table = _as_table(given, what, encoding)
     require(len(table), f"{table.source} has no rows")
     if is_spacecraft_file(table):
-        listed, curve, words = _from_spacecraft(table, listed)
+        event_list, curve, words = _from_spacecraft(table, event_list)
     else:
-        curve, ends, words = _tabulated(table, what, listed, hints)
-        _require_cover(curve, ends, table.source, listed)
+        curve, ends, words = _tabulated(table, what, event_list, hints)
+        _require_cover(curve, ends, table.source, event_list)
     if is_table(given):
-        listed = listed.also_read(f"Read the {what} from {table.source}: {words}.")
-    return replace(listed, notes=[*listed.notes, *table.notes]), curve
+        event_list = event_list.also_read(f"Read the {what} from {table.source}: {words}.")
+    return replace(event_list, notes=[*event_list.notes, *table.notes]), curve

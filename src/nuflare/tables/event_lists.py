@@ -18,7 +18,7 @@ from nuflare.flares.model.rates import Curve, is_live, sum_of
 from nuflare.tables.angles import AngleHints, event_positions, has_directions
 from nuflare.tables.energies import in_energy_range
 from nuflare.tables.event_columns import passed_over, read_event_times, refuse_two_times, trigger_time
-from nuflare.tables.event_selection import Detector, Directions, Listed, live_events, with_rounding_undone
+from nuflare.tables.event_selection import Detector, Directions, EventList, live_events, with_rounding_undone
 from nuflare.tables.formats import read_table
 from nuflare.tables.gti import describe_chips, has_gtis, own_chips, some_of
 from nuflare.tables.missions import instrument_of
@@ -77,7 +77,7 @@ class Understood(NamedTuple):
 
 
 class EventFiles(NamedTuple):
-    listed: Listed
+    event_list: EventList
     quantity: str  # of its values: "weight", "probability", or "" where all are 1
     label: str  # of their column
     inputs: dict[str, str]
@@ -117,11 +117,11 @@ def _pointing(table: Table) -> Source | None:
     return Source(ra, dec)
 
 
-def _within_uptime(listed: Listed, table: Table, column: int, given: Uptime | None) -> Listed:
-    live = live_events(listed)
+def _within_uptime(event_list: EventList, table: Table, column: int, given: Uptime | None) -> EventList:
+    live = live_events(event_list)
     if given is not None and not given.is_gti:
         bad_runs = given.bad_runs()
-        expected = live | is_live(listed.times, bad_runs) if len(bad_runs) else live
+        expected = live | is_live(event_list.times, bad_runs) if len(bad_runs) else live
         if (strays := int((~expected).sum())) > math.floor(MOST_STRAYS * len(live)):
             cause = f"lies outside the uptime, as do {strays - 1} more of {len(live)} events"
             table.check(expected, column, f"{cause}. To use only a part of the data, give --time-range")
@@ -129,7 +129,7 @@ def _within_uptime(listed: Listed, table: Table, column: int, given: Uptime | No
     require(live.any() or not len(live), f"{table.source}: none of its {len(live):,} events lies within {where}")
     if not live.all():
         table.note(f"{(~live).sum():,} of {len(live):,} events lie outside {where}, and were left out.")
-    return listed.take(live)
+    return event_list.take(live)
 
 
 def _directions(table: Table, position: Source, reading: Reading) -> tuple[Directions, str]:
@@ -148,7 +148,7 @@ def _directions(table: Table, position: Source, reading: Reading) -> tuple[Direc
 
 def _read_file(
     table: Table, quantity: str, value_column: int | None, given: Uptime | None, reading: Reading, unit: str | None
-) -> tuple[Listed, Understood]:
+) -> tuple[EventList, Understood]:
     """Read one file's events. `unit` is that of the files before it, if any."""
     require(
         not is_spacecraft_file(table) or table.find_any("time"),
@@ -184,12 +184,12 @@ def _read_file(
         if (lost := ~np.isfinite(directions.ra)).any():
             table.note(f"{lost.sum():,} events have no sky position, and were left out.")
             selected &= ~lost
-    listed = Listed(times.values, times.values, values, detector, detectors, directions, times.unit, times.kept)
-    listed = with_rounding_undone(replace(listed, frame=times.frame, trigger=trigger_time(table, times)))
-    selected = selected[live_events(listed)]
-    listed = _within_uptime(listed, table, column, given).take(selected)
+    event_list = EventList(times.values, times.values, values, detector, detectors, directions, times.unit, times.kept)
+    event_list = with_rounding_undone(replace(event_list, frame=times.frame, trigger=trigger_time(table, times)))
+    selected = selected[live_events(event_list)]
+    event_list = _within_uptime(event_list, table, column, given).take(selected)
     if given is None and not has_gtis(table):
-        _note_gaps(table, listed)
+        _note_gaps(table, event_list)
     understood = Understood(
         source=table.source,
         instrument=instrument_of(table.meta).name,
@@ -198,23 +198,25 @@ def _read_file(
         weights=weights,
         passed_over=passed_over(table, (column, value_column), reading.weighs_by_distance),
     )
-    return replace(listed, notes=[*table.notes, *listed.notes], view=lat_view(table, reading.position)), understood
+    return replace(
+        event_list, notes=[*table.notes, *event_list.notes], view=lat_view(table, reading.position)
+    ), understood
 
 
-def _note_gaps(table: Table, listed: Listed) -> None:
+def _note_gaps(table: Table, event_list: EventList) -> None:
     """Warn of times that have no intervals but seem to need them."""
-    times = np.sort(listed.times)
+    times = np.sort(event_list.times)
     gaps, spacing = long_gaps(times)
     if len(gaps):
-        longest = readable_duration(float((times[gaps + 1] - times[gaps]).max()), listed.unit)
+        longest = readable_duration(float((times[gaps + 1] - times[gaps]).max()), event_list.unit)
         table.notes.append(
             f"No uptime was given, and the events show {len(gaps):,} long gap(s), up to {longest} against a usual "
-            f"spacing of {readable_duration(spacing, listed.unit)}. If the instrument was off then, give the uptime: "
-            "gaps make the rest look like flares."
+            f"spacing of {readable_duration(spacing, event_list.unit)}. If the instrument was off then, give the "
+            "uptime: gaps make the rest look like flares."
         )
 
 
-def _joined(files: list[Listed]) -> Listed:
+def _joined(files: list[EventList]) -> EventList:
     first = files[0]
     for other in files[1:]:
         names = f"{first.detectors[0].name} and {other.detectors[0].name}"
@@ -239,14 +241,14 @@ def _joined(files: list[Listed]) -> Listed:
     )
 
 
-def _reading_line(files: list[Understood], listed: Listed) -> str:
+def _reading_line(files: list[Understood], event_list: EventList) -> str:
     """Put the files' phrases into one sentence. Where files differ, it has each reading."""
     instruments = some_of(file.instrument for file in files)
     live = "live"
-    if listed.has_uptime:
-        shares = sum_of([detector.uptime for detector in listed.detectors if detector.uptime])
+    if event_list.has_uptime:
+        shares = sum_of([detector.uptime for detector in event_list.detectors if detector.uptime])
         length = float(np.minimum(shares.heights, 1) @ (shares.stops - shares.starts))
-        live += f" for {readable_duration(length, listed.unit)}"
+        live += f" for {readable_duration(length, event_list.unit)}"
     parts = [
         f"times from {some_of((file.times for file in files), ' or ')}",
         f"{live} {some_of((file.live_time for file in files), ' or ')}",
@@ -255,7 +257,7 @@ def _reading_line(files: list[Understood], listed: Listed) -> str:
     if unused := dict.fromkeys(phrase for file in files for phrase in file.passed_over):
         parts.append(f"not used: {'; '.join(unused)}")
     sources = some_of(file.source for file in files) + f" ({instruments})" * bool(instruments)
-    return f"Read {len(listed.times):,} events of {sources}: {'; '.join(parts)}."
+    return f"Read {len(event_list.times):,} events of {sources}: {'; '.join(parts)}."
 
 
 def checksums(given: Sequence[object]) -> dict[str, str]:
@@ -269,15 +271,15 @@ def read_event_files(sources: Sequence[object], uptime: object, reading: Reading
     require(len(set(sums)) == len(sums), "the same event file was given twice, which would double every event")
     given = None if uptime is None else read_uptime(uptime, reading.hints, reading.encoding)
     quantity, columns = _value_columns(tables, reading)
-    files: list[Listed] = []
+    files: list[EventList] = []
     understood = []
     for number, table in enumerate(tables):
         value_column = columns[number] if quantity else None
         file, phrases = _read_file(table, quantity, value_column, given, reading, files[0].unit if files else None)
         files.append(file)
         understood.append(phrases)
-    listed = _joined(files)
-    listed = replace(listed, notes=[*listed.notes, *(given.notes if given else ())])
-    listed = listed.also_read(_reading_line(understood, listed))
+    event_list = _joined(files)
+    event_list = replace(event_list, notes=[*event_list.notes, *(given.notes if given else ())])
+    event_list = event_list.also_read(_reading_line(understood, event_list))
     label = tables[-1].label(columns[-1]) if quantity else ""
-    return EventFiles(listed, quantity, label, inputs, all(map(has_directions, tables)))
+    return EventFiles(event_list, quantity, label, inputs, all(map(has_directions, tables)))

@@ -33,7 +33,7 @@ class Detector(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Listed:
+class EventList:
     """One array element per event, in the order given."""
 
     stamps: Floats
@@ -70,22 +70,22 @@ class Listed:
         span = f"{self.uptime[0, 0]:.10g} to {self.uptime[-1, 1]:.10g}"
         return f"the data run from MJD {span}" if self.unit == MJD else f"the data run from {span} {self.unit}".strip()
 
-    def with_copies(self, rows: Ints, times: Floats, detector: Ints) -> "Listed":
+    def with_copies(self, rows: Ints, times: Floats, detector: Ints) -> "EventList":
         """Return the list with further events, which are like those rows but for their times and detectors."""
         longer = self.take(np.append(np.arange(len(self.times)), rows))
         longer.stamps[len(self.times) :] = longer.times[len(self.times) :] = times
         longer.detector[len(self.times) :] = detector
         return longer
 
-    def take(self, kept: Bools | Ints) -> "Listed":
+    def take(self, kept: Bools | Ints) -> "EventList":
         directions = self.directions and Directions(*(column[kept] for column in self.directions))
         columns = {name: getattr(self, name)[kept] for name in ("stamps", "times", "values", "detector")}
         return replace(self, directions=directions, **columns)
 
-    def noting(self, note: str) -> "Listed":
+    def noting(self, note: str) -> "EventList":
         return replace(self, notes=[*self.notes, note])
 
-    def also_read(self, sentence: str) -> "Listed":
+    def also_read(self, sentence: str) -> "EventList":
         """Add to the line on how the files were read, which stays the first note."""
         first, *others = self.notes if self.says_reading else ["", *self.notes]
         return replace(self, notes=[f"{first} {sentence}".strip(), *others], says_reading=True)
@@ -98,76 +98,76 @@ def spreading_note(step: float, unit: str) -> str:
     )
 
 
-def with_rounding_undone(listed: Listed) -> Listed:
+def with_rounding_undone(event_list: EventList) -> EventList:
     """Find the step of the time stamps; and where many events share a stamp, spread each over its step."""
-    times = listed.stamps.copy()
-    detectors = list(listed.detectors)
+    times = event_list.stamps.copy()
+    detectors = list(event_list.detectors)
     largest = spread_over = 0.0
     for number, detector in enumerate(detectors):
-        own = listed.detector == number
-        stamps = np.sort(listed.stamps[own])
-        step = max(written_step(stamps, CLOCK_STEPS if listed.unit == MJD else ()), detector.frame_time)
+        own = event_list.detector == number
+        stamps = np.sort(event_list.stamps[own])
+        step = max(written_step(stamps, CLOCK_STEPS if event_list.unit == MJD else ()), detector.frame_time)
         largest = max(largest, step)
         if not step or not is_crowded(stamps):
             continue
         uptime = detector.uptime or Curve.level(span_of_stamps(stamps, step))
-        times[own] = spread(listed.stamps[own], step, uptime, listed.values[own]).times
+        times[own] = spread(event_list.stamps[own], step, uptime, event_list.values[own]).times
         spread_over = max(spread_over, step)
         if len(detectors) == 1:
             detectors[number] = detector._replace(uptime=uptime)
-    listed = replace(listed, times=times, detectors=detectors, step=largest)
-    return listed.noting(spreading_note(spread_over, listed.unit)) if spread_over else listed
+    event_list = replace(event_list, times=times, detectors=detectors, step=largest)
+    return event_list.noting(spreading_note(spread_over, event_list.unit)) if spread_over else event_list
 
 
-def live_events(listed: Listed) -> Bools:
-    live = np.ones(len(listed.times), bool)
-    for number, detector in enumerate(listed.detectors):
+def live_events(event_list: EventList) -> Bools:
+    live = np.ones(len(event_list.times), bool)
+    for number, detector in enumerate(event_list.detectors):
         if detector.uptime:
-            own = listed.detector == number
-            live[own] = detector.uptime.at(listed.times[own]) > 0
+            own = event_list.detector == number
+            live[own] = detector.uptime.at(event_list.times[own]) > 0
     return live
 
 
-def _readings(ends: list[Amount], listed: Listed, what: str) -> dict[str, Floats]:
+def _readings(ends: list[Amount], event_list: EventList, what: str) -> dict[str, Floats]:
     """List what the times may mean, the likeliest first, each under the words for the note that it needs."""
     numbers = np.array([end.number for end in ends])
-    frame = listed.frame
+    frame = event_list.frame
     if not any(end.unit in DAYS_PER for end in ends):
         if any(end.unit == MJD for end in ends):
-            is_dated = listed.unit in (MJD, "d", "")
-            require(is_dated, f"the events' times in {listed.unit} have no date; give --time-epoch")
+            is_dated = event_list.unit in (MJD, "d", "")
+            require(is_dated, f"the events' times in {event_list.unit} have no date; give --time-epoch")
         if frame and not any(end.unit for end in ends) and np.isfinite(numbers).all():
             return {"": numbers, f"the file's own times, in {frame.unit}": frame.convert(numbers)}
         return {"": numbers}
     unit = next(end.unit for end in ends if end.unit in DAYS_PER)
     require(all(end.unit != MJD for end in ends), f"the {what} mixes a date with a duration")
-    lengths = np.array([convert(Amount(end.number, end.unit or unit), listed.unit, f"the {what}") for end in ends])
-    if listed.unit != MJD:
+    lengths = np.array([convert(Amount(end.number, end.unit or unit), event_list.unit, f"the {what}") for end in ends])
+    if event_list.unit != MJD:
         return {"": lengths}
-    readings = {} if listed.trigger is None else {"counting from the trigger": listed.trigger + lengths}
+    readings = {} if event_list.trigger is None else {"counting from the trigger": event_list.trigger + lengths}
     if frame and np.isfinite(lengths).all():
         readings["the file's own times"] = frame.convert(lengths / DAYS_PER[frame.unit])
-    return readings | {"MJDs": lengths, "counting from the start of the data": listed.uptime[0, 0] + lengths}
+    return readings | {"MJDs": lengths, "counting from the start of the data": event_list.uptime[0, 0] + lengths}
 
 
-def read_times(listed: Listed, given: Sequence[object], what: str) -> tuple[Listed, list[float]]:
+def read_times(event_list: EventList, given: Sequence[object], what: str) -> tuple[EventList, list[float]]:
     """Return a time or a range in the events' own unit, and the list with a note on how that was read."""
-    uptime = listed.uptime
-    readings = _readings([as_moment(end, f"the {what}") for end in given], listed, what)
+    uptime = event_list.uptime
+    readings = _readings([as_moment(end, f"the {what}") for end in given], event_list, what)
     for meaning, times in readings.items():
         start, stop = times[[0, -1]]
         require(len(times) == 1 or start < stop, f"the {what} must start before it stops, but is {start:g} to {stop:g}")
         if np.diff(np.clip(uptime, start, stop)).any() or uptime[0, 0] <= start == stop <= uptime[-1, 1]:
-            return listed.noting(f"The {what} was read as {meaning}.") if meaning else listed, times.tolist()
-    require(len(given) == 1, f"the {what} holds no live time; {listed.span_in_words}")
-    return listed, next(iter(readings.values())).tolist()  # a flare may well peak beyond the data
+            return event_list.noting(f"The {what} was read as {meaning}.") if meaning else event_list, times.tolist()
+    require(len(given) == 1, f"the {what} holds no live time; {event_list.span_in_words}")
+    return event_list, next(iter(readings.values())).tolist()  # a flare may well peak beyond the data
 
 
-def within_time_range(listed: Listed, time_range: object) -> tuple[Listed, list[float]]:
+def within_time_range(event_list: EventList, time_range: object) -> tuple[EventList, list[float]]:
     """Return the events and the uptime in a range, and that range in the events' unit."""
-    listed, (start, stop) = read_times(listed, as_pair(time_range, "time range"), "time range")
-    cut = [(one.uptime or Curve.level(listed.uptime)).between(start, stop) for one in listed.detectors]
+    event_list, (start, stop) = read_times(event_list, as_pair(time_range, "time range"), "time range")
+    cut = [(one.uptime or Curve.level(event_list.uptime)).between(start, stop) for one in event_list.detectors]
     live = np.array([len(curve.starts) > 0 for curve in cut])
-    inside = listed.take((listed.times >= start) & (listed.times <= stop) & live[listed.detector])
-    detectors = [listed.detectors[number]._replace(uptime=cut[number]) for number in np.flatnonzero(live)]
+    inside = event_list.take((event_list.times >= start) & (event_list.times <= stop) & live[event_list.detector])
+    detectors = [event_list.detectors[number]._replace(uptime=cut[number]) for number in np.flatnonzero(live)]
     return replace(inside, detectors=detectors, detector=(np.cumsum(live) - 1)[inside.detector]), [start, stop]

@@ -13,11 +13,11 @@ from nuflare.tables.lists.account import notes_on
 from nuflare.tables.lists.makers import lists_alerts
 from nuflare.tables.lists.opening import open_list, source_names
 from nuflare.tables.lists.position_errors import read_search_boxes
-from nuflare.tables.lists.source_list import Listing
+from nuflare.tables.lists.source_list import ListChoices
 from nuflare.tables.lists.windows import listed_times, read_windows
 
 
-class Region(NamedTuple):
+class ErrorBox(NamedTuple):
     """An alert's errors, in degrees of each coordinate."""
 
     ra_minus: float = 0.0
@@ -28,7 +28,7 @@ class Region(NamedTuple):
 
 class Target(NamedTuple):
     source: Source
-    region: Region | None = None
+    region: ErrorBox | None = None
     alert_time: float | None = None  # MJD of the event to leave out
     window: tuple[float, float] | None = None
     time: float = math.nan  # the listed MJD
@@ -51,12 +51,12 @@ def as_source_table(given: object) -> object:
     }
 
 
-def read_targets(given: object, listing: Listing | None = None) -> tuple[list[Target], list[str]]:
+def read_targets(given: object, listing: ListChoices | None = None) -> tuple[list[Target], list[str]]:
     """Return a catalogue's sources, and notes of which the first says how the list was read.
 
     An alert's time names its own event; other sources' times give windows.
     """
-    sources, (ra, dec, unit) = open_list(as_source_table(given), listing or Listing())
+    sources, (ra, dec, unit) = open_list(as_source_table(given), listing or ListChoices())
     are_alerts = lists_alerts(sources)
     windows = None if are_alerts and sources.listing.window is None else read_windows(sources)
     require(
@@ -71,7 +71,7 @@ def read_targets(given: object, listing: Listing | None = None) -> tuple[list[Ta
     targets = [
         Target(
             source=Source(ra[row], dec[row], labels[row]),
-            region=Region(*boxes[row]) if boxes else Region() if are_alerts else None,
+            region=ErrorBox(*boxes[row]) if boxes else ErrorBox() if are_alerts else None,
             alert_time=times[row] if are_alerts and math.isfinite(times[row]) else None,
             window=(float(windows.start[row]), float(windows.stop[row])) if windows else None,
             time=times[row],

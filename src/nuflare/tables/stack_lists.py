@@ -11,11 +11,11 @@ from nuflare.tables.lists.account import notes_on
 from nuflare.tables.lists.makers import has_error_box, lists_alerts
 from nuflare.tables.lists.opening import open_list, source_names
 from nuflare.tables.lists.position_errors import read_error_boxes, read_extensions, read_position_errors
-from nuflare.tables.lists.source_list import Listing, SourceList
+from nuflare.tables.lists.source_list import ListChoices, SourceList
 from nuflare.tables.lists.windows import Windows, listed_times, read_windows, window_in_days
 from nuflare.tables.source_lists import as_source_table
 
-__all__ = ["MAX_SOURCES", "Listing", "Members", "read_members", "window_in_days"]
+__all__ = ["MAX_SOURCES", "ListChoices", "Members", "read_members", "window_in_days"]
 
 MAX_SOURCES = 100_000
 _SAME_LENGTH = 0.01  # if windows differ by less than this fraction, flux and fluence weigh alike
@@ -88,7 +88,7 @@ def _read_weights(sources: SourceList, lengths: Floats) -> Floats:
     return weights
 
 
-def read_members(given: object, listing: Listing) -> tuple[Members, list[str]]:
+def read_members(given: object, listing: ListChoices) -> tuple[Members, list[str]]:
     """Return a stack's sources, and notes of which the first says how the list was read."""
     sources, positions = open_list(as_source_table(given), listing)
     check_limit("sources", sources.kept.sum(), MAX_SOURCES)

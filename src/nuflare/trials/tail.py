@@ -8,7 +8,7 @@ import numpy as np
 from nuflare.arrays import Floats, Records, record
 from nuflare.flares.hypothesis import Hypothesis
 
-TILTED = record(ts=float, weight=float)
+WEIGHTED_TRIAL = record(ts=float, weight=float)
 TIE = 1e-9  # statistics closer than this are equal but for rounding
 _FEWEST_EFFECTIVE = 4.0  # trials; with fewer, not even the error is known
 _CONTRADICTION = 1e-4  # the chance of the plain count, below which that speaks against an estimate
@@ -16,7 +16,7 @@ _ENOUGH_BY_CHANCE = 10  # trials with a further flare of some strength, from whi
 _STRETCH = 1.5  # beyond where all of them are sampled. The p-value is then at most 30% low, which its error covers.
 
 
-class Untiltable(Exception):
+class NoProposal(Exception):
     """These trials cannot be importance-sampled, for the reason given."""
 
 
@@ -29,11 +29,11 @@ class Estimate(NamedTuple):
     is_limit: bool = False  # it is of a lower statistic than the data's
 
 
-def as_tilted(statistics: Floats, weights: Floats) -> Records:
-    tilted = np.empty(len(statistics), TILTED)
-    tilted["ts"] = statistics
-    tilted["weight"] = weights
-    return tilted
+def as_weighted(statistics: Floats, weights: Floats) -> Records:
+    weighted = np.empty(len(statistics), WEIGHTED_TRIAL)
+    weighted["ts"] = statistics
+    weighted["weight"] = weights
+    return weighted
 
 
 def sampled_reach(hypothesis: Hypothesis, median: float, count: int) -> float:
@@ -59,11 +59,11 @@ def sampled_reach(hypothesis: Hypothesis, median: float, count: int) -> float:
 class Tail:
     """The tail that weighted trials give. Levels above `reach` are not trusted, however well they seem known."""
 
-    def __init__(self, tilted: Records, reach: float = math.inf) -> None:
+    def __init__(self, weighted: Records, reach: float = math.inf) -> None:
         self.reach = reach
-        ordered = tilted[np.argsort(-tilted["ts"], kind="stable")]
+        ordered = weighted[np.argsort(-weighted["ts"], kind="stable")]
         weights = ordered["weight"]
-        self.count = len(tilted)
+        self.count = len(weighted)
         self.statistics = ordered["ts"]  # falling
         self.sums = np.append(0, np.cumsum(weights))
         self.squares = np.append(0, np.cumsum(weights**2))

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.lists.background import Background, Events
+from nuflare.analysis.lists.background import Background, ListEvents
 from nuflare.analysis.lists.fitting import ListFitter, Timeline
 from nuflare.analysis.lists.steady import Weighed, Weighting
 from nuflare.arrays import Records
 from nuflare.flares.maximizers.base import Fit, summaries_of
 from nuflare.flares.maximizers.pruning import Scored, pruned
 from nuflare.flares.maximizers.several import SeveralFlares
-from nuflare.flares.multi_flare import Blend
+from nuflare.flares.multi_flare import MultiFlareLikelihood
 from nuflare.flares.profiles.base import Peak, Profile
 
 _MOST_TURNS, _SETTLED = 40, 0.005  # of refitting the flares and the rest in turn; the change in TS at which that ends
@@ -28,14 +28,14 @@ class _State(NamedTuple):
     weighed: Weighed
     timeline: Timeline
 
-    def with_blend(self, blend: Blend) -> "_State":
-        statistic = self.fit.statistic + 2 * (blend.log_ratio() - self.fit.blend.log_ratio())
-        return self._replace(fit=Fit(statistic, blend, self.fit.maximizer))
+    def with_likelihood(self, likelihood: MultiFlareLikelihood) -> "_State":
+        statistic = self.fit.statistic + 2 * (likelihood.log_ratio() - self.fit.likelihood.log_ratio())
+        return self._replace(fit=Fit(statistic, likelihood, self.fit.maximizer))
 
 
 @dataclass(kw_only=True)
 class AlternatingFit(Fit):
-    events: Events
+    events: ListEvents
     last: _State
 
 
@@ -44,40 +44,40 @@ class Alternating(NamedTuple):
     background: Background
     weighting: Weighting
 
-    def fit(self, trials: list[Events], trial: int = 0) -> AlternatingFit:
+    def fit(self, trials: list[ListEvents], trial: int = 0) -> AlternatingFit:
         last, statistic = self._fit(trials[trial])
-        return AlternatingFit(statistic, last.fit.blend, last.fit.maximizer, events=trials[trial], last=last)
+        return AlternatingFit(statistic, last.fit.likelihood, last.fit.maximizer, events=trials[trial], last=last)
 
-    def fit_batch(self, trials: list[Events]) -> Records:
+    def fit_batch(self, trials: list[ListEvents]) -> Records:
         return summaries_of(self.fit([events]) for events in trials)
 
-    def _log_background(self, events: Events, weighed: Weighed, timeline: Timeline) -> float:
+    def _log_background(self, events: ListEvents, weighed: Weighed, timeline: Timeline) -> float:
         """Return Σ ln B(x) b(t), as far as these are fitted to the likelihood's own events."""
         total = np.log(weighed.density).sum()
         if self.background.fitted_with_flares:
             total += np.log(timeline.rates.background.nearest(events.times)).sum()
         return float(total)
 
-    def _turn(self, events: Events, state: _State, sweeps: int, near: Profile | None) -> _State:
+    def _turn(self, events: ListEvents, state: _State, sweeps: int, near: Profile | None) -> _State:
         """Refit the steady source and the rates beside the flares, and then the flares."""
-        blend = state.fit.blend
-        weighed = self.weighting.beside(events.marks, state.weighed, blend.odds)
+        likelihood = state.fit.likelihood
+        weighed = self.weighting.beside(events.marks, state.weighed, likelihood.odds)
         timeline = state.timeline
         if self.background.follows_flares:
-            timeline = Timeline.of(self.background.rates(events, blend.probabilities()))
+            timeline = Timeline.of(self.background.rates(events, likelihood.probabilities()))
         fit = self.fitter.refit(state.fit, events.times, weighed.weights, timeline, sweeps, near)
         return _State(fit, weighed, timeline)
 
-    def _statistic(self, events: Events, state: _State) -> float:
+    def _statistic(self, events: ListEvents, state: _State) -> float:
         """Return 2 ln of the likelihood, up to a constant."""
         return state.fit.statistic + 2 * self._log_background(events, state.weighed, state.timeline)
 
-    def _settled(self, events: Events, state: _State, sweeps: int = 1, near: Profile | None = None) -> _State:
+    def _settled(self, events: ListEvents, state: _State, sweeps: int = 1, near: Profile | None = None) -> _State:
         """Refit all in turns. With no sweeps the flares stay as they are, and with `near` all but its neighbours."""
         reached = self._statistic(events, state)
-        for _ in range(_MOST_TURNS if state.fit.blend.peaks else 0):
+        for _ in range(_MOST_TURNS if state.fit.likelihood.peaks else 0):
             turned = self._turn(events, state, sweeps, near)
-            if not turned.fit.blend.peaks:
+            if not turned.fit.likelihood.peaks:
                 break
             state = turned
             before = reached
@@ -86,33 +86,37 @@ class Alternating(NamedTuple):
                 break
         return state
 
-    def _searched(self, events: Events, fitter: ListFitter, weighed: Weighed, timeline: Timeline) -> _State:
+    def _searched(self, events: ListEvents, fitter: ListFitter, weighed: Weighed, timeline: Timeline) -> _State:
         return _State(fitter.fit(events.times, weighed.weights, timeline), weighed, timeline)
 
-    def _scored(self, events: Events, state: _State) -> Scored[_State]:
-        return Scored(self._statistic(events, state), state.fit.blend, state)
+    def _scored(self, events: ListEvents, state: _State) -> Scored[_State]:
+        return Scored(self._statistic(events, state), state.fit.likelihood, state)
 
-    def _without(self, events: Events, whole: Scored[_State], index: int) -> Scored[_State]:
+    def _without(self, events: ListEvents, whole: Scored[_State], index: int) -> Scored[_State]:
         """Return the fit without one flare, once its neighbours, the steady source and the rates have adjusted."""
         fit = whole.rest.fit
         assert isinstance(fit.maximizer, SeveralFlares)
-        fewer = whole.rest._replace(fit=Fit(*fit.maximizer.without(fit.statistic, fit.blend, index), fit.maximizer))
-        return self._scored(events, self._settled(events, fewer, near=fit.blend.peaks[index].profile))
+        fewer = whole.rest._replace(
+            fit=Fit(*fit.maximizer.without(fit.statistic, fit.likelihood, index), fit.maximizer)
+        )
+        return self._scored(events, self._settled(events, fewer, near=fit.likelihood.peaks[index].profile))
 
-    def _without_wide_group(self, events: Events, state: _State, level: float) -> _State:
+    def _without_wide_group(self, events: ListEvents, state: _State, level: float) -> _State:
         """Drop several wide flares at once. They may prop up a bent background, so that none can go alone."""
-        peaks = state.fit.blend.peaks
+        peaks = state.fit.likelihood.peaks
         least_width = _WIDE * state.timeline.model.exposure.span
         narrow = [peak for peak in peaks if peak.profile.deviation < least_width]
         wide = sorted((peak for peak in peaks if peak.profile.deviation >= least_width), key=lambda peak: -peak.nu)
         for count in range(0 if narrow else 1, len(wide) - 1):
-            blend = Blend(state.fit.blend.series, state.timeline.model, [*narrow, *wide[:count]])
-            fewer = self._settled(events, state.with_blend(blend))
+            likelihood = MultiFlareLikelihood(
+                state.fit.likelihood.series, state.timeline.model, [*narrow, *wide[:count]]
+            )
+            fewer = self._settled(events, state.with_likelihood(likelihood))
             if self._statistic(events, state) - self._statistic(events, fewer) <= level:
                 return fewer
         return state
 
-    def _unbent(self, events: Events, state: _State) -> _State:
+    def _unbent(self, events: ListEvents, state: _State) -> _State:
         """Search once more, on the background that fits without a group of wide flares, and keep the better fit."""
         fewer = self._without_wide_group(events, state, math.inf)
         if fewer is state:
@@ -120,7 +124,7 @@ class Alternating(NamedTuple):
         anew = self._settled(events, self._searched(events, self.fitter, fewer.weighed, fewer.timeline))
         return max(state, anew, key=partial(self._statistic, events))
 
-    def _pruned(self, events: Events, state: _State, level: float) -> _State:
+    def _pruned(self, events: ListEvents, state: _State, level: float) -> _State:
         """Drop the flares that the steady source and the rates can stand in for."""
         if self.background.fitted_with_flares:
             state = self._without_wide_group(events, state, level)
@@ -128,7 +132,9 @@ class Alternating(NamedTuple):
             state = self._settled(events, kept)
         return state
 
-    def _beside_bright_flares(self, events: Events, weighed: Weighed, timeline: Timeline) -> tuple[Weighed, Timeline]:
+    def _beside_bright_flares(
+        self, events: ListEvents, weighed: Weighed, timeline: Timeline
+    ) -> tuple[Weighed, Timeline]:
         """Estimate the rest beside one flare, then two, and so on while they are bright.
 
         Flares that are still missing bend the curve, and further ones would be spent on that bend.
@@ -145,7 +151,7 @@ class Alternating(NamedTuple):
                 break
         return weighed, timeline
 
-    def _fit(self, events: Events) -> tuple[_State, float]:
+    def _fit(self, events: ListEvents) -> tuple[_State, float]:
         """Return the best state, and its TS against the best steady source and rates without any flare."""
         weighed = self.weighting.without_flare(events.marks)
         timeline = Timeline.of(self.background.rates(events, np.zeros(len(events.times))))
@@ -170,17 +176,17 @@ class Alternating(NamedTuple):
             state = self._pruned(events, state, hypothesis.auto_level)
         elif self.background.fitted_with_flares:
             state = self._unbent(events, state)
-        return state, self._statistic(events, state) - null if state.fit.blend.peaks else state.fit.statistic
+        return state, self._statistic(events, state) - null if state.fit.likelihood.peaks else state.fit.statistic
 
     def ranked(self, fit: AlternatingFit) -> list[Peak]:
         """Return each flare with the ln Λ that is lost without it, once the rest has adjusted."""
-        blend, events, state = fit.blend, fit.events, fit.last
-        total = blend.log_ratio() + 0.5 * (fit.statistic - state.fit.statistic)
-        if len(blend.peaks) == 1:
-            return [blend.peaks[0]._replace(log_ratio=total)]
+        likelihood, events, state = fit.likelihood, fit.events, fit.last
+        total = likelihood.log_ratio() + 0.5 * (fit.statistic - state.fit.statistic)
+        if len(likelihood.peaks) == 1:
+            return [likelihood.peaks[0]._replace(log_ratio=total)]
         peaks = []
-        for number, peak in enumerate(blend.peaks):
-            without = self._settled(events, state.with_blend(blend.without(number)), sweeps=0)
+        for number, peak in enumerate(likelihood.peaks):
+            without = self._settled(events, state.with_likelihood(likelihood.without(number)), sweeps=0)
             lost = 0.5 * (self._statistic(events, state) - self._statistic(events, without))
             peaks.append(peak._replace(log_ratio=min(lost, total)))
         return sorted(peaks, key=lambda peak: peak.log_ratio, reverse=True)
@@ -194,15 +200,19 @@ class Alternating(NamedTuple):
         events = fit.events.take(kept)._replace(off_times=off_times[rng.random(len(off_times)) < 0.5])
         half = self._replace(fitter=self.fitter._replace(unlisted=self.fitter.unlisted * kept.mean()))
         weighed = Weighed(state.weighed.weights[kept], state.weighed.density[kept])
-        halved = Blend(fit.blend.series, state.timeline.model, [one._replace(nu=one.nu / 2) for one in peaks])
-        held = half.fitter.refit(replace(state.fit, blend=halved), events.times, weighed.weights, state.timeline, 3)
-        timeline = Timeline.of(self.background.rates(events, held.blend.probabilities()))
+        halved = MultiFlareLikelihood(
+            fit.likelihood.series, state.timeline.model, [one._replace(nu=one.nu / 2) for one in peaks]
+        )
+        held = half.fitter.refit(
+            replace(state.fit, likelihood=halved), events.times, weighed.weights, state.timeline, 3
+        )
+        timeline = Timeline.of(self.background.rates(events, held.likelihood.probabilities()))
         moved = half.fitter.refit(held, events.times, weighed.weights, timeline, 1)
         free = half._settled(events, _State(moved, weighed, timeline)).fit
-        if not len(peaks) == len(held.blend.peaks) == len(free.blend.peaks):
+        if not len(peaks) == len(held.likelihood.peaks) == len(free.likelihood.peaks):
             return []
         return [
-            {"ns": 2 * (new.nu / free.blend.dilution - old.nu / held.blend.dilution)}
+            {"ns": 2 * (new.nu / free.likelihood.dilution - old.nu / held.likelihood.dilution)}
             | {name: new.value_of(name) - old.value_of(name) for name in old.profile.free}
-            for old, new in zip(held.blend.peaks, free.blend.peaks, strict=True)
+            for old, new in zip(held.likelihood.peaks, free.likelihood.peaks, strict=True)
         ]

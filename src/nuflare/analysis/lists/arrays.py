@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.lists.background import Events, Fixed
+from nuflare.analysis.lists.background import Fixed, ListEvents
 from nuflare.analysis.lists.fitting import ListFitter, Timeline
 from nuflare.analysis.lists.known import KnownList
 from nuflare.analysis.lists.sampler import ListContext
@@ -71,5 +71,5 @@ def constant_list(events: Copied, uptime: Floats | None, fitter: ListFitter, uni
         level = Curve.level(uptime - uptime[0, 0])
         timeline = Timeline(build_exposure([level]), Rates(level, level))
     context = ListContext(float(uptime[0, 0]), unit)
-    shifted = Events(times - context.origin, weights, np.zeros(len(times), int), np.empty(0))
+    shifted = ListEvents(times - context.origin, weights, np.zeros(len(times), int), np.empty(0))
     return KnownList(fitter, shifted, Fixed(timeline.rates), context, timeline, times, uptime, ends_on_events)

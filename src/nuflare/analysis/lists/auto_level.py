@@ -22,7 +22,7 @@ def with_list_level(sampler: ListSampler, execution: Execution, seed: int) -> Li
         return first
     fit = first.maximizer.fit(first.observed())
     rest = first.without_flares(fit).with_hypothesis(sampler.hypothesis)
-    if fit.blend.probabilities() @ weights <= _MOST * weights.sum() or len(rest.events.times) < 2:
+    if fit.likelihood.probabilities() @ weights <= _MOST * weights.sum() or len(rest.events.times) < 2:
         return first
     further = with_auto_level(rest, execution, seed).hypothesis
     assert further.auto_level is not None and first.hypothesis.auto_level is not None

@@ -8,11 +8,11 @@ import numpy as np
 from nuflare.analysis.pipeline.model_check import ModelCheck, Observed, check_times
 from nuflare.arrays import Bools, Floats, Ints
 from nuflare.flares.model.rates import Curve, Rates
-from nuflare.flares.multi_flare import Blend
-from nuflare.trials.tail import Untiltable
+from nuflare.flares.multi_flare import MultiFlareLikelihood
+from nuflare.trials.tail import NoProposal
 
 
-class Events(NamedTuple):
+class ListEvents(NamedTuple):
     """The data, or one trial."""
 
     times: Floats  # sorted; of the events in the likelihood
@@ -20,11 +20,11 @@ class Events(NamedTuple):
     detector: Ints
     off_times: Floats  # sorted; of events that only trace the background
 
-    def take(self, chosen: Bools | Ints) -> "Events":
-        return Events(self.times[chosen], self.marks[chosen], self.detector[chosen], self.off_times)
+    def take(self, chosen: Bools | Ints) -> "ListEvents":
+        return ListEvents(self.times[chosen], self.marks[chosen], self.detector[chosen], self.off_times)
 
-    def joined(self, more: "Events") -> "Events":
-        both = Events._make(map(np.append, self, more))
+    def joined(self, more: "ListEvents") -> "ListEvents":
+        both = ListEvents._make(map(np.append, self, more))
         return both.take(np.argsort(both.times, kind="stable"))
 
 
@@ -33,27 +33,27 @@ class Background(ABC):
     fitted_with_flares = False  # whether it is fitted to the likelihood's own events, and so is a part of TS
 
     @abstractmethod
-    def rates(self, events: Events, signal: Floats) -> Rates:
+    def rates(self, events: ListEvents, signal: Floats) -> Rates:
         """Estimate the rates, given each event's probability of being a flare's `signal`."""
 
     @abstractmethod
-    def trial(self, events: Events, rng: np.random.Generator) -> Events:
+    def trial(self, events: ListEvents, rng: np.random.Generator) -> ListEvents:
         """Draw events like these without a flare. Their rates are estimated anew, so trials carry that uncertainty."""
 
-    def detectors_at(self, events: Events, times: Floats, rng: np.random.Generator) -> Ints:
+    def detectors_at(self, events: ListEvents, times: Floats, rng: np.random.Generator) -> Ints:
         """Draw the detector of a further event at each time. Most backgrounds do not tell them apart."""
         return np.zeros(len(times), int)
 
-    def independent_times(self, events: Events) -> Curve:
+    def independent_times(self, events: ListEvents) -> Curve:
         """Return the curve from which a trial draws each time on its own, as importance sampling needs."""
-        raise Untiltable("importance sampling does not work with a background of this kind; count more trials")
+        raise NoProposal("importance sampling does not work with a background of this kind; count more trials")
 
-    def check(self, events: Events, weights: Floats, blend: Blend, rates: Rates) -> ModelCheck:
-        observed = Observed(events.times, weights, blend.shares(), rates)
-        return check_times([observed], [peak.profile for peak in blend.peaks])
+    def check(self, events: ListEvents, weights: Floats, likelihood: MultiFlareLikelihood, rates: Rates) -> ModelCheck:
+        observed = Observed(events.times, weights, likelihood.shares(), rates)
+        return check_times([observed], [peak.profile for peak in likelihood.peaks])
 
 
-def dealt_out(events: Events, curve: Curve, rng: np.random.Generator) -> Events:
+def dealt_out(events: ListEvents, curve: Curve, rng: np.random.Generator) -> ListEvents:
     """Return the events' marks in a random order, on new times that follow the curve."""
     times = curve.time_of(np.sort(rng.random(len(events.times))) * curve.total)
     return events._replace(times=times, marks=rng.permutation(events.marks))
@@ -65,11 +65,11 @@ class Fixed(Background):
     def __init__(self, rates: Rates) -> None:
         self.known = rates
 
-    def rates(self, events: Events, signal: Floats) -> Rates:
+    def rates(self, events: ListEvents, signal: Floats) -> Rates:
         return self.known
 
-    def trial(self, events: Events, rng: np.random.Generator) -> Events:
+    def trial(self, events: ListEvents, rng: np.random.Generator) -> ListEvents:
         return dealt_out(events, self.known.background, rng)
 
-    def independent_times(self, events: Events) -> Curve:
+    def independent_times(self, events: ListEvents) -> Curve:
         return self.known.background

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.lists.background import Background, Events, Fixed
+from nuflare.analysis.lists.background import Background, Fixed, ListEvents
 from nuflare.analysis.lists.detectors import Detectors
 from nuflare.analysis.lists.estimated import EstimatedList
 from nuflare.analysis.lists.fitting import ListFitter, Timeline
@@ -31,7 +31,7 @@ from nuflare.errors import InputError, require
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.rates import Curve, Rates, product_of, ratio_of, sum_of
 from nuflare.flares.sigma_limits import SigmaLimits
-from nuflare.tables.event_selection import Listed
+from nuflare.tables.event_selection import EventList
 
 STEADY_PARTS = ("fitted", "counted")
 _FEWEST_TRACERS, _LEAST_TRACED = 30, 0.2  # off-source events: in all, and for each event of the source's region
@@ -50,7 +50,7 @@ class Choices:
     n_total: float | None = None
 
 
-class Estimate(NamedTuple):
+class ChosenBackground(NamedTuple):
     background: Background
     name: str  # for settings
     description: str  # for people
@@ -60,11 +60,11 @@ class Estimate(NamedTuple):
 class _Draft:
     """The events in the likelihood, and what a background may be made from. Times count from the origin."""
 
-    listed: Listed
+    event_list: EventList
     choices: Choices
     origin: float
     members: Ints  # of the list, in time order
-    events: Events
+    events: ListEvents
     weighting: Weighting
     radius: float  # of the source's region; 0 without one
     detectors: Detectors
@@ -73,7 +73,7 @@ class _Draft:
     notes: list[str] = field(default_factory=list)
 
 
-class Plan(NamedTuple):
+class ListPlan(NamedTuple):
     sampler: ListSampler
     uptime: Floats
     livetime: float
@@ -85,26 +85,26 @@ class Plan(NamedTuple):
     notes: list[str]
 
 
-def _constant(draft: _Draft) -> Estimate:
+def _constant(draft: _Draft) -> ChosenBackground:
     if draft.detectors.differ:
-        words = f"constant in each of {len(draft.listed.detectors)} detectors, whose exposures add"
-        return Estimate(draft.detectors, "constant in each detector", words)
-    return Estimate(Fixed(Rates(draft.live, draft.exposure or draft.live)), "constant", "constant")
+        words = f"constant in each of {len(draft.event_list.detectors)} detectors, whose exposures add"
+        return ChosenBackground(draft.detectors, "constant in each detector", words)
+    return ChosenBackground(Fixed(Rates(draft.live, draft.exposure or draft.live)), "constant", "constant")
 
 
-def _smooth(draft: _Draft) -> Estimate:
+def _smooth(draft: _Draft) -> ChosenBackground:
     words = f"a smooth curve of degree {DEGREE}, fitted together with the flares"
-    return Estimate(Smooth(draft.live, draft.exposure or draft.live), "smooth", words)
+    return ChosenBackground(Smooth(draft.live, draft.exposure or draft.live), "smooth", words)
 
 
-def _from_region(draft: _Draft) -> Estimate | None:
-    listed = draft.listed
+def _from_region(draft: _Draft) -> ChosenBackground | None:
+    event_list = draft.event_list
     choices = draft.choices
-    if not draft.radius or listed.directions is None or choices.position is None:
+    if not draft.radius or event_list.directions is None or choices.position is None:
         return None
     # A radius that leaves no room around the source's region limits only that region.
     limit = choices.radius if choices.radius and choices.radius > 2 * draft.radius else math.inf
-    regions = off_source_regions(listed, listed.directions, choices.position, draft.radius, limit)
+    regions = off_source_regions(event_list, event_list.directions, choices.position, draft.radius, limit)
     if regions.off.sum() < max(_FEWEST_TRACERS, _LEAST_TRACED * len(draft.members)):
         return None
     tracer = draft.live
@@ -112,12 +112,12 @@ def _from_region(draft: _Draft) -> Estimate | None:
         uptimes = draft.detectors.uptimes
         mean_size = ratio_of(sum_of(list(map(Curve.scaled, uptimes, regions.sizes))), sum_of(uptimes))
         tracer = product_of(draft.live, mean_size)
-    draft.events = draft.events._replace(off_times=np.sort(listed.times[regions.off]) - draft.origin)
+    draft.events = draft.events._replace(off_times=np.sort(event_list.times[regions.off]) - draft.origin)
     background = OffRegion(draft.live, tracer, draft.exposure, draft.events)
-    return Estimate(background, "off-source", f"off-source, from {regions.description}")
+    return ChosenBackground(background, "off-source", f"off-source, from {regions.description}")
 
 
-def _from_faint_events(draft: _Draft) -> Estimate | None:
+def _from_faint_events(draft: _Draft) -> ChosenBackground | None:
     marks = draft.events.marks
     if len(marks) < 2 * _FEWEST_TRACERS or np.ptp(marks) == 0:
         return None
@@ -131,10 +131,10 @@ def _from_faint_events(draft: _Draft) -> Estimate | None:
             "or --exposure, or --background constant if the rate is known to be."
         )
     words = f"off-source, from the {faint:,} events least likely to be the source's"
-    return Estimate(FaintEvents(draft.live, draft.exposure, limit, leak), "off-source", words)
+    return ChosenBackground(FaintEvents(draft.live, draft.exposure, limit, leak), "off-source", words)
 
 
-def _off_source(draft: _Draft) -> Estimate:
+def _off_source(draft: _Draft) -> ChosenBackground:
     if estimate := _from_region(draft) or _from_faint_events(draft):
         return estimate
     raise InputError(
@@ -143,17 +143,19 @@ def _off_source(draft: _Draft) -> Estimate:
     )
 
 
-def _auto(draft: _Draft) -> Estimate:
+def _auto(draft: _Draft) -> ChosenBackground:
     if draft.choices.quantity in ("distance", "probability"):
         if estimate := _from_region(draft) or _from_faint_events(draft):
             return estimate
         draft.notes.append("There are too few off-source events to follow the background, so it was not estimated.")
     if draft.exposure:
-        return Estimate(Fixed(Rates(draft.exposure, draft.exposure)), "exposure", "proportional to the given exposure")
+        return ChosenBackground(
+            Fixed(Rates(draft.exposure, draft.exposure)), "exposure", "proportional to the given exposure"
+        )
     return _constant(draft)
 
 
-BACKGROUNDS: dict[str, Callable[[_Draft], Estimate]] = {
+BACKGROUNDS: dict[str, Callable[[_Draft], ChosenBackground]] = {
     "auto": _auto,
     "constant": _constant,
     "off-source": _off_source,
@@ -161,9 +163,9 @@ BACKGROUNDS: dict[str, Callable[[_Draft], Estimate]] = {
 }
 
 
-def _from_curve(draft: _Draft, curve: Curve) -> Estimate:
+def _from_curve(draft: _Draft, curve: Curve) -> ChosenBackground:
     background = product_of(Curve.level(draft.live.uptime), curve.counted_from(draft.origin))
-    return Estimate(Fixed(Rates(background, draft.exposure or draft.live)), "given", "the given curve")
+    return ChosenBackground(Fixed(Rates(background, draft.exposure or draft.live)), "given", "the given curve")
 
 
 class _Marked(NamedTuple):
@@ -174,14 +176,16 @@ class _Marked(NamedTuple):
     radius: float = 0.0
 
 
-def _marked(listed: Listed, choices: Choices) -> _Marked:
+def _marked(event_list: EventList, choices: Choices) -> _Marked:
     fitted = choices.steady_part == "fitted"
-    shown = np.ones(len(listed.times), bool)
-    if choices.position and listed.directions:
-        distances = separation(listed.directions.ra, listed.directions.dec, choices.position.ra, choices.position.dec)
+    shown = np.ones(len(event_list.times), bool)
+    if choices.position and event_list.directions:
+        distances = separation(
+            event_list.directions.ra, event_list.directions.dec, choices.position.ra, choices.position.dec
+        )
         shown = distances <= (choices.radius or math.inf)
         if choices.quantity == "distance":
-            widths = listed.directions.width
+            widths = event_list.directions.width
             farthest = min(choices.radius or math.inf, float(distances.max()) + 1e-9)
             radius = min(ON_SIGMAS * float(np.median(widths)), farthest)
             members = distances <= radius
@@ -191,7 +195,7 @@ def _marked(listed: Listed, choices: Choices) -> _Marked:
             marks = psf_over_field(distances[members], widths[members], radius)
             return _Marked(shown, members, marks, PointAndField(), radius)
         require(shown.any(), f"no event lies within {choices.radius:.2g} degrees of the given position")
-    values = listed.values[shown]
+    values = event_list.values[shown]
     if choices.quantity != "probability":
         return _Marked(shown, shown, values, Given())
     if choices.odds:
@@ -201,9 +205,9 @@ def _marked(listed: Listed, choices: Choices) -> _Marked:
     return _Marked(shown, shown, Probabilities().without_flare(values).weights, Given())
 
 
-def _uptimes(listed: Listed, choices: Choices) -> list[Curve]:
+def _uptimes(event_list: EventList, choices: Choices) -> list[Curve]:
     """Return each detector's uptime, without the times at which a given curve is zero."""
-    uptimes = [detector.uptime or Curve.level(listed.uptime) for detector in listed.detectors]
+    uptimes = [detector.uptime or Curve.level(event_list.uptime) for detector in event_list.detectors]
     for curve in (choices.background, choices.exposure):
         if isinstance(curve, Curve):
             uptimes = [product_of(uptime, Curve.level(curve.uptime)) for uptime in uptimes]
@@ -211,38 +215,46 @@ def _uptimes(listed: Listed, choices: Choices) -> list[Curve]:
     return uptimes
 
 
-def plan_for(listed: Listed, choices: Choices, limits: SigmaLimits, hypothesis: Hypothesis) -> Plan:
+def plan_for(event_list: EventList, choices: Choices, limits: SigmaLimits, hypothesis: Hypothesis) -> ListPlan:
     """Return the sampler of a list, with what a result says of it. A fixed profile is in the list's own times."""
     require(choices.steady_part in STEADY_PARTS, f"the steady part is fitted or counted, not {choices.steady_part!r}")
-    uptimes = _uptimes(listed, choices)
+    uptimes = _uptimes(event_list, choices)
     all_live = sum_of(uptimes)
     uptime = all_live.uptime
     origin = float(uptime[0, 0])
     hypothesis = replace(hypothesis, fixed=hypothesis.fixed and hypothesis.fixed.shifted(-origin))
-    marked = _marked(listed, choices)
-    order = np.argsort(listed.times[marked.members], kind="stable")
+    marked = _marked(event_list, choices)
+    order = np.argsort(event_list.times[marked.members], kind="stable")
     members = np.flatnonzero(marked.members)[order]
-    events = Events(listed.times[members] - origin, marked.marks[order], listed.detector[members], np.empty(0))
+    events = ListEvents(
+        event_list.times[members] - origin, marked.marks[order], event_list.detector[members], np.empty(0)
+    )
     n_total = float(len(members) if choices.n_total is None else choices.n_total)
     require(len(members) <= n_total < math.inf, "n_total must be finite and at least the number of events")
 
     exposure = choices.exposure and product_of(Curve.level(uptime), choices.exposure).counted_from(origin)
     detectors = Detectors([one.counted_from(origin) for one in uptimes], exposure)
-    live = detectors.summed(listed.times - origin, listed.detector)
-    draft = _Draft(listed, choices, origin, members, events, marked.weighting, marked.radius, detectors, live, exposure)
+    live = detectors.summed(event_list.times - origin, event_list.detector)
+    draft = _Draft(
+        event_list, choices, origin, members, events, marked.weighting, marked.radius, detectors, live, exposure
+    )
     chosen = choices.background
     estimate = _from_curve(draft, chosen) if isinstance(chosen, Curve) else BACKGROUNDS[chosen](draft)
 
     if isinstance(estimate.background, Smooth) and limits.high is None:
         limits = limits._replace(high=max(WIDEST * float(np.ptp(uptime)), limits.low or 0.0, limits.step))
     fitter = ListFitter(hypothesis, limits, n_total - len(members))
-    context = ListContext(origin, listed.unit, estimate.name, bool(choices.exposure))
+    context = ListContext(origin, event_list.unit, estimate.name, bool(choices.exposure))
     shared = fitter, draft.events, estimate.background, context
     sampler: ListSampler
     if isinstance(estimate.background, Fixed) and not marked.weighting.follows_flares:
         timeline = Timeline.of(estimate.background.known)
-        sampler = KnownList(*shared, timeline, listed.times[members], uptime, ends_on_events=not listed.has_uptime)
+        sampler = KnownList(
+            *shared, timeline, event_list.times[members], uptime, ends_on_events=not event_list.has_uptime
+        )
     else:
         sampler = EstimatedList(*shared, marked.weighting)
     livetime = float(np.minimum(all_live.heights, 1) @ (all_live.stops - all_live.starts))
-    return Plan(sampler, uptime, livetime, n_total, marked.shown, members, detectors, estimate.description, draft.notes)
+    return ListPlan(
+        sampler, uptime, livetime, n_total, marked.shown, members, detectors, estimate.description, draft.notes
+    )

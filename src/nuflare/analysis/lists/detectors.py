@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nuflare.analysis.lists.background import Background, Events, dealt_out
+from nuflare.analysis.lists.background import Background, ListEvents, dealt_out
 from nuflare.arrays import Floats, Ints
 from nuflare.flares.model.rates import Curve, Rates, between_edges, on_common_pieces, product_of
 
@@ -57,15 +57,15 @@ class Detectors(Background):
         heights = self._sensitivities(times, detector) @ self.patterns if self.differ else self.patterns.max(axis=0)
         return between_edges(self.edges, heights[self.pattern_of])
 
-    def rates(self, events: Events, signal: Floats) -> Rates:
+    def rates(self, events: ListEvents, signal: Floats) -> Rates:
         curve = self.summed(events.times, events.detector)
         return Rates(curve, product_of(curve, self.exposure) if self.exposure else curve)
 
-    def detectors_at(self, events: Events, times: Floats, rng: np.random.Generator) -> Ints:
+    def detectors_at(self, events: ListEvents, times: Floats, rng: np.random.Generator) -> Ints:
         chances = self._sensitivities(events.times, events.detector)[:, None] * [one.at(times) for one in self.uptimes]
         reached = np.cumsum(chances, axis=0)
         return (reached[:-1] < rng.random(len(times)) * reached[-1]).sum(axis=0)
 
-    def trial(self, events: Events, rng: np.random.Generator) -> Events:
+    def trial(self, events: ListEvents, rng: np.random.Generator) -> ListEvents:
         trial = dealt_out(events, self.summed(events.times, events.detector), rng)
         return trial._replace(detector=self.detectors_at(events, trial.times, rng))

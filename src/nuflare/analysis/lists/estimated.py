@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nuflare.analysis.lists.alternating import Alternating, AlternatingFit
-from nuflare.analysis.lists.background import Events
+from nuflare.analysis.lists.background import ListEvents
 from nuflare.analysis.lists.fitting import Timeline
-from nuflare.analysis.lists.importance import TiltedLists
+from nuflare.analysis.lists.importance import ListProposal
 from nuflare.analysis.lists.sampler import ListSampler, block_for, fingerprint_of
 from nuflare.analysis.lists.steady import Weighting
 from nuflare.analysis.pipeline.findings import Description, Detail, widened
 from nuflare.arrays import Floats
 from nuflare.errors import InputError
-from nuflare.flares.importance.proposals import Aim
+from nuflare.flares.importance.proposals import TargetLevel
 from nuflare.flares.maximizers.base import Fit
 from nuflare.flares.model.rates import Rates
 from nuflare.flares.profiles.choices import SHAPES
@@ -24,7 +24,7 @@ _REFITS = 8  # what the turns of a usual trial cost, in searches
 
 
 @dataclass
-class EstimatedList(ListSampler[list[Events]]):
+class EstimatedList(ListSampler[list[ListEvents]]):
     weighting: Weighting
 
     @property
@@ -44,7 +44,7 @@ class EstimatedList(ListSampler[list[Events]]):
         curves = (array for curve in rates for array in (curve.starts, curve.stops, curve.heights))
         return fingerprint_of(self.events.times, self.events.marks, self.events.off_times, *curves)
 
-    def as_batch(self, trials: list[Events]) -> list[Events]:
+    def as_batch(self, trials: list[ListEvents]) -> list[ListEvents]:
         return trials
 
     def weights_and_rates(self, fit: Fit) -> tuple[Floats, Timeline]:
@@ -70,8 +70,8 @@ class EstimatedList(ListSampler[list[Events]]):
         ]
         return described._replace(flares=tuple(map(widened, described.flares, errors))) if errors else described
 
-    def proposal(self, aim: Aim) -> TiltedLists[list[Events]]:
+    def proposal(self, target: TargetLevel) -> ListProposal[list[ListEvents]]:
         curve = self.background.independent_times(self.events)
         weights = self.weighting.without_flare(self.events.marks).weights
         null = Timeline.of(Rates(curve, curve))
-        return TiltedLists(self, weights, null, lambda shares: curve.time_of(shares * curve.total), aim)
+        return ListProposal(self, weights, null, lambda shares: curve.time_of(shares * curve.total), target)

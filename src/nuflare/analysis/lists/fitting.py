@@ -14,7 +14,7 @@ from nuflare.flares.maximizers.choices import maximizer_for, shared_grids
 from nuflare.flares.model.exposure import Exposure, build_exposure
 from nuflare.flares.model.rates import Curve, Rates, ratio_of
 from nuflare.flares.model.series import UNIT_ACCEPTANCE, Model
-from nuflare.flares.multi_flare import Blend
+from nuflare.flares.multi_flare import MultiFlareLikelihood
 from nuflare.flares.profiles.base import Profile, Range
 from nuflare.flares.sigma_limits import SigmaLimits
 
@@ -88,9 +88,9 @@ class ListFitter(NamedTuple):
         """Return the same flares, adjusted to new weights or rates; or only those `near` a profile."""
         maximizer = fit.maximizer.under(timeline.model)
         batch = self._replace(limits=SigmaLimits(*maximizer.sigma_range)).batch(times, weights, timeline)
-        blend = Blend(series_of(batch, 0), timeline.model, fit.blend.peaks)
-        maximizer.backfit(blend, sweeps, near)
-        return Fit(fit.statistic + 2 * (blend.log_ratio() - fit.blend.log_ratio()), blend, maximizer)
+        likelihood = MultiFlareLikelihood(series_of(batch, 0), timeline.model, fit.likelihood.peaks)
+        maximizer.backfit(likelihood, sweeps, near)
+        return Fit(fit.statistic + 2 * (likelihood.log_ratio() - fit.likelihood.log_ratio()), likelihood, maximizer)
 
     def sigmas_in_trials(self, weights: Floats, timeline: Timeline) -> Range:
         """Return the range of σ that trials reach. If its lower end follows the data, a rare trial's is far lower."""

@@ -7,16 +7,16 @@ from typing import Self
 
 import numpy as np
 
-from nuflare.analysis.lists.background import Events
+from nuflare.analysis.lists.background import ListEvents
 from nuflare.analysis.lists.fitting import Timeline
-from nuflare.analysis.lists.importance import TiltedLists
+from nuflare.analysis.lists.importance import ListProposal
 from nuflare.analysis.lists.sampler import ListSampler, block_for, fingerprint_of
 from nuflare.analysis.pipeline.sampler import Draw, Request
 from nuflare.arrays import Floats
 from nuflare.compiled.decorators import kernel
 from nuflare.compiled.random import sorted_uniforms, stream, uniform
 from nuflare.flares.batch import EventBatch
-from nuflare.flares.importance.proposals import Aim
+from nuflare.flares.importance.proposals import TargetLevel
 from nuflare.flares.maximizers.base import Fit, Maximizer
 from nuflare.flares.profiles.choices import SHAPES
 from nuflare.streams import Stream, generator
@@ -68,7 +68,7 @@ class KnownList(ListSampler[EventBatch]):
         curves = (array for curve in varying for array in (curve.starts, curve.heights))
         return fingerprint_of(self.given_times, self.events.marks, self.uptime, *curves)
 
-    def as_batch(self, trials: list[Events]) -> EventBatch:
+    def as_batch(self, trials: list[ListEvents]) -> EventBatch:
         if len(trials) == 1:
             return self.fitter.batch(trials[0].times, trials[0].marks, self.timeline)
         times, weights = np.array([one.times for one in trials]), np.array([one.marks for one in trials])
@@ -79,7 +79,7 @@ class KnownList(ListSampler[EventBatch]):
 
     def without_flares(self, fit: Fit) -> Self:
         """Return the list without each event, at its probability of being a flare's."""
-        kept = generator(0, Stream.THINNING).random(len(self.events.times)) >= fit.blend.probabilities()
+        kept = generator(0, Stream.THINNING).random(len(self.events.times)) >= fit.likelihood.probabilities()
         thinned = replace(self, events=self.events.take(kept))
         thinned.signal = self.signal
         return thinned
@@ -93,7 +93,7 @@ class KnownList(ListSampler[EventBatch]):
             shares[..., [0, -1]] = 0.0, 1.0
         return background.time_of(shares * background.total)
 
-    def scrambled(self, seed: int, number: int) -> Events:
+    def scrambled(self, seed: int, number: int) -> ListEvents:
         (shares,), (weights,) = _deal(self.events.marks, seed, number, 1)
         return self.events._replace(times=self._times_at(shares), marks=weights)
 
@@ -105,5 +105,5 @@ class KnownList(ListSampler[EventBatch]):
             shares, weights = _deal(self.events.marks, request.seed, numbers.start, len(numbers))
             yield Draw(self.fitter.batch(self._times_at(shares), weights, self.timeline))
 
-    def proposal(self, aim: Aim) -> TiltedLists[EventBatch]:
-        return TiltedLists(self, self.events.marks, self.timeline, self._times_at, aim)
+    def proposal(self, target: TargetLevel) -> ListProposal[EventBatch]:
+        return ListProposal(self, self.events.marks, self.timeline, self._times_at, target)

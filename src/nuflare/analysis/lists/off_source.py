@@ -6,12 +6,12 @@ deals out anew which of them are the source's. So p is right however well or bad
 
 import numpy as np
 
-from nuflare.analysis.lists.background import Background, Events
+from nuflare.analysis.lists.background import Background, ListEvents
 from nuflare.analysis.pipeline.model_check import ModelCheck, check_labels
 from nuflare.arrays import Bools, Floats
 from nuflare.flares.model.blocks import block_rates
 from nuflare.flares.model.rates import Curve, Rates, between_edges, product_of, ratio_of
-from nuflare.flares.multi_flare import Blend
+from nuflare.flares.multi_flare import MultiFlareLikelihood
 
 _MOST_BREAKS = 300  # runs, between which the rate may jump; GTIs that are more numerous are orbits or dead time
 _LEAK = 0.02  # the share of the source's events that the faint ones may hold
@@ -36,27 +36,27 @@ class _Traced(Background):
         return Rates(background, self.exposure or background)
 
 
-def _flare_over_background(times: Floats, blend: Blend, shares: Floats, rates: Rates) -> Floats:
+def _flare_over_background(times: Floats, likelihood: MultiFlareLikelihood, shares: Floats, rates: Rates) -> Floats:
     """Return the flares' rate over the background's at each time, from the [flare, event] shares."""
     background = (shares.shape[1] - shares.sum()) * rates.background.nearest(times) / rates.background.total
     flares = np.zeros(len(times))
-    for peak, amount in zip(blend.peaks, shares.sum(axis=1), strict=True):
-        flares += amount * peak.profile.height(times) / peak.profile.integrals(blend.model)[0]
+    for peak, amount in zip(likelihood.peaks, shares.sum(axis=1), strict=True):
+        flares += amount * peak.profile.height(times) / peak.profile.integrals(likelihood.model)[0]
     return flares * rates.exposure.nearest(times) / np.maximum(background, 1e-300)
 
 
 class OffRegion(_Traced):
     """Events in a region of the sky apart from the source's. They are not in the likelihood."""
 
-    def __init__(self, live: Curve, tracer: Curve, exposure: Curve | None, events: Events) -> None:
+    def __init__(self, live: Curve, tracer: Curve, exposure: Curve | None, events: ListEvents) -> None:
         super().__init__(live, tracer, exposure)
         self.pooled = np.sort(np.concatenate([events.times, events.off_times]))
         self.sizes = ratio_of(live, tracer)  # of the source's region over the other one
 
-    def rates(self, events: Events, signal: Floats) -> Rates:
+    def rates(self, events: ListEvents, signal: Floats) -> Rates:
         return self._rates(events.off_times, np.ones(len(events.off_times)))
 
-    def trial(self, events: Events, rng: np.random.Generator) -> Events:
+    def trial(self, events: ListEvents, rng: np.random.Generator) -> ListEvents:
         """Choose anew which events are the source's, with odds that follow the sizes (Rosén's Pareto sampling)."""
         chances = rng.random(len(self.pooled))
         keys = chances / (1 - chances) / self.sizes.nearest(self.pooled)
@@ -64,9 +64,9 @@ class OffRegion(_Traced):
         on[np.argpartition(keys, len(events.times) - 1)[: len(events.times)]] = True
         return events._replace(times=self.pooled[on], marks=rng.permutation(events.marks), off_times=self.pooled[~on])
 
-    def check(self, events: Events, weights: Floats, blend: Blend, rates: Rates) -> ModelCheck:
+    def check(self, events: ListEvents, weights: Floats, likelihood: MultiFlareLikelihood, rates: Rates) -> ModelCheck:
         times = np.concatenate([events.times, events.off_times])
-        excess = _flare_over_background(times, blend, blend.shares(), rates)
+        excess = _flare_over_background(times, likelihood, likelihood.shares(), rates)
         is_on = np.arange(len(times)) < len(events.times)
         return check_labels(times, is_on, self.sizes.nearest(times) * (1 + excess), excess)
 
@@ -93,20 +93,22 @@ class FaintEvents(_Traced):
         self.limit = limit
         self.follows_flares = leak <= _MOST_CORRECTED
 
-    def _faint(self, events: Events) -> Bools:
+    def _faint(self, events: ListEvents) -> Bools:
         return events.marks <= self.limit
 
-    def rates(self, events: Events, signal: Floats) -> Rates:
+    def rates(self, events: ListEvents, signal: Floats) -> Rates:
         """Estimate the rates without the flare's own events, so that it does not count as its own background."""
         faint = self._faint(events)
         leaked = signal[faint] if signal[faint].sum() > _WORTH_CORRECTING else np.zeros(faint.sum())
         return self._rates(events.times[faint], 1 - leaked)
 
-    def trial(self, events: Events, rng: np.random.Generator) -> Events:
+    def trial(self, events: ListEvents, rng: np.random.Generator) -> ListEvents:
         return events._replace(marks=rng.permutation(events.marks))
 
-    def check(self, events: Events, weights: Floats, blend: Blend, rates: Rates) -> ModelCheck:
+    def check(self, events: ListEvents, weights: Floats, likelihood: MultiFlareLikelihood, rates: Rates) -> ModelCheck:
         faint = self._faint(events)
-        shares = blend.shares()
-        excess, leak = (_flare_over_background(events.times, blend, shares[:, own], rates) for own in (~faint, faint))
+        shares = likelihood.shares()
+        excess, leak = (
+            _flare_over_background(events.times, likelihood, shares[:, own], rates) for own in (~faint, faint)
+        )
         return check_labels(events.times, ~faint, (1 + excess) / (1 + leak), excess)

@@ -7,7 +7,7 @@ import numpy as np
 
 from nuflare.arrays import Bools, Floats
 from nuflare.detector.data.positions import Source, separation, unit_vectors
-from nuflare.tables.event_selection import Directions, Listed
+from nuflare.tables.event_selection import Directions, EventList
 
 ON_SIGMAS = 3.5  # hold 99.8% of a Gaussian
 _CLEAR_SIGMAS = 4.0  # from where an event is not the source's
@@ -74,7 +74,9 @@ def _ring_points(centre: Floats, inner: float, outer: float) -> tuple[Floats, fl
     return centre[:, None] + points, math.pi * (outer**2 - inner**2)
 
 
-def off_source_regions(listed: Listed, directions: Directions, source: Source, radius: float, limit: float) -> Regions:
+def off_source_regions(
+    event_list: EventList, directions: Directions, source: Source, radius: float, limit: float
+) -> Regions:
     """Choose an annulus around the source; or around the pointing, where a telescope points beside it.
 
     `radius` is that of the source's region, and no event beyond `limit` from the source is taken.
@@ -83,12 +85,12 @@ def off_source_regions(listed: Listed, directions: Directions, source: Source, r
     clearance = max(radius, _CLEAR_SIGMAS * float(np.median(directions.width)))
     clear = (distances > np.maximum(clearance, _CLEAR_SIGMAS * directions.width)) & (distances <= limit)
     if not clear.any():
-        return Regions(clear, np.ones(len(listed.detectors)), "")
+        return Regions(clear, np.ones(len(event_list.detectors)), "")
     wanted = min(_AMPLE * int((distances <= radius).sum()), int(clear.sum()))
     outer = max(float(np.sort(distances[clear])[wanted - 1]), min(2 * clearance, float(distances.max())))
     pointings = [
         None if one.pointing is None else _tangent_plane(one.pointing.ra, one.pointing.dec, source)
-        for one in listed.detectors
+        for one in event_list.detectors
     ]
     offsets = np.array([0.0 if place is None else math.hypot(*place) for place in pointings])
     # A ring around the pointing has to lie within the data, which may have been cut around the source.
@@ -102,13 +104,13 @@ def off_source_regions(listed: Listed, directions: Directions, source: Source, r
     spots = _bright_spots(places[:, distances < 90], reach, radius)
     usable = clear & _apart(places, spots, _SPOT_CLEARANCE * radius)
     off = np.zeros(len(distances), bool)
-    sizes = np.ones(len(listed.detectors))
+    sizes = np.ones(len(event_list.detectors))
     for number, pointing in enumerate(pointings):
         centre, low, high = np.zeros(2), clearance, outer
         if pointing is not None and wobbles[number]:
             centre, low, high = pointing, offsets[number] - _RING * radius, offsets[number] + _RING * radius
         from_centre = np.hypot(*(places - centre[:, None])) if wobbles[number] else distances
-        off |= usable & (listed.detector == number) & (from_centre > low) & (from_centre <= high) & (distances < 90)
+        off |= usable & (event_list.detector == number) & (from_centre > low) & (from_centre <= high) & (distances < 90)
         if wobbles.any():
             points, area = _ring_points(centre, low, high)
             free = (np.hypot(*points) > clearance) & _apart(points, spots, _SPOT_CLEARANCE * radius)

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from nuflare.analysis.lists.background import Background, Events
+from nuflare.analysis.lists.background import Background, ListEvents
 from nuflare.analysis.lists.fitting import ListFitter, Timeline
 from nuflare.analysis.lists.rhythms import check_rhythms, days_per_unit
 from nuflare.analysis.lists.signal import ListSignal
@@ -57,7 +57,7 @@ def block_for(events: int) -> int:
 @dataclass
 class ListSampler(Sampler[Batch]):
     fitter: ListFitter
-    events: Events
+    events: ListEvents
     background: Background
     context: ListContext
 
@@ -73,7 +73,7 @@ class ListSampler(Sampler[Batch]):
         """Return what a checkpoint knows the data by."""
 
     @abstractmethod
-    def as_batch(self, trials: list[Events]) -> Batch: ...
+    def as_batch(self, trials: list[ListEvents]) -> Batch: ...
 
     @abstractmethod
     def weights_and_rates(self, fit: Fit) -> tuple[Floats, Timeline]:
@@ -86,9 +86,9 @@ class ListSampler(Sampler[Batch]):
     def signal(self) -> ListSignal:
         fit = self.maximizer.fit(self.observed())
         weights, timeline = self.weights_and_rates(fit)
-        return ListSignal.like(self.events.marks, weights, fit.blend, timeline.rates.exposure, self.origin)
+        return ListSignal.like(self.events.marks, weights, fit.likelihood, timeline.rates.exposure, self.origin)
 
-    def scrambled(self, seed: int, number: int) -> Events:
+    def scrambled(self, seed: int, number: int) -> ListEvents:
         return self.background.trial(self.events, generator(seed, Stream.LIST_TRIALS, number))
 
     def draw(self, request: Request) -> Iterator[Draw[Batch]]:
@@ -98,7 +98,7 @@ class ListSampler(Sampler[Batch]):
                 rng = generator(request.seed, Stream.SIGNAL, number)
                 drawn = self.signal.draw(request.signal, rng)
                 detector = self.background.detectors_at(self.events, drawn.times, rng)
-                signal = Events(drawn.times, self.signal.marks[drawn.like], detector, np.empty(0))
+                signal = ListEvents(drawn.times, self.signal.marks[drawn.like], detector, np.empty(0))
                 yield Draw(self.as_batch([events.joined(signal)]), len(drawn.times), self.origin + drawn.centre)
             else:
                 yield Draw(self.as_batch([events]))
@@ -120,9 +120,9 @@ class ListSampler(Sampler[Batch]):
 
     def check(self, fit: Fit) -> tuple[ModelCheck, str]:
         weights, timeline = self.weights_and_rates(fit)
-        check = self.background.check(self.events, weights, fit.blend, timeline.rates)
+        check = self.background.check(self.events, weights, fit.likelihood, timeline.rates)
         if self.context.background not in BACKGROUNDS_WITH_A_RATE:
             days = days_per_unit(self.context.unit, self.origin)
-            rhythm = check_rhythms(self.events.times, fit.blend.probabilities(), timeline.rates.background, days)
+            rhythm = check_rhythms(self.events.times, fit.likelihood.probabilities(), timeline.rates.background, days)
             check = check if rhythm.passed else rhythm._replace(p_value=min(rhythm.p_value, check.p_value))
         return check, self._advice(check)

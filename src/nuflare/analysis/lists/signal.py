@@ -11,7 +11,7 @@ from nuflare.arrays import Floats, Ints
 from nuflare.detector.signal.injection import centred_profile, profile_in_words
 from nuflare.errors import require
 from nuflare.flares.model.rates import Curve, between_edges, product_of
-from nuflare.flares.multi_flare import Blend
+from nuflare.flares.multi_flare import MultiFlareLikelihood
 from nuflare.flares.profiles.base import Profile
 
 _PROFILE_STEPS = 2000
@@ -43,14 +43,16 @@ class ListSignal(NamedTuple):
     origin: float
 
     @classmethod
-    def like(cls, marks: Floats, weights: Floats, blend: Blend, exposure: Curve, origin: float) -> "ListSignal":
+    def like(
+        cls, marks: Floats, weights: Floats, likelihood: MultiFlareLikelihood, exposure: Curve, origin: float
+    ) -> "ListSignal":
         """Return the signal that a fitted list implies.
 
         A weight is w = S / B, and the list samples n_b B + n_s S. So each event stands for w / (n_b + n_s w) of S.
         """
         require(weights.any(), "a signal is modelled on the list's own events, and it has none of any weight")
-        n_signal = blend.nu / blend.dilution
-        chances = weights / (blend.series.n_total - n_signal + n_signal * weights)
+        n_signal = likelihood.nu / likelihood.dilution
+        chances = weights / (likelihood.series.n_total - n_signal + n_signal * weights)
         return cls(marks, chances / chances.sum(), exposure, origin)
 
     def draw(self, signal: SignalModel, rng: np.random.Generator) -> SignalEvents:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nuflare.analysis.lists.background import Background, Events, dealt_out
+from nuflare.analysis.lists.background import Background, ListEvents, dealt_out
 from nuflare.arrays import Floats
 from nuflare.flares.model.log_linear import log_linear_rates
 from nuflare.flares.model.rates import Curve, Rates, between_edges, product_of
@@ -32,11 +32,11 @@ class Smooth(Background):
         heights = log_linear_rates(counts, self.livetimes, self.terms, _PRIOR_WIDTH)
         return product_of(self.live, between_edges(self.edges, heights))
 
-    def rates(self, events: Events, signal: Floats) -> Rates:
+    def rates(self, events: ListEvents, signal: Floats) -> Rates:
         return Rates(self._curve(events.times, 1 - signal), self.exposure)
 
-    def trial(self, events: Events, rng: np.random.Generator) -> Events:
+    def trial(self, events: ListEvents, rng: np.random.Generator) -> ListEvents:
         return dealt_out(events, self.independent_times(events), rng)
 
-    def independent_times(self, events: Events) -> Curve:
+    def independent_times(self, events: ListEvents) -> Curve:
         return self._curve(events.times, np.ones(len(events.times)))

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.pipeline.fixed_profiles import TimeAxis, fixed_flare, injection_of
+from nuflare.analysis.pipeline.fixed_profiles import DataTimes, fixed_flare, injection_of
 from nuflare.arrays import Floats
-from nuflare.detector.background.arrival_times import Clock, build_clock
+from nuflare.detector.background.arrival_times import ArrivalTimeSampler, build_arrival_times
 from nuflare.detector.background.modulation import Modulation
 from nuflare.detector.data.sample import Sample, range_note, seasons_between
 from nuflare.detector.signal.injection import Injection, following
 from nuflare.detector.signal.psf import PSF_MODELS
-from nuflare.detector.weights.declination import POINT, Blur
+from nuflare.detector.weights.declination import POINT, SpatialModel
 from nuflare.errors import InputError, require
 from nuflare.flares.hypothesis import Hypothesis, checked_range
 from nuflare.flares.maximizers.choices import shared_grids
@@ -48,16 +48,16 @@ class CommonPieces(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Setup:
+class SearchContext:
     sample: Sample
     hypothesis: Hypothesis
     gammas: Range
     settings: Settings  # as the user gave them, for results
     grids: Grids
     modulation: Modulation
-    clock: Clock
+    arrivals: ArrivalTimeSampler
     notes: tuple[str, ...]
-    blur: Blur
+    spatial: SpatialModel
     light_curve: LightCurve | None = None
 
     @cached_property
@@ -84,7 +84,7 @@ class Setup:
             return [box[0], sum(box) / 2]
         return [self.settings["mu"]] if "mu" in self.settings else []
 
-    def with_window(self, start: float, stop: float) -> "Setup":
+    def with_window(self, start: float, stop: float) -> "SearchContext":
         """Return the search for a flare that is constant between these MJDs."""
         box = Box(start, stop).shifted(-self.sample.origin)
         sigmas = min(box.half_width, SIGMA_RANGE[0]), box.half_width
@@ -121,7 +121,7 @@ def raised_sigma_notes(wanted: SigmaLimits, limits: SigmaLimits, unit: str) -> l
     return [f"The smallest σ was raised to the step of the time stamps, {readable_duration(limits.step, unit)}."]
 
 
-def _blur(sample: Sample, options: HypothesisOptions) -> Blur:
+def _spatial_model(sample: Sample, options: HypothesisOptions) -> SpatialModel:
     model = options["psf_model"]
     require(model in PSF_MODELS, f"unknown psf model {model!r}; choose from {', '.join(PSF_MODELS)}")
     require(model != "table" or sample.has_energies, "a tabulated point-spread function needs a detector response")
@@ -129,10 +129,10 @@ def _blur(sample: Sample, options: HypothesisOptions) -> Blur:
     extension = as_degrees(options["extension"], "the extension")
     require(0 <= extension <= MAX_EXTENSION, f"the extension must lie between 0 and {MAX_EXTENSION:g} degrees")
     require(not sample.cone or 3 * extension <= sample.cone.radius, f"a source that large reaches beyond {sample.name}")
-    return Blur(model, extension)
+    return SpatialModel(model, extension)
 
 
-def make_setup(sample: Sample, given: Mapping[str, object], shortest_window: float = math.inf) -> Setup:
+def make_context(sample: Sample, given: Mapping[str, object], shortest_window: float = math.inf) -> SearchContext:
     """Return the setup for these HypothesisOptions. `shortest_window` is of sources that have their own."""
     options = part_of(HypothesisOptions, given)
     background = options["background"]
@@ -149,7 +149,7 @@ def make_setup(sample: Sample, given: Mapping[str, object], shortest_window: flo
     given_gammas = options["gamma_range"] if options["gamma"] is None else (options["gamma"],) * 2
     gammas = checked_range("gamma", given_gammas, positive=False)
     require(gammas[0] >= 0 and gammas[1] <= 6, "gamma must lie between 0 and 6")
-    axis = TimeAxis(sample.uptime, MJD, sample.time_step, sample.span_in_words)
+    axis = DataTimes(sample.uptime, MJD, sample.time_step, sample.span_in_words)
     fixed = fixed_flare(options, axis, options["steady"])
     profile = fixed.profile.shifted(-sample.origin) if fixed else None
     light_curve = fixed.light_curve if fixed else None
@@ -170,17 +170,17 @@ def make_setup(sample: Sample, given: Mapping[str, object], shortest_window: flo
     if sample.has_energies:
         settings["gamma_range"] = list(gammas)
     settings["background"] = modulation.name
-    blur = _blur(sample, options)
-    settings |= {name: value for name, value in blur._asdict().items() if value != getattr(POINT, name)}
-    return Setup(
+    spatial = _spatial_model(sample, options)
+    settings |= {name: value for name, value in spatial._asdict().items() if value != getattr(POINT, name)}
+    return SearchContext(
         sample=sample,
         hypothesis=hypothesis,
         gammas=gammas if sample.has_energies else _NO_GAMMA,
         settings=settings,
         grids=shared_grids(hypothesis, sample.exposure),
         modulation=modulation,
-        clock=build_clock(modulation.curves),
+        arrivals=build_arrival_times(modulation.curves),
         notes=(*(light_curve.notes if light_curve else ()), *notes),
-        blur=blur,
+        spatial=spatial,
         light_curve=light_curve,
     )

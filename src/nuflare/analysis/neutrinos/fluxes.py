@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.neutrinos.context import Setup
+from nuflare.analysis.neutrinos.context import SearchContext
 from nuflare.analysis.pipeline.findings import Detail, FluxFactor
 from nuflare.arrays import Floats, Records
 from nuflare.detector.background.rates import ENERGY_BINS, ENERGY_STEP, SIN_BINS
@@ -195,10 +195,10 @@ def _representatives(events: Floats, brightness: Floats) -> Floats:
 
 
 def _events_and_index(
-    setup: Setup, emission: Emission, by_the_fit: Floats, wanted: _Wanted, gamma: float
+    context: SearchContext, emission: Emission, by_the_fit: Floats, wanted: _Wanted, gamma: float
 ) -> tuple[float, float]:
     """Return the real events for each fitted one, and the real index. `by_the_fit` is from `_expected_by_the_fit`."""
-    sample = setup.sample
+    sample = context.sample
     per_flux = float(by_the_fit.sum())
     expected = by_the_fit * _representatives(by_the_fit.sum(axis=1), emission.brightness)[:, None]
     parts = []
@@ -212,7 +212,7 @@ def _events_and_index(
     if not (probability > 0).all():
         return 1.0, gamma
     shift = 0.0
-    if setup.gammas[0] < setup.gammas[1]:
+    if context.gammas[0] < context.gammas[1]:
         slopes = np.average([part.slope for part in parts], axis=0, weights=weights) / probability
         of_the_yield = np.gradient(np.log(weights.sum(axis=0)), _GAMMA_STEP)[_FITTED]  # by which ns is not the flux
         shift = _shift_of_gamma(slopes - of_the_yield - wanted.slope / wanted.probability)
@@ -228,31 +228,33 @@ def _expected_by_the_fit(sample: Sample, emission: Emission, gamma: float) -> Fl
 
 
 def _real_at(
-    setup: Setup, emission: Emission, scrambles: Callable[[Floats], Scrambles], ns: float, gamma: float
+    context: SearchContext, emission: Emission, scrambles: Callable[[Floats], Scrambles], ns: float, gamma: float
 ) -> tuple[float, float, float]:
     """Return the real ns and gamma of such a fit, and the real flux over the fit's own."""
-    responses = list(filter(None, setup.sample.responses))
-    by_the_fit = _expected_by_the_fit(setup.sample, emission, gamma)
+    responses = list(filter(None, context.sample.responses))
+    by_the_fit = _expected_by_the_fit(context.sample, emission, gamma)
     if not by_the_fit.any():
         return ns, gamma, 1.0
     per_fitted, real_gamma = 1.0, gamma
-    if setup.blur.psf_model == "rayleigh" and all(isinstance(one.smearing, TabulatedSmearing) for one in responses):
-        wanted = _wanted(scrambles, ns, gamma, setup.gammas)
-        per_fitted, real_gamma = _events_and_index(setup, emission, by_the_fit, wanted, gamma)
+    if context.spatial.psf_model == "rayleigh" and all(
+        isinstance(one.smearing, TabulatedSmearing) for one in responses
+    ):
+        wanted = _wanted(scrambles, ns, gamma, context.gammas)
+        per_fitted, real_gamma = _events_and_index(context, emission, by_the_fit, wanted, gamma)
     real = emission.days * np.column_stack([one.events_per_day(emission.dec, real_gamma) for one in responses])
     return per_fitted * ns, real_gamma, per_fitted * float(by_the_fit.sum()) / float(real.sum())
 
 
 def real_source(
-    setup: Setup, emission: Emission, scrambles: Callable[[Floats], Scrambles], flare: Flare, detail: Detail
+    context: SearchContext, emission: Emission, scrambles: Callable[[Floats], Scrambles], flare: Flare, detail: Detail
 ) -> RealSource:
     """Return the source whose fits give that flare. The data need a detector response."""
     assert flare.gamma is not None
-    ns, gamma, factor = _real_at(setup, emission, scrambles, flare.ns, flare.gamma)
+    ns, gamma, factor = _real_at(context, emission, scrambles, flare.ns, flare.gamma)
     slope = 0.0
-    harder, softer = np.clip(flare.gamma + np.array([-_GAMMA_ERROR, _GAMMA_ERROR]), *setup.gammas).tolist()
+    harder, softer = np.clip(flare.gamma + np.array([-_GAMMA_ERROR, _GAMMA_ERROR]), *context.gammas).tolist()
     if detail.intervals and harder < softer:
-        low, high = (_real_at(setup, emission, scrambles, flare.ns, end)[2] for end in (harder, softer))
+        low, high = (_real_at(context, emission, scrambles, flare.ns, end)[2] for end in (harder, softer))
         slope = math.log(high / low) / (softer - harder)
     return RealSource(ns, gamma, FluxFactor(factor, flare.gamma, slope))
 

@@ -6,18 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.neutrinos.context import Setup
+from nuflare.analysis.neutrinos.context import SearchContext
 from nuflare.analysis.neutrinos.fluxes import Emission, FittedEvents, RealSource, Scrambles, flux_notes, real_source
 from nuflare.analysis.pipeline.findings import Description, Detail, Yields, describe
 from nuflare.analysis.pipeline.sampler import Batch, Sampler
 from nuflare.arrays import Floats, Records
-from nuflare.detector.weights.source_events import HIT
+from nuflare.detector.weights.source_events import SOURCE_EVENT
 from nuflare.flares.maximizers.base import Fit
-from nuflare.flares.model.fixed_profile import Held, held_odds
+from nuflare.flares.model.fixed_profile import FixedProfileTerms, fixed_odds
 from nuflare.flares.model.series import Model, Series
 from nuflare.results.flare import Flare, profile_of
 
-_NONE_OF_THE_DATA = FittedEvents(np.empty(0, HIT), np.empty(0))  # for a simulation, whose background has all of them
+_NONE_OF_THE_DATA = FittedEvents(
+    np.empty(0, SOURCE_EVENT), np.empty(0)
+)  # for a simulation, whose background has all of them
 
 
 class MergedScrambles(NamedTuple):
@@ -30,7 +32,7 @@ class MergedScrambles(NamedTuple):
 
 
 class NeutrinoSampler(Sampler[Batch]):
-    setup: Setup
+    context: SearchContext
 
     @abstractmethod
     def fitted_events(self, fit: Fit) -> Records:
@@ -50,22 +52,22 @@ class NeutrinoSampler(Sampler[Batch]):
         """Return the source whose fits give that flare."""
 
         @cache
-        def in_reach() -> tuple[Held, Floats]:
+        def in_reach() -> tuple[FixedProfileTerms, Floats]:
             series, model, events, _ = self.merged_scrambles
-            held = profile_of(flare).shifted(-self.origin).held(series, model)
-            return held, data.background_shares(events[held.first_event :][: len(held.heights)])
+            fixed = profile_of(flare).shifted(-self.origin).fixed_terms(series, model)
+            return fixed, data.background_shares(events[fixed.first_event :][: len(fixed.heights)])
 
         def scrambles_at(gammas: Floats) -> Scrambles:
-            (series, model, _, number), (held, background) = self.merged_scrambles, in_reach()
-            odds = [held_odds(series, model, held, 1.0, gamma).values for gamma in gammas.tolist()]
+            (series, model, _, number), (fixed, background) = self.merged_scrambles, in_reach()
+            odds = [fixed_odds(series, model, fixed, 1.0, gamma).values for gamma in gammas.tolist()]
             return Scrambles(np.array(odds), background, number)
 
-        return real_source(self.setup, self.emission(flare), scrambles_at, flare, detail)
+        return real_source(self.context, self.emission(flare), scrambles_at, flare, detail)
 
     def describe(self, fit: Fit, detail: Detail, is_data: bool) -> Description:
-        if not (self.setup.sample.has_energies and fit.blend.peaks):
+        if not (self.context.sample.has_energies and fit.likelihood.peaks):
             return describe(fit, self.origin, detail)
-        data = FittedEvents(self.fitted_events(fit), fit.blend.probabilities()) if is_data else _NONE_OF_THE_DATA
+        data = FittedEvents(self.fitted_events(fit), fit.likelihood.probabilities()) if is_data else _NONE_OF_THE_DATA
         fitted = describe(fit, self.origin, Detail(intervals=False), self.yields(fit)).flares
         sources = [self.real_source(fit, flare, data, detail) for flare in fitted]
         described = describe(fit, self.origin, detail, self.yields(fit), [source.flux_factor for source in sources])

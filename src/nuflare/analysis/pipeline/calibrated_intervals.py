@@ -67,7 +67,7 @@ def check_calibration(count: int, hypothesis: Hypothesis) -> None:
 
 def _allowed(fit: Fit, origin: float) -> dict[str, Range]:
     """Return the ranges that the fit allows."""
-    model = fit.blend.model
+    model = fit.likelihood.model
     limits = {"mu": (origin, origin + model.exposure.span), "gamma": (model.gamma_min, model.gamma_max)}
     return limits | dict.fromkeys(("sigma", "rise", "decay"), fit.maximizer.sigma_range)
 

@@ -12,21 +12,21 @@ from nuflare.analysis.pipeline.sampler import Request, Sampler, SignalModel
 from nuflare.arrays import Columns, Floats, Records, join_records
 from nuflare.errors import require
 from nuflare.flares.hypothesis import Hypothesis
-from nuflare.flares.importance.proposals import Aim
+from nuflare.flares.importance.proposals import TargetLevel
 from nuflare.options import TrialOptions
 from nuflare.results.trials import TrialTable
 from nuflare.settings import Settings
 from nuflare.streams import FirstTrial
 from nuflare.trials.runner import BLOCK, Execution, Runner, Stage, check_trials, chunks
 from nuflare.trials.significance import ENOUGH_TO_COUNT, PValue, count_trials, median_of
-from nuflare.trials.tail import TILTED, Estimate, Tail, Untiltable, sampled_reach
+from nuflare.trials.tail import WEIGHTED_TRIAL, Estimate, NoProposal, Tail, sampled_reach
 
-TILTED_TRIALS = 10_000  # the most that run unasked; they give 5σ to about 10%
-TILTED_COST = 2.5  # in plain trials
+WEIGHTED_TRIALS = 10_000  # the most that run unasked; they give 5σ to about 10%
+WEIGHTED_COST = 2.5  # in plain trials
 _FALSE_ALARMS = 100  # among the trials that set a level, which gives its rate to 10%
 _MOST_EFFORT = 50_000  # of a trial, up to which that many take no more than a minute
 _FITTED_EFFORT, _FEWEST_FITTED = 30_000_000, 50  # in all, and trials, for a level from a fit
-_FEWEST_TO_TILT = 200  # plain trials; who asks for fewer wants a quick look
+_FEWEST_FOR_A_TAIL = 200  # plain trials; who asks for fewer wants a quick look
 _FARTHEST = 120.0  # above the median statistic, where p is near 1e-25. Beyond, a grid's cells are too coarse.
 _KEPT_TRIALS = 20_000  # of those for a p-value, which set the levels of the limits too
 _Sampler = TypeVar("_Sampler", bound=Sampler)
@@ -35,14 +35,14 @@ _Sampler = TypeVar("_Sampler", bound=Sampler)
 def check_trial_options(options: TrialOptions) -> None:
     check_trials(options["trials"], options["seed"])
     check_trials(options["tail_trials"] or 0, options["seed"])
-    is_aimed = options["trials"] or options.get("stored_trials") or not options["tail_trials"]
-    require(is_aimed, "importance sampling is aimed by plain trials, so give those too")
+    has_target = options["trials"] or options.get("stored_trials") or not options["tail_trials"]
+    require(has_target, "importance sampling is aimed by plain trials, so give those too")
 
 
-def tilted_trials_due(counted: PValue) -> int:
+def weighted_trials_due(counted: PValue) -> int:
     """Return how many importance-sampled trials a counted p-value gets unasked."""
-    is_due = counted.exceedances < ENOUGH_TO_COUNT and counted.trials >= _FEWEST_TO_TILT
-    return min(counted.trials, TILTED_TRIALS) * is_due
+    is_due = counted.exceedances < ENOUGH_TO_COUNT and counted.trials >= _FEWEST_FOR_A_TAIL
+    return min(counted.trials, WEIGHTED_TRIALS) * is_due
 
 
 class TailRun(NamedTuple):
@@ -54,12 +54,12 @@ class TailRun(NamedTuple):
     trials: int
 
     @property
-    def aim(self) -> Aim:
+    def target(self) -> TargetLevel:
         reach = sampled_reach(self.hypothesis, self.median, self.trials)
-        return Aim(min(self.statistic, self.median + _FARTHEST, reach), self.median)
+        return TargetLevel(min(self.statistic, self.median + _FARTHEST, reach), self.median)
 
     def request(self, seed: int) -> Request:
-        return Request(seed, range(FirstTrial.IMPORTANCE, FirstTrial.IMPORTANCE + self.trials), aim=self.aim)
+        return Request(seed, range(FirstTrial.IMPORTANCE, FirstTrial.IMPORTANCE + self.trials), target=self.target)
 
     def tail(self, trials: Records) -> Tail:
         return Tail(trials, sampled_reach(self.hypothesis, self.median, len(trials)))
@@ -68,8 +68,8 @@ class TailRun(NamedTuple):
         """Return the p-value of the statistic; or, where that is out of reach, of the one aimed at, as a limit."""
         tail = self.tail(trials)
         estimate = tail.estimate(self.statistic, counted.exceedances, counted.trials)
-        is_out_of_reach = estimate.withheld and self.aim.statistic < self.statistic
-        if is_out_of_reach and (limit := tail.estimate(self.aim.statistic)).value:
+        is_out_of_reach = estimate.withheld and self.target.statistic < self.statistic
+        if is_out_of_reach and (limit := tail.estimate(self.target.statistic)).value:
             return limit._replace(is_limit=True)
         return estimate
 
@@ -85,11 +85,13 @@ class Engine(Runner[Experiment]):
         self, stage: Stage, function: Callable[[Experiment, Request], Records], request: Request
     ) -> Iterator[Records]:
         """Yield the function's result for the requested trials, chunk by chunk."""
-        is_plain = not (request.signal or request.aim)
+        is_plain = not (request.signal or request.target)
         block = self.sampler.block if is_plain else min(self.sampler.block, BLOCK)
-        stage = stage._replace(revised=not is_plain and ("tilted" if request.aim else "signal") in self.sampler.revised)
+        stage = stage._replace(
+            revised=not is_plain and ("importance" if request.target else "signal") in self.sampler.revised
+        )
         parts = chunks(request.numbers, block, self.checkpoint.chunk_size(stage.saved_as) if self.checkpoint else None)
-        sizes = [len(part) * (TILTED_COST if request.aim else 1) for part in parts]
+        sizes = [len(part) * (WEIGHTED_COST if request.target else 1) for part in parts]
         return self.map(stage, function, [request._replace(numbers=part) for part in parts], sizes)
 
     def statistics(self, name: str, request: Request) -> Floats:
@@ -103,8 +105,8 @@ class Engine(Runner[Experiment]):
         return TrialTable.from_columns({"seed": np.full(len(fits), seed), "trial": numbers, **columns}, settings)
 
     def weighted_trials(self, run: TailRun, seed: int) -> Records:
-        """Return the statistics and weights of importance-sampled trials. Raises Untiltable."""
-        stage = Stage(f"tilted-{run.trials}-{run.aim.statistic:.2f}", TILTED, "importance sampling")
+        """Return the statistics and weights of importance-sampled trials. Raises NoProposal."""
+        stage = Stage(f"tilted-{run.trials}-{run.target.statistic:.2f}", WEIGHTED_TRIAL, "importance sampling")
         return join_records(list(self.run(stage, Experiment.weighted_trials, run.request(seed))))
 
     def _noted(self, statistics: Floats) -> Floats:
@@ -126,7 +128,7 @@ class Engine(Runner[Experiment]):
         else:
             parts = [stored.ts]
         counted, histogram = count_trials(observed, map(self._noted, parts))
-        count = tilted_trials_due(counted) if options["tail_trials"] is None else int(options["tail_trials"])
+        count = weighted_trials_due(counted) if options["tail_trials"] is None else int(options["tail_trials"])
         if not count:
             return counted, histogram
         run = TailRun(self.sampler.hypothesis, observed, median_of(histogram), count)
@@ -134,7 +136,7 @@ class Engine(Runner[Experiment]):
             return counted.with_tail(Estimate(withheld=distrust)), histogram
         try:
             estimate = run.estimate(self.weighted_trials(run, options["seed"]), counted)
-        except Untiltable as reason:
+        except NoProposal as reason:
             estimate = Estimate(withheld=str(reason))
         return counted.with_tail(estimate), histogram
 

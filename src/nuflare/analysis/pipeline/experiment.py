@@ -11,13 +11,13 @@ from nuflare.analysis.pipeline.model_check import verdict
 from nuflare.analysis.pipeline.sampler import Batch, Proposal, Request, Sampler
 from nuflare.arrays import Records, join_records, record
 from nuflare.compiled.random import uniforms
-from nuflare.flares.importance.proposals import DRAWS, UNTILTED, Aim, trial_weights
+from nuflare.flares.importance.proposals import DRAWS, PLAIN_SHARE, TargetLevel, trial_weights
 from nuflare.flares.maximizers.base import TRIAL_FIT, Fit
 from nuflare.results.flare import Flare
 from nuflare.settings import Settings
 from nuflare.streams import Step
 from nuflare.trials.runner import BLOCK
-from nuflare.trials.tail import as_tilted
+from nuflare.trials.tail import as_weighted
 
 STATISTIC = record(ts=float)
 TRIAL = record(**dict.fromkeys(TRIAL_FIT.names or (), float), n_injected=float, mu_injected=float)
@@ -37,7 +37,7 @@ class Experiment(Generic[Batch]):
 
     def __init__(self, sampler: Sampler[Batch]) -> None:
         self.sampler = sampler
-        self._proposals: dict[Aim, Proposal[Batch]] = {}
+        self._proposals: dict[TargetLevel, Proposal[Batch]] = {}
 
     def fit(self) -> Fit:
         return self.sampler.maximizer.fit(self.sampler.observed())
@@ -73,22 +73,22 @@ class Experiment(Generic[Batch]):
                 flares = sampler.describe(fit, Detail(intervals=True, surface=False), is_data=False).flares
                 yield flares[0] if flares else None
 
-    def _proposal(self, aim: Aim) -> Proposal[Batch]:
+    def _proposal(self, target: TargetLevel) -> Proposal[Batch]:
         with _SETTING_UP:  # once for all threads
-            if aim not in self._proposals:
-                self._proposals = {aim: self.sampler.proposal(aim)}
-            return self._proposals[aim]
+            if target not in self._proposals:
+                self._proposals = {target: self.sampler.proposal(target)}
+            return self._proposals[target]
 
     def weighted_trials(self, request: Request) -> Records:
-        """Return the statistic and the weight of importance-sampled trials. Raises Untiltable."""
-        assert request.aim
-        proposal = self._proposal(request.aim)
+        """Return the statistic and the weight of importance-sampled trials. Raises NoProposal."""
+        assert request.target
+        proposal = self._proposal(request.target)
         size = min(self.sampler.block, BLOCK)
         parts = []
         for start in range(request.numbers.start, request.numbers.stop, size):
             numbers = np.arange(start, min(start + size, request.numbers.stop))
             choices = uniforms(request.seed, numbers ^ Step.CHOOSING, 1 + DRAWS)
-            drawn = proposal.draw(request.seed, numbers, choices[:, 1:], choices[:, 0] >= UNTILTED)
+            drawn = proposal.draw(request.seed, numbers, choices[:, 1:], choices[:, 0] >= PLAIN_SHARE)
             statistics = self.sampler.maximizer.fit_batch(drawn.events)["ts"]
-            parts.append(as_tilted(statistics, trial_weights(drawn.log_norms, drawn.means)))
+            parts.append(as_weighted(statistics, trial_weights(drawn.log_norms, drawn.means)))
         return join_records(parts)

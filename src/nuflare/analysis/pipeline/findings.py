@@ -12,7 +12,7 @@ from nuflare.flares.intervals import intervals, surface
 from nuflare.flares.maximizers.base import Fit
 from nuflare.flares.model.likelihood import signal_events
 from nuflare.flares.model.series import NO_SPECTRA, Model, Series
-from nuflare.flares.multi_flare import Blend
+from nuflare.flares.multi_flare import MultiFlareLikelihood
 from nuflare.flares.profiles.base import Peak, Range
 from nuflare.flares.profiles.gaussian import Gaussian
 from nuflare.results.flare import Flare
@@ -40,13 +40,13 @@ class Detail(NamedTuple):
 
 
 def _bare_flare(fit: Fit, peak: Peak, origin: float) -> Flare:
-    blend, profile = fit.blend, peak.profile
+    likelihood, profile = fit.likelihood, peak.profile
     return Flare(
         **{"mu": origin + profile.centre, "sigma": profile.deviation, **profile.values(origin)},
-        ns=signal_events(peak.nu, blend.nu, blend.series.n_total),
+        ns=signal_events(peak.nu, likelihood.nu, likelihood.series.n_total),
         ts=max(2 * peak.log_ratio, 0.0),
         shape=profile.name,
-        at_bounds=tuple("ns" if name == "nu" else name for name in fit.maximizer.on_bounds(blend.series, peak)),
+        at_bounds=tuple("ns" if name == "nu" else name for name in fit.maximizer.on_bounds(likelihood.series, peak)),
         converged=peak.converged,
     )
 
@@ -101,26 +101,28 @@ def _with_poisson_spread(limits: Range, ns: float, n_total: float) -> Range:
     return ns - math.hypot(ns - limits[0], spread - skew), ns + math.hypot(limits[1] - ns, spread + skew)
 
 
-def _ranked(blend: Blend) -> list[Peak]:
+def _ranked(likelihood: MultiFlareLikelihood) -> list[Peak]:
     """Return the flares, best first, each with the ln Λ that is lost without it, up to that of all."""
-    peaks = blend.ranked()
-    if len(peaks) > 1 and blend.dilution > 1 + _GOOD_PART:
+    peaks = likelihood.ranked()
+    if len(peaks) > 1 and likelihood.dilution > 1 + _GOOD_PART:
         # The background then depends on the flares, so the others must be free to make up for the one that goes.
-        ordered = Blend(blend.series, blend.model, peaks)
+        ordered = MultiFlareLikelihood(likelihood.series, likelihood.model, peaks)
         gains = [max(ordered.gain_without(number), 0.0) for number in range(len(peaks))]
         peaks = [peak._replace(log_ratio=peak.log_ratio - gain) for peak, gain in zip(peaks, gains, strict=True)]
         peaks.sort(key=lambda peak: peak.log_ratio, reverse=True)
-    total = blend.log_ratio()
+    total = likelihood.log_ratio()
     return [peak if peak.log_ratio <= total else peak._replace(log_ratio=total) for peak in peaks]
 
 
-def _public_intervals(limits: dict[str, Range], peak: Peak, origin: float, blend: Blend) -> dict[str, Range]:
-    n_total = blend.series.n_total
+def _public_intervals(
+    limits: dict[str, Range], peak: Peak, origin: float, likelihood: MultiFlareLikelihood
+) -> dict[str, Range]:
+    n_total = likelihood.series.n_total
     public = {}
     for name, (low, high) in limits.items():
         if name == "nu":
             given_all = (signal_events(low, low, n_total), signal_events(high, high, n_total))
-            public["ns"] = _with_poisson_spread(given_all, signal_events(peak.nu, blend.nu, n_total), n_total)
+            public["ns"] = _with_poisson_spread(given_all, signal_events(peak.nu, likelihood.nu, n_total), n_total)
         else:
             shift = origin if name in peak.profile.moments else 0.0
             public[name] = (low + shift, high + shift)
@@ -142,29 +144,31 @@ def describe(
     fit: Fit, origin: float, detail: Detail, yields: Yields | None = None, flux_factors: Sequence[FluxFactor] = ()
 ) -> Description:
     """Return the flares and the best one's likelihood surface. With `yields`, they have a γ and fluxes."""
-    blend, maximizer = fit.blend, fit.maximizer
+    likelihood, maximizer = fit.likelihood, fit.maximizer
     flares = []
     grid: Columns = {}
-    peaks = fit.ranked or _ranked(blend)
+    peaks = fit.ranked or _ranked(likelihood)
     for number, peak in enumerate(peaks):
         flare = _bare_flare(fit, peak, origin)
         derived = {}
         if yields or detail.intervals:
-            others = Blend(blend.series, blend.model, peaks[:number] + peaks[number + 1 :])
+            others = MultiFlareLikelihood(likelihood.series, likelihood.model, peaks[:number] + peaks[number + 1 :])
             own = peak._replace(nu=peak.nu / others.dilution)
         if yields:
-            no_events = Series(np.empty(0), np.empty(0), NO_SPECTRA, blend.series.n_total)
-            fluxes = _Fluxes(no_events, blend.model, yields, flux_factors[number] if flux_factors else FluxFactor())
-            moves = len(maximizer.held_fields(peak.profile)) < len(peak.profile.free)
+            no_events = Series(np.empty(0), np.empty(0), NO_SPECTRA, likelihood.series.n_total)
+            fluxes = _Fluxes(
+                no_events, likelihood.model, yields, flux_factors[number] if flux_factors else FluxFactor()
+            )
+            moves = len(maximizer.fixed_fields(peak.profile)) < len(peak.profile.free)
             derived = {"flux": fluxes.flux, "fluence": fluxes.fluence} if moves else {"flux": fluxes.flux}
             flare = replace(flare, gamma=peak.gamma, flux=fluxes.flux(own), fluence=fluxes.fluence(own))
         if detail.intervals:
             problem = maximizer.problem(others.remainder())
-            limits = intervals(problem, own, maximizer.held_fields(peak.profile), derived)
+            limits = intervals(problem, own, maximizer.fixed_fields(peak.profile), derived)
             if derived and "fluence" not in derived:  # it is the flux times a constant
                 seconds = peak.profile.area * SECONDS_PER_DAY
                 limits["fluence"] = (limits["flux"][0] * seconds, limits["flux"][1] * seconds)
-            flare = replace(flare, intervals=_public_intervals(limits, peak, origin, blend))
+            flare = replace(flare, intervals=_public_intervals(limits, peak, origin, likelihood))
             is_free_gaussian = isinstance(peak.profile, Gaussian) and set(Gaussian.free) <= set(limits)
             if detail.surface and number == 0 and is_free_gaussian:
                 grid = surface(problem, own, limits)

@@ -20,7 +20,7 @@ from nuflare.tables.light_curves import LightCurve, read_light_curve
 from nuflare.units.times import MJD, as_mjd, duration_in, mjd_range, readable_duration
 
 
-class TimeAxis(NamedTuple):
+class DataTimes(NamedTuple):
     """When the data were taken."""
 
     uptime: Floats
@@ -35,7 +35,7 @@ class FixedFlare(NamedTuple):
     light_curve: LightCurve | None = None
 
 
-def _followed_curve(options: FixedOptions, axis: TimeAxis) -> FixedFlare:
+def _followed_curve(options: FixedOptions, axis: DataTimes) -> FixedFlare:
     require(
         axis.unit in (MJD, "d", ""), f"a light curve needs dates, but the times are in {axis.unit}; give --time-epoch"
     )
@@ -46,14 +46,14 @@ def _followed_curve(options: FixedOptions, axis: TimeAxis) -> FixedFlare:
     return FixedFlare(templates, {"light_curve": light_curve.fingerprint, "max_lag": max_lag}, light_curve)
 
 
-def _window(options: FixedOptions, axis: TimeAxis) -> FixedFlare:
+def _window(options: FixedOptions, axis: DataTimes) -> FixedFlare:
     start, stop = checked_range("box", mjd_range(options["box"], "box"), positive=False)
     require(np.diff(np.clip(axis.uptime, start, stop)).sum() > 0, f"the box holds no live time; {axis.span_in_words}")
     require(math.isfinite(stop), "the box needs a finite end")
     return FixedFlare(Box(start, stop), {"box": [start, stop]})
 
 
-def _gaussian(options: FixedOptions, axis: TimeAxis) -> FixedFlare:
+def _gaussian(options: FixedOptions, axis: DataTimes) -> FixedFlare:
     mu = as_mjd(options["mu"], "mu")
     if options["sigma"] is None or not math.isfinite(mu):
         raise InputError("a fixed flare needs both mu and sigma")
@@ -64,7 +64,7 @@ def _gaussian(options: FixedOptions, axis: TimeAxis) -> FixedFlare:
     return FixedFlare(Gaussian(mu, sigma), {"mu": mu, "sigma": sigma})
 
 
-def fixed_flare(options: FixedOptions, axis: TimeAxis, steady: bool = False) -> FixedFlare | None:
+def fixed_flare(options: FixedOptions, axis: DataTimes, steady: bool = False) -> FixedFlare | None:
     """Return the profile that the options fix, if any. Its times have to be MJDs, or numbers in the data's unit."""
     ways = {"mu": _gaussian, "box": _window, "light_curve": _followed_curve}
     chosen = [name for name in ways if options.get(name) is not None] + ["steady"] * steady

@@ -6,19 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.pipeline.engine import TILTED_COST, TILTED_TRIALS, Engine, TailRun
+from nuflare.analysis.pipeline.engine import WEIGHTED_COST, WEIGHTED_TRIALS, Engine, TailRun
 from nuflare.analysis.pipeline.sampler import Request, SignalModel
-from nuflare.analysis.pipeline.sensitivity import GOALS, MOST_SIGNAL, Background, find_thresholds
+from nuflare.analysis.pipeline.sensitivity import GOALS, MOST_SIGNAL, NullTrials, find_thresholds
 from nuflare.arrays import Columns, Floats
 from nuflare.errors import InputError
 from nuflare.results.threshold import Threshold
 from nuflare.settings import Settings
 from nuflare.streams import FirstTrial, trial_numbers
 from nuflare.trials.significance import Calibration
-from nuflare.trials.tail import Untiltable
+from nuflare.trials.tail import NoProposal
 
 _DECADES = range(2, 9)  # of GeV, as IceCube's responses cover them
-_FEWEST_TILTED = 2000  # from which the level of 5σ can be trusted
+_FEWEST_WEIGHTED = 2000  # from which the level of 5σ can be trusted
 _DECADE_SHARE, _FEWEST_PER_DECADE = 10, 20  # a decade gets a tenth of the signal trials, for an error near 8%
 _DECADE_STEP = 1.6  # between the numbers of events tried there
 _LEAST_SEEN = 1e-4  # of an E⁻² spectrum's events; a decade with fewer is left out
@@ -38,8 +38,8 @@ def _with_events(signal: SignalModel, count: int) -> SignalModel:
     return signal._replace(injection=replace(signal.injection, n_events=count, poisson=False))
 
 
-def _tilted_count(trials: int) -> int:
-    return max(min(trials, TILTED_TRIALS), _FEWEST_TILTED)
+def _weighted_count(trials: int) -> int:
+    return max(min(trials, WEIGHTED_TRIALS), _FEWEST_WEIGHTED)
 
 
 class LimitFinder(NamedTuple):
@@ -51,21 +51,21 @@ class LimitFinder(NamedTuple):
     def expect(self, trials: int, discovery: bool, by_decade: bool = False) -> None:
         """Tell the engine roughly how much work lies ahead, with that many background trials."""
         signal = self.signal_trials * _USUAL_STEPS * (1 + by_decade * len(_DECADES) / (2 * _DECADE_SHARE))
-        self.engine.expect(trials + discovery * TILTED_COST * _tilted_count(trials) + signal)
+        self.engine.expect(trials + discovery * WEIGHTED_COST * _weighted_count(trials) + signal)
 
-    def _with_tail(self, statistics: Floats) -> tuple[Background, str]:
+    def _with_tail(self, statistics: Floats) -> tuple[NullTrials, str]:
         """Add importance sampling for the levels that these trials cannot count. Also return why one may be missing."""
         calibration = Calibration(statistics)
         rarest = min(goal.p_value for goal in GOALS.values())
         if calibration.can_count(rarest):
-            return Background(statistics), ""
+            return NullTrials(statistics), ""
         level = calibration.rough_level(rarest)
-        run = TailRun(self.engine.sampler.hypothesis, level, calibration.median, _tilted_count(len(statistics)))
+        run = TailRun(self.engine.sampler.hypothesis, level, calibration.median, _weighted_count(len(statistics)))
         try:
             weighted = self.engine.weighted_trials(run, self.seed)
-        except Untiltable as reason:
-            return Background(statistics), str(reason)
-        return Background(statistics, weighted, run.tail(weighted).reach), "too few importance-sampled trials reach it"
+        except NoProposal as reason:
+            return NullTrials(statistics), str(reason)
+        return NullTrials(statistics, weighted, run.tail(weighted).reach), "too few importance-sampled trials reach it"
 
     def _fewest_worth_trying(self, median: float) -> int:
         """Return a number of events below which signal hardly passes more often than background."""
@@ -89,7 +89,7 @@ class LimitFinder(NamedTuple):
         """Find the limits against these background statistics. Raises NeverPasses."""
         sampler = self.engine.sampler
         scale, assumed, notes = sampler.limit_terms(self.signal, self.seed, self.signal_trials)
-        background, reason = self._with_tail(null) if discovery else (Background(null), "")
+        background, reason = self._with_tail(null) if discovery else (NullTrials(null), "")
         goals = GOALS if discovery else _MEDIAN_ONLY
         ladder = sampler.ladder_step, self._fewest_worth_trying(float(np.median(null)))
         thresholds, curves = find_thresholds(
@@ -115,7 +115,7 @@ class LimitFinder(NamedTuple):
                 scale = sampler.limit_terms(within(energies), self.seed, trials).scale
                 if not (whole and scale.fluence and _LEAST_SEEN * scale.fluence <= whole):
                     continue
-                levels, _ = find_thresholds(Background(null), run, -1e9, scale, self.seed, _MEDIAN_ONLY, _DECADE_STEP)
+                levels, _ = find_thresholds(NullTrials(null), run, -1e9, scale, self.seed, _MEDIAN_ONLY, _DECADE_STEP)
             except InputError:  # no effective area there, or no flare that passes
                 continue
             needed = levels["sensitivity"]

@@ -13,7 +13,7 @@ from nuflare.analysis.pipeline.sensitivity import Scale
 from nuflare.arrays import Bools, Floats, Ints, Records
 from nuflare.detector.signal.injection import Injection
 from nuflare.flares.hypothesis import Hypothesis
-from nuflare.flares.importance.proposals import Aim
+from nuflare.flares.importance.proposals import TargetLevel
 from nuflare.flares.maximizers.base import Fit
 from nuflare.flares.profiles.base import Profile
 from nuflare.settings import Settings
@@ -37,7 +37,7 @@ class Request(NamedTuple):
     seed: int
     numbers: range
     signal: SignalModel | None = None
-    aim: Aim | None = None  # of importance sampling
+    target: TargetLevel | None = None  # of importance sampling
     keeps_all_events: bool = False  # as intervals need; a statistic may do with the sums of the light ones
 
 
@@ -81,7 +81,7 @@ class Sampler(ABC, Generic[Batch]):
 
     hypothesis: Hypothesis
     origin: float  # from which the events' times count
-    revised: tuple[str, ...] = ()  # "signal", "tilted": trials that an earlier release's checkpoint may have wrong
+    revised: tuple[str, ...] = ()  # "signal", "importance": trials that an earlier release's checkpoint may have wrong
     ladder_step = 1.25  # between the numbers of signal events that a limit tries; the passing rate is linear over that
 
     @property
@@ -118,8 +118,8 @@ class Sampler(ABC, Generic[Batch]):
         """Yield the trials in order, as many at a time as suit the memory."""
 
     @abstractmethod
-    def proposal(self, aim: Aim) -> Proposal[Batch]:
-        """Return what draws trials near that statistic. Raises Untiltable."""
+    def proposal(self, target: TargetLevel) -> Proposal[Batch]:
+        """Return what draws trials near that statistic. Raises NoProposal."""
 
     @abstractmethod
     def limit_terms(self, signal: SignalModel, seed: int, trials: int) -> LimitTerms: ...

@@ -79,14 +79,16 @@ def _needed(trials: dict[int, Floats], level: _Level, spread: Floats | None) -> 
     return float(brentq(excess, 0, ample / min(factors), xtol=1e-4))
 
 
-class Background(NamedTuple):
+class NullTrials(NamedTuple):
     statistics: Floats
-    tilted: Records | None = None
+    weighted: Records | None = None
     reach: float = math.inf  # as in Tail
 
-    def resampled(self, rng: np.random.Generator) -> "Background":
-        tilted = None if self.tilted is None else self.tilted[rng.integers(0, len(self.tilted), len(self.tilted))]
-        return Background(rng.choice(self.statistics, len(self.statistics)), tilted, self.reach)
+    def resampled(self, rng: np.random.Generator) -> "NullTrials":
+        weighted = (
+            None if self.weighted is None else self.weighted[rng.integers(0, len(self.weighted), len(self.weighted))]
+        )
+        return NullTrials(rng.choice(self.statistics, len(self.statistics)), weighted, self.reach)
 
 
 class Scale(NamedTuple):
@@ -97,9 +99,9 @@ class Scale(NamedTuple):
     spread: Floats | None = None  # each signal trial's events from one flux, over the usual number
 
 
-def _levels(background: Background, observed: float, goals: dict[str, Goal]) -> dict[str, _Level]:
+def _levels(background: NullTrials, observed: float, goals: dict[str, Goal]) -> dict[str, _Level]:
     """Return the levels of the statistic to pass, as far as the trials tell them."""
-    tail = None if background.tilted is None else Tail(background.tilted, background.reach)
+    tail = None if background.weighted is None else Tail(background.weighted, background.reach)
     calibration = Calibration(background.statistics, tail)
     levels = {}
     for name, goal in goals.items():
@@ -118,7 +120,7 @@ def _has_enough(trials: dict[int, Floats], level: _Level) -> bool:
 
 
 def _resampled(
-    trials: dict[int, Floats], null: Background, spread: Floats | None, rng: np.random.Generator
+    trials: dict[int, Floats], null: NullTrials, spread: Floats | None, rng: np.random.Generator
 ) -> tuple[dict[int, Floats], Floats | None]:
     """Draw the signal trials anew from themselves. With a `spread`, those of one true position stay together."""
     if spread is None:
@@ -128,7 +130,7 @@ def _resampled(
 
 
 def find_thresholds(
-    background: Background,
+    background: NullTrials,
     run: Callable[[int], Floats],
     observed: float,
     scale: Scale,

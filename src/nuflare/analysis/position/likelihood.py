@@ -5,15 +5,15 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from nuflare.analysis.neutrinos.context import Setup
+from nuflare.analysis.neutrinos.context import SearchContext
 from nuflare.analysis.pipeline.sampler import as_reported
 from nuflare.arrays import Floats, Ints, Records, join_records
 from nuflare.detector.data.sample import Sample
 from nuflare.detector.scramble.whole_sky import scramble_cone, scramble_sky
 from nuflare.detector.weights.batches import as_batch
-from nuflare.detector.weights.declination import Band
-from nuflare.detector.weights.ra_sweep import arcs_of, hits_along
-from nuflare.detector.weights.source_events import HitSets
+from nuflare.detector.weights.declination import DeclinationWeights
+from nuflare.detector.weights.ra_sweep import arcs_of, sweep_ras
+from nuflare.detector.weights.source_events import SourceEvents
 from nuflare.flares.batch import EventBatch
 from nuflare.flares.maximizers.base import Conventions
 from nuflare.flares.maximizers.choices import maximizer_for
@@ -40,51 +40,57 @@ def published_crowding(sample: Sample, dec: float) -> float:
     return float(share_of_ra * share_of_dec / math.sin(math.radians(_PAPERS_BOX / 2)) ** 2)
 
 
-class Ring:
-    def __init__(self, setup: Setup, dec: float) -> None:
-        hypothesis = setup.hypothesis
+class DeclinationLikelihood:
+    def __init__(self, context: SearchContext, dec: float) -> None:
+        hypothesis = context.hypothesis
         self.edge_weight = hypothesis.threshold if hypothesis.method == "brute-force" else math.inf
-        self.setup = setup
-        self.band = Band(
-            setup.sample, setup.modulation, dec, setup.gammas, hypothesis.sigma_range[0], self.edge_weight, setup.blur
+        self.context = context
+        self.band = DeclinationWeights(
+            context.sample,
+            context.modulation,
+            dec,
+            context.gammas,
+            hypothesis.sigma_range[0],
+            self.edge_weight,
+            context.spatial,
         )
-        crowding = published_crowding(setup.sample, dec) if hypothesis.method == "em-published" else 1.0
-        self.maximizer = maximizer_for(self.band.model, hypothesis, Conventions(crowding=crowding), setup.grids)
+        crowding = published_crowding(context.sample, dec) if hypothesis.method == "em-published" else 1.0
+        self.maximizer = maximizer_for(self.band.model, hypothesis, Conventions(crowding=crowding), context.grids)
 
     def candidates(self, seed: int, sky: int | None) -> Records:
         """Return the candidates of the data, or of one scrambled sky."""
         if sky is None:
             return self.band.candidates
-        if self.setup.sample.cone:
-            return scramble_cone(self.band, self.setup.clock, seed, sky)
-        return scramble_sky(self.band.candidates, self.setup.clock, seed, sky)
+        if self.context.sample.cone:
+            return scramble_cone(self.band, self.context.arrivals, seed, sky)
+        return scramble_sky(self.band.candidates, self.context.arrivals, seed, sky)
 
-    def hit_sets(self, candidates: Records, ras: Sequence[float] | Floats) -> Iterator[HitSets]:
+    def events_at_ras(self, candidates: Records, ras: Sequence[float] | Floats) -> Iterator[SourceEvents]:
         """Yield the source events at each RA in time order, a few RAs at a time."""
         turns = np.asarray(ras, float) % 360 / 360
         arcs = arcs_of(candidates, self.band.weighing.span)
         for start in range(0, len(turns), SETS_TOGETHER):
-            yield hits_along(candidates, arcs, turns[start : start + SETS_TOGETHER])
+            yield sweep_ras(candidates, arcs, turns[start : start + SETS_TOGETHER])
 
-    def batch(self, sets: HitSets, injected: Ints | int = 0) -> EventBatch:
+    def batch(self, sets: SourceEvents, injected: Ints | int = 0) -> EventBatch:
         batch = as_batch(sets, self.band.weighing, injected)
         if self.edge_weight == math.inf:
             return batch
-        hits = sets.hits[: sets.starts[-1]]
-        order = np.lexsort((hits["time"], np.repeat(np.arange(len(sets.starts) - 1), np.diff(sets.starts))))
-        weights = self.band.signal_over_background(hits, THRESHOLD_GAMMA)
+        nearby = sets.nearby[: sets.starts[-1]]
+        order = np.lexsort((nearby["time"], np.repeat(np.arange(len(sets.starts) - 1), np.diff(sets.starts))))
+        weights = self.band.signal_over_background(nearby, THRESHOLD_GAMMA)
         return batch._replace(may_be_edge=weights[order] >= self.edge_weight)
 
-    def statistics(self, sets: HitSets) -> Floats:
+    def statistics(self, sets: SourceEvents) -> Floats:
         return self.maximizer.fit_batch(self.batch(sets))["ts"]
 
     def reported(self, fits: Records) -> Records:
-        sample = self.setup.sample
+        sample = self.context.sample
         return as_reported(fits, sample.origin, self.band.seen_shares(fits["gamma"]) if sample.has_energies else None)
 
     def fits_among(self, candidates: Records, ras: Sequence[float] | Floats) -> Records:
         """Return TRIAL_FIT at each RA, as users see it."""
-        batches = map(self.batch, self.hit_sets(candidates, ras))
+        batches = map(self.batch, self.events_at_ras(candidates, ras))
         return self.reported(join_records(list(map(self.maximizer.fit_batch, batches))))
 
     def fits(self, ras: Sequence[float] | Floats, seed: int = 0, sky: int | None = None) -> Records:

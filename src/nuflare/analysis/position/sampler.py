@@ -6,29 +6,29 @@ from functools import cached_property
 
 import numpy as np
 
-from nuflare.analysis.neutrinos.context import Setup
+from nuflare.analysis.neutrinos.context import SearchContext
 from nuflare.analysis.neutrinos.fluxes import SCRAMBLES, Crowd, Emission
 from nuflare.analysis.neutrinos.sampler import MergedScrambles, NeutrinoSampler
 from nuflare.analysis.pipeline.findings import Description, Detail
 from nuflare.analysis.pipeline.model_check import ModelCheck, Observed, check_times
 from nuflare.analysis.pipeline.sampler import Draw, LimitTerms, Request, SignalModel
 from nuflare.analysis.pipeline.sensitivity import Scale
-from nuflare.analysis.position.importance import TiltedScrambles
-from nuflare.analysis.position.likelihood import SETS_TOGETHER, THRESHOLD_GAMMA, Ring
-from nuflare.analysis.position.signal import FlareSupply, with_flares
+from nuflare.analysis.position.importance import PositionProposal
+from nuflare.analysis.position.likelihood import SETS_TOGETHER, THRESHOLD_GAMMA, DeclinationLikelihood
+from nuflare.analysis.position.signal import SignalFlares, with_flares
 from nuflare.arrays import Columns, Records
 from nuflare.detector.data.positions import Source, separation
 from nuflare.detector.data.sample import Sample
-from nuflare.detector.scramble.in_windows import Pool, build_pool, hits_in_window
+from nuflare.detector.scramble.in_windows import Pool, build_pool, events_in_window
 from nuflare.detector.scramble.near_position import Plan, plan_trials, scrambles_near
 from nuflare.detector.signal.injection import Injection, profile_in_words
 from nuflare.detector.weights.batches import as_batch
-from nuflare.detector.weights.declination import Band
-from nuflare.detector.weights.source_events import HitSets
+from nuflare.detector.weights.declination import DeclinationWeights
+from nuflare.detector.weights.source_events import SourceEvents
 from nuflare.errors import InputError
 from nuflare.flares.batch import EventBatch, series_of
 from nuflare.flares.hypothesis import Hypothesis
-from nuflare.flares.importance.proposals import Aim, steps_of
+from nuflare.flares.importance.proposals import TargetLevel, steps_of
 from nuflare.flares.maximizers.base import Fit, Maximizer
 from nuflare.flares.model.rates import Rates
 from nuflare.flares.profiles.box import Box, Steady
@@ -71,23 +71,23 @@ def pile_up_notes(sample: Sample, source: Source) -> list[str]:
 
 def revised_trials(hypothesis: Hypothesis) -> tuple[str, ...]:
     """Return `Sampler.revised`. Earlier releases proposed only some of the shapes that a light curve's fit tries."""
-    return ("tilted",) * isinstance(hypothesis.fixed, Templates)
+    return ("importance",) * isinstance(hypothesis.fixed, Templates)
 
 
 class PointSource(NeutrinoSampler[EventBatch]):
-    def __init__(self, setup: Setup, source: Source, usual_effort: int = _EFFORT) -> None:
-        self.setup = setup
+    def __init__(self, context: SearchContext, source: Source, usual_effort: int = _EFFORT) -> None:
+        self.context = context
         self.source = source
         self.usual_effort = usual_effort
-        self.hypothesis = setup.hypothesis
-        self.origin = setup.sample.origin
-        self.revised = revised_trials(setup.hypothesis)
-        self.ring = Ring(setup, source.dec)
-        self.flares = FlareSupply(self.ring.band, source, setup.blur.extension)
+        self.hypothesis = context.hypothesis
+        self.origin = context.sample.origin
+        self.revised = revised_trials(context.hypothesis)
+        self.dec_likelihood = DeclinationLikelihood(context, source.dec)
+        self.flares = SignalFlares(self.dec_likelihood.band, source, context.spatial.extension)
 
     @property
     def maximizer(self) -> Maximizer:
-        return self.ring.maximizer
+        return self.dec_likelihood.maximizer
 
     @property
     def effort(self) -> int:
@@ -98,35 +98,35 @@ class PointSource(NeutrinoSampler[EventBatch]):
         return BLOCK * (_BLOCKS_IN_A_WINDOW if self.window else 1)
 
     def with_hypothesis(self, hypothesis: Hypothesis) -> "PointSource":
-        return PointSource(replace(self.setup, hypothesis=hypothesis), self.source, self.usual_effort)
+        return PointSource(replace(self.context, hypothesis=hypothesis), self.source, self.usual_effort)
 
     @cached_property
     def plan(self) -> Plan:
-        return plan_trials(self.ring.band, self.setup.clock, self.source)
+        return plan_trials(self.dec_likelihood.band, self.context.arrivals, self.source)
 
     @cached_property
     def window(self) -> Pool | None:
         """The pool from which a trial of a short, fixed window draws only the events that fall into it."""
         fixed = self.hypothesis.fixed
-        if not isinstance(fixed, Box) or fixed.area > _SHORT_WINDOW or self.setup.sample.cone:
+        if not isinstance(fixed, Box) or fixed.area > _SHORT_WINDOW or self.context.sample.cone:
             return None
-        return build_pool(self.ring.band.candidates, self.setup.modulation, np.array([fixed.support]))
+        return build_pool(self.dec_likelihood.band.candidates, self.context.modulation, np.array([fixed.support]))
 
     def prepare(self) -> None:
         _ = self.plan, self.window
 
     @cached_property
-    def _hits(self) -> HitSets:
-        return next(self.ring.hit_sets(self.ring.band.candidates, [self.source.ra]))
+    def _source_events(self) -> SourceEvents:
+        return next(self.dec_likelihood.events_at_ras(self.dec_likelihood.band.candidates, [self.source.ra]))
 
     def observed(self) -> EventBatch:
-        return self.ring.batch(self._hits)
+        return self.dec_likelihood.batch(self._source_events)
 
-    def _scrambles(self, seed: int, numbers: range) -> HitSets:
-        clock = self.setup.clock
+    def _scrambles(self, seed: int, numbers: range) -> SourceEvents:
+        arrivals = self.context.arrivals
         if self.window:
-            return hits_in_window(self.window, clock, self.source.ra / 360, seed, numbers.start, len(numbers))
-        return scrambles_near(self.plan, clock, seed, numbers.start, len(numbers))
+            return events_in_window(self.window, arrivals, self.source.ra / 360, seed, numbers.start, len(numbers))
+        return scrambles_near(self.plan, arrivals, seed, numbers.start, len(numbers))
 
     def draw(self, request: Request) -> Iterator[Draw[EventBatch]]:
         waiting = request.numbers
@@ -136,22 +136,22 @@ class PointSource(NeutrinoSampler[EventBatch]):
                 flares = self.flares.first_of(request.signal, request.seed, numbers)
                 numbers = numbers[: len(flares.mus)]
                 sets = with_flares(self._scrambles(request.seed, numbers), flares.sets)
-                yield Draw(self.ring.batch(sets, flares.events), flares.events, flares.mus)
+                yield Draw(self.dec_likelihood.batch(sets, flares.events), flares.events, flares.mus)
             else:
-                yield Draw(self.ring.batch(self._scrambles(request.seed, numbers)))
+                yield Draw(self.dec_likelihood.batch(self._scrambles(request.seed, numbers)))
             waiting = waiting[len(numbers) :]
 
-    def proposal(self, aim: Aim) -> TiltedScrambles:
-        return TiltedScrambles(self.ring, self.plan, aim)
+    def proposal(self, target: TargetLevel) -> PositionProposal:
+        return PositionProposal(self.dec_likelihood, self.plan, target)
 
     def reported(self, fits: Records) -> Records:
-        return self.ring.reported(fits)
+        return self.dec_likelihood.reported(fits)
 
     def signal(self, injection: Injection | None) -> SignalModel:
         """Return the signal, which follows the hypothesis where the injection leaves it open."""
         fixed = self.hypothesis.fixed
         followed = fixed.shifted(self.origin) if isinstance(fixed, Templates) else None
-        signal = SignalModel(self.setup.injection_like(injection), followed)
+        signal = SignalModel(self.context.injection_like(injection), followed)
         self.flares.injector(signal)  # which refuses one that the detector cannot see
         return signal
 
@@ -159,7 +159,7 @@ class PointSource(NeutrinoSampler[EventBatch]):
         injector = self.flares.injector(signal)
         is_steady = isinstance(injector.profile, Steady)
         scale = Scale(None)
-        if self.setup.sample.has_energies:
+        if self.context.sample.has_energies:
             fluence = SECONDS_PER_DAY / injector.events_per_fluence()
             scale = Scale(fluence, fluence / (injector.profile.area * SECONDS_PER_DAY) if is_steady else None)
         energies = injector.central_energies()
@@ -174,33 +174,33 @@ class PointSource(NeutrinoSampler[EventBatch]):
         return LimitTerms(scale, assumed, [unreliable] * (lost >= _OFTEN_LOST))
 
     def fitted_events(self, fit: Fit) -> Records:
-        return self._hits.of(0)
+        return self._source_events.of(0)
 
-    def yields(self, fit: Fit) -> Band:
-        return self.ring.band
+    def yields(self, fit: Fit) -> DeclinationWeights:
+        return self.dec_likelihood.band
 
     def emission(self, flare: Flare) -> Emission:
         profile = profile_of(flare).shifted(-self.origin)
-        steps = steps_of(profile, self.setup.sample.exposure.span)
+        steps = steps_of(profile, self.context.sample.exposure.span)
         brightness = np.array([np.average(steps.heights, weights=np.diff(steps.edges) * steps.heights)])
         return Emission(
             dec=np.array([self.source.dec]),
-            days=profile.integrals(self.ring.band.model)[None],
+            days=profile.integrals(self.dec_likelihood.band.model)[None],
             brightness=brightness,
-            extension=np.array([self.setup.blur.extension]),
+            extension=np.array([self.context.spatial.extension]),
             crowd=lambda _: Crowd(np.zeros(1), brightness),
         )
 
     @cached_property
     def merged_scrambles(self) -> MergedScrambles:
         sets = self._scrambles(0, SCRAMBLES)
-        hits = sets.hits.take(np.argsort(sets.hits["time"][: sets.starts[-1]]))
-        batch = as_batch(HitSets(hits, np.array([0, len(hits)])), self.ring.band.weighing)
-        return MergedScrambles(series_of(batch, 0), self.ring.band.model, hits, len(SCRAMBLES))
+        nearby = sets.nearby.take(np.argsort(sets.nearby["time"][: sets.starts[-1]]))
+        batch = as_batch(SourceEvents(nearby, np.array([0, len(nearby)])), self.dec_likelihood.band.weighing)
+        return MergedScrambles(series_of(batch, 0), self.dec_likelihood.band.model, nearby, len(SCRAMBLES))
 
     def describe(self, fit: Fit, detail: Detail, is_data: bool) -> Description:
         described = super().describe(fit, detail, is_data)
-        is_polar = abs(self.source.dec) + 2 * self.setup.blur.extension >= _POLAR
+        is_polar = abs(self.source.dec) + 2 * self.context.spatial.extension >= _POLAR
         if is_polar and any(flare.ns for flare in described.flares):
             described.notes.append(
                 "This close to a pole, the source's own events fill much of the band that the background is estimated "
@@ -210,37 +210,37 @@ class PointSource(NeutrinoSampler[EventBatch]):
 
     @staticmethod
     def _gamma_of(fit: Fit) -> float:
-        return fit.blend.peaks[0].gamma if fit.blend.peaks else THRESHOLD_GAMMA
+        return fit.likelihood.peaks[0].gamma if fit.likelihood.peaks else THRESHOLD_GAMMA
 
     def check(self, fit: Fit) -> tuple[ModelCheck, str]:
-        modulation, seasons = self.setup.modulation, self.setup.sample.seasons
-        hits = self.fitted_events(fit)
-        weights = self.ring.band.signal_over_background(hits, self._gamma_of(fit))
-        shares = fit.blend.shares()
+        modulation, seasons = self.context.modulation, self.context.sample.seasons
+        nearby = self.fitted_events(fit)
+        weights = self.dec_likelihood.band.signal_over_background(nearby, self._gamma_of(fit))
+        shares = fit.likelihood.shares()
         parts = []
-        for curve in np.unique(hits["curve"]):
-            own = hits["curve"] == curve
+        for curve in np.unique(nearby["curve"]):
+            own = nearby["curve"] == curve
             exposure = seasons[modulation.season_of[curve]].exposure.counted_from(self.origin)
             rates = Rates(modulation.curves[curve], exposure)
-            parts.append(Observed(hits["time"][own], weights[own], shares[:, own], rates))
+            parts.append(Observed(nearby["time"][own], weights[own], shares[:, own], rates))
         seasonal = "--background seasonal, " * (modulation.name == "constant")
-        return check_times(parts, [peak.profile for peak in fit.blend.peaks]), (
+        return check_times(parts, [peak.profile for peak in fit.likelihood.peaks]), (
             "the rate of events near the source changes in ways that the uptime and the seasons do not explain. "
             f"Try {seasonal}--uptime FILE, or a shorter --time-range"
         )
 
     def event_columns(self, fit: Fit) -> Columns:
         """Return the data's events near the source, as a result holds them."""
-        hits = self.fitted_events(fit)
-        events = self.setup.sample.columns_of(hits)
+        nearby = self.fitted_events(fit)
+        events = self.context.sample.columns_of(nearby)
         events["distance"] = separation(events["ra"], events["dec"], self.source.ra, self.source.dec)
-        events["weight"] = self.ring.band.signal_over_background(hits, self._gamma_of(fit))
-        return events | {"probability": fit.blend.probabilities()}
+        events["weight"] = self.dec_likelihood.band.signal_over_background(nearby, self._gamma_of(fit))
+        return events | {"probability": fit.likelihood.probabilities()}
 
     def rate_columns(self, fit: Fit) -> Columns:
         """Return the background and the exposure of those events, over all seasons."""
-        pieces, band = self.setup.pieces, self.ring.band
-        background = 1 - fit.blend.probabilities()
+        pieces, band = self.context.pieces, self.dec_likelihood.band
+        background = 1 - fit.likelihood.probabilities()
         counts = np.bincount(self.fitted_events(fit)["curve"], background, len(pieces.backgrounds)).astype(float)
         counts[: len(pieces.exposures)] += 1e-9  # Every season keeps a trace of background, so that it shows as live.
         acceptances = band.yields(np.array([self._gamma_of(fit)]))[band.groups, 0]

@@ -9,8 +9,8 @@ from nuflare.arrays import Floats, Ints, Records, join_records
 from nuflare.compiled.decorators import kernel
 from nuflare.detector.data.positions import Source
 from nuflare.detector.signal.injection import Injector
-from nuflare.detector.weights.declination import Band
-from nuflare.detector.weights.source_events import HIT, HitSets, hits_at, with_set
+from nuflare.detector.weights.declination import DeclinationWeights
+from nuflare.detector.weights.source_events import SOURCE_EVENT, SourceEvents, events_at_ra, with_set
 from nuflare.streams import Stream, generator
 from nuflare.trials.runner import BLOCK
 
@@ -19,45 +19,45 @@ _MOST_REMEMBERED = 32  # draws, which is enough for as many threads
 
 
 class Flares(NamedTuple):
-    sets: HitSets
+    sets: SourceEvents
     events: Ints  # with those that fall out of reach
     mus: Floats
 
     def between(self, start: int, stop: int) -> "Flares":
-        sets = HitSets(self.sets.hits, self.sets.starts[start : stop + 1])
+        sets = SourceEvents(self.sets.nearby, self.sets.starts[start : stop + 1])
         return Flares(sets, self.events[start:stop], self.mus[start:stop])
 
 
 @kernel
-def _hits_of_flares(candidates: Records, members: Ints, sizes: Ints, ra: float) -> HitSets:
+def _events_of_flares(candidates: Records, members: Ints, sizes: Ints, ra: float) -> SourceEvents:
     """Return each flare's source events. `members` lists the candidates of one flare after the other."""
-    hits = np.empty(0, HIT)
+    nearby = np.empty(0, SOURCE_EVENT)
     starts = np.zeros(len(sizes) + 1, np.int64)
     first = 0
     for flare, size in enumerate(sizes):
-        hits = with_set(hits, starts, flare, hits_at(candidates, members[first : first + size], ra))
+        nearby = with_set(nearby, starts, flare, events_at_ra(candidates, members[first : first + size], ra))
         first += size
-    return HitSets(hits, starts)
+    return SourceEvents(nearby, starts)
 
 
 @kernel
-def with_flares(background: HitSets, signal: HitSets) -> HitSets:
+def with_flares(background: SourceEvents, signal: SourceEvents) -> SourceEvents:
     starts = np.zeros(len(background.starts), np.int64)
-    hits = np.empty(background.starts[-1] + signal.starts[-1] - signal.starts[0], HIT)
+    nearby = np.empty(background.starts[-1] + signal.starts[-1] - signal.starts[0], SOURCE_EVENT)
     for trial in range(len(starts) - 1):
         place = starts[trial]
         for sets in (background, signal):
-            for hit in range(sets.starts[trial], sets.starts[trial + 1]):
-                hits[place] = sets.hits[hit]
+            for near_event in range(sets.starts[trial], sets.starts[trial + 1]):
+                nearby[place] = sets.nearby[near_event]
                 place += 1
         starts[trial + 1] = place
-    return HitSets(hits, starts)
+    return SourceEvents(nearby, starts)
 
 
-class FlareSupply:
+class SignalFlares:
     """Draws the flares of many trials at once, since even a small draw holds Python's lock for milliseconds."""
 
-    def __init__(self, band: Band, source: Source, extension: float) -> None:
+    def __init__(self, band: DeclinationWeights, source: Source, extension: float) -> None:
         self.band = band
         self.source = source
         self.extension = extension
@@ -71,7 +71,7 @@ class FlareSupply:
         seasons = range(len(self.band.sample.seasons))
         candidates = join_records([self.band.candidates_among(s, drawn.events_of(s), True) for s in seasons])
         sizes = np.bincount(drawn.flare, minlength=count)
-        sets = _hits_of_flares(candidates, np.argsort(drawn.flare, kind="stable"), sizes, self.source.ra / 360)
+        sets = _events_of_flares(candidates, np.argsort(drawn.flare, kind="stable"), sizes, self.source.ra / 360)
         return Flares(sets, sizes, drawn.centres)
 
     def first_of(self, signal: SignalModel, seed: int, numbers: range) -> Flares:

@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.neutrinos.context import Setup
+from nuflare.analysis.neutrinos.context import SearchContext
 from nuflare.analysis.neutrinos.own_events import alert_event
 from nuflare.analysis.pipeline.experiment import Experiment
 from nuflare.analysis.pipeline.sampler import Request
-from nuflare.analysis.position.likelihood import SET_UP_COST, Ring
+from nuflare.analysis.position.likelihood import SET_UP_COST, DeclinationLikelihood
 from nuflare.analysis.position.sampler import PointSource
 from nuflare.analysis.sky.sky_maximum import Row, chunk_factor, cost_in_a_sky, has_revised_ceiling, highest_in_skies
 from nuflare.arrays import Floats, Records, join_records, record
 from nuflare.detector.data.sample import EventNumber
 from nuflare.settings import Settings
 from nuflare.streams import trial_numbers
-from nuflare.tables.source_lists import Region, Target
+from nuflare.tables.source_lists import ErrorBox, Target
 from nuflare.trials.runner import Runner, Stage, chunks
 from nuflare.trials.significance import Calibration, PValue
 
@@ -37,21 +37,21 @@ class Task(NamedTuple):
     is_alone: bool = False  # whether no other target can share its events, so that it may have trials of its own
 
 
-def own_event(setup: Setup, target: Target) -> EventNumber | None:
+def own_event(context: SearchContext, target: Target) -> EventNumber | None:
     """Return the event that made the target an alert, if the data hold it."""
     if target.alert_time is None:
         return None
-    return alert_event(setup.sample, target.alert_time, target.source, max(target.region or [0.0]))
+    return alert_event(context.sample, target.alert_time, target.source, max(target.region or [0.0]))
 
 
-def setup_for(setup: Setup, target: Target | None) -> Setup:
+def context_for(context: SearchContext, target: Target | None) -> SearchContext:
     """Return the search in the source's own window, and without an alert's own event."""
     if target is None:
-        return setup
+        return context
     if target.window:
-        setup = setup.with_window(*target.window)
-    own = own_event(setup, target)
-    return setup if own is None else replace(setup, sample=setup.sample.without([own]))
+        context = context.with_window(*target.window)
+    own = own_event(context, target)
+    return context if own is None else replace(context, sample=context.sample.without([own]))
 
 
 def _around(centre: float, below: float, above: float, spacing: float) -> Floats:
@@ -62,7 +62,7 @@ def _around(centre: float, below: float, above: float, spacing: float) -> Floats
 
 def positions(target: Target, step: float) -> list[Row]:
     """Return a grid over the error region, through its best position."""
-    region = target.region or Region()
+    region = target.region or ErrorBox()
     rows = []
     for dec in _around(target.source.dec, region.dec_minus, region.dec_plus, step).tolist():
         if abs(dec) <= 90:
@@ -80,35 +80,35 @@ def _alone_in_time(targets: list[Target]) -> list[bool]:
     return [bool(target.window) and not target.region and count == 1 for target, count in pairs]
 
 
-def best_in_region(setup: Setup, task: Task) -> Records:
+def best_in_region(context: SearchContext, task: Task) -> Records:
     """Return the BEST position of the data; or of each scrambled sky, with its `ts` alone."""
-    setup = setup_for(setup, task.target)
+    context = context_for(context, task.target)
     rows = positions(task.target, task.step)
     if task.skies is None:
         best = np.full(1, -np.inf, BEST)
         for dec, ras in rows:
-            statistics = Ring(setup, dec).fits(ras)["ts"]
+            statistics = DeclinationLikelihood(context, dec).fits(ras)["ts"]
             if statistics.max() > best["ts"][0]:
                 best[0] = statistics.max(), ras[np.argmax(statistics)], dec
         return best
     best = np.zeros(len(task.skies), BEST)
     if task.is_alone:
         request = Request(task.seed, trial_numbers(task.number + 1, task.skies.stop)[task.skies.start :])
-        best["ts"] = Experiment(PointSource(setup, task.target.source)).statistics(request)["ts"]
+        best["ts"] = Experiment(PointSource(context, task.target.source)).statistics(request)["ts"]
     else:
-        best["ts"] = highest_in_skies(setup, rows, task.seed, task.skies)
+        best["ts"] = highest_in_skies(context, rows, task.seed, task.skies)
     return best
 
 
-def _work(setup: Setup, target: Target, rows: list[Row], skies: int) -> float:
+def _work(context: SearchContext, target: Target, rows: list[Row], skies: int) -> float:
     """Return the cost of so many skies and their set-up, in fits."""
     if target.window and not target.region:
         return SET_UP_COST + skies * _WINDOW_COST
-    in_a_sky = sum(len(row.ras) for row in rows) * cost_in_a_sky(setup) + _SCRAMBLE_COST
+    in_a_sky = sum(len(row.ras) for row in rows) * cost_in_a_sky(context) + _SCRAMBLE_COST
     return len(rows) * SET_UP_COST + skies * in_a_sky
 
 
-def _chunks_of_skies(runner: Runner[Setup], target: Target, rows: list[Row], trials: int) -> list[range]:
+def _chunks_of_skies(runner: Runner[SearchContext], target: Target, rows: list[Row], trials: int) -> list[range]:
     size = sum(len(row.ras) for row in rows)
     most = _SKIES_OF_A_WINDOW if target.window else _SKIES_OF_A_POINT
     if size > 1:
@@ -117,7 +117,7 @@ def _chunks_of_skies(runner: Runner[Setup], target: Target, rows: list[Row], tri
 
 
 def run_catalog(
-    runner: Runner[Setup], targets: list[Target], step: float, trials: int, seed: int
+    runner: Runner[SearchContext], targets: list[Target], step: float, trials: int, seed: int
 ) -> tuple[Records, Floats]:
     """Return each source's BEST position in the data, and its [source, trial] statistics in scrambled skies."""
     in_data, data_work = [], []

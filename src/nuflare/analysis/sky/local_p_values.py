@@ -6,34 +6,34 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.neutrinos.context import Setup
-from nuflare.analysis.pipeline.engine import TILTED_COST, TailRun, tilted_trials_due, with_auto_level
+from nuflare.analysis.neutrinos.context import SearchContext
+from nuflare.analysis.pipeline.engine import WEIGHTED_COST, TailRun, weighted_trials_due, with_auto_level
 from nuflare.analysis.pipeline.experiment import Experiment
 from nuflare.analysis.pipeline.findings import Detail
 from nuflare.analysis.pipeline.model_check import distrust
 from nuflare.analysis.pipeline.sampler import Request
 from nuflare.analysis.position.sampler import PointSource, revised_trials
-from nuflare.analysis.sky.catalog import setup_for
+from nuflare.analysis.sky.catalog import context_for
 from nuflare.arrays import Records, join_records
 from nuflare.detector.data.positions import Source
-from nuflare.flares.importance.free_flare import is_well_aimed
+from nuflare.flares.importance.free_flare import has_narrow_proposals
 from nuflare.results.records import Hotspot
 from nuflare.tables.source_lists import Target
 from nuflare.trials.runner import Execution, Runner, Stage
 from nuflare.trials.significance import Calibration, PValue
-from nuflare.trials.tail import TILTED, Estimate, Untiltable
+from nuflare.trials.tail import WEIGHTED_TRIAL, Estimate, NoProposal
 
 _SPOT_EFFORT = 100_000  # as if its trials were that slow, so that each of many spots gets its level from a fit to 300
 # Importance-sampled trials for each of the few best positions, and for the others. They give p to 20% and 40%.
 _FOR_THE_BEST, _BEST, _FOR_THE_REST = 2000, 5, 500
-_TILTING_SET_UP = 250  # in fits
+_PROPOSAL_SET_UP = 250  # in fits
 # A position whose first were too few gets so many times as many again, and at least what nearly always reaches 1e-21.
 _MORE, _FEWEST_MORE = 4, 5000
 _DETAIL = Detail(intervals=True, surface=False)
-_WELL_AIMED = 0.7  # the share of trials that is as good where `is_well_aimed`
+_WITH_NARROW_PROPOSALS = 0.7  # the share of trials that is as good where `has_narrow_proposals`
 
 
-class Tilting(NamedTuple):
+class TailTask(NamedTuple):
     source: Source
     request: Request
     target: Target | None = None  # of a catalogue
@@ -42,7 +42,7 @@ class Tilting(NamedTuple):
 class Place(NamedTuple):
     spot: Hotspot
     calibration: Calibration
-    untiltable: str = ""  # why importance sampling is not possible here
+    no_proposal: str = ""  # why importance sampling is not possible here
     target: Target | None = None
 
     @property
@@ -55,52 +55,52 @@ class Place(NamedTuple):
         return PValue(int(self.calibration.exceedances(self.spot.ts)), len(self.calibration.sorted))
 
 
-def tilting_cost(trials: float) -> float:
+def tail_cost(trials: float) -> float:
     """Return the cost of so many importance-sampled trials and their set-up, in fits."""
-    return _TILTING_SET_UP + TILTED_COST * trials
+    return _PROPOSAL_SET_UP + WEIGHTED_COST * trials
 
 
-def share_of_trials(setup: Setup) -> float:
+def share_of_trials(context: SearchContext) -> float:
     """Return the share of the usual number of importance-sampled trials that this search needs."""
-    return _WELL_AIMED if is_well_aimed(setup.hypothesis, setup.sample.exposure.span) else 1.0
+    return _WITH_NARROW_PROPOSALS if has_narrow_proposals(context.hypothesis, context.sample.exposure.span) else 1.0
 
 
-def _most_trials(setup: Setup, rank: int) -> int:
-    return round(share_of_trials(setup) * (_FOR_THE_BEST if rank < _BEST else _FOR_THE_REST))
+def _most_trials(context: SearchContext, rank: int) -> int:
+    return round(share_of_trials(context) * (_FOR_THE_BEST if rank < _BEST else _FOR_THE_REST))
 
 
-def work_for(setup: Setup, places: int) -> float:
+def work_for(context: SearchContext, places: int) -> float:
     """Return the cost of `with_local_p_values`, in fits."""
-    return sum(tilting_cost(_most_trials(setup, rank)) for rank in range(places))
+    return sum(tail_cost(_most_trials(context, rank)) for rank in range(places))
 
 
-def _tilted_at(setup: Setup, task: Tilting) -> Records:
+def _weighted_trials_at(context: SearchContext, task: TailTask) -> Records:
     """Return a position's importance-sampled trials; none if it has no proposal."""
     try:
-        return Experiment(PointSource(setup_for(setup, task.target), task.source)).weighted_trials(task.request)
-    except Untiltable:
-        return np.empty(0, TILTED)
+        return Experiment(PointSource(context_for(context, task.target), task.source)).weighted_trials(task.request)
+    except NoProposal:
+        return np.empty(0, WEIGHTED_TRIAL)
 
 
-def run_tilted(runner: Runner[Setup], name: str, tasks: Sequence[Tilting]) -> Iterator[Records]:
+def run_tails(runner: Runner[SearchContext], name: str, tasks: Sequence[TailTask]) -> Iterator[Records]:
     """Yield the importance-sampled trials of each position."""
-    stage = Stage(name, TILTED, "importance sampling", revised=bool(revised_trials(runner.shared.hypothesis)))
-    return runner.map(stage, _tilted_at, tasks, [tilting_cost(len(task.request.numbers)) for task in tasks])
+    stage = Stage(name, WEIGHTED_TRIAL, "importance sampling", revised=bool(revised_trials(runner.shared.hypothesis)))
+    return runner.map(stage, _weighted_trials_at, tasks, [tail_cost(len(task.request.numbers)) for task in tasks])
 
 
-def hotspot_at(setup: Setup, source: Source) -> Hotspot:
+def hotspot_at(context: SearchContext, source: Source) -> Hotspot:
     """Fit one position, and return it without a p-value."""
-    fit, described, check = Experiment(PointSource(setup, source)).findings(_DETAIL)
-    polar = setup.sample.has_pile_up_near(source.dec)
+    fit, described, check = Experiment(PointSource(context, source)).findings(_DETAIL)
+    polar = context.sample.has_pile_up_near(source.dec)
     return Hotspot(source.name, source.ra, source.dec, fit.statistic, described.flares, None, False, polar, check)
 
 
-def with_further_flares(setup: Setup, place: Place, execution: Execution) -> Place:
+def with_further_flares(context: SearchContext, place: Place, execution: Execution) -> Place:
     """Return the place with all the flares that are significant there, as flares="auto" asks."""
     spot = place.spot
-    setup = setup_for(setup, place.target)
-    setup = replace(setup, hypothesis=replace(setup.hypothesis, flares="auto"))
-    point = with_auto_level(PointSource(setup, Source(spot.ra, spot.dec), _SPOT_EFFORT), execution, 0)
+    context = context_for(context, place.target)
+    context = replace(context, hypothesis=replace(context.hypothesis, flares="auto"))
+    point = with_auto_level(PointSource(context, Source(spot.ra, spot.dec), _SPOT_EFFORT), execution, 0)
     _, described, check = Experiment(point).findings(_DETAIL)
     if len(described.flares) <= 1:
         return place
@@ -121,29 +121,29 @@ def _with_p_value(place: Place, estimate: Estimate) -> Place:
     return place._replace(spot=spot)
 
 
-def _continued(task: Tilting) -> Tilting:
+def _continued(task: TailTask) -> TailTask:
     numbers = task.request.numbers
     more = max(_MORE * len(numbers), _FEWEST_MORE)
     return task._replace(request=task.request._replace(numbers=range(numbers.stop, numbers.stop + more)))
 
 
-def with_local_p_values(runner: Runner[Setup], places: Sequence[Place], seed: int) -> list[Place]:
+def with_local_p_values(runner: Runner[SearchContext], places: Sequence[Place], seed: int) -> list[Place]:
     """Give each place its p-value: counted, or where that runs out from importance sampling at the place."""
     hypothesis = runner.shared.hypothesis
     estimates = [Estimate()] * len(places)
     tasks, runs = {}, {}
     for rank, number in enumerate(sorted(range(len(places)), key=lambda number: places[number].rank)):
         place = places[number]
-        if not (count := min(tilted_trials_due(place.counted), _most_trials(runner.shared, rank))):
+        if not (count := min(weighted_trials_due(place.counted), _most_trials(runner.shared, rank))):
             continue
-        if reason := place.untiltable or distrust(place.spot.model_check):
+        if reason := place.no_proposal or distrust(place.spot.model_check):
             estimates[number] = Estimate(withheld=reason)
             continue
         runs[number] = TailRun(hypothesis, place.spot.ts, place.calibration.median, count)
-        tasks[number] = Tilting(Source(place.spot.ra, place.spot.dec), runs[number].request(seed), place.target)
-    found = {number: np.empty(0, TILTED) for number in tasks}
+        tasks[number] = TailTask(Source(place.spot.ra, place.spot.dec), runs[number].request(seed), place.target)
+    found = {number: np.empty(0, WEIGHTED_TRIAL) for number in tasks}
     for stage in ("tilted-spots", "tilted-spots-again"):
-        for number, weighted in zip(tasks, run_tilted(runner, stage, list(tasks.values())), strict=True):
+        for number, weighted in zip(tasks, run_tails(runner, stage, list(tasks.values())), strict=True):
             found[number] = join_records([found[number], weighted])
             estimates[number] = runs[number].estimate(found[number], places[number].counted)
         tasks = {

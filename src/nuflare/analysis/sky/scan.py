@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.neutrinos.context import Setup
-from nuflare.analysis.pipeline.engine import TailRun, tilted_trials_due
+from nuflare.analysis.neutrinos.context import SearchContext
+from nuflare.analysis.pipeline.engine import TailRun, weighted_trials_due
 from nuflare.analysis.pipeline.experiment import STATISTIC, Experiment
 from nuflare.analysis.pipeline.sampler import Request
-from nuflare.analysis.position.likelihood import SET_UP_COST, Ring
+from nuflare.analysis.position.likelihood import SET_UP_COST, DeclinationLikelihood
 from nuflare.analysis.position.sampler import PointSource
-from nuflare.analysis.sky.local_p_values import Place, Tilting, run_tilted, share_of_trials, tilting_cost, work_for
+from nuflare.analysis.sky.local_p_values import Place, TailTask, run_tails, share_of_trials, tail_cost, work_for
 from nuflare.analysis.sky.sky_maximum import Row, chunk_factor, cost_in_a_sky, has_revised_ceiling, highest_in_skies
 from nuflare.arrays import Columns, Floats, Ints, Records, join_records, record
 from nuflare.detector.data.positions import Cone, Source, separation
@@ -36,7 +36,7 @@ _WIDEST_RA_STEP = 72.0  # five such steps go round a pole
 _REFINING_COST = 400  # of a spot, in fits
 _SKIES_PER_CHUNK = 8
 _RAREST_PIXEL = 1e-6
-_PLAIN_PER_TILTED, _FEWEST_TILTED = 7, 200  # enough to colour a map; the listed spots get their own
+_PLAIN_PER_WEIGHTED, _FEWEST_WEIGHTED = 7, 200  # enough to colour a map; the listed spots get their own
 _POSITION = record(ra=float, dec=float)
 _MAPPED = ("ts", "ns", "mu", "sigma", "gamma")
 
@@ -96,31 +96,31 @@ def pixel_rings(nside: int, cones: list[Cone], decs: tuple[float, float]) -> lis
     return rings
 
 
-def scan_work(setup: Setup, rings: list[PixelRing], per_zone: int, hotspots: int, skies: int) -> float:
+def scan_work(context: SearchContext, rings: list[PixelRing], per_zone: int, hotspots: int, skies: int) -> float:
     """Return the cost of all stages, in fits."""
     zones = len({ring.zone for ring in rings})
     pixels = sum(len(ring.ras) for ring in rings)
-    calibration = zones * (per_zone + tilting_cost(_tilted_per_zone(setup, per_zone)))
-    spots = hotspots * _REFINING_COST + work_for(setup, hotspots)
-    return calibration + len(rings) * SET_UP_COST + pixels * (1 + skies * cost_in_a_sky(setup)) + spots
+    calibration = zones * (per_zone + tail_cost(_weighted_per_zone(context, per_zone)))
+    spots = hotspots * _REFINING_COST + work_for(context, hotspots)
+    return calibration + len(rings) * SET_UP_COST + pixels * (1 + skies * cost_in_a_sky(context)) + spots
 
 
-def _tilted_per_zone(setup: Setup, plain: int) -> int:
-    return max(round(share_of_trials(setup) * plain / _PLAIN_PER_TILTED), _FEWEST_TILTED)
+def _weighted_per_zone(context: SearchContext, plain: int) -> int:
+    return max(round(share_of_trials(context) * plain / _PLAIN_PER_WEIGHTED), _FEWEST_WEIGHTED)
 
 
-def fit_ring(setup: Setup, ring: PixelRing) -> Records:
-    return Ring(setup, ring.dec).fits(ring.ras)
+def fit_ring(context: SearchContext, ring: PixelRing) -> Records:
+    return DeclinationLikelihood(context, ring.dec).fits(ring.ras)
 
 
-def _ring_trials(setup: Setup, task: tuple[PixelRing, Request]) -> Records:
+def _ring_trials(context: SearchContext, task: tuple[PixelRing, Request]) -> Records:
     ring, request = task
-    return Experiment(PointSource(setup, ring.middle)).statistics(request)
+    return Experiment(PointSource(context, ring.middle)).statistics(request)
 
 
-def _ring_maxima(setup: Setup, task: _Scrambling) -> Records:
+def _ring_maxima(context: SearchContext, task: _Scrambling) -> Records:
     row = Row(task.ring.dec, task.ring.ras)
-    return highest_in_skies(setup, [row], task.seed, task.skies, task.floor).astype(STATISTIC)
+    return highest_in_skies(context, [row], task.seed, task.skies, task.floor).astype(STATISTIC)
 
 
 def _evenly_chosen(rings: list[PixelRing]) -> list[PixelRing]:
@@ -128,7 +128,9 @@ def _evenly_chosen(rings: list[PixelRing]) -> list[PixelRing]:
     return [rings[int((number + 0.5) * len(rings) / count)] for number in range(count)]
 
 
-def calibrate(runner: Runner[Setup], rings: list[PixelRing], per_zone: int, seed: int) -> dict[int, Calibration]:
+def calibrate(
+    runner: Runner[SearchContext], rings: list[PixelRing], per_zone: int, seed: int
+) -> dict[int, Calibration]:
     """Run the background trials of each zone of declination, dealt out to a few of its rings."""
     if not runner.has_first_layout:
         rings = [ring for _, own in groupby(rings, key=attrgetter("zone")) for ring in _evenly_chosen(list(own))]
@@ -142,21 +144,21 @@ def calibrate(runner: Runner[Setup], rings: list[PixelRing], per_zone: int, seed
     return {zone: Calibration(np.concatenate(parts)) for zone, parts in pooled.items()}
 
 
-def with_tails(runner: Runner[Setup], rings: list[PixelRing], zones: dict[int, Calibration], seed: int) -> None:
+def with_tails(runner: Runner[SearchContext], rings: list[PixelRing], zones: dict[int, Calibration], seed: int) -> None:
     """Add importance sampling at each zone's middle ring, aimed at the rarest pixel that a sky would have."""
     tasks, runs = [], {}
     for zone, calibration in zones.items():
-        if tilted_trials_due(PValue(0, len(calibration.sorted))):
+        if weighted_trials_due(PValue(0, len(calibration.sorted))):
             own = [ring for ring in rings if ring.zone == zone]
-            count = _tilted_per_zone(runner.shared, len(calibration.sorted))
+            count = _weighted_per_zone(runner.shared, len(calibration.sorted))
             level = calibration.rough_level(_RAREST_PIXEL)
             runs[zone] = TailRun(runner.shared.hypothesis, level, calibration.median, count)
-            tasks.append(Tilting(own[len(own) // 2].middle, runs[zone].request(seed)))
-    for (zone, run), weighted in zip(runs.items(), run_tilted(runner, "tilted-zones", tasks), strict=True):
+            tasks.append(TailTask(own[len(own) // 2].middle, runs[zone].request(seed)))
+    for (zone, run), weighted in zip(runs.items(), run_tails(runner, "tilted-zones", tasks), strict=True):
         zones[zone].tail = run.tail(weighted)
 
 
-def map_sky(runner: Runner[Setup], rings: list[PixelRing], zones: dict[int, Calibration]) -> Columns:
+def map_sky(runner: Runner[SearchContext], rings: list[PixelRing], zones: dict[int, Calibration]) -> Columns:
     sizes = [len(ring.ras) for ring in rings]
     fits = list(runner.map(Stage("pixels", TRIAL_FIT), fit_ring, rings, [size + SET_UP_COST for size in sizes]))
     joined = join_records(fits)
@@ -171,7 +173,7 @@ def map_sky(runner: Runner[Setup], rings: list[PixelRing], zones: dict[int, Cali
 
 
 def post_trial(
-    runner: Runner[Setup],
+    runner: Runner[SearchContext],
     rings: list[PixelRing],
     zones: dict[int, Calibration],
     best_rank: float,
@@ -230,19 +232,19 @@ def hottest_pixels(sky: Columns, nside: int, count: int) -> list[Spot]:
     return spots
 
 
-def _refine(setup: Setup, spot: Spot, nside: int) -> Records:
+def _refine(context: SearchContext, spot: Spot, nside: int) -> Records:
     """Find the position of the highest statistic near a pixel, on ever finer local grids."""
     ra, dec = spot.ra, spot.dec
     step = 0.5 * pixel_degrees(nside)
     best = -math.inf
-    cone = setup.sample.cone
-    events = Ring(setup, dec).band.events_around(ra, _FARTHEST_REFINED * pixel_degrees(nside))
+    cone = context.sample.cone
+    events = DeclinationLikelihood(context, dec).band.events_around(ra, _FARTHEST_REFINED * pixel_degrees(nside))
     while True:
         middle_ra = ra
         for ring_dec in np.clip(dec + step * np.array([0, -1, 1]), -90, 90).tolist():
             spacing = min(step / math.cos(math.radians(ring_dec)), _WIDEST_RA_STEP)
             ras = (middle_ra + spacing * np.array([0, -1, 1, -2, 2])) % 360
-            ring = Ring(setup, ring_dec)
+            ring = DeclinationLikelihood(context, ring_dec)
             candidates = join_records(list(starmap(ring.band.candidates_among, enumerate(events))))
             statistics = ring.fits_among(candidates, ras)["ts"]
             if cone:
@@ -255,7 +257,7 @@ def _refine(setup: Setup, spot: Spot, nside: int) -> Records:
             return np.array([(ra, dec)], _POSITION)
 
 
-def refined(runner: Runner[Setup], spots: list[Spot], nside: int) -> list[Source]:
+def refined(runner: Runner[SearchContext], spots: list[Spot], nside: int) -> list[Source]:
     sizes = [_REFINING_COST] * len(spots)
     found = runner.map(Stage("hotspots", _POSITION), partial(_refine, nside=nside), spots, sizes)
     return [Source(position["ra"][0], position["dec"][0]) for position in found]

@@ -8,7 +8,7 @@ from nuflare.arrays import Floats, Ints
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, kernel
 from nuflare.compiled.helpers import ZERO, aligned_doubles, read_at, store_at, unsigned
-from nuflare.detector.background.arrival_times import Clock
+from nuflare.detector.background.arrival_times import ArrivalTimeSampler
 from nuflare.detector.scramble.in_windows import Pool, scramble_windows
 from nuflare.detector.scramble.near_sources import Neighbours, scramble_near_sources
 from nuflare.detector.weights.stack import NODES, Stacked
@@ -19,7 +19,7 @@ _FAINTEST = 1e-100  # stands for 0, which has no logarithm
 _EVENTS_TOGETHER = 4000  # from which a batch is full; its tables then stay in the cache
 
 
-class Lumping(NamedTuple):
+class LightEvents(NamedTuple):
     """What a quick trial needs to take light events by their moments; see `light_events.py`."""
 
     limits: Floats  # of S at each node, up to which an event is light
@@ -110,7 +110,13 @@ def _with_copy(table: Floats, first: int, rows: Floats) -> Floats:
 
 @kernel
 def scrambled_sums(
-    stacked: Stacked, pool: Pool, lumping: Lumping, clock: Clock, signals: Sums, seed: int, first: int
+    stacked: Stacked,
+    pool: Pool,
+    light_events: LightEvents,
+    arrivals: ArrivalTimeSampler,
+    signals: Sums,
+    seed: int,
+    first: int,
 ) -> tuple[Sums, Floats]:
     """Return as many trials as fill a batch, one for each signal, with the moments of their light events.
 
@@ -118,20 +124,20 @@ def scrambled_sums(
     """
     starts = np.zeros(len(signals.starts), np.int64)
     moments = np.empty((len(starts) - 1, 2, NODES))
-    parts = len(lumping.neighbours.first_class) - 1
+    parts = len(light_events.neighbours.first_class) - 1
     sums = np.empty((0, NODES))
     trial = used = ZERO
     while trial < len(moments) and used < _EVENTS_TOGETHER:
         signal = signals.values[signals.starts[trial] : signals.starts[trial + 1]]
         sums = _with_rows(sums, used, signal)
         used += len(signal)
-        own_moments = _with_copy(moments[trial], ZERO, lumping.undrawn)
+        own_moments = _with_copy(moments[trial], ZERO, light_events.undrawn)
         for part in range(max(parts, 1)):
             if parts:
-                events = scramble_near_sources(lumping.neighbours, part, clock, seed, first + trial)
+                events = scramble_near_sources(light_events.neighbours, part, arrivals, seed, first + trial)
             else:
-                events = scramble_windows(pool, clock, seed, first + trial)
-            _, heavy, light = sifted_weights(stacked, events, lumping.limits)
+                events = scramble_windows(pool, arrivals, seed, first + trial)
+            _, heavy, light = sifted_weights(stacked, events, light_events.limits)
             sums = _with_rows(sums, used, heavy)
             used += len(heavy)
             for power in range(2):

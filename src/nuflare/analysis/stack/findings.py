@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.neutrinos.context import Setup
+from nuflare.analysis.neutrinos.context import SearchContext
 from nuflare.analysis.neutrinos.fluxes import Crowd, Emission
 from nuflare.analysis.pipeline.model_check import ModelCheck, Observed, check_count, check_times
 from nuflare.arrays import Floats, Ints, Records
@@ -43,19 +43,27 @@ class StackYields(NamedTuple):
 
 def shown_gamma(fit: Fit) -> float:
     """Return the fitted γ; or without any signal, 2."""
-    peak, model = fit.blend.peaks[0], fit.blend.model
+    peak, model = fit.likelihood.peaks[0], fit.likelihood.model
     return peak.gamma if peak.nu else float(np.clip(2.0, model.gamma_min, model.gamma_max))
 
 
 def heaviest_events(fit: Fit) -> tuple[Ints, Floats]:
     """Return the places of the events that weigh most in a fit, and their odds for ns = 1."""
-    weights = fit.blend.peaks[0].profile.odds(fit.blend.series, fit.blend.model, 1.0, shown_gamma(fit)).values
+    weights = (
+        fit.likelihood.peaks[0].profile.odds(fit.likelihood.series, fit.likelihood.model, 1.0, shown_gamma(fit)).values
+    )
     kept = np.sort(np.argsort(-weights)[:_MOST_KEPT])
     return kept, weights[kept]
 
 
 def check_windows(
-    setup: Setup, pool: Pool, windows: Floats, members: Members, events: Records, weights: Floats, signal: Floats
+    context: SearchContext,
+    pool: Pool,
+    windows: Floats,
+    members: Members,
+    events: Records,
+    weights: Floats,
+    signal: Floats,
 ) -> ModelCheck:
     """Check the whole sky's count in the windows, and the times of the nearby events that are not `signal`."""
     expected = np.diff(pool.before[pool.first_stretch]) @ np.diff(pool.first_event)
@@ -65,7 +73,7 @@ def check_windows(
     parts = []
     for number in np.unique(events["curve"]):
         own = (events["curve"] == number) & (signal < 0.5)
-        curve = product_of(setup.modulation.curves[number], Curve.level(windows))
+        curve = product_of(context.modulation.curves[number], Curve.level(windows))
         parts.append(Observed(events["time"][own], weights[own], np.empty((0, own.sum())), Rates(curve, curve)))
     both = min(count, check_times(parts, []))
     return both._replace(p_value=min(2 * both.p_value, 1.0))

@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.neutrinos.context import Setup
+from nuflare.analysis.neutrinos.context import SearchContext
 from nuflare.analysis.pipeline.sampler import Proposal
 from nuflare.analysis.stack.batches import Sums
-from nuflare.analysis.stack.importance import TiltedMap
+from nuflare.analysis.stack.importance import MapProposal
 from nuflare.analysis.stack.sampler import FittedSources, Sources
 from nuflare.analysis.stack.signal import MapSignal
 from nuflare.arrays import Floats, Ints, Records
 from nuflare.detector.weights.stack import NODES, places_of
 from nuflare.detector.weights.stack_sums import each_alone, summed_weights
 from nuflare.flares.batch import EventBatch
-from nuflare.flares.importance.proposals import Aim
+from nuflare.flares.importance.proposals import TargetLevel
 from nuflare.flares.maximizers.base import Fit
 from nuflare.tables.stack_lists import Members
 
@@ -69,17 +69,17 @@ class BestPixel(NamedTuple):
     def fit(self, trials: FieldTrials, trial: int = 0) -> Fit:
         batch, pixels, fits, best = self._fits(trials)
         fit = self.search.steady_source.fit(batch, best[trial])
-        return _PixelFit(float(fits["ts"][best[trial]]), fit.blend, fit.maximizer, pixel=pixels[best[trial]])
+        return _PixelFit(float(fits["ts"][best[trial]]), fit.likelihood, fit.maximizer, pixel=pixels[best[trial]])
 
 
 class FollowUp(Sources[FieldTrials]):
     """One source, in one of the pixels that are the members."""
 
-    revised = ("signal", "tilted")
+    revised = ("signal", "importance")
     signal_kind = MapSignal
 
-    def __init__(self, setup: Setup, members: Members, log_priors: Floats) -> None:
-        super().__init__(setup, members)
+    def __init__(self, context: SearchContext, members: Members, log_priors: Floats) -> None:
+        super().__init__(context, members)
         self.log_priors = log_priors[self.order]
         self.table_norms = self.stacked.tables.yields[:, self.groups].transpose(0, 2, 1) @ self.integrals[0]
 
@@ -90,12 +90,12 @@ class FollowUp(Sources[FieldTrials]):
     def as_batch(self, events: list[Records], injected: Ints | int = 0) -> FieldTrials:
         return FieldTrials(events, np.broadcast_to(injected, len(events)))
 
-    def proposal(self, aim: Aim) -> Proposal[FieldTrials]:
-        return TiltedMap(self, aim)
+    def proposal(self, target: TargetLevel) -> Proposal[FieldTrials]:
+        return MapProposal(self, target)
 
     def log_ratios(self, events: Records, injected: int = 0) -> Floats:
         """Return each pixel's ln Λ, at the best of a few γ."""
-        return each_alone(self.stacked, events, self.table_norms, float(self.setup.sample.n_events + injected))
+        return each_alone(self.stacked, events, self.table_norms, float(self.context.sample.n_events + injected))
 
     @cached_property
     def _whole_weight(self) -> float:

@@ -7,18 +7,18 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from nuflare.analysis.neutrinos.context import Setup
+from nuflare.analysis.neutrinos.context import SearchContext
 from nuflare.analysis.pipeline.sampler import Batch, Proposed
 from nuflare.arrays import Bools, Floats, Ints, Records
-from nuflare.detector.importance.of_stack import OPENING, Strips, build_strips, tilt_windows
+from nuflare.detector.importance.of_stack import OPENING, Strips, build_strips, propose_in_windows
 from nuflare.detector.scramble.in_windows import Pool
 from nuflare.detector.weights.stack import Stacked
 from nuflare.detector.weights.stack_sums import mean_over_sources, summed_weights
 from nuflare.flares.batch import EventBatch
-from nuflare.flares.importance.proposals import Aim, lane_means
+from nuflare.flares.importance.proposals import TargetLevel, proposal_means
 from nuflare.flares.maximizers.base import Maximizer
 from nuflare.streams import FirstTrial
-from nuflare.trials.tail import Untiltable
+from nuflare.trials.tail import NoProposal
 
 _NODES = (8, 6, 4, 2)  # of gamma; from hard to soft, near 1.6, 2.3, 3.1 and 3.7 in the usual range
 _STRENGTHS = np.array([0.35, 0.55, 0.8, 1.15])  # of the ν whose trials just reach the target level
@@ -32,8 +32,8 @@ _PILOT_QUANTILES = (0.03, 0.2, 0.5, 0.8, 0.97)  # of a map's declination. A pixe
 _Made = TypeVar("_Made", covariant=True)
 
 
-class Tiltable(Protocol[_Made]):
-    setup: Setup
+class Scrambled(Protocol[_Made]):
+    context: SearchContext
     stacked: Stacked
     norms: Floats
     integrals: Floats
@@ -48,31 +48,31 @@ class Tiltable(Protocol[_Made]):
     def as_batch(self, events: list[Records]) -> _Made: ...
 
 
-class TiltableMap(Tiltable[_Made], Protocol):
+class ScrambledMap(Scrambled[_Made], Protocol):
     table_decs: Floats
     table_norms: Floats
 
     def batch_of_pixels(self, pairs: list[tuple[int, Records]]) -> EventBatch: ...
 
 
-class _Target(NamedTuple):
+class _Sources(NamedTuple):
     """The sources toward which a proposal leans."""
 
     strips: Strips  # with their openings alone
     norms: Floats  # their Z at each node of gamma
 
 
-class _Lanes(NamedTuple):
+class _TunedStrengths(NamedTuple):
     nus: Floats
     log_guesses: Floats
 
 
-class _TiltedWindows(ABC, Generic[Batch]):
-    def __init__(self, stack: Tiltable[Batch]) -> None:
-        if stack.setup.sample.cone or not len(stack.pool.events):
-            raise Untiltable("importance sampling of a stack needs data of the whole sky")
+class _WindowProposal(ABC, Generic[Batch]):
+    def __init__(self, stack: Scrambled[Batch]) -> None:
+        if stack.context.sample.cone or not len(stack.pool.events):
+            raise NoProposal("importance sampling of a stack needs data of the whole sky")
         self.stack = stack
-        low, high = stack.setup.gammas
+        low, high = stack.context.gammas
         nodes = np.array(_NODES if low < high else _NODES[:1])
         openings, self.signals = self._openings()
         self.strips = build_strips(stack.stacked, stack.pool.events, openings, self.signals, nodes)
@@ -88,7 +88,7 @@ class _TiltedWindows(ABC, Generic[Batch]):
         openings["source"] = source
         openings["season"] = season
         for number in np.unique(season):
-            curve = stack.setup.modulation.curves[number]
+            curve = stack.context.modulation.curves[number]
             for end, name in (("low", "start"), ("high", "stop")):
                 openings[end][season == number] = curve.before(sources[name][source[season == number]]) / curve.total
         yields = stack.stacked.tables.yields[sources["table"][source], np.array(stack.groups)[season]]
@@ -96,35 +96,39 @@ class _TiltedWindows(ABC, Generic[Batch]):
         kept = openings["high"] > openings["low"]
         return openings[kept], signal[kept]
 
-    def _draw(self, target: _Target, gamma: int, nu: float, seed: int, number: int) -> tuple[Records, float]:
+    def _draw(self, sources: _Sources, gamma: int, nu: float, seed: int, number: int) -> tuple[Records, float]:
         """Return a scramble from the proposal, and its ln Z."""
         stack = self.stack
         proposals = int(min(_FEWEST_PROPOSALS + _PER_PAIR * nu**2, _MOST_PROPOSALS))
-        push = int(gamma), float(nu / target.norms[self.strips.nodes[gamma]]), proposals
+        push = int(gamma), float(nu / sources.norms[self.strips.nodes[gamma]]), proposals
         plain = stack.scrambled(seed, number)
-        return tilt_windows(stack.stacked, target.strips, stack.setup.clock, plain, push, seed, number)
+        return propose_in_windows(stack.stacked, sources.strips, stack.context.arrivals, plain, push, seed, number)
 
-    def _aimed(self, target: _Target, weigh: Callable[[list[Records]], EventBatch], aim: Aim) -> _Lanes:
+    def _tuned(
+        self, sources: _Sources, weigh: Callable[[list[Records]], EventBatch], target: TargetLevel
+    ) -> _TunedStrengths:
         """Return strengths around the one at which the fits of pilot trials reach the target level."""
 
         def pilots(gamma: int, nu: float) -> list[tuple[Records, float]]:
-            return [self._draw(target, gamma, nu, 0, FirstTrial.PILOTS + number) for number in range(_PILOT_TRIALS)]
+            return [self._draw(sources, gamma, nu, 0, FirstTrial.PILOTS + number) for number in range(_PILOT_TRIALS)]
 
         def nu_reaching(gamma: int) -> float:
             nu = _FIRST_NU
             while nu < _LARGEST_NU:
                 batch = weigh([events for events, _ in pilots(gamma, nu)])
-                if np.median(self.stack.steady_source.fit_batch(batch)["ts"]) >= aim.statistic:
+                if np.median(self.stack.steady_source.fit_batch(batch)["ts"]) >= target.statistic:
                     break
                 nu *= _PILOT_STEP
             return nu
 
         nus = np.concatenate([_STRENGTHS * nu_reaching(gamma) for gamma in range(len(self.strips.nodes))])
-        lanes = zip(self.gammas.tolist(), nus, strict=True)
-        return _Lanes(nus, np.array([np.median([log_norm for _, log_norm in pilots(*lane)]) for lane in lanes]))
+        strengths = zip(self.gammas.tolist(), nus, strict=True)
+        return _TunedStrengths(
+            nus, np.array([np.median([log_norm for _, log_norm in pilots(*strength)]) for strength in strengths])
+        )
 
     @abstractmethod
-    def _choose(self, uniform: float) -> tuple[_Target, _Lanes]:
+    def _choose(self, uniform: float) -> tuple[_Sources, _TunedStrengths]:
         """Return the sources toward which a trial leans."""
 
     @abstractmethod
@@ -135,10 +139,10 @@ class _TiltedWindows(ABC, Generic[Batch]):
         """Return the events, and ln(Z / Ẑ)."""
         if not has_flare:
             return self.stack.scrambled(seed, number), 0.0
-        lane = int(uniforms[0] * len(self.gammas))
-        target, lanes = self._choose(uniforms[1])
-        events, log_norm = self._draw(target, self.gammas[lane], lanes.nus[lane], seed, number)
-        return events, log_norm - lanes.log_guesses[lane]
+        strength = int(uniforms[0] * len(self.gammas))
+        sources, strengths = self._choose(uniforms[1])
+        events, log_norm = self._draw(sources, self.gammas[strength], strengths.nus[strength], seed, number)
+        return events, log_norm - strengths.log_guesses[strength]
 
     def draw(self, seed: int, numbers: Ints, uniforms: Floats, has_flare: Bools) -> Proposed[Batch]:
         events, log_norms = zip(*map(partial(self._trial, seed), numbers.tolist(), uniforms, has_flare), strict=True)
@@ -146,51 +150,51 @@ class _TiltedWindows(ABC, Generic[Batch]):
         return Proposed(self.stack.as_batch(list(events)), np.array(log_norms), means)
 
 
-class TiltedStack(_TiltedWindows[EventBatch]):
-    def __init__(self, stack: Tiltable[EventBatch], aim: Aim) -> None:
+class StackProposal(_WindowProposal[EventBatch]):
+    def __init__(self, stack: Scrambled[EventBatch], target: TargetLevel) -> None:
         super().__init__(stack)
-        self.target = _Target(self.strips, stack.norms)
-        self.lanes = self._aimed(self.target, stack.as_batch, aim)
+        self.sources = _Sources(self.strips, stack.norms)
+        self.strengths = self._tuned(self.sources, stack.as_batch, target)
 
-    def _choose(self, uniform: float) -> tuple[_Target, _Lanes]:
-        return self.target, self.lanes
+    def _choose(self, uniform: float) -> tuple[_Sources, _TunedStrengths]:
+        return self.sources, self.strengths
 
     def _grid_mean(self, events: Records) -> float:
         sums = summed_weights(self.stack.stacked, events)[1]
-        odds = sums[:, self.nodes] * (self.lanes.nus / self.target.norms[self.nodes])
-        return float(lane_means(np.log1p(odds).sum(axis=0, keepdims=True), self.lanes.log_guesses)[0])
+        odds = sums[:, self.nodes] * (self.strengths.nus / self.sources.norms[self.nodes])
+        return float(proposal_means(np.log1p(odds).sum(axis=0, keepdims=True), self.strengths.log_guesses)[0])
 
 
-class TiltedMap(_TiltedWindows[Batch]):
+class MapProposal(_WindowProposal[Batch]):
     """Proposals of a cluster in one pixel. Background passes there as often as the map's probability says."""
 
-    def __init__(self, search: TiltableMap[Batch], aim: Aim) -> None:
+    def __init__(self, search: ScrambledMap[Batch], target: TargetLevel) -> None:
         super().__init__(search)
         self.pixels = search.stacked.sources
         self.table_norms = search.table_norms
-        self.held = np.cumsum(self.pixels["weight"])
+        self.cumulative = np.cumsum(self.pixels["weight"])
         self.first_opening = self.strips.openings["source"].searchsorted(np.arange(len(self.pixels) + 1))
-        pilots = self.held.searchsorted(np.array(_PILOT_QUANTILES) * self.held[-1])
+        pilots = self.cumulative.searchsorted(np.array(_PILOT_QUANTILES) * self.cumulative[-1])
         tables, firsts = np.unique(self.pixels["table"][pilots], return_index=True)
 
         def weigh(pixel: int, trials: list[Records]) -> EventBatch:
             return search.batch_of_pixels([(pixel, events) for events in trials])
 
-        aimed = [self._aimed(self._target(pixel), partial(weigh, pixel), aim) for pixel in pilots[firsts]]
+        tuned = [self._tuned(self._pixel_alone(pixel), partial(weigh, pixel), target) for pixel in pilots[firsts]]
         nearest = np.abs(search.table_decs[:, None] - search.table_decs[tables]).argmin(axis=1)
-        self.nus, self.log_guesses = (np.array(column)[nearest] for column in zip(*aimed, strict=True))
+        self.nus, self.log_guesses = (np.array(column)[nearest] for column in zip(*tuned, strict=True))
         self.amplitudes = np.ascontiguousarray(self.nus / self.table_norms[:, self.nodes])
 
-    def _target(self, pixel: int) -> _Target:
+    def _pixel_alone(self, pixel: int) -> _Sources:
         own = slice(self.first_opening[pixel], self.first_opening[pixel + 1])
         before = np.cumsum(np.pad(self.signals[own, self.strips.nodes].T, ((0, 0), (1, 0))), axis=1)
         strips = self.strips._replace(openings=self.strips.openings[own], openings_before=np.ascontiguousarray(before))
-        return _Target(strips, self.pixels["weight"][pixel] * self.table_norms[self.pixels["table"][pixel]])
+        return _Sources(strips, self.pixels["weight"][pixel] * self.table_norms[self.pixels["table"][pixel]])
 
-    def _choose(self, uniform: float) -> tuple[_Target, _Lanes]:
-        pixel = int(self.held.searchsorted(uniform * self.held[-1], "right"))
+    def _choose(self, uniform: float) -> tuple[_Sources, _TunedStrengths]:
+        pixel = int(self.cumulative.searchsorted(uniform * self.cumulative[-1], "right"))
         table = self.pixels["table"][pixel]
-        return self._target(pixel), _Lanes(self.nus[table], self.log_guesses[table])
+        return self._pixel_alone(pixel), _TunedStrengths(self.nus[table], self.log_guesses[table])
 
     def _grid_mean(self, events: Records) -> float:
         return mean_over_sources(self.stack.stacked, events, self.nodes, self.amplitudes, self.log_guesses)

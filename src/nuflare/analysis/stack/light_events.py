@@ -9,9 +9,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nuflare.analysis.stack.batches import Lumping
+from nuflare.analysis.stack.batches import LightEvents
 from nuflare.arrays import Floats, Records
-from nuflare.detector.background.arrival_times import Clock
+from nuflare.detector.background.arrival_times import ArrivalTimeSampler
 from nuflare.detector.scramble.near_sources import NO_NEIGHBOURS, neighbours_of
 from nuflare.detector.weights.stack import NODES, Stacked, narrowed
 from nuflare.detector.weights.stack_sums import sifted_weights
@@ -21,7 +21,7 @@ _LIGHT = 0.01  # of √(Σ S²): the odds of such an event stay under 0.05 even 
 _UNDRAWN = 0.1  # of that
 _PILOTS = range(FirstTrial.PILOTS, FirstTrial.PILOTS + 12)  # whose mean is then off by 0.003 of the scatter of Σ S
 _ALL_LIGHT = np.full(NODES, np.inf)
-NO_LUMPING = Lumping(np.full(NODES, -1.0), np.zeros((2, NODES)), NO_NEIGHBOURS)
+NONE_LIGHT = LightEvents(np.full(NODES, -1.0), np.zeros((2, NODES)), NO_NEIGHBOURS)
 
 
 def _moments(stacked: Stacked, events: Records) -> Floats:
@@ -33,7 +33,9 @@ def as_drawn(events: Records, stacked: Stacked, limits: Floats) -> Records:
     return narrowed(events, stacked, _UNDRAWN * limits)
 
 
-def lumping_for(stacked: Stacked, events: Records, clock: Clock, scrambled: Callable[[int, int], Records]) -> Lumping:
+def light_events_of(
+    stacked: Stacked, events: Records, arrivals: ArrivalTimeSampler, scrambled: Callable[[int, int], Records]
+) -> LightEvents:
     """Work out which events are light, from a few whole scrambles, which `scrambled(seed, number)` gives."""
     undrawn = np.zeros((2, NODES))
     for number in _PILOTS:
@@ -42,4 +44,4 @@ def lumping_for(stacked: Stacked, events: Records, clock: Clock, scrambled: Call
         if number == _PILOTS[0]:
             limits = _LIGHT * np.sqrt(whole[1])
         undrawn[0] += (whole[0] - _moments(stacked, as_drawn(scramble, stacked, limits))[0]) / len(_PILOTS)
-    return Lumping(limits, undrawn, neighbours_of(as_drawn(events, stacked, limits), stacked.sources, clock))
+    return LightEvents(limits, undrawn, neighbours_of(as_drawn(events, stacked, limits), stacked.sources, arrivals))

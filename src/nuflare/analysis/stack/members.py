@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nuflare.analysis.neutrinos.context import Setup
+from nuflare.analysis.neutrinos.context import SearchContext
 from nuflare.arrays import Floats
 from nuflare.detector.data.positions import separation
 from nuflare.errors import require
@@ -24,9 +24,9 @@ def live_integrals(members: Members, live: Curve) -> Floats:
     return integrals
 
 
-def usable(members: Members, setup: Setup, what: str = "source(s)") -> tuple[Members, list[str]]:
+def usable(members: Members, context: SearchContext, what: str = "source(s)") -> tuple[Members, list[str]]:
     """Return the sources that the data can see, and notes on the others."""
-    sample = setup.sample
+    sample = context.sample
     live = Curve.level(sample.uptime)
     if cone := sample.cone:
         covered = separation(members.ra, members.dec, cone.ra, cone.dec) <= cone.radius

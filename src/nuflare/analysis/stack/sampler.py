@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.neutrinos.context import Setup
+from nuflare.analysis.neutrinos.context import SearchContext
 from nuflare.analysis.neutrinos.fluxes import SCRAMBLES, Emission, FittedEvents, RealSource
 from nuflare.analysis.neutrinos.sampler import MergedScrambles, NeutrinoSampler
 from nuflare.analysis.pipeline.findings import Detail
@@ -20,17 +20,17 @@ from nuflare.analysis.pipeline.model_check import ModelCheck
 from nuflare.analysis.pipeline.sampler import Batch, Draw, LimitTerms, Proposal, Request, SignalModel, as_reported
 from nuflare.analysis.pipeline.sensitivity import Scale
 from nuflare.analysis.position.sampler import PointSource
-from nuflare.analysis.stack.batches import Lumping, StackWeighing, Sums, scrambled_sums
+from nuflare.analysis.stack.batches import LightEvents, StackWeighing, Sums, scrambled_sums
 from nuflare.analysis.stack.findings import StackYields, check_windows, emission_of, heaviest_events, shown_gamma
-from nuflare.analysis.stack.importance import TiltedStack
-from nuflare.analysis.stack.light_events import NO_LUMPING, lumping_for
+from nuflare.analysis.stack.importance import StackProposal
+from nuflare.analysis.stack.light_events import NONE_LIGHT, light_events_of
 from nuflare.analysis.stack.members import live_integrals
 from nuflare.analysis.stack.signal import StackSignal
 from nuflare.arrays import Floats, Ints, Records, join_records
 from nuflare.detector.data.events import Events
 from nuflare.detector.data.positions import Source, unit_vectors
 from nuflare.detector.scramble.in_windows import FIELD_EVENT, Pool, build_pool, field_events, scramble_windows
-from nuflare.detector.scramble.near_sources import Neighbours, chances_to_land_near, neighbours_of, scramble_all_parts
+from nuflare.detector.scramble.near_sources import Neighbours, chances_to_fall_near, neighbours_of, scramble_all_parts
 from nuflare.detector.signal.psf import soft_shares
 from nuflare.detector.weights.declination import LIGHTEST
 from nuflare.detector.weights.stack import (
@@ -45,7 +45,7 @@ from nuflare.detector.weights.stack import (
 from nuflare.detector.weights.stack_sums import apportion, summed_weights
 from nuflare.flares.batch import EventBatch, series_of
 from nuflare.flares.hypothesis import Hypothesis
-from nuflare.flares.importance.proposals import Aim
+from nuflare.flares.importance.proposals import TargetLevel
 from nuflare.flares.maximizers.base import Conventions, Fit, Maximizer
 from nuflare.flares.maximizers.choices import maximizer_for
 from nuflare.flares.model.exposure import unbroken_exposure
@@ -84,14 +84,14 @@ class Sources(NeutrinoSampler[Batch]):
     ladder_step = 1.35  # coarser, since these trials are dearer
     signal_kind = StackSignal
 
-    def __init__(self, setup: Setup, members: Members) -> None:
-        sample = setup.sample
-        self.setup = setup
+    def __init__(self, context: SearchContext, members: Members) -> None:
+        sample = context.sample
+        self.context = context
         steady = np.isinf(members.start)
         members = members._replace(
             start=np.where(steady, sample.uptime[0, 0], members.start),
             stop=np.where(steady, sample.uptime[-1, 1], members.stop),
-            extension=np.hypot(members.extension, setup.blur.extension),
+            extension=np.hypot(members.extension, context.spatial.extension),
         )
         areas = np.minimum(members.stop - members.start, members.decay)
         # With Σ weight × ∫ h dt = 1, the fitted flux is the fluence of all sources together.
@@ -106,12 +106,12 @@ class Sources(NeutrinoSampler[Batch]):
             for yields in (self.stacked.tables.yields, self.stacked.tables.whole_yields)
         )
         self.norms = self.members.weight @ self.yields_by_source
-        model = Model(unbroken_exposure(1.0), UNIT_ACCEPTANCE, *setup.gammas)
+        model = Model(unbroken_exposure(1.0), UNIT_ACCEPTANCE, *context.gammas)
         self.steady_source = maximizer_for(model, self.hypothesis, Conventions())
         is_spectral = model.gamma_min < model.gamma_max
-        self.weighing = StackWeighing(self.norms, chebyshev_nodes(*setup.gammas)[1], sample.n_events, is_spectral)
+        self.weighing = StackWeighing(self.norms, chebyshev_nodes(*context.gammas)[1], sample.n_events, is_spectral)
         self.signal = self.signal_kind(sample, self.members, self.integrals)
-        self._lone_searches: dict[int | None, PointSource] = {}
+        self._single_searches: dict[int | None, PointSource] = {}
 
     @property
     def widths(self) -> Floats:
@@ -120,13 +120,13 @@ class Sources(NeutrinoSampler[Batch]):
 
     def _stacked(self, tables: Ints, areas: Floats) -> Stacked:
         members = self.members
-        setup = self.setup
+        context = self.context
         sources = np.empty(len(tables), SOURCE)
         sources["x"], sources["y"], sources["z"] = unit_vectors(members.ra, members.dec)
         sources["variance"] = np.radians(self.widths) ** 2
         sources["weight"] = members.weight
-        sources["start"] = members.start - setup.sample.origin
-        sources["stop"] = members.stop - setup.sample.origin
+        sources["start"] = members.start - context.sample.origin
+        sources["stop"] = members.stop - context.sample.origin
         sources["decay"] = members.decay
         sources["lightest"] = LIGHTEST * np.minimum(areas / 2, _NARROWEST_SEARCH)
         sources["table"] = tables
@@ -134,8 +134,10 @@ class Sources(NeutrinoSampler[Batch]):
         by_time = np.argsort(sources["start"], kind="stable")
         return Stacked(
             sources=sources,
-            tables=build_tables(setup.sample, setup.modulation, self.table_decs, setup.gammas, setup.blur.psf_model),
-            yearly=setup.modulation.yearly,
+            tables=build_tables(
+                context.sample, context.modulation, self.table_decs, context.gammas, context.spatial.psf_model
+            ),
+            yearly=context.modulation.yearly,
             window_stops=self.windows[:, 1].copy(),
             first_by_time=np.append(sources["start"][by_time].searchsorted(self.windows[:, 0]), len(sources)),
             by_time=by_time,
@@ -144,47 +146,47 @@ class Sources(NeutrinoSampler[Batch]):
 
     @property
     def _share_in_windows(self) -> float:
-        return min(float(np.diff(self.windows).sum()) / self.setup.sample.exposure.span, 1.0)
+        return min(float(np.diff(self.windows).sum()) / self.context.sample.exposure.span, 1.0)
 
     @property
     def block(self) -> int:
         return int(np.clip(_EVENTS_PER_CHUNK / (1 + self._share_in_windows * len(self.pool.events)), 1, _LARGEST_BLOCK))
 
     def _field_events(self, season: int, events: Events, injected: bool = False) -> Records:
-        sample = self.setup.sample
-        field = field_events(sample, self.setup.modulation, season, events, injected)
+        sample = self.context.sample
+        field = field_events(sample, self.context.modulation, season, events, injected)
         mark_sources_in_reach(field, self.stacked.sources, self.stacked.tables, anywhere=bool(sample.cone))
         return field[field["last_source"] > field["first_source"]]
 
     @cached_property
     def pool(self) -> Pool:
         """The data's events that can reach a source, ready to be scrambled."""
-        seasons = enumerate(self.setup.sample.seasons)
+        seasons = enumerate(self.context.sample.seasons)
         events = join_records([self._field_events(number, season.events) for number, season in seasons])
-        return build_pool(events, self.setup.modulation, self.windows)
+        return build_pool(events, self.context.modulation, self.windows)
 
     @cached_property
     def _draws_by_place(self) -> bool:
         """Whether a scramble puts fewer events near the sources than into their windows."""
         share = self._share_in_windows
-        if self.setup.sample.cone or share < _SHORT_WINDOWS or not len(self.pool.events):
+        if self.context.sample.cone or share < _SHORT_WINDOWS or not len(self.pool.events):
             return False
         if share >= _THINNED_SHARE:
             return True
-        chances = chances_to_land_near(self.pool.events, self.stacked.sources, self.setup.clock)
+        chances = chances_to_fall_near(self.pool.events, self.stacked.sources, self.context.arrivals)
         return bool(chances.mean() < _THINNED_SHARE * share)
 
     @cached_property
     def neighbours(self) -> Neighbours:
-        return neighbours_of(self.pool.events, self.stacked.sources, self.setup.clock)
+        return neighbours_of(self.pool.events, self.stacked.sources, self.context.arrivals)
 
     def prepare(self) -> None:
         _ = self._draws_by_place and self.neighbours
 
     def scrambled(self, seed: int, number: int) -> Records:
         """Return all the events that one scramble puts into the windows."""
-        events = scramble_windows(self.pool, self.setup.clock, seed, number)
-        if cone := self.setup.sample.cone:
+        events = scramble_windows(self.pool, self.context.arrivals, seed, number)
+        if cone := self.context.sample.cone:
             ra, dec = cone.sample(len(events), generator(seed, Stream.CONE_POSITIONS, number))
             events["ra"] = ra / 360
             events["sin_dec"] = np.sin(np.radians(dec))
@@ -218,7 +220,9 @@ class Sources(NeutrinoSampler[Batch]):
         for numbers in chunks(request.numbers, size=min(math.ceil(self.block / 8), BLOCK)):  # about 10 MB
             signals, injected = zip(*(self.signal_events(request, number) for number in numbers), strict=True)
             if self._draws_by_place:
-                events = [scramble_all_parts(self.neighbours, self.setup.clock, request.seed, one) for one in numbers]
+                events = [
+                    scramble_all_parts(self.neighbours, self.context.arrivals, request.seed, one) for one in numbers
+                ]
             else:
                 events = [self.scrambled(request.seed, number) for number in numbers]
             if request.signal:
@@ -226,10 +230,10 @@ class Sources(NeutrinoSampler[Batch]):
             yield Draw(self.as_batch(events, np.array(injected)), np.array(injected))
 
     def limit_terms(self, signal: SignalModel, seed: int, trials: int) -> LimitTerms:
-        gamma, members, span = signal.injection.gamma, self.members, self.setup.sample.exposure.span
+        gamma, members, span = signal.injection.gamma, self.members, self.context.sample.exposure.span
         is_steady = np.isinf(members.decay).all() and math.isclose(np.min(members.stop - members.start), span)
         scale = Scale(None, spread=self.signal.relative_yields(gamma, seed, trials))
-        if self.setup.sample.has_energies:
+        if self.context.sample.has_energies:
             fluence = SECONDS_PER_DAY / float(self.signal.as_listed(gamma).sum())
             scale = Scale(fluence, fluence / (span * SECONDS_PER_DAY) if is_steady else None, scale.spread)
         energies = self.signal.central_energies(gamma)
@@ -242,19 +246,19 @@ class Sources(NeutrinoSampler[Batch]):
     def _yields_of(self, norms: Floats, member: int | None) -> StackYields:
         own = slice(None) if member is None else [member]
         seen, whole = (self.members.weight[own] @ yields[own] for yields in (self.yields_by_source, self.whole_yields))
-        return StackYields(self.setup.gammas, self.weighing.transform, norms, seen / whole)
+        return StackYields(self.context.gammas, self.weighing.transform, norms, seen / whole)
 
     def yields(self, fit: Fit) -> StackYields:
         return self._yields_of(*self.fitted_sources(fit)[1:])
 
     def reported(self, fits: Records) -> Records:
         yields = self._yields_of(self.norms, None)
-        seen_shares = yields.at(yields.seen_shares, fits["gamma"]) if self.setup.sample.has_energies else None
+        seen_shares = yields.at(yields.seen_shares, fits["gamma"]) if self.context.sample.has_energies else None
         fits["sigma"] = math.nan
         return as_reported(fits, math.nan, seen_shares)
 
     def emission(self, flare: Flare) -> Emission:
-        in_group = np.eye(len(self.setup.sample.responses))[self.groups]
+        in_group = np.eye(len(self.context.sample.responses))[self.groups]
         return emission_of(self.members, self.widths, self.integrals @ in_group)
 
     @cached_property
@@ -274,19 +278,19 @@ class Sources(NeutrinoSampler[Batch]):
         members, member = self.members, self.fitted_sources(fit).member
         if member is None and (len(members.ra) > 1 or np.isfinite(members.decay[0])):
             return super().real_source(fit, flare, data, detail)
-        lone = members.take(np.array([member or 0]))
-        start, stop = lone.start.item(), lone.stop.item()
-        if member not in self._lone_searches:
-            blur = self.setup.blur._replace(extension=float(self.widths[member or 0]))
-            setup = replace(self.setup.with_window(start, stop), blur=blur)
-            self._lone_searches[member] = PointSource(setup, Source(lone.ra.item(), lone.dec.item()))
+        single = members.take(np.array([member or 0]))
+        start, stop = single.start.item(), single.stop.item()
+        if member not in self._single_searches:
+            spatial = self.context.spatial._replace(extension=float(self.widths[member or 0]))
+            context = replace(self.context.with_window(start, stop), spatial=spatial)
+            self._single_searches[member] = PointSource(context, Source(single.ra.item(), single.dec.item()))
         box = replace(flare, shape="box", start=start, stop=stop)
-        return self._lone_searches[member].real_source(fit, box, data, detail)
+        return self._single_searches[member].real_source(fit, box, data, detail)
 
     def check(self, fit: Fit) -> tuple[ModelCheck, str]:
         kept, weights = heaviest_events(fit)
-        events, probabilities = self.fitted_events(fit)[kept], fit.blend.probabilities()[kept]
-        check = check_windows(self.setup, self.pool, self.windows, self.members, events, weights, probabilities)
+        events, probabilities = self.fitted_events(fit)[kept], fit.likelihood.probabilities()[kept]
+        check = check_windows(self.context, self.pool, self.windows, self.members, events, weights, probabilities)
         return check._replace(cause="background"), (
             "the detector's rate at these times is not what its uptime and the seasons give. Check the uptime, or try "
             "a --time-range around them"
@@ -301,13 +305,13 @@ class Stack(Sources[EventBatch]):
         return self.steady_source
 
     @cached_property
-    def lumping(self) -> Lumping:
+    def light_events(self) -> LightEvents:
         if not self._draws_by_place:
-            return NO_LUMPING
-        return lumping_for(self.stacked, self.pool.events, self.setup.clock, self.scrambled)
+            return NONE_LIGHT
+        return light_events_of(self.stacked, self.pool.events, self.context.arrivals, self.scrambled)
 
     def prepare(self) -> None:
-        _ = self.pool, self.lumping
+        _ = self.pool, self.light_events
 
     def as_batch(self, events: list[Records], injected: Ints | int = 0) -> EventBatch:
         return self.weighing.batch(Sums.of([summed_weights(self.stacked, own)[1] for own in events]), injected)
@@ -320,10 +324,10 @@ class Stack(Sources[EventBatch]):
         gamma = shown_gamma(fit)
         products = self.yields(fit).at(self.stacked.tables.products, gamma)
         soft_share = soft_shares(np.array([gamma]))[0]
-        return apportion(self.stacked, self.fitted_events(fit), fit.blend.probabilities(), products, soft_share)
+        return apportion(self.stacked, self.fitted_events(fit), fit.likelihood.probabilities(), products, soft_share)
 
     def draw(self, request: Request) -> Iterator[Draw[EventBatch]]:
-        if self.setup.sample.cone or request.keeps_all_events:
+        if self.context.sample.cone or request.keeps_all_events:
             yield from super().draw(request)
             return
         numbers = request.numbers
@@ -334,11 +338,13 @@ class Stack(Sources[EventBatch]):
         done = 0
         while done < len(numbers):
             waiting = signals._replace(starts=signals.starts[done:])
-            clock, seed = self.setup.clock, request.seed
-            sums, moments = scrambled_sums(self.stacked, self.pool, self.lumping, clock, waiting, seed, numbers[done])
+            arrivals, seed = self.context.arrivals, request.seed
+            sums, moments = scrambled_sums(
+                self.stacked, self.pool, self.light_events, arrivals, waiting, seed, numbers[done]
+            )
             own = injected[done : done + len(moments)]
             yield Draw(self.weighing.batch(sums, own, moments if self._draws_by_place else None), own)
             done += len(moments)
 
-    def proposal(self, aim: Aim) -> Proposal[EventBatch]:
-        return TiltedStack(self, aim)
+    def proposal(self, target: TargetLevel) -> Proposal[EventBatch]:
+        return StackProposal(self, target)

@@ -23,10 +23,10 @@ _PIECE = record(start=float, stop=float, rate=float, by_time=float, by_share=flo
 # `inflation` is the peak rate over the mean rate of those days.
 _CURVE = record(first_day=float, days=float, inflation=float)
 # A scrambled event. It is kept if the rate that `key` finds exceeds `least_rate`, which is over 1 if out of reach.
-LANDING = record(index=np.uint64, time=float, key=float, hav=float, least_rate=float)
+SCRAMBLED_EVENT = record(index=np.uint64, time=float, key=float, hav=float, least_rate=float)
 
 
-class Clock(NamedTuple):
+class ArrivalTimeSampler(NamedTuple):
     pieces: Records
     time_guide: Ints  # [key * _GUIDE]: the piece at which to start looking
     share_guide: Ints
@@ -48,7 +48,7 @@ def background_curve(season: Season) -> Curve:
     return Curve(starts, stops, rates / rates.max())
 
 
-def build_clock(curves: Sequence[Curve]) -> Clock:
+def build_arrival_times(curves: Sequence[Curve]) -> ArrivalTimeSampler:
     """Build the arrival-time sampler from curves b(t), each of which counts from the origin and peaks at 1."""
     parts = []
     summaries = np.empty(len(curves), _CURVE)
@@ -70,7 +70,7 @@ def build_clock(curves: Sequence[Curve]) -> Clock:
     def guide(key: str) -> Ints:
         return (np.searchsorted(pieces[key][:-1], marks, side="right") - 1).astype(np.uint32)
 
-    return Clock(pieces, guide("by_time"), guide("by_share"), summaries)
+    return ArrivalTimeSampler(pieces, guide("by_time"), guide("by_share"), summaries)
 
 
 @inlined
@@ -88,19 +88,21 @@ def phase_at(ra: float, time: float, new_ra: float) -> float:
 
 
 @inlined
-def move_to(landed: Records, place: int, events: Records, index: int, time: float) -> None:
+def move_to(placed: Records, place: int, events: Records, index: int, time: float) -> None:
     """Copy an event to `landed[place]` with a new time, and the RA that its local direction has then."""
-    landed[place] = events[index]
-    landed[place].time = time
-    landed[place].ra = turned(events[index].ra, events[index].time, time)
+    placed[place] = events[index]
+    placed[place].time = time
+    placed[place].ra = turned(events[index].ra, events[index].time, time)
 
 
 @inlined
-def time_at_ra(clock: Clock, events: Records, index: int, ra: float, luck: float) -> tuple[float, float]:
-    """Return a time at which the event would have that RA, and its key. The uniform number `luck` chooses the day."""
+def time_at_ra(
+    arrivals: ArrivalTimeSampler, events: Records, index: int, ra: float, chance: float
+) -> tuple[float, float]:
+    """Return a time at which the event would have that RA, and its key. A uniform number chooses the day."""
     event = events[index]
-    summary = clock.curves[unsigned(event.curve)]
-    days = np.floor(luck * summary.days) + phase_at(event.ra, event.time, ra)
+    summary = arrivals.curves[unsigned(event.curve)]
+    days = np.floor(chance * summary.days) + phase_at(event.ra, event.time, ra)
     return (summary.first_day + days) * SIDEREAL_DAY, event.curve + days / summary.days
 
 
@@ -115,56 +117,56 @@ def _piece_at(keys: Floats, guide: Ints, key: float) -> int:
 
 
 @inlined
-def live_time(clock: Clock, curve: int, quantile: float) -> float:
+def live_time(arrivals: ArrivalTimeSampler, curve: int, quantile: float) -> float:
     """Return the time by which that share of the curve's events has arrived."""
     key = curve + quantile
-    index = _piece_at(clock.pieces["by_share"], clock.share_guide, key)
-    piece = clock.pieces[index]
-    share = (key - piece.by_share) / (clock.pieces[index + _ONE].by_share - piece.by_share)
+    index = _piece_at(arrivals.pieces["by_share"], arrivals.share_guide, key)
+    piece = arrivals.pieces[index]
+    share = (key - piece.by_share) / (arrivals.pieces[index + _ONE].by_share - piece.by_share)
     return piece.start + share * (piece.stop - piece.start)
 
 
 @inlined
-def _rate_at(clock: Clock, time: float, key: float) -> float:
+def _rate_at(arrivals: ArrivalTimeSampler, time: float, key: float) -> float:
     """Return the rate at that time, relative to the peak of the key's curve."""
-    piece = clock.pieces[_piece_at(clock.pieces["by_time"], clock.time_guide, key)]
+    piece = arrivals.pieces[_piece_at(arrivals.pieces["by_time"], arrivals.time_guide, key)]
     return piece.rate * ((piece.start <= time) & (time <= piece.stop))
 
 
 @inner
-def keep_live(clock: Clock, landings: Records) -> int:
+def keep_live(arrivals: ArrivalTimeSampler, scrambled: Records) -> int:
     """Thin scrambled events by the rate at their times. Move the survivors to the front, and return their number."""
-    for turn in range(len(landings)):
-        simd.prefetch(clock.pieces, ZERO + clock.time_guide[unsigned(signed(landings[turn].key * _GUIDE))])
-    for turn in range(len(landings)):
-        landing = landings[turn]
-        landing.least_rate -= _rate_at(clock, landing.time, landing.key)
+    for turn in range(len(scrambled)):
+        simd.prefetch(arrivals.pieces, ZERO + arrivals.time_guide[unsigned(signed(scrambled[turn].key * _GUIDE))])
+    for turn in range(len(scrambled)):
+        placement = scrambled[turn]
+        placement.least_rate -= _rate_at(arrivals, placement.time, placement.key)
     count = unsigned(0)
-    for turn in range(len(landings)):
-        kept = landings[turn].least_rate < 0
-        landings[count] = landings[turn]
+    for turn in range(len(scrambled)):
+        kept = scrambled[turn].least_rate < 0
+        scrambled[count] = scrambled[turn]
         count += unsigned(kept)
     return signed(count)
 
 
 @inlined
-def density_at(clock: Clock, curve: int, time: float) -> float:
+def density_at(arrivals: ArrivalTimeSampler, curve: int, time: float) -> float:
     """Return b(t), normalised to 1 over the curve."""
-    summary = clock.curves[curve]
+    summary = arrivals.curves[curve]
     days = time / SIDEREAL_DAY - summary.first_day
     if not 0 <= days < summary.days:
         return 0.0
-    return _rate_at(clock, time, curve + days / summary.days) * summary.inflation / (summary.days * SIDEREAL_DAY)
+    return _rate_at(arrivals, time, curve + days / summary.days) * summary.inflation / (summary.days * SIDEREAL_DAY)
 
 
 @inlined
-def share_by(clock: Clock, curve: int, time: float) -> float:
+def share_by(arrivals: ArrivalTimeSampler, curve: int, time: float) -> float:
     """Return the share of the curve's events that has arrived by that time. This is the inverse of `live_time`."""
-    summary = clock.curves[curve]
+    summary = arrivals.curves[curve]
     days = time / SIDEREAL_DAY - summary.first_day
     if not 0 <= days < summary.days:
         return 0.0 if days < 0 else 1.0
-    index = _piece_at(clock.pieces["by_time"], clock.time_guide, curve + days / summary.days)
-    piece = clock.pieces[index]
+    index = _piece_at(arrivals.pieces["by_time"], arrivals.time_guide, curve + days / summary.days)
+    piece = arrivals.pieces[index]
     within = min(max((time - piece.start) / (piece.stop - piece.start), 0.0), 1.0)
-    return piece.by_share - curve + within * (clock.pieces[index + _ONE].by_share - piece.by_share)
+    return piece.by_share - curve + within * (arrivals.pieces[index + _ONE].by_share - piece.by_share)

@@ -15,7 +15,7 @@ from nuflare.detector.background.rates import SIN_BINS, background_rates, polar_
 from nuflare.detector.data.events import Events
 from nuflare.detector.data.positions import Cone, Positions, separation
 from nuflare.detector.data.season import Season
-from nuflare.detector.signal.response import Response, Spectra
+from nuflare.detector.signal.response import Response, SignalSpectra
 from nuflare.errors import InputError, require
 from nuflare.flares.model.exposure import Exposure, build_exposure
 from nuflare.flares.model.rates import merge_intervals, sum_of
@@ -40,7 +40,9 @@ class Sample:
     origin: float  # the first live MJD, from which the kernels' times count
     responses: list[Response | None]  # one for each group of the exposure
     exposure: Exposure
-    recent_spectra: dict[object, tuple[Spectra, Model, Floats, Floats]] = field(default_factory=dict)  # for `Band`
+    recent_spectra: dict[object, tuple[SignalSpectra, Model, Floats, Floats]] = field(
+        default_factory=dict
+    )  # for `DeclinationWeights`
     _modulations: dict[tuple[bool, bool], Modulation] = field(default_factory=dict)
 
     @classmethod

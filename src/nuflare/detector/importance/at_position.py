@@ -14,13 +14,13 @@ from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inner, kernel
 from nuflare.compiled.helpers import ZERO, count_below, unsigned
 from nuflare.compiled.random import sorted_uniforms, stream, uniform
-from nuflare.detector.background.arrival_times import SIDEREAL_DAY, Clock, density_at, live_time, share_by
-from nuflare.detector.importance.phase_bins import LINE, Slots, line_at, slot_at
+from nuflare.detector.background.arrival_times import SIDEREAL_DAY, ArrivalTimeSampler, density_at, live_time, share_by
+from nuflare.detector.importance.phase_bins import LINE, PhaseBins, entry_at, line_at
 from nuflare.detector.scramble.near_position import Plan, scrambles_near, third_side
 from nuflare.detector.scramble.thinning import AHEAD
 from nuflare.detector.scramble.transits import passing_phase
-from nuflare.detector.weights.source_events import HIT, HitSets, haversine_at, record_hits, with_set
-from nuflare.flares.importance.proposals import Tilts
+from nuflare.detector.weights.source_events import SOURCE_EVENT, SourceEvents, haversine_at, record_events, with_set
+from nuflare.flares.importance.proposals import ProposedFlares
 from nuflare.streams import Step
 
 PROPOSING, TAKING = int(Step.PROPOSING), int(Step.ACCEPTING)  # as plain numbers, for the kernels
@@ -32,10 +32,10 @@ _PROPOSAL = record(time=float, phase=float, sector=int, line=int, share=float, o
 
 
 @inner
-def _land_in_cone(plan: Plan, index: int, u: float, v: float, w: float) -> tuple[float, float]:
+def _place_in_cone(plan: Plan, index: int, u: float, v: float, w: float) -> tuple[float, float]:
     """Draw hav d from the source. Return it, and its density in a scramble over that of this draw."""
     reach = plan.candidates[index].hav_reach
-    steepness = 4 * plan.candidates[index].sharpness
+    steepness = 4 * plan.candidates[index].half_inverse_variance
     hav = v * reach if u < _EVEN_SHARE else -math.log(v) / steepness
     density = _EVEN_SHARE / reach + (1 - _EVEN_SHARE) * steepness * math.exp(-steepness * hav)
     seen = hav <= reach and third_side(hav, plan.hav_offset, w) <= plan.hav_radius
@@ -43,13 +43,15 @@ def _land_in_cone(plan: Plan, index: int, u: float, v: float, w: float) -> tuple
 
 
 @allocating
-def _times_to_propose(clock: Clock, totals: Floats, edges: Floats, heights: Floats) -> tuple[Floats, Floats]:
+def _times_to_propose(
+    arrivals: ArrivalTimeSampler, totals: Floats, edges: Floats, heights: Floats
+) -> tuple[Floats, Floats]:
     """Return each season's share by each edge, as [season, edge], and Σ h E[x] before each (season, step)."""
     shares = np.empty((len(totals), len(edges)))
     before = np.zeros(len(totals) * len(heights) + 1)
     for season in range(len(totals)):
         for edge in range(len(edges)):
-            shares[season, edge] = share_by(clock, season, edges[edge])
+            shares[season, edge] = share_by(arrivals, season, edges[edge])
         for step in range(len(heights)):
             place = season * len(heights) + step
             amount = totals[season] * heights[step] * (shares[season, step + 1] - shares[season, step])
@@ -58,57 +60,59 @@ def _times_to_propose(clock: Clock, totals: Floats, edges: Floats, heights: Floa
 
 
 @allocating
-def _propose_times(clock: Clock, slots: Slots, tilts: Tilts, row: int, state: np.uint64) -> tuple[Records, np.uint64]:
+def _propose_times(
+    arrivals: ArrivalTimeSampler, bins: PhaseBins, flares: ProposedFlares, row: int, state: np.uint64
+) -> tuple[Records, np.uint64]:
     """Draw the proposals' times with the density h(t) Σ E[x δ], and leave out those that are not live."""
-    totals = slots.totals[tilts.gammas[row]]
-    shares, before = _times_to_propose(clock, totals, tilts.edges[row], tilts.heights)
-    proposals = np.empty(_proposals_for(tilts.nus[row]), _PROPOSAL)
-    lucks, state = sorted_uniforms(state, len(proposals) if before[-1] > 0 else 0)  # in order, they fetch far less
+    totals = bins.totals[flares.gammas[row]]
+    shares, before = _times_to_propose(arrivals, totals, flares.edges[row], flares.heights)
+    proposals = np.empty(_proposals_for(flares.nus[row]), _PROPOSAL)
+    draws, state = sorted_uniforms(state, len(proposals) if before[-1] > 0 else 0)  # in order, they fetch far less
     count = place = season = step = 0
-    for luck in lucks:
-        amount = luck * before[-1]
+    for uniforms in draws:
+        amount = uniforms * before[-1]
         while before[place + 1] < amount:
             place += 1
-            season, step = divmod(place, len(tilts.heights))
+            season, step = divmod(place, len(flares.heights))
         within = (amount - before[place]) / (before[place + 1] - before[place])
         quantile = shares[season, step] + within * (shares[season, step + 1] - shares[season, step])
-        time = live_time(clock, season, quantile)
-        season_density = density_at(clock, season, time)
+        time = live_time(arrivals, season, quantile)
+        season_density = density_at(arrivals, season, time)
         proposal = proposals[count]
         proposal.time = time
         proposal.phase = time / SIDEREAL_DAY - math.floor(time / SIDEREAL_DAY)
-        proposal.sector = season * slots.sectors + min(int(proposal.phase * slots.sectors), slots.sectors - 1)
+        proposal.sector = season * bins.sectors + min(int(proposal.phase * bins.sectors), bins.sectors - 1)
         proposal.inverse_density = before[-1] / (totals[season] * season_density)
         count += season_density > 0
     return proposals[:count], state
 
 
 @inner
-def _propose_slots(slots: Slots, gamma: int, proposals: Records, state: np.uint64) -> np.uint64:
+def _propose_entries(bins: PhaseBins, gamma: int, proposals: Records, state: np.uint64) -> np.uint64:
     """Draw each proposal's candidate by its x within the phase bin. The second pass can fetch ahead."""
     for proposal in proposals:
         proposal.share, state = uniform(state)
-        proposal.line = line_at(slots, gamma, proposal.sector, proposal.share)
+        proposal.line = line_at(bins, gamma, proposal.sector, proposal.share)
     for number, proposal in enumerate(proposals):
         coming = max(proposals[unsigned(min(number + AHEAD, len(proposals) - 1))].line, 0) * LINE
-        simd.prefetch(slots.shares[gamma], coming)
-        simd.prefetch(slots.candidate, coming)
-        slot, own = slot_at(slots, gamma, proposal.sector, max(proposal.line, 0), proposal.share)
-        proposal.owner = slots.candidate[slot]
+        simd.prefetch(bins.shares[gamma], coming)
+        simd.prefetch(bins.candidate, coming)
+        entry, own = entry_at(bins, gamma, proposal.sector, max(proposal.line, 0), proposal.share)
+        proposal.owner = bins.candidate[entry]
         proposal.inverse_density = proposal.inverse_density / own if proposal.line >= 0 and own > 0 else 0.0
     return state
 
 
 @allocating
 def _propose(
-    plan: Plan, clock: Clock, slots: Slots, tilts: Tilts, row: int, state: np.uint64
+    plan: Plan, arrivals: ArrivalTimeSampler, bins: PhaseBins, flares: ProposedFlares, row: int, state: np.uint64
 ) -> tuple[Records, Ints, Floats]:
-    """Return the source events proposed for one row of `tilts`, their candidates' indices, and their masses."""
-    gamma, amplitude = tilts.gammas[row], tilts.amplitudes[row]
-    count = _proposals_for(tilts.nus[row])
-    proposals, state = _propose_times(clock, slots, tilts, row, state)
-    state = _propose_slots(slots, gamma, proposals, state)
-    hits = np.empty(count, HIT)
+    """Return the source events proposed for one row of `flares`, their candidates' indices, and their masses."""
+    gamma, amplitude = flares.gammas[row], flares.amplitudes[row]
+    count = _proposals_for(flares.nus[row])
+    proposals, state = _propose_times(arrivals, bins, flares, row, state)
+    state = _propose_entries(bins, gamma, proposals, state)
+    nearby = np.empty(count, SOURCE_EVENT)
     owners = np.zeros(count, np.int64)
     masses = np.zeros(count)
     havs = np.empty(len(proposals))
@@ -119,19 +123,19 @@ def _propose(
             u, state = uniform(state)
             v, state = uniform(state)
             w, state = uniform(state)
-            havs[number], place_ratio = _land_in_cone(plan, index, u, v, w)
+            havs[number], place_ratio = _place_in_cone(plan, index, u, v, w)
             proposal.inverse_density *= place_ratio
         else:
             havs[number] = haversine_at(plan.candidates, index, proposal.phase - passing_phase(plan, index))
-    record_hits(hits, plan.candidates, owners[: len(proposals)], proposals["time"], havs)
+    record_events(nearby, plan.candidates, owners[: len(proposals)], proposals["time"], havs)
     for number, proposal in enumerate(proposals):
         candidate = plan.candidates[proposal.owner]
-        scale = hits[number].scale
-        counts = (havs[number] <= candidate.hav_reach) & (scale >= slots.floors[candidate.spectrum])
-        odds = amplitude * scale * slots.factors[candidate.spectrum, gamma]  # over h, which cancels
-        density = density_at(clock, candidate.curve, proposal.time)
+        scale = nearby[number].scale
+        counts = (havs[number] <= candidate.hav_reach) & (scale >= bins.floors[candidate.spectrum])
+        odds = amplitude * scale * bins.factors[candidate.spectrum, gamma]  # over h, which cancels
+        density = density_at(arrivals, candidate.curve, proposal.time)
         masses[number] = counts * odds * density * proposal.inverse_density / count
-    return hits, owners, masses
+    return nearby, owners, masses
 
 
 @allocating
@@ -197,16 +201,16 @@ def _proposals_for(nu: float) -> int:
 
 
 @kernel
-def scrambles_tilted(
-    plan: Plan, clock: Clock, slots: Slots, tilts: Tilts, seed: int, trials: Ints
-) -> tuple[HitSets, Floats]:
+def proposed_scrambles(
+    plan: Plan, arrivals: ArrivalTimeSampler, bins: PhaseBins, flares: ProposedFlares, seed: int, trials: Ints
+) -> tuple[SourceEvents, Floats]:
     """Return the source events of each importance-sampled trial, and its ln Z."""
-    hits = np.empty(0, HIT)
+    nearby = np.empty(0, SOURCE_EVENT)
     starts = np.zeros(len(trials) + 1, np.int64)
     log_norms = np.empty(len(trials))
     for row, trial in enumerate(trials):
-        proposed, owners, masses = _propose(plan, clock, slots, tilts, row, stream(seed, trial ^ PROPOSING))
+        proposed, owners, masses = _propose(plan, arrivals, bins, flares, row, stream(seed, trial ^ PROPOSING))
         taken, log_norms[row] = take_proposals(owners, masses, len(plan.candidates), stream(seed, trial ^ TAKING))
-        plain = scrambles_near(plan, clock, seed, trial, ZERO + 1).hits
-        hits = with_set(hits, starts, row, with_moved(plain, proposed, taken))
-    return HitSets(hits[: starts[-1]], starts), log_norms
+        plain = scrambles_near(plan, arrivals, seed, trial, ZERO + 1).nearby
+        nearby = with_set(nearby, starts, row, with_moved(plain, proposed, taken))
+    return SourceEvents(nearby[: starts[-1]], starts), log_norms

@@ -13,7 +13,7 @@ from nuflare.arrays import Floats, Ints, Records, record
 from nuflare.compiled.decorators import allocating, inner, kernel
 from nuflare.compiled.helpers import ZERO, count_below
 from nuflare.compiled.random import stream, uniform
-from nuflare.detector.background.arrival_times import SIDEREAL_DAY, Clock, density_at, live_time, move_to
+from nuflare.detector.background.arrival_times import SIDEREAL_DAY, ArrivalTimeSampler, density_at, live_time, move_to
 from nuflare.detector.importance.at_position import PROPOSING, TAKING, take_proposals, with_moved
 from nuflare.detector.scramble.in_windows import FIELD_EVENT
 from nuflare.detector.weights.stack import Stacked
@@ -43,7 +43,7 @@ def build_strips(stacked: Stacked, events: Records, openings: Records, signal: F
     events = events.take(order)
     nearest = np.minimum(stacked.sources["z"].searchsorted(events["sin_dec"]), len(stacked.sources) - 1)
     products = stacked.tables.products[:, :, nodes][stacked.sources["table"][nearest], events["spectrum"]].T
-    chances = products * events["rarity"]
+    chances = products * events["inverse_background"]
     # The root keeps the sums exact enough, and gives light events their turn.
     chances = (chances / chances.mean(axis=1, keepdims=True)) ** 0.75 + 1e-3
 
@@ -124,12 +124,12 @@ def _chance_of(stacked: Stacked, keys: Floats, sums: Floats, source: int, phase:
 
 @allocating
 def _propose(
-    stacked: Stacked, strips: Strips, clock: Clock, gamma: int, count: int, state: np.uint64
+    stacked: Stacked, strips: Strips, arrivals: ArrivalTimeSampler, gamma: int, count: int, state: np.uint64
 ) -> tuple[Records, Ints, Floats]:
     """Return the proposed events, their indices in the strips, and their masses for an amplitude of 1."""
     sums = strips.before[gamma]
     signals = strips.openings_before[gamma]
-    landed = np.empty(count, FIELD_EVENT)
+    placed = np.empty(count, FIELD_EVENT)
     owners = np.zeros(count, np.int64)
     masses = np.zeros(count)
     for number in range(count):
@@ -138,7 +138,7 @@ def _propose(
         opening = strips.openings[place]
         source = stacked.sources[opening.source]
         u, state = uniform(state)
-        time = live_time(clock, opening.season, opening.low + u * (opening.high - opening.low))
+        time = live_time(arrivals, opening.season, opening.low + u * (opening.high - opening.low))
         phase = math.atan2(source.y, source.x) / (2 * math.pi) - time / SIDEREAL_DAY
         u, state = uniform(state)
         v, state = uniform(state)
@@ -148,32 +148,38 @@ def _propose(
             box = _box(stacked, opening.source, int((u - _EVERYWHERE) / (1 - _EVERYWHERE) * len(_RADII)))
             row = opening.season * _STRIPS + box.first_strip + int(v * box.strips)
             stretch = _stretch(strips.keys, sums, row, phase, box.half_width)
-        time_density = density_at(clock, opening.season, time) / (opening.high - opening.low)
+        time_density = density_at(arrivals, opening.season, time) / (opening.high - opening.low)
         if not (stretch.chance > 0 and time_density > 0):
             continue
         u, state = uniform(state)
         index = _pick(sums, stretch, u)
-        move_to(landed, number, strips.events, index, time)
-        hav = haversine_to(stacked, direction_of(landed, number), opening.source)
-        pair = pair_weight(stacked, landed, number, opening.source, hav)
+        move_to(placed, number, strips.events, index, time)
+        hav = haversine_to(stacked, direction_of(placed, number), opening.source)
+        pair = pair_weight(stacked, placed, number, opening.source, hav)
         if pair.hard > 0:
-            weight = term_at(stacked.tables, pair, source.table, landed[number].spectrum, strips.nodes[gamma])
+            weight = term_at(stacked.tables, pair, source.table, placed[number].spectrum, strips.nodes[gamma])
             chance = (signals[place + 1] - signals[place]) / signals[-1] * time_density
             chance *= _chance_of(stacked, strips.keys, sums, opening.source, phase, index)
             owners[number] = index
-            masses[number] = weight * density_at(clock, landed[number].curve, time) / (chance * count)
-    return landed, owners, masses
+            masses[number] = weight * density_at(arrivals, placed[number].curve, time) / (chance * count)
+    return placed, owners, masses
 
 
 @kernel
-def tilt_windows(
-    stacked: Stacked, strips: Strips, clock: Clock, plain: Records, push: tuple[int, float, int], seed: int, trial: int
+def propose_in_windows(
+    stacked: Stacked,
+    strips: Strips,
+    arrivals: ArrivalTimeSampler,
+    plain: Records,
+    push: tuple[int, float, int],
+    seed: int,
+    trial: int,
 ) -> tuple[Records, float]:
     """Return the plain scramble importance-sampled with u = amplitude × S, and its ln Z.
 
     `push` holds the index of γ, the amplitude and the number of proposals.
     """
     gamma, amplitude, count = push
-    proposed, owners, masses = _propose(stacked, strips, clock, gamma, count, stream(seed, trial ^ PROPOSING))
+    proposed, owners, masses = _propose(stacked, strips, arrivals, gamma, count, stream(seed, trial ^ PROPOSING))
     taken, log_norm = take_proposals(owners, masses * amplitude, len(strips.events), stream(seed, trial ^ TAKING))
     return with_moved(plain, proposed, taken), log_norm

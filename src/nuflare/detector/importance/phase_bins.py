@@ -12,13 +12,13 @@ from nuflare.arrays import Floats, Ints, Singles
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inlined, kernel
 from nuflare.compiled.helpers import aligned_singles, count_below, read_at, unsigned
-from nuflare.detector.background.arrival_times import Clock
+from nuflare.detector.background.arrival_times import ArrivalTimeSampler
 from nuflare.detector.scramble.near_position import Plan, scrambles_near
-from nuflare.detector.scramble.transits import SECTORS, Passages, passages_in_a_cone, passages_on_the_sky
+from nuflare.detector.scramble.transits import SECTORS, Transits, transits_in_a_cone, transits_on_the_sky
 from nuflare.detector.signal.response import RECO_BINS
 from nuflare.detector.weights.batches import time_order
-from nuflare.detector.weights.declination import Band
-from nuflare.detector.weights.source_events import HIT, HitSets
+from nuflare.detector.weights.declination import DeclinationWeights
+from nuflare.detector.weights.source_events import SOURCE_EVENT, SourceEvents
 from nuflare.flares.importance.proposals import Supply, Weighted
 from nuflare.flares.model.rates import between_edges
 from nuflare.streams import FirstTrial
@@ -29,10 +29,10 @@ _GAMMA_PLACES = np.array([0.2, 0.42, 0.68, 0.97])  # within the range of γ
 _LEAST_LEFT_OUT, _MOST_LEFT_OUT = 0.01, 0.1
 _FAINT = 10  # times the band's lightest weight, which gives odds of 0.04 ν in the narrowest flare
 _SAMPLED_TRIALS = 8  # whose source events set that floor
-_MOST_SAMPLED_SLOTS = 30_000  # that tell the weights' distribution
+_MOST_SAMPLED_ENTRIES = 30_000  # that tell the weights' distribution
 
 
-class Slots(NamedTuple):
+class PhaseBins(NamedTuple):
     first_line: Ints  # [season × phase bins + phase bin], and one past the last
     candidate: Ints
     scale: Floats  # 0 in an empty one
@@ -45,25 +45,25 @@ class Slots(NamedTuple):
 
 
 @allocating
-def _in_lines(passages: Passages, first_line: Ints) -> tuple[Ints, Floats]:
+def _in_lines(transits: Transits, first_line: Ints) -> tuple[Ints, Floats]:
     """Return the candidate and the scale of each entry, by a counting sort of the transits."""
     candidate = np.zeros(first_line[-1] * LINE, np.uint32)
     scale = np.zeros(first_line[-1] * LINE)
     following = first_line * LINE
-    for passage in range(unsigned(len(passages.sector))):
-        slot = unsigned(following[passages.sector[passage]])
-        candidate[slot] = passages.candidate[passage]
-        scale[slot] = passages.scale[passage]
-        following[passages.sector[passage]] += 1
+    for transit in range(unsigned(len(transits.sector))):
+        entry = unsigned(following[transits.sector[transit]])
+        candidate[entry] = transits.candidate[transit]
+        scale[entry] = transits.scale[transit]
+        following[transits.sector[transit]] += 1
     return candidate, scale
 
 
 @kernel
-def _as_slots(
-    passages: Passages, spectra: Ints, factors: Floats, floors: Floats, first_line: Ints, sectors: int
-) -> Slots:
+def _as_entries(
+    transits: Transits, spectra: Ints, factors: Floats, floors: Floats, first_line: Ints, sectors: int
+) -> PhaseBins:
     """Sort the transits into phase bins, and sum their weights. `spectra` holds each candidate's spectrum."""
-    candidate, scale = _in_lines(passages, first_line)
+    candidate, scale = _in_lines(transits, first_line)
     gammas = factors.shape[1]
     shares = aligned_singles(gammas * len(scale)).reshape(gammas, len(scale))
     line_shares = np.empty((gammas, first_line[-1]), np.float32)
@@ -83,23 +83,23 @@ def _as_slots(
             for line in range(first_line[sector], first_line[sector + 1]):
                 line_shares[gamma, line] = shares[gamma, line * LINE + LINE - 1]
             totals[gamma, sector // sectors] += total / sectors
-    return Slots(first_line, candidate, scale, shares, line_shares, totals, factors, floors, sectors)
+    return PhaseBins(first_line, candidate, scale, shares, line_shares, totals, factors, floors, sectors)
 
 
 @inlined
-def line_at(slots: Slots, gamma: int, sector: int, share: float) -> int:
+def line_at(bins: PhaseBins, gamma: int, sector: int, share: float) -> int:
     """Return the line in which the phase bin reaches that share of its x, or −1 if the bin is empty."""
-    low, high = slots.first_line[sector], slots.first_line[sector + 1]
-    return count_below(slots.line_shares[gamma], share, low, high - 1) if high > low else -1
+    low, high = bins.first_line[sector], bins.first_line[sector + 1]
+    return count_below(bins.line_shares[gamma], share, low, high - 1) if high > low else -1
 
 
 @inlined
-def slot_at(slots: Slots, gamma: int, sector: int, line: int, share: float) -> tuple[int, float]:
+def entry_at(bins: PhaseBins, gamma: int, sector: int, line: int, share: float) -> tuple[int, float]:
     """Return the entry of that line at which the phase bin reaches that share, and the entry's own share."""
-    below = simd.count_bits(simd.lanes_above(0.0 - read_at(slots.shares, gamma, line * LINE), -share))
-    slot = line * LINE + min(below, LINE - 1)
-    before = slots.shares[gamma, slot - 1] if slot > slots.first_line[sector] * LINE else 0.0
-    return slot, float(slots.shares[gamma, slot]) - before
+    below = simd.count_bits(simd.lanes_above(0.0 - read_at(bins.shares, gamma, line * LINE), -share))
+    entry = line * LINE + min(below, LINE - 1)
+    before = bins.shares[gamma, entry - 1] if entry > bins.first_line[sector] * LINE else 0.0
+    return entry, float(bins.shares[gamma, entry]) - before
 
 
 def _lightest_kept(weights: Floats, share: float) -> Floats:
@@ -108,43 +108,45 @@ def _lightest_kept(weights: Floats, share: float) -> Floats:
     return weights[left_out, np.arange(weights.shape[1])] * (left_out > 0)
 
 
-def _floors(band: Band, plan: Plan, clock: Clock, gammas: list[float], factors: Floats) -> Floats:
+def _floors(
+    band: DeclinationWeights, plan: Plan, arrivals: ArrivalTimeSampler, gammas: list[float], factors: Floats
+) -> Floats:
     """Return each spectrum's floor. Each group has its own: at low acceptance, light events make as good flares."""
-    hits = scrambles_near(plan, clock, 0, int(FirstTrial.LIGHT_EVENTS), _SAMPLED_TRIALS).hits
+    nearby = scrambles_near(plan, arrivals, 0, int(FirstTrial.LIGHT_EVENTS), _SAMPLED_TRIALS).nearby
     faint = _FAINT * band.reach.lightest * np.column_stack(list(map(band.acceptances, gammas)))
     limits = np.zeros_like(faint)
-    groups = hits["spectrum"] // RECO_BINS
+    groups = nearby["spectrum"] // RECO_BINS
     for group in np.unique(groups):
         own = groups == group
-        weights = np.sort(hits["scale"][own, None] * factors[hits["spectrum"][own]], axis=0)
+        weights = np.sort(nearby["scale"][own, None] * factors[nearby["spectrum"][own]], axis=0)
         lowest, highest = (_lightest_kept(weights, share) for share in (_LEAST_LEFT_OUT, _MOST_LEFT_OUT))
         limits[group] = np.clip(faint[group], lowest, highest)
     return 0.999 * (np.repeat(limits, RECO_BINS, axis=0) / factors).min(axis=1)
 
 
-def build_slots(band: Band, plan: Plan, clock: Clock) -> Slots:
+def build_phase_bins(band: DeclinationWeights, plan: Plan, arrivals: ArrivalTimeSampler) -> PhaseBins:
     model = band.model
     places = _GAMMA_PLACES if model.gamma_max > model.gamma_min else np.zeros(1)
     gammas = (model.gamma_min + places * (model.gamma_max - model.gamma_min)).tolist()
     factors = np.column_stack(list(map(band.spectral_factors, gammas)))
-    floors = _floors(band, plan, clock, gammas, factors)
-    passages = passages_in_a_cone(plan) if plan.hav_radius else passages_on_the_sky(plan, floors)
+    floors = _floors(band, plan, arrivals, gammas, factors)
+    transits = transits_in_a_cone(plan) if plan.hav_radius else transits_on_the_sky(plan, floors)
     sectors = 1 if plan.hav_radius else SECTORS
-    sizes = np.bincount(passages.sector, minlength=len(band.sample.seasons) * sectors)
+    sizes = np.bincount(transits.sector, minlength=len(band.sample.seasons) * sectors)
     first_line = np.append(0, np.cumsum((sizes + LINE - 1) // LINE))
-    return _as_slots(passages, plan.candidates["spectrum"].copy(), factors, floors, first_line, sectors)
+    return _as_entries(transits, plan.candidates["spectrum"].copy(), factors, floors, first_line, sectors)
 
 
-def supply_of(slots: Slots, plan: Plan, edges: Floats, backgrounds: Floats) -> Supply:
+def supply_of(bins: PhaseBins, plan: Plan, edges: Floats, backgrounds: Floats) -> Supply:
     """Return the weights and rates that proposals can draw on. `backgrounds` is each season's normalised b(t)."""
-    totals = np.maximum(slots.totals, 1e-12 * slots.totals.max(axis=1, keepdims=True))
+    totals = np.maximum(bins.totals, 1e-12 * bins.totals.max(axis=1, keepdims=True))
     rates = [between_edges(edges, heights) for heights in np.einsum("gs,sp->gp", totals, backgrounds)]
-    stride = len(slots.candidate) // _MOST_SAMPLED_SLOTS | 1  # odd, so that it meets every place of a line
-    sampled = slots.candidate[::stride]
-    weights = slots.scale[::stride] * slots.factors[plan.candidates["spectrum"][sampled]].T
-    duration = float(np.diff(rates[0].uptime).sum()) * slots.sectors / stride
+    stride = len(bins.candidate) // _MOST_SAMPLED_ENTRIES | 1  # odd, so that it meets every place of a line
+    sampled = bins.candidate[::stride]
+    weights = bins.scale[::stride] * bins.factors[plan.candidates["spectrum"][sampled]].T
+    duration = float(np.diff(rates[0].uptime).sum()) * bins.sectors / stride
     if plan.hav_radius:  # an event close to the source is that much heavier and rarer than the mean
-        closeness = np.maximum(2 * plan.candidates["sharpness"][sampled] * plan.hav_radius, 1)
+        closeness = np.maximum(2 * plan.candidates["half_inverse_variance"][sampled] * plan.hav_radius, 1)
         typical = float(np.average(closeness, weights=weights[0]))
         weights = weights * typical
         duration *= typical
@@ -152,23 +154,23 @@ def supply_of(slots: Slots, plan: Plan, edges: Floats, backgrounds: Floats) -> S
 
 
 @kernel
-def weighted(slots: Slots, sets: HitSets, span: float) -> Weighted:
+def weighted(bins: PhaseBins, sets: SourceEvents, span: float) -> Weighted:
     """Return the times and weights x of the source events that reach the floor."""
-    times = np.empty(len(sets.hits))
-    weights = np.empty((len(sets.hits), slots.factors.shape[1]))
+    times = np.empty(len(sets.nearby))
+    weights = np.empty((len(sets.nearby), bins.factors.shape[1]))
     starts = np.zeros(len(sets.starts), np.int64)
     for trial in range(len(starts) - 1):
-        hits = sets.hits[sets.starts[trial] : sets.starts[trial + 1]]
-        heavy = np.empty(len(hits) + 1, HIT)
+        nearby = sets.nearby[sets.starts[trial] : sets.starts[trial + 1]]
+        heavy = np.empty(len(nearby) + 1, SOURCE_EVENT)
         count = 0
-        for index in range(len(hits)):
-            heavy[count] = hits[index]
-            count += hits[index].scale >= slots.floors[hits[index].spectrum]
+        for index in range(len(nearby)):
+            heavy[count] = nearby[index]
+            count += nearby[index].scale >= bins.floors[nearby[index].spectrum]
         order = time_order(heavy[:count], span)
         starts[trial + 1] = starts[trial] + count
         for place in range(count):
-            hit = heavy[order[place]]
-            times[starts[trial] + place] = hit.time
+            near_event = heavy[order[place]]
+            times[starts[trial] + place] = near_event.time
             for gamma in range(weights.shape[1]):
-                weights[starts[trial] + place, gamma] = hit.scale * slots.factors[hit.spectrum, gamma]
+                weights[starts[trial] + place, gamma] = near_event.scale * bins.factors[near_event.spectrum, gamma]
     return Weighted(times[: starts[-1]], weights[: starts[-1]], starts)

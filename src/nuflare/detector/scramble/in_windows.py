@@ -12,14 +12,14 @@ from nuflare.arrays import Floats, Ints, Records, record
 from nuflare.compiled.decorators import allocating, kernel
 from nuflare.compiled.helpers import count_below
 from nuflare.compiled.random import stream, uniform
-from nuflare.detector.background.arrival_times import Clock, live_time, move_to, turned
+from nuflare.detector.background.arrival_times import ArrivalTimeSampler, live_time, move_to, turned
 from nuflare.detector.background.modulation import Modulation
 from nuflare.detector.data.events import Events
 from nuflare.detector.data.sample import Sample
 from nuflare.detector.signal.psf import ERROR_CLASSES, RAYLEIGH, psf_classes
-from nuflare.detector.signal.response import RECO_BINS, Spectra
+from nuflare.detector.signal.response import RECO_BINS, SignalSpectra
 from nuflare.detector.weights.candidates import Reach, find_candidates, season_background
-from nuflare.detector.weights.source_events import HIT, HitSets, haversine_at, record_hit
+from nuflare.detector.weights.source_events import SOURCE_EVENT, SourceEvents, haversine_at, record_event
 
 _SPARE_SIGMAS, _SPARE_EVENTS = 20, 100  # room beyond the expected number, which no scramble exceeds
 FIELD_EVENT = record(
@@ -27,7 +27,7 @@ FIELD_EVENT = record(
     ra=float,
     sin_dec=float,
     variance=float,  # of its direction
-    rarity=float,  # 1 / background rate
+    inverse_background=float,  # 1 / background rate
     farthest=float,  # (d / σ)², beyond which it counts for no source
     number=np.int32,  # within its season
     first_source=np.int32,  # of those that its declination can reach, in the order of declination
@@ -46,13 +46,15 @@ def field_events(
     """Return the events as FIELD_EVENT records, each with the background that a search at one position gives it."""
     background = season_background(sample, modulation, season, injected, RAYLEIGH, sky_rate=1.0, near_a_pole=True)
     ones = np.ones(RECO_BINS * len(sample.responses))
-    found = find_candidates(events, 0.0, sample.origin, background, Spectra(ones, ones), Reach(1.0, math.inf, True))
+    found = find_candidates(
+        events, 0.0, sample.origin, background, SignalSpectra(ones, ones), Reach(1.0, math.inf, True)
+    )
     field = np.zeros(len(found), FIELD_EVENT)
     for name in ("time", "ra", "number", "spectrum", "season", "curve"):
         field[name] = found[name]
     field["sin_dec"] = np.sin(np.radians(events.dec))
-    field["variance"] = 0.5 / found["sharpness"]
-    field["rarity"] = found["central"] * math.pi / found["sharpness"]
+    field["variance"] = 0.5 / found["half_inverse_variance"]
+    field["inverse_background"] = found["peak_weight"] * math.pi / found["half_inverse_variance"]
     field["energy_class"], field["error_class"] = np.divmod(psf_classes(events.log_e, events.ang_err), ERROR_CLASSES)
     return field
 
@@ -82,7 +84,7 @@ def build_pool(events: Records, modulation: Modulation, windows: Floats) -> Pool
 
 
 @allocating
-def _draw(pool: Pool, clock: Clock, seed: int, trial: int) -> tuple[Ints, Floats]:
+def _draw(pool: Pool, arrivals: ArrivalTimeSampler, seed: int, trial: int) -> tuple[Ints, Floats]:
     """Draw which events are scrambled into a window, and their new times.
 
     Each is with its curve's share p, so the next such event is ln U / ln(1 − p) further on.
@@ -108,36 +110,38 @@ def _draw(pool: Pool, clock: Clock, seed: int, trial: int) -> tuple[Ints, Floats
             stretch = count_below(pool.before, amount, low + 1, high) - 1
             indices[count] = index
             quantile = min(pool.quantiles[stretch] + amount - pool.before[stretch], 1 - 1e-13)
-            times[count] = live_time(clock, curve, quantile)
+            times[count] = live_time(arrivals, curve, quantile)
             count += 1
     return indices[:count], times[:count]
 
 
 @kernel
-def scramble_windows(pool: Pool, clock: Clock, seed: int, trial: int) -> Records:
+def scramble_windows(pool: Pool, arrivals: ArrivalTimeSampler, seed: int, trial: int) -> Records:
     """Return the events that one scramble puts into the windows."""
-    indices, times = _draw(pool, clock, seed, trial)
-    landed = np.empty(len(indices), FIELD_EVENT)
+    indices, times = _draw(pool, arrivals, seed, trial)
+    placed = np.empty(len(indices), FIELD_EVENT)
     for place in range(len(indices)):
-        move_to(landed, place, pool.events, indices[place], times[place])
-    return landed
+        move_to(placed, place, pool.events, indices[place], times[place])
+    return placed
 
 
 @kernel
-def hits_in_window(pool: Pool, clock: Clock, ra: float, seed: int, first: int, count: int) -> HitSets:
+def events_in_window(
+    pool: Pool, arrivals: ArrivalTimeSampler, ra: float, seed: int, first: int, count: int
+) -> SourceEvents:
     """Return the source events of `count` trials from number `first` on, for a pool of candidates."""
-    hits = np.empty(_SPARE_EVENTS, HIT)
+    nearby = np.empty(_SPARE_EVENTS, SOURCE_EVENT)
     starts = np.zeros(count + 1, np.int64)
     found = 0
     for trial in range(count):
-        indices, times = _draw(pool, clock, seed, first + trial)
-        if found + len(indices) > len(hits):
-            hits = np.concatenate((hits, np.empty(len(hits) + len(indices), HIT)))
+        indices, times = _draw(pool, arrivals, seed, first + trial)
+        if found + len(indices) > len(nearby):
+            nearby = np.concatenate((nearby, np.empty(len(nearby) + len(indices), SOURCE_EVENT)))
         for place, index in enumerate(indices):
             turns = turned(pool.events[index].ra, pool.events[index].time, times[place]) - ra
             hav = haversine_at(pool.events, index, turns)
             if hav <= pool.events[index].hav_reach:
-                record_hit(hits, found, pool.events, index, times[place], hav)
+                record_event(nearby, found, pool.events, index, times[place], hav)
                 found += 1
         starts[trial + 1] = found
-    return HitSets(hits, starts)
+    return SourceEvents(nearby, starts)

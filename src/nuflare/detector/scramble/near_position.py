@@ -14,11 +14,18 @@ from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inlined, inner, kernel
 from nuflare.compiled.helpers import unsigned
 from nuflare.compiled.random import stream, uniform
-from nuflare.detector.background.arrival_times import LANDING, Clock, keep_live, live_time, time_at_ra, turned
+from nuflare.detector.background.arrival_times import (
+    SCRAMBLED_EVENT,
+    ArrivalTimeSampler,
+    keep_live,
+    live_time,
+    time_at_ra,
+    turned,
+)
 from nuflare.detector.data.positions import Source, separation
 from nuflare.detector.scramble.thinning import AHEAD, DRAWS, classes_of, pick
-from nuflare.detector.weights.declination import Band
-from nuflare.detector.weights.source_events import HIT, HitSets, haversine_at, record_hits, with_room
+from nuflare.detector.weights.declination import DeclinationWeights
+from nuflare.detector.weights.source_events import SOURCE_EVENT, SourceEvents, haversine_at, record_events, with_room
 
 
 class Plan(NamedTuple):
@@ -32,7 +39,7 @@ class Plan(NamedTuple):
     hav_offset: float  # of the source from the cone's centre
 
 
-def plan_trials(band: Band, clock: Clock, source: Source) -> Plan:
+def plan_trials(band: DeclinationWeights, arrivals: ArrivalTimeSampler, source: Source) -> Plan:
     candidates = band.candidates
     hav_radius = hav_offset = 0.0
     if cone := band.sample.cone:
@@ -40,7 +47,7 @@ def plan_trials(band: Band, clock: Clock, source: Source) -> Plan:
         hav_offset = math.sin(math.radians(separation(source.ra, source.dec, cone.ra, cone.dec)) / 2) ** 2
         chances = candidates["hav_reach"] / hav_radius
     else:
-        chances = 2 * candidates["half_width"] * clock.curves["inflation"][candidates["curve"]]
+        chances = 2 * candidates["half_width"] * arrivals.curves["inflation"][candidates["curve"]]
     order, class_ends, class_chances = classes_of(chances)
     return Plan(candidates.take(order), class_ends, class_chances, source.ra / 360, hav_radius, hav_offset)
 
@@ -63,7 +70,9 @@ def _hav_in_cone(plan: Plan, chance: float, v: float, w: float) -> float:
 
 
 @inner
-def _land_at_once(plan: Plan, clock: Clock, state: np.uint64, picks: Ints, landings: Records) -> tuple[int, np.uint64]:
+def _place_at_once(
+    plan: Plan, arrivals: ArrivalTimeSampler, state: np.uint64, picks: Ints, scrambled: Records
+) -> tuple[int, np.uint64]:
     """Draw a live time for each pick, and from that its place. Return how many reach the source, and the state."""
     count = kind = 0
     for index in picks:
@@ -73,20 +82,20 @@ def _land_at_once(plan: Plan, clock: Clock, state: np.uint64, picks: Ints, landi
         v, state = uniform(state)
         w, state = uniform(state)
         candidate = plan.candidates[index]
-        time = live_time(clock, candidate.curve, u)
+        time = live_time(arrivals, candidate.curve, u)
         if plan.hav_radius > 0:
             hav = _hav_in_cone(plan, plan.class_chances[kind], v, w)
         else:
             hav = haversine_at(plan.candidates, index, turned(candidate.ra, candidate.time, time) - plan.ra)
-        landings[count].index = index
-        landings[count].time = time
-        landings[count].hav = hav
+        scrambled[count].index = index
+        scrambled[count].time = time
+        scrambled[count].hav = hav
         count += hav <= candidate.hav_reach
     return count, state
 
 
 @inner
-def _aim_nearby(plan: Plan, clock: Clock, state: np.uint64, picks: Ints, landings: Records) -> None:
+def _place_nearby(plan: Plan, arrivals: ArrivalTimeSampler, state: np.uint64, picks: Ints, scrambled: Records) -> None:
     """Draw each pick's RA in the part of the sky that its chance stands for. That fixes the sidereal time."""
     kind = unsigned(0)
     for turn in range(len(picks)):
@@ -98,36 +107,38 @@ def _aim_nearby(plan: Plan, clock: Clock, state: np.uint64, picks: Ints, landing
         v, state = uniform(state)
         w, state = uniform(state)
         candidate = plan.candidates[index]
-        turns = (u - 0.5) * plan.class_chances[kind] / clock.curves[unsigned(candidate.curve)].inflation
-        landing = landings[turn]
-        landing.index = index
-        landing.time, landing.key = time_at_ra(clock, plan.candidates, index, plan.ra + turns, v)
-        landing.hav = haversine_at(plan.candidates, index, turns)
-        landing.least_rate = w + (landing.hav > candidate.hav_reach)
+        turns = (u - 0.5) * plan.class_chances[kind] / arrivals.curves[unsigned(candidate.curve)].inflation
+        placement = scrambled[turn]
+        placement.index = index
+        placement.time, placement.key = time_at_ra(arrivals, plan.candidates, index, plan.ra + turns, v)
+        placement.hav = haversine_at(plan.candidates, index, turns)
+        placement.least_rate = w + (placement.hav > candidate.hav_reach)
 
 
 @allocating
-def _landings(plan: Plan, clock: Clock, state: np.uint64, picks: Ints) -> Records:
+def _placements(plan: Plan, arrivals: ArrivalTimeSampler, state: np.uint64, picks: Ints) -> Records:
     """Return one scramble's events that reach the source. Passes without branches let fetches from memory overlap."""
     picked, state = pick(plan.class_ends, plan.class_chances, state, picks, np.empty(DRAWS))
-    landings = np.empty(picked, LANDING)
+    scrambled = np.empty(picked, SCRAMBLED_EVENT)
     at_once = picked
     if not plan.hav_radius:
         at_once = plan.class_ends[0] if picked and plan.class_chances[0] == 1 else 0
-    count, state = _land_at_once(plan, clock, state, picks[:at_once], landings)
-    nearby = landings[count : count + picked - at_once]
-    _aim_nearby(plan, clock, state, picks[at_once:picked], nearby)
-    return landings[: count + keep_live(clock, nearby)]
+    count, state = _place_at_once(plan, arrivals, state, picks[:at_once], scrambled)
+    nearby = scrambled[count : count + picked - at_once]
+    _place_nearby(plan, arrivals, state, picks[at_once:picked], nearby)
+    return scrambled[: count + keep_live(arrivals, nearby)]
 
 
 @kernel
-def scrambles_near(plan: Plan, clock: Clock, seed: int, first: int, count: int) -> HitSets:
+def scrambles_near(plan: Plan, arrivals: ArrivalTimeSampler, seed: int, first: int, count: int) -> SourceEvents:
     """Return the source events of `count` scrambles from number `first` on. Events far away are never drawn."""
     picks = np.empty(len(plan.candidates), np.int64)
-    hits = np.empty(0, HIT)
+    nearby = np.empty(0, SOURCE_EVENT)
     starts = np.zeros(count + 1, np.int64)
     for number in range(count):
-        landings = _landings(plan, clock, stream(seed, first + number), picks)
-        hits = with_room(hits, starts, number, len(landings))
-        record_hits(hits[starts[number] :], plan.candidates, landings["index"], landings["time"], landings["hav"])
-    return HitSets(hits[: starts[count]], starts)
+        scrambled = _placements(plan, arrivals, stream(seed, first + number), picks)
+        nearby = with_room(nearby, starts, number, len(scrambled))
+        record_events(
+            nearby[starts[number] :], plan.candidates, scrambled["index"], scrambled["time"], scrambled["hav"]
+        )
+    return SourceEvents(nearby[: starts[count]], starts)

@@ -10,7 +10,14 @@ from nuflare.compiled import simd
 from nuflare.compiled.decorators import inlined, kernel
 from nuflare.compiled.helpers import unsigned, wrapped
 from nuflare.compiled.random import mix, stream, uniform
-from nuflare.detector.background.arrival_times import LANDING, Clock, keep_live, live_time, move_to, time_at_ra
+from nuflare.detector.background.arrival_times import (
+    SCRAMBLED_EVENT,
+    ArrivalTimeSampler,
+    keep_live,
+    live_time,
+    move_to,
+    time_at_ra,
+)
 from nuflare.detector.scramble.in_windows import FIELD_EVENT
 from nuflare.detector.scramble.thinning import AHEAD, DRAWS, classes_of, pick
 from nuflare.detector.weights.stack import reach_of
@@ -33,7 +40,7 @@ class Neighbours(NamedTuple):
 NO_NEIGHBOURS = Neighbours(np.empty(0, FIELD_EVENT), *np.zeros((3, 1), int), *np.zeros((2, 0)))
 
 
-def chances_to_land_near(events: Records, sources: Records, clock: Clock) -> Floats:
+def chances_to_fall_near(events: Records, sources: Records, arrivals: ArrivalTimeSampler) -> Floats:
     """Return a bound on each event's chance to be scrambled to near a source.
 
     It is the number of its sources × the extent of its reach in RA × the peak background rate over the mean.
@@ -47,12 +54,12 @@ def chances_to_land_near(events: Records, sources: Records, clock: Clock) -> Flo
     room = np.maximum(np.sin(reach / 2) ** 2 - np.sin(offsets / 2) ** 2, 0.0)
     cosines = np.cos(decs) * np.cos(np.minimum(np.abs(decs) + reach, 0.5 * math.pi))
     extent = 2 * np.arcsin(np.sqrt(np.minimum(room / cosines, 1.0))) / math.pi
-    chances = (events["last_source"] - events["first_source"]) * extent * clock.curves["inflation"][events["curve"]]
+    chances = (events["last_source"] - events["first_source"]) * extent * arrivals.curves["inflation"][events["curve"]]
     return np.where(chances < _WORTH_THINNING, chances, 1.0)
 
 
-def neighbours_of(events: Records, sources: Records, clock: Clock) -> Neighbours:
-    chances = chances_to_land_near(events, sources, clock)
+def neighbours_of(events: Records, sources: Records, arrivals: ArrivalTimeSampler) -> Neighbours:
+    chances = chances_to_fall_near(events, sources, arrivals)
     ras = np.arctan2(sources["y"], sources["x"]) / (2 * math.pi)
     count = max(math.ceil(chances.sum() / _PICKS_PER_PART), 1)
     ends = np.cumsum(chances).searchsorted(np.arange(1, count) * chances.sum() / count)
@@ -73,7 +80,9 @@ def _is_first_to_hold(ras: Floats, first: int, source: int, ra: float, extent: f
 
 
 @kernel
-def scramble_near_sources(neighbours: Neighbours, part: int, clock: Clock, seed: int, trial: int) -> Records:
+def scramble_near_sources(
+    neighbours: Neighbours, part: int, arrivals: ArrivalTimeSampler, seed: int, trial: int
+) -> Records:
     """Return the events of one part that a scramble puts near a source.
 
     A picked event draws its RA from equal stretches around its sources. That fixes the sidereal time; the day is
@@ -85,7 +94,7 @@ def scramble_near_sources(neighbours: Neighbours, part: int, clock: Clock, seed:
     picks = np.empty(len(events), np.int64)
     state = mix(stream(seed, trial) + np.uint64(part))
     picked, state = pick(class_ends, class_chances, state, picks, np.empty(DRAWS))
-    landings = np.empty(picked, LANDING)
+    scrambled = np.empty(picked, SCRAMBLED_EVENT)
     kind = 0
     for turn in range(picked):
         simd.prefetch(events, picks[min(turn + AHEAD, picked - 1)])
@@ -94,29 +103,29 @@ def scramble_near_sources(neighbours: Neighbours, part: int, clock: Clock, seed:
         chance = class_chances[kind]
         index = unsigned(picks[turn])
         event = events[index]
-        landing = landings[turn]
-        landing.index = index
+        placement = scrambled[turn]
+        placement.index = index
         u, state = uniform(state)
         if chance == 1:
-            landing.time = live_time(clock, event.curve, u)
-            landing.key = 0.0
-            landing.least_rate = -1.0
+            placement.time = live_time(arrivals, event.curve, u)
+            placement.key = 0.0
+            placement.least_rate = -1.0
         else:
             v, state = uniform(state)
             w, state = uniform(state)
             sources = event.last_source - event.first_source
-            extent = chance / (clock.curves[event.curve].inflation * sources)
+            extent = chance / (arrivals.curves[event.curve].inflation * sources)
             place = int(u * sources)
             source = event.first_source + place
             ra = neighbours.ras[source] + (u * sources - place - 0.5) * extent
-            landing.time, landing.key = time_at_ra(clock, events, index, ra, v)
-            landing.least_rate = w + (not _is_first_to_hold(neighbours.ras, event.first_source, source, ra, extent))
-    landed = np.empty(keep_live(clock, landings), FIELD_EVENT)
-    for place in range(len(landed)):
-        move_to(landed, place, events, landings[place].index, landings[place].time)
-    return landed
+            placement.time, placement.key = time_at_ra(arrivals, events, index, ra, v)
+            placement.least_rate = w + (not _is_first_to_hold(neighbours.ras, event.first_source, source, ra, extent))
+    placed = np.empty(keep_live(arrivals, scrambled), FIELD_EVENT)
+    for place in range(len(placed)):
+        move_to(placed, place, events, scrambled[place].index, scrambled[place].time)
+    return placed
 
 
-def scramble_all_parts(neighbours: Neighbours, clock: Clock, seed: int, trial: int) -> Records:
+def scramble_all_parts(neighbours: Neighbours, arrivals: ArrivalTimeSampler, seed: int, trial: int) -> Records:
     parts = range(len(neighbours.first_class) - 1)
-    return join_records([scramble_near_sources(neighbours, part, clock, seed, trial) for part in parts])
+    return join_records([scramble_near_sources(neighbours, part, arrivals, seed, trial) for part in parts])

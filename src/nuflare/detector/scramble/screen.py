@@ -18,9 +18,9 @@ from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inlined, inner, kernel
 from nuflare.compiled.helpers import ZERO, aligned_singles, count_below, single, unsigned
 from nuflare.detector.background.modulation import STEP
-from nuflare.detector.scramble.whole_sky import Landings, as_landed
+from nuflare.detector.scramble.whole_sky import ScrambledEvents, as_scrambled
 from nuflare.detector.signal.response import RECO_BINS
-from nuflare.detector.weights.declination import Band
+from nuflare.detector.weights.declination import DeclinationWeights
 from nuflare.flares.model.exposure import Exposure, acceptances_around, exposure_steps
 
 _LANES = simd.SINGLES
@@ -53,13 +53,13 @@ class Screen(NamedTuple):
     kept: Floats  # [γ]: the share of the weight in events above `lightest`
 
 
-def _sampled_transits(band: Band, factors: Floats, acceptance: Floats) -> tuple[Floats, Floats]:
+def _sampled_transits(band: DeclinationWeights, factors: Floats, acceptance: Floats) -> tuple[Floats, Floats]:
     """Return, as [candidate, γ] for a sample, the weight at the closest approach and the share of the summed weight."""
     sampled = band.candidates[:: len(band.candidates) // _SAMPLED + 1]
-    closest = sampled["central"] * np.exp(-4 * sampled["hav_dec"] * sampled["sharpness"])
+    closest = sampled["peak_weight"] * np.exp(-4 * sampled["hav_dec"] * sampled["half_inverse_variance"])
     peaks = closest[:, None] * (factors / np.repeat(acceptance, RECO_BINS, axis=0))[sampled["spectrum"]]
     peaks = np.maximum(peaks, 1 / _HEAVIEST)
-    amounts = peaks / np.sqrt(sampled["sharpness"])[:, None]
+    amounts = peaks / np.sqrt(sampled["half_inverse_variance"])[:, None]
     return peaks, amounts / amounts.sum(axis=0)
 
 
@@ -72,7 +72,7 @@ def _rates(sigma_min: float, sigma_max: float, mean_weight: float) -> Floats:
     return lowest * np.exp(np.append(0, np.cumsum(np.linspace(first, 2 * mean_step - first, _LANES - 1))))
 
 
-def screen_for(band: Band, sigma_range: tuple[float, float], penalty: float) -> Screen | None:
+def screen_for(band: DeclinationWeights, sigma_range: tuple[float, float], penalty: float) -> Screen | None:
     """Return the screen of one declination for the Rayleigh point-spread function, or None where it would fail."""
     from scipy.special import erfc
 
@@ -142,13 +142,13 @@ def _passing(screen: Screen, candidates: Records, exposure: Exposure) -> _Passin
     exposed = np.zeros(_GAMMAS)
     for index in range(unsigned(count)):
         candidate = candidates[index]
-        central = candidate.central
+        peak_weight = candidate.peak_weight
         if len(screen.yearly):
-            central /= screen.yearly[candidate.curve, int(candidate.time * (1 / STEP))]
+            peak_weight /= screen.yearly[candidate.curve, int(candidate.time * (1 / STEP))]
         heaviest = 0.0
         for gamma in range(_GAMMAS):
             inverse = 1 / acceptances[gamma, index]
-            weight = min(central * screen.factors[candidate.spectrum, gamma] * inverse, _HEAVIEST)
+            weight = min(peak_weight * screen.factors[candidate.spectrum, gamma] * inverse, _HEAVIEST)
             heaviest = max(heaviest, weight)
             exposed[gamma] += steps[gamma, index] * inverse * screen.kept[gamma]
             passing.weights[index, gamma] = weight
@@ -175,7 +175,7 @@ def _shares(candidates: Records, index: int, turns: simd.Vector) -> simd.Vector:
     square = turns * turns * math.pi**2
     sine = 1.0 - square * (1 / 6 - square * (1 / 120 - square * (1 / 5040)))  # over its argument
     hav = sine * sine * square * candidate.cosines + candidate.hav_dec
-    return simd.exp(hav * (-4 * candidate.sharpness))
+    return simd.exp(hav * (-4 * candidate.half_inverse_variance))
 
 
 @inlined
@@ -247,7 +247,7 @@ def _run(
 
 @kernel
 def upper_bounds_in_skies(
-    screen: Screen, candidates: Records, candidate_of: Ints, landings: Landings, exposure: Exposure, ras: Floats
+    screen: Screen, candidates: Records, candidate_of: Ints, scrambled: ScrambledEvents, exposure: Exposure, ras: Floats
 ) -> Floats:
     """Return the ceiling of a Gaussian flare's ln Λ + penalty ln σ, as [sky, RA]. The RAs are sorted."""
     total = len(ras)
@@ -256,9 +256,11 @@ def upper_bounds_in_skies(
     boxes = _Boxes(running, np.empty(total * _GAMMAS), aligned_singles(total * _LANES))
     lists = np.zeros((4, _PAIRS_TOGETHER + total + 2 * _LANES), np.float32)
     pairs = _Pairs(lists[0], lists[1], lists[2], lists[3])
-    bounds = np.empty((len(landings.starts) - 1, total))
+    bounds = np.empty((len(scrambled.starts) - 1, total))
     for sky in range(len(bounds)):
-        moved = as_landed(candidates, candidate_of, landings.events[landings.starts[sky] : landings.starts[sky + 1]])
+        moved = as_scrambled(
+            candidates, candidate_of, scrambled.events[scrambled.starts[sky] : scrambled.starts[sky + 1]]
+        )
         _run(screen, moved, _passing(screen, moved, exposure), positions, pairs, boxes)
         for position in range(total):
             gaussian = simd.read(boxes.best, position * _LANES) * _GAIN

@@ -65,7 +65,7 @@ def smoothed(migration: Floats, width: float = RECO_SMOOTHING) -> Floats:
     return np.array([np.convolve(row, weights / weights.sum(), mode="same") for row in migration])
 
 
-class Spectra(NamedTuple):
+class SignalSpectra(NamedTuple):
     """The energy PDF times the acceptance, for each group of seasons and bin of energy."""
 
     constant: Floats  # the factor that does not depend on γ

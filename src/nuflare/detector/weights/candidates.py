@@ -17,7 +17,7 @@ from nuflare.detector.background.rates import pile_up_at, rate_at
 from nuflare.detector.data.events import Events
 from nuflare.detector.data.sample import Sample
 from nuflare.detector.signal.psf import EXTENSION_REACH, FARTHEST_LIMIT, HARD, SOFT, Psf, class_of, extended_limit, king
-from nuflare.detector.signal.response import RECO_BINS, RECO_STEP, Spectra
+from nuflare.detector.signal.response import RECO_BINS, RECO_STEP, SignalSpectra
 from nuflare.detector.weights.cuts import Cut, events_numbered, near_in_declination
 from nuflare.detector.weights.haversines import on_the_sphere
 
@@ -28,8 +28,8 @@ CANDIDATE = record(
     hav_dec=float,  # of its distance from the source in declination
     cosines=float,  # the product of those of the two declinations
     hav_reach=float,
-    central=float,  # the constant factor of its weight, for a source right at its direction
-    sharpness=float,  # 1 / 2σ² of its point-spread function
+    peak_weight=float,  # the constant factor of its weight, for a source right at its direction
+    half_inverse_variance=float,  # 1 / 2σ² of its point-spread function
     number=np.int32,  # within its season
     spectrum=np.int16,  # its row in the band's tables of energy weights
     season=np.int16,
@@ -38,8 +38,8 @@ CANDIDATE = record(
     # a trial's speed is that of fetching candidates from memory.
     hard_tail=np.uint8,  # a place in TAILS
     soft_tail=np.uint8,
-    soft_central=np.int16,  # ln of its ratio to the hard table's, in LOG_UNIT
-    soft_sharpness=np.int16,
+    soft_peak_weight=np.int16,  # ln of its ratio to the hard table's, in LOG_UNIT
+    soft_half_inverse_variance=np.int16,
 )
 LOG_UNIT = 1e-3
 
@@ -99,8 +99,8 @@ def _reach_of(variance: float, heaviest: float, keep: Reach, sky_rate: float) ->
 @inlined
 def _king(psf: Psf, kind: tuple[int, int, int], error: float, limit: float) -> tuple[float, float, int]:
     """Return α², the density at the centre times the contrast, and the place of 1 / β in TAILS."""
-    variance, central = king(psf.widths[kind], psf.tails[kind], error, psf.extension, limit)
-    return variance, psf.contrasts[kind] * central, psf.tails[kind]
+    variance, peak_weight = king(psf.widths[kind], psf.tails[kind], error, psf.extension, limit)
+    return variance, psf.contrasts[kind] * peak_weight, psf.tails[kind]
 
 
 @kernel
@@ -144,9 +144,9 @@ def _backgrounds(events: Events, origin: float, season: SeasonBackground) -> tup
 
 @kernel
 def find_candidates(
-    every: Events, dec: float, origin: float, season: SeasonBackground, spectra: Spectra, keep: Reach
+    every: Events, dec: float, origin: float, season: SeasonBackground, spectra: SignalSpectra, keep: Reach
 ) -> Records:
-    """Return one season's candidates. Their `central` is energy PDF × acceptance / (2π σ² × background rate)."""
+    """Return one season's candidates. Their `peak_weight` is energy PDF × acceptance / (2π σ² × background rate)."""
     numbers = near_in_declination(every, dec, first_cut(season, keep))
     events = events_numbered(every, numbers)
     sines, backgrounds = _backgrounds(events, origin, season)
@@ -163,18 +163,18 @@ def find_candidates(
         if len(psf.widths):
             by_energy, by_error = class_of(log_e, error)
             reach = extended_limit(error, psf.extension)
-            variance, central, hard_tail = _king(psf, (HARD, by_energy, by_error), error, reach)
-            soft_variance, soft_central, soft_tail = _king(psf, (SOFT, by_energy, by_error), error, reach)
+            variance, peak_weight, hard_tail = _king(psf, (HARD, by_energy, by_error), error, reach)
+            soft_variance, soft_peak_weight, soft_tail = _king(psf, (SOFT, by_energy, by_error), error, reach)
             new = candidates[count]
             new.soft_tail = soft_tail
-            new.soft_central = round(math.log(soft_central / central) / LOG_UNIT)
-            new.soft_sharpness = round(math.log(variance / soft_variance) / LOG_UNIT)
-            central /= background
+            new.soft_peak_weight = round(math.log(soft_peak_weight / peak_weight) / LOG_UNIT)
+            new.soft_half_inverse_variance = round(math.log(variance / soft_variance) / LOG_UNIT)
+            peak_weight /= background
         else:
             hard_tail = 0
             variance = math.radians(error) ** 2 + math.radians(psf.extension) ** 2
-            central = 1 / (2 * math.pi * variance * background)
-            reach = _reach_of(variance, central * spectra.largest[spectrum], keep, season.sky_rate)
+            peak_weight = 1 / (2 * math.pi * variance * background)
+            reach = _reach_of(variance, peak_weight * spectra.largest[spectrum], keep, season.sky_rate)
         if offset >= reach and not keep.everything:
             continue
         new = candidates[count]
@@ -187,8 +187,8 @@ def find_candidates(
         new.half_width = 0.5
         if room < new.cosines:
             new.half_width = math.sqrt(on_the_sphere(room / new.cosines)[0]) / (2 * math.pi)
-        new.central = central * spectra.constant[spectrum]
-        new.sharpness = 0.5 / variance
+        new.peak_weight = peak_weight * spectra.constant[spectrum]
+        new.half_inverse_variance = 0.5 / variance
         new.hard_tail = hard_tail
         new.spectrum = spectrum
         new.season = season.number

@@ -11,7 +11,7 @@ from nuflare.detector.background.modulation import STEP, Modulation
 from nuflare.detector.data.events import Events
 from nuflare.detector.data.sample import Sample
 from nuflare.detector.signal.psf import RAYLEIGH, log_mixtures, tabulated
-from nuflare.detector.signal.response import RECO_BINS, Response, Spectra
+from nuflare.detector.signal.response import RECO_BINS, Response, SignalSpectra
 from nuflare.detector.weights.batches import Weighing
 from nuflare.detector.weights.candidates import Reach, SeasonBackground, find_candidates, first_cut, season_background
 from nuflare.detector.weights.cuts import events_around
@@ -26,14 +26,14 @@ _MOST_REMEMBERED = 8  # spectra, of half a megabyte each
 _NO_MIXES = np.zeros((0, 0))
 
 
-class Blur(NamedTuple):
+class SpatialModel(NamedTuple):
     """How a source's events scatter around it."""
 
     psf_model: str = "rayleigh"
     extension: float = 0.0  # σ of the source itself, in degrees
 
 
-POINT = Blur()
+POINT = SpatialModel()
 
 
 def _basis(model: Model, gamma: float) -> Floats:
@@ -48,7 +48,7 @@ def _factors_at(table: Floats, model: Model, gamma: float) -> Floats:
     return np.exp((terms * _basis(model, gamma)[1 : 1 + terms.shape[1]]).sum(axis=1))
 
 
-class Band:
+class DeclinationWeights:
     """The weights of one declination. `edge_weight` also keeps events that may pass a brute-force threshold on S/B."""
 
     def __init__(
@@ -59,7 +59,7 @@ class Band:
         gammas: tuple[float, float],
         sigma_min: float,
         edge_weight: float = math.inf,
-        blur: Blur = POINT,
+        spatial: SpatialModel = POINT,
     ) -> None:
         self.sample = sample
         self.modulation = modulation
@@ -67,11 +67,11 @@ class Band:
         self._yields: dict[float, float] = {}
         self.responses = sample.responses  # for the events that the fit can see
         psfs = [RAYLEIGH] * len(sample.responses)
-        if blur.psf_model == "table":
+        if spatial.psf_model == "table":
             fitted = [tabulated(response, sample.seasons, dec) for response in sample.responses if response]
             psfs = [psf for psf, _ in fitted]
             self.responses = [response for _, response in fitted]
-        self.psfs = [psf._replace(extension=blur.extension) for psf in psfs]
+        self.psfs = [psf._replace(extension=spatial.extension) for psf in psfs]
         # A cone's scrambles move events in declination too, so any of them may come near.
         self.reach = Reach(LIGHTEST * sigma_min, float(edge_weight), everything=bool(sample.cone))
         self.groups = [sample.responses.index(season.response) for season in sample.seasons]
@@ -82,15 +82,15 @@ class Band:
         self.sky_rates = np.array([max(season.events.size, 1) for season in sample.seasons]) / livetimes / sky_share
 
         # A scan has many declinations in each bin of the responses, and these share all that depends on γ.
-        key = (gammas, blur.psf_model, *((one, one.bands_of(self.dec)) for one in self.responses if one))
+        key = (gammas, spatial.psf_model, *((one, one.bands_of(self.dec)) for one in self.responses if one))
         if (spectral := sample.recent_spectra.get(key)) is None:
             if len(sample.recent_spectra) >= _MOST_REMEMBERED:
                 sample.recent_spectra.clear()
-            spectral = sample.recent_spectra[key] = self._spectral(gammas, blur.psf_model)
+            spectral = sample.recent_spectra[key] = self._spectral(gammas, spatial.psf_model)
         self.spectra, self.model, table, self.mixes = spectral
         self.weighing = Weighing(table, self.mixes, modulation.yearly, sample.exposure.span, sample.n_events)
 
-    def _spectral(self, gammas: tuple[float, float], psf_model: str) -> tuple[Spectra, Model, Floats, Floats]:
+    def _spectral(self, gammas: tuple[float, float], psf_model: str) -> tuple[SignalSpectra, Model, Floats, Floats]:
         """Return all that depends on γ: the spectra, the model, and the `table` and `mixes` of `Weighing`."""
         nodes, transform = chebyshev_nodes(*gammas)
         acceptances = self.yields(nodes) / self.mean_yields(nodes)
@@ -104,7 +104,7 @@ class Band:
             table[:, :TERMS] = series[:, 1:]
             for column, gamma in enumerate(scanned_gammas(*gammas), TERMS):
                 table[:, column] = _factors_at(table, model, gamma)
-        spectra = Spectra(constant=np.exp(series[:, 0].copy()), largest=np.exp(logs.max(axis=0)))
+        spectra = SignalSpectra(constant=np.exp(series[:, 0].copy()), largest=np.exp(logs.max(axis=0)))
         return spectra, model, table, mixes
 
     def yields(self, gammas: Floats, responses: list[Response | None] | None = None) -> Floats:
@@ -160,13 +160,13 @@ class Band:
         """Return A(γ) for each group of seasons."""
         return np.exp((self.model.acceptance * _basis(self.model, gamma)).sum(axis=1))
 
-    def signal_over_background(self, hits: Records, gamma: float) -> Floats:
+    def signal_over_background(self, nearby: Records, gamma: float) -> Floats:
         """Return the paper's S/B for each source event, from its direction and energy alone."""
         factors = self.spectral_factors(gamma)
         per_season = self.sky_rates / self.acceptances(gamma)[self.groups]
-        weights = hits["scale"] * factors[hits["spectrum"]] * per_season[hits["season"]]
+        weights = nearby["scale"] * factors[nearby["spectrum"]] * per_season[nearby["season"]]
         if len(self.mixes):
-            weights *= np.exp(self.mixes @ _basis(self.model, gamma))[hits["mix"]]
+            weights *= np.exp(self.mixes @ _basis(self.model, gamma))[nearby["mix"]]
         if len(yearly := self.modulation.yearly):
-            weights /= yearly[hits["curve"], (hits["time"] / STEP).astype(int)]
+            weights /= yearly[nearby["curve"], (nearby["time"] / STEP).astype(int)]
         return weights

@@ -21,12 +21,12 @@ from nuflare.detector.scramble.thinning import AHEAD
 from nuflare.detector.weights.batches import time_order
 from nuflare.detector.weights.haversines import hav_of_turns
 from nuflare.detector.weights.source_events import (
-    HIT,
-    HitSets,
+    SOURCE_EVENT,
+    SourceEvents,
     is_usual,
-    label_hit,
+    label_event,
     rayleigh_share,
-    record_hit,
+    record_event,
     with_room,
 )
 
@@ -94,7 +94,9 @@ def _share(candidates: Records, members: Ints, ras: Floats) -> _Shared:
     count = len(members)
     havs = aligned_doubles(count * _LANES)
     scales = aligned_doubles(count * _LANES)
-    shared = _Shared(members, np.empty(count, HIT), havs, scales, np.empty(count, np.uint8), np.empty(count, np.uint8))
+    shared = _Shared(
+        members, np.empty(count, SOURCE_EVENT), havs, scales, np.empty(count, np.uint8), np.empty(count, np.uint8)
+    )
     positions = simd.load(ras, 0, len(ras))
     for turn in range(unsigned(count)):
         simd.prefetch(candidates, members[unsigned(min(signed(turn) + AHEAD, count - 1))])
@@ -103,11 +105,11 @@ def _share(candidates: Records, members: Ints, ras: Floats) -> _Shared:
         simd.store(havs, signed(turn) * _LANES, hav)
         shared.reached[turn] = ~simd.lanes_above(hav, candidate.hav_reach)
         shared.usual[turn] = is_usual(candidates, unsigned(members[turn]))
-        label_hit(shared.labels, turn, candidates, unsigned(members[turn]), candidate.time)
+        label_event(shared.labels, turn, candidates, unsigned(members[turn]), candidate.time)
     for turn in range(unsigned(count)):
         candidate = candidates[unsigned(members[turn])]
-        share = rayleigh_share(simd.read(havs, signed(turn) * _LANES), simd.splat(candidate.sharpness))
-        simd.store(scales, signed(turn) * _LANES, share * candidate.central)
+        share = rayleigh_share(simd.read(havs, signed(turn) * _LANES), simd.splat(candidate.half_inverse_variance))
+        simd.store(scales, signed(turn) * _LANES, share * candidate.peak_weight)
     return shared
 
 
@@ -122,21 +124,21 @@ def _list_reached(reached: Ints, lane: int, found: Ints) -> int:
 
 
 @inner
-def _record(hits: Records, candidates: Records, shared: _Shared, lane: int, turns: Ints) -> None:
+def _record(nearby: Records, candidates: Records, shared: _Shared, lane: int, turns: Ints) -> None:
     for place in range(unsigned(len(turns))):
         turn = unsigned(turns[place])
         own = turn * unsigned(_LANES) + unsigned(lane)
         if shared.usual[turn]:
-            hits[place] = shared.labels[turn]
-            hits[place].scale = shared.scales[own]
+            nearby[place] = shared.labels[turn]
+            nearby[place].scale = shared.scales[own]
         else:
-            record_hit(hits, place, candidates, shared.candidate[turn], shared.labels[turn].time, shared.havs[own])
+            record_event(nearby, place, candidates, shared.candidate[turn], shared.labels[turn].time, shared.havs[own])
 
 
 @kernel
-def hits_along(candidates: Records, arcs: Arcs, ras: Floats) -> HitSets:
+def sweep_ras(candidates: Records, arcs: Arcs, ras: Floats) -> SourceEvents:
     """Return the source events of a source at each of the RAs, each set in time order."""
-    hits = np.empty(0, HIT)
+    nearby = np.empty(0, SOURCE_EVENT)
     starts = np.zeros(len(ras) + 1, np.int64)
     members = np.empty(len(candidates), np.int64)
     turns = np.empty(len(candidates) + 1, np.int64)
@@ -145,6 +147,6 @@ def hits_along(candidates: Records, arcs: Arcs, ras: Floats) -> HitSets:
         shared = _share(candidates, members[: _list_reaching(arcs, own, members)], own)
         for lane in range(len(own)):
             count = _list_reached(shared.reached, lane, turns)
-            hits = with_room(hits, starts, first + lane, count)
-            _record(hits[starts[first + lane] :], candidates, shared, lane, turns[:count])
-    return HitSets(hits, starts)
+            nearby = with_room(nearby, starts, first + lane, count)
+            _record(nearby[starts[first + lane] :], candidates, shared, lane, turns[:count])
+    return SourceEvents(nearby, starts)

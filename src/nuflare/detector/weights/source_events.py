@@ -14,40 +14,42 @@ from nuflare.detector.signal.psf import MIX_STEP, MIXES, TAILS
 from nuflare.detector.weights.candidates import LOG_UNIT
 from nuflare.detector.weights.haversines import SMALL_HAV, hav_of_turns, nearly_flat, on_the_sphere
 
-HIT = record(time=float, scale=float, number=np.int32, spectrum=np.int16, season=np.int16, curve=np.int16, mix=np.int16)
+SOURCE_EVENT = record(
+    time=float, scale=float, number=np.int32, spectrum=np.int16, season=np.int16, curve=np.int16, mix=np.int16
+)
 _SPARE_ROOM = 1.2  # for the source events of several sets, over what those so far suggest
 
 
-class HitSets(NamedTuple):
+class SourceEvents(NamedTuple):
     """The source events of several trials or positions, one set after the other."""
 
-    hits: Records
+    nearby: Records
     starts: Ints  # of each set, and one past the last
 
     def of(self, number: int) -> Records:
-        return self.hits[self.starts[number] : self.starts[number + 1]]
+        return self.nearby[self.starts[number] : self.starts[number + 1]]
 
 
 @allocating
-def with_room(hits: Records, starts: Ints, number: int, size: int) -> Records:
-    """Return `hits` or a larger copy, with room for `size` events in set `number`. Note that set's end in `starts`."""
+def with_room(nearby: Records, starts: Ints, number: int, size: int) -> Records:
+    """Return `nearby` or a larger copy, with room for `size` events in set `number`. Note its end in `starts`."""
     starts[number + 1] = starts[number] + size
-    if starts[number + 1] <= len(hits):
-        return hits
-    larger = np.empty(int(_SPARE_ROOM * starts[number + 1] * (len(starts) - 1) / (number + 1)), HIT)
+    if starts[number + 1] <= len(nearby):
+        return nearby
+    larger = np.empty(int(_SPARE_ROOM * starts[number + 1] * (len(starts) - 1) / (number + 1)), SOURCE_EVENT)
     for place in range(starts[number]):
-        larger[place] = hits[place]
+        larger[place] = nearby[place]
     return larger
 
 
 @allocating
-def with_set(hits: Records, starts: Ints, number: int, new: Records) -> Records:
-    """Return `hits` or a larger copy, with `new` as set `number`. Note that set's end in `starts`."""
-    hits = with_room(hits, starts, number, len(new))
+def with_set(nearby: Records, starts: Ints, number: int, new: Records) -> Records:
+    """Return `nearby` or a larger copy, with `new` as set `number`. Note that set's end in `starts`."""
+    nearby = with_room(nearby, starts, number, len(new))
     first = unsigned(starts[number])
     for place in range(unsigned(len(new))):
-        hits[first + place] = new[place]
-    return hits
+        nearby[first + place] = new[place]
+    return nearby
 
 
 @inlined
@@ -57,35 +59,35 @@ def haversine_at(candidates: Records, index: int, turns: Number) -> Number:
 
 
 @inlined
-def label_hit(hits: Records, place: int, candidates: Records, index: int, time: float) -> None:
+def label_event(nearby: Records, place: int, candidates: Records, index: int, time: float) -> None:
     """Fill in all fields of a source event but its scale."""
     candidate = candidates[index]
-    hit = hits[place]
-    hit.time = time
-    hit.spectrum = candidate.spectrum
-    hit.season = candidate.season
-    hit.number = candidate.number
-    hit.curve = candidate.curve
-    hit.mix = MIXES // 2
+    near_event = nearby[place]
+    near_event.time = time
+    near_event.spectrum = candidate.spectrum
+    near_event.season = candidate.season
+    near_event.number = candidate.number
+    near_event.curve = candidate.curve
+    near_event.mix = MIXES // 2
 
 
 @inner
-def record_hit(hits: Records, place: int, candidates: Records, index: int, time: float, hav: float) -> None:
+def record_event(nearby: Records, place: int, candidates: Records, index: int, time: float, hav: float) -> None:
     """Fill in a source event, with the point-spread function at `hav`. The Rayleigh's is exp(−d²/2σ²) d / sin d."""
-    label_hit(hits, place, candidates, index, time)
+    label_event(nearby, place, candidates, index, time)
     square, curvature = on_the_sphere(hav)
     candidate = candidates[index]
-    hit = hits[place]
-    exponent = square * candidate.sharpness
+    near_event = nearby[place]
+    exponent = square * candidate.half_inverse_variance
     if candidate.hard_tail:
         hard = -math.log1p(TAILS[candidate.hard_tail] * exponent) / TAILS[candidate.hard_tail]
-        exponent *= math.exp(candidate.soft_sharpness * LOG_UNIT)
+        exponent *= math.exp(candidate.soft_half_inverse_variance * LOG_UNIT)
         soft = -math.log1p(TAILS[candidate.soft_tail] * exponent) / TAILS[candidate.soft_tail]
-        soft += candidate.soft_central * LOG_UNIT
-        hit.scale = candidate.central * curvature * 0.5 * (math.exp(hard) + math.exp(soft))
-        hit.mix = min(max(round((soft - hard) / MIX_STEP) + MIXES // 2, 0), MIXES - 1)
+        soft += candidate.soft_peak_weight * LOG_UNIT
+        near_event.scale = candidate.peak_weight * curvature * 0.5 * (math.exp(hard) + math.exp(soft))
+        near_event.mix = min(max(round((soft - hard) / MIX_STEP) + MIXES // 2, 0), MIXES - 1)
     else:
-        hit.scale = candidate.central * curvature * quick_exp(-exponent)
+        near_event.scale = candidate.peak_weight * curvature * quick_exp(-exponent)
 
 
 @inlined
@@ -95,32 +97,32 @@ def is_usual(candidates: Records, index: int) -> bool:
 
 
 @inlined
-def rayleigh_share(hav: simd.Vector, sharpness: simd.Vector) -> simd.Vector:
+def rayleigh_share(hav: simd.Vector, half_inverse_variance: simd.Vector) -> simd.Vector:
     """Return the Rayleigh point-spread function over its central value, below SMALL_HAV."""
     square, curvature = nearly_flat(hav)
-    return curvature * simd.exp(0.0 - square * sharpness)
+    return curvature * simd.exp(0.0 - square * half_inverse_variance)
 
 
 @allocating
-def record_hits(hits: Records, candidates: Records, indices: Ints, times: Floats, havs: Floats) -> None:
-    """Apply `record_hit` to each index. Those that are near and follow the Rayleigh are done a vector at a time."""
+def record_events(nearby: Records, candidates: Records, indices: Ints, times: Floats, havs: Floats) -> None:
+    """Apply `record_event` to each index. Those that are near and follow the Rayleigh are done a vector at a time."""
     count = len(indices)
     packed_havs = np.empty(count)
-    sharpnesses = np.empty(count)
+    half_inverse_variances = np.empty(count)
     for place in range(unsigned(count)):
         packed_havs[place] = havs[place]
-        sharpnesses[place] = candidates[indices[place]].sharpness
+        half_inverse_variances[place] = candidates[indices[place]].half_inverse_variance
     shares = np.empty(count + simd.DOUBLES)  # of the central weight
     for start in range(0, count, simd.DOUBLES):
-        share = rayleigh_share(simd.load(packed_havs, start, count), simd.load(sharpnesses, start, count))
+        share = rayleigh_share(simd.load(packed_havs, start, count), simd.load(half_inverse_variances, start, count))
         simd.store(shares, start, share)
     for place in range(unsigned(count)):
         index = indices[place]
         if candidates[index].hard_tail or havs[place] >= SMALL_HAV:
-            record_hit(hits, place, candidates, index, times[place], havs[place])
+            record_event(nearby, place, candidates, index, times[place], havs[place])
         else:
-            label_hit(hits, place, candidates, index, times[place])
-            hits[place].scale = candidates[index].central * shares[place]
+            label_event(nearby, place, candidates, index, times[place])
+            nearby[place].scale = candidates[index].peak_weight * shares[place]
 
 
 @allocating
@@ -137,7 +139,7 @@ def _havs_of_ra(candidates: Records, members: Ints, ra: float) -> Floats:
 
 
 @kernel
-def hits_at(candidates: Records, members: Ints, ra: float) -> Records:
+def events_at_ra(candidates: Records, members: Ints, ra: float) -> Records:
     """Return the source events among `members` for a source at `ra`. Separate passes avoid unpredictable branches."""
     havs_of_ra = _havs_of_ra(candidates, members, ra)
     havs = np.empty(len(members))
@@ -151,6 +153,6 @@ def hits_at(candidates: Records, members: Ints, ra: float) -> Records:
         times[count] = candidate.time
         havs[count] = candidate.hav_dec + candidate.cosines * havs_of_ra[turn]
         count += unsigned(havs[count] <= candidate.hav_reach)
-    hits = np.empty(signed(count), HIT)
-    record_hits(hits, candidates, indices[:count], times, havs)
-    return hits
+    nearby = np.empty(signed(count), SOURCE_EVENT)
+    record_events(nearby, candidates, indices[:count], times, havs)
+    return nearby

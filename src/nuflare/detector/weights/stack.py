@@ -16,7 +16,7 @@ from nuflare.detector.data.sample import Sample
 from nuflare.detector.signal.psf import EXTENSION_REACH, Psf, join_psfs, limits_of, soft_shares
 from nuflare.detector.signal.response import TabulatedSmearing, bin_of
 from nuflare.detector.weights.candidates import KEPT_SIGMAS
-from nuflare.detector.weights.declination import Band, Blur
+from nuflare.detector.weights.declination import DeclinationWeights, SpatialModel
 from nuflare.flares.model.series import TERMS, chebyshev_nodes
 
 NODES = TERMS + 1
@@ -76,7 +76,7 @@ def table_decs(sample: Sample, decs: Floats) -> tuple[Floats, Ints]:
     return decs[first], table
 
 
-def _joined_psfs(bands: list[Band]) -> Psf:
+def _joined_psfs(bands: list[DeclinationWeights]) -> Psf:
     """Join the tables as [table, group]. A response without one sees nothing at that Dec, so any other's will do."""
     tabulated = [psf for band in bands for psf in band.psfs if len(psf.widths)]
     if not tabulated:
@@ -89,7 +89,10 @@ def build_tables(
     sample: Sample, modulation: Modulation, decs: Floats, gammas: tuple[float, float], psf_model: str
 ) -> Tables:
     nodes, _ = chebyshev_nodes(*gammas)
-    bands = [Band(sample, modulation, dec, gammas, 1.0, blur=Blur(psf_model)) for dec in decs.tolist()]
+    bands = [
+        DeclinationWeights(sample, modulation, dec, gammas, 1.0, spatial=SpatialModel(psf_model))
+        for dec in decs.tolist()
+    ]
     products = []
     for band in bands:
         factors = np.column_stack(list(map(band.spectral_factors, nodes)))
@@ -111,7 +114,11 @@ def reach_of(events: Records, sources: Records) -> Floats:
 
 def mark_sources_in_reach(events: Records, sources: Records, tables: Tables, anywhere: bool) -> None:
     """Fill in each event's `farthest` and its range of sources. In a cone, scrambles move it `anywhere`."""
-    heaviest = events["rarity"] * tables.largest.max(axis=0)[events["spectrum"]] / (2 * math.pi * events["variance"])
+    heaviest = (
+        events["inverse_background"]
+        * tables.largest.max(axis=0)[events["spectrum"]]
+        / (2 * math.pi * events["variance"])
+    )
     events["farthest"] = np.clip(2 * np.log(heaviest / sources["lightest"].min()), KEPT_SIGMAS**2, _FARTHEST_SQUARE)
     if len(tables.psf.widths):
         errors = np.degrees(np.sqrt(events["variance"]))
@@ -125,9 +132,9 @@ def narrowed(events: Records, stacked: Stacked, limits: Floats) -> Records:
         return events
     sources = stacked.sources
     per_limit = (stacked.tables.products.max(axis=0) / np.maximum(limits, 1e-300)).max(axis=1)[events["spectrum"]]
-    central = sources["weight"].max() * events["rarity"] / (2 * math.pi * events["variance"])
+    peak_weight = sources["weight"].max() * events["inverse_background"] / (2 * math.pi * events["variance"])
     events = events.copy()
-    events["farthest"] = np.clip(2 * np.log(central * per_limit), _DRAWN_SIGMAS**2, events["farthest"])
+    events["farthest"] = np.clip(2 * np.log(peak_weight * per_limit), _DRAWN_SIGMAS**2, events["farthest"])
     _mark_ranges(events, sources, reach_of(events, sources))
     return events[events["last_source"] > events["first_source"]]
 

@@ -54,9 +54,9 @@ def _tabulated(stacked: Stacked, events: Records, index: int, number: int, squar
     hard = soft = 0.0
     for spectrum in range(SOFT + 1 if square <= limit * limit else 0):
         kind = (source.table, event.spectrum // RECO_BINS, spectrum, event.energy_class, event.error_class)
-        variance, central = king(psf.widths[kind], psf.tails[kind], error, extension, limit)
+        variance, peak_weight = king(psf.widths[kind], psf.tails[kind], error, extension, limit)
         tail = TAILS[psf.tails[kind]]
-        soft = psf.contrasts[kind] * central * (1 + tail * square / (2 * variance)) ** (-1 / tail)
+        soft = psf.contrasts[kind] * peak_weight * (1 + tail * square / (2 * variance)) ** (-1 / tail)
         hard = soft if spectrum == HARD else hard
     return Pair(hard, soft)
 
@@ -80,9 +80,9 @@ def pair_weight(stacked: Stacked, events: Records, index: int, number: int, hav:
         hard, soft = _tabulated(stacked, events, index, number, square)
     else:
         hard = quick_exp(-0.5 * square / variance) / (2 * math.pi * variance)
-        light = hard * event.rarity * stacked.tables.largest[source.table, event.spectrum] < source.lightest
+        light = hard * event.inverse_background * stacked.tables.largest[source.table, event.spectrum] < source.lightest
         hard = soft = hard * (not (light & (square > KEPT_SIGMAS**2 * variance)))
-    factor = event.rarity * curvature * source.weight * (square <= _QUARTER_TURN)
+    factor = event.inverse_background * curvature * source.weight * (square <= _QUARTER_TURN)
     if source.decay < math.inf:
         factor *= math.exp((source.start - event.time) / source.decay)
     if len(stacked.yearly):

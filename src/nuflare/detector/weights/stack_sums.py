@@ -104,7 +104,7 @@ def _linked_by_source(pairs: Records, sources: int) -> tuple[Ints, Ints]:
 
 @kernel
 def mean_over_sources(stacked: Stacked, events: Records, nodes: Ints, amplitudes: Floats, log_guesses: Floats) -> float:
-    """Return the mean of Π(1 + u) / Ẑ over the strengths and, by their weights, the sources; see `flares/importance/proposals.py`.
+    """Return the mean of Π(1 + u) / Ẑ over the strengths and, by their weights, the sources.
 
     Here u is one source's term of S for a weight of 1, times the amplitude. That and ln Ẑ are [table, strength].
     """

@@ -6,8 +6,8 @@ import numpy as np
 
 from nuflare.arrays import Bools, Floats
 from nuflare.flares.hypothesis import Hypothesis
-from nuflare.flares.importance.free_flare import FreeTilts
-from nuflare.flares.importance.proposals import Aim, FixedTilts, Supply, Tilts, Weighted
+from nuflare.flares.importance.free_flare import FreeProposals
+from nuflare.flares.importance.proposals import FixedProposals, ProposedFlares, Supply, TargetLevel, Weighted
 from nuflare.flares.profiles.base import Profile, Range
 
 
@@ -18,15 +18,20 @@ class FlareProposals:
     """
 
     def __init__(
-        self, supply: Supply, hypothesis: Hypothesis, sigmas: Range, aim: Aim, fixed: Callable[[Profile], FixedTilts]
+        self,
+        supply: Supply,
+        hypothesis: Hypothesis,
+        sigmas: Range,
+        target: TargetLevel,
+        fixed: Callable[[Profile], FixedProposals],
     ) -> None:
-        self.parts: list[FixedTilts | FreeTilts]
+        self.parts: list[FixedProposals | FreeProposals]
         if hypothesis.fixed:
             self.parts = list(map(fixed, hypothesis.fixed.variants()))
         else:
-            self.parts = [FreeTilts(supply, hypothesis, sigmas, aim)]
+            self.parts = [FreeProposals(supply, hypothesis, sigmas, target)]
 
-    def draw(self, uniforms: Floats, has_flare: Bools) -> Iterator[tuple[Bools, Tilts]]:
+    def draw(self, uniforms: Floats, has_flare: Bools) -> Iterator[tuple[Bools, ProposedFlares]]:
         """Yield, for each part, which trials draw their proposal from it, and those proposals."""
         part_of = (uniforms[:, 0] * len(self.parts)).astype(int)
         for index in np.unique(part_of):

@@ -1,4 +1,4 @@
-"""Importance-sampling proposals for a free flare; see `proposals.py`. Their grid has *levels* of σ, each with cells of μ."""
+"""The proposals for a free flare; see `proposals.py`. Their grid has *levels* of σ, each with cells of μ."""
 
 import math
 from typing import NamedTuple
@@ -11,15 +11,15 @@ from nuflare.compiled.decorators import inlined, inner, kernel
 from nuflare.compiled.helpers import ZERO, aligned_singles, lowest_bits, signed, single, unsigned
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.importance.proposals import (
-    LANES,
+    N_STRENGTHS,
     STRENGTHS,
-    Aim,
+    ProposedFlares,
     Supply,
-    Tilts,
+    TargetLevel,
     Weighted,
     binned,
-    lane_gammas,
-    lane_strengths,
+    proposal_strengths,
+    strength_gammas,
 )
 from nuflare.flares.model.rates import Curve
 
@@ -52,7 +52,7 @@ class _Stepped(NamedTuple):
 @inlined
 def _odds_of(heights: Singles, amplitude: simd.Vector, events: _Stepped, first_step: int, event: int) -> simd.Vector:
     height = heights[unsigned(events.steps[event] - first_step)]
-    return simd.read(events.weights, signed(event) * LANES) * amplitude * height
+    return simd.read(events.weights, signed(event) * N_STRENGTHS) * amplitude * height
 
 
 @inlined
@@ -62,7 +62,7 @@ def _cell_product(
     """Return Π(1 + u) over the events `low` to `high` for each strength, as a factor and a logarithm to add."""
     level = grid.levels[index]
     row = cell if level.cells_per_row == 1 else cell // level.cells_per_row
-    amplitude = simd.read(grid.amplitudes, (level.first_row + row) * LANES)
+    amplitude = simd.read(grid.amplitudes, (level.first_row + row) * N_STRENGTHS)
     first_step = (cell - _REACH) * _STEPS_PER_SIGMA
     product = single(1.0)
     logs = single(0.0)
@@ -71,7 +71,7 @@ def _cell_product(
         for event in range(unsigned(start), unsigned(min(start + _UNCHECKED, high))):
             # Not times (1 + u), which would round alike for all the equal weights of a long list.
             product = simd.multiply_add(product, _odds_of(grid.heights, amplitude, events, first_step, event), product)
-        if simd.lanes_above(_LARGE - product, 0.0) == lowest_bits(LANES):
+        if simd.lanes_above(_LARGE - product, 0.0) == lowest_bits(N_STRENGTHS):
             continue
         product = before
         for event in range(unsigned(start), unsigned(min(start + _UNCHECKED, high))):
@@ -87,7 +87,7 @@ def _cell_product(
 def _level_mean(grid: _Grid, index: int, events: _Stepped) -> float:
     """Return the mean of Π(1 + u) / Ẑ over one level. Only the cells that hold an event differ from 1 / Ẑ."""
     level = grid.levels[index]
-    log_guess = simd.read(grid.log_guesses, index * LANES)
+    log_guess = simd.read(grid.log_guesses, index * N_STRENGTHS)
     empty = simd.exp(0.0 - log_guess)
     steps = events.steps
     excess = 0.0
@@ -108,7 +108,7 @@ def _level_mean(grid: _Grid, index: int, events: _Stepped) -> float:
         else:
             excess += simd.total((product - 1.0) * empty)
         cell += 1
-    return (simd.total(empty) + excess / level.cells) / LANES
+    return (simd.total(empty) + excess / level.cells) / N_STRENGTHS
 
 
 @kernel
@@ -117,10 +117,10 @@ def _grid_means(grid: _Grid, gammas: Ints, events: Weighted) -> Floats:
     for trial in range(len(means)):
         first = events.starts[trial]
         times = events.times[first : events.starts[trial + 1]]
-        weights = aligned_singles(len(times) * LANES)
+        weights = aligned_singles(len(times) * N_STRENGTHS)
         for event in range(len(times)):
-            for lane in range(LANES):
-                weights[event * LANES + lane] = events.weights[first + event, gammas[lane]]
+            for strength in range(N_STRENGTHS):
+                weights[event * N_STRENGTHS + strength] = events.weights[first + event, gammas[strength]]
         steps = np.empty(len(times), np.int64)
         for index in range(len(grid.levels)):
             per_time = _STEPS_PER_SIGMA / grid.levels[index].sigma
@@ -130,10 +130,10 @@ def _grid_means(grid: _Grid, gammas: Ints, events: Weighted) -> Floats:
     return means
 
 
-def _log_ratio_needed(hypothesis: Hypothesis, aim: Aim, sigma: float, livetime: float, levels: int) -> float:
+def _log_ratio_needed(hypothesis: Hypothesis, target: TargetLevel, sigma: float, livetime: float, levels: int) -> float:
     """Return the ln Λ that one flare of that width needs for the statistic to reach the target level."""
     count = hypothesis.flares if isinstance(hypothesis.flares, int) else 1
-    needed = 0.5 * (aim.statistic - aim.median * (count - 1) / count)
+    needed = 0.5 * (target.statistic - target.median * (count - 1) / count)
     if hypothesis.statistic != "plain":
         needed += math.log(max(livetime / sigma, 1.0)) + math.log(levels) * (hypothesis.statistic == "marginal")
     return max(needed, 1.0)
@@ -167,17 +167,19 @@ def _cells_in(span: float, sigmas: Floats) -> Floats:
     return np.ceil(span / sigmas) + 1
 
 
-def is_well_aimed(hypothesis: Hypothesis, span: float) -> bool:
+def has_narrow_proposals(hypothesis: Hypothesis, span: float) -> bool:
     """Return whether the proposals of every level use the narrow range of strengths."""
     cells = _cells_in(span, _sigmas_of(hypothesis, hypothesis.sigma_range))
     return hypothesis.flares == 1 and not hypothesis.fixed and bool(cells.max() <= _MOST_TABULATED)
 
 
-class FreeTilts:
+class FreeProposals:
     """The grid of proposals for a flare of any time and width."""
 
-    def __init__(self, supply: Supply, hypothesis: Hypothesis, sigmas: tuple[float, float], aim: Aim) -> None:
-        self.gammas = lane_gammas(supply)
+    def __init__(
+        self, supply: Supply, hypothesis: Hypothesis, sigmas: tuple[float, float], target: TargetLevel
+    ) -> None:
+        self.gammas = strength_gammas(supply)
         span = float(supply.rates[0].stops[-1])
         live = Curve.level(supply.rates[0].uptime)
         livetime = live.total
@@ -199,32 +201,32 @@ class FreeTilts:
         # In a cell that shares its row, a few heavy events may make a proposal far stronger than it is meant to be.
         well_known = (levels["cells_per_row"] == 1) & (hypothesis.flares == 1)
         strengths = np.where(well_known[:, None], _STRENGTHS_OF_ONE_FLARE, STRENGTHS)
-        nus = np.empty((len(levels), LANES))
-        log_guesses = np.empty((len(levels), LANES))
+        nus = np.empty((len(levels), N_STRENGTHS))
+        log_guesses = np.empty((len(levels), N_STRENGTHS))
         for index, sigma in enumerate(levels["sigma"]):
             widths = np.full(len(heights), min(sigma / _STEPS_PER_SIGMA, livetime / _REACH / _STEPS_PER_SIGMA))
-            needed = strengths[index] * _log_ratio_needed(hypothesis, aim, sigma, livetime, len(levels))
-            nus[index], log_guesses[index] = lane_strengths(weights, supply.duration, widths, heights, needed)
+            needed = strengths[index] * _log_ratio_needed(hypothesis, target, sigma, livetime, len(levels))
+            nus[index], log_guesses[index] = proposal_strengths(weights, supply.duration, widths, heights, needed)
         amplitudes = np.repeat(nus, levels["rows"], axis=0) * inverse_norms[:, self.gammas]
         singles = np.ascontiguousarray(np.minimum(amplitudes, _LARGE), np.float32)
         self.grid = _Grid(levels, heights.astype(np.float32), nus, log_guesses.astype(np.float32), singles)
 
-    def draw(self, luck: Floats) -> Tilts:
+    def draw(self, uniforms: Floats) -> ProposedFlares:
         """Choose each trial's level, cell and strength from its three uniform numbers."""
         grid = self.grid
-        level_luck, cell_luck, lane_luck = luck.T
-        index = np.cumsum(grid.levels["share"][:-1]).searchsorted(level_luck)
+        level_uniforms, cell_uniforms, strength_uniforms = uniforms.T
+        index = np.cumsum(grid.levels["share"][:-1]).searchsorted(level_uniforms)
         level = grid.levels.take(index)
-        cell = (cell_luck * level["cells"]).astype(int)
-        lane = (lane_luck * LANES).astype(int)
+        cell = (cell_uniforms * level["cells"]).astype(int)
+        strength = (strength_uniforms * N_STRENGTHS).astype(int)
         offsets = np.arange(len(grid.heights) + 1) / _STEPS_PER_SIGMA - _REACH
-        return Tilts(
+        return ProposedFlares(
             edges=(cell[:, None] + offsets) * level["sigma"][:, None],
             heights=grid.heights.astype(float),
-            gammas=self.gammas[lane],
-            amplitudes=grid.amplitudes[level["first_row"] + cell // level["cells_per_row"], lane].astype(float),
-            nus=grid.nus[index, lane],
-            log_guesses=grid.log_guesses[index, lane].astype(float),
+            gammas=self.gammas[strength],
+            amplitudes=grid.amplitudes[level["first_row"] + cell // level["cells_per_row"], strength].astype(float),
+            nus=grid.nus[index, strength],
+            log_guesses=grid.log_guesses[index, strength].astype(float),
         )
 
     def means(self, events: Weighted) -> Floats:

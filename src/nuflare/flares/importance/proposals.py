@@ -24,9 +24,9 @@ from nuflare.compiled.helpers import count_below
 from nuflare.flares.model.rates import Curve
 from nuflare.flares.profiles.base import Profile
 
-LANES = simd.SINGLES
+N_STRENGTHS = simd.SINGLES
 DRAWS = 4  # uniform numbers that choose a proposal
-UNTILTED = 0.05  # the share of trials without a proposal, which keeps every weight near or below its inverse
+PLAIN_SHARE = 0.05  # the share of trials without a proposal, which keeps every weight near or below its inverse
 STRENGTHS = (0.3, 1.5)  # the weakest and the strongest proposal, in units of the target ln Λ
 _WEIGHT_BINS = 60
 _LARGEST_LOG = 600.0  # whose exponential a double still holds
@@ -34,7 +34,7 @@ _TRIED_STRENGTHS = 60
 _FACTORS_PER_LOG = 8  # so many odds of up to 1e30 have a product that a double holds
 
 
-class Aim(NamedTuple):
+class TargetLevel(NamedTuple):
     """The target level of the statistic, near which importance sampling puts its trials."""
 
     statistic: float
@@ -56,7 +56,7 @@ class Steps(NamedTuple):
     heights: Floats
 
 
-class Tilts(NamedTuple):
+class ProposedFlares(NamedTuple):
     """The proposals of several trials, one for each."""
 
     edges: Floats  # [trial, edge] of h(t)
@@ -66,9 +66,9 @@ class Tilts(NamedTuple):
     nus: Floats  # about Σ E[u_i]
     log_guesses: Floats  # ln Ẑ
 
-    def only(self, tilted: Bools) -> "Tilts":
+    def only(self, weighted: Bools) -> "ProposedFlares":
         return self._replace(
-            amplitudes=self.amplitudes * tilted, nus=self.nus * tilted, log_guesses=self.log_guesses * tilted
+            amplitudes=self.amplitudes * weighted, nus=self.nus * weighted, log_guesses=self.log_guesses * weighted
         )
 
 
@@ -107,14 +107,14 @@ def _mean_gains(nus: Floats, shares: Floats, heights: Floats, chances: Floats) -
     return gains
 
 
-def lane_strengths(
+def proposal_strengths(
     weights: list[Binned], duration: float, widths: Floats, heights: Floats, needed: Floats
 ) -> tuple[Floats, Floats]:
     """Return ν and ln Ẑ of a profile's proposals, whose mean ln Λ at each γ runs from `needed[0]` to `needed[1]`.
 
     That mean is Σ_i E[(1 + u) ln(1 + u)] / Z_i − ln Z_i.
     """
-    targets = np.geomspace(needed[0], needed[1], LANES // len(weights))
+    targets = np.geomspace(needed[0], needed[1], N_STRENGTHS // len(weights))
     heights, alike = np.unique(heights, return_inverse=True)
     chances = np.bincount(alike, widths) / max(duration, widths.sum())
     log_nus = []
@@ -131,8 +131,8 @@ def lane_strengths(
     return np.exp(np.concatenate(log_nus)), np.concatenate(log_guesses)
 
 
-def lane_gammas(supply: Supply) -> Ints:
-    return np.arange(LANES) * len(supply.rates) // LANES
+def strength_gammas(supply: Supply) -> Ints:
+    return np.arange(N_STRENGTHS) * len(supply.rates) // N_STRENGTHS
 
 
 def steps_of(profile: Profile, span: float) -> Steps:
@@ -143,8 +143,8 @@ def steps_of(profile: Profile, span: float) -> Steps:
 @kernel
 def _log_products(steps: Steps, gammas: Ints, amplitudes: Floats, events: Weighted) -> Floats:
     """Return Σ ln(1 + u) for each [trial, strength]."""
-    logs = np.zeros((len(events.starts) - 1, LANES))
-    products = np.ones(LANES)
+    logs = np.zeros((len(events.starts) - 1, N_STRENGTHS))
+    products = np.ones(N_STRENGTHS)
     for trial in range(len(logs)):
         low = count_below(events.times, steps.edges[0], events.starts[trial], events.starts[trial + 1])
         high = count_below(events.times, steps.edges[-1], low, events.starts[trial + 1])
@@ -152,50 +152,52 @@ def _log_products(steps: Steps, gammas: Ints, amplitudes: Floats, events: Weight
         for event in range(low, high):
             while steps.edges[step + 1] <= events.times[event]:
                 step += 1
-            for lane in range(LANES):
-                products[lane] *= 1 + events.weights[event, gammas[lane]] * steps.heights[step] * amplitudes[lane]
+            for strength in range(N_STRENGTHS):
+                products[strength] *= (
+                    1 + events.weights[event, gammas[strength]] * steps.heights[step] * amplitudes[strength]
+                )
             if event == high - 1 or event % _FACTORS_PER_LOG == 0:
-                for lane in range(LANES):
-                    logs[trial, lane] += math.log(products[lane])
-                    products[lane] = 1.0
+                for strength in range(N_STRENGTHS):
+                    logs[trial, strength] += math.log(products[strength])
+                    products[strength] = 1.0
     return logs
 
 
-class FixedTilts:
+class FixedProposals:
     """The proposals for one fixed profile, with strengths whose ln Λ is about the `needed` one."""
 
     def __init__(self, supply: Supply, steps: Steps, needed: float) -> None:
-        self.gammas = lane_gammas(supply)
+        self.gammas = strength_gammas(supply)
         self.steps = steps
         norms = np.array([np.diff(rate.before(steps.edges)) @ steps.heights for rate in supply.rates])
         widths = np.diff(Curve.level(supply.rates[0].uptime).before(steps.edges))
         weights = list(map(binned, supply.weights))
         targets = needed * np.array(STRENGTHS)
-        self.nus, self.log_guesses = lane_strengths(weights, supply.duration, widths, steps.heights, targets)
+        self.nus, self.log_guesses = proposal_strengths(weights, supply.duration, widths, steps.heights, targets)
         self.amplitudes = self.nus / norms[self.gammas]
 
-    def in_lanes(self, lanes: Ints) -> Tilts:
-        return Tilts(
-            edges=np.tile(self.steps.edges, (len(lanes), 1)),
+    def at_strengths(self, strengths: Ints) -> ProposedFlares:
+        return ProposedFlares(
+            edges=np.tile(self.steps.edges, (len(strengths), 1)),
             heights=self.steps.heights,
-            gammas=self.gammas[lanes],
-            amplitudes=self.amplitudes[lanes],
-            nus=self.nus[lanes],
-            log_guesses=self.log_guesses[lanes],
+            gammas=self.gammas[strengths],
+            amplitudes=self.amplitudes[strengths],
+            nus=self.nus[strengths],
+            log_guesses=self.log_guesses[strengths],
         )
 
-    def draw(self, luck: Floats) -> Tilts:
-        return self.in_lanes((luck[:, 0] * LANES).astype(int))
+    def draw(self, uniforms: Floats) -> ProposedFlares:
+        return self.at_strengths((uniforms[:, 0] * N_STRENGTHS).astype(int))
 
     def means(self, events: Weighted) -> Floats:
-        return lane_means(_log_products(self.steps, self.gammas, self.amplitudes, events), self.log_guesses)
+        return proposal_means(_log_products(self.steps, self.gammas, self.amplitudes, events), self.log_guesses)
 
 
-def lane_means(log_products: Floats, log_guesses: Floats) -> Floats:
+def proposal_means(log_products: Floats, log_guesses: Floats) -> Floats:
     """Return each trial's mean of Π(1 + u) / Ẑ, from the [trial, strength] sums Σ ln(1 + u)."""
     return np.exp(np.minimum(log_products - log_guesses, _LARGEST_LOG)).mean(axis=1)
 
 
 def trial_weights(log_norms_over_guesses: Floats, means: Floats) -> Floats:
     """Return the importance weights, from ln(Z / Ẑ) of each trial's own proposal and its mean over the grid."""
-    return np.exp(np.minimum(log_norms_over_guesses, _LARGEST_LOG)) / (UNTILTED + (1 - UNTILTED) * means)
+    return np.exp(np.minimum(log_norms_over_guesses, _LARGEST_LOG)) / (PLAIN_SHARE + (1 - PLAIN_SHARE) * means)

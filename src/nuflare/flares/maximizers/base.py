@@ -14,7 +14,7 @@ from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.intake import without_light_events
 from nuflare.flares.model.likelihood import signal_events
 from nuflare.flares.model.series import Model, Series
-from nuflare.flares.multi_flare import Blend
+from nuflare.flares.multi_flare import MultiFlareLikelihood
 from nuflare.flares.profiles.base import Peak, Problem, Profile, Range
 from nuflare.flares.search.grid import Grids, grids_for
 
@@ -55,7 +55,7 @@ class Fit:
     """The flares of the data or of one trial, with the likelihood of all its events."""
 
     statistic: float
-    blend: Blend
+    likelihood: MultiFlareLikelihood
     maximizer: "Maximizer"  # with the range of σ that these events were fitted in
     ranked: list[Peak] | None = None  # the flares with their own ln Λ, where that does not follow from the likelihood
 
@@ -64,11 +64,11 @@ def summaries_of(fits: Iterable[Fit]) -> Records:
     """Return one TRIAL_FIT record for each fit."""
 
     def summary(fit: Fit) -> tuple[float, ...]:
-        if not fit.blend.peaks:
+        if not fit.likelihood.peaks:
             return fit.statistic, 0.0, 0.0, 0.0, 0.0, 0
-        best = fit.blend.peaks[0]
-        ns = signal_events(best.nu, fit.blend.nu, fit.blend.series.n_total)
-        return fit.statistic, ns, best.profile.centre, best.profile.deviation, best.gamma, len(fit.blend.peaks)
+        best = fit.likelihood.peaks[0]
+        ns = signal_events(best.nu, fit.likelihood.nu, fit.likelihood.series.n_total)
+        return fit.statistic, ns, best.profile.centre, best.profile.deviation, best.gamma, len(fit.likelihood.peaks)
 
     return np.array(list(map(summary, fits)), TRIAL_FIT)
 
@@ -116,11 +116,13 @@ class Maximizer(ABC):
         if self.conventions.is_list and own.lightest:
             searched = without_light_events(series, self.model.exposure, own.lightest, own.sigma_range[0])
         statistic, peaks = own.maximize(searched, self._edges(batch, trial))
-        blend = Blend(series, self.model, peaks)
+        likelihood = MultiFlareLikelihood(series, self.model, peaks)
         if searched is not series and peaks and statistic != 0:
-            found = peaks[0].log_ratio if len(peaks) == 1 else Blend(searched, self.model, peaks).log_ratio()
-            statistic += 2 * (blend.log_ratio() - found)
-        return Fit(statistic, blend, own)
+            found = (
+                peaks[0].log_ratio if len(peaks) == 1 else MultiFlareLikelihood(searched, self.model, peaks).log_ratio()
+            )
+            statistic += 2 * (likelihood.log_ratio() - found)
+        return Fit(statistic, likelihood, own)
 
     def fit_batch(self, batch: EventBatch) -> Records:
         """Fit every trial of a batch, and return their TRIAL_FIT records."""
@@ -134,7 +136,9 @@ class Maximizer(ABC):
         low, high = self.model.gamma_min, self.model.gamma_max
         return np.linspace(low, high, math.ceil((high - low) / step) + 1)
 
-    def backfit(self, blend: Blend, sweeps: int = SWEEPS, near: Profile | None = None, moves: bool = False) -> None:
+    def backfit(
+        self, likelihood: MultiFlareLikelihood, sweeps: int = SWEEPS, near: Profile | None = None, moves: bool = False
+    ) -> None:
         """Refit each flare against the others until none moves, and drop those whose weight vanishes.
 
         Only the global method changes their profiles, unless `moves` is given.
@@ -142,33 +146,35 @@ class Maximizer(ABC):
         keeps_profiles = bool(self.hypothesis.fixed) or (self.hypothesis.method != "global" and not moves)
         before = -math.inf
         for _ in range(sweeps):
-            for index in reversed(range(len(blend.peaks))):
-                peak = blend.peaks[index]
+            for index in reversed(range(len(likelihood.peaks))):
+                peak = likelihood.peaks[index]
                 profile = peak.profile
                 if near and abs(profile.centre - near.centre) > _NEIGHBOURS * (profile.half_width + near.half_width):
                     continue
-                blend.remove(index)
-                problem = self.problem(blend.remainder())
+                likelihood.remove(index)
+                problem = self.problem(likelihood.remainder())
                 if keeps_profiles:
-                    fitted = profile.climb(problem, peak.nu / blend.dilution, peak.gamma, profile.free)
+                    fitted = profile.climb(problem, peak.nu / likelihood.dilution, peak.gamma, profile.free)
                 else:
-                    fitted = profile.refit(problem, peak.nu / blend.dilution, peak.gamma)
+                    fitted = profile.refit(problem, peak.nu / likelihood.dilution, peak.gamma)
                 if fitted.log_ratio > 0 and fitted.nu > VANISHED_NS:
                     converged = fitted.converged and (peak.converged or not keeps_profiles)
-                    blend.add(fitted._replace(nu=fitted.nu * blend.dilution, converged=converged), index)
-            after = blend.log_ratio() + self.penalty * sum(math.log(peak.profile.half_width) for peak in blend.peaks)
+                    likelihood.add(fitted._replace(nu=fitted.nu * likelihood.dilution, converged=converged), index)
+            after = likelihood.log_ratio() + self.penalty * sum(
+                math.log(peak.profile.half_width) for peak in likelihood.peaks
+            )
             if abs(after - before) < _SETTLED:
                 break
             before = after
 
-    def held_fields(self, profile: Profile) -> tuple[str, ...]:
+    def fixed_fields(self, profile: Profile) -> tuple[str, ...]:
         """Return the names of the profile's parameters that the hypothesis fixes."""
         return profile.free if self.hypothesis.fixed else ()
 
     def on_bounds(self, series: Series, peak: Peak) -> list[str]:
         """Return the fitted parameters that sit on a limit of their range."""
         profile = peak.profile
-        bounds = profile.bounds(self.problem(series), peak.nu, peak.gamma, self.held_fields(profile))
+        bounds = profile.bounds(self.problem(series), peak.nu, peak.gamma, self.fixed_fields(profile))
         found = []
         for name, (low, high) in bounds.items():
             margin = 0.0 if name == "nu" else _ON_BOUND if name == "gamma" else _ON_BOUND * profile.half_width

@@ -18,7 +18,7 @@ from nuflare.flares.profiles.choices import SHAPES
 from nuflare.flares.profiles.gaussian import as_peak
 from nuflare.flares.search.average import log_average
 from nuflare.flares.search.best import best_gaussian
-from nuflare.flares.search.climb import Summit
+from nuflare.flares.search.climb import Maximum
 from nuflare.flares.search.grid import Grid, new_grid
 
 _TIE_BREAK = 1e-6
@@ -27,28 +27,28 @@ _TIE_BREAK = 1e-6
 class _Statistic(NamedTuple):
     value: float
     has_flare: bool  # that beats background
-    summit: Summit
+    maximum: Maximum
 
 
 @kernel
 def _gaussian_statistic(series: Series, model: Model, grid: Grid, fine: Grid | None, penalty: float) -> _Statistic:
     """Return the plain statistic; with a `penalty` of 1 the penalised one; or with a `fine` grid the marginal one."""
     sigma_range = (grid.sigmas[0], grid.sigmas[-1])
-    summit = best_gaussian(series, model, grid, sigma_range, penalty)
-    log_ratio, _, _, sigma, _, _ = summit
+    maximum = best_gaussian(series, model, grid, sigma_range, penalty)
+    log_ratio, _, _, sigma, _, _ = maximum
     found = log_ratio > 0
     if fine is not None:  # Without it, Numba does not even compile the average.
-        return _Statistic(2 * log_average(series, model, grid, fine, summit), found, summit)
+        return _Statistic(2 * log_average(series, model, grid, fine, maximum), found, maximum)
     if not penalty:
-        return _Statistic(2 * log_ratio if found else 0.0, found, summit)
+        return _Statistic(2 * log_ratio if found else 0.0, found, maximum)
     # TS + 2 ln(σ / livetime)
     log_livetime = math.log(model.exposure.livetime)
     floor = math.log(sigma_range[1])
     if found and log_ratio + math.log(sigma) > floor:
-        return _Statistic(2 * (log_ratio + math.log(sigma) - log_livetime), found, summit)
+        return _Statistic(2 * (log_ratio + math.log(sigma) - log_livetime), found, maximum)
     # ns = 0 at the widest σ is best. Many fits tie there, so the plain TS orders them, to keep p uniform.
     plain = best_gaussian(series, model, grid, sigma_range, 0.0)[0]
-    return _Statistic(2 * (floor + _TIE_BREAK * max(plain, 0.0) - log_livetime), False, summit)
+    return _Statistic(2 * (floor + _TIE_BREAK * max(plain, 0.0) - log_livetime), False, maximum)
 
 
 @allocating
@@ -77,7 +77,7 @@ def _fit_gaussians(
         fit = fits[trial]
         fit.ts = found.value
         if found.has_flare:
-            log_ratio, nu, fit.mu, fit.sigma, fit.gamma, _ = found.summit
+            log_ratio, nu, fit.mu, fit.sigma, fit.gamma, _ = found.maximum
             fit.ns = nu / (1 + nu / series.n_total)
             fit.n_flares = 1
             if lightest:
@@ -101,7 +101,7 @@ class BestGaussian(BestFlare):
         if self.hypothesis.statistic == "plain":
             return super().maximize(series, edges)
         found = _gaussian_statistic(series, self.model, *self.grids, self.penalty)
-        return Solution(found.value, [as_peak(found.summit)] if found.has_flare else [])
+        return Solution(found.value, [as_peak(found.maximum)] if found.has_flare else [])
 
     def fit_batch(self, batch: EventBatch) -> Records:
         return _fit_gaussians(batch, self.model, *self.grids, self.penalty, self.lightest * self.conventions.is_list)

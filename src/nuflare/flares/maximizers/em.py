@@ -13,18 +13,18 @@ from nuflare.flares.model.gaussian import gaussian_odds
 from nuflare.flares.model.likelihood import NU_CEILING
 from nuflare.flares.model.rates import Curve
 from nuflare.flares.model.series import Model, Series, weights_at
-from nuflare.flares.multi_flare import Blend, log_ratio_of
+from nuflare.flares.multi_flare import MultiFlareLikelihood, log_ratio_of
 from nuflare.flares.profiles.base import Peak, Range
 from nuflare.flares.profiles.gaussian import Gaussian
 from nuflare.flares.search.climb import climb_gaussian
 from nuflare.flares.search.em_steps import Component, merge_twins, settle
 
 _PAPERS_GAMMAS = np.arange(1.5, 4.0, 0.2)
-_FAINTEST_LONE_NS = 1e-30  # A single flare is reported however faint, as in the paper.
+_FAINTEST_SINGLE_NS = 1e-30  # A single flare is reported however faint, as in the paper.
 
 
 @kernel
-def _fit_lone_flares(batch: EventBatch, model: Model, gammas: Floats, sigma_range: Range, crowding: float) -> Records:
+def _fit_single_flares(batch: EventBatch, model: Model, gammas: Floats, sigma_range: Range, crowding: float) -> Records:
     """Do what `maximize` does for a single flare in neutrino data, in every trial and without Python's lock."""
     fits = np.zeros(len(batch.n_total), TRIAL_FIT)
     span = (0.0, model.exposure.span)
@@ -36,7 +36,7 @@ def _fit_lone_flares(batch: EventBatch, model: Model, gammas: Floats, sigma_rang
             flares, _settled = settle(series.times, weights, n_total * crowding, ZERO + 1, span, sigma_range)
             # By column: a record would point into the array, which Numba frees after its last use.
             ns = flares["ns"][0]
-            if not ns > _FAINTEST_LONE_NS:
+            if not ns > _FAINTEST_SINGLE_NS:
                 continue
             start = (ns / max(1 - ns / n_total, 1 / NU_CEILING), flares["mu"][0], flares["sigma"][0], start_gamma)
             hold = (FALSE, TRUE, TRUE, FALSE)
@@ -66,7 +66,7 @@ class ExpectationMaximization(Maximizer):
         components = list(map(Component._make, rows.tolist()))
         if count > 1:  # faint twins may add up to a flare that counts
             components = merge_twins([one for one in components if one.ns > 1e-3 * VANISHED_NS])
-        components = [one for one in components if one.ns > (VANISHED_NS if count > 1 else _FAINTEST_LONE_NS)]
+        components = [one for one in components if one.ns > (VANISHED_NS if count > 1 else _FAINTEST_SINGLE_NS)]
         dilution = 1 / max(1 - sum(one.ns for one in components) / series.n_total, 1 / NU_CEILING)
         return [Peak(0.0, one.ns * dilution, gamma, Gaussian(one.mu, one.sigma), settled) for one in components]
 
@@ -80,17 +80,17 @@ class ExpectationMaximization(Maximizer):
             weights = weights_at(series, self.model, gamma).events
             if exposure_varies:
                 weights = weights / exposure.nearest(series.times)
-            blend = Blend(series, self.model, self._peaks(series, weights, gamma, ends))
+            likelihood = MultiFlareLikelihood(series, self.model, self._peaks(series, weights, gamma, ends))
             if exposure_varies:
                 # EM has fitted the detected events. With a(t) its M-step has no closed form, so Newton's takes over.
-                self.backfit(blend, moves=True)
+                self.backfit(likelihood, moves=True)
             elif not is_list:
-                self.backfit(blend, sweeps=1 if self.hypothesis.flares == 1 else SWEEPS)
-            if 2 * blend.log_ratio() > best.statistic:
-                best = Solution(2 * blend.log_ratio(), blend.ranked())
+                self.backfit(likelihood, sweeps=1 if self.hypothesis.flares == 1 else SWEEPS)
+            if 2 * likelihood.log_ratio() > best.statistic:
+                best = Solution(2 * likelihood.log_ratio(), likelihood.ranked())
         return Solution(max(best.statistic, 0.0), best.peaks)
 
     def fit_batch(self, batch: EventBatch) -> Records:
         if self.conventions.is_list or self.hypothesis.flares != 1:
             return super().fit_batch(batch)
-        return _fit_lone_flares(batch, self.model, self._start_gammas, self.sigma_range, self.conventions.crowding)
+        return _fit_single_flares(batch, self.model, self._start_gammas, self.sigma_range, self.conventions.crowding)

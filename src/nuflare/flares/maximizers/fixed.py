@@ -6,10 +6,10 @@ from nuflare.arrays import Floats, Records
 from nuflare.compiled.decorators import kernel
 from nuflare.flares.batch import EventBatch, series_of
 from nuflare.flares.maximizers.base import TRIAL_FIT, Edges, Maximizer, Solution
-from nuflare.flares.model.fixed_profile import Held
+from nuflare.flares.model.fixed_profile import FixedProfileTerms
 from nuflare.flares.model.series import Model, Series
 from nuflare.flares.profiles.base import Range
-from nuflare.flares.profiles.box import Box, held_box
+from nuflare.flares.profiles.box import Box, box_terms
 from nuflare.flares.search.strength import best_strength
 
 GAMMA_STEP = 0.375  # between the starts of a climb; a maximum between two of them may not show at either
@@ -26,10 +26,10 @@ def _fit_boxes(batch: EventBatch, model: Model, ends: Range, gammas: Floats) -> 
             fits[trial] = fits[empty]
             continue
         series = series_of(batch, trial)
-        held = held_box(series.times, model, ends[0], ends[1])
+        fixed = box_terms(series.times, model, ends[0], ends[1])
         if len(batch.light_events):
-            held = Held(held.first_event, held.heights, held.integrals, batch.light_events[trial])
-        log_ratio, nu, gamma, _converged = best_strength(series, model, held, gammas)
+            fixed = FixedProfileTerms(fixed.first_event, fixed.heights, fixed.integrals, batch.light_events[trial])
+        log_ratio, nu, gamma, _converged = best_strength(series, model, fixed, gammas)
         fit = fits[trial]
         fit.ts = 2 * log_ratio
         fit.ns = nu / (1 + nu / series.n_total) if log_ratio > 0 else 0.0

@@ -4,7 +4,7 @@ from nuflare.errors import MAX_FLARES
 from nuflare.flares.maximizers.base import NO_EDGES, SWEEPS, VANISHED_NS, Edges, Maximizer, Solution
 from nuflare.flares.maximizers.pruning import Scored, pruned
 from nuflare.flares.model.series import Model, Series
-from nuflare.flares.multi_flare import Blend
+from nuflare.flares.multi_flare import MultiFlareLikelihood
 from nuflare.flares.profiles.base import Range
 from nuflare.flares.sigma_limits import narrowest_beside
 
@@ -30,40 +30,46 @@ class SeveralFlares(Maximizer):
         """Add the best flare of what remains, let its neighbours adjust, and repeat."""
         level = self.hypothesis.auto_level
         assert not self.hypothesis.needs_level
-        blend = Blend(series, self.model)
+        likelihood = MultiFlareLikelihood(series, self.model)
         trials_factors = 0.0  # what the statistic adds to the plain TS
         for _ in range(int(self.hypothesis.flares) if level is None else MAX_FLARES):
-            statistic, found = self._for_next_flare(blend).maximize(blend.remainder(), edges)
+            statistic, found = self._for_next_flare(likelihood).maximize(likelihood.remainder(), edges)
             if not found or found[0].nu < VANISHED_NS or (level is not None and statistic <= level):
                 break
             new = found[0]
             trials_factors += statistic - 2 * max(new.log_ratio, 0.0)
-            blend.add(new._replace(nu=new.nu * blend.dilution))
-            if len(blend.peaks) > 1:
-                self.backfit(blend, SWEEPS if len(blend.peaks) <= _FEW_FLARES else _QUICK_SWEEPS, near=new.profile)
-        if len(blend.peaks) > 1:
-            self.backfit(blend)
-        fit = Scored(2 * blend.log_ratio() + trials_factors, blend, None)
+            likelihood.add(new._replace(nu=new.nu * likelihood.dilution))
+            if len(likelihood.peaks) > 1:
+                self.backfit(
+                    likelihood, SWEEPS if len(likelihood.peaks) <= _FEW_FLARES else _QUICK_SWEEPS, near=new.profile
+                )
+        if len(likelihood.peaks) > 1:
+            self.backfit(likelihood)
+        fit = Scored(2 * likelihood.log_ratio() + trials_factors, likelihood, None)
         if level is not None:
-            fit = pruned(fit, lambda fit, index: Scored(*self.without(fit.statistic, fit.blend, index), None), level)
-        return Solution(fit.statistic, fit.blend.ranked())
+            fit = pruned(
+                fit, lambda fit, index: Scored(*self.without(fit.statistic, fit.likelihood, index), None), level
+            )
+        return Solution(fit.statistic, fit.likelihood.ranked())
 
-    def _for_next_flare(self, blend: Blend) -> Maximizer:
+    def _for_next_flare(self, likelihood: MultiFlareLikelihood) -> Maximizer:
         """Return the maximizer for one more flare.
 
         A bright flare lowers a smallest σ that follows the data. That would give false flares more chances than they
         have in the trials that set the level of flares="auto".
         """
-        if not (blend.peaks and self.conventions.narrowest_follows_data and self.hypothesis.flares == "auto"):
+        if not (likelihood.peaks and self.conventions.narrowest_follows_data and self.hypothesis.flares == "auto"):
             return self.one_flare
         low, high = self.sigma_range
-        return self.one_flare.within((min(max(narrowest_beside(blend), low), high), high))
+        return self.one_flare.within((min(max(narrowest_beside(likelihood), low), high), high))
 
-    def without(self, statistic: float, blend: Blend, index: int) -> tuple[float, Blend]:
+    def without(
+        self, statistic: float, likelihood: MultiFlareLikelihood, index: int
+    ) -> tuple[float, MultiFlareLikelihood]:
         """Return the statistic and the likelihood without one flare, whose neighbours have adjusted."""
-        fewer = blend.without(index)
+        fewer = likelihood.without(index)
         if self.hypothesis.statistic != "plain":  # its trials factor goes with it
             alone, found = self.one_flare.maximize(fewer.remainder(), NO_EDGES)
             statistic -= alone - 2 * max(found[0].log_ratio, 0.0) if found else 0.0
-        self.backfit(fewer, near=blend.peaks[index].profile)
-        return statistic + 2 * (fewer.log_ratio() - blend.log_ratio()), fewer
+        self.backfit(fewer, near=likelihood.peaks[index].profile)
+        return statistic + 2 * (fewer.log_ratio() - likelihood.log_ratio()), fewer

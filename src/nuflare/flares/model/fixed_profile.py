@@ -12,24 +12,24 @@ from nuflare.compiled.helpers import ZERO
 from nuflare.flares.model.likelihood import INDEX, STRENGTH, Derivatives, EventSums, Norm, Odds, finish, terms_of
 from nuflare.flares.model.series import Basis, Model, Series, add_spectra, exponential_at, fill_basis, weights_between
 
-NO_LUMP = np.zeros((0, 0))
+NO_LIGHT_EVENTS = np.zeros((0, 0))
 
 
-class Held(NamedTuple):
+class FixedProfileTerms(NamedTuple):
     """The terms that a fixed profile contributes to the likelihood."""
 
     first_event: int
     heights: Floats  # h(t_i), from that event on
     integrals: Floats  # ∫ h(t) a(t) dt of each group
     # Many light events may count as n(γ) equal ones, whose odds are ν x(γ). These are the series of ln n and of ln x.
-    lump: Floats = NO_LUMP
+    light: Floats = NO_LIGHT_EVENTS
 
 
 @inner
-def _norm(model: Model, held: Held, basis: Basis) -> Norm:
+def _norm(model: Model, fixed: FixedProfileTerms, basis: Basis) -> Norm:
     z = g = gg = 0.0
     for group in range(len(model.acceptance)):
-        integral = held.integrals[group]
+        integral = fixed.integrals[group]
         if integral > 0:
             a, slope, curvature = exponential_at(model.acceptance, group, basis)
             z += a * integral
@@ -40,14 +40,14 @@ def _norm(model: Model, held: Held, basis: Basis) -> Norm:
 
 
 @inner
-def _event_sums(series: Series, held: Held, amplitude: float, basis: Basis) -> EventSums:
+def _event_sums(series: Series, fixed: FixedProfileTerms, amplitude: float, basis: Basis) -> EventSums:
     """Return the sums over events, for `amplitude` = ν / Z. Here ∂η = (1, 0, 0, d), d = ∂ln W/∂γ and c = ∂d/∂γ."""
-    low = held.first_event
-    high = low + len(held.heights)
+    low = fixed.first_event
+    high = low + len(fixed.heights)
     logs = p1 = pd = pc = q1 = qd = qdd = simd.splat(0.0)
     for start in range(low, high, simd.DOUBLES):
         exponent, d, c = add_spectra(series, basis, start, high, simd.splat(0.0))
-        height = simd.load(held.heights, start - low, high - low)
+        height = simd.load(fixed.heights, start - low, high - low)
         odds = simd.load(series.scale, start, high) * height * amplitude * simd.exp(exponent)
         logarithm, p, q = terms_of(odds)
         logs = logs + logarithm
@@ -65,11 +65,11 @@ def _event_sums(series: Series, held: Held, amplitude: float, basis: Basis) -> E
 
 
 @inner
-def _add_lump(held: Held, nu: float, derivatives: Derivatives) -> float:
+def _add_moments(fixed: FixedProfileTerms, nu: float, derivatives: Derivatives) -> float:
     """Return the low-weight events' term n ln(1 + ν x), and add its derivatives. a is ∂ln n/∂γ, and d is ∂ln x/∂γ."""
     gradient, hessian, basis = derivatives
-    n, a, a_slope = exponential_at(held.lump, ZERO, basis)
-    x, d, d_slope = exponential_at(held.lump, ZERO + 1, basis)
+    n, a, a_slope = exponential_at(fixed.light, ZERO, basis)
+    x, d, d_slope = exponential_at(fixed.light, ZERO + 1, basis)
     logarithm = math.log1p(nu * x)
     p = nu * x / (1 + nu * x)
     q = p * (1 - p)
@@ -83,22 +83,26 @@ def _add_lump(held: Held, nu: float, derivatives: Derivatives) -> float:
 
 
 @inner
-def log_ratio(series: Series, model: Model, held: Held, nu: float, gamma: float, derivatives: Derivatives) -> float:
+def log_ratio(
+    series: Series, model: Model, fixed: FixedProfileTerms, nu: float, gamma: float, derivatives: Derivatives
+) -> float:
     """Return ln Λ at (ν, γ), and write its derivatives to `derivatives`."""
     fill_basis(model, gamma, derivatives.basis)
-    norm = _norm(model, held, derivatives.basis)
+    norm = _norm(model, fixed, derivatives.basis)
     if not norm.value > 0:
         return -math.inf
-    value = finish(_event_sums(series, held, nu / norm.value, derivatives.basis), norm, nu, series.n_total, derivatives)
-    return value + _add_lump(held, nu, derivatives) if len(held.lump) else value
+    value = finish(
+        _event_sums(series, fixed, nu / norm.value, derivatives.basis), norm, nu, series.n_total, derivatives
+    )
+    return value + _add_moments(fixed, nu, derivatives) if len(fixed.light) else value
 
 
 @kernel
-def held_odds(series: Series, model: Model, held: Held, nu: float, gamma: float) -> Odds:
+def fixed_odds(series: Series, model: Model, fixed: FixedProfileTerms, nu: float, gamma: float) -> Odds:
     """Return the signal odds u_i = ν W_i(γ) h(t_i) / Z of the events in reach."""
-    count = len(held.heights)
-    odds, basis = weights_between(series, model, gamma, held.first_event, held.first_event + count)
-    norm = _norm(model, held, basis).value
+    count = len(fixed.heights)
+    odds, basis = weights_between(series, model, gamma, fixed.first_event, fixed.first_event + count)
+    norm = _norm(model, fixed, basis).value
     for event in range(count):
-        odds[event] = odds[event] * held.heights[event] * (nu / norm)
-    return Odds(held.first_event, odds[:count], norm)
+        odds[event] = odds[event] * fixed.heights[event] * (nu / norm)
+    return Odds(fixed.first_event, odds[:count], norm)

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from nuflare.arrays import Floats
-from nuflare.flares.model.fixed_profile import Held, held_odds
+from nuflare.flares.model.fixed_profile import FixedProfileTerms, fixed_odds
 from nuflare.flares.model.likelihood import NU_CEILING, NU_FLOOR, Odds
 from nuflare.flares.model.rates import Curve
 from nuflare.flares.model.series import Model, Range, Series
@@ -132,14 +132,14 @@ class Profile(ABC):
         inside = self.share_before(np.clip(times, exposure.starts[piece], exposure.stops[piece])) - at_starts[piece]
         return ((np.cumsum(seen) - seen)[piece] + inside * exposure.heights[piece]) / max(seen.sum(), 1e-300)
 
-    def held(self, series: Series, model: Model) -> Held:
+    def fixed_terms(self, series: Series, model: Model) -> FixedProfileTerms:
         start, stop = self.support
         low = int(series.times.searchsorted(start, "left"))
         high = int(series.times.searchsorted(stop, "right"))
-        return Held(low, self.height(series.times[low:high]), self.integrals(model))
+        return FixedProfileTerms(low, self.height(series.times[low:high]), self.integrals(model))
 
     def odds(self, series: Series, model: Model, nu: float, gamma: float) -> Odds:
-        return held_odds(series, model, self.held(series, model), nu, gamma)
+        return fixed_odds(series, model, self.fixed_terms(series, model), nu, gamma)
 
     def limits(self, problem: Problem) -> dict[str, Range]:
         """Return the allowed range of ν, γ and each free field."""
@@ -156,19 +156,21 @@ class Profile(ABC):
 
     def climb(self, problem: Problem, nu: float, gamma: float, hold: Collection[str] = ()) -> Peak:
         """Return the maximum nearest to this profile with that ν and γ. The parameters in `hold` stay fixed."""
-        return self.climb_held(problem, self.held(problem.series, problem.model), nu, gamma, hold)
+        return self.climb_fixed(problem, self.fixed_terms(problem.series, problem.model), nu, gamma, hold)
 
-    def climb_held(self, problem: Problem, held: Held, nu: float, gamma: float, hold: Collection[str] = ()) -> Peak:
+    def climb_fixed(
+        self, problem: Problem, fixed: FixedProfileTerms, nu: float, gamma: float, hold: Collection[str] = ()
+    ) -> Peak:
         """Return the nearest maximum in ν and γ alone, given the profile's precomputed terms."""
         bounds = self.bounds(problem, nu, gamma, hold)
-        found = climb_strength(problem.series, problem.model, held, nu, gamma, bounds["nu"], bounds["gamma"])
+        found = climb_strength(problem.series, problem.model, fixed, nu, gamma, bounds["nu"], bounds["gamma"])
         log_ratio, nu, gamma, converged = found
         return Peak(log_ratio, nu, gamma, self, converged)
 
     def best_strength(self, problem: Problem, gammas: Floats) -> Peak:
         """Return the best ν and γ for this very profile, climbing from those of the `gammas` that look best."""
-        held = self.held(problem.series, problem.model)
-        log_ratio, nu, gamma, converged = best_strength(problem.series, problem.model, held, gammas)
+        fixed = self.fixed_terms(problem.series, problem.model)
+        log_ratio, nu, gamma, converged = best_strength(problem.series, problem.model, fixed, gammas)
         return Peak(log_ratio, nu, gamma, self, converged)
 
     def refit(self, problem: Problem, nu: float, gamma: float) -> Peak:

@@ -9,7 +9,7 @@ from nuflare.arrays import Floats
 from nuflare.compiled.decorators import kernel
 from nuflare.compiled.helpers import ZERO, count_below
 from nuflare.flares.model.exposure import exposure_before
-from nuflare.flares.model.fixed_profile import Held
+from nuflare.flares.model.fixed_profile import FixedProfileTerms
 from nuflare.flares.model.series import Model, Series, weights_at
 from nuflare.flares.profiles.base import Peak, Problem, Profile, Range, best_of
 from nuflare.flares.search.boxes import best_box_of_all
@@ -19,14 +19,14 @@ _GAMMA_STEP = 0.5  # between the values of γ at which the best edges are looked
 
 
 @kernel
-def held_box(times: Floats, model: Model, start: float, stop: float) -> Held:
+def box_terms(times: Floats, model: Model, start: float, stop: float) -> FixedProfileTerms:
     """Return a box's terms of the likelihood. Both edges belong to the box, since they are often events themselves."""
     low = count_below(times, start, ZERO, len(times))
     high = count_below(times, np.nextafter(stop, math.inf), low, len(times))
     integrals = np.empty(len(model.acceptance))
     for group in range(len(integrals)):
         integrals[group] = exposure_before(model.exposure, group, stop) - exposure_before(model.exposure, group, start)
-    return Held(low, np.ones(high - low), integrals, np.empty((0, 0)))
+    return FixedProfileTerms(low, np.ones(high - low), integrals, np.empty((0, 0)))
 
 
 @dataclass(frozen=True)
@@ -68,8 +68,8 @@ class Box(Profile):
     def half_width(self) -> float:
         return 0.5 * self.area
 
-    def held(self, series: Series, model: Model) -> Held:
-        return held_box(series.times, model, self.start, self.stop)
+    def fixed_terms(self, series: Series, model: Model) -> FixedProfileTerms:
+        return box_terms(series.times, model, self.start, self.stop)
 
     @classmethod
     def _best_at(cls, problem: Problem, gamma: float) -> Peak | None:

@@ -12,12 +12,12 @@ from nuflare.flares.model.likelihood import Odds
 from nuflare.flares.model.series import Model, Series
 from nuflare.flares.profiles.base import Peak, Problem, Profile, Range
 from nuflare.flares.search.best import best_gaussian
-from nuflare.flares.search.climb import Summit, climb_gaussian
+from nuflare.flares.search.climb import Maximum, climb_gaussian
 from nuflare.flares.search.grid import Grid
 
 
-def as_peak(summit: Summit) -> Peak:
-    log_ratio, nu, mu, sigma, gamma, converged = summit
+def as_peak(maximum: Maximum) -> Peak:
+    log_ratio, nu, mu, sigma, gamma, converged = maximum
     return Peak(log_ratio, nu, gamma, Gaussian(mu, sigma), converged)
 
 

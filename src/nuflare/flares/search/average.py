@@ -11,7 +11,7 @@ from nuflare.compiled.helpers import TRUE, ZERO
 from nuflare.flares.model.gaussian import Point
 from nuflare.flares.model.series import Model, Series
 from nuflare.flares.search.best import list_cells
-from nuflare.flares.search.climb import Hill, Summit, climb, confined, corners, height_nearby, held_surface
+from nuflare.flares.search.climb import Maximum, Objective, climb, confined, corners, height_nearby, likelihood_surface
 from nuflare.flares.search.grid import CELL_WIDTH, Grid, last_cell
 from nuflare.flares.search.listing import AVERAGED_BELOW, CELL, Listing, Tally
 from nuflare.flares.search.newton import new_work
@@ -43,7 +43,7 @@ def _take_highest(scores: Floats, count: int) -> int:
 
 
 @allocating
-def _log_area(hill: Hill, cells: Records, tally: Tally) -> float:
+def _log_area(objective: Objective, cells: Records, tally: Tally) -> float:
     """Return ln ∫ (Λ − 1) dμ over the prior of σ, with ν and γ fitted exactly in the cells that weigh most."""
     work = new_work()
     scores = np.full(tally.listed + simd.DOUBLES, -math.inf)
@@ -58,9 +58,9 @@ def _log_area(hill: Hill, cells: Records, tally: Tally) -> float:
         if score < tally.best - AVERAGED_BELOW:
             break
         start = Point(cell.nu, cell.mu, cell.sigma, cell.gamma)
-        low = Point(hill.low.nu, start.mu, start.sigma, hill.low.gamma)
-        high = Point(hill.high.nu, start.mu, start.sigma, hill.high.gamma)
-        held = Hill(hill.series, hill.model, low, high, hill.penalty)
+        low = Point(objective.low.nu, start.mu, start.sigma, objective.low.gamma)
+        high = Point(objective.high.nu, start.mu, start.sigma, objective.high.gamma)
+        held = Objective(objective.series, objective.model, low, high, objective.penalty)
         if rank < _FULLY_REFITTED:
             exact = climb(held, confined(held, start), -math.inf, work)[0]
         elif rank < _ESTIMATED or rank % _EVERY == 0:
@@ -77,7 +77,7 @@ def _log_area(hill: Hill, cells: Records, tally: Tally) -> float:
 
 
 @allocating
-def _scan_levels(hill: Hill, rate: float, grid: Grid, low: int, high: int) -> Listing:
+def _scan_levels(objective: Objective, rate: float, grid: Grid, low: int, high: int) -> Listing:
     """Scan the levels `low` to `high`. A level at which the grid is cut keeps half its share of the prior."""
     levels = slice(low, high + 1)
     priors = grid.priors[levels].copy()
@@ -86,7 +86,7 @@ def _scan_levels(hill: Hill, rate: float, grid: Grid, low: int, high: int) -> Li
     if high + 1 < len(grid.priors):
         priors[-1] = grid.priors[0]
     part = Grid(grid.sigmas[levels], grid.widths[levels], priors, grid.first_cell[levels], grid.table)
-    return list_cells(hill.series, rate, hill.model, part, hill.penalty, TRUE, 0.0)
+    return list_cells(objective.series, rate, objective.model, part, objective.penalty, TRUE, 0.0)
 
 
 @allocating
@@ -119,7 +119,7 @@ def _coarse_error(listing: Listing, unit: float) -> float:
 
 
 @allocating
-def _log_area_near(series: Series, model: Model, grid: Grid, best: Summit) -> float:
+def _log_area_near(series: Series, model: Model, grid: Grid, best: Maximum) -> float:
     """Return the part of `_log_area` that the cells around the best flare give, each of them fitted exactly."""
     log_ratio, nu, mu, sigma, gamma, _ = best
     span = model.exposure.span
@@ -130,31 +130,31 @@ def _log_area_near(series: Series, model: Model, grid: Grid, best: Summit) -> fl
             first, last = max(round(mu / width) - _NEAR, 0), min(round(mu / width) + _NEAR, last_cell(span, width))
             for cell in range(first, last + 1):
                 centre = np.full(1, min(cell * width, span))
-                exact = held_surface(series, model, nu, gamma, centre, grid.sigmas[level : level + 1])[0, 0]
+                exact = likelihood_surface(series, model, nu, gamma, centre, grid.sigmas[level : level + 1])[0, 0]
                 length = 0.5 * (min((cell + 1) * width, span) - max(cell - 1, 0) * width)
                 area += grid.priors[level] * length * math.exp(exact - log_ratio)
     return math.log(area) + log_ratio if area > 0 else -math.inf
 
 
 @allocating
-def log_average(series: Series, model: Model, coarse: Grid, fine: Grid, best: Summit) -> float:
+def log_average(series: Series, model: Model, coarse: Grid, fine: Grid, best: Maximum) -> float:
     """Return the logarithm of the average Λ. `coarse` is the search's grid, and `fine` has half its steps."""
     low, high = corners(series, model, (coarse.sigmas[0], coarse.sigmas[-1]))
     # With that penalty, cells rank by their share of the average.
-    hill = Hill(lightened(series, model, fine), model, low, high, 1.0)
+    objective = Objective(lightened(series, model, fine), model, low, high, 1.0)
     rate = len(series.times) / model.exposure.livetime
     cut = ZERO
     while cut + 3 < len(coarse.sigmas) and coarse.sigmas[cut + 1] * rate < _COARSE_BELOW:
         cut += 1
     span = model.exposure.span
-    cells, tally = wide = _scan_levels(hill, rate, fine, 2 * cut, len(fine.sigmas) - 1)
+    cells, tally = wide = _scan_levels(objective, rate, fine, 2 * cut, len(fine.sigmas) - 1)
     if cut:
-        narrow = _scan_levels(hill, rate, coarse, ZERO, cut)
+        narrow = _scan_levels(objective, rate, coarse, ZERO, cut)
         cells, tally = _joined(narrow, wide)
         whole = tally.area + span * math.exp(-tally.best)
         if _coarse_error(narrow, tally.best) > _COARSE_ERROR * whole:
-            cells, tally = _joined(_scan_levels(hill, rate, fine, ZERO, 2 * cut), wide)
-    log_area = _log_area(hill, cells, tally)
+            cells, tally = _joined(_scan_levels(objective, rate, fine, ZERO, 2 * cut), wide)
+    log_area = _log_area(objective, cells, tally)
     if best[0] > _BRIGHT:
         log_area = max(log_area, _log_area_near(series, model, fine, best))
     excess = log_area - math.log(span)  # ln(mean Λ − 1)

@@ -9,9 +9,9 @@ from nuflare.compiled.decorators import inner, kernel
 from nuflare.compiled.helpers import FALSE, ZERO
 from nuflare.flares.model.gaussian import Point
 from nuflare.flares.model.series import Model, Range, Series
-from nuflare.flares.search.climb import Hill, Summit, climb, confined, corners, summit_of
+from nuflare.flares.search.climb import Maximum, Objective, climb, confined, corners, maximum_of
 from nuflare.flares.search.grid import Grid
-from nuflare.flares.search.listing import CELL, Listing, Task, margin
+from nuflare.flares.search.listing import CELL, Listing, ScanTask, margin
 from nuflare.flares.search.newton import Work, new_work
 from nuflare.flares.search.sampling import lightened, sample_gammas
 from nuflare.flares.search.scan import scan
@@ -38,58 +38,60 @@ def take_best(cells: Records, listed: int) -> tuple[Point, float]:
 
 
 @inner
-def _is_explored(point: Point, summits: Records, count: int) -> bool:
+def _is_explored(point: Point, maxima: Records, count: int) -> bool:
     for index in range(count):
-        summit = summits[index]
-        near_in_time = abs(point.mu - summit.mu) < _SAME_TIME * min(point.sigma, summit.sigma)
-        near_in_width = _SAME_WIDTH[0] < point.sigma / summit.sigma < _SAME_WIDTH[1]
-        if near_in_time and near_in_width and abs(point.gamma - summit.gamma) < _SAME_GAMMA:
+        maximum = maxima[index]
+        near_in_time = abs(point.mu - maximum.mu) < _SAME_TIME * min(point.sigma, maximum.sigma)
+        near_in_width = _SAME_WIDTH[0] < point.sigma / maximum.sigma < _SAME_WIDTH[1]
+        if near_in_time and near_in_width and abs(point.gamma - maximum.gamma) < _SAME_GAMMA:
             return True
     return False
 
 
 @inner
-def _climb_from_cells(hill: Hill, cells: Records, listed: int, work: Work, summits: Records) -> tuple[Summit, int]:
-    """Climb from each promising cell. Return the best maximum, and how many maxima were written to `summits`."""
-    spectral = hill.model.gamma_max > hill.model.gamma_min
+def _climb_from_cells(
+    objective: Objective, cells: Records, listed: int, work: Work, maxima: Records
+) -> tuple[Maximum, int]:
+    """Climb from each promising cell. Return the best maximum, and how many maxima were written to `maxima`."""
+    spectral = objective.model.gamma_max > objective.model.gamma_min
     best = -math.inf
-    winner = hill.low
+    winner = objective.low
     converged = True
     count = ZERO
     for _ in range(listed):
         start, score = take_best(cells, listed)
-        to_beat = best - hill.penalty * math.log(start.sigma)
+        to_beat = best - objective.penalty * math.log(start.sigma)
         if score < best - margin(to_beat, math.inf, spectral):
             break
-        if score < best - margin(to_beat, start.nu, spectral) or _is_explored(start, summits, count):
+        if score < best - margin(to_beat, start.nu, spectral) or _is_explored(start, maxima, count):
             continue
-        value, point, reached = climb(hill, confined(hill, start), best, work)
+        value, point, reached = climb(objective, confined(objective, start), best, work)
         if value > best:
             best = value
             winner = point
             converged = reached
-        summits[count].score = value
-        summits[count].nu = point.nu
-        summits[count].mu = point.mu
-        summits[count].sigma = point.sigma
-        summits[count].gamma = point.gamma
+        maxima[count].score = value
+        maxima[count].nu = point.nu
+        maxima[count].mu = point.mu
+        maxima[count].sigma = point.sigma
+        maxima[count].gamma = point.gamma
         count += 1
-    return summit_of(hill, best, winner, converged), count
+    return maximum_of(objective, best, winner, converged), count
 
 
 @inner
-def _finish_climbs(hill: Hill, summits: Records, count: int, work: Work) -> Summit:
+def _finish_climbs(objective: Objective, maxima: Records, count: int, work: Work) -> Maximum:
     """Climb again with all events, from the maxima that came close to the best without the low-weight ones."""
-    winner, top = take_best(summits, count)
-    best, winner, converged = climb(hill, winner, -math.inf, work)
+    winner, top = take_best(maxima, count)
+    best, winner, converged = climb(objective, winner, -math.inf, work)
     for _ in range(count - 1):
-        start, score = take_best(summits, count)
+        start, score = take_best(maxima, count)
         if score < top - _LIGHT_EVENTS_GAIN:
             break
-        value, point, reached = climb(hill, start, best, work)
+        value, point, reached = climb(objective, start, best, work)
         if value > best:
             best, winner, converged = value, point, reached
-    return summit_of(hill, best, winner, converged)
+    return maximum_of(objective, best, winner, converged)
 
 
 @kernel
@@ -99,12 +101,12 @@ def list_cells(
     """Scan the grid and list its good cells. `rate` is the rate of events before any were left out."""
     gammas, acceptance, weights = sample_gammas(series, model)
     cells = np.empty(_MOST_CELLS, CELL)
-    task = Task(gammas, acceptance, series.n_total, rate, penalty, average, slack)
+    task = ScanTask(gammas, acceptance, series.n_total, rate, penalty, average, slack)
     return cells, scan(series.times, weights, model.exposure, grid, task, cells)
 
 
 @kernel
-def best_gaussian(series: Series, model: Model, grid: Grid, sigma_range: Range, penalty: float) -> Summit:
+def best_gaussian(series: Series, model: Model, grid: Grid, sigma_range: Range, penalty: float) -> Maximum:
     """Return the Gaussian flare of highest ln Λ + penalty ln σ."""
     low, high = corners(series, model, sigma_range)
     scanned = lightened(series, model, grid)
@@ -112,8 +114,8 @@ def best_gaussian(series: Series, model: Model, grid: Grid, sigma_range: Range, 
     if tally.listed == 0:
         return 0.0, low.nu, low.mu, low.sigma, low.gamma, True
     work = new_work()
-    summits = np.empty(tally.listed, CELL)
-    summit, count = _climb_from_cells(Hill(scanned, model, low, high, penalty), cells, tally.listed, work, summits)
+    maxima = np.empty(tally.listed, CELL)
+    maximum, count = _climb_from_cells(Objective(scanned, model, low, high, penalty), cells, tally.listed, work, maxima)
     if len(scanned.times) == len(series.times):
-        return summit
-    return _finish_climbs(Hill(series, model, low, high, penalty), summits, count, work)
+        return maximum
+    return _finish_climbs(Objective(series, model, low, high, penalty), maxima, count, work)

@@ -14,10 +14,10 @@ from nuflare.compiled.decorators import allocating, inlined, inner
 from nuflare.compiled.helpers import ZERO, aligned_singles, read_at, single, store_at, unsigned, whole_vectors
 from nuflare.flares.search.lanes import (
     GAMMAS,
-    SLOTS,
+    LEADING,
     Block,
-    Events,
-    Lump,
+    LaneEvents,
+    LightMoments,
     alike,
     merged,
     read_by_gamma,
@@ -31,10 +31,10 @@ _RANKS = 48  # events of one bin that wait together to be inserted
 _LANES = simd.SINGLES
 _OFFSET_FIELD, _HEAVIEST_FIELD, _FIRST_WEIGHT = range(3)  # the rows of an event in the queue
 _FIELDS = _FIRST_WEIGHT + GAMMAS
-_LUMP_ROWS = 5  # that do not depend on γ
+_MOMENT_ROWS = 5  # that do not depend on γ
 
 
-class Slots(NamedTuple):
+class LeadingEvents(NamedTuple):
     """The leading events of each bin, heaviest first."""
 
     offset: Singles  # [leading event, bin]: the event's place in its bin, from 0 to 1
@@ -42,7 +42,7 @@ class Slots(NamedTuple):
     weights: Singles  # [leading event × number of γ + γ, bin]; with one γ, `heaviest` itself
 
 
-class Lumps(NamedTuple):
+class BinMoments(NamedTuple):
     """The low-weight moments of each bin. Here m is an event's largest weight, and x its offset."""
 
     mass: Singles  # Σ m
@@ -55,8 +55,8 @@ class Lumps(NamedTuple):
 
 
 class Bins(NamedTuple):
-    slots: Slots
-    lumps: Lumps
+    leading: LeadingEvents
+    moments: BinMoments
     memory: Singles  # [row, bin]: all of the above
 
 
@@ -69,8 +69,8 @@ def _zeros(rows: int, columns: int) -> Singles:
 
 
 @inner
-def _slot_rows(gammas: int) -> int:
-    return SLOTS * (2 if gammas == 1 else 2 + gammas)
+def _leading_rows(gammas: int) -> int:
+    return LEADING * (2 if gammas == 1 else 2 + gammas)
 
 
 @allocating
@@ -82,66 +82,66 @@ def new_queue() -> Singles:
 @inlined
 def as_bins(memory: Singles, gammas: int) -> Bins:
     """Name the rows of the bins' memory."""
-    end = _slot_rows(gammas)
-    slots = Slots(memory[:SLOTS], memory[SLOTS : 2 * SLOTS], memory[end - SLOTS * gammas : end])
+    end = _leading_rows(gammas)
+    leading = LeadingEvents(memory[:LEADING], memory[LEADING : 2 * LEADING], memory[end - LEADING * gammas : end])
     rest = memory[end:]
-    sums = rest[_LUMP_ROWS:]
-    lumps = Lumps(rest[0], rest[1], rest[2], rest[3], rest[4], sums[:gammas], sums[gammas:])
-    return Bins(slots, lumps, memory)
+    sums = rest[_MOMENT_ROWS:]
+    moments = BinMoments(rest[0], rest[1], rest[2], rest[3], rest[4], sums[:gammas], sums[gammas:])
+    return Bins(leading, moments, memory)
 
 
 @inlined
-def _read_events(slots: Slots, slot: int, at: int, gammas: int) -> Events:
-    heaviest = read_at(slots.heaviest, slot, at)
-    weights = alike(heaviest) if gammas == 1 else read_by_gamma(slots.weights, slot * gammas, at, gammas)
-    return Events(read_at(slots.offset, slot, at), heaviest, weights)
+def _read_events(leading: LeadingEvents, rank: int, at: int, gammas: int) -> LaneEvents:
+    heaviest = read_at(leading.heaviest, rank, at)
+    weights = alike(heaviest) if gammas == 1 else read_by_gamma(leading.weights, rank * gammas, at, gammas)
+    return LaneEvents(read_at(leading.offset, rank, at), heaviest, weights)
 
 
 @inlined
-def _store_events(slots: Slots, slot: int, at: int, gammas: int, events: Events) -> None:
-    store_at(slots.offset, slot, at, events.offset)
-    store_at(slots.heaviest, slot, at, events.heaviest)
+def _store_events(leading: LeadingEvents, rank: int, at: int, gammas: int, events: LaneEvents) -> None:
+    store_at(leading.offset, rank, at, events.offset)
+    store_at(leading.heaviest, rank, at, events.heaviest)
     if gammas > 1:
-        store_by_gamma(slots.weights, slot * gammas, at, gammas, events.weights)
+        store_by_gamma(leading.weights, rank * gammas, at, gammas, events.weights)
 
 
 @inlined
 def _read_block(bins: Bins, at: int, gammas: int) -> Block:
-    slots, lumps, _ = bins
-    lump = Lump(
-        simd.read(lumps.mass, at),
-        simd.read(lumps.first_moment, at),
-        simd.read(lumps.second_moment, at),
-        read_by_gamma(lumps.weight_sums, ZERO, at, gammas),
-        read_by_gamma(lumps.square_sums, ZERO, at, gammas),
+    leading, moments, _ = bins
+    light = LightMoments(
+        simd.read(moments.mass, at),
+        simd.read(moments.first_moment, at),
+        simd.read(moments.second_moment, at),
+        read_by_gamma(moments.weight_sums, ZERO, at, gammas),
+        read_by_gamma(moments.square_sums, ZERO, at, gammas),
     )
     return Block(
-        _read_events(slots, ZERO, at, gammas),
-        _read_events(slots, ZERO + 1, at, gammas),
-        _read_events(slots, ZERO + 2, at, gammas),
-        lump,
+        _read_events(leading, ZERO, at, gammas),
+        _read_events(leading, ZERO + 1, at, gammas),
+        _read_events(leading, ZERO + 2, at, gammas),
+        light,
     )
 
 
 @inlined
 def _store_block(bins: Bins, at: int, gammas: int, block: Block) -> None:
-    slots, lumps, _ = bins
-    _store_events(slots, ZERO, at, gammas, block.first)
-    _store_events(slots, ZERO + 1, at, gammas, block.second)
-    _store_events(slots, ZERO + 2, at, gammas, block.third)
-    simd.store(lumps.mass, at, block.lump.mass)
-    simd.store(lumps.first_moment, at, block.lump.first_moment)
-    simd.store(lumps.second_moment, at, block.lump.second_moment)
-    store_by_gamma(lumps.weight_sums, ZERO, at, gammas, block.lump.weight_sums)
-    store_by_gamma(lumps.square_sums, ZERO, at, gammas, block.lump.square_sums)
+    leading, moments, _ = bins
+    _store_events(leading, ZERO, at, gammas, block.first)
+    _store_events(leading, ZERO + 1, at, gammas, block.second)
+    _store_events(leading, ZERO + 2, at, gammas, block.third)
+    simd.store(moments.mass, at, block.light.mass)
+    simd.store(moments.first_moment, at, block.light.first_moment)
+    simd.store(moments.second_moment, at, block.light.second_moment)
+    store_by_gamma(moments.weight_sums, ZERO, at, gammas, block.light.weight_sums)
+    store_by_gamma(moments.square_sums, ZERO, at, gammas, block.light.square_sums)
 
 
 @inlined
-def _take_from(queue: Singles, rank: int, gammas: int) -> Events:
+def _take_from(queue: Singles, rank: int, gammas: int) -> LaneEvents:
     waiting = queue[rank * _FIELDS :]
     heaviest = simd.read(waiting, _HEAVIEST_FIELD * _LANES)
     weights = alike(heaviest) if gammas == 1 else read_by_gamma(waiting, ZERO + _FIRST_WEIGHT, ZERO, gammas)
-    events = Events(simd.read(waiting, _OFFSET_FIELD * _LANES), heaviest, weights)
+    events = LaneEvents(simd.read(waiting, _OFFSET_FIELD * _LANES), heaviest, weights)
     for field in range(_FIRST_WEIGHT if gammas == 1 else _FIELDS):
         simd.store(waiting, field * _LANES, single(0.0))
     return events
@@ -206,7 +206,7 @@ def fill_bins(times: Floats, per_time: float, weights: Floats, unit: float, coun
     """Sort events into `count` bins, with their [γ, event] weights times `unit`, and return the bins' memory."""
     gammas = len(weights)
     columns = whole_vectors(count + 1 + 2 * PAD)
-    memory = _zeros(_slot_rows(gammas) + _LUMP_ROWS + 2 * gammas, columns)
+    memory = _zeros(_leading_rows(gammas) + _MOMENT_ROWS + 2 * gammas, columns)
     rows = _FIRST_WEIGHT if gammas == 1 else _FIELDS
     room = whole_vectors(len(times))
     fields = aligned_singles(rows * room).reshape(rows, room)
@@ -251,10 +251,10 @@ def merge_pairs(memory: Singles, count: int, gammas: int) -> None:
 
 
 @inlined
-def locate_lumps(lumps: Lumps, count: int) -> None:
+def locate_moments(moments: BinMoments, count: int) -> None:
     """Work out the centre and the variance in time of each bin's low-weight events."""
     for at in range(PAD, PAD + count, _LANES):
-        inverse = 1.0 / (simd.read(lumps.mass, at) + 1e-20)
-        centre = simd.read(lumps.first_moment, at) * inverse
-        simd.store(lumps.centre, at, centre)
-        simd.store(lumps.variance, at, simd.read(lumps.second_moment, at) * inverse - centre * centre)
+        inverse = 1.0 / (simd.read(moments.mass, at) + 1e-20)
+        centre = simd.read(moments.first_moment, at) * inverse
+        simd.store(moments.centre, at, centre)
+        simd.store(moments.variance, at, simd.read(moments.second_moment, at) * inverse - centre * centre)

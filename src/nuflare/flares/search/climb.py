@@ -20,7 +20,7 @@ _CLOSE, _NEGLIGIBLE_GAIN = 0.3, 0.01
 _DEEPEST = 0.9999  # σ into a gap, which is 1 but for rounding
 
 
-class Hill(NamedTuple):
+class Objective(NamedTuple):
     series: Series
     model: Model
     low: Point  # equal bounds hold a parameter
@@ -32,7 +32,7 @@ class Hill(NamedTuple):
 # does so hundreds of times.
 Values = tuple[float, float, float, float]  # the fields of a Point
 Flags = tuple[bool, bool, bool, bool]  # one for each of those fields
-Summit = tuple[float, float, float, float, float, bool]  # ln Λ, the fields of its Point, and whether it converged
+Maximum = tuple[float, float, float, float, float, bool]  # ln Λ, the fields of its Point, and whether it converged
 
 
 @inner
@@ -44,24 +44,24 @@ def corners(series: Series, model: Model, sigma_range: Range) -> tuple[Point, Po
 
 
 @inner
-def summit_of(hill: Hill, value: float, point: Point, converged: bool) -> Summit:
-    return value - hill.penalty * math.log(point.sigma), point.nu, point.mu, point.sigma, point.gamma, converged
+def maximum_of(objective: Objective, value: float, point: Point, converged: bool) -> Maximum:
+    return value - objective.penalty * math.log(point.sigma), point.nu, point.mu, point.sigma, point.gamma, converged
 
 
 @inner
-def _side_of_gap(hill: Hill, point: Point) -> float:
+def _side_of_gap(objective: Objective, point: Point) -> float:
     """Return ±1 if μ is as deep in a gap as σ allows, so that it has to move with σ, and else 0."""
-    if 2 * _DEEPEST * point.sigma > hill.model.exposure.longest_gap:
+    if 2 * _DEEPEST * point.sigma > objective.model.exposure.longest_gap:
         return 0.0
-    depth = offset_from_live(hill.model.exposure, point.mu) / point.sigma
-    if abs(depth) < _DEEPEST or hill.low.mu == hill.high.mu:
+    depth = offset_from_live(objective.model.exposure, point.mu) / point.sigma
+    if abs(depth) < _DEEPEST or objective.low.mu == objective.high.mu:
         return 0.0
     return 1.0 if depth > 0 else -1.0
 
 
 @inner
-def _measure_room(hill: Hill, point: Point, work: Work) -> None:
-    low, high = hill.low, hill.high
+def _measure_room(objective: Objective, point: Point, work: Work) -> None:
+    low, high = objective.low, objective.high
     below, above = work.room_below, work.room_above
     below[STRENGTH] = math.log(point.nu / low.nu)
     above[STRENGTH] = math.log(high.nu / point.nu)
@@ -87,51 +87,51 @@ def _tie_centre_to_width(work: Work, side: float) -> None:
 
 
 @inlined
-def _evaluate(hill: Hill, point: Point, work: Work) -> float:
-    value = log_ratio(hill.series, hill.model, point, work.derivatives)
-    work.derivatives.gradient[WIDTH] += hill.penalty
-    _measure_room(hill, point, work)
-    side = _side_of_gap(hill, point)
+def _evaluate(objective: Objective, point: Point, work: Work) -> float:
+    value = log_ratio(objective.series, objective.model, point, work.derivatives)
+    work.derivatives.gradient[WIDTH] += objective.penalty
+    _measure_room(objective, point, work)
+    side = _side_of_gap(objective, point)
     if side:
         _tie_centre_to_width(work, side)
-    return value + hill.penalty * math.log(point.sigma)
+    return value + objective.penalty * math.log(point.sigma)
 
 
 @inner
-def confined(hill: Hill, point: Point) -> Point:
-    low, high = hill.low, hill.high
+def confined(objective: Objective, point: Point) -> Point:
+    low, high = objective.low, objective.high
     sigma = clamp(point.sigma, low.sigma, high.sigma)
     mu = clamp(point.mu, low.mu, high.mu)
     if low.mu < high.mu:
-        mu = nearest_allowed(hill.model.exposure, mu, sigma)
+        mu = nearest_allowed(objective.model.exposure, mu, sigma)
     return Point(clamp(point.nu, low.nu, high.nu), mu, sigma, clamp(point.gamma, low.gamma, high.gamma))
 
 
 @inlined
-def _move(hill: Hill, anchor: Point, step: Floats, share: float) -> Point:
+def _move(objective: Objective, anchor: Point, step: Floats, share: float) -> Point:
     nu = anchor.nu * math.exp(share * step[STRENGTH])
     sigma = anchor.sigma * math.exp(share * step[WIDTH])
-    mu = anchor.mu + share * step[CENTRE] * anchor.sigma + _side_of_gap(hill, anchor) * (sigma - anchor.sigma)
-    return confined(hill, Point(nu, mu, sigma, anchor.gamma + share * step[INDEX]))
+    mu = anchor.mu + share * step[CENTRE] * anchor.sigma + _side_of_gap(objective, anchor) * (sigma - anchor.sigma)
+    return confined(objective, Point(nu, mu, sigma, anchor.gamma + share * step[INDEX]))
 
 
 _climb = climber(_evaluate, _move)
 
 
 @kernel  # so that its many callers share its machine code
-def climb(hill: Hill, start: Point, rival: float, work: Work) -> tuple[float, Point, bool]:
+def climb(objective: Objective, start: Point, rival: float, work: Work) -> tuple[float, Point, bool]:
     """Return the objective reached, its point, and whether that is a maximum. Give up if `rival` is out of reach."""
-    return _climb(hill, start, rival, work)
+    return _climb(objective, start, rival, work)
 
 
 @inner
-def height_nearby(hill: Hill, point: Point, work: Work) -> float:
+def height_nearby(objective: Objective, point: Point, work: Work) -> float:
     """Return the objective at the nearest maximum: estimated from one evaluation if that is close, else by climbing."""
-    value = _evaluate(hill, point, work)
+    value = _evaluate(objective, point, work)
     gain = choose_step(work)[0]
-    log_ratio = value - hill.penalty * math.log(point.sigma)
+    log_ratio = value - objective.penalty * math.log(point.sigma)
     is_close = gain < min(_CLOSE, _CLOSE * log_ratio + _NEGLIGIBLE_GAIN)
-    return value + gain if is_close else climb(hill, point, -math.inf, work)[0]
+    return value + gain if is_close else climb(objective, point, -math.inf, work)[0]
 
 
 @inner
@@ -147,7 +147,7 @@ def _holding(bound: Point, start: Point, hold: Flags) -> Point:
 @kernel
 def climb_gaussian(
     series: Series, model: Model, values: Values, hold: Flags, sigma_range: Range, penalty: float
-) -> Summit:
+) -> Maximum:
     """Return the maximum nearest to `values`. The parameters that `hold` marks stay fixed."""
     start = Point(*values)
     lowest, highest = corners(series, model, sigma_range)
@@ -159,13 +159,13 @@ def climb_gaussian(
         if narrowest > high.sigma:
             return -math.inf, start.nu, start.mu, start.sigma, start.gamma, False
         low = Point(low.nu, low.mu, narrowest, low.gamma)
-    hill = Hill(series, model, low, high, penalty)
-    value, point, converged = climb(hill, confined(hill, start), -math.inf, new_work())
-    return summit_of(hill, value, point, converged)
+    objective = Objective(series, model, low, high, penalty)
+    value, point, converged = climb(objective, confined(objective, start), -math.inf, new_work())
+    return maximum_of(objective, value, point, converged)
 
 
 @kernel
-def held_surface(series: Series, model: Model, nu: float, gamma: float, mus: Floats, sigmas: Floats) -> Floats:
+def likelihood_surface(series: Series, model: Model, nu: float, gamma: float, mus: Floats, sigmas: Floats) -> Floats:
     """Return ln Λ on a [σ, μ] grid with ν and γ refitted, each fit starting from the last one if that had a flare."""
     surface = np.empty((len(sigmas), len(mus)))
     lowest, highest = corners(series, model, (0.0, 0.0))
@@ -175,7 +175,7 @@ def held_surface(series: Series, model: Model, nu: float, gamma: float, mus: Flo
         for column, mu in enumerate(mus):
             low = Point(lowest.nu, mu, sigma, lowest.gamma)
             high = Point(highest.nu, mu, sigma, highest.gamma)
-            hill = Hill(series, model, low, high, 0.0)
+            objective = Objective(series, model, low, high, 0.0)
             start = Point(last.nu, mu, sigma, last.gamma) if last.nu > 1 else Point(nu, mu, sigma, gamma)
-            surface[row, column], last, _ = climb(hill, confined(hill, start), -math.inf, work)
+            surface[row, column], last, _ = climb(objective, confined(objective, start), -math.inf, work)
     return surface

@@ -35,7 +35,7 @@ class Component(NamedTuple):
     ns: float
 
 
-class _Sums(NamedTuple):
+class _Expectations(NamedTuple):
     """The E-step's sums over events of x = exp(−z²/2) W / mixture. Each flare has a vector, whose lanes add up."""
 
     mass: Floats  # Σ x
@@ -49,7 +49,9 @@ def _reaches(flare: Component, earliest: float, latest: float) -> bool:
 
 
 @inner
-def _expect(times: Floats, weights: Floats, flares: Records, background: float, sums: _Sums, room: Floats) -> float:
+def _expect(
+    times: Floats, weights: Floats, flares: Records, background: float, sums: _Expectations, room: Floats
+) -> float:
     """Do the E-step: add to `sums`, and return Σ ln mixture, with the mixture in units of the background."""
     count = len(times)
     mixtures = room[:_BLOCK]
@@ -93,7 +95,7 @@ def _expect(times: Floats, weights: Floats, flares: Records, background: float, 
 
 
 @inner
-def _maximise(flares: Records, sums: _Sums, background: float, sigma_min: float, sigma_max: float) -> None:
+def _maximise(flares: Records, sums: _Expectations, background: float, sigma_min: float, sigma_max: float) -> None:
     """Do the M-step on `flares` in place, and reset `sums` to 0."""
     for k in range(len(flares)):
         flare = flares[k]
@@ -114,7 +116,7 @@ def _iterate(
 ) -> bool:
     """Iterate E and M steps on `flares` in place. Return whether the likelihood settled before the last iteration."""
     room = aligned_singles(2 * _BLOCK * (len(flares) + 1)).view(np.float64)
-    sums = _Sums(np.zeros(_LANES * len(flares)), np.zeros(_LANES * len(flares)), np.zeros(_LANES * len(flares)))
+    sums = _Expectations(np.zeros(_LANES * len(flares)), np.zeros(_LANES * len(flares)), np.zeros(_LANES * len(flares)))
     previous = -math.inf
     steady = 0
     for _ in range(MAX_ITERATIONS):

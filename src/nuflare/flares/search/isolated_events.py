@@ -33,7 +33,7 @@ def _tabulate() -> Floats:
 _G = _tabulate()
 
 
-class Loners(NamedTuple):
+class IsolatedEvents(NamedTuple):
     """The quantities that the closed form needs of each event, should it be isolated."""
 
     widths: Floats  # the σ at which x = 1, at its best γ
@@ -42,9 +42,9 @@ class Loners(NamedTuple):
 
 
 @allocating
-def describe_loners(times: Floats, weights: Floats, exposure: Exposure, acceptance: Floats) -> Loners:
+def describe_isolated(times: Floats, weights: Floats, exposure: Exposure, acceptance: Floats) -> IsolatedEvents:
     """Prepare the closed form for every event, from the [γ, event] weights and the [group, γ] acceptance."""
-    loners = Loners(np.zeros(len(times)), np.empty(len(times)), np.empty(len(times), np.int64))
+    isolated = IsolatedEvents(np.zeros(len(times)), np.empty(len(times)), np.empty(len(times), np.int64))
     heights = np.empty(len(acceptance))
     for event, time in enumerate(times):
         for group in range(len(acceptance)):
@@ -56,10 +56,10 @@ def describe_loners(times: Floats, weights: Floats, exposure: Exposure, acceptan
             for group in range(len(acceptance)):
                 norm += heights[group] * acceptance[group, gamma]
             # An event that lies in a gap by rounding is taken to see the mean acceptance.
-            loners.widths[event] = max(loners.widths[event], weights[gamma, event] / (ROOT_TWO_PI * (norm or 1.0)))
-        loners.log_widths[event] = math.log(loners.widths[event] + 1e-300)
-        loners.intervals[event] = count_below(exposure.live["stop"], time, ZERO, len(exposure.live) - 1)
-    return loners
+            isolated.widths[event] = max(isolated.widths[event], weights[gamma, event] / (ROOT_TWO_PI * (norm or 1.0)))
+        isolated.log_widths[event] = math.log(isolated.widths[event] + 1e-300)
+        isolated.intervals[event] = count_below(exposure.live["stop"], time, ZERO, len(exposure.live) - 1)
+    return isolated
 
 
 @inner
@@ -83,13 +83,15 @@ def _g(log_odds: float) -> float:
 
 
 @allocating
-def part_loners(times: Floats, loners: Loners, exposure: Exposure, sigma: float, gap: float) -> tuple[Bools, float]:
+def part_isolated(
+    times: Floats, isolated: IsolatedEvents, exposure: Exposure, sigma: float, gap: float
+) -> tuple[Bools, float]:
     """Return which events need cells at this σ, and ∫ (Λ − 1) dμ of those isolated by more than `gap`."""
     members = np.empty(len(times) + 1, np.int64)
     count = 0
     for event in range(len(times)):
         members[count] = event
-        count += loners.widths[event] > _LEAST_ODDS * sigma
+        count += isolated.widths[event] > _LEAST_ODDS * sigma
     chosen = np.zeros(len(times), np.bool_)
     log_sigma = math.log(sigma)
     area = summed = 0.0
@@ -97,15 +99,15 @@ def part_loners(times: Floats, loners: Loners, exposure: Exposure, sigma: float,
     for place in range(count):
         event = members[place]
         time = times[event]
-        summed += loners.widths[event]
+        summed += isolated.widths[event]
         if place + 1 < count and times[members[place + 1]] - time <= gap:
             continue
         if summed > _CROWD_ODDS * sigma:
             share = 0.0
             if place == first:
-                share = _live_share(exposure, loners.intervals[event], time - _NEARBY * sigma, time + _NEARBY * sigma)
+                share = _live_share(exposure, isolated.intervals[event], time - _NEARBY * sigma, time + _NEARBY * sigma)
             if share > _MOSTLY_LIVE:
-                area += loners.widths[event] / share * _g(loners.log_widths[event] - log_sigma)
+                area += isolated.widths[event] / share * _g(isolated.log_widths[event] - log_sigma)
             else:
                 for member in members[first : place + 1]:
                     chosen[member] = True

@@ -8,22 +8,22 @@ from nuflare.compiled.decorators import inlined
 from nuflare.compiled.helpers import read_at, store_at
 from nuflare.compiled.simd import Vector
 
-SLOTS = 3
+LEADING = 3
 GAMMAS = 4  # at which a scan weighs the events, unless γ is fixed
 # With a fixed γ only the first is stored, so the compiler drops all work on the others.
 ByGamma = tuple[Vector, Vector, Vector, Vector]
 
 
-class Events(NamedTuple):
-    """One event for each of 16 bins, with the fields of `bins.Slots`."""
+class LaneEvents(NamedTuple):
+    """One event for each of 16 bins, with the fields of `bins.LeadingEvents`."""
 
     offset: Vector
     heaviest: Vector
     weights: ByGamma
 
 
-class Lump(NamedTuple):
-    """The low-weight moments of 16 bins, with the sums of `bins.Lumps`."""
+class LightMoments(NamedTuple):
+    """The low-weight moments of 16 bins, with the sums of `bins.BinMoments`."""
 
     mass: Vector
     first_moment: Vector
@@ -33,10 +33,10 @@ class Lump(NamedTuple):
 
 
 class Block(NamedTuple):
-    first: Events  # the heaviest
-    second: Events
-    third: Events
-    lump: Lump
+    first: LaneEvents  # the heaviest
+    second: LaneEvents
+    third: LaneEvents
+    light: LightMoments
 
 
 @inlined
@@ -69,7 +69,7 @@ def _square(values: ByGamma) -> ByGamma:
 
 
 @inlined
-def _if_above(left: Vector, right: Vector, then: Events, otherwise: Events) -> Events:
+def _if_above(left: Vector, right: Vector, then: LaneEvents, otherwise: LaneEvents) -> LaneEvents:
     weights = (
         simd.if_above(left, right, then.weights[0], otherwise.weights[0]),
         simd.if_above(left, right, then.weights[1], otherwise.weights[1]),
@@ -77,29 +77,29 @@ def _if_above(left: Vector, right: Vector, then: Events, otherwise: Events) -> E
         simd.if_above(left, right, then.weights[3], otherwise.weights[3]),
     )
     offset = simd.if_above(left, right, then.offset, otherwise.offset)
-    return Events(offset, simd.if_above(left, right, then.heaviest, otherwise.heaviest), weights)
+    return LaneEvents(offset, simd.if_above(left, right, then.heaviest, otherwise.heaviest), weights)
 
 
 @inlined
-def _heavier_first(new: Events, held: Events) -> tuple[Events, Events]:
+def _heavier_first(new: LaneEvents, held: LaneEvents) -> tuple[LaneEvents, LaneEvents]:
     return _if_above(new.heaviest, held.heaviest, new, held), _if_above(new.heaviest, held.heaviest, held, new)
 
 
 @inlined
-def with_events(block: Block, events: Events) -> Block:
+def with_events(block: Block, events: LaneEvents) -> Block:
     """Insert one event in each bin. The lightest of it and the leading events joins the low-weight moments."""
     first, events = _heavier_first(events, block.first)
     second, events = _heavier_first(events, block.second)
     third, events = _heavier_first(events, block.third)
     offset, mass, weights = events
-    lump = Lump(
-        block.lump.mass + mass,
-        block.lump.first_moment + mass * offset,
-        block.lump.second_moment + mass * offset * offset,
-        _sum(block.lump.weight_sums, weights),
-        _sum(block.lump.square_sums, _square(weights)),
+    light = LightMoments(
+        block.light.mass + mass,
+        block.light.first_moment + mass * offset,
+        block.light.second_moment + mass * offset * offset,
+        _sum(block.light.weight_sums, weights),
+        _sum(block.light.square_sums, _square(weights)),
     )
-    return Block(first, second, third, lump)
+    return Block(first, second, third, light)
 
 
 @inlined
@@ -112,23 +112,23 @@ def _unzip(low: ByGamma, high: ByGamma) -> tuple[ByGamma, ByGamma]:
 
 
 @inlined
-def _paired_events(low: Events, high: Events) -> tuple[Events, Events]:
+def _paired_events(low: LaneEvents, high: LaneEvents) -> tuple[LaneEvents, LaneEvents]:
     """Split events into those of the early and the late bin of each pair. An offset x becomes x / 2 or (x + 1) / 2."""
     early_offset, late_offset = simd.unzip(low.offset, high.offset)
     early_heaviest, late_heaviest = simd.unzip(low.heaviest, high.heaviest)
     early_weights, late_weights = _unzip(low.weights, high.weights)
-    early = Events(early_offset * 0.5, early_heaviest, early_weights)
-    return early, Events(late_offset * 0.5 + 0.5, late_heaviest, late_weights)
+    early = LaneEvents(early_offset * 0.5, early_heaviest, early_weights)
+    return early, LaneEvents(late_offset * 0.5 + 0.5, late_heaviest, late_weights)
 
 
 @inlined
-def _merged_lumps(low: Lump, high: Lump) -> Lump:
+def _merged_moments(low: LightMoments, high: LightMoments) -> LightMoments:
     early_mass, late_mass = simd.unzip(low.mass, high.mass)
     early_first, late_first = simd.unzip(low.first_moment, high.first_moment)
     early_second, late_second = simd.unzip(low.second_moment, high.second_moment)
     early_weights, late_weights = _unzip(low.weight_sums, high.weight_sums)
     early_squares, late_squares = _unzip(low.square_sums, high.square_sums)
-    return Lump(
+    return LightMoments(
         early_mass + late_mass,
         (early_first + late_first + late_mass) * 0.5,
         (early_second + (late_second + late_first * 2.0 + late_mass)) * 0.25,
@@ -143,5 +143,5 @@ def merged(low: Block, high: Block) -> Block:
     first, late_first = _paired_events(low.first, high.first)
     second, late_second = _paired_events(low.second, high.second)
     third, late_third = _paired_events(low.third, high.third)
-    block = Block(first, second, third, _merged_lumps(low.lump, high.lump))
+    block = Block(first, second, third, _merged_moments(low.light, high.light))
     return with_events(with_events(with_events(block, late_first), late_second), late_third)

@@ -22,7 +22,7 @@ _LOSS_PER_EVENT, _LOSS_OF_ANY = 0.5, 0.3  # but a few heavy events lose no more 
 _SLACK_OF_ANY = 3.0  # ln Λ; a few events may lie just as another profile likes them
 
 
-class Task(NamedTuple):
+class ScanTask(NamedTuple):
     gammas: Floats
     acceptance: Floats  # [group, γ]
     n_total: float
@@ -88,7 +88,14 @@ def _excess(scores: Singles, numbers: Ints, top: float, level: Level) -> float:
 
 @inner
 def list_level(
-    level: Level, numbers: Ints, shifts: Singles, scores: Scores, top: float, task: Task, found: Records, tally: Tally
+    level: Level,
+    numbers: Ints,
+    shifts: Singles,
+    scores: Scores,
+    top: float,
+    task: ScanTask,
+    found: Records,
+    tally: Tally,
 ) -> Tally:
     """Add a level's good cells to `found`. `top` is its highest ln Λ."""
     listed, best, floor, area = tally

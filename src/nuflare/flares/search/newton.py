@@ -113,14 +113,14 @@ def choose_step(work: Work) -> tuple[float, bool]:
     return gain, damping == 0
 
 
-_Hill = TypeVar("_Hill")
+_Objective = TypeVar("_Objective")
 _Point = TypeVar("_Point", bound=tuple[float, ...])
 
 
 def climber(
-    evaluate: Callable[[_Hill, _Point, Work], float],
-    move: Callable[[_Hill, _Point, Floats, float], _Point],
-) -> Callable[[_Hill, _Point, float, Work], tuple[float, _Point, bool]]:
+    evaluate: Callable[[_Objective, _Point, Work], float],
+    move: Callable[[_Objective, _Point, Floats, float], _Point],
+) -> Callable[[_Objective, _Point, float, Work], tuple[float, _Point, bool]]:
     """Compile a maximisation for one kind of objective, which holds the data and the bounds.
 
     `evaluate` returns the objective at a point, and leaves its derivatives and the room to the bounds in the work
@@ -128,7 +128,7 @@ def climber(
     """
 
     @inner
-    def climb(hill: _Hill, start: _Point, rival: float, work: Work) -> tuple[float, _Point, bool]:
+    def climb(objective: _Objective, start: _Point, rival: float, work: Work) -> tuple[float, _Point, bool]:
         """Return the objective reached, its point, and whether that is a maximum. Give up if `rival` is too high."""
         point = anchor = start
         value = -math.inf
@@ -136,7 +136,7 @@ def climber(
         for i in range(COORDINATES):
             work.step[i] = 0.0
         for _ in range(_MAX_STEPS):
-            trial = evaluate(hill, point, work)
+            trial = evaluate(objective, point, work)
             if not trial >= value or trial == -math.inf:
                 share *= _BACK_OFF
                 if share < _SHORTEST_SHARE:
@@ -151,7 +151,7 @@ def climber(
                     return value, point, True
                 if is_newton and value + _GAIN_ALLOWANCE * gain + _GAIN_MARGIN < rival:
                     return value, point, False
-            point = move(hill, anchor, work.step, share)
+            point = move(objective, anchor, work.step, share)
         return value, anchor, share < _SHORTEST_SHARE and value > -math.inf
 
     return climb

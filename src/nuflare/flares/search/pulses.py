@@ -32,7 +32,7 @@ _LONGER, _SHORTER = 1.3, 0.5  # the next step of μ, after one that gained and o
 _SAME_PLACE, _SAME_HEIGHT = 0.1, 0.05  # of the smaller width, and of ln Λ: hops from there have been tried
 
 
-class PulseHill(NamedTuple):
+class PulseObjective(NamedTuple):
     series: Series
     model: Model
     mu: float
@@ -49,18 +49,18 @@ class Found(NamedTuple):
 
 
 @inner
-def _evaluate(hill: PulseHill, point: PulsePoint, work: Work) -> float:
+def _evaluate(objective: PulseObjective, point: PulsePoint, work: Work) -> float:
     for index in (STRENGTH, RISE, DECAY):
-        work.room_below[index] = math.log(point[index] / hill.low[index])
-        work.room_above[index] = math.log(hill.high[index] / point[index])
-    work.room_below[INDEX] = point.gamma - hill.low.gamma
-    work.room_above[INDEX] = hill.high.gamma - point.gamma
-    return log_ratio(hill.series, hill.model, hill.mu, point, hill.exact, work.derivatives)
+        work.room_below[index] = math.log(point[index] / objective.low[index])
+        work.room_above[index] = math.log(objective.high[index] / point[index])
+    work.room_below[INDEX] = point.gamma - objective.low.gamma
+    work.room_above[INDEX] = objective.high.gamma - point.gamma
+    return log_ratio(objective.series, objective.model, objective.mu, point, objective.exact, work.derivatives)
 
 
 @inner
-def _confined(hill: PulseHill, point: PulsePoint) -> PulsePoint:
-    low, high = hill.low, hill.high
+def _confined(objective: PulseObjective, point: PulsePoint) -> PulsePoint:
+    low, high = objective.low, objective.high
     return PulsePoint(
         clamp(point.nu, low.nu, high.nu),
         clamp(point.rise, low.rise, high.rise),
@@ -70,38 +70,40 @@ def _confined(hill: PulseHill, point: PulsePoint) -> PulsePoint:
 
 
 @inner
-def _move(hill: PulseHill, anchor: PulsePoint, step: Floats, share: float) -> PulsePoint:
+def _move(objective: PulseObjective, anchor: PulsePoint, step: Floats, share: float) -> PulsePoint:
     nu = anchor.nu * math.exp(share * step[STRENGTH])
     rise = anchor.rise * math.exp(share * step[RISE])
     decay = anchor.decay * math.exp(share * step[DECAY])
-    return _confined(hill, PulsePoint(nu, rise, decay, anchor.gamma + share * step[INDEX]))
+    return _confined(objective, PulsePoint(nu, rise, decay, anchor.gamma + share * step[INDEX]))
 
 
 _climb = climber(_evaluate, _move)
 
 
 @inner
-def _fit_at(hill: PulseHill, mu: float, start: PulsePoint, rival: float, work: Work) -> Found:
+def _fit_at(objective: PulseObjective, mu: float, start: PulsePoint, rival: float, work: Work) -> Found:
     """Return the best pulse that peaks at `mu`. In a gap, both its sides have to reach live time."""
-    mu = clamp(mu, 0.0, hill.model.exposure.span)
-    depth = abs(offset_from_live(hill.model.exposure, mu))
-    low = PulsePoint(hill.low.nu, max(hill.low.rise, depth), max(hill.low.decay, depth), hill.low.gamma)
-    if low.rise > hill.high.rise or low.decay > hill.high.decay:
+    mu = clamp(mu, 0.0, objective.model.exposure.span)
+    depth = abs(offset_from_live(objective.model.exposure, mu))
+    low = PulsePoint(
+        objective.low.nu, max(objective.low.rise, depth), max(objective.low.decay, depth), objective.low.gamma
+    )
+    if low.rise > objective.high.rise or low.decay > objective.high.decay:
         return Found(-math.inf, mu, start, FALSE)
-    here = PulseHill(hill.series, hill.model, mu, low, hill.high, hill.exact)
+    here = PulseObjective(objective.series, objective.model, mu, low, objective.high, objective.exact)
     value, point, converged = _climb(here, _confined(here, start), rival, work)
     return Found(value, mu, point, converged)
 
 
 @inner
-def _walk(hill: PulseHill, best: Found, step: float, rival: float, work: Work) -> Found:
+def _walk(objective: PulseObjective, best: Found, step: float, rival: float, work: Work) -> Found:
     """Move μ uphill, in steps that halve wherever neither side is better."""
     direction = 1.0
     for _ in range(_MOST_STEPS):
         worst = 0.0
         moved = False
         for _side in range(2):
-            tried = _fit_at(hill, best.mu + direction * step, best.point, best.log_ratio, work)
+            tried = _fit_at(objective, best.mu + direction * step, best.point, best.log_ratio, work)
             if tried.log_ratio > best.log_ratio + 1e-6:
                 best = tried
                 moved = True
@@ -110,7 +112,7 @@ def _walk(hill: PulseHill, best: Found, step: float, rival: float, work: Work) -
             direction = -direction
         if moved:
             step *= _LONGER
-        elif worst < _SETTLED or best.log_ratio + worst + _SETTLED < rival or step < 1e-6 * hill.low.rise:
+        elif worst < _SETTLED or best.log_ratio + worst + _SETTLED < rival or step < 1e-6 * objective.low.rise:
             break
         else:
             step *= _SHORTER
@@ -118,35 +120,37 @@ def _walk(hill: PulseHill, best: Found, step: float, rival: float, work: Work) -
 
 
 @inner
-def _try_edge(hill: PulseHill, best: Found, around: Found, time: float, rival: float, work: Work) -> Found:
+def _try_edge(objective: PulseObjective, best: Found, around: Found, time: float, rival: float, work: Work) -> Found:
     """Try a sudden rise and a sudden end at one event's time, and return the best pulse so far."""
     point = around.point
     whole = point.rise + point.decay
-    sudden_rise = PulsePoint(point.nu, hill.low.rise, max(point.decay + around.mu - time, 0.5 * whole), point.gamma)
-    sudden_end = PulsePoint(point.nu, max(point.rise + time - around.mu, 0.5 * whole), hill.low.decay, point.gamma)
+    sudden_rise = PulsePoint(
+        point.nu, objective.low.rise, max(point.decay + around.mu - time, 0.5 * whole), point.gamma
+    )
+    sudden_end = PulsePoint(point.nu, max(point.rise + time - around.mu, 0.5 * whole), objective.low.decay, point.gamma)
     for start in (sudden_rise, sudden_end):
         needed = max(best.log_ratio, rival) - _HOP_HOPE
-        tried = _fit_at(hill, time, start, needed, work)
+        tried = _fit_at(objective, time, start, needed, work)
         if tried.log_ratio > needed:
             step = 0.5 * min(tried.point.rise, tried.point.decay)
-            tried = _walk(hill, tried, step, max(best.log_ratio, rival), work)
+            tried = _walk(objective, tried, step, max(best.log_ratio, rival), work)
             best = tried if tried.log_ratio > best.log_ratio else best
     return best
 
 
 @allocating
-def _hop(hill: PulseHill, around: Found, rival: float, work: Work) -> Found:
+def _hop(objective: PulseObjective, around: Found, rival: float, work: Work) -> Found:
     """Try a sudden edge at each of the likely events in turn, since such a pulse has a maximum at every event."""
-    times = hill.series.times
+    times = objective.series.times
     point = around.point
     reach = _HOP_REACH * (point.rise + point.decay)
     low = count_below(times, around.mu - reach, ZERO, len(times))
     high = count_below(times, around.mu + reach, low, len(times))
-    weights, _basis = weights_between(hill.series, hill.model, point.gamma, low, high)
+    weights, _basis = weights_between(objective.series, objective.model, point.gamma, low, high)
     nearest = count_below(times, around.mu, low, high)
     best = around
     for event in range(max(nearest - _HOPS, low), min(nearest + _HOPS, high)):
-        best = _try_edge(hill, best, around, times[event], rival, work)
+        best = _try_edge(objective, best, around, times[event], rival, work)
         weights[event - low] = 0.0
     for _ in range(_HOPS):
         heaviest = ZERO
@@ -155,15 +159,15 @@ def _hop(hill: PulseHill, around: Found, rival: float, work: Work) -> Found:
         if high == low or weights[heaviest] == 0:
             break
         weights[heaviest] = 0.0
-        best = _try_edge(hill, best, around, times[low + heaviest], rival, work)
+        best = _try_edge(objective, best, around, times[low + heaviest], rival, work)
     return best
 
 
 @allocating
-def _hill(series: Series, model: Model, widths: Range, exact: bool) -> PulseHill:
+def _objective(series: Series, model: Model, widths: Range, exact: bool) -> PulseObjective:
     low = PulsePoint(NU_FLOOR, widths[0], widths[0], model.gamma_min)
     high = PulsePoint(NU_CEILING * series.n_total, widths[1], widths[1], model.gamma_max)
-    return PulseHill(series, model, 0.0, low, high, exact)
+    return PulseObjective(series, model, 0.0, low, high, exact)
 
 
 @inner
@@ -174,21 +178,21 @@ def _hope(value: float) -> float:
 @kernel
 def best_pulse(series: Series, model: Model, grid: Grid, widths: Range) -> Found:
     """Return the pulse of highest ln Λ whose rise and decay lie within `widths`."""
-    hill = _hill(series, model, widths, FALSE)
+    objective = _objective(series, model, widths, FALSE)
     work = new_work()
     cells, tally = list_cells(series, len(series.times) / model.exposure.livetime, model, grid, 0.0, FALSE, _SLACK)
-    best = Found(0.0, 0.0, hill.low, TRUE)
+    best = Found(0.0, 0.0, objective.low, TRUE)
     hopped = np.full((_MOST_CELLS, 2), np.nan)
     for taken in range(min(tally.listed, _MOST_CELLS)):
         cell, score = take_best(cells, tally.listed)
         if score < best.log_ratio - slack_below(best.log_ratio, _SLACK) - 1:
             break
-        local = Found(-math.inf, cell.mu, hill.low, FALSE)
+        local = Found(-math.inf, cell.mu, objective.low, FALSE)
         for shift, rise, decay in _STARTS:
             start = PulsePoint(cell.nu, rise * cell.sigma, decay * cell.sigma, cell.gamma)
-            tried = _fit_at(hill, cell.mu + shift * cell.sigma, start, -math.inf, work)
+            tried = _fit_at(objective, cell.mu + shift * cell.sigma, start, -math.inf, work)
             step = _FIRST_STEP * (tried.point.rise + tried.point.decay)
-            tried = _walk(hill, tried, step, max(_hope(best.log_ratio), local.log_ratio), work)
+            tried = _walk(objective, tried, step, max(_hope(best.log_ratio), local.log_ratio), work)
             local = tried if tried.log_ratio > local.log_ratio else local
         known = False
         for mu, value in hopped[:taken]:
@@ -198,12 +202,12 @@ def best_pulse(series: Series, model: Model, grid: Grid, widths: Range) -> Found
         hopped[taken, 1] = local.log_ratio
         while not known and local.log_ratio > max(_hope(best.log_ratio), 0.0):
             before = local.log_ratio
-            local = _hop(hill, local, best.log_ratio, work)
+            local = _hop(objective, local, best.log_ratio, work)
             known = local.log_ratio < before + _SAME_HEIGHT
         best = local if local.log_ratio > best.log_ratio else best
     if not best.log_ratio > 0:
         return best
-    return _fit_at(_hill(series, model, widths, TRUE), best.mu, best.point, -math.inf, work)
+    return _fit_at(_objective(series, model, widths, TRUE), best.mu, best.point, -math.inf, work)
 
 
 @kernel
@@ -213,7 +217,7 @@ def climb_pulse(
     """Return the nearest maximum between the bounds `low` and `high`. μ stays fixed unless `moves` is set."""
     work = new_work()
     if moves:
-        hill = PulseHill(series, model, mu, low, high, FALSE)
+        objective = PulseObjective(series, model, mu, low, high, FALSE)
         step = _FIRST_STEP * (start.rise + start.decay) / math.sqrt(max(start.nu, 1.0))
-        _, mu, start, _ = _walk(hill, _fit_at(hill, mu, start, -math.inf, work), step, -math.inf, work)
-    return _fit_at(PulseHill(series, model, mu, low, high, TRUE), mu, start, -math.inf, work)
+        _, mu, start, _ = _walk(objective, _fit_at(objective, mu, start, -math.inf, work), step, -math.inf, work)
+    return _fit_at(PulseObjective(series, model, mu, low, high, TRUE), mu, start, -math.inf, work)

@@ -16,8 +16,8 @@ from nuflare.flares.model.exposure import Exposure
 from nuflare.flares.search import sparse
 from nuflare.flares.search.bins import fill_bins, merge_pairs, new_queue
 from nuflare.flares.search.grid import Grid, Level, describe_cells, last_cell, look_up_cells
-from nuflare.flares.search.isolated_events import describe_loners, part_loners
-from nuflare.flares.search.listing import Tally, Task, list_level
+from nuflare.flares.search.isolated_events import describe_isolated, part_isolated
+from nuflare.flares.search.listing import ScanTask, Tally, list_level
 from nuflare.flares.search.scores import SCRATCH, Scores, score_cells
 
 _NARROW_BELOW = 4  # events per σ
@@ -32,7 +32,7 @@ _LEAST_REACH, _CROWD = 10, 50  # z², and the events per σ from which more of t
 class _Scan(NamedTuple):
     exposure: Exposure
     grid: Grid
-    task: Task
+    task: ScanTask
     rate: float  # of events; weights are multiplied by it, which brings them near 1
     least_acceptance: float
     found: Records
@@ -89,15 +89,15 @@ def _score_around(scan: _Scan, index: int, times: Floats, weights: Floats, chose
 @allocating
 def _average_clusters(scan: _Scan, levels: int, times: Floats, weights: Floats, tally: Tally) -> Tally:
     """Add the narrowest levels to an average, with cells for the clusters and a closed form for isolated events."""
-    loners = describe_loners(times, weights, scan.exposure, scan.task.acceptance)
-    lone_area = 0.0
+    isolated = describe_isolated(times, weights, scan.exposure, scan.task.acceptance)
+    isolated_area = 0.0
     for index in range(levels):
         sigma = scan.grid.sigmas[index]
-        chosen, area = part_loners(times, loners, scan.exposure, sigma, _CLUSTER_GAP * sigma)
-        lone_area += scan.grid.priors[index] * area
+        chosen, area = part_isolated(times, isolated, scan.exposure, sigma, _CLUSTER_GAP * sigma)
+        isolated_area += scan.grid.priors[index] * area
         tally = _score_around(scan, index, times, weights, chosen, tally)
     unit = tally.best if tally.best > -math.inf else 0.0
-    return Tally(tally.listed, unit, tally.floor, tally.area + lone_area * math.exp(-unit))
+    return Tally(tally.listed, unit, tally.floor, tally.area + isolated_area * math.exp(-unit))
 
 
 @allocating
@@ -165,7 +165,7 @@ def _score_narrow_levels(scan: _Scan, narrow: int, times: Floats, weights: Float
 
 
 @allocating
-def scan(times: Floats, weights: Floats, exposure: Exposure, grid: Grid, task: Task, found: Records) -> Tally:
+def scan(times: Floats, weights: Floats, exposure: Exposure, grid: Grid, task: ScanTask, found: Records) -> Tally:
     """Fill `found` with starts for the climb. `weights` is [γ, event]."""
     tally = Tally(ZERO, -math.inf, -math.inf, 0.0)
     if len(times) == 0:

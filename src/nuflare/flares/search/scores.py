@@ -12,13 +12,13 @@ from nuflare.arrays import Singles
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import inlined, inner
 from nuflare.compiled.helpers import read_at, single
-from nuflare.flares.search.bins import PAD, Bins, as_bins, locate_lumps
+from nuflare.flares.search.bins import PAD, Bins, as_bins, locate_moments
 from nuflare.flares.search.grid import Cells
-from nuflare.flares.search.lanes import SLOTS
+from nuflare.flares.search.lanes import LEADING
 
 _LANES = simd.SINGLES
 SCRATCH = (
-    2 * 2 * PAD * (SLOTS + 1) * _LANES
+    2 * 2 * PAD * (LEADING + 1) * _LANES
 )  # the heights and the odds of all leading events and low-weight moments in reach
 _OCTAVES = 0.5 / math.log(2)  # by which h = exp(−z²/2) falls for each unit of z²
 _FARTHEST = 36.0  # z², beyond which heights would become denormal and slow
@@ -37,10 +37,10 @@ class Scores(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    slot_linear: simd.Vector  # Σ W h
-    slot_square: simd.Vector  # Σ W² h²
-    lump_linear: simd.Vector
-    lump_square: simd.Vector
+    leading_linear: simd.Vector  # Σ W h
+    leading_square: simd.Vector  # Σ W² h²
+    light_linear: simd.Vector
+    light_square: simd.Vector
 
 
 @inlined
@@ -57,7 +57,7 @@ def _log1p(x: simd.Vector) -> simd.Vector:
 
 
 @inlined
-def _slot_logs(odds: Singles, count: int, amplitude: simd.Vector) -> simd.Vector:
+def _leading_logs(odds: Singles, count: int, amplitude: simd.Vector) -> simd.Vector:
     """Return Σ ln(1 + u) over the leading events, as the logarithm of one product unless that overflows."""
     even = odd = single(1.0)
     for at in range(0, count, 2 * _LANES):
@@ -78,43 +78,43 @@ def _fill_heights(bins: Bins, own: int, reach: int, shift: simd.Vector, width: f
     at = 0
     for bin_ in range(own - reach, own + reach):
         edge = (single(bin_ - own) - shift) * step
-        for slot in range(SLOTS):
-            y = simd.multiply_add(read_at(bins.slots.offset, slot, bin_), step, edge)
-            simd.store(heights, at + slot * _LANES, _gaussian(y * y))
-        y = simd.multiply_add(simd.read(bins.lumps.centre, bin_), step, edge)
-        spread = simd.read(bins.lumps.variance, bin_) * (0.5 * width * width)
-        simd.store(heights, at + SLOTS * _LANES, _gaussian(y * y) * (spread * (y * y * (1 / _OCTAVES) - 1.0) + 1.0))
-        at += (SLOTS + 1) * _LANES
+        for rank in range(LEADING):
+            y = simd.multiply_add(read_at(bins.leading.offset, rank, bin_), step, edge)
+            simd.store(heights, at + rank * _LANES, _gaussian(y * y))
+        y = simd.multiply_add(simd.read(bins.moments.centre, bin_), step, edge)
+        spread = simd.read(bins.moments.variance, bin_) * (0.5 * width * width)
+        simd.store(heights, at + LEADING * _LANES, _gaussian(y * y) * (spread * (y * y * (1 / _OCTAVES) - 1.0) + 1.0))
+        at += (LEADING + 1) * _LANES
 
 
 @inlined
 def _weigh(bins: Bins, own: int, reach: int, gamma: int, heights: Singles, odds: Singles) -> _Sums:
     """Return the sums of W h and W² h² at one γ, and write each leading event's W h to `odds`."""
-    gammas = len(bins.lumps.weight_sums)
-    linear = square = lump_linear = lump_square = single(1e-30)
+    gammas = len(bins.moments.weight_sums)
+    linear = square = light_linear = light_square = single(1e-30)
     at = kept = 0
     for bin_ in range(own - reach, own + reach):
         first = second = single(0.0)
-        for slot in range(SLOTS):
-            term = read_at(bins.slots.weights, slot * gammas + gamma, bin_) * simd.read(heights, at + slot * _LANES)
-            simd.store(odds, kept + slot * _LANES, term)
+        for rank in range(LEADING):
+            term = read_at(bins.leading.weights, rank * gammas + gamma, bin_) * simd.read(heights, at + rank * _LANES)
+            simd.store(odds, kept + rank * _LANES, term)
             first = first + term
             second = simd.multiply_add(term, term, second)
         linear = linear + first
         square = square + second
-        height = simd.read(heights, at + SLOTS * _LANES)
-        lump_linear = lump_linear + read_at(bins.lumps.weight_sums, gamma, bin_) * height
-        lump_square = lump_square + read_at(bins.lumps.square_sums, gamma, bin_) * (height * height)
-        at += (SLOTS + 1) * _LANES
-        kept += SLOTS * _LANES
-    return _Sums(linear, square, lump_linear, lump_square)
+        height = simd.read(heights, at + LEADING * _LANES)
+        light_linear = light_linear + read_at(bins.moments.weight_sums, gamma, bin_) * height
+        light_square = light_square + read_at(bins.moments.square_sums, gamma, bin_) * (height * height)
+        at += (LEADING + 1) * _LANES
+        kept += LEADING * _LANES
+    return _Sums(linear, square, light_linear, light_square)
 
 
 @inlined
 def _first_nu(sums: _Sums, norm: simd.Vector, n_total: float) -> simd.Vector:
     """Return a first guess at ν. For events of equal weight x, the best is ν = (Σx − Z) / (x − Σx / N)."""
-    linear = sums.slot_linear + sums.lump_linear
-    typical = (sums.slot_square + sums.lump_square) / linear
+    linear = sums.leading_linear + sums.light_linear
+    typical = (sums.leading_square + sums.light_square) / linear
     nu = (linear - norm) * _NU_BOOST / simd.maximum(typical - linear * (1 / n_total), typical * 1e-3)
     return simd.minimum(simd.maximum(nu, _LEAST_NU), 100 * n_total)
 
@@ -139,7 +139,7 @@ def score_cells(
     """
     gammas = acceptance.shape[1]
     bins = as_bins(memory, gammas)
-    locate_lumps(bins.lumps, count)
+    locate_moments(bins.moments, count)
     heights = scratch
     odds = scratch[SCRATCH // 2 :]
     highest = single(-1.0)
@@ -154,15 +154,15 @@ def score_cells(
             norm = single(1e-15)
             for group in range(len(acceptance)):
                 norm = norm + read_at(cells.integrals, group, first_cell + start) * acceptance[group, gamma]
-            lump_weight = sums.lump_square / sums.lump_linear
-            lump_events = sums.lump_linear / lump_weight
+            light_weight = sums.light_square / sums.light_linear
+            light_count = sums.light_linear / light_weight
             per_norm = 1.0 / norm
             nu = _first_nu(sums, norm, n_total)
             previous = single(0.0)
             for _ in range(_MOST_NU_STEPS):
                 amplitude = simd.minimum(nu * per_norm, 1e20)
-                score = _slot_logs(odds, 2 * seen * SLOTS * _LANES, amplitude)
-                score = score + lump_events * _log1p(amplitude * lump_weight)
+                score = _leading_logs(odds, 2 * seen * LEADING * _LANES, amplitude)
+                score = score + light_count * _log1p(amplitude * light_weight)
                 score = score - _log1p(nu * (1 / n_total)) * n_total
                 best_nu = simd.if_above(score, best, nu, best_nu)
                 best_gamma = simd.if_above(score, best, single(gamma), best_gamma)

@@ -9,7 +9,7 @@ from nuflare.arrays import Floats
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import inner, kernel
 from nuflare.compiled.helpers import ZERO, clamp
-from nuflare.flares.model.fixed_profile import Held, log_ratio
+from nuflare.flares.model.fixed_profile import FixedProfileTerms, log_ratio
 from nuflare.flares.model.likelihood import COORDINATES, INDEX, NU_CEILING, NU_FLOOR, STRENGTH
 from nuflare.flares.model.series import Model, Range, Series, exponential_at, fill_basis, fill_weights
 from nuflare.flares.search.newton import Work, climber, new_work
@@ -26,34 +26,36 @@ class Strength(NamedTuple):
     gamma: float
 
 
-class _HeldHill(NamedTuple):
+class _StrengthObjective(NamedTuple):
     series: Series
     model: Model
-    held: Held
+    fixed: FixedProfileTerms
     low: Strength
     high: Strength
 
 
 @inner
-def _evaluate(hill: _HeldHill, point: Strength, work: Work) -> float:
+def _evaluate(objective: _StrengthObjective, point: Strength, work: Work) -> float:
     below, above = work.room_below, work.room_above
     for i in range(COORDINATES):
         below[i] = above[i] = 0.0
-    below[STRENGTH] = math.log(point.nu / hill.low.nu)
-    above[STRENGTH] = math.log(hill.high.nu / point.nu)
-    below[INDEX] = point.gamma - hill.low.gamma
-    above[INDEX] = hill.high.gamma - point.gamma
-    return log_ratio(hill.series, hill.model, hill.held, point.nu, point.gamma, work.derivatives)
+    below[STRENGTH] = math.log(point.nu / objective.low.nu)
+    above[STRENGTH] = math.log(objective.high.nu / point.nu)
+    below[INDEX] = point.gamma - objective.low.gamma
+    above[INDEX] = objective.high.gamma - point.gamma
+    return log_ratio(objective.series, objective.model, objective.fixed, point.nu, point.gamma, work.derivatives)
 
 
 @inner
-def _confined(hill: _HeldHill, nu: float, gamma: float) -> Strength:
-    return Strength(clamp(nu, hill.low.nu, hill.high.nu), clamp(gamma, hill.low.gamma, hill.high.gamma))
+def _confined(objective: _StrengthObjective, nu: float, gamma: float) -> Strength:
+    return Strength(
+        clamp(nu, objective.low.nu, objective.high.nu), clamp(gamma, objective.low.gamma, objective.high.gamma)
+    )
 
 
 @inner
-def _move(hill: _HeldHill, anchor: Strength, step: Floats, share: float) -> Strength:
-    return _confined(hill, anchor.nu * math.exp(share * step[STRENGTH]), anchor.gamma + share * step[INDEX])
+def _move(objective: _StrengthObjective, anchor: Strength, step: Floats, share: float) -> Strength:
+    return _confined(objective, anchor.nu * math.exp(share * step[STRENGTH]), anchor.gamma + share * step[INDEX])
 
 
 _climb = climber(_evaluate, _move)
@@ -61,36 +63,36 @@ _climb = climber(_evaluate, _move)
 
 @kernel
 def climb_strength(
-    series: Series, model: Model, held: Held, nu: float, gamma: float, nus: Range, gammas: Range
+    series: Series, model: Model, fixed: FixedProfileTerms, nu: float, gamma: float, nus: Range, gammas: Range
 ) -> tuple[float, float, float, bool]:
     """Return ln Λ, ν and γ at the nearest maximum within those ranges, and whether the climb converged."""
-    hill = _HeldHill(series, model, held, Strength(nus[0], gammas[0]), Strength(nus[1], gammas[1]))
-    value, best, converged = _climb(hill, _confined(hill, nu, gamma), -math.inf, new_work())
+    objective = _StrengthObjective(series, model, fixed, Strength(nus[0], gammas[0]), Strength(nus[1], gammas[1]))
+    value, best, converged = _climb(objective, _confined(objective, nu, gamma), -math.inf, new_work())
     return value, best.nu, best.gamma, converged
 
 
 @inner
 def _first_guess(
-    series: Series, model: Model, held: Held, gamma: float, work: Work, room: Floats
+    series: Series, model: Model, fixed: FixedProfileTerms, gamma: float, work: Work, room: Floats
 ) -> tuple[float, float]:
     """Estimate ln Λ and ν as if all weights were equal. Without an excess, ln Λ is minus the share that is missing."""
     basis = work.derivatives.basis
     fill_basis(model, gamma, basis)
-    count = len(held.heights)
-    fill_weights(series, basis, held.first_event, held.first_event + count, room)
+    count = len(fixed.heights)
+    fill_weights(series, basis, fixed.first_event, fixed.first_event + count, room)
     linear = square = simd.splat(0.0)
     for start in range(0, count, simd.DOUBLES):
-        weight = simd.load(room, start, count) * simd.load(held.heights, start, count)
+        weight = simd.load(room, start, count) * simd.load(fixed.heights, start, count)
         linear = linear + weight
         square = square + weight * weight
     norm = 0.0
     for group in range(len(model.acceptance)):
-        norm += held.integrals[group] * exponential_at(model.acceptance, group, basis).value
+        norm += fixed.integrals[group] * exponential_at(model.acceptance, group, basis).value
     ratio = simd.total(linear) / norm
     squares = simd.total(square) / norm**2
-    if len(held.lump):
-        events = exponential_at(held.lump, ZERO, basis).value
-        odds = exponential_at(held.lump, ZERO + 1, basis).value
+    if len(fixed.light):
+        events = exponential_at(fixed.light, ZERO, basis).value
+        odds = exponential_at(fixed.light, ZERO + 1, basis).value
         ratio += events * odds
         squares += events * odds**2
     if not ratio > 1:
@@ -100,16 +102,18 @@ def _first_guess(
 
 
 @kernel
-def best_strength(series: Series, model: Model, held: Held, gammas: Floats) -> tuple[float, float, float, bool]:
+def best_strength(
+    series: Series, model: Model, fixed: FixedProfileTerms, gammas: Floats
+) -> tuple[float, float, float, bool]:
     """Return the best result of `climb_strength` from each of the `gammas` whose first guess is promising."""
     work = new_work()
-    room = np.empty(len(held.heights) + simd.DOUBLES)
+    room = np.empty(len(fixed.heights) + simd.DOUBLES)
     guesses = np.full(len(gammas) + 2, -np.inf)
     nus = np.empty(len(gammas))
     for index in range(len(gammas)):
-        guesses[index + 1], nus[index] = _first_guess(series, model, held, gammas[index], work, room)
+        guesses[index + 1], nus[index] = _first_guess(series, model, fixed, gammas[index], work, room)
     low = Strength(NU_FLOOR, model.gamma_min)
-    hill = _HeldHill(series, model, held, low, Strength(NU_CEILING * series.n_total, model.gamma_max))
+    objective = _StrengthObjective(series, model, fixed, low, Strength(NU_CEILING * series.n_total, model.gamma_max))
     best = Strength(NU_FLOOR, gammas[np.argmax(guesses[1:-1])])
     highest = 0.0
     converged = True
@@ -118,13 +122,13 @@ def best_strength(series: Series, model: Model, held: Held, gammas: Floats) -> t
         peaks = guess > -_NEAR_MISS and guess >= max(guesses[index], guesses[index + 2])
         rivals = index % 2 == 0 and guess > _RIVAL_SHARE * guesses.max() > 0
         if peaks or rivals:
-            start = _confined(hill, nus[index] if guess > 0 else _SMALL_NU, gammas[index])
-            value, point, reached = _climb(hill, start, -math.inf, work)
+            start = _confined(objective, nus[index] if guess > 0 else _SMALL_NU, gammas[index])
+            value, point, reached = _climb(objective, start, -math.inf, work)
             if value > highest:
                 highest, best, converged = value, point, reached
     if len(gammas) > 1 and best.gamma > gammas[-2] and highest > 0:  # another maximum may lie close to the bound
-        start = _confined(hill, best.nu, 0.5 * (gammas[-2] + gammas[-1]))
-        value, point, reached = _climb(hill, start, -math.inf, work)
+        start = _confined(objective, best.nu, 0.5 * (gammas[-2] + gammas[-1]))
+        value, point, reached = _climb(objective, start, -math.inf, work)
         if value > highest:
             highest, best, converged = value, point, reached
     return highest, best.nu, best.gamma, converged

@@ -7,14 +7,14 @@ from nuflare.tables.angles import AngleHints, SkyPositions, is_sexagesimal, read
 from nuflare.tables.formats import read_table
 from nuflare.tables.layout import is_value
 from nuflare.tables.lists.makers import is_flarestacks
-from nuflare.tables.lists.source_list import Listing, SourceList
+from nuflare.tables.lists.source_list import ListChoices, SourceList
 
 _ROWS_TO_COMPARE = 200  # whole rows that tell whether a column holds numbers or words
 # BAT comes first: nearly every burst has its position, whose few arcminutes are nothing to a neutrino telescope.
 _SWIFT_INSTRUMENTS = ("bat", "xrt", "uvot")
 
 
-def open_list(given: object, listing: Listing) -> tuple[SourceList, SkyPositions]:
+def open_list(given: object, listing: ListChoices) -> tuple[SourceList, SkyPositions]:
     """Return the list with one row for each source, and their positions."""
     table = read_table(given, ("SOURCES",), listing.columns, listing.encoding, allow_short_rows=True)
     require(len(table), f"{table.source} lists no sources")

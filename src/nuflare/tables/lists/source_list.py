@@ -17,7 +17,7 @@ _ABOUT = "~∼≈ "  # marks before a rough number, as in Swift's T90 of ~2.5
 
 
 @dataclass(frozen=True, kw_only=True)
-class Listing:
+class ListChoices:
     """What the user says about a list."""
 
     window: tuple[DurationLike, DurationLike] | None = None
@@ -37,7 +37,7 @@ class Listing:
         require(self.weights_are in WEIGHT_MEANINGS, f"weights are flux or fluence, not {self.weights_are!r}")
 
     @classmethod
-    def of(cls, options: Mapping[str, Any]) -> "Listing":
+    def of(cls, options: Mapping[str, Any]) -> "ListChoices":
         return cls(**{field.name: options[field.name] for field in fields(cls) if field.name in options})
 
 
@@ -47,7 +47,7 @@ class SourceList:
     Every array has one element for each row of the table. `kept` marks the rows that have all that is needed.
     """
 
-    def __init__(self, table: Table, listing: Listing) -> None:
+    def __init__(self, table: Table, listing: ListChoices) -> None:
         self.table = table
         self.listing = listing
         self.kept: Bools = np.ones(len(table), bool)
