@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 from messengers import random_sources
+from reference import mixture_ts
 from scipy.optimize import brentq
 from scipy.stats import binom, poisson
 
 import nuflare
-from nuflare.flares.model.reference import mixture_ts
 
 UPTIME = np.array([[0.0, 1000.0]])
 

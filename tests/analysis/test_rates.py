@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import reference
 import varying
 from dense_shapes import dense_shape_ts
 from hypothesis import given
@@ -11,7 +12,6 @@ from samples import seasonal
 from scipy.stats import ks_2samp
 
 import nuflare
-from nuflare.flares.model import reference
 
 SHAPES = ["gaussian", "box", "pulse"]
 

@@ -5,11 +5,11 @@ import pytest
 from dense import dense_search_ts, dense_ts
 from hypothesis import given
 from hypothesis import strategies as st
+from reference import mixture_ts
 from samples import flare_series, hard_case, narrow_case
 from scipy.optimize import minimize, minimize_scalar
 
 import nuflare
-from nuflare.flares.model.reference import mixture_ts
 
 
 @pytest.mark.parametrize(("make", "sigmas", "count"), [(hard_case, (5, 300), 100), (narrow_case, (1 / 86400, 300), 30)])

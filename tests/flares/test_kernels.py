@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import reference
 from hypothesis import given
 from hypothesis import strategies as st
 from samples import flare_series, live_times, random_uptime
@@ -12,7 +13,6 @@ import nuflare
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import kernel
 from nuflare.compiled.random import sorted_uniforms, stream
-from nuflare.flares.model import reference
 from nuflare.flares.model.exposure import build_exposure
 from nuflare.flares.model.fixed_profile import fixed_odds
 from nuflare.flares.model.gaussian import Point, gaussian_odds, log_ratio

@@ -5,11 +5,11 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+import reference
 from samples import flare_series, point_source_weights
 from scipy.optimize import minimize_scalar
 
 import nuflare
-from nuflare.flares.model import reference
 
 SKY_FRACTION = (1 - np.cos(np.radians(10))) / 2  # by which `em_fit` divides its background term
 

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 from internals import statistics_of
+from reference import ts_with_rates
 from scipy.stats import ks_2samp
 
 from nuflare.analysis.position.likelihood import DeclinationLikelihood
 from nuflare.analysis.sky.sky_maximum import Row, highest_in_skies
-from nuflare.flares.model.reference import ts_with_rates
 from nuflare.flares.profiles.gaussian import Gaussian
 from nuflare.flares.search.climb import likelihood_surface
 from nuflare.results.flare import profile_of
