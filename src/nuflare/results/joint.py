@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from nuflare.arrays import Columns
-from nuflare.results.records import Tested
+from nuflare.results.records import Tested, event_rows, limits_dict
 from nuflare.settings import Settings
 
 
@@ -52,7 +52,7 @@ class Joint(Tested):
 
     def top_events(self, count: int = 20) -> list[dict[str, float]]:
         """Return the events most likely to be signal; without any signal, those that weigh most."""
-        return self._event_rows(np.argsort(-self.events["weight"], kind="stable")[:count])
+        return event_rows(self, np.argsort(-self.events["weight"], kind="stable")[:count])
 
     def _own_dict(self) -> Settings:
         return {
@@ -61,6 +61,6 @@ class Joint(Tested):
                 for name in ("ts", "ns", "gamma", "fluence", "ra", "dec", "sources", "intervals")
             },
             **(self.significance.to_dict() if self.significance else {"p_value": None}),
-            **self._limits_dict(),
+            **limits_dict(self),
             "top_events": self.top_events(),
         }

@@ -119,12 +119,14 @@ class Tested(Result):
     def upper_limit(self) -> Threshold | None:
         return self.thresholds.get("upper_limit")
 
-    def _event_rows(self, events: Ints) -> list[dict[str, float]]:
-        return [{name: float(column[index]) for name, column in self.events.items()} for index in events]
 
-    def _limits_dict(self) -> Settings:
-        thresholds = _threshold_dicts(self.thresholds)
-        return {"upper_limit": thresholds.get("upper_limit"), "thresholds": thresholds, "assumed": self.assumed}
+def event_rows(result: Tested, events: Ints) -> list[dict[str, float]]:
+    return [{name: float(column[index]) for name, column in result.events.items()} for index in events]
+
+
+def limits_dict(result: Tested) -> Settings:
+    thresholds = _threshold_dicts(result.thresholds)
+    return {"upper_limit": thresholds.get("upper_limit"), "thresholds": thresholds, "assumed": result.assumed}
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -178,7 +180,7 @@ class FitRecord(Tested):
         probabilities = self.events["probability"]
         likely = np.flatnonzero(probabilities > 1e-3)
         best = likely[np.argsort(-probabilities[likely], kind="stable")[:count]]
-        return self._event_rows(best)
+        return event_rows(self, best)
 
     def _own_dict(self) -> Settings:
         return {
@@ -187,7 +189,7 @@ class FitRecord(Tested):
             "t50": self.t50,
             "t90": self.t90,
             **(self.significance.to_dict() if self.significance else {}),
-            **(self._limits_dict() if self.thresholds else {}),
+            **(limits_dict(self) if self.thresholds else {}),
             "top_events": self.top_events(),
         }
 
