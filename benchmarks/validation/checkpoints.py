@@ -18,7 +18,6 @@ import numpy as np
 import nuflare
 from benchmarks.common import TXS, WORK, print_table
 from tests.samples import flare_series
-from tests.small_release import write_release
 
 COMMITS = ("7c80016", "addb80c")
 BURSTS = {"ra [deg]": [77.0, 200.0], "dec [deg]": [5.0, 40.0], "mjd": [55801.0, 55811.0]}
@@ -61,6 +60,9 @@ def _released_checkpoints(commit):
 
     folder = WORK / "checkpoints" / commit
     if not (folder.parent / "release").exists():
+        sys.path.append("tests")  # where its own imports are
+        from small_release import write_release
+
         (folder.parent / "release").mkdir(parents=True)
         write_release(folder.parent / "release")
     if not (numbers := folder.with_suffix(".json")).exists():

@@ -116,12 +116,7 @@ class TrialOptions(SeededOptions, total=False):
     trials: Annotated[int, Option(0, "N", "Background trials for the p-value.")]
     tail_trials: Annotated[
         int | None,
-        Option(
-            None,
-            "N",
-            "Importance-sampled trials, for a p-value too small to count. By default as many as the background "
-            "trials, up to 10,000, if fewer than ten of at least 200 reach the data.",
-        ),
+        Option(None, "N", "Importance-sampled trials, for a p-value too small to count. By default as needed."),
     ]
 
 
@@ -141,13 +136,7 @@ class LimitOptions(TrialOptions, total=False):
     """Trials and limits"""
 
     signal_trials: Annotated[
-        int | None,
-        Option(
-            None,
-            "N",
-            "Trials for each number of signal events, which give the upper limit; 0 for none. By default 200 where "
-            "the signal's profile is known.",
-        ),
+        int | None, Option(None, "N", "Trials for each number of signal events in a limit: 200, or 0 for no limit.")
     ]
     discovery: Annotated[bool, Option(False, "", "Also find the discovery potentials.")]
     inject: Annotated[int, Option(0, "N", "Add so many simulated signal events to the data.")]
@@ -156,17 +145,19 @@ class LimitOptions(TrialOptions, total=False):
 class SignalProfileOptions(TypedDict, total=False):
     """The simulated signal"""
 
-    inject_mu: Annotated["MomentLike | None", Option(None, "TIME", "Its centre. By default as fixed, or else random.")]
+    inject_mu: Annotated[
+        "MomentLike | None", Option(None, "TIME", "The signal's centre. By default as fixed, or random.")
+    ]
     inject_sigma: Annotated["DurationLike | None", Option(None, "DURATION", "Simulate a Gaussian of this width.")]
     inject_duration: Annotated["DurationLike | None", Option(None, "DURATION", "Simulate a box of this length.")]
-    inject_rise: Annotated["DurationLike | None", Option(None, "DURATION", "Simulate a pulse of this rise,")]
-    inject_decay: Annotated["DurationLike | None", Option(None, "DURATION", "and of this decay.")]
+    inject_rise: Annotated["DurationLike | None", Option(None, "DURATION", "Simulate a pulse of this rise.")]
+    inject_decay: Annotated["DurationLike | None", Option(None, "DURATION", "The decay of that pulse.")]
 
 
 class SignalSpectrumOptions(TypedDict, total=False):
     """The simulated signal"""
 
-    inject_gamma: Annotated[float | None, Option(None, "NUMBER", "Its spectral index. By default gamma, or else 2.")]
+    inject_gamma: Annotated[float | None, Option(None, "NUMBER", "The signal's index. By default gamma, or else 2.")]
 
 
 class SignalOptions(SignalProfileOptions, SignalSpectrumOptions, total=False): ...
@@ -199,13 +190,7 @@ class ListOptions(
         ),
     ]
     exposure: Annotated[
-        object,
-        Option(
-            None,
-            "FILE",
-            "The acceptance for the source: rows of (time, value) or (start, stop, value), or Fermi's FT2 file. By "
-            "default it follows an off-source background, or else is constant.",
-        ),
+        object, Option(None, "FILE", "The acceptance: (time, value) or (start, stop, value) rows, or Fermi's FT2 file.")
     ]
     n_total: Annotated[float | None, Option(None, "N", "The events in all, if those of no weight are left out.")]
 

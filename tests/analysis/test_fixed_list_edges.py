@@ -12,7 +12,7 @@ TIMES = np.random.default_rng(0).uniform(0, 100, 200)
 @pytest.mark.parametrize(("times", "weights"), [([], None), (TIMES, 0 * TIMES)])
 def test_a_window_without_events_of_any_weight_gets_its_p_value(times, weights):
     result = nuflare.fit_flares(times, weights, uptime=UPTIME, box=(40, 50), trials=40, jobs=1)
-    assert (result.ts, result.significance.value, result.thresholds) == (0, 1, {})
+    assert (result.ts, result.significance.value, bool(result.thresholds)) == (0, 1, not len(times))
 
 
 def test_a_window_may_reach_far_beyond_the_data():

@@ -113,3 +113,38 @@ def test_a_bright_stacks_calibrated_intervals_are_near_its_plain_ones(sky):
     assert calibrated.settings["calibrate_intervals"] == 200 and calibrated.intervals != plain.intervals
     for name in ("ns", "fluence"):
         assert np.ptp(calibrated.intervals[name]) == pytest.approx(np.ptp(plain.intervals[name]), rel=0.3)
+
+
+def test_an_off_source_limit_lies_above_the_flare_of_a_steady_source():
+    """Trials of an off-source background deal out the data's own times, and the flare's are among those."""
+    rng = np.random.default_rng(1)
+    radii, angles = np.sqrt(rng.random(300)), rng.uniform(0, 2 * np.pi, 300)
+    x, y = np.hstack([radii * [np.cos(angles), np.sin(angles)], rng.normal(0, 0.1, (2, 640))])
+    table = {"time": np.append(rng.uniform(0, 1000, 900), rng.uniform(100, 150, 40)), "ra": 100 + x, "dec": y}
+    options = {"source": nuflare.Source(100, 0), "psf": 0.1, "uptime": UPTIME, "box": (100, 150), "tail_trials": 0}
+    result = nuflare.fit_table(table, trials=40, signal_trials=40, **options)
+    assert result.settings["background"] == "off-source" and result.upper_limit.events > result.flares[0].ns + 8
+    assert result.thresholds["sensitivity"].ts < 1
+
+
+@pytest.mark.parametrize("events", [0, 1050, 1100])
+def test_the_limit_without_background_is_poissons(events):
+    times = np.append(np.linspace(100, 100.001, events), np.linspace(200, 1000, 20_000 * bool(events)))
+    limit = nuflare.fit_flares(times, uptime=UPTIME, box=(100, 100.002), trials=20, signal_trials=20).upper_limit
+    assert limit.events == pytest.approx(brentq(lambda mean: poisson.sf(events, mean) - 0.9, 0, 2000), rel=0.008)
+
+
+@pytest.mark.parametrize("background", ["constant", "smooth"])
+def test_the_event_that_starts_the_span_is_no_flare(background):
+    times = np.sort(np.random.default_rng(3).uniform(0, 100, 50))
+    window = times[0] - 1, times[0] + 1e-3
+    assert nuflare.fit_flares(times, background=background, box=window, trials=100, signal_trials=0).p_value > 0.2
+
+
+def test_the_signal_has_the_shape_that_is_searched_for():
+    result = nuflare.fit_flares(counts(10), shape="box", sigma=10, inject=200, inject_mu=700)
+    assert result.flares[0].ns == pytest.approx(200, abs=12)
+
+
+def test_a_window_of_a_few_rounded_stamps_gets_a_warning():
+    assert any("Up to 25%" in note for note in nuflare.fit_flares(np.floor(counts(900, 9000)), box=(400, 402)).warnings)

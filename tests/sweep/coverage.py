@@ -132,7 +132,9 @@ def limit_of_a_list(fit, choose, rng, effort):
 def intervals_of_a_list(fit, choose, rng, effort):
     fit = fit.with_options("flares", "statistic", "method", "steady_part", "odds", "sigma", *options.FIXED_IN_LISTS)
     burst = Burst(150, choose.uniform(200, 800), 5.0, _shape(fit))
-    results = [fit.run(fit.data(rng, [burst]), intervals=True) for _ in range(effort * (6 if fit.is_slow else 20))]
+    simulations = 50 * (choose.random() < 0.3 and burst.shape == "gaussian")
+    seeds = range(effort * (6 if fit.is_slow or simulations else 20))
+    results = [fit.run(fit.data(rng, [burst]), intervals=True, calibrate_intervals=simulations, seed=n) for n in seeds]
     yield from _tallies(
         "fit: the interval", [_covered(one.flares[0].intervals, {"ns": burst.events}) for one in results]
     )

@@ -16,7 +16,7 @@ from nuflare.analysis.pipeline.sampler import SignalModel
 from nuflare.api.results import FitResult
 from nuflare.api.steps import USUAL_SIGNAL_TRIALS, add_trials, findings
 from nuflare.arrays import Floats, Ints
-from nuflare.detector.signal.injection import injection_settings
+from nuflare.detector.signal.injection import centred_profile, injection_settings
 from nuflare.errors import InputError, require
 from nuflare.flares.hypothesis import Hypothesis, checked_range
 from nuflare.flares.model.rates import Curve
@@ -32,10 +32,12 @@ from nuflare.tables.event_selection import EventList, read_times, within_time_ra
 from nuflare.tables.times import TimeHints
 from nuflare.trials.checkpoint import saved_setting
 from nuflare.trials.runner import Execution
+from nuflare.units.names import as_amount
 from nuflare.units.times import MJD, as_pair, duration_in
 
 _SHORT_DATA = 2.0  # days, up to which seconds from the start are easier to read than MJDs
 _SHOWER = "1 ms"
+_NOTABLE_LOSS = 0.03  # of a flare's events; a limit's own error is larger
 
 
 def sigma_limits(options: ListOptions, unit: str) -> SigmaLimits:
@@ -140,9 +142,18 @@ def _shower_note(result: FitResult, unit: str) -> list[str]:
     return [f"A flare is narrower than {_SHOWER}. In a counter, that often is a particle shower and no source."]
 
 
+def _rounding_note(profile: Profile | None, step: float) -> list[str]:
+    if not profile or (lost := 0.5 * step / profile.area) < _NOTABLE_LOSS:
+        return []
+    return [
+        "Each time stamp is taken as the middle of its step, and the profile spans few steps. "
+        f"Up to {min(lost, 0.9):.0%} of a flare's events may so fall outside it, and be missing from ns and the limits."
+    ]
+
+
 def _in_own_times(event_list: EventList, options: ListOptions) -> tuple[EventList, ListOptions]:
     """Return the options with their points in time as numbers in the list's unit."""
-    options = options.copy()
+    options, notes = options.copy(), event_list.notes
     if options["box"] is not None:
         event_list, (start, stop) = read_times(event_list, as_pair(options["box"], "box"), "box")
         options["box"] = start, stop
@@ -150,6 +161,11 @@ def _in_own_times(event_list: EventList, options: ListOptions) -> tuple[EventLis
         event_list, (options["mu"],) = read_times(event_list, [options["mu"]], "flare's time")
     if options["inject_mu"] is not None:
         event_list, (options["inject_mu"],) = read_times(event_list, [options["inject_mu"]], "injected flare's time")
+    for name in ("sigma", "inject_sigma", "inject_duration", "inject_rise", "inject_decay"):
+        is_bare = (width := as_amount(str(options.get(name)))) is not None and not width.unit
+        require(
+            event_list.notes is notes or not is_bare, f"beside a time that is no MJD, {name} needs a unit, such as 5s"
+        )
     return event_list, options
 
 
@@ -171,14 +187,15 @@ def _signal(options: ListOptions, settings: Settings, fixed: FixedFlare | None, 
     is_wanted = is_wanted or options["inject_mu"] is not None
     require(injection or not is_wanted, "give the signal's --inject-sigma or --inject-duration, or fix the flare")
     is_given = any(options.get(f"inject_{name}") for name in ("sigma", "duration", "rise"))
-    # A fixed flare gets a limit unasked, unless the list has no event on which to model a signal.
-    is_implied = fixed and plan.sampler.events.marks.any()
+    # A fixed flare gets a limit unasked, unless all events are weightless, so that none can model a signal.
+    is_implied = fixed and (plan.sampler.events.marks.any() or not len(plan.members))
     if injection and (is_wanted or is_given or is_implied):
         return SignalModel(injection, fixed and fixed.profile)
     return None
 
 
 def _with_injected(event_list: EventList, plan: ListPlan, signal: SignalModel, options: ListOptions) -> EventList:
+    require(len(plan.members), "injected events are modelled on the list's own, and it has none")
     sampler = plan.sampler.with_hypothesis(plan.sampler.hypothesis.with_flares(1))
     flare = signal._replace(injection=replace(signal.injection, n_events=options["inject"]))
     rng = generator(options["seed"], Stream.SIGNAL_IN_DATA)
@@ -247,6 +264,7 @@ def fit_event_list(
     stamping = {"time_scale": event_list.kept, "time_step": event_list.step}
     result.settings |= {name: value for name, value in stamping.items() if value}
     notes = [*event_list.notes, *plan.notes, *_shower_note(result, event_list.unit)]
+    notes += _rounding_note(fixed.profile if fixed else signal and centred_profile(signal.injection), event_list.step)
     if fixed and fixed.light_curve:
         result.light_curve = fixed.light_curve.columns()
         notes += fixed.light_curve.notes

@@ -9,7 +9,7 @@ from nuflare.analysis.pipeline.experiment import Experiment, Findings
 from nuflare.analysis.pipeline.findings import Detail
 from nuflare.analysis.pipeline.limits import LimitFinder
 from nuflare.analysis.pipeline.model_check import distrust
-from nuflare.analysis.pipeline.sampler import Sampler, SignalModel
+from nuflare.analysis.pipeline.sampler import Request, Sampler, SignalModel
 from nuflare.analysis.pipeline.sensitivity import NeverPasses
 from nuflare.detector.signal.injection import MOST_EVENTS
 from nuflare.errors import check_limit, require
@@ -73,9 +73,8 @@ def add_trials(
     seed, trials = options["seed"], int(options["trials"])
     with Engine(sampler, Execution.of(options), identity) as engine:
         signal_trials = int(options["signal_trials"] or 0)
-        finder = LimitFinder(engine, signal, signal_trials, seed) if signal and signal_trials else None
-        if finder:
-            finder.expect(trials, options["discovery"])
+        if signal and signal_trials:
+            LimitFinder(engine, signal, signal_trials, seed).expect(trials, options["discovery"])
         stored = None
         if path := options["stored_trials"]:
             of_the_run = ("trials", "seed", "signal_trials", "inject_gamma")
@@ -84,12 +83,18 @@ def add_trials(
             stored = _extended_trials(engine, Path(path), settings, seed, trials)
         reason = distrust(result.model_check)
         result.significance, result.background = engine.p_value(result.ts, options, reason, stored)
-        if not finder or result.significance.trials < _FEWEST_FOR_A_LIMIT:
+        if not (signal and signal_trials):
             return
+        if len(null := engine.first_statistics) < _FEWEST_FOR_A_LIMIT:
+            result.warnings += (f"An upper limit needs at least {_FEWEST_FOR_A_LIMIT} trials.",)
+            return
+        if sampler.trials_hold_flare:
+            quiet = sampler.without_flares(Experiment(sampler).fit())
+            engine = engine.enter_context(Engine(quiet, Execution.of(options), identity))
+            null = engine.statistics("flare-free", Request(seed, range(len(null))))
         try:
-            result.thresholds, result.curves, result.assumed, notes = finder.limits(
-                engine.first_statistics, result.ts, options["discovery"]
-            )
+            limits = LimitFinder(engine, signal, signal_trials, seed).limits(null, result.ts, options["discovery"])
+            result.thresholds, result.curves, result.assumed, notes = limits
         except NeverPasses:
             notes = ["There is no upper limit: too often, even 10,000 signal events would not pass the data."]
         result.warnings += tuple(notes)

@@ -46,7 +46,7 @@ def _flags_of(name: str, option: Option) -> list[Parameter]:
     if not option.form.endswith(_EACH_END):
         return [_flag(name, option.default, option.form, option.meaning)]
     defaults = option.default if isinstance(option.default, tuple) else (None, None)
-    meanings = (f"The lower end. {option.meaning}", "The upper end.")
+    meanings = (f"{option.meaning} This is its lower end.", "Its upper end.")
     ends = zip(_end_names(name), defaults, meanings, strict=True)
     return [_flag(end, default, option.form.removesuffix(_EACH_END), meaning) for end, default, meaning in ends]
 

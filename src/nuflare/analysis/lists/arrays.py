@@ -60,16 +60,18 @@ def constant_list(events: Copied, uptime: Floats | None, fitter: ListFitter, uni
         times = times[order]
         weights = weights[order]
     require(0 <= fitter.unlisted < math.inf, "n_total must be finite and at least the number of events")
-    if ends_on_events := uptime is None:
+    last_event = None
+    if uptime is None:
         first, last = (float(times[0]), float(times[-1])) if len(times) else (0.0, 1.0)
         require(first < last, "the events span no time, so the background rate is unknown; give the uptime")
         uptime = np.array([[first, last]])
-        timeline = Timeline(unbroken_exposure(last - first))
+        last_event = last - first
+        timeline = Timeline(unbroken_exposure(last_event))
     else:
         if _count_live(times, uptime) < len(times):
             refuse_strays(events.times, uptime)
         level = Curve.level(uptime - uptime[0, 0])
         timeline = Timeline(build_exposure([level]), Rates(level, level))
-    context = ListContext(float(uptime[0, 0]), unit)
+    context = ListContext(float(uptime[0, 0]), unit, last_event)
     shifted = ListEvents(times - context.origin, weights, np.zeros(len(times), int), np.empty(0))
-    return KnownList(fitter, shifted, Fixed(timeline.rates), context, timeline, times, uptime, ends_on_events)
+    return KnownList(fitter, shifted, Fixed(timeline.rates), context, timeline, times, uptime)

@@ -31,6 +31,11 @@ class ListEvents(NamedTuple):
 class Background(ABC):
     follows_flares = False  # whether `rates` has to be repeated once the flares are known
     fitted_with_flares = False  # whether it is fitted to the likelihood's own events, and so is a part of TS
+    keeps_times = False  # whether its trials deal out the data's own times, with any flare among them
+
+    def of(self, events: ListEvents) -> "Background":
+        """Return the same background for other events."""
+        return self
 
     @abstractmethod
     def rates(self, events: ListEvents, signal: Floats) -> Rates:

@@ -244,14 +244,13 @@ def plan_for(event_list: EventList, choices: Choices, limits: SigmaLimits, hypot
     if isinstance(estimate.background, Smooth) and limits.high is None:
         limits = limits._replace(high=max(WIDEST * float(np.ptp(uptime)), limits.low or 0.0, limits.step))
     fitter = ListFitter(hypothesis, limits, n_total - len(members))
-    context = ListContext(origin, event_list.unit, estimate.name, bool(choices.exposure))
+    last_event = None if event_list.has_uptime else float(uptime[-1, 1]) - origin
+    context = ListContext(origin, event_list.unit, last_event, estimate.name, bool(choices.exposure))
     shared = fitter, draft.events, estimate.background, context
     sampler: ListSampler
     if isinstance(estimate.background, Fixed) and not marked.weighting.follows_flares:
         timeline = Timeline.of(estimate.background.known)
-        sampler = KnownList(
-            *shared, timeline, event_list.times[members], uptime, ends_on_events=not event_list.has_uptime
-        )
+        sampler = KnownList(*shared, timeline, event_list.times[members], uptime)
     else:
         sampler = EstimatedList(*shared, marked.weighting)
     livetime = float(np.minimum(all_live.heights, 1) @ (all_live.stops - all_live.starts))

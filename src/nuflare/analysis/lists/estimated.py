@@ -12,7 +12,6 @@ from nuflare.analysis.lists.sampler import ListSampler, block_for, fingerprint_o
 from nuflare.analysis.lists.steady import Weighting
 from nuflare.analysis.pipeline.findings import Description, Detail, widened
 from nuflare.arrays import Floats
-from nuflare.errors import InputError
 from nuflare.flares.importance.proposals import TargetLevel
 from nuflare.flares.maximizers.base import Fit
 from nuflare.flares.model.rates import Rates
@@ -51,9 +50,6 @@ class EstimatedList(ListSampler[list[ListEvents]]):
         assert isinstance(fit, AlternatingFit)
         return fit.last.weighed.weights, fit.last.timeline
 
-    def without_flares(self, fit: Fit) -> "EstimatedList":
-        raise InputError("intervals can be calibrated only where the weights and the rates are given, not estimated")
-
     def describe(self, fit: Fit, detail: Detail, is_data: bool) -> Description:
         """Return the flares, with what the estimates add to their errors. Fits to random halves measure that."""
         assert isinstance(fit, AlternatingFit)
@@ -74,4 +70,4 @@ class EstimatedList(ListSampler[list[ListEvents]]):
         curve = self.background.independent_times(self.events)
         weights = self.weighting.without_flare(self.events.marks).weights
         null = Timeline.of(Rates(curve, curve))
-        return ListProposal(self, weights, null, lambda shares: curve.time_of(shares * curve.total), target)
+        return ListProposal(self, weights, null, lambda part: self.pinned(curve.time_of(part * curve.total)), target)

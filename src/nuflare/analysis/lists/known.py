@@ -1,9 +1,8 @@
 """The sampler of an event list whose weights and rates are known."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
@@ -19,7 +18,6 @@ from nuflare.flares.batch import EventBatch
 from nuflare.flares.importance.proposals import TargetLevel
 from nuflare.flares.maximizers.base import Fit, Maximizer
 from nuflare.flares.profiles.choices import SHAPES
-from nuflare.streams import Stream, generator
 from nuflare.trials.runner import chunks
 
 _EVENTS_TOGETHER = 400_000  # of trials that share each call, and a few megabytes
@@ -46,7 +44,6 @@ class KnownList(ListSampler[EventBatch]):
     timeline: Timeline
     given_times: Floats  # of the events, as the user counts them
     uptime: Floats
-    ends_on_events: bool  # without an uptime, the first and the last event define the span
 
     @cached_property
     def maximizer(self) -> Maximizer:
@@ -77,21 +74,12 @@ class KnownList(ListSampler[EventBatch]):
     def weights_and_rates(self, fit: Fit) -> tuple[Floats, Timeline]:
         return self.events.marks, self.timeline
 
-    def without_flares(self, fit: Fit) -> Self:
-        """Return the list without each event, at its probability of being a flare's."""
-        kept = generator(0, Stream.THINNING).random(len(self.events.times)) >= fit.likelihood.probabilities()
-        thinned = replace(self, events=self.events.take(kept))
-        thinned.signal = self.signal
-        return thinned
-
     def _times_at(self, shares: Floats) -> Floats:
         """Return the times by which these sorted shares of the background have arrived, along the last axis."""
         background = self.timeline.rates.background
         if shares.ndim > 1 and len(background.starts) > 1:  # a curve finds the pieces of one sorted row far faster
             return np.array(list(map(self._times_at, shares)))
-        if self.ends_on_events and shares.size:
-            shares[..., [0, -1]] = 0.0, 1.0
-        return background.time_of(shares * background.total)
+        return self.pinned(background.time_of(shares * background.total))
 
     def scrambled(self, seed: int, number: int) -> ListEvents:
         (shares,), (weights,) = _deal(self.events.marks, seed, number, 1)

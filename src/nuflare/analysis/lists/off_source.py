@@ -22,6 +22,8 @@ _WORTH_CORRECTING = 5.0  # events of a flare among them
 class _Traced(Background):
     """A rate that some events trace. `tracer` is their exposure: `live`, times the size of their region."""
 
+    keeps_times = True
+
     def __init__(self, live: Curve, tracer: Curve, exposure: Curve | None) -> None:
         self.live = live
         self.tracer = tracer
@@ -52,6 +54,9 @@ class OffRegion(_Traced):
         super().__init__(live, tracer, exposure)
         self.pooled = np.sort(np.concatenate([events.times, events.off_times]))
         self.sizes = ratio_of(live, tracer)  # of the source's region over the other one
+
+    def of(self, events: ListEvents) -> "OffRegion":
+        return OffRegion(self.live, self.tracer, self.exposure, events)
 
     def rates(self, events: ListEvents, signal: Floats) -> Rates:
         return self._rates(events.off_times, np.ones(len(events.off_times)))

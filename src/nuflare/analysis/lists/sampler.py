@@ -42,6 +42,7 @@ class ListContext(NamedTuple):
 
     origin: float  # from which their times count
     unit: str
+    last_event: float | None  # its time, where for want of an uptime the first and the last event define the span
     background: str = "constant"  # as in the settings
     has_exposure: bool = False
 
@@ -64,6 +65,7 @@ class ListSampler(Sampler[Batch]):
     def __post_init__(self) -> None:
         self.hypothesis = self.fitter.hypothesis
         self.origin = self.context.origin
+        self.trials_hold_flare = self.background.keeps_times
 
     def with_hypothesis(self, hypothesis: Hypothesis) -> Self:
         return replace(self, fitter=self.fitter._replace(hypothesis=hypothesis))
@@ -88,8 +90,23 @@ class ListSampler(Sampler[Batch]):
         weights, timeline = self.weights_and_rates(fit)
         return ListSignal.like(self.events.marks, weights, fit.likelihood, timeline.rates.exposure, self.origin)
 
+    def without_flares(self, fit: Fit) -> Self:
+        """Return the list without each event, at its probability of being a flare's."""
+        kept = generator(0, Stream.THINNING).random(len(self.events.times)) >= fit.likelihood.probabilities()
+        events = self.events.take(kept)
+        thinned = replace(self, events=events, background=self.background.of(events))
+        thinned.signal = self.signal
+        return thinned
+
+    def pinned(self, times: Floats) -> Floats:
+        """Move the first and the last of a trial's sorted times onto the ends of the span, if the data's are there."""
+        if self.context.last_event is not None and times.size and not self.background.keeps_times:
+            times[..., [0, -1]] = 0.0, self.context.last_event
+        return times
+
     def scrambled(self, seed: int, number: int) -> ListEvents:
-        return self.background.trial(self.events, generator(seed, Stream.LIST_TRIALS, number))
+        trial = self.background.trial(self.events, generator(seed, Stream.LIST_TRIALS, number))
+        return trial._replace(times=self.pinned(trial.times))
 
     def draw(self, request: Request) -> Iterator[Draw[Batch]]:
         for number in request.numbers:

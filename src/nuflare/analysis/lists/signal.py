@@ -50,6 +50,8 @@ class ListSignal(NamedTuple):
 
         A weight is w = S / B, and the list samples n_b B + n_s S. So each event stands for w / (n_b + n_s w) of S.
         """
+        if not len(marks):  # With no background, the weight of a signal event does not matter.
+            marks = weights = np.ones(1)
         require(weights.any(), "a signal is modelled on the list's own events, and it has none of any weight")
         n_signal = likelihood.nu / likelihood.dilution
         chances = weights / (likelihood.series.n_total - n_signal + n_signal * weights)

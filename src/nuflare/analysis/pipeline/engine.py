@@ -117,7 +117,7 @@ class Engine(Runner[Experiment]):
     def p_value(
         self, observed: float, options: TrialOptions, distrust: str = "", stored: TrialTable | None = None
     ) -> tuple[PValue, Columns]:
-        """Return the p-value and the trials' histogram. New trials are counted and not kept, so memory stays constant.
+        """Return the p-value and the trials' histogram. Only the first trials are kept, so memory stays constant.
 
         `distrust` is a reason to give no estimate from importance sampling.
         """

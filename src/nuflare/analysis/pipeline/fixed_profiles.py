@@ -19,6 +19,8 @@ from nuflare.settings import Settings
 from nuflare.tables.light_curves import LightCurve, read_light_curve
 from nuflare.units.times import MJD, as_mjd, duration_in, mjd_range, readable_duration
 
+_WIDTHS = {"gaussian": ("sigma",), "box": ("duration",), "pulse": ("rise", "decay")}  # that a fixed σ gives each shape
+
 
 class DataTimes(NamedTuple):
     """When the data were taken."""
@@ -97,7 +99,7 @@ def injection_of(options: SignalProfileOptions, settings: Settings, unit: str) -
         if "box" in settings:
             widths = {"duration": settings["box"][1] - settings["box"][0]}
         elif low == high:
-            widths = {"sigma": high}
+            widths = dict.fromkeys(_WIDTHS[settings.get("shape", "gaussian")], high)
         else:
             return None
     centre = sum(settings["box"]) / 2 if "box" in settings else settings.get("mu")

@@ -81,8 +81,10 @@ class Sampler(ABC, Generic[Batch]):
 
     hypothesis: Hypothesis
     origin: float  # from which the events' times count
-    revised: tuple[str, ...] = ()  # "signal", "importance": trials that an earlier release's checkpoint may have wrong
-    ladder_step = 1.25  # between the numbers of signal events that a limit tries; the passing rate is linear over that
+    # The kinds of trial, "signal" or "importance", that an earlier release drew wrongly. A checkpoint's are run anew.
+    revised: tuple[str, ...] = ()
+    ladder_step = 1.25  # the factor between the numbers of signal events that a limit tries first
+    trials_hold_flare = False  # whether background trials inherit the data's flare: right for p, but not for a limit
 
     @property
     @abstractmethod

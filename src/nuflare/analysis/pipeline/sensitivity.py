@@ -22,6 +22,7 @@ _RESAMPLES = 60  # give an error to 10%
 _LEAST_YIELD = 1e-6
 _YIELD_GROUPS = 25  # of trials whose true positions have a similar acceptance
 _STALLED_STEPS = 4  # of the number of events, over which it more than doubles
+_STEEPEST = 0.4  # rise of the passing rate between two numbers of events, up to which a straight line joins them
 MOST_SIGNAL = 10_000  # events that are tried
 
 
@@ -119,6 +120,14 @@ def _has_enough(trials: dict[int, Floats], level: _Level) -> bool:
     return bool(rates[-1] >= 0.9 + 0.1 * level.confidence or has_stalled)
 
 
+def _in_steep_gaps(trials: dict[int, Floats], levels: dict[str, _Level]) -> list[int]:
+    """Return numbers of events that halve the gaps in which a passing rate leaps, unless Poisson's scatter hides it."""
+    counts = np.array(list(trials))
+    is_steep = np.max([np.diff(_passing(trials, level)) for level in levels.values()], axis=0) > _STEEPEST
+    is_wide = np.diff(counts) > np.maximum(0.5 * np.sqrt(counts[1:]), 1)
+    return ((counts[:-1] + counts[1:]) // 2)[is_steep & is_wide].tolist()
+
+
 def _resampled(
     trials: dict[int, Floats], null: NullTrials, spread: Floats | None, rng: np.random.Generator
 ) -> tuple[dict[int, Floats], Floats | None]:
@@ -154,6 +163,8 @@ def find_thresholds(
             )
         if count >= fewest:
             trials[count] = run(count)
+    while between := _in_steep_gaps(trials, levels):
+        trials = dict(sorted((trials | {count: run(count) for count in between}).items()))
 
     rng = generator(seed, Stream.BOOTSTRAP)
     spread = []

@@ -92,7 +92,7 @@ class Injection:
         low, high = self.energy_range or (1, 2)
         require(0 < low < high, "the injected energy range needs 0 < minimum < maximum")
         one_shape = not widths or tuple(widths) in _PROFILES
-        require(one_shape, "give the injected flare a sigma or a duration, not both; or a rise and a decay")
+        require(one_shape, "give the injected flare a sigma or a duration, not both; or both a rise and a decay")
         require(self.mu is None or (widths and math.isfinite(self.mu)), "an injected flare with a time needs a width")
 
 
