@@ -56,6 +56,8 @@ def convert(amount: Amount, unit: str, what: str) -> float:
 
 
 def duration_in(given: object, unit: str, what: str) -> float:
+    if isinstance(given, float | int):
+        return float(given)
     amount = _as_duration(given)
     if amount is None:
         raise InputError(f"{what} must be a number or a duration such as 64ms, 500s or 14d, not {given!r}")

@@ -73,5 +73,5 @@ def constant_list(events: Copied, uptime: Floats | None, fitter: ListFitter, uni
         level = Curve.level(uptime - uptime[0, 0])
         timeline = Timeline(build_exposure([level]), Rates(level, level))
     context = ListContext(float(uptime[0, 0]), unit, last_event)
-    shifted = ListEvents(times - context.origin, weights, np.zeros(len(times), int), np.empty(0))
+    shifted = ListEvents(times - context.origin, weights, np.zeros(len(times), np.int8), np.empty(0))
     return KnownList(fitter, shifted, Fixed(timeline.rates), context, timeline, times, uptime)

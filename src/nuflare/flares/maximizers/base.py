@@ -115,12 +115,13 @@ class Maximizer(ABC):
         series = searched = series_of(batch, trial)
         if self.conventions.is_list and own.lightest:
             searched = without_light_events(series, self.model.exposure, own.lightest, own.sigma_range[0])
-        statistic, peaks = own.maximize(searched, self._edges(batch, trial))
+        edges = NO_EDGES if self.hypothesis.method == "global" else self._edges(batch, trial)
+        statistic, peaks = own.maximize(searched, edges)
         likelihood = MultiFlareLikelihood(series, self.model, peaks)
         if searched is not series and peaks and statistic != 0:
-            found = (
-                peaks[0].log_ratio if len(peaks) == 1 else MultiFlareLikelihood(searched, self.model, peaks).log_ratio()
-            )
+            found = peaks[0].log_ratio
+            if len(peaks) > 1:
+                found = MultiFlareLikelihood(searched, self.model, peaks).log_ratio()
             statistic += 2 * (likelihood.log_ratio() - found)
         return Fit(statistic, likelihood, own)
 

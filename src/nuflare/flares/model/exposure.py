@@ -73,11 +73,13 @@ def as_pieces(curves: Sequence[Curve]) -> Records:
 def build_exposure(groups: Sequence[Curve]) -> Exposure:
     """Build the exposure from each group's a(t), with a pyramid unless there are only a few pieces."""
     pieces = as_pieces(groups)
-    live = Curve.level(merge_intervals(np.column_stack([pieces["start"], pieces["stop"]])))
+    live = groups[0]
+    if len(groups) > 1 or (live.heights != 1).any() or (live.starts[1:] <= live.stops[:-1]).any():
+        live = Curve.level(merge_intervals(np.column_stack([pieces["start"], pieces["stop"]])))
     exposure = Exposure(
         pieces=pieces,
         first_piece=np.cumsum([0] + [len(curve.starts) for curve in groups]),
-        live=as_pieces([live]),
+        live=pieces if live is groups[0] else as_pieces([live]),
         nodes=np.zeros(simd.DOUBLES),
         layers=np.zeros((1, 0), LAYER),
         node_spacing=math.inf,

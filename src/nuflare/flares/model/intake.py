@@ -41,8 +41,10 @@ def without_light_events(series: Series, exposure: Exposure, lightest: float, si
     """Return a list's events whose S/B exceeds `lightest`. The cut is lower if σ may be below the events' usual gap."""
     cut = lightest * min(exposure.livetime / series.n_total, sigma_min) * exposure.lowest
     size = len(series.times)
-    times = np.empty(size)  # Room that stays untouched costs less than a pass to count.
-    scale = np.empty(size)
+    count = 0  # first, since room for all events would cost more in page faults
+    for start in range(0, size, simd.DOUBLES):
+        count += simd.count_bits(simd.lanes_above(simd.load(series.scale, start, size), cut))
+    times, scale = np.empty(count), np.empty(count)
     kept = unsigned(0)
     for start in range(0, size, WORD):
         heavy = 0
@@ -55,4 +57,4 @@ def without_light_events(series: Series, exposure: Exposure, lightest: float, si
             scale[kept] = series.scale[event]
             heavy &= heavy - 1
             kept += unsigned(1)
-    return Series(times[:kept], scale[:kept], series.spectra, series.n_total, series.sampled)
+    return Series(times, scale, series.spectra, series.n_total, series.sampled)
