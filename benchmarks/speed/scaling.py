@@ -61,14 +61,12 @@ def scaling():
 
 
 def start():
-    """First and later runs."""
+    """Runs that compile nothing."""
     search = ("search", stand_in_folder(), "--seasons", "IC86_II-VII", "--source", TXS.name)
     command(*search)
     with tempfile.TemporaryDirectory() as fresh:
         runs = {
             "`nuflare --help`": sorted(command("--help") for _ in range(9))[4],
-            "`nuflare demo`, first run, which compiles": command("demo", NUMBA_CACHE_DIR=fresh),
-            "`nuflare demo`, second run": command("demo", NUMBA_CACHE_DIR=fresh),
             "`nuflare search`, parsing a 598 MB smearing table": command(*search, NUFLARE_CACHE_DIR=fresh),
         }
     print_table(

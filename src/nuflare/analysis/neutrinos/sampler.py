@@ -23,11 +23,10 @@ _NONE_OF_THE_DATA = FittedEvents(
 
 
 class MergedScrambles(NamedTuple):
-    """Several scrambles as one series."""
+    """Several scrambles, as one series or a few."""
 
-    series: Series
+    parts: list[tuple[Series, Records]]  # with the season and number of each event
     model: Model
-    events: Records  # with the season and number of each
     number: int
 
 
@@ -52,15 +51,16 @@ class NeutrinoSampler(Sampler[Batch]):
         """Return the source whose fits give that flare."""
 
         @cache
-        def in_reach() -> tuple[FixedProfileTerms, Floats]:
-            series, model, events, _ = self.merged_scrambles
-            fixed = profile_of(flare).shifted(-self.origin).fixed_terms(series, model)
-            return fixed, data.background_shares(events[fixed.first_event :][: len(fixed.heights)])
+        def in_reach(part: int) -> tuple[Series, FixedProfileTerms, Floats]:
+            series, events = self.merged_scrambles.parts[part]
+            fixed = profile_of(flare).shifted(-self.origin).fixed_terms(series, self.merged_scrambles.model)
+            return series, fixed, data.background_shares(events[fixed.first_event :][: len(fixed.heights)])
 
         def scrambles_at(gammas: Floats) -> Scrambles:
-            (series, model, _, number), (fixed, background) = self.merged_scrambles, in_reach()
-            odds = [fixed_odds(series, model, fixed, 1.0, gamma).values for gamma in gammas.tolist()]
-            return Scrambles(np.array(odds), background, number)
+            parts, model, number = self.merged_scrambles
+            reached = list(map(in_reach, range(len(parts))))
+            odds = [[fixed_odds(one, model, fixed, 1.0, gamma).values for gamma in gammas] for one, fixed, _ in reached]
+            return Scrambles(np.hstack(odds), np.concatenate([shares for _, _, shares in reached]), number)
 
         return real_source(self.context, self.emission(flare), scrambles_at, flare, detail)
 

@@ -196,7 +196,7 @@ class PointSource(NeutrinoSampler[EventBatch]):
         sets = self._scrambles(0, SCRAMBLES)
         nearby = sets.nearby.take(np.argsort(sets.nearby["time"][: sets.starts[-1]]))
         batch = as_batch(SourceEvents(nearby, np.array([0, len(nearby)])), self.dec_likelihood.band.weighing)
-        return MergedScrambles(series_of(batch, 0), self.dec_likelihood.band.model, nearby, len(SCRAMBLES))
+        return MergedScrambles([(series_of(batch, 0), nearby)], self.dec_likelihood.band.model, len(SCRAMBLES))
 
     def describe(self, fit: Fit, detail: Detail, is_data: bool) -> Description:
         described = super().describe(fit, detail, is_data)

@@ -265,13 +265,11 @@ class Sources(NeutrinoSampler[Batch]):
     def merged_scrambles(self) -> MergedScrambles:
         in_the_data = len(summed_weights(self.stacked, self.in_windows)[0])
         count = int(np.clip(_SCRAMBLED_EVENTS / max(in_the_data, 1), _FEWEST_SCRAMBLES, len(SCRAMBLES)))
-        events, sums = [], []
+        parts = []
         for scramble in (self.scrambled(0, number) for number in SCRAMBLES[:count]):
-            reached, own = summed_weights(self.stacked, scramble)
-            events.append(scramble[reached])
-            sums.append(own)
-        batch = self.weighing.batch(Sums.of([np.concatenate(sums)]))
-        return MergedScrambles(series_of(batch, 0), self.steady_source.model, join_records(events), count)
+            reached, sums = summed_weights(self.stacked, scramble)
+            parts.append((series_of(self.weighing.batch(Sums.of([sums])), 0), scramble[reached]))
+        return MergedScrambles(parts, self.steady_source.model, count)
 
     def real_source(self, fit: Fit, flare: Flare, data: FittedEvents, detail: Detail) -> RealSource:
         """Return the source whose fits give that flare. A lone one gets that of a search at its position."""
