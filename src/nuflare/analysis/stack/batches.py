@@ -35,7 +35,7 @@ class Sums(NamedTuple):
 
     @classmethod
     def of(cls, trials: list[Floats]) -> "Sums":
-        return cls(np.concatenate(trials), np.cumsum([0, *map(len, trials)]))
+        return cls(trials[0] if len(trials) == 1 else np.concatenate(trials), np.cumsum([0, *map(len, trials)]))
 
 
 @kernel

@@ -26,7 +26,7 @@ from nuflare.analysis.stack.importance import StackProposal
 from nuflare.analysis.stack.light_events import NONE_LIGHT, light_events_of
 from nuflare.analysis.stack.members import live_integrals
 from nuflare.analysis.stack.signal import StackSignal
-from nuflare.arrays import Floats, Ints, Records, join_records
+from nuflare.arrays import Floats, Ints, Records, join_records, record
 from nuflare.detector.data.events import Events
 from nuflare.detector.data.positions import Source, unit_vectors
 from nuflare.detector.scramble.in_windows import FIELD_EVENT, Pool, build_pool, field_events, scramble_windows
@@ -64,6 +64,7 @@ _LARGEST_BLOCK = 1024  # trials of short windows, which then take long enough to
 _SHORT_WINDOWS = 0.02  # of the span; one source's neighbourhood takes about that share of its events
 _THINNED_SHARE = 0.7  # of the events in the windows; drawing more than that by place saves nothing
 _SCRAMBLED_EVENTS, _FEWEST_SCRAMBLES = 2_000_000, 4  # for the flux: in a large stack, seconds and a few hundred MB
+_EVENT_NAME = record(season=np.int32, number=np.int32)
 
 
 class FittedSources(NamedTuple):
@@ -240,8 +241,13 @@ class Sources(NeutrinoSampler[Batch]):
         profile = self.signal.profile_in_words(bool(is_steady))
         return LimitTerms(scale, {"gamma": energies and gamma, "profile": profile, "energy_range": energies}, [])
 
+    @cached_property
+    def _reached(self) -> Ints:
+        return summed_weights(self.stacked, self.in_windows)[0]
+
     def fitted_events(self, fit: Fit) -> Records:
-        return self.in_windows[summed_weights(self.fitted_sources(fit).stacked, self.in_windows)[0]]
+        stacked, _, member = self.fitted_sources(fit)
+        return self.in_windows[self._reached if member is None else summed_weights(stacked, self.in_windows)[0]]
 
     def _yields_of(self, norms: Floats, member: int | None) -> StackYields:
         own = slice(None) if member is None else [member]
@@ -263,12 +269,12 @@ class Sources(NeutrinoSampler[Batch]):
 
     @cached_property
     def merged_scrambles(self) -> MergedScrambles:
-        in_the_data = len(summed_weights(self.stacked, self.in_windows)[0])
-        count = int(np.clip(_SCRAMBLED_EVENTS / max(in_the_data, 1), _FEWEST_SCRAMBLES, len(SCRAMBLES)))
+        count = int(np.clip(_SCRAMBLED_EVENTS / max(len(self._reached), 1), _FEWEST_SCRAMBLES, len(SCRAMBLES)))
         parts = []
         for scramble in (self.scrambled(0, number) for number in SCRAMBLES[:count]):
             reached, sums = summed_weights(self.stacked, scramble)
-            parts.append((series_of(self.weighing.batch(Sums.of([sums])), 0), scramble[reached]))
+            events = scramble[["season", "number"]].astype(_EVENT_NAME)[reached]
+            parts.append((series_of(self.weighing.batch(Sums.of([sums])), 0), events))
         return MergedScrambles(parts, self.steady_source.model, count)
 
     def real_source(self, fit: Fit, flare: Flare, data: FittedEvents, detail: Detail) -> RealSource:
