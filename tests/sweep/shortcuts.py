@@ -1,6 +1,7 @@
 """Fast equals plain: each shortcut against the long way, on the same events."""
 
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 from internals import statistics_of
@@ -9,6 +10,7 @@ from scipy.stats import ks_2samp
 
 from nuflare.analysis.position.likelihood import DeclinationLikelihood
 from nuflare.analysis.sky.sky_maximum import Row, highest_in_skies
+from nuflare.detector.signal.psf import tabulated
 from nuflare.flares.profiles.gaussian import Gaussian
 from nuflare.flares.search.climb import likelihood_surface
 from nuflare.results.flare import profile_of
@@ -99,7 +101,17 @@ def trials_of_a_stack(analysis, choose, rng, effort):
     yield _same_distribution("a stack's trials", statistics_of(stack, 2 * count, seed + 1), whole)
 
 
-def best_pixel_of_a_map(followup, choose, rng, _effort):
+def best_pixel_of_a_map(followup, choose, rng, effort):
+    """A tabulated PSF weighs angular errors by the data around a declination, so all fits are given the same one."""
+
+    def at_the_centre(response, seasons, _dec):
+        return tabulated(response, seasons, followup.kind.dec)
+
+    with mock.patch("nuflare.detector.weights.declination.tabulated", at_the_centre):
+        return list(_best_pixel(followup, rng))
+
+
+def _best_pixel(followup, rng):
     """Pixels are compared at a few spectral indices, and only the best are fitted."""
     followup = replace(followup, layout=followup.layout | {"alert": False}).with_options("exclude")
     faint = followup.emitters(1.0, 2.5, rng)[0]

@@ -68,9 +68,10 @@ def every_lag(search, choose, rng, effort):
     start, step, steps = search.kind.live_moment(choose), float(choose.choice([0.5, 1.0])), int(choose.choice([12, 30]))
     outer = search.with_options(light_curve=options.light_curve(start, step, [1, 0]), max_lag=steps * step)
     data = search.data(rng)
-    starts = start + step * rng.integers(-steps, steps, _INNER)
-    inner = [search.with_options(box=(one, one + step)) for one in starts]
-    bound = _any_of(2 * steps, _FAR, inner, data, rng, effort)
+    starts = start + step * np.arange(-steps, steps)
+    live = [one for one in starts if np.diff(np.clip(search.kind.uptime, one, one + step)).any()]
+    inner = [search.with_options(box=(one, one + step)) for one in rng.choice(live, _INNER)]
+    bound = _any_of(len(live), _FAR, inner, data, rng, effort)
     yield _above_bound("every lag", _sampled(_FAR, outer, data, rng, effort), *bound)
 
 
