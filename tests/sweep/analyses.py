@@ -163,6 +163,11 @@ class Stack(_OfSources):
         errors = [{}, {}, {"alerts": True}, {"position_error": 2 if sky.kind == "cone" else 8}][rng.integers(4)]
         return cls(sky, chosen | options.detector(rng, sky), cls._layout(rng, sky) | errors)
 
+    def check_options(self, rng):
+        """A stack is also refused where all its windows fall into downtime."""
+        super().check_options(rng)
+        self.with_options("psf_model").run(self.data(rng), trials=0)
+
     def run(self, data, **effort):
         return nuflare.stack_sources(data, self.sources(), jobs=1, **self.options, **{"signal_trials": 0, **effort})
 
