@@ -12,7 +12,7 @@ from nuflare.flares.model.gaussian import Point
 from nuflare.flares.model.series import Model, Series
 from nuflare.flares.search.best import list_cells
 from nuflare.flares.search.climb import Maximum, Objective, climb, confined, corners, height_nearby, likelihood_surface
-from nuflare.flares.search.grid import CELL_WIDTH, Grid, last_cell
+from nuflare.flares.search.grid import CELL_WIDTH, Grid, Level, cell_length, last_cell
 from nuflare.flares.search.listing import AVERAGED_BELOW, CELL, Listing, Tally
 from nuflare.flares.search.newton import new_work
 from nuflare.flares.search.sampling import lightened
@@ -128,11 +128,11 @@ def _log_area_near(series: Series, model: Model, grid: Grid, best: Maximum) -> f
         if 0.5 * sigma < grid.sigmas[level] < 2 * sigma:
             width = grid.widths[level]
             first, last = max(round(mu / width) - _NEAR, 0), min(round(mu / width) + _NEAR, last_cell(span, width))
+            own = Level(grid.sigmas[level], width, grid.priors[level], span)
             for cell in range(first, last + 1):
                 centre = np.full(1, min(cell * width, span))
                 exact = likelihood_surface(series, model, nu, gamma, centre, grid.sigmas[level : level + 1])[0, 0]
-                length = 0.5 * (min((cell + 1) * width, span) - max(cell - 1, 0) * width)
-                area += grid.priors[level] * length * math.exp(exact - log_ratio)
+                area += own.prior * cell_length(cell, own) * math.exp(exact - log_ratio)
     return math.log(area) + log_ratio if area > 0 else -math.inf
 
 
