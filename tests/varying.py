@@ -13,6 +13,8 @@ PATTERNS = {
     "drift": lambda t: 1 + 2 * t / SPAN,
     "wobbling": np.ones_like,
 }
+_GENTLE = {"steady": np.ones_like, "slow orbit": lambda t: 1 + 0.3 * np.sin(2 * np.pi * t / 3000)}
+RATES = PATTERNS | _GENTLE
 
 
 def times_from(rate, count, rng):
@@ -22,7 +24,7 @@ def times_from(rate, count, rng):
 
 def observation(pattern, seed, steady=300, field=4000, flare=0, mu=5000.0, sigma=300.0):
     """A table of events. The counts are Poisson means; a wobbling telescope loses some of them off its axis."""
-    rng, rate = np.random.default_rng([seed, 11]), PATTERNS[pattern]
+    rng, rate = np.random.default_rng([seed, 11]), RATES[pattern]
     field, steady, flare = rng.poisson([field, steady, flare])
     flaring = times_from(lambda t: rate(t) * np.exp(-0.5 * ((t - mu) / sigma) ** 2), flare, rng)
     times = np.append(times_from(rate, field + steady, rng), flaring)

@@ -2,6 +2,10 @@
 
 from benchmarks.common import run_parts
 from benchmarks.validation.agreement import agreement
+from benchmarks.validation.blocks import blocks, durations
+from benchmarks.validation.claims import background_check, few_off_source, real_flares
+from benchmarks.validation.steady import steady_null
+from benchmarks.validation.withheld import withheld
 from benchmarks.validation.calibration import bias, coverage, false_alarms, uniformity
 from benchmarks.validation.checkpoints import checkpoints
 from benchmarks.validation.combinations import alerts, far_tails, further_flares, shared_skies, wide_scan
@@ -52,5 +56,12 @@ run_parts(
         fluxes,
         biased_intervals,
         position_errors,
+        steady_null,
+        background_check,
+        blocks,
+        durations,
+        few_off_source,
+        real_flares,
+        withheld,
     ]
 )

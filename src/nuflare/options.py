@@ -31,7 +31,10 @@ class FlareOptions(TypedDict, total=False):
 
     method: Annotated[str, Option("global", "NAME", "global (the best flare), em, em-published or brute-force.")]
     flares: Annotated[int | str, Option(1, "K|auto", "Fit at most so many flares, or as many as are significant.")]
-    shape: Annotated[str, Option("gaussian", "NAME", "gaussian, box, or pulse: a Gaussian rise, an exponential decay.")]
+    shape: Annotated[
+        str,
+        Option("gaussian", "NAME", "gaussian; box; pulse: a Gaussian rise and an exponential decay; or blocks: any."),
+    ]
     sigma_range: Annotated[
         "DurationRange | None",
         Option(
@@ -46,7 +49,9 @@ class FlareOptions(TypedDict, total=False):
         str, Option("plain", "NAME", "plain; penalised, by 2 ln(σ / livetime); or marginal, over μ and ln σ.")
     ]
     threshold: Annotated[float, Option(1.0, "NUMBER", "For brute force, the least S/B of a box's edges; 0 for none.")]
-    false_alarm: Annotated[float, Option(0.01, "NUMBER", "For auto flares, the chance of one in pure background.")]
+    false_alarm: Annotated[
+        float, Option(0.01, "NUMBER", "The chance of an auto flare, or of an edge between blocks, in steady data.")
+    ]
 
 
 class FixedOptions(TypedDict, total=False):
@@ -94,7 +99,13 @@ class HypothesisOptions(FlareOptions, FixedOptions, NeutrinoOptions, total=False
     steady: Annotated[bool, Option(False, "", "Fit a source that never changes.")]
 
 
-class SearchOptions(HypothesisOptions, ExcludeOptions, total=False): ...
+class SearchOptions(HypothesisOptions, ExcludeOptions, total=False):
+    """The flare and its search"""
+
+    null: Annotated[
+        str,
+        Option("background", "NAME", "What TS and p are against: background; or steady, a source that never changes."),
+    ]
 
 
 class RunOptions(TypedDict, total=False):
@@ -129,6 +140,9 @@ class CalibrationOptions(TypedDict, total=False):
 
 
 class FitOptions(TrialOptions, CalibrationOptions, total=False):
+    """The light curve"""
+
+    bins: Annotated["DurationLike | None", Option(None, "DURATION", "Also give a light curve in bins of this length.")]
     intervals: Annotated[bool, Option(True, None, "Also find 68% profile-likelihood intervals.")]
 
 
@@ -192,6 +206,10 @@ class ListOptions(
     exposure: Annotated[
         object, Option(None, "FILE", "The acceptance: (time, value) or (start, stop, value) rows, or Fermi's FT2 file.")
     ]
+    dead_time: Annotated[
+        "DurationLike | None",
+        Option(None, "DURATION", "After each event. By default the mission's, where it is known."),
+    ]
     n_total: Annotated[float | None, Option(None, "N", "The events in all, if those of no weight are left out.")]
 
 
@@ -219,6 +237,7 @@ class TableOptions(ReadingOptions, ListOptions, total=False):
     energy_range: Annotated[
         tuple[object, object] | None, Option(None, "LOW HIGH", "In the table's unit, or such as 100MeV or 30chan.")
     ]
+    keep_spikes: Annotated[bool, Option(False, "", "Keep a counter's spikes of under 100 µs, which particles make.")]
     steady_part: Annotated[str, Option("fitted", "NAME", "fitted beside the flares; or counted, as in release 0.1.")]
 
 

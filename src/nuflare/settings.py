@@ -12,11 +12,19 @@ BACKGROUNDS_WITH_A_RATE = ("off-source", "given", "exposure")  # which hold a da
 _OLDER_MODEL = {
     "background": ("with a constant background", "--background constant"),
     "steady_part": ("with the steady source taken from all counts", "--steady-part counted"),
+    "dead_time": ("without the dead time", "--dead-time 0"),
+    "spike_events": ("with the spikes", "--keep-spikes"),
     "alert_events": ("with the alerts' own events", "--keep-alert-events"),
 }
 _OLDER_READING = (
     " If the light curve's file is the same, an earlier release read it differently. To go on with that reading, give "
     "--light-curve the start, stop and flux that a result of that release holds under `light_curve`."
+)
+
+
+_OLDER_OFF_SOURCE = (
+    " If the files are the same, an earlier release estimated their off-source background differently. To go on with "
+    "that estimate, give --background off-source-0.2."
 )
 
 
@@ -33,6 +41,8 @@ def differences(stored: Settings, wanted: Settings) -> list[str]:
 def older_model_hint(stored: Settings, differing: list[str]) -> str:
     """Return advice for a run whose corrected model would mix with trials of the model before it."""
     older = [way for key, way in _OLDER_MODEL.items() if key in differing and key not in stored]
+    if stored.get("background") == "off-source" and {"data", "background", "off_source"} & set(differing):
+        return _OLDER_OFF_SOURCE
     if not older:
         return _OLDER_READING * ("light_curve" in differing and "light_curve" in stored)
     ways, options = zip(*older, strict=True)

@@ -31,6 +31,7 @@ class Step(IntEnum):
     CHOOSING = 1 << 57
     ACCEPTING = 1 << 58
     PROPOSING = 1 << 59
+    STEADY = 1 << 53  # and for the events of a steady source that trials keep
 
 
 @unique
@@ -47,6 +48,7 @@ class Stream(IntEnum):
     PROPOSALS = SIGNAL + 1
     LIST_TRIALS = SIGNAL + 2
     THINNING = SIGNAL + 3
+    STEADY_SOURCE = SIGNAL + 4
 
 
 def generator(seed: int, stream: Stream, number: int = 0) -> np.random.Generator:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from nuflare.analysis.lists.arrays import Copied, constant_list, copied, refuse_strays
 from nuflare.analysis.lists.choices import Choices
 from nuflare.analysis.lists.fitting import ListFitter
-from nuflare.api.lists import Layout, fit_event_list, hypothesis_of, is_named, run, sigma_limits, time_zero
+from nuflare.api.lists import SHOWER, Layout, fit_event_list, hypothesis_of, is_named, run, sigma_limits, time_zero
 from nuflare.api.results import FitResult
 from nuflare.api.steps import check_limit_options
 from nuflare.arrays import Floats
@@ -21,17 +21,19 @@ from nuflare.flares.model.rates import merge_intervals
 from nuflare.flares.model.rounding import FEWEST_TIES, finest_sigma
 from nuflare.options import FixedOptions, ListOptions, SignalProfileOptions, TableOptions, takes, with_defaults
 from nuflare.tables.angles import AngleHints
+from nuflare.tables.counters import with_dead_time, without_spikes
 from nuflare.tables.event_lists import EventFiles, Reading, checksums, read_event_files
 from nuflare.tables.event_selection import Detector, EventList, live_events, with_rounding_undone
 from nuflare.tables.formats import is_table
 from nuflare.tables.times import TimeHints, as_times, filled_floats
 from nuflare.tables.uptime import Uptime, read_uptime
 from nuflare.units.angles import as_degrees
+from nuflare.units.times import duration_in
 
 _NO_HINTS = TimeHints()
 _TOO_HEAVY = 3  # mean weight, where S/B has 1; the heaviest tenth is capped first, since it may be signal
 # The options that need the events as a table, and not as bare arrays.
-_NEED_A_TABLE = {"exposure", "time_range", "inject", "signal_trials", "discovery"}
+_NEED_A_TABLE = {"exposure", "time_range", "inject", "signal_trials", "discovery", "dead_time"}
 _NEED_A_TABLE |= FixedOptions.__annotations__.keys() | SignalProfileOptions.__annotations__.keys()
 _USUAL: Mapping[str, object] = with_defaults(ListOptions, {})
 
@@ -126,7 +128,10 @@ def fit_flares(times: object, weights: ArrayLike | str | None = None, **options:
     needs_a_table = any(chosen.get(name) is not _USUAL[name] for name in _NEED_A_TABLE.intersection(options))
     if is_constant and has_plain_runs and events.ties < FEWEST_TIES and not needs_a_table:
         return _fit_constant(events, runs, unit, chosen)
-    return fit_event_list(_as_event_list(events, runs, unit), Choices(quantity="weight"), chosen, unit, _NO_HINTS)
+    event_list = _as_event_list(events, runs, unit)
+    if chosen["dead_time"] is not None:
+        event_list = with_dead_time(event_list, chosen["dead_time"], "as given")
+    return fit_event_list(event_list, Choices(quantity="weight"), chosen, unit, _NO_HINTS)
 
 
 def _weighting(files: EventFiles, reading: Reading, odds: bool) -> str:
@@ -147,6 +152,12 @@ def _scale_note(weights: Floats, n_total: float) -> list[str]:
         f"The weights average {mean:.3g} or more, where S/B averages 1 over background, so TS and ns are too high. "
         "If the table holds only the events near the source, give the number of all with --n-total."
     ]
+
+
+def _seeks_spikes(options: ListOptions, unit: str) -> bool:
+    """Return whether the options ask for what would else be set aside; or the times have no unit to tell it by."""
+    narrowest = sigma_limits(options, unit).low
+    return not unit or (narrowest is not None and narrowest < duration_in(SHOWER, unit, "a shower"))
 
 
 @takes(TableOptions)
@@ -181,6 +192,7 @@ def fit_table(tables: object, *, source: SourceLike | None = None, **options: Un
         hints=TimeHints(chosen["time_format"], chosen["time_epoch"]),
         angles=AngleHints(chosen["angle_unit"], chosen["ra_column"], chosen["dec_column"]),
         encoding=chosen["encoding"],
+        dead_time=chosen["dead_time"],
     )
     files = read_event_files(sources, chosen["uptime"], reading)
     names = [str(given) if isinstance(given, str | os.PathLike) else "the table" for given in sources]
@@ -193,7 +205,11 @@ def fit_table(tables: object, *, source: SourceLike | None = None, **options: Un
         odds=odds,
         steady_part=chosen["steady_part"],
     )
-    result = fit_event_list(files.event_list, choices, chosen, "", reading.hints, reading.encoding)
+    event_list = files.event_list
+    is_counter = not (choices.quantity or choices.position)
+    if is_counter and not (chosen["keep_spikes"] or _seeks_spikes(chosen, event_list.unit)):
+        event_list = without_spikes(event_list)
+    result = fit_event_list(event_list, choices, chosen, "", reading.hints, reading.encoding)
     selections = {"radius": reading.radius, "energy_range": energy_range and list(map(str, energy_range))}
     result.settings = {"data": names, **result.settings, "weights": _weighting(files, reading, odds)}
     result.settings |= {name: value for name, value in selections.items() if value}

@@ -10,11 +10,13 @@ from nuflare.analysis.lists.auto_level import with_list_level
 from nuflare.analysis.lists.choices import BACKGROUNDS, Choices, ListPlan, plan_for
 from nuflare.analysis.lists.estimated import EstimatedList
 from nuflare.analysis.lists.sampler import ListSampler
+from nuflare.analysis.lists.smooth_off_source import SmoothOffRegion
 from nuflare.analysis.neutrinos.context import raised_sigma_notes
+from nuflare.analysis.pipeline.findings import with_more_events
 from nuflare.analysis.pipeline.fixed_profiles import DataTimes, FixedFlare, fixed_flare, injection_of
 from nuflare.analysis.pipeline.sampler import SignalModel
 from nuflare.api.results import FitResult
-from nuflare.api.steps import USUAL_SIGNAL_TRIALS, add_trials, findings
+from nuflare.api.steps import USUAL_SIGNAL_TRIALS, add_light_curves, add_trials, findings
 from nuflare.arrays import Floats, Ints
 from nuflare.detector.signal.injection import centred_profile, injection_settings
 from nuflare.errors import InputError, require
@@ -24,9 +26,11 @@ from nuflare.flares.model.rounding import finest_sigma
 from nuflare.flares.profiles.base import Profile
 from nuflare.flares.sigma_limits import SigmaLimits
 from nuflare.options import ListOptions
+from nuflare.results.flare import profile_of
 from nuflare.results.records import rate_columns
 from nuflare.settings import Settings
 from nuflare.streams import Stream, generator
+from nuflare.tables.counters import summed_uptimes
 from nuflare.tables.curves import with_curve
 from nuflare.tables.event_selection import EventList, read_times, within_time_range
 from nuflare.tables.times import TimeHints
@@ -36,7 +40,7 @@ from nuflare.units.names import as_amount
 from nuflare.units.times import MJD, as_pair, duration_in
 
 _SHORT_DATA = 2.0  # days, up to which seconds from the start are easier to read than MJDs
-_SHOWER = "1 ms"
+SHOWER = "1 ms"
 _NOTABLE_LOSS = 0.03  # of a flare's events; a limit's own error is larger
 
 
@@ -90,10 +94,10 @@ def run(
     checks: bool,
 ) -> FitResult:
     """Fit a list and run its trials. The `settings` hold all that those depend on, beyond the events."""
-    if options["flares"] == "auto" or options["trials"]:
+    if sampler.hypothesis.has_level or options["trials"]:
         settings |= {"trials": int(options["trials"]), "seed": int(options["seed"])}
     sampler = _with_level(sampler, options)
-    if options["flares"] == "auto":
+    if sampler.hypothesis.has_level:
         settings["auto_level"] = sampler.hypothesis.auto_level
     fit, described, model_check = findings(sampler, options, checks)
     settings |= {name: value for name, value in described.settings.items() if name == "sigma_range"}
@@ -113,6 +117,7 @@ def run(
     )
     if timeline.varies or timeline.contrast:
         result.rates = rate_columns(timeline.rates, sampler.origin)
+    add_light_curves(result, sampler, fit, options["bins"], sampler.context.unit)
     if options["trials"]:
         add_trials(result, sampler, dict(options), lambda: settings | {"data": sampler.fingerprint()}, signal)
     return result
@@ -137,9 +142,9 @@ def time_zero(unit: str, uptime: Floats, trigger: float | None = None) -> Settin
 
 def _shower_note(result: FitResult, unit: str) -> list[str]:
     widths = [flare.sigma for flare in result.flares if flare.ns]
-    if not (unit and widths and min(widths) <= duration_in(_SHOWER, unit, "a shower")):
+    if not (unit and widths and min(widths) <= duration_in(SHOWER, unit, "a shower")):
         return []
-    return [f"A flare is narrower than {_SHOWER}. In a counter, that often is a particle shower and no source."]
+    return [f"A flare is narrower than {SHOWER}. In a counter, that often is a particle shower and no source."]
 
 
 def _rounding_note(profile: Profile | None, step: float) -> list[str]:
@@ -206,6 +211,24 @@ def _with_injected(event_list: EventList, plan: ListPlan, signal: SignalModel, o
     return event_list.with_copies(rows, sampler.origin + drawn.times, detector).noting(added)
 
 
+def _add_lost_events(result: FitResult, event_list: EventList) -> None:
+    """Turn the detected events of each flare and each row into those that arrived, dead time or not."""
+    whole, live = summed_uptimes(event_list)
+
+    def factor(profile: Profile) -> float:
+        arrived, seen = (
+            np.diff(profile.share_before(np.array([c.starts, c.stops])), axis=0) @ c.heights for c in (whole, live)
+        )
+        return float((arrived / np.maximum(seen, 1e-300)).item())
+
+    result.flares = tuple(with_more_events(flare, factor(profile_of(flare))) for flare in result.flares)
+    for row in (*result.blocks, *result.bins):
+        ends = np.array([row["start"], row["stop"]])
+        more = float((np.diff(whole.before(ends)) / np.diff(live.before(ends))).item())
+        row |= {"ns": more * row["ns"], "ns_interval": [more * end for end in row["ns_interval"]]}
+        row["ns_limit"] = row["ns_limit"] and more * row["ns_limit"]
+
+
 def fit_event_list(
     event_list: EventList,
     choices: Choices,
@@ -224,6 +247,9 @@ def fit_event_list(
     background: str | Curve
     if is_named(options["background"]):
         background = str(options["background"])
+        is_a_burst = event_list.trigger is not None and options["shape"] == "blocks" and not choices.quantity
+        if background == "auto" and is_a_burst and options["exposure"] is None:  # a satellite's counter drifts
+            background = "smooth"
     else:
         event_list, background = with_curve(event_list, options["background"], "background", hints, encoding)
     exposure = None
@@ -256,9 +282,15 @@ def fit_event_list(
         settings["exposure"] = "given"
     if isinstance(sampler, EstimatedList) and sampler.weighting.follows_flares:
         settings["steady_part"] = "fitted"
+    if isinstance(sampler.background, SmoothOffRegion):
+        settings["off_source"] = "smooth"
+    corrections = {"dead_time": event_list.dead_time, "spike_events": event_list.spike_events}
+    settings |= {name: value for name, value in corrections.items() if value}
     layout = Layout(event_list.stamps[plan.shown], (np.cumsum(plan.shown) - 1)[plan.members], plan.uptime)
     result = run(sampler, layout, options, settings, signal, checks=True)
     result.livetime = plan.livetime
+    if event_list.dead_time:
+        _add_lost_events(result, event_list)
     result.settings |= {"time_unit": event_list.unit, "background_from": plan.description, **shown}
     result.settings |= time_zero(event_list.unit, plan.uptime, event_list.trigger)
     stamping = {"time_scale": event_list.kept, "time_step": event_list.step}

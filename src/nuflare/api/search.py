@@ -14,7 +14,7 @@ from nuflare.analysis.pipeline.model_check import verdict
 from nuflare.analysis.pipeline.sampler import Request
 from nuflare.analysis.position.sampler import PointSource, coverage_notes, pile_up_notes
 from nuflare.api.results import FitResult, SensitivityResult, Trials
-from nuflare.api.steps import add_trials, findings
+from nuflare.api.steps import add_light_curves, add_trials, findings
 from nuflare.detector.data.dataset import Dataset, release_settings, sample_of
 from nuflare.detector.data.positions import SourceLike, as_source
 from nuflare.detector.signal.injection import Injection, injection_settings
@@ -114,7 +114,9 @@ class FlareSearch:
             surface=described.surface,
             model_check=model_check,
             rates=point.rate_columns(fit),
+            steady=point.steady_summary(fit),
         )
+        add_light_curves(result, point, fit, chosen["bins"], MJD)
         add_trials(result, point, dict(chosen), lambda: self._identity(job))
         return result
 
@@ -197,7 +199,7 @@ class FlareSearch:
             by_decade=decades,
             inputs=self._inputs,
             livetime=sample.livetime,
-            model_check=verdict(*point.check(fit), point.hypothesis),
+            model_check=verdict(point.check(fit), fit),
             thresholds=limits.thresholds,
             curves=limits.curves,
         )

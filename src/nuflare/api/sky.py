@@ -17,9 +17,10 @@ from nuflare.analysis.sky import catalog, scan
 from nuflare.analysis.sky.local_p_values import Place, best_first, hotspot_at, with_further_flares, with_local_p_values
 from nuflare.api.results import SkyResult
 from nuflare.detector.data.dataset import Dataset, release_settings, sample_of
-from nuflare.detector.data.positions import Cone, Points, Source, SourceLike, as_source
+from nuflare.detector.data.positions import Cone, Points, Source, SourceLike, as_source, separation
 from nuflare.errors import require
 from nuflare.files import File
+from nuflare.flares.blocks.costs import cost_for
 from nuflare.flares.hypothesis import checked_range
 from nuflare.options import CatalogOptions, ScanOptions, takes, with_defaults
 from nuflare.results.records import Hotspot
@@ -31,18 +32,24 @@ from nuflare.trials.significance import Calibration
 from nuflare.units.angles import as_degrees
 from nuflare.units.times import as_pair
 
+_USUAL_EVENTS = 500  # equal ones, that make edges as readily as the events near a position do
+_SHARING = 2.0  # degrees, within which two sources share events
+
 
 def _context(data: Dataset, options: Mapping[str, object], shortest_window: float = math.inf) -> SearchContext:
     context = make_context(sample_of(data), options, shortest_window)
     if context.hypothesis.flares == "auto":  # positions are compared by their best flare; the listed ones may get more
         context = replace(context, hypothesis=context.hypothesis.with_flares(1))
+    if context.hypothesis.seeks_blocks:  # any cost of an edge gives a valid p-value; the listed ones get their own
+        level = 2 * cost_for(context.hypothesis.false_alarm, _USUAL_EVENTS)
+        context = replace(context, hypothesis=replace(context.hypothesis, auto_level=level))
     _ = context.sample.backgrounds  # once here, and not in every thread or worker
     return context
 
 
 def _listed(context: SearchContext, places: list[Place], options: CatalogOptions | ScanOptions) -> list[Hotspot]:
     """Return the spots, best first. Under flares="auto", each gets its further flares."""
-    if options["flares"] == "auto":
+    if options["flares"] == "auto" or context.hypothesis.seeks_blocks:
         execution = Execution(options["jobs"], options["client"])
         places = [with_further_flares(context, place, execution) for place in places]
     return best_first(places)
@@ -116,6 +123,13 @@ def search_catalog(data: Dataset, sources: object, **options: Unpack[CatalogOpti
     others = (target for target in targets if target.alert_time is None)
     coincident = coincidences(context.sample, [Sighting(one.source.name, one.time, one.source) for one in others])
     notes += coincident.notes
+    ra, dec = np.transpose([(target.source.ra, target.source.dec) for target in targets])
+    if context.hypothesis.beside_steady and any(
+        (separation(ra, dec, *one) < _SHARING).sum() > 1 for one in zip(ra, dec, strict=True)
+    ):
+        notes.append(
+            "Each source keeps a steady one of its own in trials. Some share events, so the binomial test is rough."
+        )
     job: Settings = {"trials": int(trials), "seed": int(seed)} | ({"exclude": excluded} if excluded else {})
     if any(target.region for target in targets):
         job["region_step"] = region_step
@@ -173,6 +187,7 @@ def scan_sky(
     radius = None if chosen["radius"] is None else as_degrees(chosen["radius"], "the radius")
     is_region = center is not None and radius is not None and radius > 0
     require(is_region or (center is None and radius is None), "a region needs a centre and a positive radius")
+    require(chosen["shape"] != "blocks", "blocks test whether a known source varies: give its position to `search`")
     require(hotspots >= 1, "the number of hot spots must be 1 or more")
     dec_ends = [as_degrees(dec, "a declination") for dec in as_pair(chosen["dec_range"], "declination range")]
     decs = checked_range("declination", dec_ends, positive=False)

@@ -4,20 +4,24 @@ from collections.abc import Callable
 from pathlib import Path
 
 from nuflare.analysis.pipeline.calibrated_intervals import check_calibration, with_calibrated_intervals
+from nuflare.analysis.pipeline.durations import burst_durations
 from nuflare.analysis.pipeline.engine import Engine, check_trial_options
 from nuflare.analysis.pipeline.experiment import Experiment, Findings
 from nuflare.analysis.pipeline.findings import Detail
+from nuflare.analysis.pipeline.light_curves import equal_edges, rows_between
 from nuflare.analysis.pipeline.limits import LimitFinder
 from nuflare.analysis.pipeline.model_check import distrust
 from nuflare.analysis.pipeline.sampler import Request, Sampler, SignalModel
 from nuflare.analysis.pipeline.sensitivity import NeverPasses
 from nuflare.detector.signal.injection import MOST_EVENTS
 from nuflare.errors import check_limit, require
+from nuflare.flares.maximizers.base import Fit
 from nuflare.options import FitOptions, JointOptions, LimitOptions, part_of
-from nuflare.results.records import Tested
+from nuflare.results.records import FitRecord, Tested
 from nuflare.results.trials import TrialTable, check_mergeable, with_new_trials
 from nuflare.settings import Settings
 from nuflare.trials.runner import Execution, check_trials
+from nuflare.units.times import duration_in
 
 USUAL_SIGNAL_TRIALS = 200  # for each number of events, which gives a limit to about 5%
 _FEWEST_FOR_A_LIMIT = 20  # trials
@@ -41,6 +45,23 @@ def findings(sampler: Sampler, options: FitOptions, model_check: bool = True) ->
     if not simulations:
         return found
     return with_calibrated_intervals(found, sampler, int(simulations), options["seed"], Execution.of(options))
+
+
+def add_light_curves(result: FitRecord, sampler: Sampler, fit: Fit, bins: object, unit: str) -> None:
+    """Add a fit's blocks with the burst's duration, and the light curve in bins of that length if one is given."""
+    if not fit.blocks and bins is None:
+        return
+    source = sampler.source_odds(fit)
+    result.settings |= source.settings
+    if bins is not None:
+        result.settings["bins"] = width = duration_in(bins, unit, "the length of the bins")
+        result.bins = rows_between(source, equal_edges(fit.likelihood.model.exposure.span, width), sampler.origin)
+    if fit.blocks:
+        result.blocks = rows_between(source, fit.blocks.edges, sampler.origin)
+    if fit.blocks and fit.likelihood.peaks:
+        durations = burst_durations(sampler.counts(fit), fit.likelihood.peaks, fit.likelihood.series.n_total)
+        result.counted_durations, notes = durations
+        result.warnings += notes
 
 
 def _extended_trials(engine: Engine, path: Path, settings: Settings, seed: int, count: int) -> TrialTable:

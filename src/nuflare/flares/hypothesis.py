@@ -9,6 +9,7 @@ from nuflare.flares.profiles.base import Profile, Range
 from nuflare.flares.profiles.choices import SHAPES
 from nuflare.options import FlareOptions
 from nuflare.settings import Settings
+from nuflare.units.times import as_pair
 
 METHODS = ("global", "em", "em-published", "brute-force")
 STATISTICS = ("plain", "penalised", "marginal")
@@ -32,15 +33,19 @@ class Hypothesis:
     flares: int | str = 1
     statistic: str = "plain"
     threshold: float = 1.0  # on S/B, for brute force
-    false_alarm: float = 0.01  # for flares="auto"
+    false_alarm: float = 0.01  # for flares="auto", and for blocks
     shape: str = "gaussian"
     fixed: Profile | None = None  # in place of a search; its times count from the first live moment
-    auto_level: float | None = None  # the statistic that each flare must exceed under flares="auto"
+    auto_level: float | None = None  # the statistic that each flare must exceed under flares="auto", or each edge
+    beside_steady: bool = False  # whether a steady source is fitted with and without the flares
 
     def __post_init__(self) -> None:
         for name, choices in (("method", METHODS), ("statistic", STATISTICS), ("shape", SHAPES)):
             if getattr(self, name) not in choices:
                 raise InputError(f"unknown {name} {getattr(self, name)!r}; choose from {', '.join(choices)}")
+        if self.seeks_blocks:
+            require(self.flares in (1, "auto"), "blocks hold as many flares as are significant, so give no number")
+            object.__setattr__(self, "flares", 1)
         if self.flares != "auto":
             if self.flares != 1 and (not isinstance(self.flares, numbers.Integral) or int(self.flares) < 1):
                 raise InputError(f"flares must be a whole number from 1, or 'auto', not {self.flares!r}")
@@ -59,17 +64,29 @@ class Hypothesis:
 
     @classmethod
     def of(cls, options: FlareOptions, sigma_range: Range, fixed: Profile | None) -> "Hypothesis":
+        if options["shape"] == "blocks":
+            widths = (options.get("sigma"), *as_pair(options["sigma_range"] or (None, None), "sigma range"))
+            require(all(width is None for width in widths), "blocks have any length, and so take no sigma")
         choices: Settings = {name: options.get(name) for name in FlareOptions.__annotations__}
         choices |= {"sigma_range": sigma_range, "fixed": fixed}
         return cls(**choices)
 
     @property
     def seeks_one_gaussian(self) -> bool:
-        return self.flares == 1 and self.shape == "gaussian" and self.method == "global" and not self.fixed
+        is_one_gaussian = self.flares == 1 and self.shape == "gaussian" and self.method == "global"
+        return is_one_gaussian and not self.fixed and not self.beside_steady
+
+    @property
+    def seeks_blocks(self) -> bool:
+        return self.shape == "blocks"
+
+    @property
+    def has_level(self) -> bool:
+        return self.flares == "auto" or self.seeks_blocks
 
     @property
     def needs_level(self) -> bool:
-        return self.flares == "auto" and self.auto_level is None
+        return self.has_level and self.auto_level is None
 
     def with_flares(self, flares: int | str) -> "Hypothesis":
         return replace(self, flares=flares)
@@ -81,7 +98,8 @@ class Hypothesis:
             chosen["shape"] = self.shape
         if self.method == "brute-force":
             chosen["threshold"] = self.threshold
-        if self.flares == "auto":
+        if self.has_level:
             chosen["false_alarm"] = self.false_alarm
-        chosen["sigma_range"] = list(self.sigma_range)
+        if not self.seeks_blocks:
+            chosen["sigma_range"] = list(self.sigma_range)
         return chosen

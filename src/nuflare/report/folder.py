@@ -10,7 +10,7 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 
 from nuflare.files import PathLike, atomic_write, write_text
-from nuflare.report import fit_plots, joint_plots, light_curve, sky_plots, tables
+from nuflare.report import curve_files, curve_plots, fit_plots, joint_plots, light_curve, sky_plots, tables
 from nuflare.report.axes import events_stand_out
 from nuflare.report.page import report_html
 from nuflare.results.joint import Joint
@@ -35,14 +35,16 @@ _P_VALUES = Plot("p_values", "Local p-values against the mean of background.", s
 _PASSING = Plot("sensitivity", "How often signal trials pass each level.", fit_plots.draw_passing_rates)
 _STACK = Plot("sources", "The sources, and those that contribute most.", joint_plots.draw_stack)
 _FOLLOW_UP = Plot("sky", "The map, and the events around the best position.", joint_plots.draw_follow_up)
+_CURVE = Plot("curve", "The light curve, with 68% intervals.", curve_plots.draw_light_curve)
 _FOLLOWED = Plot("light_curve", "The light curve above its threshold, and the events.", joint_plots.draw_followed_curve)
 
 
 def _flare_plots(result: FitRecord) -> list[Plot]:
+    curve = [_CURVE] * bool(result.blocks or result.bins)
     if result.light_curve:
-        return [_FOLLOWED]
+        return [*curve, _FOLLOWED]
     first = [_WEIGHTS, _RATES._replace(name="rates")] if events_stand_out(result) else [_RATES]
-    return [*first, *[_CONTOURS] * bool(result.surface)]
+    return [*curve, *first, *[_CONTOURS] * bool(result.surface)]
 
 
 def plots_of(result: Result) -> list[Plot]:
@@ -74,6 +76,9 @@ def write_folder(result: Result, folder: PathLike) -> None:
         tables.write_csv(folder / "sources.csv", result.sources, list(result.sources[0]))
     if isinstance(result, FitRecord | Joint):
         tables.write_csv(folder / "events.csv", result.top_events(_MOST_LISTED), list(result.events))
+    for name in ("blocks", "bins"):
+        if isinstance(result, FitRecord) and (rows := getattr(result, name)):
+            curve_files.write_light_curve(folder / f"{name}.fits", rows, result)
     if isinstance(result, Sky):
         tables.write_hotspots(folder / "hotspots.csv", result)
         if result.sky:

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from nuflare.arrays import Floats
 from nuflare.flares.model.rates import Curve, Rates
 from nuflare.flares.profiles.base import Range
-from nuflare.report.axes import BLUE, GREY, ORANGE, set_title, time_axis, windows_of
+from nuflare.report.axes import BLUE, GREY, ORANGE, TimeAxis, set_title, time_axis, windows_of
 from nuflare.report.words import subject
 from nuflare.results.flare import profile_of
 from nuflare.results.records import FitRecord
@@ -83,6 +83,20 @@ def draw_rate(axes: Axes, result: FitRecord, window: Range) -> tuple[Floats, Flo
     events = "Events" if np.isin(weights, (0, 1)).all() else "Weighted events"
     axes.set(ylabel=f"{events} per {axis.unit.replace('days', 'day') or 'unit of time'}", ylim=(0, None))
     return middles, np.where(np.isfinite(live) & (errors > 0), data - model, np.nan) / np.maximum(errors, 1e-300)
+
+
+def draw_counted_rate(axes: Axes, result: FitRecord, window: Range, axis: TimeAxis) -> float:
+    """Draw the count rate above the fitted baseline, corrected for the exposure. Return its highest value."""
+    background, exposure = _rates_of(result)
+    edges = _edges(result, window, np.ones(len(result.events["time"])))
+    counts = np.histogram(result.events["time"], edges)[0]
+    blocks = sum(row["ns"] for row in result.blocks) * ("dead_time" not in result.settings)
+    usual = len(result.events["time"]) - (blocks or result.events["probability"].sum())
+    expected = usual * np.diff(background.before(edges)) / background.total
+    live = np.diff(exposure.before(edges)) * axis.scale * (result.livetime or 1.0) / exposure.total
+    rates = (counts - expected) / np.where(live > _BARELY_LIVE * live.max(), live, np.nan)
+    axes.stairs(rates, axis.place(edges), baseline=None, color=BLUE, lw=0.7, label="counts")
+    return float(np.nanmax(rates))
 
 
 def draw_rates(figure: Figure, result: FitRecord) -> None:

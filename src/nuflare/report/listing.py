@@ -3,11 +3,20 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from nuflare.report.words import THRESHOLD_NAMES, failed_check, tail_in_words, with_interval
+from nuflare.report.words import (
+    THRESHOLD_NAMES,
+    decimals,
+    failed_check,
+    tail_in_words,
+    time_unit,
+    time_zero,
+    with_interval,
+)
 from nuflare.results.joint import Joint
 from nuflare.results.records import Result, Sensitivity, Tested
 from nuflare.settings import Settings
 from nuflare.units.names import SECONDS_PER_DAY
+from nuflare.units.times import MJD
 
 # The header and the number format of each quantity.
 _POSITION_COLUMNS = {"ra": ("RA", ".2f"), "dec": ("Dec", ".2f")}
@@ -73,7 +82,9 @@ def model_notes(result: Result) -> list[str]:
         )
     if background := result.settings.get("background_from", result.settings.get("background")):
         notes.append(f"Background: {background}.")
-    if result.model_check and result.model_check["passed"]:
+    if result.settings.get("shape") == "blocks":
+        notes += ["The background passed its check."] * (not failed_check(result))
+    elif result.model_check and result.model_check["passed"] and not failed_check(result):
         notes.append(f"The model check passed (p = {result.model_check['p_value']:.2g}).")
     return notes
 
@@ -108,6 +119,35 @@ def _assumed(assumed: Settings) -> str:
         f"The signal is {assumed['profile']}, with the spectrum E^−{assumed['gamma']:g}; 90% of its events lie between "
         f"{low} and {high}. Fluxes are of muon neutrinos and antineutrinos together, at 1 TeV."
     )
+
+
+def curve_listing(title: str, rows: list[Settings], result: Result) -> Listing:
+    """Return the table of a light curve, with a limit in place of each value that is no detection."""
+    name = "flux" if "flux" in rows[0] else "rate"
+    unit, zero = time_unit(result), time_zero(result)
+    origin, scale = (zero.mjd, SECONDS_PER_DAY) if zero else (0.0, 1.0)
+    label = f" (s from {zero.name})" if zero else f" ({unit})" * bool(unit)
+    digits = decimals(scale * min(row["stop"] - row["start"] for row in rows) / 3)
+
+    def cell(row: Settings, key: str, factor: float, form: str) -> str:
+        if row[f"{key}_limit"] is not None and row[key] >= 0:
+            return f"< {factor * row[f'{key}_limit']:{form}}"
+        return with_interval(factor * row[key], [factor * end for end in row[f"{key}_interval"]], form)
+
+    columns = {
+        f"{end.title()}{label}": [f"{(row[end] - origin) * scale:.{digits}f}" for row in rows]
+        for end in ("start", "stop")
+    }
+    columns["ns"] = [cell(row, "ns", 1.0, ".1f") for row in rows]
+    if name == "flux":
+        columns["Flux at 1 TeV (1/GeV cm² s)"] = [cell(row, name, 1.0, ".1e") for row in rows]
+        meaning = f"Fluxes are for γ = {result.settings['light_curve_gamma']:.2f}."
+    else:
+        per_time = "s" if zero else "day" if unit == MJD else unit or "unit of time"
+        columns[f"Rate (1/{per_time})"] = [cell(row, name, 1 / scale, ".3g") for row in rows]
+        meaning = f"Rates are {result.settings.get('light_curve_of', 'above the background')}, at the mean exposure."
+    columns["TS"] = [f"{row['ts']:.1f}" for row in rows]
+    return listing_of(title, columns, [meaning, "Intervals are 68%, and limits 90%."])
 
 
 def decade_listing(decades: list[Settings]) -> Listing:

@@ -51,7 +51,8 @@ def _parameters(flares: Sequence[Flare], result: Result, durations: bool) -> lis
     def headed(symbol: str, own_unit: str) -> str:
         return f"{symbol} ({own_unit})" if own_unit else symbol
 
-    moments = {"start": "Start", "stop": "Stop"} if "box" in result.settings else {"mu": "μ"}
+    has_edges = "box" in result.settings or result.settings.get("shape") == "blocks"
+    moments = {"start": "Start", "stop": "Stop"} if has_edges else {"mu": "μ"}
     parameters = [_Parameter(name, headed(symbol, unit)) for name, symbol in moments.items()]
     if zero:
         for name, symbol in moments.items():
@@ -81,12 +82,22 @@ def _fit_notes(result: FitRecord) -> list[str]:
     if best.intervals:
         few = f" With so few events they can be too narrow; try --calibrate-intervals {_CALIBRATING}."
         notes.append(listing.interval_note(result, few * (0 < best.ns < _FEW_EVENTS)))
-    if len(result.flares) > 1 and result.t90:
+    if result.model_check and result.model_check.get("rough"):
+        notes.append("The shape does not fit, so the parameters are rough, and their intervals too narrow.")
+    if durations := result.counted_durations:
+        t50, t90 = (
+            words.with_error(durations[name], durations[f"{name}_error"], time_unit(result)) for name in ("t50", "t90")
+        )
+        notes.append(f"By the cumulative counts of the whole burst, T50 = {t50} and T90 = {t90}.")
+    elif len(result.flares) > 1 and result.t90:
         notes.append(f"All flares together have T90 = {readable_duration(result.t90, time_unit(result))}.")
     if best.at_bounds:
         notes.append(f"On a limit of its range: {', '.join(SYMBOLS.get(name, name) for name in best.at_bounds)}.")
     if not all(flare.converged for flare in result.flares):
         notes.append("The fit stopped before it had converged.")
+    if (steady := result.steady) and best.shape != "steady":
+        index = "" if steady["gamma"] is None else f", γ = {steady['gamma']:.2f}"
+        notes.append(f"A steady source has ns = {steady['ns']:.1f}{index} and TS = {steady['ts']:.1f}.")
     return [*notes, *listing.trial_notes(result), *model_notes(result)]
 
 
@@ -113,7 +124,7 @@ def _local_p(spot: Hotspot) -> str:
 
 def _flare_listing(result: FitRecord) -> Listing:
     flares = result.flares
-    columns = _flare_columns(flares, result, durations=flares[0].shape != "steady")
+    columns = _flare_columns(flares, result, durations=flares[0].shape not in ("steady", "blocks"))
     if flares[0].threshold is not None:
         columns = {name: columns[name] for name in ("ns", "γ") if name in columns}
         columns |= {"Threshold": [f"{flares[0].threshold:.3g}"], "Lag (days)": [f"{flares[0].lag:.3g}"]}
@@ -131,6 +142,8 @@ def _flare_listing(result: FitRecord) -> Listing:
 
 def _fit_listings(result: FitRecord) -> list[Listing]:
     found = [_flare_listing(result)] if result.flares else []
+    curves = {"Blocks": result.blocks, "Light curve": result.bins}
+    found += [listing.curve_listing(title, rows, result) for title, rows in curves.items() if rows]
     if result.thresholds:
         found.append(listing.needed_listing(result))
     if result.flares and (events := result.top_events()):
@@ -148,7 +161,9 @@ def _sky_listings(result: Sky) -> list[Listing]:
     columns |= _flare_columns([spot.flares[0] if spot.flares else None for spot in spots], result, durations=False)
     flags = [
         ["polar pile-up"] * spot.on_pile_up
-        + ["model check failed"] * bool(spot.model_check and not spot.model_check["passed"])
+        + ["model check failed"] * (not words.background_is_ok(spot.model_check))
+        + ["rough shape"] * bool(spot.model_check and spot.model_check.get("rough"))
+        + ["looks steady"] * bool(spot.steady and spot.steady.get("explains_data"))
         for spot in spots
     ]
     if any(flags):

@@ -9,7 +9,7 @@ from nuflare.errors import first_few
 from nuflare.results.flare import Flare
 from nuflare.results.joint import Joint
 from nuflare.results.records import FitRecord, Result, Sensitivity, Sky, Tested
-from nuflare.settings import BACKGROUNDS_WITH_A_RATE
+from nuflare.settings import BACKGROUNDS_WITH_A_RATE, Settings
 from nuflare.trials.significance import PValue, sigmas_of
 from nuflare.units.dates import calendar_date
 from nuflare.units.names import SECONDS_PER_DAY
@@ -108,13 +108,52 @@ def _when(flare: Flare, result: Result) -> str:
     return f", peaking at {moment(flare.peak, flare.sigma, result)}, T90 = {readable_duration(flare.t90, unit)}"
 
 
+def background_is_ok(check: Settings | None) -> bool:
+    """Return whether a p-value can be trusted. Earlier releases had one check, for the background and the shape."""
+    return not check or bool(check.get("background_ok", check["passed"]))
+
+
+def _chance_of(check: Settings) -> str:
+    return f"p = {check['p_value']:.1g}" if check["p_value"] > 1e-15 else "p < 1e-15"
+
+
 def failed_check(result: Result) -> str:
+    """Return why no significance can be claimed, if the background is wrong."""
     check = result.model_check
-    if not check or check["passed"]:
+    if not check or background_is_ok(check):
         return ""
-    chance = f"p = {check['p_value']:.1g}" if check["p_value"] > 1e-15 else "p < 1e-15"
-    finding = f"the data do not look like the fitted background plus flares ({chance})"
+    if check["passed"]:
+        return (
+            f"The background failed its check: a change of it explains the data as well as a flare. {check['advice']}"
+        )
+    chance = f" ({_chance_of(check)})" * (result.settings.get("shape") != "blocks")
+    finding = f"the data do not look like the fitted background plus flares{chance}"
     return f"The model check failed: {finding}. {check['advice']}"
+
+
+def _rough_shape(result: Result) -> str:
+    check = result.model_check
+    if not (check and check.get("rough")):
+        return ""
+    return (
+        f"The background is sound, so a p-value holds. But the shape does not fit ({_chance_of(check)}), so the "
+        f"parameters are rough. {check['advice']}"
+    )
+
+
+def _looks_steady(result: Result) -> str:
+    steady = result.steady if isinstance(result, FitRecord) else None
+    if isinstance(result, Sky) and result.hotspots:
+        steady = result.hotspots[0].steady
+    if not (steady and steady.get("explains_data")):
+        return ""
+    index = "" if steady["gamma"] is None else f" with spectral index {steady['gamma']:.2f}"
+    command = "" if result.kind != "scan" else "`nuflare search` there "
+    return (
+        f"It looks steady: a steady source of {steady['ns']:,.1f} events{index} explains the data as well "
+        f"(TS = {steady['ts']:.1f}), so this is no evidence that the flux varies. "
+        f"To test that, give {command}--null steady."
+    )
 
 
 def _verdict(result: Tested | Sky, lead: str = "") -> str:
@@ -124,6 +163,8 @@ def _verdict(result: Tested | Sky, lead: str = "") -> str:
     if significance is None:
         return "no trials were run, so its significance is unknown"
     null = "background"
+    if result.settings.get("null") == "steady" or result.settings.get("shape") == "blocks":
+        null = "a steady source"
     if is_of_count_rate(result):
         null = "a smooth count rate" if result.settings.get("background") == "smooth" else "a steady count rate"
     if significance.value > _COMPATIBLE and not significance.is_limit:
@@ -185,13 +226,45 @@ def _sky_sentence(result: Sky) -> str:
     return f"The best position is {found}; {_verdict(result, 'allowing for all positions, ')}.{polar}"
 
 
+def with_error(length: float, error: float, unit: str) -> str:
+    """Write a duration and its error in one unit."""
+    number, _, name = readable_duration(length, unit).partition(" ")
+    scale = float(number.replace(",", "")) / length if length else 1.0
+    digits = decimals(3 * error * scale)
+    return f"{length * scale:,.{digits}f} ± {error * scale:,.{digits}f} {name}".strip()
+
+
+def _blocks_sentence(result: FitRecord, where: str) -> str:
+    rate = f"at a false-alarm rate of {result.settings['false_alarm']:g}"
+    if len(result.blocks) <= 1:
+        tested = f"; {_verdict(result)}" * bool(result.significance and not failed_check(result))
+        return f"No change was found {where}, {rate} (TS = {result.ts:.1f}){tested}."
+    verdict = _verdict(result) if result.significance or failed_check(result) else f"that is significant {rate}"
+    found = (
+        f"The flux {where} varies" if not is_of_count_rate(result) else f"The count rate of {subject(result)} varies"
+    )
+    found += f", in {len(result.blocks):,} blocks (TS = {result.ts:.1f}); {verdict}."
+    if not (result.flares and result.t90 and result.t90_error is not None):
+        return f"{found} No flare rises above its baseline."
+    best = result.flares[0]
+    lead = "Its flare" if len(result.flares) == 1 else f"The best of its {len(result.flares):,} flares"
+    whole = "It has" if len(result.flares) == 1 else "Together they have"
+    duration = with_error(result.t90, result.t90_error, time_unit(result))
+    return f"{found} {lead} has {_strength(best, result)}{_when(best, result)}. {whole} T90 = {duration}."
+
+
 def _fit_sentence(result: FitRecord) -> str:
     within = "in the count rate of" if is_of_count_rate(result) else "in" if result.kind == "fit" else "at"
     where = f"{within} {subject(result)}"
+    if result.blocks:
+        return _blocks_sentence(result, where)
+    if result.settings.get("null") == "steady" and result.steady:
+        where += f", beside a steady source that alone would have {result.steady['ns']:,.1f} events,"
     if not result.flares or result.flares[0].ns == 0:
         if result.flares and has_fixed_time(result):
             where += _when(result.flares[0], result)
-        return f"No {'significant flare' if result.settings.get('flares') == 'auto' else 'excess'} was found {where}."
+        sought = "significant flare" if result.settings.get("flares") == "auto" else "excess"
+        return f"No {sought} was found {where.rstrip(',')}."
     flare = result.flares[0]
     usual = "best flare" if "method" in result.settings else "fixed flare"
     kind = {"steady": "steady source", "light-curve": "light curve's fit"}.get(flare.shape, usual)
@@ -255,4 +328,5 @@ def sentence(result: Result) -> str:
     else:
         assert isinstance(result, FitRecord)
         found = _fit_sentence(result)
-    return " ".join(filter(None, (failed_check(result), found, _limit_sentence(result), _caution(result))))
+    remarks = _limit_sentence(result), _looks_steady(result), _rough_shape(result), _caution(result)
+    return " ".join(filter(None, (failed_check(result), found, *remarks)))

@@ -21,15 +21,15 @@ class Flare:
         Twice the log-likelihood that is lost without this flare.
     gamma : float or None
         Spectral index, where energies were used.
-    shape : {"gaussian", "box", "pulse", "steady", "light-curve"}
+    shape : {"gaussian", "box", "pulse", "blocks", "steady", "light-curve"}
     start, stop : float or None
-        A box's edges.
+        The edges of a box, or of a flare's blocks.
     rise, decay : float or None
         A pulse's σ before its peak, and its e-folding time after.
     threshold, lag : float or None
         Of a light curve: the flux above which it counts, and the days by which the events follow it.
     steps : tuple or None
-        The profile that results, as (start, stop, height) rows.
+        The profile of a light curve or of blocks, as (start, stop, height) rows.
     peak, t50, t90 : float
         The time of the highest rate, and the lengths of time that hold the central 50% and 90% of the flare.
     flux, fluence : float or None

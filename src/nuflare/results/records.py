@@ -22,6 +22,7 @@ _DERIVED = {Flare: ("peak", "t50", "t90"), Threshold: ("e2_fluence", "e2_flux")}
 _LIMIT_FIELDS = {"thresholds", "assumed", "curves", "by_decade"}
 # Fields that a file may lack, because its analysis or its format version had none.
 _OPTIONAL = _LIMIT_FIELDS | {"livetime", "model_check", "rates", "light_curve", "binomial"}
+_OPTIONAL |= {"steady", "blocks", "bins", "counted_durations"}
 
 
 def _derived(item: Flare | Threshold) -> Settings:
@@ -86,6 +87,8 @@ class Result(ABC):
     @classmethod
     def from_record(cls, record: Settings, arrays: dict[str, Columns]) -> Self:
         stored = record | arrays | {"significance": _significance_from(record)}
+        if "t90_error" in record:
+            stored["counted_durations"] = {name: record[name] for name in ("t50", "t50_error", "t90", "t90_error")}
         names = [entry.name for entry in fields(cls) if entry.name in stored or entry.name not in _OPTIONAL]
         return _rebuilt(cls, {name: stored[name] for name in names})
 
@@ -150,10 +153,19 @@ class FitRecord(Tested):
         search, for the events near the source, with their directions and energies.
     model_check : dict or None
         Whether the data look like the fitted background plus flares: `p_value` and `passed`, and after a failure its
-        `cause` and `advice`. Without `passed`, `p_value` is no evidence of a flare. None from `fit_flares` with a
-        constant rate and no trials.
+        `cause` and `advice`. Without `background_ok`, the result's p-value is no evidence of a flare. With it but
+        without `passed`, the detection stands and the parameters are `rough`. None from `fit_flares` with a constant
+        rate and no trials.
+    steady : dict or None
+        From a search, the `ts`, `ns` and `gamma` of a steady source, and whether it `explains_data` as well.
+    blocks, bins : list of dict
+        The rows of a light curve: `start`, `stop`, `livetime` and `ts`; and `ns`, with the `flux` at 1 TeV or the
+        `rate` per unit of time. Each of those has an `_interval`, and below a `ts` of 4 a 90% `_limit`.
     livetime, t50, t90 : float or None
-        In the unit of the flares' `sigma`. The last two are of all flares together.
+        In the unit of the flares' `sigma`. The last two are of all flares together; for blocks, from the cumulative
+        counts.
+    t50_error, t90_error : float or None
+        For blocks.
     rates : dict of ndarray
         Where they vary, the `background` and the `exposure` from each `start` to its `stop`, up to a factor.
     settings : dict
@@ -165,15 +177,28 @@ class FitRecord(Tested):
     surface: Columns = field(default_factory=dict)  # mu, sigma, ts
     rates: Columns = field(default_factory=dict)  # where they vary: start, stop, background, exposure
     light_curve: Columns = field(default_factory=dict)  # that the profile follows: start, stop, flux
+    steady: Settings | None = None
+    blocks: list[Settings] = field(default_factory=list)
+    bins: list[Settings] = field(default_factory=list)
+    counted_durations: Settings = field(default_factory=dict)  # t50, t90 and their errors
+
     ARRAYS = ("events", "uptime", "surface", "background", "rates", "light_curve", "curves")
 
     @property
     def t50(self) -> float | None:
-        return duration_of(self.flares, 0.5) if self.flares else None
+        return self.counted_durations.get("t50", duration_of(self.flares, 0.5)) if self.flares else None
 
     @property
     def t90(self) -> float | None:
-        return duration_of(self.flares, 0.9) if self.flares else None
+        return self.counted_durations.get("t90", duration_of(self.flares, 0.9)) if self.flares else None
+
+    @property
+    def t50_error(self) -> float | None:
+        return self.counted_durations.get("t50_error")
+
+    @property
+    def t90_error(self) -> float | None:
+        return self.counted_durations.get("t90_error")
 
     def top_events(self, count: int = _TOP_EVENTS) -> list[dict[str, float]]:
         """Return the events most likely to be signal."""
@@ -188,6 +213,8 @@ class FitRecord(Tested):
             "flares": [_flare_dict(flare) for flare in self.flares],
             "t50": self.t50,
             "t90": self.t90,
+            **self.counted_durations,
+            **{name: value for name in ("steady", "blocks", "bins") if (value := getattr(self, name))},
             **(self.significance.to_dict() if self.significance else {}),
             **(limits_dict(self) if self.thresholds else {}),
             "top_events": self.top_events(),
@@ -216,7 +243,7 @@ class Hotspot:
         Why importance sampling gave no estimate, where one was due.
     on_pile_up : bool
         Whether it lies on a pile-up of misreconstructed tracks at a pole.
-    model_check : dict or None
+    model_check, steady : dict or None
         As in `FitResult`.
     """
 
@@ -232,6 +259,7 @@ class Hotspot:
     p_value_error: float | None = None
     p_value_is_limit: bool = False
     tail_withheld: str = ""
+    steady: Settings | None = None
 
 
 @dataclass(repr=False, eq=False, kw_only=True)

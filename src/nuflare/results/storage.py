@@ -15,7 +15,7 @@ from nuflare.files import File, PathLike, write_text
 from nuflare.settings import Settings
 
 FORMAT = "nuflare-result"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def plain(value: Any) -> Any:
@@ -55,7 +55,7 @@ def read_record(path: PathLike) -> tuple[Settings, dict[str, Columns]]:
         record = json.loads(content)
         kind = record["format"]
         version = record["format_version"]
-        if kind == FORMAT and version in (1, FORMAT_VERSION):
+        if kind == FORMAT and version in range(1, FORMAT_VERSION + 1):
             groups = record["arrays"].items()
             return record, {group: {name: _unpack(array) for name, array in named.items()} for group, named in groups}
     except (ValueError, KeyError, TypeError, AttributeError, zlib.error):

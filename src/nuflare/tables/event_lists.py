@@ -16,6 +16,7 @@ from nuflare.errors import InputError, require
 from nuflare.files import as_file
 from nuflare.flares.model.rates import Curve, is_live, sum_of
 from nuflare.tables.angles import AngleHints, event_positions, has_directions
+from nuflare.tables.counters import dead_time_notes, with_dead_time
 from nuflare.tables.energies import in_energy_range
 from nuflare.tables.event_columns import passed_over, read_event_times, refuse_two_times, trigger_time
 from nuflare.tables.event_selection import Detector, Directions, EventList, live_events, with_rounding_undone
@@ -49,6 +50,7 @@ class Reading:
     hints: TimeHints = field(default_factory=TimeHints)
     angles: AngleHints = field(default_factory=AngleHints)
     encoding: str | None = None
+    dead_time: object = None
 
     def __post_init__(self) -> None:
         ways = (self.weight_column, self.probability_column, None if self.radius else self.position)
@@ -146,6 +148,16 @@ def _directions(table: Table, position: Source, reading: Reading) -> tuple[Direc
     )
 
 
+def _with_dead_time(event_list: EventList, table: Table, reading: Reading) -> EventList:
+    """Allow for the given dead time, or else for the file's or the mission's."""
+    if reading.dead_time is not None:
+        return with_dead_time(event_list, reading.dead_time, "as given")
+    seconds = table.meta.optional_number("EVT_DEAD") or instrument_of(table.meta).dead_time
+    if seconds and event_list.unit:
+        return with_dead_time(event_list, f"{seconds}s", "the mission's")
+    return replace(event_list, notes=[*event_list.notes, *dead_time_notes(event_list)])
+
+
 def _read_file(
     table: Table, quantity: str, value_column: int | None, given: Uptime | None, reading: Reading, unit: str | None
 ) -> tuple[EventList, Understood]:
@@ -187,7 +199,7 @@ def _read_file(
     event_list = EventList(times.values, times.values, values, detector, detectors, directions, times.unit, times.kept)
     event_list = with_rounding_undone(replace(event_list, frame=times.frame, trigger=trigger_time(table, times)))
     selected = selected[live_events(event_list)]
-    event_list = _within_uptime(event_list, table, column, given).take(selected)
+    event_list = _with_dead_time(_within_uptime(event_list, table, column, given), table, reading).take(selected)
     if given is None and not has_gtis(table):
         _note_gaps(table, event_list)
     understood = Understood(
@@ -237,6 +249,7 @@ def _joined(files: list[EventList]) -> EventList:
         directions=Directions(*map(np.concatenate, zip(*all_directions, strict=True))) if all_directions else None,
         view=reduce(LatView.shared_with, (file.view for file in files)),
         step=max(file.step for file in files),
+        dead_time=max(file.dead_time for file in files),
         notes=list(dict.fromkeys(note for file in files for note in file.notes)),
     )
 

@@ -30,6 +30,7 @@ class Detector(NamedTuple):
     uptime: Curve | None
     frame_time: float = 0.0  # as the header states it
     pointing: Source | None = None
+    whole_uptime: Curve | None = None  # before its dead time was taken out
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,8 @@ class EventList:
     frame: TimeFrame | None = None  # of the first file
     trigger: float | None = None
     step: float = 0.0
+    spike_events: int = 0  # that were set aside
+    dead_time: float = 0.0  # that the uptimes allow for
     notes: list[str] = field(default_factory=list)
     says_reading: bool = False  # whether the first note is the line on how the files were read
     view: LatView = field(default_factory=LatView)  # for the exposure from Fermi's spacecraft file

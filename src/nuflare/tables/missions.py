@@ -34,10 +34,12 @@ class Instrument(NamedTuple):
     pattern: str  # matches the start of "telescope instrument", each in lower case without punctuation
     psf: float | None = None  # σ in degrees
     channels: ChannelScale | None = None
+    dead_time: float | None = None  # seconds after each event
 
 
 # The Gaussian of this σ holds 68% within 1.51 σ, as the real point-spread function does near the axis.
 LAT = Instrument("Fermi-LAT", "(glast|fermi)")  # its width follows the energy
+_GBM = Instrument("Fermi-GBM", r"(glast|fermi)\w* gbm", dead_time=2.6e-6)
 _INSTRUMENTS = (
     Instrument("Chandra", "chandra|axaf", 1 * ARCSEC),
     Instrument("XMM-Newton", "xmm", 10 * ARCSEC, ChannelScale.even(0.001)),
@@ -61,7 +63,7 @@ _INSTRUMENTS = (
         12.5 * ARCSEC,
         ChannelScale(((38, 0.3), (73, 0.5), (925, 10.0)), is_rough=True),
     ),
-    Instrument("Fermi-GBM", r"(glast|fermi)\w* gbm"),
+    _GBM,
     LAT,
     Instrument("HAWC", "hawc", 0.25),
     Instrument("H.E.S.S.", "hess", CHERENKOV_PSF),
@@ -75,5 +77,7 @@ def instrument_of(header: Header) -> Instrument:
     """Look up TELESCOP and INSTRUME. An unknown instrument has only the name that the header gives, if any."""
     words = [header.text("TELESCOP", "MISSION"), header.text("INSTRUME")]
     key = " ".join(map(names.plain, words))
+    if not words[1] and re.match(LAT.pattern, key) and "TRIGTIME" in header:  # the LAT's photons have no trigger
+        return _GBM
     known = (instrument for instrument in _INSTRUMENTS if re.match(instrument.pattern, key))
     return next(known, Instrument(" ".join(dict.fromkeys(words)).strip(), ""))

@@ -7,6 +7,7 @@ import numpy as np
 
 from nuflare.arrays import Floats, Records, record
 from nuflare.flares.hypothesis import Hypothesis
+from nuflare.flares.importance.proposals import MOST_FLARES
 
 WEIGHTED_TRIAL = record(ts=float, weight=float)
 TIE = 1e-9  # statistics closer than this are equal but for rounding
@@ -14,6 +15,9 @@ _FEWEST_EFFECTIVE = 4.0  # trials; with fewer, not even the error is known
 _CONTRADICTION = 1e-4  # the chance of the plain count, below which that speaks against an estimate
 _ENOUGH_BY_CHANCE = 10  # trials with a further flare of some strength, from which that strength counts as sampled
 _STRETCH = 1.5  # beyond where all of them are sampled. The p-value is then at most 30% low, which its error covers.
+
+
+CONTRADICTED = "the importance-sampled trials contradict the counted ones"
 
 
 class NoProposal(Exception):
@@ -39,21 +43,16 @@ def as_weighted(statistics: Floats, weights: Floats) -> Records:
 def sampled_reach(hypothesis: Hypothesis, median: float, count: int) -> float:
     """Return the highest statistic at which `count` importance-sampled trials cover every way of passing it.
 
-    A proposal makes one flare. Several can also pass by sharing the statistic; the others must then arise by chance.
-    The chance of a flare falls as exp(−TS / 2), and the hardest case is that of equal shares.
+    A proposal makes up to four flares. More can also pass by sharing the statistic; the others must then arise by
+    chance. The chance of a flare falls as exp(−TS / 2), and the hardest case is that of equal shares.
     """
-    if hypothesis.flares == 1:
+    if hypothesis.flares == "auto":  # until the flares that are proposed are as rare as one more false alarm
+        return (MOST_FLARES + 1) * max(hypothesis.auto_level or 0.0, 0.0) + 2 * math.log(count / hypothesis.false_alarm)
+    flares = int(hypothesis.flares)
+    if flares <= MOST_FLARES:
         return math.inf
-    if hypothesis.flares != "auto":
-        by_chance = 2 * math.log(max(count / _ENOUGH_BY_CHANCE, 1))
-        return median + _STRETCH * by_chance * int(hypothesis.flares) / (int(hypothesis.flares) - 1)
-    level = hypothesis.auto_level or 0.0
-    second_flares = count * hypothesis.false_alarm
-    one_flare_leads = level + 2 * math.log(1 / hypothesis.false_alarm)  # until it is as rare as two false alarms
-    if second_flares < _ENOUGH_BY_CHANCE:
-        return one_flare_leads
-    by_chance = 2 * math.log(second_flares / _ENOUGH_BY_CHANCE)
-    return max(one_flare_leads, 2 * (level + _STRETCH * by_chance))
+    by_chance = 2 * math.log(max(count / _ENOUGH_BY_CHANCE, 1))
+    return median + _STRETCH * by_chance * flares / (flares - MOST_FLARES)
 
 
 class Tail:
@@ -84,7 +83,9 @@ class Tail:
         from scipy.special import pdtr, pdtrc
 
         if statistic > self.reach:
-            return Estimate(withheld="importance sampling makes one flare, and here several can share the statistic")
+            return Estimate(
+                withheld="importance sampling makes up to four flares, and here more can share the statistic"
+            )
         reached = int(self._reached(statistic))
         if not self._trusted[reached]:
             is_uneven = reached >= _FEWEST_EFFECTIVE
@@ -95,8 +96,15 @@ class Tail:
         too_low = exceedances and pdtrc(exceedances - 1, trials * (value + 2 * error)) < _CONTRADICTION
         too_high = pdtr(exceedances, trials * max(value - 2 * error, 0.0)) < _CONTRADICTION
         if too_low or too_high:
-            return Estimate(withheld="the importance-sampled trials contradict the counted ones")
+            return Estimate(withheld=CONTRADICTED)
         return Estimate(min(value, 1.0), error)
+
+    def bound(self, statistic: float) -> Estimate:
+        """Return as an upper limit the p-value of the highest level, up to that statistic, that can be trusted."""
+        places = np.flatnonzero(self._trusted[int(self._reached(statistic)) :]) + int(self._reached(statistic))
+        if not len(places):
+            return Estimate()
+        return self.estimate(min(float(self.statistics[places[0] - 1]), self.reach))._replace(is_limit=True)
 
     def level(self, p: float) -> float | None:
         """Return the statistic that background exceeds with that probability, if it can be trusted."""

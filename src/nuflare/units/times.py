@@ -95,6 +95,7 @@ def readable_duration(length: float, unit: str) -> str:
         return f"{length:.3g} {unit}".strip()
     choices = (("days", 1), ("hours", 24), ("minutes", 1440), ("s", 86400))
     name, per_day = next((choice for choice in choices if length * choice[1] >= 1), choices[-1])
+    name = name.removesuffix("s") if len(name) > 1 and f"{length * per_day:.3g}" == "1" else name
     return f"{length * per_day:,.0f} {name}" if length * per_day >= 100 else f"{length * per_day:.3g} {name}"
 
 

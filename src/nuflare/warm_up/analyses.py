@@ -61,6 +61,11 @@ def _pulses() -> None:
     _search(shape="pulse").fit(**_TRIALS)
 
 
+def _blocks() -> None:
+    _fit_list(shape="blocks", bins=10, false_alarm=0.5)
+    _search(null="steady").fit(**_TRIALS)
+
+
 def _follow_ups() -> None:
     from astropy.table import Table
 
@@ -77,4 +82,4 @@ def _other_methods() -> None:
 
 
 # A command on a cold cache soon compiles the Gaussian search itself, so its helpers begin with something else.
-ANALYSES = (_fixed_profiles, _stacks, _pulses, _gaussians, _scans, _follow_ups, _other_methods)
+ANALYSES = (_fixed_profiles, _stacks, _pulses, _blocks, _gaussians, _scans, _follow_ups, _other_methods)

@@ -11,6 +11,7 @@ from nuflare.analysis.lists.background import Background, ListEvents
 from nuflare.analysis.lists.fitting import ListFitter, Timeline
 from nuflare.analysis.lists.steady import Weighed, Weighting
 from nuflare.arrays import Records
+from nuflare.flares.batch import series_of
 from nuflare.flares.maximizers.base import Fit, summaries_of
 from nuflare.flares.maximizers.pruning import Scored, pruned
 from nuflare.flares.maximizers.several import SeveralFlares
@@ -21,6 +22,8 @@ _MOST_TURNS, _SETTLED = 40, 0.005  # of refitting the flares and the rest in tur
 _BRIGHT, _MOST_BENDING = 200.0, 4  # the TS from which a flare bends a smooth curve; and how many such are sought first
 _WIDE = 0.03  # σ over the span, from which a few flares can pass for a smooth curve
 _MOST_SEARCHES, _WORTH_A_SEARCH = 3, 4.0  # once TS has changed by that much, another flare may have become the best
+# Of the main block's height, turn by turn. At first the background is bent, and its misfits pass for faint blocks.
+_FAINTEST_BLOCKS = (0.1, 0.01)
 
 
 class _State(NamedTuple):
@@ -46,7 +49,10 @@ class Alternating(NamedTuple):
 
     def fit(self, trials: list[ListEvents], trial: int = 0) -> AlternatingFit:
         last, statistic = self._fit(trials[trial])
-        return AlternatingFit(statistic, last.fit.likelihood, last.fit.maximizer, events=trials[trial], last=last)
+        fit = last.fit
+        return AlternatingFit(
+            statistic, fit.likelihood, fit.maximizer, None, fit.blocks, events=trials[trial], last=last
+        )
 
     def fit_batch(self, trials: list[ListEvents]) -> Records:
         return summaries_of(self.fit([events]) for events in trials)
@@ -151,10 +157,27 @@ class Alternating(NamedTuple):
                 break
         return weighed, timeline
 
+    def _partitioned(self, events: ListEvents, weighed: Weighed, timeline: Timeline) -> tuple[_State, float]:
+        """Return the blocks beside rates that they leave, and the statistic beside the rates of a steady source."""
+        if self.fitter.hypothesis.needs_level:
+            batch = self.fitter.batch(events.times, weighed.weights, timeline)
+            maximizer = self.fitter.maximizer(timeline)
+            nothing = Fit(0.0, MultiFlareLikelihood(series_of(batch, 0), timeline.model), maximizer)
+            return _State(nothing, weighed, timeline), float(maximizer.fit_batch(batch)["ts"][0])
+        state = self._searched(events, self.fitter, weighed, timeline)
+        statistic = state.fit.statistic
+        for faintest in _FAINTEST_BLOCKS if self.background.follows_flares else ():
+            if state.fit.blocks and state.fit.likelihood.peaks:
+                rates = self.background.rates_beside(events, state.fit.blocks, faintest)
+                state = self._searched(events, self.fitter, weighed, Timeline.of(rates))
+        return state, statistic
+
     def _fit(self, events: ListEvents) -> tuple[_State, float]:
         """Return the best state, and its TS against the best steady source and rates without any flare."""
         weighed = self.weighting.without_flare(events.marks)
         timeline = Timeline.of(self.background.rates(events, np.zeros(len(events.times))))
+        if self.fitter.hypothesis.seeks_blocks:
+            return self._partitioned(events, weighed, timeline)
         if not (self.weighting.follows_flares or self.background.follows_flares):
             state = self._searched(events, self.fitter, weighed, timeline)
             return state, state.fit.statistic

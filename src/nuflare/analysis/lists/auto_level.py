@@ -1,21 +1,39 @@
-"""The level that each flare of a list has to exceed under flares="auto".
+"""The level that each flare of a list has to exceed under flares="auto", or each edge of its blocks.
 
 Trials deal out the list's own weights. Where flares have brought most of the weight, every trial looks like a bright
 source, and the level that they set would hide all flares but the first.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
 from nuflare.analysis.lists.known import KnownList
 from nuflare.analysis.lists.sampler import ListSampler
 from nuflare.analysis.pipeline.engine import with_auto_level
+from nuflare.flares.blocks.costs import FEWEST_EVENTS, cost_for
 from nuflare.trials.runner import Execution
 
 _MOST = 0.5  # of the weight, and of the level. Below, the first level stays, which errs on the safe side.
+_MOST_CALIBRATED = 4000  # events in the trials for blocks
+
+
+def _edge_level(sampler: ListSampler, execution: Execution, seed: int) -> float:
+    """Return twice the cost of an edge. Equal weights need no trials, and a long list takes those of a part of it."""
+    events, false_alarm = len(sampler.events.times), sampler.hypothesis.false_alarm
+    is_plain = isinstance(sampler, KnownList) and not sampler.timeline.contrast and not sampler.fitter.unlisted
+    if is_plain and events >= FEWEST_EVENTS and not np.ptp(sampler.events.marks):
+        return 2 * cost_for(false_alarm, events)
+    part = sampler.thinned_to(_MOST_CALIBRATED)
+    level = with_auto_level(part, execution, seed).hypothesis.auto_level
+    assert level is not None
+    return level + 2 * (cost_for(false_alarm, events) - cost_for(false_alarm, len(part.events.times)))
 
 
 def with_list_level(sampler: ListSampler, execution: Execution, seed: int) -> ListSampler:
     """Return the list with its level. Once a flare has passed it, the events that the flares leave may lower it."""
+    if sampler.hypothesis.seeks_blocks:
+        return sampler.with_hypothesis(replace(sampler.hypothesis, auto_level=_edge_level(sampler, execution, seed)))
     first = with_auto_level(sampler, execution, seed)
     weights = sampler.events.marks
     if not isinstance(first, KnownList) or not len(weights) or not np.ptp(weights):

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.pipeline.model_check import ModelCheck, Observed, check_times
+from nuflare.analysis.pipeline.model_check import Observed, fit_of_times
 from nuflare.arrays import Bools, Floats, Ints
+from nuflare.flares.blocks.episodes import Blocks
 from nuflare.flares.model.rates import Curve, Rates
 from nuflare.flares.multi_flare import MultiFlareLikelihood
-from nuflare.trials.tail import NoProposal
 
 
 class ListEvents(NamedTuple):
@@ -29,8 +29,10 @@ class ListEvents(NamedTuple):
 
 
 class Background(ABC):
+    live: Curve  # of one that is estimated
     follows_flares = False  # whether `rates` has to be repeated once the flares are known
     fitted_with_flares = False  # whether it is fitted to the likelihood's own events, and so is a part of TS
+    traces_exposure = False  # whether it comes from events that share the source's acceptance
     keeps_times = False  # whether its trials deal out the data's own times, with any flare among them
 
     def of(self, events: ListEvents) -> "Background":
@@ -41,6 +43,14 @@ class Background(ABC):
     def rates(self, events: ListEvents, signal: Floats) -> Rates:
         """Estimate the rates, given each event's probability of being a flare's `signal`."""
 
+    def rates_beside(self, events: ListEvents, blocks: Blocks, faintest: float) -> Rates:
+        """Estimate the rates beside the flares of a partition, whose blocks count from that share of the highest."""
+        return self.rates(events, blocks.likelihood().probabilities())
+
+    def source_times(self, events: ListEvents) -> Floats:
+        """Return the times of the events that do not only trace the background."""
+        return events.times
+
     @abstractmethod
     def trial(self, events: ListEvents, rng: np.random.Generator) -> ListEvents:
         """Draw events like these without a flare. Their rates are estimated anew, so trials carry that uncertainty."""
@@ -49,13 +59,26 @@ class Background(ABC):
         """Draw the detector of a further event at each time. Most backgrounds do not tell them apart."""
         return np.zeros(len(times), int)
 
-    def independent_times(self, events: ListEvents) -> Curve:
-        """Return the curve from which a trial draws each time on its own, as importance sampling needs."""
-        raise NoProposal("importance sampling does not work with a background of this kind; count more trials")
+    def for_trials(self, events: ListEvents, likelihood: MultiFlareLikelihood) -> "Background":
+        """Return the background that draws the trials, once the data's flares are known."""
+        return self
 
-    def check(self, events: ListEvents, weights: Floats, likelihood: MultiFlareLikelihood, rates: Rates) -> ModelCheck:
+    def independent_times(self, events: ListEvents) -> Curve:
+        """Return the curve from which a trial draws each time on its own, unless it `keeps_times`."""
+        return self.rates(events, np.zeros(len(events.times))).background
+
+    def completed(self, trial: ListEvents, events: ListEvents, rng: np.random.Generator) -> ListEvents:
+        """Return a trial that has its times and marks, with all else drawn like that of the data's `events`."""
+        return trial
+
+    def kept_times(self, events: ListEvents) -> tuple[Floats, Floats]:
+        """Return the times that a trial keeps, each with its chance of being in the likelihood."""
+        return events.times, np.ones(len(events.times))
+
+    def check(self, events: ListEvents, weights: Floats, likelihood: MultiFlareLikelihood, rates: Rates) -> float:
+        """Return the p-value of the events, under this background plus the flares."""
         observed = Observed(events.times, weights, likelihood.shares(), rates)
-        return check_times([observed], [peak.profile for peak in likelihood.peaks])
+        return fit_of_times([observed], [peak.profile for peak in likelihood.peaks])
 
 
 def dealt_out(events: ListEvents, curve: Curve, rng: np.random.Generator) -> ListEvents:
@@ -75,6 +98,3 @@ class Fixed(Background):
 
     def trial(self, events: ListEvents, rng: np.random.Generator) -> ListEvents:
         return dealt_out(events, self.known.background, rng)
-
-    def independent_times(self, events: ListEvents) -> Curve:
-        return self.known.background

@@ -12,10 +12,12 @@ from nuflare.analysis.lists.detectors import Detectors
 from nuflare.analysis.lists.estimated import EstimatedList
 from nuflare.analysis.lists.fitting import ListFitter, Timeline
 from nuflare.analysis.lists.known import KnownList
-from nuflare.analysis.lists.off_source import FaintEvents, OffRegion, faint_events
+from nuflare.analysis.lists.off_source import MOST_CORRECTED, FaintEvents, OffRegion, faint_events
 from nuflare.analysis.lists.regions import ON_SIGMAS, off_source_regions
+from nuflare.analysis.lists.rhythms import check_rhythms, days_per_unit
 from nuflare.analysis.lists.sampler import ListContext, ListSampler
 from nuflare.analysis.lists.smooth import DEGREE, WIDEST, Smooth
+from nuflare.analysis.lists.smooth_off_source import smooth_off_region
 from nuflare.analysis.lists.steady import (
     Given,
     PointAndField,
@@ -25,14 +27,17 @@ from nuflare.analysis.lists.steady import (
     odds_weights,
     psf_over_field,
 )
+from nuflare.analysis.pipeline.background_check import FAILS_BELOW, check_baseline, check_slow_changes, variation_of
 from nuflare.arrays import Bools, Floats, Ints
 from nuflare.detector.data.positions import Source, separation
 from nuflare.errors import InputError, require
+from nuflare.flares.blocks.costs import cost_for
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.rates import Curve, Rates, product_of, ratio_of, sum_of
 from nuflare.flares.sigma_limits import SigmaLimits
 from nuflare.tables.event_selection import EventList
 
+AS_RELEASED = "off-source-0.2"  # always in blocks, with trials that keep all times
 STEADY_PARTS = ("fitted", "counted")
 _FEWEST_TRACERS, _LEAST_TRACED = 30, 0.2  # off-source events: in all, and for each event of the source's region
 _NOTABLE_LEAK = 0.1
@@ -100,11 +105,12 @@ def _smooth(draft: _Draft) -> ChosenBackground:
 def _from_region(draft: _Draft) -> ChosenBackground | None:
     event_list = draft.event_list
     choices = draft.choices
+    as_released = choices.background == AS_RELEASED
     if not draft.radius or event_list.directions is None or choices.position is None:
         return None
     # A radius that leaves no room around the source's region limits only that region.
     limit = choices.radius if choices.radius and choices.radius > 2 * draft.radius else math.inf
-    regions = off_source_regions(event_list, event_list.directions, choices.position, draft.radius, limit)
+    regions = off_source_regions(event_list, event_list.directions, choices.position, draft.radius, limit, as_released)
     if regions.off.sum() < max(_FEWEST_TRACERS, _LEAST_TRACED * len(draft.members)):
         return None
     tracer = draft.live
@@ -114,7 +120,11 @@ def _from_region(draft: _Draft) -> ChosenBackground | None:
         tracer = product_of(draft.live, mean_size)
     draft.events = draft.events._replace(off_times=np.sort(event_list.times[regions.off]) - draft.origin)
     background = OffRegion(draft.live, tracer, draft.exposure, draft.events)
-    return ChosenBackground(background, "off-source", f"off-source, from {regions.description}")
+    words = f"off-source, from {regions.description}"
+    if not as_released and (smooth := smooth_off_region(background, draft.events)):
+        shape = f"a smooth curve of degree {smooth.degree}" if smooth.degree else "constant"
+        return ChosenBackground(smooth, "off-source", f"{words}, whose rate is {shape}")
+    return ChosenBackground(background, "off-source", words)
 
 
 def _from_faint_events(draft: _Draft) -> ChosenBackground | None:
@@ -143,9 +153,32 @@ def _off_source(draft: _Draft) -> ChosenBackground:
     )
 
 
+def _is_only_the_source(draft: _Draft) -> bool:
+    """Return whether the source would trace its own background, and the count rate has a constant baseline."""
+    events = draft.events
+    if draft.choices.quantity != "distance" or faint_events(events.marks)[1] <= MOST_CORRECTED:
+        return False
+    level = 2 * cost_for(FAILS_BELOW, len(events.times))
+    fitter = ListFitter(Hypothesis((1.0, 1.0), shape="blocks", auto_level=level), SigmaLimits(1.0, 1.0), 0.0)
+    curve = product_of(draft.live, draft.exposure) if draft.exposure else draft.live
+    blocks = fitter.fit(events.times, np.ones(len(events.times)), Timeline.of(Rates(curve, curve))).blocks
+    assert blocks
+    days = days_per_unit(draft.event_list.unit, draft.origin)
+    has_rhythm = not check_rhythms(events.times, blocks.likelihood().probabilities(), curve, days).is_ok
+    is_slow = not check_slow_changes(events.times, curve, variation_of(blocks), 0.0).is_ok
+    return check_baseline(blocks, days, allows_dips=False).is_ok and not (has_rhythm or is_slow)
+
+
 def _auto(draft: _Draft) -> ChosenBackground:
-    if draft.choices.quantity in ("distance", "probability"):
-        if estimate := _from_region(draft) or _from_faint_events(draft):
+    if estimate := draft.choices.quantity == "distance" and _from_region(draft):
+        return estimate
+    if len(draft.members) >= 2 * _FEWEST_TRACERS and _is_only_the_source(draft):
+        draft.notes.append(
+            "The data hold little but the source's own region, so no events trace the background. It is taken as "
+            "constant, as the count rate is between flares."
+        )
+    elif draft.choices.quantity in ("distance", "probability"):
+        if estimate := _from_faint_events(draft):
             return estimate
         draft.notes.append("There are too few off-source events to follow the background, so it was not estimated.")
     if draft.exposure:
@@ -160,6 +193,7 @@ BACKGROUNDS: dict[str, Callable[[_Draft], ChosenBackground]] = {
     "constant": _constant,
     "off-source": _off_source,
     "smooth": _smooth,
+    AS_RELEASED: _off_source,
 }
 
 
@@ -245,7 +279,9 @@ def plan_for(event_list: EventList, choices: Choices, limits: SigmaLimits, hypot
         limits = limits._replace(high=max(WIDEST * float(np.ptp(uptime)), limits.low or 0.0, limits.step))
     fitter = ListFitter(hypothesis, limits, n_total - len(members))
     last_event = None if event_list.has_uptime else float(uptime[-1, 1]) - origin
-    context = ListContext(origin, event_list.unit, last_event, estimate.name, bool(choices.exposure))
+    livetime = float(np.minimum(all_live.heights, 1) @ (all_live.stops - all_live.starts))
+    live_share = livetime / float(np.diff(uptime).sum())
+    context = ListContext(origin, event_list.unit, last_event, estimate.name, bool(choices.exposure), live_share)
     shared = fitter, draft.events, estimate.background, context
     sampler: ListSampler
     if isinstance(estimate.background, Fixed) and not marked.weighting.follows_flares:
@@ -253,7 +289,6 @@ def plan_for(event_list: EventList, choices: Choices, limits: SigmaLimits, hypot
         sampler = KnownList(*shared, timeline, event_list.times[members], uptime)
     else:
         sampler = EstimatedList(*shared, marked.weighting)
-    livetime = float(np.minimum(all_live.heights, 1) @ (all_live.stops - all_live.starts))
     return ListPlan(
         sampler, uptime, livetime, n_total, marked.shown, members, detectors, estimate.description, draft.notes
     )

@@ -66,6 +66,8 @@ class Detectors(Background):
         reached = np.cumsum(chances, axis=0)
         return (reached[:-1] < rng.random(len(times)) * reached[-1]).sum(axis=0)
 
-    def trial(self, events: ListEvents, rng: np.random.Generator) -> ListEvents:
-        trial = dealt_out(events, self.summed(events.times, events.detector), rng)
+    def completed(self, trial: ListEvents, events: ListEvents, rng: np.random.Generator) -> ListEvents:
         return trial._replace(detector=self.detectors_at(events, trial.times, rng))
+
+    def trial(self, events: ListEvents, rng: np.random.Generator) -> ListEvents:
+        return self.completed(dealt_out(events, self.summed(events.times, events.detector), rng), events, rng)

@@ -7,10 +7,11 @@ import numpy as np
 from nuflare.analysis.lists.alternating import Alternating, AlternatingFit
 from nuflare.analysis.lists.background import ListEvents
 from nuflare.analysis.lists.fitting import Timeline
-from nuflare.analysis.lists.importance import ListProposal
+from nuflare.analysis.lists.importance import KeptTimes, NewTimes
 from nuflare.analysis.lists.sampler import ListSampler, block_for, fingerprint_of
 from nuflare.analysis.lists.steady import Weighting
 from nuflare.analysis.pipeline.findings import Description, Detail, widened
+from nuflare.analysis.pipeline.sampler import Proposal
 from nuflare.arrays import Floats
 from nuflare.flares.importance.proposals import TargetLevel
 from nuflare.flares.maximizers.base import Fit
@@ -36,7 +37,8 @@ class EstimatedList(ListSampler[list[ListEvents]]):
 
     @property
     def effort(self) -> int:
-        return len(self.events.times) * (_REFITS + SHAPES[self.hypothesis.shape].effort) + len(self.events.off_times)
+        refits = 0 if self.hypothesis.seeks_blocks else _REFITS
+        return len(self.events.times) * (refits + SHAPES[self.hypothesis.shape].effort) + len(self.events.off_times)
 
     def fingerprint(self) -> str:
         rates = self.background.rates(self.events, np.zeros(len(self.events.times)))
@@ -50,9 +52,15 @@ class EstimatedList(ListSampler[list[ListEvents]]):
         assert isinstance(fit, AlternatingFit)
         return fit.last.weighed.weights, fit.last.timeline
 
+    @property
+    def steady_share(self) -> float | None:
+        return self.weighting.without_flare(self.events.marks).steady_share
+
     def describe(self, fit: Fit, detail: Detail, is_data: bool) -> Description:
         """Return the flares, with what the estimates add to their errors. Fits to random halves measure that."""
         assert isinstance(fit, AlternatingFit)
+        if fit.blocks:
+            return super().describe(fit, detail, is_data)
         peaks = self.maximizer.ranked(fit)
         described = super().describe(replace(fit, ranked=peaks), detail, is_data)
         if not (detail.intervals and peaks and len(fit.events.times) >= _FEWEST_TO_HALVE):
@@ -66,8 +74,10 @@ class EstimatedList(ListSampler[list[ListEvents]]):
         ]
         return described._replace(flares=tuple(map(widened, described.flares, errors))) if errors else described
 
-    def proposal(self, target: TargetLevel) -> ListProposal[list[ListEvents]]:
-        curve = self.background.independent_times(self.events)
+    def proposal(self, target: TargetLevel) -> Proposal[list[ListEvents]]:
+        curve = self.null.independent_times(self.events)
         weights = self.weighting.without_flare(self.events.marks).weights
         null = Timeline.of(Rates(curve, curve))
-        return ListProposal(self, weights, null, lambda part: self.pinned(curve.time_of(part * curve.total)), target)
+        if self.null.keeps_times:
+            return KeptTimes(self, weights, null, target)
+        return NewTimes(self, weights, null, lambda part: self.pinned(curve.time_of(part * curve.total)), target)

@@ -94,6 +94,10 @@ class ListFitter(NamedTuple):
 
     def sigmas_in_trials(self, weights: Floats, timeline: Timeline) -> Range:
         """Return the range of σ that trials reach. If its lower end follows the data, a rare trial's is far lower."""
+        if self.hypothesis.seeks_blocks:  # the shortest holds a few events, far closer than usual
+            return timeline.model.exposure.livetime / max(
+                len(weights), 1
+            ) / _RARELY_TIGHTER, timeline.model.exposure.span
         background = timeline.rates.background
         times = background.time_of(np.sort(np.random.default_rng(0).random(len(weights))) * background.total)
         low, high = self.maximizer(timeline).for_trial(self.batch(times, weights, timeline), 0).sigma_range

@@ -1,10 +1,12 @@
-"""Importance sampling of a list whose events follow a curve, each on its own. Here Z has a closed form."""
+"""Importance sampling of a list. Here Z has a closed form, whether trials draw new times or deal out the data's."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Generic
 
 import numpy as np
 
+from nuflare.analysis.lists.background import ListEvents
 from nuflare.analysis.lists.fitting import Timeline
 from nuflare.analysis.lists.sampler import ListSampler
 from nuflare.analysis.pipeline.sampler import Batch, Proposed
@@ -18,23 +20,15 @@ from nuflare.trials.tail import NoProposal
 _LEFT_OUT = 0.01  # of the summed weight, in the lightest events; a proposal ignores those
 
 
-class ListProposal(Generic[Batch]):
-    """A list's proposals. `weights` may stand in for fitted ones; `times_at` turns sorted shares into times."""
+class _ListProposal(ABC, Generic[Batch]):
+    """A list's proposals. The `weights` of its events may stand in for fitted ones."""
 
-    def __init__(
-        self,
-        sampler: ListSampler[Batch],
-        weights: Floats,
-        null: Timeline,
-        times_at: Callable[[Floats], Floats],
-        target: TargetLevel,
-    ) -> None:
+    def __init__(self, sampler: ListSampler[Batch], weights: Floats, null: Timeline, target: TargetLevel) -> None:
         if not weights.any():
             raise NoProposal("the list has no events of any weight")
         ordered = np.sort(weights)
         lightest = ordered[np.cumsum(ordered).searchsorted(_LEFT_OUT * ordered.sum())]
         self.sampler = sampler
-        self.times_at = times_at
         self.background = null.rates.background
         self.heavy = np.flatnonzero(weights >= lightest)
         self.weights = np.where(weights >= lightest, weights, 0.0)
@@ -47,30 +41,72 @@ class ListProposal(Generic[Batch]):
         sigmas = sampler.fitter.sigmas_in_trials(weights, null)
         self.flares = FlareProposals(supply, sampler.hypothesis, sigmas, target, toward)
 
-    def _move(self, shares: Floats, proposed: ProposedFlares, row: int, rng: np.random.Generator) -> float:
-        """Let each event join one trial's flare with the odds E[u], and return ln(Z / Ẑ)."""
-        edges = self.background.before(proposed.edges[row]) / self.background.total
-        amounts = np.append(0, np.cumsum(np.diff(edges) * proposed.heights))
-        odds = proposed.amplitudes[row] * amounts[-1] * self.weights[self.heavy]
+    @abstractmethod
+    def _trial(self, flares: ProposedFlares, rng: np.random.Generator) -> tuple[ListEvents, Floats, Ints, float]:
+        """Return one trial; its times as they were drawn; the data's events whose marks it has; and its ln Z."""
+
+    def draw(self, seed: int, numbers: Ints, uniforms: Floats, has_flare: Bools) -> Proposed[Batch]:
+        trials, log_norms, heavy_times, heavy_weights = [], [], [], []
+        for own, proposed in self.flares.draw(uniforms, has_flare):
+            for flares, number in zip(proposed.by_trial(own.sum()), numbers[own].tolist(), strict=True):
+                trial, times, like, log_norm = self._trial(flares, generator(seed, Stream.PROPOSALS, number))
+                trials.append(trial)
+                log_norms.append(log_norm - flares.log_guesses.sum())
+                heavy_times.append(times[self.weights[like] > 0])
+                heavy_weights.append(self.weights[like[self.weights[like] > 0], None])
+        starts = np.cumsum([0, *map(len, heavy_times)])
+        means = self.flares.means(Weighted(np.concatenate(heavy_times), np.concatenate(heavy_weights), starts))
+        return Proposed(self.sampler.as_batch(trials), np.array(log_norms), means)
+
+
+class NewTimes(_ListProposal[Batch]):
+    """Each event follows a curve on its own. `times_at` turns sorted shares of that curve into times."""
+
+    def __init__(
+        self,
+        sampler: ListSampler[Batch],
+        weights: Floats,
+        null: Timeline,
+        times_at: Callable[[Floats], Floats],
+        target: TargetLevel,
+    ) -> None:
+        super().__init__(sampler, weights, null, target)
+        self.times_at = times_at
+
+    def _trial(self, flares: ProposedFlares, rng: np.random.Generator) -> tuple[ListEvents, Floats, Ints, float]:
+        """Let each event join a flare with the odds E[u]."""
+        shares = rng.random(len(self.weights))
+        edges = self.background.before(flares.edges) / self.background.total
+        heights = (flares.amplitudes[:, None] * flares.heights).ravel()
+        amounts = np.append(0, np.cumsum(np.diff(edges).ravel() * heights))
+        odds = amounts[-1] * self.weights[self.heavy]
         moved = self.heavy[rng.random(len(odds)) * (1 + odds) < odds]
         drawn = rng.random(len(moved)) * amounts[-1]
         step = amounts.searchsorted(drawn, "right") - 1
-        shares[moved] = edges[step] + (drawn - amounts[step]) / proposed.heights[step]
-        return float(np.log1p(odds).sum() - proposed.log_guesses[row])
-
-    def draw(self, seed: int, numbers: Ints, uniforms: Floats, has_flare: Bools) -> Proposed[Batch]:
+        shares[moved] = edges[:, :-1].ravel()[step] + (drawn - amounts[step]) / heights[step]
+        order = np.argsort(shares)
         events = self.sampler.events
-        trials, log_norms, heavy_times, heavy_weights = [], [], [], []
-        for own, proposed in self.flares.draw(uniforms, has_flare):
-            for row, number in enumerate(numbers[own].tolist()):
-                rng = generator(seed, Stream.PROPOSALS, number)
-                shares = rng.random(len(self.weights))
-                log_norms.append(self._move(shares, proposed, row, rng))
-                order = np.argsort(shares)
-                trials.append(events._replace(times=self.times_at(shares[order]), marks=events.marks[order]))
-                heavy = order[self.weights[order] > 0]
-                heavy_times.append(self.background.time_of(shares[heavy] * self.background.total))
-                heavy_weights.append(self.weights[heavy, None])
-        starts = np.arange(len(trials) + 1) * len(self.heavy)
-        means = self.flares.means(Weighted(np.concatenate(heavy_times), np.concatenate(heavy_weights), starts))
-        return Proposed(self.sampler.as_batch(trials), np.array(log_norms), means)
+        trial = events._replace(times=self.times_at(shares[order]), marks=events.marks[order])
+        times = self.background.time_of(shares[order] * self.background.total)
+        return self.sampler.null.completed(trial, events, rng), times, order, float(np.log1p(odds).sum())
+
+
+class KeptTimes(_ListProposal[Batch]):
+    """The data's times stay. Each is in the likelihood with its own chance, and then has the mark of any event."""
+
+    def __init__(self, sampler: ListSampler[Batch], weights: Floats, null: Timeline, target: TargetLevel) -> None:
+        super().__init__(sampler, weights, null, target)
+        self.times, self.chances = sampler.null.kept_times(sampler.events)
+        self.weight_before = np.cumsum(self.weights)
+
+    def _trial(self, flares: ProposedFlares, rng: np.random.Generator) -> tuple[ListEvents, Floats, Ints, float]:
+        """Let each time join a flare with the odds E[u], and then draw its mark by weight."""
+        odds = self.chances * flares.odds_at(self.times) * self.weights.mean()
+        joins = rng.random(len(odds)) * (1 + odds) < odds
+        is_on = joins | (rng.random(len(odds)) < self.chances)
+        like = rng.integers(len(self.weights), size=is_on.sum())
+        like[joins[is_on]] = self.weight_before.searchsorted(rng.random(joins.sum()) * self.weight_before[-1])
+        events, times = self.sampler.events, self.times[is_on]
+        off_times = events.off_times if is_on.all() else self.times[~is_on]
+        trial = ListEvents(times, events.marks[like], events.detector[like], off_times)
+        return trial, times, like, float(np.log1p(odds).sum())

@@ -8,7 +8,7 @@ import numpy as np
 
 from nuflare.analysis.lists.background import ListEvents
 from nuflare.analysis.lists.fitting import Timeline
-from nuflare.analysis.lists.importance import ListProposal
+from nuflare.analysis.lists.importance import NewTimes
 from nuflare.analysis.lists.sampler import ListSampler, block_for, fingerprint_of
 from nuflare.analysis.pipeline.sampler import Draw, Request
 from nuflare.arrays import Floats
@@ -93,5 +93,5 @@ class KnownList(ListSampler[EventBatch]):
             shares, weights = _deal(self.events.marks, request.seed, numbers.start, len(numbers))
             yield Draw(self.fitter.batch(self._times_at(shares), weights, self.timeline))
 
-    def proposal(self, target: TargetLevel) -> ListProposal[EventBatch]:
-        return ListProposal(self, self.events.marks, self.timeline, self._times_at, target)
+    def proposal(self, target: TargetLevel) -> NewTimes[EventBatch]:
+        return NewTimes(self, self.events.marks, self.timeline, self._times_at, target)

@@ -7,7 +7,7 @@ deals out anew which of them are the source's. So p is right however well or bad
 import numpy as np
 
 from nuflare.analysis.lists.background import Background, ListEvents
-from nuflare.analysis.pipeline.model_check import ModelCheck, check_labels
+from nuflare.analysis.pipeline.model_check import fit_of_labels
 from nuflare.arrays import Bools, Floats
 from nuflare.flares.model.blocks import block_rates
 from nuflare.flares.model.rates import Curve, Rates, between_edges, product_of, ratio_of
@@ -15,7 +15,7 @@ from nuflare.flares.multi_flare import MultiFlareLikelihood
 
 _MOST_BREAKS = 300  # runs, between which the rate may jump; GTIs that are more numerous are orbits or dead time
 _LEAK = 0.02  # the share of the source's events that the faint ones may hold
-_MOST_CORRECTED = 0.2  # with more, taking a flare out of them would feed on itself
+MOST_CORRECTED = 0.2  # with more, taking a flare out of them would feed on itself
 _WORTH_CORRECTING = 5.0  # events of a flare among them
 
 
@@ -23,6 +23,7 @@ class _Traced(Background):
     """A rate that some events trace. `tracer` is their exposure: `live`, times the size of their region."""
 
     keeps_times = True
+    traces_exposure = True
 
     def __init__(self, live: Curve, tracer: Curve, exposure: Curve | None) -> None:
         self.live = live
@@ -69,11 +70,16 @@ class OffRegion(_Traced):
         on[np.argpartition(keys, len(events.times) - 1)[: len(events.times)]] = True
         return events._replace(times=self.pooled[on], marks=rng.permutation(events.marks), off_times=self.pooled[~on])
 
-    def check(self, events: ListEvents, weights: Floats, likelihood: MultiFlareLikelihood, rates: Rates) -> ModelCheck:
+    def kept_times(self, events: ListEvents) -> tuple[Floats, Floats]:
+        odds = self.sizes.nearest(self.pooled)
+        odds *= len(events.times) / len(events.off_times) / odds.mean()
+        return self.pooled, odds / (1 + odds)
+
+    def check(self, events: ListEvents, weights: Floats, likelihood: MultiFlareLikelihood, rates: Rates) -> float:
         times = np.concatenate([events.times, events.off_times])
         excess = _flare_over_background(times, likelihood, likelihood.shares(), rates)
         is_on = np.arange(len(times)) < len(events.times)
-        return check_labels(times, is_on, self.sizes.nearest(times) * (1 + excess), excess)
+        return fit_of_labels(times, is_on, self.sizes.nearest(times) * (1 + excess))
 
 
 def faint_events(marks: Floats) -> tuple[float, float]:
@@ -96,10 +102,13 @@ class FaintEvents(_Traced):
     def __init__(self, live: Curve, exposure: Curve | None, limit: float, leak: float) -> None:
         super().__init__(live, live, exposure)
         self.limit = limit
-        self.follows_flares = leak <= _MOST_CORRECTED
+        self.follows_flares = leak <= MOST_CORRECTED
 
     def _faint(self, events: ListEvents) -> Bools:
         return events.marks <= self.limit
+
+    def source_times(self, events: ListEvents) -> Floats:
+        return events.times[~self._faint(events)]
 
     def rates(self, events: ListEvents, signal: Floats) -> Rates:
         """Estimate the rates without the flare's own events, so that it does not count as its own background."""
@@ -110,10 +119,10 @@ class FaintEvents(_Traced):
     def trial(self, events: ListEvents, rng: np.random.Generator) -> ListEvents:
         return events._replace(marks=rng.permutation(events.marks))
 
-    def check(self, events: ListEvents, weights: Floats, likelihood: MultiFlareLikelihood, rates: Rates) -> ModelCheck:
+    def check(self, events: ListEvents, weights: Floats, likelihood: MultiFlareLikelihood, rates: Rates) -> float:
         faint = self._faint(events)
         shares = likelihood.shares()
         excess, leak = (
             _flare_over_background(events.times, likelihood, shares[:, own], rates) for own in (~faint, faint)
         )
-        return check_labels(events.times, ~faint, (1 + excess) / (1 + leak), excess)
+        return fit_of_labels(events.times, ~faint, (1 + excess) / (1 + leak))

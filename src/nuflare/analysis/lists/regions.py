@@ -14,6 +14,7 @@ _CLEAR_SIGMAS = 4.0  # from where an event is not the source's
 _AMPLE = 20  # off-source events for each of the source's region; more add little, and lie further away
 _RING = math.sqrt(3) / 2  # half-width over the radius: such a ring has the same spread in offset as the source's region
 _WOBBLE = 1.2  # radii, from which the pointing is far enough away for a ring around it
+_LEAST_WOBBLE = 0.25  # degrees. An X-ray telescope points beside its target by less, where its acceptance is flat.
 _MAP_CELLS = 300
 _RING_POINTS = (12, 720)
 # A bright spot stands out from its surroundings by so many standard deviations, and by that share.
@@ -75,11 +76,12 @@ def _ring_points(centre: Floats, inner: float, outer: float) -> tuple[Floats, fl
 
 
 def off_source_regions(
-    event_list: EventList, directions: Directions, source: Source, radius: float, limit: float
+    event_list: EventList, directions: Directions, source: Source, radius: float, limit: float, any_offset: bool = False
 ) -> Regions:
     """Choose an annulus around the source; or around the pointing, where a telescope points beside it.
 
     `radius` is that of the source's region, and no event beyond `limit` from the source is taken.
+    With `any_offset`, as in release 0.2, even a tiny one counts as a wobble.
     """
     distances = separation(directions.ra, directions.dec, source.ra, source.dec)
     clearance = max(radius, _CLEAR_SIGMAS * float(np.median(directions.width)))
@@ -96,6 +98,7 @@ def off_source_regions(
     # A ring around the pointing has to lie within the data, which may have been cut around the source.
     wobbles = (offsets > _WOBBLE * radius) & (2 * offsets + radius <= min(limit, float(distances.max())))
     wobbles &= offsets < _AMPLE * radius  # a narrower ring would hold too few events, in a field that is flat anyway
+    wobbles &= any_offset | (offsets >= _LEAST_WOBBLE)
     if wobbles.any():
         outer = min(outer, 2 * clearance)  # runs that point at the source have to compare with those that do not
 

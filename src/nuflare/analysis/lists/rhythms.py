@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.pipeline.model_check import ModelCheck
+from nuflare.analysis.pipeline.background_check import FAILS_BELOW, BackgroundCheck
 from nuflare.arrays import Floats
 from nuflare.detector.background.arrival_times import SIDEREAL_DAY
 from nuflare.flares.model.rates import Curve
@@ -109,10 +109,11 @@ def days_per_unit(unit: str, first_time: float) -> float:
     return DAYS_PER[unit or "s"]
 
 
-def check_rhythms(times: Floats, signal: Floats, background: Curve, days: float) -> ModelCheck:
+def check_rhythms(times: Floats, signal: Floats, background: Curve, days: float) -> BackgroundCheck:
     """Test events, each with its probability of being `signal`, whose times count in so many days."""
     rhythms = list(_rhythms(times, 1 - signal, background, days))
     if not rhythms:
-        return ModelCheck(1.0)
+        return BackgroundCheck(True)
     chance, name = min(rhythms)
-    return ModelCheck(min(_ALLOWANCE * len(rhythms) * chance, 1.0), "background", name)
+    p_value = min(_ALLOWANCE * len(rhythms) * chance, 1.0)
+    return BackgroundCheck(p_value >= FAILS_BELOW, p_value, f"the rate follows {name}")

@@ -13,10 +13,15 @@ from nuflare.analysis.lists.background import Background, ListEvents
 from nuflare.analysis.lists.fitting import ListFitter, Timeline
 from nuflare.analysis.lists.rhythms import check_rhythms, days_per_unit
 from nuflare.analysis.lists.signal import ListSignal
+from nuflare.analysis.lists.survey import Survey
+from nuflare.analysis.pipeline.background_check import FAILS_BELOW, BackgroundCheck
+from nuflare.analysis.pipeline.durations import Counts
 from nuflare.analysis.pipeline.findings import Description, Detail
+from nuflare.analysis.pipeline.light_curves import SourceOdds
 from nuflare.analysis.pipeline.model_check import ModelCheck
 from nuflare.analysis.pipeline.sampler import Batch, Draw, LimitTerms, Request, Sampler, SignalModel
 from nuflare.arrays import Floats
+from nuflare.flares.blocks.costs import cost_for
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.maximizers.base import Fit
 from nuflare.settings import BACKGROUNDS_WITH_A_RATE
@@ -24,15 +29,23 @@ from nuflare.streams import Stream, generator
 from nuflare.trials.runner import BLOCK
 
 _EVENTS_PER_CHUNK = 2_000_000
-_USUAL_CURE = "Give a position or probabilities for an off-source background, or"
+_FALSE_EDGE = 0.002  # the chance of one in a survey, where it could fail a right background
+_DEGREES = (1, 2, 3)  # of the curves around a burst, of which each gives a duration
+# The usual cause of a wrong background, and its cure.
 _ADVICE = {
-    "constant": f"the rate changes with time, which a constant background does not allow for. {_USUAL_CURE} "
-    "--background smooth, --exposure FILE or --uptime FILE. If there are several flares, give more --flares",
-    "off-source": "the source varies in more ways than were fitted, or the off-source events do not share its "
-    "acceptance. Try more --flares, a shorter --time-range, or --exposure FILE",
-    "smooth": "the background changes faster than a smooth curve does. Try a shorter --time-range, more --flares, or "
-    "--background FILE",
-    "given": "the given curve does not describe the background. Check it, or try --background smooth",
+    "constant": (
+        "the rate changes with time, which a constant background does not allow for",
+        "--background smooth, --exposure FILE or --uptime FILE",
+    ),
+    "off-source": (
+        "the off-source events do not share the source's acceptance",
+        "Try --exposure FILE, --uptime FILE or a shorter --time-range",
+    ),
+    "smooth": (
+        "the background changes faster than a smooth curve does",
+        "Try a shorter --time-range, or --background FILE",
+    ),
+    "given": ("the given curve does not describe the background", "Check it, or try --background smooth"),
 }
 _ADVICE["exposure"] = _ADVICE["given"]
 
@@ -45,6 +58,7 @@ class ListContext(NamedTuple):
     last_event: float | None  # its time, where for want of an uptime the first and the last event define the span
     background: str = "constant"  # as in the settings
     has_exposure: bool = False
+    live_share: float = 1.0  # of the uptime, on average
 
 
 def fingerprint_of(*arrays: Floats) -> str:
@@ -65,7 +79,25 @@ class ListSampler(Sampler[Batch]):
     def __post_init__(self) -> None:
         self.hypothesis = self.fitter.hypothesis
         self.origin = self.context.origin
-        self.trials_hold_flare = self.background.keeps_times
+        self.revised = ("importance",) * (self.hypothesis.flares != 1)  # earlier releases proposed one flare
+
+    @cached_property
+    def data_fit(self) -> Fit:
+        return self.maximizer.fit(self.observed())
+
+    @cached_property
+    def null(self) -> Background:
+        """The background from which trials are drawn."""
+        if self.background.traces_exposure and not self.background.keeps_times:
+            return self.background.for_trials(self.events, self.data_fit.likelihood)
+        return self.background
+
+    @property
+    def trials_hold_flare(self) -> bool:
+        return self.null.keeps_times
+
+    def prepare(self) -> None:
+        _ = self.null
 
     def with_hypothesis(self, hypothesis: Hypothesis) -> Self:
         return replace(self, fitter=self.fitter._replace(hypothesis=hypothesis))
@@ -86,7 +118,7 @@ class ListSampler(Sampler[Batch]):
 
     @cached_property
     def signal(self) -> ListSignal:
-        fit = self.maximizer.fit(self.observed())
+        fit = self.data_fit
         weights, timeline = self.weights_and_rates(fit)
         return ListSignal.like(self.events.marks, weights, fit.likelihood, timeline.rates.exposure, self.origin)
 
@@ -98,14 +130,25 @@ class ListSampler(Sampler[Batch]):
         thinned.signal = self.signal
         return thinned
 
+    def thinned_to(self, count: int) -> Self:
+        """Return the list with about that many of its events, and as small a share of all others; or itself."""
+        share = count / max(len(self.events.times), 1)
+        if share >= 1:
+            return self
+        rng = generator(0, Stream.THINNING)
+        events = self.events.take(rng.random(len(self.events.times)) < share)
+        events = events._replace(off_times=events.off_times[rng.random(len(events.off_times)) < share])
+        fitter = self.fitter._replace(unlisted=share * self.fitter.unlisted)
+        return replace(self, fitter=fitter, events=events, background=self.background.of(events))
+
     def pinned(self, times: Floats) -> Floats:
         """Move the first and the last of a trial's sorted times onto the ends of the span, if the data's are there."""
-        if self.context.last_event is not None and times.size and not self.background.keeps_times:
+        if self.context.last_event is not None and times.size and not self.null.keeps_times:
             times[..., [0, -1]] = 0.0, self.context.last_event
         return times
 
     def scrambled(self, seed: int, number: int) -> ListEvents:
-        trial = self.background.trial(self.events, generator(seed, Stream.LIST_TRIALS, number))
+        trial = self.null.trial(self.events, generator(seed, Stream.LIST_TRIALS, number))
         return trial._replace(times=self.pinned(trial.times))
 
     def draw(self, request: Request) -> Iterator[Draw[Batch]]:
@@ -124,22 +167,58 @@ class ListSampler(Sampler[Batch]):
         return self.signal.limit_terms(signal, self.context.unit)
 
     def describe(self, fit: Fit, detail: Detail, is_data: bool) -> Description:
-        searched = {} if self.hypothesis.fixed else {"sigma_range": list(fit.maximizer.sigma_range)}
+        searched = {} if self.hypothesis.fixed or fit.blocks else {"sigma_range": list(fit.maximizer.sigma_range)}
         return super().describe(fit, detail, is_data)._replace(settings=searched)
 
-    def _advice(self, check: ModelCheck) -> str:
-        if self.context.has_exposure and self.context.background in ("smooth", "constant"):
-            return "the background follows the given exposure too. Then leave out --background"
-        if check.rhythm:
-            unmodelled = f"the rate follows {check.rhythm}, which the background does not allow for"
-            return f"{unmodelled}. {_USUAL_CURE} --exposure FILE or --uptime FILE"
-        return _ADVICE.get(self.context.background, _ADVICE["constant"])
+    def survey(self, fit: Fit) -> Survey:
+        """Return the data's blocks: the fit's own, or those at the cost of an edge among equal weights."""
+        if not fit.blocks:
+            return self._first_survey
+        return Survey(self.events, fit.blocks, *self.weights_and_rates(fit))
 
-    def check(self, fit: Fit) -> tuple[ModelCheck, str]:
+    @cached_property
+    def _first_survey(self) -> Survey:
+        level = 2 * cost_for(_FALSE_EDGE, len(self.events.times))
+        in_blocks = self.with_hypothesis(Hypothesis(self.hypothesis.sigma_range, shape="blocks", auto_level=level))
+        return in_blocks.survey(in_blocks.data_fit)
+
+    @property
+    def steady_share(self) -> float | None:
+        """The source's share of the events that are no flare's, where their marks tell it."""
+        return None
+
+    def source_odds(self, fit: Fit) -> SourceOdds:
+        return self.survey(fit).source(self.steady_share)._replace(per_rate=1 / self.context.live_share)
+
+    def counts(self, fit: Fit) -> Counts:
         weights, timeline = self.weights_and_rates(fit)
-        check = self.background.check(self.events, weights, fit.likelihood, timeline.rates)
+        if self.background.fitted_with_flares:
+            return Counts(
+                self.events.times, weights, timeline.rates._replace(background=self.background.live), _DEGREES
+            )
+        return Counts(self.events.times, weights, timeline.rates)
+
+    def _advice(self, finding: str) -> str:
+        name = self.context.background
+        if self.context.has_exposure and name in ("smooth", "constant"):
+            return "the background follows the given exposure too. Then leave out --background"
+        cause, cure = _ADVICE.get(name, _ADVICE["constant"])
+        if name.startswith("constant") and not np.ptp(self.events.marks):
+            cure = f"Give a position or probabilities for an off-source background, or {cure}"
+        elif name.startswith("constant"):
+            cure = f"Try {cure}"
+        return f"{finding + ', which the background does not allow for' if finding else cause}. {cure}"
+
+    def check(self, fit: Fit) -> ModelCheck:
+        weights, timeline = self.weights_and_rates(fit)
+        p_value = self.background.check(self.events, weights, fit.likelihood, timeline.rates)
+        days = days_per_unit(self.context.unit, self.origin)
         if self.context.background not in BACKGROUNDS_WITH_A_RATE:
-            days = days_per_unit(self.context.unit, self.origin)
             rhythm = check_rhythms(self.events.times, fit.likelihood.probabilities(), timeline.rates.background, days)
-            check = check if rhythm.passed else rhythm._replace(p_value=min(rhythm.p_value, check.p_value))
-        return check, self._advice(check)
+            if not rhythm.is_ok:
+                return ModelCheck(min(rhythm.p_value, p_value), rhythm, self._advice(rhythm.finding))
+        if not len(self.events.times):
+            return ModelCheck(p_value, BackgroundCheck(True))
+        has_passed = p_value >= FAILS_BELOW and not fit.blocks
+        background = self.survey(fit).check(self.background, fit, has_passed, days)
+        return ModelCheck(p_value, background, self._advice(background.finding))

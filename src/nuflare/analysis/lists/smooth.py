@@ -3,14 +3,17 @@
 import numpy as np
 
 from nuflare.analysis.lists.background import Background, ListEvents, dealt_out
-from nuflare.arrays import Floats
-from nuflare.flares.model.log_linear import log_linear_rates
+from nuflare.arrays import Bools, Floats
+from nuflare.flares.blocks.episodes import Blocks
+from nuflare.flares.model.log_linear import log_linear_rates, polynomial_terms
 from nuflare.flares.model.rates import Curve, Rates, between_edges, product_of
 
 DEGREE = 3  # follows a slope and an S-bend; more would follow a long burst too
 WIDEST = 0.1  # of the span: the default limit on σ, since a wider flare cannot be told from the curve
 _STEPS = 200  # that stand for the polynomial
 _PRIOR_WIDTH = 10.0  # of each coefficient, which keeps a fit to very few events finite
+_MARGINS = np.array([0.1, 0.4])  # of a flare's length, before and after it, that the curve keeps clear of
+_LEAST_USED = 0.3  # of the live time, from which the curve can bridge the rest
 
 
 class Smooth(Background):
@@ -24,19 +27,27 @@ class Smooth(Background):
         self.exposure = exposure
         self.edges = np.linspace(live.starts[0], live.stops[-1], _STEPS + 1)
         self.livetimes = np.diff(live.before(self.edges))
-        middles = (np.arange(_STEPS) + 0.5) * 2 / _STEPS - 1
-        self.terms = np.polynomial.legendre.legvander(middles, DEGREE)[:, 1:].astype(float)
+        self.terms = polynomial_terms(_STEPS, DEGREE)
 
-    def _curve(self, times: Floats, weights: Floats) -> Curve:
+    def _curve(self, times: Floats, weights: Floats, used: Bools | bool = True) -> Curve:
         counts = np.histogram(times, self.edges, weights=weights)[0]
-        heights = log_linear_rates(counts, self.livetimes, self.terms, _PRIOR_WIDTH)
+        heights = log_linear_rates(counts * used, self.livetimes * used, self.terms, _PRIOR_WIDTH)
         return product_of(self.live, between_edges(self.edges, heights))
 
     def rates(self, events: ListEvents, signal: Floats) -> Rates:
         return Rates(self._curve(events.times, 1 - signal), self.exposure)
 
+    def rates_beside(self, events: ListEvents, blocks: Blocks, faintest: float) -> Rates:
+        """Fit the curve outside the flares alone, since it would swallow a tail that is too faint for a block."""
+        used = np.ones(_STEPS, bool)
+        main = blocks.excess[np.argmax(blocks.ts_against(blocks.baseline) * (blocks.excess > 0))]
+        for run in blocks.runs_of(blocks.excess > max(faintest * main, 0.0)):
+            start, stop = blocks.edges[[run.start, run.stop]]
+            before, after = _MARGINS * (stop - start)
+            used &= (self.edges[1:] < start - before) | (self.edges[:-1] > stop + after)
+        if self.livetimes @ used < _LEAST_USED * self.livetimes.sum():
+            return super().rates_beside(events, blocks, faintest)
+        return Rates(self._curve(events.times, np.ones(len(events.times)), used), self.exposure)
+
     def trial(self, events: ListEvents, rng: np.random.Generator) -> ListEvents:
         return dealt_out(events, self.independent_times(events), rng)
-
-    def independent_times(self, events: ListEvents) -> Curve:
-        return self._curve(events.times, np.ones(len(events.times)))

@@ -18,6 +18,7 @@ _NEWTON_STEPS, _CLOSE_ENOUGH = 30, 1e-6
 class Weighed(NamedTuple):
     weights: Floats
     density: Floats  # B(x), up to a factor that no fit changes
+    steady_share: float | None = None  # of B, where the marks tell it
 
 
 class Weighting(ABC):
@@ -58,7 +59,7 @@ class PointAndField(Weighting):
                 break
             steady = moved if low < moved < high else 0.5 * (low + high)
         density = steady * excess + 1
-        return Weighed(marks / density, density)
+        return Weighed(marks / density, density, steady)
 
     def without_flare(self, marks: Floats) -> Weighed:
         return self._best(marks, 0.0)
@@ -74,7 +75,7 @@ class Probabilities(Weighting):
     """
 
     def without_flare(self, marks: Floats) -> Weighed:
-        return Weighed(marks / (marks.mean() if marks.any() else 1.0), np.ones(len(marks)))
+        return Weighed(marks / (marks.mean() if marks.any() else 1.0), np.ones(len(marks)), float(marks.mean()))
 
     def beside(self, marks: Floats, current: Weighed, odds: Floats) -> Weighed:
         share = float(np.mean(odds / (1 + odds)))

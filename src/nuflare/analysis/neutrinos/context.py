@@ -33,6 +33,7 @@ from nuflare.units.times import MJD, as_pair, duration_in, mjd_range, readable_d
 
 _FINEST_SIGMA = 1e-9  # days; a hundred steps of a double near an MJD
 BACKGROUNDS = ("auto", "seasonal", "constant")
+NULLS = ("background", "steady")
 _AZIMUTH_BELOW = 1.0  # days; a longer flare sees every azimuth
 MAX_EXTENSION = 10.0  # degrees; across a larger source, the acceptance would differ from that at its centre
 _NO_GAMMA = (2.0, 2.0)  # where there are no energies
@@ -161,6 +162,12 @@ def make_context(sample: Sample, given: Mapping[str, object], shortest_window: f
         notes += raised_sigma_notes(wanted, limits, MJD)
         sigmas = limits.widest
     hypothesis = Hypothesis.of(options, sigmas, profile)
+    null = given.get("null", "background")
+    require(null in NULLS, f"unknown null hypothesis {null!r}; choose from {', '.join(NULLS)}")
+    if null == "steady" or hypothesis.seeks_blocks:
+        require(not options["steady"] or shortest_window < math.inf, "a steady source cannot be tested against itself")
+        hypothesis = replace(hypothesis, beside_steady=True)
+        settings["null"] = "steady"
 
     varies = background != "constant"
     shortest = profile.area if isinstance(profile, Box | Templates) else sigmas[0]

@@ -63,6 +63,7 @@ def _multiples(truth: Flare, experiment: Experiment, request: Request) -> Record
 def check_calibration(count: int, hypothesis: Hypothesis) -> None:
     check_trials(count, 0, least=_FEWEST)
     require(hypothesis.flares == 1, "intervals can be calibrated for one flare only")
+    require(not hypothesis.seeks_blocks, "intervals can be calibrated for a flare of one shape, and not for blocks")
 
 
 def _allowed(fit: Fit, origin: float) -> dict[str, Range]:

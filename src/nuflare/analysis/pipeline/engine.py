@@ -11,21 +11,28 @@ from nuflare.analysis.pipeline.experiment import STATISTIC, TRIAL, Experiment
 from nuflare.analysis.pipeline.sampler import Request, Sampler, SignalModel
 from nuflare.arrays import Columns, Floats, Records, join_records
 from nuflare.errors import require
+from nuflare.flares.blocks.costs import cost_for
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.importance.proposals import TargetLevel
+from nuflare.flares.profiles.template import Steps
 from nuflare.options import TrialOptions
 from nuflare.results.trials import TrialTable
 from nuflare.settings import Settings
 from nuflare.streams import FirstTrial
 from nuflare.trials.runner import BLOCK, Execution, Runner, Stage, check_trials, chunks
 from nuflare.trials.significance import ENOUGH_TO_COUNT, PValue, count_trials, median_of
-from nuflare.trials.tail import WEIGHTED_TRIAL, Estimate, NoProposal, Tail, sampled_reach
+from nuflare.trials.tail import CONTRADICTED, WEIGHTED_TRIAL, Estimate, NoProposal, Tail, sampled_reach
 
-WEIGHTED_TRIALS = 10_000  # the most that run unasked; they give 5σ to about 10%
+WEIGHTED_TRIALS = 10_000  # the most that run at first; they give 5σ to about 10%
+# While an estimate is missing or rougher than that, its trials are tripled: up to so many times the first, and in all.
+_ROUGH, _MORE_TRIALS, _BUDGET, _MOST_WEIGHTED = 0.4, 3, 27, 50_000
+_DIPS = 0.25  # of the p-value of blocks, about what dips add. They are not proposed, so that counts as an error.
 WEIGHTED_COST = 2.5  # in plain trials
 _FALSE_ALARMS = 100  # among the trials that set a level, which gives its rate to 10%
 _MOST_EFFORT = 50_000  # of a trial, up to which that many take no more than a minute
 _FITTED_EFFORT, _FEWEST_FITTED = 30_000_000, 50  # in all, and trials, for a level from a fit
+# For blocks: the effort in all; the fewest and most trials; and those above the counted level, for its rate to 13%.
+_BLOCKS_EFFORT, _BLOCKS_TRIALS, _FALSE_EDGES = 20_000_000, (400, 3000), 60
 _FEWEST_FOR_A_TAIL = 200  # plain trials; who asks for fewer wants a quick look
 _FARTHEST = 120.0  # above the median statistic, where p is near 1e-25. Beyond, a grid's cells are too coarse.
 _KEPT_TRIALS = 20_000  # of those for a p-value, which set the levels of the limits too
@@ -65,13 +72,24 @@ class TailRun(NamedTuple):
         return Tail(trials, sampled_reach(self.hypothesis, self.median, len(trials)))
 
     def estimate(self, trials: Records, counted: PValue) -> Estimate:
-        """Return the p-value of the statistic; or, where that is out of reach, of the one aimed at, as a limit."""
+        """Return the p-value of the statistic; or, where that is out of reach, that of a lower one as a limit."""
         tail = self.tail(trials)
         estimate = tail.estimate(self.statistic, counted.exceedances, counted.trials)
-        is_out_of_reach = estimate.withheld and self.target.statistic < self.statistic
-        if is_out_of_reach and (limit := tail.estimate(self.target.statistic)).value:
-            return limit._replace(is_limit=True)
-        return estimate
+        if estimate.value and self.hypothesis.seeks_blocks:
+            return estimate._replace(error=math.hypot(estimate.error or 0.0, _DIPS * estimate.value))
+        if not estimate.withheld or estimate.withheld == CONTRADICTED:
+            return estimate
+        limit = tail.estimate(self.target.statistic)
+        limit = limit._replace(is_limit=True) if limit.value else tail.bound(self.statistic)
+        return limit if limit.value and limit.value + 2 * (limit.error or 0.0) < counted.value else estimate
+
+    def wants_more(self, estimate: Estimate) -> bool:
+        """Return whether more trials would turn this into an estimate that is good enough."""
+        if estimate.value is None:
+            return estimate.withheld != CONTRADICTED
+        if estimate.is_limit:
+            return self.target.statistic >= self.statistic
+        return (estimate.error or 0.0) > _ROUGH * estimate.value
 
 
 class Engine(Runner[Experiment]):
@@ -104,10 +122,21 @@ class Engine(Runner[Experiment]):
         columns = {name: fits[name] for name in TRIAL.names or ()}
         return TrialTable.from_columns({"seed": np.full(len(fits), seed), "trial": numbers, **columns}, settings)
 
-    def weighted_trials(self, run: TailRun, seed: int) -> Records:
-        """Return the statistics and weights of importance-sampled trials. Raises NoProposal."""
-        stage = Stage(f"tilted-{run.trials}-{run.target.statistic:.2f}", WEIGHTED_TRIAL, "importance sampling")
-        return join_records(list(self.run(stage, Experiment.weighted_trials, run.request(seed))))
+    def weighted_trials(self, run: TailRun, seed: int, done: int = 0) -> Records:
+        """Return the statistics and weights of importance-sampled trials, after those `done`. Raises NoProposal."""
+        name = f"tilted-{run.trials}-{run.target.statistic:.2f}" + f"-from-{done}" * bool(done)
+        request = run.request(seed)
+        request = request._replace(numbers=request.numbers[done:])
+        stage = Stage(name, WEIGHTED_TRIAL, "importance sampling")
+        return join_records(list(self.run(stage, Experiment.weighted_trials, request)))
+
+    def _estimate(self, run: TailRun, seed: int, counted: PValue, most: int) -> Estimate:
+        """Run importance-sampled trials, and ever more up to the `most` while they are too few."""
+        trials = self.weighted_trials(run, seed)
+        while run.wants_more(estimate := run.estimate(trials, counted)) and len(trials) < most:
+            longer = run._replace(trials=min(_MORE_TRIALS * len(trials), most))
+            trials = join_records([trials, self.weighted_trials(longer, seed, len(trials))])
+        return estimate
 
     def _noted(self, statistics: Floats) -> Floats:
         if len(self.first_statistics) < _KEPT_TRIALS:
@@ -135,7 +164,8 @@ class Engine(Runner[Experiment]):
         if distrust:
             return counted.with_tail(Estimate(withheld=distrust)), histogram
         try:
-            estimate = run.estimate(self.weighted_trials(run, options["seed"]), counted)
+            most = min(_BUDGET * count, _MOST_WEIGHTED) if options["tail_trials"] is None else count
+            estimate = self._estimate(run, options["seed"], counted, most)
         except NoProposal as reason:
             estimate = Estimate(withheld=str(reason))
         return counted.with_tail(estimate), histogram
@@ -151,19 +181,30 @@ def _gumbel_level(statistics: Floats, false_alarm: float) -> float:
     return float(statistics.mean() + (factor + error) * statistics.std(ddof=1))
 
 
+def _edge_level(statistics: Floats, false_alarm: float, events: float) -> float:
+    """Return twice the cost of an edge: counted as far as the trials reach, and from there on as for equal weights."""
+    counted = min(max(false_alarm, _FALSE_EDGES / len(statistics)), 0.5)
+    further = cost_for(false_alarm, events) - cost_for(counted, events)
+    return float(np.quantile(statistics, 1 - counted)) + 2 * further
+
+
 def with_auto_level(sampler: _Sampler, execution: Execution, seed: int) -> _Sampler:
-    """Return the sampler with the level for flares="auto", which background exceeds at the false-alarm rate."""
+    """Return the sampler with the level for flares="auto" or blocks, which trials exceed at the false-alarm rate."""
     hypothesis = sampler.hypothesis
     if not hypothesis.needs_level:
         return sampler
     count = math.ceil(_FALSE_ALARMS / hypothesis.false_alarm)
     counted = sampler.effort <= _MOST_EFFORT
-    if not counted:
+    if hypothesis.seeks_blocks:
+        count = int(np.clip(_BLOCKS_EFFORT // max(sampler.effort, 1), *_BLOCKS_TRIALS))
+    elif not counted:
         count = min(count, max(_FITTED_EFFORT // sampler.effort, _FEWEST_FITTED))
     request = Request(seed, range(FirstTrial.AUTO_LEVEL, FirstTrial.AUTO_LEVEL + count))
     with Engine(sampler.with_hypothesis(hypothesis.with_flares(1)), replace(execution, checkpoint=None)) as engine:
         statistics = engine.statistics("calibration", request)
-    if counted:
+    if hypothesis.seeks_blocks:
+        level = _edge_level(statistics, hypothesis.false_alarm, sampler.effort / Steps.effort)
+    elif counted:
         level = float(np.sort(statistics)[-math.floor(hypothesis.false_alarm * (count + 1))])
     else:
         level = _gumbel_level(statistics, hypothesis.false_alarm)

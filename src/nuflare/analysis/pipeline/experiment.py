@@ -44,7 +44,7 @@ class Experiment(Generic[Batch]):
 
     def findings(self, detail: Detail) -> Findings:
         fit = self.fit()
-        checked = verdict(*self.sampler.check(fit), self.sampler.hypothesis) if detail.model_check else None
+        checked = verdict(self.sampler.check(fit), fit) if detail.model_check else None
         return Findings(fit, self.sampler.describe(fit, detail, is_data=True), checked)
 
     def statistics(self, request: Request) -> Records:

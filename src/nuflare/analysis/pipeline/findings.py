@@ -86,10 +86,10 @@ class _Fluxes(NamedTuple):
         return self.flux(peak) * peak.profile.area * SECONDS_PER_DAY
 
 
-def _with_unseen(flare: Flare, share: float) -> Flare:
-    """Return the flare with the events that are reconstructed too far away for the fit to see."""
-    ends = {"ns": (flare.intervals["ns"][0] / share, flare.intervals["ns"][1] / share)} if flare.intervals else {}
-    return replace(flare, ns=flare.ns / share, intervals=flare.intervals | ends)
+def with_more_events(flare: Flare, factor: float) -> Flare:
+    """Return the flare with the events that the fit cannot see: reconstructed too far away, or lost to dead time."""
+    ends = {"ns": (factor * flare.intervals["ns"][0], factor * flare.intervals["ns"][1])} if flare.intervals else {}
+    return replace(flare, ns=factor * flare.ns, intervals=flare.intervals | ends)
 
 
 def _with_poisson_spread(limits: Range, ns: float, n_total: float) -> Range:
@@ -173,5 +173,5 @@ def describe(
             if detail.surface and number == 0 and is_free_gaussian:
                 grid = surface(problem, own, limits)
                 grid["mu"] += origin
-        flares.append(_with_unseen(flare, yields.seen_share(peak.gamma)) if yields else flare)
+        flares.append(with_more_events(flare, 1 / yields.seen_share(peak.gamma)) if yields else flare)
     return Description(tuple(flares), grid, {}, [])

@@ -98,7 +98,7 @@ def injection_of(options: SignalProfileOptions, settings: Settings, unit: str) -
         low, high = settings.get("sigma_range") or (settings.get("sigma"),) * 2
         if "box" in settings:
             widths = {"duration": settings["box"][1] - settings["box"][0]}
-        elif low == high:
+        elif high and low == high:
             widths = dict.fromkeys(_WIDTHS[settings.get("shape", "gaussian")], high)
         else:
             return None

@@ -1,7 +1,8 @@
 """Do the events look like the fitted background plus flares?
 
 They are counted in 2, 4, 8, … bins of equal expectation, and each binning gets Pearson's χ². The smallest p-value is
-multiplied by the number of tests. That needs no trials, and errs toward passing.
+multiplied by the number of tests. That needs no trials, and errs toward passing. Whether a misfit is the background's
+or the flare's is left to `background_check.py`.
 """
 
 from collections.abc import Sequence
@@ -9,24 +10,31 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nuflare.analysis.pipeline.background_check import (
+    FAILS_BELOW,
+    BackgroundCheck,
+    Traced,
+    binnings,
+    check_tracers,
+    chi_squared_p,
+    combined,
+)
 from nuflare.arrays import Bools, Floats
-from nuflare.flares.hypothesis import Hypothesis
+from nuflare.flares.blocks.costs import cost_for
+from nuflare.flares.maximizers.base import Fit
+from nuflare.flares.maximizers.blocks import blocks_of
 from nuflare.flares.model.rates import Rates
 from nuflare.flares.profiles.base import Profile
 from nuflare.settings import Settings
 
-FAILS_BELOW = 0.005  # so that well under 1% of clean data fail
-_FEWEST_PER_BIN = 8  # from which χ² holds in its tail
 _HEAVY_SHARE = 0.8  # of the summed weight; the events that hold it are checked on their own too
 _WEATHER = 0.05  # by which a rate may differ from the seasonal one without mattering
-_QUIET = 0.1  # the flares' rate over the background's, below which a misfit is the background's
-_MOSTLY_QUIET = 0.5  # of the background has to lie in quiet times, if those are to vouch for it
 
 
 class ModelCheck(NamedTuple):
-    p_value: float
-    cause: str = ""  # of a failure: "background", or "shape" where the data misfit only during the flares
-    rhythm: str = ""  # that the background follows, where one was found
+    p_value: float  # of the events, under the fitted background plus flares
+    background: BackgroundCheck
+    advice: str = ""  # on what to do if the background is wrong
 
     @property
     def passed(self) -> bool:
@@ -42,28 +50,14 @@ class Observed(NamedTuple):
     rates: Rates
 
 
-def _chi_squared_p(statistic: float, freedom: int) -> float:
-    from scipy.special import chdtrc
-
-    return float(chdtrc(freedom, max(statistic, 0.0)))
-
-
-def _binnings(expected: float) -> list[int]:
-    return [2**level for level in range(1, int(np.log2(max(expected / _FEWEST_PER_BIN, 1))) + 1)]
-
-
-def _combined(p_values: list[float]) -> float:
-    return min(1.0, len(p_values) * min(p_values)) if p_values else 1.0
-
-
 def _uniformity(quantiles: Floats) -> list[float]:
-    binnings = _binnings(len(quantiles))
-    if not binnings:
+    numbers = binnings(len(quantiles))
+    if not numbers:
         return []
-    counts = np.bincount(np.clip((quantiles * binnings[-1]).astype(int), 0, binnings[-1] - 1), minlength=binnings[-1])
+    counts = np.bincount(np.clip((quantiles * numbers[-1]).astype(int), 0, numbers[-1] - 1), minlength=numbers[-1])
     p_values = []
-    for bins in reversed(binnings):
-        p_values.append(_chi_squared_p(float(counts @ counts) * bins / len(quantiles) - len(quantiles), bins - 1))
+    for bins in reversed(numbers):
+        p_values.append(chi_squared_p(float(counts @ counts) * bins / len(quantiles) - len(quantiles), bins - 1))
         counts = counts[::2] + counts[1::2]
     return p_values
 
@@ -102,39 +96,24 @@ def _heaviest(parts: Sequence[Observed]) -> list[Bools]:
     return [part.weights >= limit for part in parts]
 
 
-def _quiet_quantiles(parts: Sequence[Observed], profiles: Sequence[Profile]) -> Floats:
-    """Return the background's cumulative distribution at the events of the times when no flare matters."""
-    quiet_parts = []
-    for part in parts:
-        background = part.rates.background
-        for profile, shares in zip(profiles, part.shares, strict=True):
-            if (during := part.times[shares > _QUIET / (1 + _QUIET)]).size:
-                background = background.without(during.min() - profile.deviation, during.max() + profile.deviation)
-        if len(background.starts):
-            times = part.times[background.at(part.times) > 0]
-            quiet_parts.append(Observed(times, times, np.empty((0, len(times))), Rates(background, background)))
-    models = [_expected(part, []) for part in quiet_parts]
-    return _quantiles(quiet_parts, models, [slice(None)] * len(models)) if quiet_parts else np.empty(0)
-
-
-def check_times(parts: Sequence[Observed], profiles: Sequence[Profile]) -> ModelCheck:
-    """Check the events' times against rates that are known, or estimated with few parameters."""
+def fit_of_times(parts: Sequence[Observed], profiles: Sequence[Profile]) -> float:
+    """Return the p-value of the events' times, for rates that are known or estimated with few parameters."""
     count = sum(len(part.times) for part in parts)
     if not count:
-        return ModelCheck(1.0)
+        return 1.0
     models = [_expected(part, profiles) for part in parts]
     p_values = _uniformity(_quantiles(parts, models, [slice(None)] * len(parts)))
     heavy = _heaviest(parts)
     if sum(own.sum() for own in heavy) < 0.5 * count:
         p_values += _uniformity(_quantiles(parts, models, heavy))
-    check = ModelCheck(_combined(p_values))
-    if check.passed:
-        return check
-    quiet = _quiet_quantiles(parts, profiles)
-    background = count - sum(part.shares.sum() for part in parts)
-    telling = max(2 * _FEWEST_PER_BIN, _MOSTLY_QUIET * background) <= len(quiet) < count
-    explained = telling and ModelCheck(_combined(_uniformity(quiet))).passed
-    return check._replace(cause="shape" if explained else "background")
+    return combined(p_values)
+
+
+def check_times(parts: Sequence[Observed], profiles: Sequence[Profile]) -> ModelCheck:
+    """Check events of which the light ones trace the background."""
+    if (p_value := fit_of_times(parts, profiles)) >= FAILS_BELOW:
+        return ModelCheck(p_value, BackgroundCheck(True))
+    return ModelCheck(p_value, check_tracers([Traced(one.times, one.weights, one.rates.background) for one in parts]))
 
 
 def check_count(observed: int, expected: float, signal: float) -> ModelCheck:
@@ -143,7 +122,8 @@ def check_count(observed: int, expected: float, signal: float) -> ModelCheck:
 
     too_many = pdtrc(observed - 1, expected * (1 + _WEATHER) + signal) if observed else 1.0
     too_few = pdtr(observed, expected * (1 - _WEATHER))
-    return ModelCheck(min(2 * float(min(too_many, too_few)), 1.0), "background")
+    p_value = min(2 * float(min(too_many, too_few)), 1.0)
+    return ModelCheck(p_value, BackgroundCheck(2 * p_value >= FAILS_BELOW, p_value))
 
 
 def _label_p_values(is_on: Bools, odds: Floats) -> list[float]:
@@ -161,43 +141,51 @@ def _label_p_values(is_on: Bools, odds: Floats) -> list[float]:
     variances = expected * (1 - expected)
     places = (np.cumsum(variances) - 0.5 * variances) / variances.sum()
     p_values = []
-    for bins in _binnings(variances.sum()):
+    for bins in binnings(variances.sum()):
         own = np.minimum((places * bins).astype(int), bins - 1)
         residuals = np.bincount(own, is_on - expected, bins)
-        p_values.append(_chi_squared_p(float((residuals**2 / np.bincount(own, variances, bins)).sum()), bins - 1))
+        p_values.append(chi_squared_p(float((residuals**2 / np.bincount(own, variances, bins)).sum()), bins - 1))
     return p_values
 
 
-def check_labels(times: Floats, is_on: Bools, odds: Floats, excess: Floats) -> ModelCheck:
-    """Check an off-source background: given its time, is an event the source's as often as the odds say?
+def fit_of_labels(times: Floats, is_on: Bools, odds: Floats) -> float:
+    """Return the p-value under an off-source background: is an event the source's as often as its odds say?
 
-    That does not depend on the estimated curve. `excess` is the flares' rate over the background's.
+    That does not depend on the estimated curve.
     """
     order = np.argsort(times, kind="stable")
-    check = ModelCheck(_combined(_label_p_values(is_on[order], odds[order])))
-    if check.passed:
-        return check
-    quiet = order[excess[order] < _QUIET]
-    telling = _MOSTLY_QUIET * (~is_on).sum() <= (~is_on[quiet]).sum() and len(quiet) < len(order)
-    explained = telling and ModelCheck(_combined(_label_p_values(is_on[quiet], odds[quiet]))).passed
-    return check._replace(cause="shape" if explained else "background")
+    return combined(_label_p_values(is_on[order], odds[order]))
 
 
-def verdict(check: ModelCheck, background_advice: str, hypothesis: Hypothesis) -> Settings:
+def _shape_advice(fit: Fit) -> str:
+    """Say what would fit the flare, from the blocks that the same events fall into."""
+    maximizer, likelihood = fit.maximizer, fit.likelihood
+    hypothesis, best = maximizer.hypothesis, likelihood.ranked()[:1]
+    if hypothesis.fixed:
+        return "the excess has another shape than the fixed one. Try a free flare, or --shape blocks"
+    cost = cost_for(FAILS_BELOW, len(likelihood.series.times))
+    blocks = blocks_of(likelihood.series, likelihood.model, maximizer.conventions.is_list, cost)[1]
+    if len(blocks.flares) > len(likelihood.peaks):
+        return f"there are {len(blocks.flares)} flares. Try --flares auto, or --shape blocks"
+    if best and best[0].profile.deviation <= 1.001 * maximizer.sigma_range[0] and hypothesis.shape == "gaussian":
+        return "the flare is shorter than the smallest σ. Try a lower --sigma-min"
+    others = "--shape pulse or " * (hypothesis.shape != "pulse")
+    return f"the flare has another shape, or there are more. Try {others}--shape blocks, or more --flares"
+
+
+def verdict(check: ModelCheck, fit: Fit) -> Settings:
     """Return the check as results hold it: with the likely cause of a failure, and the option that helps."""
-    outcome: Settings = {"p_value": check.p_value, "passed": check.passed}
-    if check.passed:
-        return outcome
-    if check.cause != "shape":
-        advice = background_advice
-    elif hypothesis.fixed:
-        advice = "the excess has another shape than the fixed one. Try a free flare"
-    else:
-        others = " or ".join(f"--shape {shape}" for shape in ("pulse", "box") if shape != hypothesis.shape)
-        advice = f"the flare has another shape, or there are more. Try {others}, or more --flares"
-    return outcome | {"cause": check.cause, "advice": f"Most likely {advice}."}
+    background = check.background
+    if fit.blocks:  # which fit any shape
+        check = check._replace(p_value=max(background.p_value, FAILS_BELOW) if background.is_ok else 0.0)
+    outcome: Settings = {"p_value": check.p_value, "passed": check.passed, "background_ok": bool(background.is_ok)}
+    if not background.is_ok:
+        return outcome | {"cause": "background", "advice": f"Most likely {check.advice}."}
+    if not check.passed:
+        return outcome | {"cause": "shape", "rough": True, "advice": f"Most likely {_shape_advice(fit)}."}
+    return outcome
 
 
 def distrust(outcome: Settings | None) -> str:
-    """Return why no small p-value should be estimated, if the check failed."""
-    return "" if outcome is None or outcome["passed"] else "the model check failed"
+    """Return why no small p-value should be estimated, if the background failed its check."""
+    return "" if outcome is None or outcome["background_ok"] else "the background failed its check"

@@ -7,7 +7,9 @@ from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
+from nuflare.analysis.pipeline.durations import Counts
 from nuflare.analysis.pipeline.findings import Description, Detail, describe
+from nuflare.analysis.pipeline.light_curves import SourceOdds
 from nuflare.analysis.pipeline.model_check import ModelCheck
 from nuflare.analysis.pipeline.sensitivity import Scale
 from nuflare.arrays import Bools, Floats, Ints, Records
@@ -84,7 +86,11 @@ class Sampler(ABC, Generic[Batch]):
     # The kinds of trial, "signal" or "importance", that an earlier release drew wrongly. A checkpoint's are run anew.
     revised: tuple[str, ...] = ()
     ladder_step = 1.25  # the factor between the numbers of signal events that a limit tries first
-    trials_hold_flare = False  # whether background trials inherit the data's flare: right for p, but not for a limit
+
+    @property
+    def trials_hold_flare(self) -> bool:
+        """Whether background trials inherit the data's flare. That is right for p, but not for a limit."""
+        return False
 
     @property
     @abstractmethod
@@ -127,8 +133,16 @@ class Sampler(ABC, Generic[Batch]):
     def limit_terms(self, signal: SignalModel, seed: int, trials: int) -> LimitTerms: ...
 
     @abstractmethod
-    def check(self, fit: Fit) -> tuple[ModelCheck, str]:
-        """Test the data against their fit. Return the outcome, and what to do if the background fails it."""
+    def check(self, fit: Fit) -> ModelCheck:
+        """Test the data against their fit, and their background on its own."""
+
+    def source_odds(self, fit: Fit) -> SourceOdds:
+        """Return the data in the form from which a light curve is made."""
+        raise NotImplementedError("only a position and a list have a light curve")
+
+    def counts(self, fit: Fit) -> Counts:
+        """Return the data in the form from which a burst's duration is counted."""
+        raise NotImplementedError("only a position and a list have a duration")
 
     def describe(self, fit: Fit, detail: Detail, is_data: bool) -> Description:
         """Return the flares of a fit as users see them."""

@@ -7,6 +7,8 @@ import numpy as np
 
 from nuflare.analysis.pipeline.sampler import Proposed
 from nuflare.analysis.position.likelihood import DeclinationLikelihood
+from nuflare.analysis.position.signal import with_flares
+from nuflare.analysis.position.steady import SteadySource, SteadySupply, steady_events
 from nuflare.arrays import Bools, Floats, Ints, join_records
 from nuflare.detector.importance.at_position import proposed_scrambles
 from nuflare.detector.importance.phase_bins import build_phase_bins, supply_of, weighted
@@ -14,34 +16,59 @@ from nuflare.detector.scramble.near_position import Plan
 from nuflare.detector.weights.source_events import SourceEvents
 from nuflare.flares.batch import EventBatch
 from nuflare.flares.importance.choices import FlareProposals
-from nuflare.flares.importance.proposals import N_STRENGTHS, FixedProposals, Supply, TargetLevel, steps_of
+from nuflare.flares.importance.proposals import (
+    N_STRENGTHS,
+    FixedProposals,
+    ProposedFlares,
+    Supply,
+    TargetLevel,
+    steps_of,
+)
 from nuflare.flares.maximizers.choices import maximizer_for
 from nuflare.flares.profiles.base import Profile
-from nuflare.streams import FirstTrial
+from nuflare.streams import FirstTrial, Stream, generator
 from nuflare.trials.tail import NoProposal
 
 _PILOT_TRIALS, _MOST_TUNINGS = 4, 6
+_SHORTEST_BLOCK = 1.0  # days, about the spacing of the events near a source, between which edges lie
 
 
 class PositionProposal:
-    def __init__(self, dec_likelihood: DeclinationLikelihood, plan: Plan, target: TargetLevel) -> None:
+    def __init__(
+        self, dec_likelihood: DeclinationLikelihood, plan: Plan, target: TargetLevel, kept: SteadySource | None
+    ) -> None:
+        context, band = dec_likelihood.context, dec_likelihood.band
         self.dec_likelihood = dec_likelihood
         self.plan = plan
-        self.arrivals = dec_likelihood.context.arrivals
-        self.bins = build_phase_bins(dec_likelihood.band, plan, self.arrivals)
+        self.arrivals = context.arrivals
+        steady_odds = kept.odds if kept else np.zeros(len(band.weighing.table))
+        self.bins = build_phase_bins(band, plan, self.arrivals, steady_odds)
         if not len(self.bins.candidate):
             raise NoProposal("no event of the data can come near the source")
-        supply = supply_of(self.bins, plan, *dec_likelihood.context.season_backgrounds)
-        tuned = partial(self._tuned, supply, target)
-        self.flares = FlareProposals(
-            supply, dec_likelihood.context.hypothesis, dec_likelihood.maximizer.sigma_range, target, tuned
-        )
+        supply = supply_of(self.bins, plan, *context.season_backgrounds)
+        self.steady = kept and SteadySupply(kept, self.bins, context.modulation.curves[: len(context.sample.seasons)])
+        if self.steady:
+            supply = self.steady.added_to(supply, *context.season_backgrounds)
+        sigmas = dec_likelihood.maximizer.sigma_range
+        if context.hypothesis.seeks_blocks:
+            sigmas = _SHORTEST_BLOCK, band.model.exposure.span
+        self.flares = FlareProposals(supply, context.hypothesis, sigmas, target, partial(self._tuned, supply, target))
+
+    def _scrambles(self, proposed: ProposedFlares, seed: int, numbers: Ints) -> tuple[SourceEvents, Floats]:
+        """Return the source events of these trials, and their ln Z."""
+        sets, log_norms = proposed_scrambles(self.plan, self.arrivals, self.bins, proposed, seed, numbers)
+        if not self.steady:
+            return sets, log_norms
+        rngs = (generator(seed, Stream.PROPOSALS, number) for number in numbers.tolist())
+        further, expected = zip(*map(self.steady.further_events, proposed.by_trial(len(numbers)), rngs), strict=True)
+        sets = with_flares(sets, steady_events(self.steady.source, self.arrivals, seed, numbers))
+        more = SourceEvents(join_records(list(further)), np.cumsum([0, *map(len, further)]))
+        return with_flares(sets, more), log_norms + expected
 
     def _pilots(self, proposed: FixedProposals, strengths: Ints) -> tuple[SourceEvents, Floats]:
         """Return a few trials of each strength, with their ln Z."""
         numbers = np.tile(int(FirstTrial.PILOTS) + np.arange(_PILOT_TRIALS), len(strengths))
-        repeated = proposed.at_strengths(np.repeat(strengths, _PILOT_TRIALS))
-        return proposed_scrambles(self.plan, self.arrivals, self.bins, repeated, 0, numbers)
+        return self._scrambles(proposed.at_strengths(np.repeat(strengths, _PILOT_TRIALS)), 0, numbers)
 
     def _tuned(self, supply: Supply, target: TargetLevel, profile: Profile) -> FixedProposals:
         """Tune a profile's proposals by pilot trials, since a window may see only a few azimuths."""
@@ -63,10 +90,10 @@ class PositionProposal:
     def draw(self, seed: int, numbers: Ints, uniforms: Floats, has_flare: Bools) -> Proposed[EventBatch]:
         nearby, sizes, log_norms = [], [], []
         for own, proposed in self.flares.draw(uniforms, has_flare):
-            sets, own_log_norms = proposed_scrambles(self.plan, self.arrivals, self.bins, proposed, seed, numbers[own])
+            sets, own_log_norms = self._scrambles(proposed, seed, numbers[own])
             nearby.append(sets.nearby)
             sizes.append(np.diff(sets.starts))
-            log_norms.append(own_log_norms - proposed.log_guesses)
+            log_norms.append(own_log_norms - proposed.log_guesses.reshape(own.sum(), -1).sum(axis=1))
         if len(nearby) > 1:
             sets = SourceEvents(join_records(nearby), np.append(0, np.cumsum(np.concatenate(sizes))))
         means = self.flares.means(weighted(self.bins, sets, self.dec_likelihood.band.model.exposure.span))

@@ -2,26 +2,30 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from nuflare.analysis.neutrinos.context import SearchContext
 from nuflare.analysis.neutrinos.fluxes import SCRAMBLES, Crowd, Emission
 from nuflare.analysis.neutrinos.sampler import MergedScrambles, NeutrinoSampler
+from nuflare.analysis.pipeline.durations import Counts
 from nuflare.analysis.pipeline.findings import Description, Detail
+from nuflare.analysis.pipeline.light_curves import SourceOdds
 from nuflare.analysis.pipeline.model_check import ModelCheck, Observed, check_times
 from nuflare.analysis.pipeline.sampler import Draw, LimitTerms, Request, SignalModel
 from nuflare.analysis.pipeline.sensitivity import Scale
+from nuflare.analysis.position.against_steady import looks_steady, steady_fit, with_steady_error
 from nuflare.analysis.position.importance import PositionProposal
 from nuflare.analysis.position.likelihood import SETS_TOGETHER, THRESHOLD_GAMMA, DeclinationLikelihood
 from nuflare.analysis.position.signal import SignalFlares, with_flares
-from nuflare.arrays import Columns, Records
+from nuflare.analysis.position.steady import POOL_SIZE, SteadySource, steady_events
+from nuflare.arrays import Columns, Ints, Records
 from nuflare.detector.data.positions import Source, separation
 from nuflare.detector.data.sample import Sample
 from nuflare.detector.scramble.in_windows import Pool, build_pool, events_in_window
 from nuflare.detector.scramble.near_position import Plan, plan_trials, scrambles_near
-from nuflare.detector.signal.injection import Injection, profile_in_words
+from nuflare.detector.signal.injection import MOST_EVENTS, Injection, profile_in_words
 from nuflare.detector.weights.batches import as_batch
 from nuflare.detector.weights.declination import DeclinationWeights
 from nuflare.detector.weights.source_events import SourceEvents
@@ -30,11 +34,17 @@ from nuflare.flares.batch import EventBatch, series_of
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.importance.proposals import TargetLevel, steps_of
 from nuflare.flares.maximizers.base import Fit, Maximizer
-from nuflare.flares.model.rates import Rates
+from nuflare.flares.maximizers.beside_steady import FitBesideSteady
+from nuflare.flares.model.exposure import accepted_curve
+from nuflare.flares.model.rates import Curve, Rates
+from nuflare.flares.model.series import weights_at
+from nuflare.flares.multi_flare import MultiFlareLikelihood
 from nuflare.flares.profiles.box import Box, Steady
 from nuflare.flares.profiles.choices import SHAPES
 from nuflare.flares.profiles.template import Templates
 from nuflare.results.flare import Flare, profile_of
+from nuflare.settings import Settings
+from nuflare.streams import Stream, generator
 from nuflare.trials.runner import BLOCK
 from nuflare.units.names import SECONDS_PER_DAY
 from nuflare.units.times import MJD
@@ -44,6 +54,7 @@ _BLOCKS_IN_A_WINDOW = 16
 _POLAR = 84.0  # degrees, from where a source covers a tenth of its circle of declination
 _WELL_INSIDE = 1 / 3  # of a cone's radius
 _EFFORT = 15_000  # of a trial on ten years of all-sky data, near enough for all
+_SEEN_TS = 16.0  # from which a light curve takes the fit's γ. Below, that is mostly noise.
 _OFTEN_LOST = 0.2  # of the injected events
 
 
@@ -70,8 +81,8 @@ def pile_up_notes(sample: Sample, source: Source) -> list[str]:
 
 
 def revised_trials(hypothesis: Hypothesis) -> tuple[str, ...]:
-    """Return `Sampler.revised`. Earlier releases proposed only some of the shapes that a light curve's fit tries."""
-    return ("importance",) * isinstance(hypothesis.fixed, Templates)
+    """Return `Sampler.revised`. Earlier releases proposed one flare, and only some of a light curve's shapes."""
+    return ("importance",) * (isinstance(hypothesis.fixed, Templates) or hypothesis.flares != 1)
 
 
 class PointSource(NeutrinoSampler[EventBatch]):
@@ -108,12 +119,48 @@ class PointSource(NeutrinoSampler[EventBatch]):
     def window(self) -> Pool | None:
         """The pool from which a trial of a short, fixed window draws only the events that fall into it."""
         fixed = self.hypothesis.fixed
-        if not isinstance(fixed, Box) or fixed.area > _SHORT_WINDOW or self.context.sample.cone:
+        is_short = isinstance(fixed, Box) and fixed.area <= _SHORT_WINDOW
+        if not (fixed and is_short) or self.context.sample.cone or self.hypothesis.beside_steady:
             return None
         return build_pool(self.dec_likelihood.band.candidates, self.context.modulation, np.array([fixed.support]))
 
     def prepare(self) -> None:
-        _ = self.plan, self.window
+        _ = self.plan, self.window, self.kept_source
+
+    @cached_property
+    def _steady_fit(self) -> Fit:
+        return steady_fit(self.maximizer, self.observed())
+
+    @cached_property
+    def steady_injection(self) -> Injection:
+        """The real source whose fits are like the data's steady one."""
+        described = self.describe(self._steady_fit, Detail(intervals=False, surface=False), is_data=True)
+        real = replace(described.flares[0], **described.settings.get("flux_from", {}))
+        return Injection(min(real.ns, MOST_EVENTS), 2.0 if real.gamma is None else real.gamma, poisson=True)
+
+    @cached_property
+    def kept_source(self) -> SteadySource | None:
+        """The steady source that trials keep, if the hypothesis has one and the data show any."""
+        if not (self.hypothesis.beside_steady and self.steady_injection.n_events):
+            return None
+        many = SignalModel(replace(self.steady_injection, n_events=POOL_SIZE, poisson=False))
+        pool = self.flares.draw(many, 1, generator(0, Stream.STEADY_SOURCE)).sets.of(0)
+        likelihood = self._steady_fit.likelihood
+        (peak,) = likelihood.peaks
+        amplitude = peak.nu / peak.profile.odds(likelihood.series, likelihood.model, peak.nu, peak.gamma).norm
+        odds = amplitude * self.dec_likelihood.band.spectral_factors(peak.gamma)
+        return SteadySource(pool, self.steady_injection.n_events * len(pool) / POOL_SIZE, odds) if len(pool) else None
+
+    def steady_summary(self, fit: Fit) -> Settings:
+        """Return the fit of a steady source, and whether it explains the data as well as these flares."""
+        band, steady = self.dec_likelihood.band, self._steady_fit
+        (peak,) = steady.likelihood.peaks
+        ns = peak.nu / steady.likelihood.dilution / band.seen_share(peak.gamma)
+        summary: Settings = {"ts": steady.statistic, "ns": ns}
+        summary["gamma"] = peak.gamma if self.context.sample.has_energies and ns else None
+        if not self.hypothesis.beside_steady:
+            summary["explains_data"] = looks_steady(fit, steady, self.observed())
+        return summary
 
     @cached_property
     def _source_events(self) -> SourceEvents:
@@ -128,6 +175,13 @@ class PointSource(NeutrinoSampler[EventBatch]):
             return events_in_window(self.window, arrivals, self.source.ra / 360, seed, numbers.start, len(numbers))
         return scrambles_near(self.plan, arrivals, seed, numbers.start, len(numbers))
 
+    def _without_flares(self, seed: int, numbers: range) -> tuple[SourceEvents, Ints | int]:
+        """Return scrambles with the steady source that they keep, and the number of its events in each."""
+        if not self.kept_source:
+            return self._scrambles(seed, numbers), 0
+        steady = steady_events(self.kept_source, self.context.arrivals, seed, np.array(numbers))
+        return with_flares(self._scrambles(seed, numbers), steady), np.diff(steady.starts)
+
     def draw(self, request: Request) -> Iterator[Draw[EventBatch]]:
         waiting = request.numbers
         while waiting:
@@ -135,14 +189,15 @@ class PointSource(NeutrinoSampler[EventBatch]):
             if request.signal:
                 flares = self.flares.first_of(request.signal, request.seed, numbers)
                 numbers = numbers[: len(flares.mus)]
-                sets = with_flares(self._scrambles(request.seed, numbers), flares.sets)
-                yield Draw(self.dec_likelihood.batch(sets, flares.events), flares.events, flares.mus)
+                sets, kept = self._without_flares(request.seed, numbers)
+                batch = self.dec_likelihood.batch(with_flares(sets, flares.sets), kept + flares.events)
+                yield Draw(batch, flares.events, flares.mus)
             else:
-                yield Draw(self.dec_likelihood.batch(self._scrambles(request.seed, numbers)))
+                yield Draw(self.dec_likelihood.batch(*self._without_flares(request.seed, numbers)))
             waiting = waiting[len(numbers) :]
 
     def proposal(self, target: TargetLevel) -> PositionProposal:
-        return PositionProposal(self.dec_likelihood, self.plan, target)
+        return PositionProposal(self.dec_likelihood, self.plan, target, self.kept_source)
 
     def reported(self, fits: Records) -> Records:
         return self.dec_likelihood.reported(fits)
@@ -200,6 +255,8 @@ class PointSource(NeutrinoSampler[EventBatch]):
 
     def describe(self, fit: Fit, detail: Detail, is_data: bool) -> Description:
         described = super().describe(fit, detail, is_data)
+        if isinstance(fit, FitBesideSteady) and detail.intervals and fit.steady.nu:
+            described = described._replace(flares=tuple(map(partial(with_steady_error, fit), described.flares)))
         is_polar = abs(self.source.dec) + 2 * self.context.spatial.extension >= _POLAR
         if is_polar and any(flare.ns for flare in described.flares):
             described.notes.append(
@@ -212,7 +269,7 @@ class PointSource(NeutrinoSampler[EventBatch]):
     def _gamma_of(fit: Fit) -> float:
         return fit.likelihood.peaks[0].gamma if fit.likelihood.peaks else THRESHOLD_GAMMA
 
-    def check(self, fit: Fit) -> tuple[ModelCheck, str]:
+    def check(self, fit: Fit) -> ModelCheck:
         modulation, seasons = self.context.modulation, self.context.sample.seasons
         nearby = self.fitted_events(fit)
         weights = self.dec_likelihood.band.signal_over_background(nearby, self._gamma_of(fit))
@@ -224,10 +281,39 @@ class PointSource(NeutrinoSampler[EventBatch]):
             rates = Rates(modulation.curves[curve], exposure)
             parts.append(Observed(nearby["time"][own], weights[own], shares[:, own], rates))
         seasonal = "--background seasonal, " * (modulation.name == "constant")
-        return check_times(parts, [peak.profile for peak in fit.likelihood.peaks]), (
-            "the rate of events near the source changes in ways that the uptime and the seasons do not explain. "
+        return check_times(parts, [peak.profile for peak in fit.likelihood.peaks])._replace(
+            advice="the rate of events near the source changes in ways that the uptime and the seasons do not explain. "
             f"Try {seasonal}--uptime FILE, or a shorter --time-range"
         )
+
+    def _exposure_at(self, gamma: float) -> Curve:
+        return accepted_curve(self.context.sample.exposure, self.dec_likelihood.band.acceptances(gamma))
+
+    def source_odds(self, fit: Fit) -> SourceOdds:
+        """Return the events at one γ: that of the flares or of a steady source, or without either 2."""
+        band, model = self.dec_likelihood.band, self.dec_likelihood.band.model
+        best = max(fit, self._steady_fit, key=lambda one: one.likelihood.log_ratio())
+        is_seen = 2 * best.likelihood.log_ratio() >= _SEEN_TS
+        gamma = self._gamma_of(best) if is_seen else float(np.clip(2.0, *self.context.gammas))
+        series = series_of(self.observed(), 0)
+        odds = weights_at(series, model, gamma).events * best.likelihood.dilution
+        source = SourceOdds(series.times, odds, self._exposure_at(gamma), "rate", 1.0, {})
+        if not self.context.sample.has_energies:
+            return source
+        # As for the fitted flux, the release's own point-spread function says how many events the fit misses.
+        usual = self._steady_fit.likelihood.peaks[0]._replace(nu=1.0, gamma=gamma)
+        peak = best.likelihood.ranked()[0] if is_seen else usual
+        one_flare = replace(best, likelihood=MultiFlareLikelihood(series, model, [peak]), ranked=None)
+        (flare,) = self.describe(one_flare, Detail(intervals=False), is_data=is_seen).flares
+        rate = peak.nu / one_flare.likelihood.dilution / peak.profile.odds(series, model, 1.0, gamma).norm
+        per_rate, settings = (flare.flux or 0.0) / rate, {"light_curve_gamma": gamma}
+        return source._replace(quantity="flux", per_rate=per_rate, settings=settings, seen_share=band.seen_share(gamma))
+
+    def counts(self, fit: Fit) -> Counts:
+        nearby, gamma = self.fitted_events(fit), self._gamma_of(fit)
+        weights = self.dec_likelihood.band.signal_over_background(nearby, gamma)
+        exposure = self._exposure_at(gamma)
+        return Counts(nearby["time"], weights, Rates(Curve.level(exposure.uptime), exposure))
 
     def event_columns(self, fit: Fit) -> Columns:
         """Return the data's events near the source, as a result holds them."""

@@ -66,7 +66,7 @@ class SignalFlares:
     def injector(self, signal: SignalModel) -> Injector:
         return Injector(self.band.sample.seasons, self.source, signal.injection, self.extension, signal.profile)
 
-    def _draw(self, signal: SignalModel, count: int, rng: np.random.Generator) -> Flares:
+    def draw(self, signal: SignalModel, count: int, rng: np.random.Generator) -> Flares:
         drawn = self.injector(signal).draw(count, rng)
         seasons = range(len(self.band.sample.seasons))
         candidates = join_records([self.band.candidates_among(s, drawn.events_of(s), True) for s in seasons])
@@ -84,5 +84,5 @@ class SignalFlares:
         if (flares := self._recent.get(key)) is None:
             if len(self._recent) >= _MOST_REMEMBERED:
                 self._recent.clear()
-            flares = self._recent[key] = self._draw(signal, together, generator(seed, Stream.SIGNAL, number))
+            flares = self._recent[key] = self.draw(signal, together, generator(seed, Stream.SIGNAL, number))
         return flares.between(start, min(start + len(numbers), together))

@@ -12,6 +12,7 @@ from nuflare.analysis.pipeline.experiment import Experiment
 from nuflare.analysis.pipeline.sampler import Request
 from nuflare.analysis.position.likelihood import SET_UP_COST, DeclinationLikelihood
 from nuflare.analysis.position.sampler import PointSource
+from nuflare.analysis.sky.kept_sources import steady_events_in
 from nuflare.analysis.sky.sky_maximum import Row, chunk_factor, cost_in_a_sky, has_revised_ceiling, highest_in_skies
 from nuflare.arrays import Floats, Records, join_records, record
 from nuflare.detector.data.sample import EventNumber
@@ -96,7 +97,8 @@ def best_in_region(context: SearchContext, task: Task) -> Records:
         request = Request(task.seed, trial_numbers(task.number + 1, task.skies.stop)[task.skies.start :])
         best["ts"] = Experiment(PointSource(context, task.target.source)).statistics(request)["ts"]
     else:
-        best["ts"] = highest_in_skies(context, rows, task.seed, task.skies)
+        steady = steady_events_in(context, rows, task.seed, task.skies) if context.hypothesis.beside_steady else None
+        best["ts"] = highest_in_skies(context, rows, task.seed, task.skies, added=steady)
     return best
 
 

@@ -29,6 +29,7 @@ _FOR_THE_BEST, _BEST, _FOR_THE_REST = 2000, 5, 500
 _PROPOSAL_SET_UP = 250  # in fits
 # A position whose first were too few gets so many times as many again, and at least what nearly always reaches 1e-21.
 _MORE, _FEWEST_MORE = 4, 5000
+_FAR_BELOW = 0.5  # of the level that all positions share: a position's own is never that low
 _DETAIL = Detail(intervals=True, surface=False)
 _WITH_NARROW_PROPOSALS = 0.7  # the share of trials that is as good where `has_narrow_proposals`
 
@@ -90,19 +91,24 @@ def run_tails(runner: Runner[SearchContext], name: str, tasks: Sequence[TailTask
 
 def hotspot_at(context: SearchContext, source: Source) -> Hotspot:
     """Fit one position, and return it without a p-value."""
-    fit, described, check = Experiment(PointSource(context, source)).findings(_DETAIL)
+    point = PointSource(context, source)
+    fit, described, check = Experiment(point).findings(_DETAIL)
     polar = context.sample.has_pile_up_near(source.dec)
-    return Hotspot(source.name, source.ra, source.dec, fit.statistic, described.flares, None, False, polar, check)
+    spot = Hotspot(source.name, source.ra, source.dec, fit.statistic, described.flares, None, False, polar, check)
+    return replace(spot, steady=point.steady_summary(fit))
 
 
 def with_further_flares(context: SearchContext, place: Place, execution: Execution) -> Place:
-    """Return the place with all the flares that are significant there, as flares="auto" asks."""
+    """Return the place with all the flares that are significant there, as flares="auto" and blocks ask."""
     spot = place.spot
     context = context_for(context, place.target)
-    context = replace(context, hypothesis=replace(context.hypothesis, flares="auto"))
+    hypothesis = context.hypothesis
+    if hypothesis.seeks_blocks and spot.ts < _FAR_BELOW * (hypothesis.auto_level or 0.0):
+        return place
+    context = replace(context, hypothesis=replace(hypothesis, flares="auto", auto_level=None))
     point = with_auto_level(PointSource(context, Source(spot.ra, spot.dec), _SPOT_EFFORT), execution, 0)
     _, described, check = Experiment(point).findings(_DETAIL)
-    if len(described.flares) <= 1:
+    if len(described.flares) <= 1 and not hypothesis.seeks_blocks:
         return place
     return place._replace(spot=replace(spot, flares=described.flares, model_check=check))
 
@@ -149,7 +155,7 @@ def with_local_p_values(runner: Runner[SearchContext], places: Sequence[Place], 
         tasks = {
             number: _continued(task)
             for number, task in tasks.items()
-            if estimates[number].withheld and len(found[number])
+            if runs[number].wants_more(estimates[number]) and len(found[number])
         }
     return list(map(_with_p_value, places, estimates))
 

@@ -1,14 +1,14 @@
 """The best of many positions in scrambled skies, which is all that a scan or an alert's region needs of them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from nuflare.analysis.neutrinos.context import SearchContext
 from nuflare.analysis.position.likelihood import SETS_TOGETHER, DeclinationLikelihood
-from nuflare.arrays import Bools, Floats, Ints
+from nuflare.arrays import Bools, Floats, Ints, Records, join_records
 from nuflare.detector.scramble.screen import screen_for, upper_bounds_in_skies
 from nuflare.detector.scramble.whole_sky import (
     Region,
@@ -37,6 +37,9 @@ class Row(NamedTuple):
 
     dec: float
     ras: Floats
+
+
+AddedEvents = Callable[[DeclinationLikelihood], list[Records]]  # gives further candidates for each sky
 
 
 def can_screen(context: SearchContext) -> bool:
@@ -129,11 +132,15 @@ def _screened_best(
 
 
 def _unscreened_best(
-    likelihoods: Sequence[DeclinationLikelihood], rows: Sequence[Row], region: Region, scrambled: ScrambledEvents
+    likelihoods: Sequence[DeclinationLikelihood],
+    rows: Sequence[Row],
+    region: Region,
+    scrambled: ScrambledEvents,
+    added: list[list[Records]],
 ) -> Floats:
     best = np.full(len(scrambled.starts) - 1, -math.inf)
-    for likelihood, row, candidate_of in zip(likelihoods, rows, region.candidate_of, strict=True):
-        if len(row.ras) == 1:  # then it is the skies that share a call
+    for likelihood, row, candidate_of, more in zip(likelihoods, rows, region.candidate_of, added, strict=True):
+        if len(row.ras) == 1 and not more:  # then it is the skies that share a call
             turns = np.full(len(best), row.ras[0] % 360 / 360)
             best = np.maximum(
                 best, _statistics_in_skies(likelihood, candidate_of, scrambled, np.arange(len(best)), turns)
@@ -141,7 +148,7 @@ def _unscreened_best(
             continue
         for sky in range(len(best)):
             placed = as_scrambled(likelihood.band.candidates, candidate_of, scrambled.of(sky))
-            for sets in likelihood.events_at_ras(placed, row.ras):
+            for sets in likelihood.events_at_ras(join_records([placed, *more[sky : sky + 1]]), row.ras):
                 best[sky] = max(best[sky], likelihood.statistics(sets).max())
     return best
 
@@ -156,12 +163,18 @@ def _audit(skies: int, positions: int) -> Bools:
 
 
 def _raised(
-    best: Floats, context: SearchContext, rows: Sequence[Row], seed: int, skies: range, floor: float | None
+    best: Floats,
+    context: SearchContext,
+    rows: Sequence[Row],
+    seed: int,
+    skies: range,
+    floor: float | None,
+    added: AddedEvents | None,
 ) -> Floats:
     """Return `best`, raised by these positions in each scrambled sky. Without a floor, none is skipped."""
     likelihoods = [DeclinationLikelihood(context, row.dec) for row in rows]
     fixed = context.hypothesis.fixed
-    times = fixed.support if isinstance(fixed, Box) else (-math.inf, math.inf)
+    times = fixed.support if isinstance(fixed, Box) and not context.hypothesis.beside_steady else (-math.inf, math.inf)
     region = region_of(
         [likelihood.band for likelihood in likelihoods], np.concatenate([row.ras for row in rows]) / 360, times
     )
@@ -169,12 +182,13 @@ def _raised(
         ScreenedRow(likelihood, row.ras) for likelihood, row in zip(likelihoods, rows, strict=True) if floor is not None
     ]
     audited = _audit(len(skies), sum(len(row.ras) for row in rows))
+    more = [added(likelihood) if added else [] for likelihood in likelihoods]
     best = best.copy()
     done = 0
     for scrambled in scrambled_in(region, context.arrivals, context.sample.exposure.span, seed, skies):
         own = slice(done, done + len(scrambled.starts) - 1)
         if floor is None:
-            found = _unscreened_best(likelihoods, rows, region, scrambled)
+            found = _unscreened_best(likelihoods, rows, region, scrambled, [one[own] for one in more])
         else:
             found = _screened_best(screened, region, scrambled, np.maximum(best[own], floor), audited[own])
         best[own] = np.maximum(best[own], found)
@@ -183,19 +197,27 @@ def _raised(
 
 
 def highest_in_skies(
-    context: SearchContext, rows: Sequence[Row], seed: int, skies: range, floor: float = -math.inf
+    context: SearchContext,
+    rows: Sequence[Row],
+    seed: int,
+    skies: range,
+    floor: float = -math.inf,
+    added: AddedEvents | None = None,
 ) -> Floats:
     """Return each scrambled sky's highest statistic; or, where that is below `floor`, some other value below it."""
     best = np.full(len(skies), -math.inf)
     if context.sample.cone:
         for dec, ras in rows:
             likelihood = DeclinationLikelihood(context, dec)
-            best = np.maximum(best, [likelihood.fits(ras, seed, sky)["ts"].max() for sky in skies])
+            more = added(likelihood) if added else []
+            for place, sky in enumerate(skies):
+                candidates = join_records([likelihood.candidates(seed, sky), *more[place : place + 1]])
+                best[place] = max(best[place], likelihood.fits_among(candidates, ras)["ts"].max())
         return best
     for start in range(0, len(rows), _ROWS_TOGETHER):
         own = rows[start : start + _ROWS_TOGETHER]
         try:
-            best = _raised(best, context, own, seed, skies, floor if can_screen(context) else None)
+            best = _raised(best, context, own, seed, skies, floor if can_screen(context) else None, added)
         except _CeilingTooLow:
-            best = _raised(best, context, own, seed, skies, None)
+            best = _raised(best, context, own, seed, skies, None, added)
     return best

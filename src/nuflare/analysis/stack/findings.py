@@ -75,8 +75,9 @@ def check_windows(
         own = (events["curve"] == number) & (signal < 0.5)
         curve = product_of(context.modulation.curves[number], Curve.level(windows))
         parts.append(Observed(events["time"][own], weights[own], np.empty((0, own.sum())), Rates(curve, curve)))
-    both = min(count, check_times(parts, []))
-    return both._replace(p_value=min(2 * both.p_value, 1.0))
+    times = check_times(parts, [])
+    background = times.background if count.background.is_ok else count.background
+    return ModelCheck(min(2 * count.p_value, 2 * times.p_value, 1.0), background)
 
 
 def _crowd(members: Members, brightness: Floats, source: int) -> Crowd:

@@ -291,13 +291,13 @@ class Sources(NeutrinoSampler[Batch]):
         box = replace(flare, shape="box", start=start, stop=stop)
         return self._single_searches[member].real_source(fit, box, data, detail)
 
-    def check(self, fit: Fit) -> tuple[ModelCheck, str]:
+    def check(self, fit: Fit) -> ModelCheck:
         kept, weights = heaviest_events(fit)
         events, probabilities = self.fitted_events(fit)[kept], fit.likelihood.probabilities()[kept]
         check = check_windows(self.context, self.pool, self.windows, self.members, events, weights, probabilities)
-        return check._replace(cause="background"), (
-            "the detector's rate at these times is not what its uptime and the seasons give. Check the uptime, or try "
-            "a --time-range around them"
+        return check._replace(
+            advice="the detector's rate at these times is not what its uptime and the seasons give. Check the uptime, "
+            "or try a --time-range around them"
         )
 
 

@@ -13,9 +13,9 @@ from nuflare.arrays import Floats, Ints, Records, record
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inner, kernel
 from nuflare.compiled.helpers import ZERO, count_below, unsigned
-from nuflare.compiled.random import sorted_uniforms, stream, uniform
+from nuflare.compiled.random import mix, sorted_uniforms, stream, uniform
 from nuflare.detector.background.arrival_times import SIDEREAL_DAY, ArrivalTimeSampler, density_at, live_time, share_by
-from nuflare.detector.importance.phase_bins import LINE, PhaseBins, entry_at, line_at
+from nuflare.detector.importance.phase_bins import LINE, PhaseBins, entry_at, line_at, weight_of
 from nuflare.detector.scramble.near_position import Plan, scrambles_near, third_side
 from nuflare.detector.scramble.thinning import AHEAD
 from nuflare.detector.scramble.transits import passing_phase
@@ -105,16 +105,21 @@ def _propose_entries(bins: PhaseBins, gamma: int, proposals: Records, state: np.
 
 @allocating
 def _propose(
-    plan: Plan, arrivals: ArrivalTimeSampler, bins: PhaseBins, flares: ProposedFlares, row: int, state: np.uint64
-) -> tuple[Records, Ints, Floats]:
-    """Return the source events proposed for one row of `flares`, their candidates' indices, and their masses."""
+    plan: Plan,
+    arrivals: ArrivalTimeSampler,
+    bins: PhaseBins,
+    flares: ProposedFlares,
+    row: int,
+    state: np.uint64,
+    nearby: Records,
+    owners: Ints,
+    masses: Floats,
+) -> None:
+    """Fill in the source events proposed for one row of `flares`, their candidates' indices, and their masses."""
     gamma, amplitude = flares.gammas[row], flares.amplitudes[row]
     count = _proposals_for(flares.nus[row])
     proposals, state = _propose_times(arrivals, bins, flares, row, state)
     state = _propose_entries(bins, gamma, proposals, state)
-    nearby = np.empty(count, SOURCE_EVENT)
-    owners = np.zeros(count, np.int64)
-    masses = np.zeros(count)
     havs = np.empty(len(proposals))
     for number, proposal in enumerate(proposals):
         simd.prefetch(plan.candidates, proposals[min(number + AHEAD, len(proposals) - 1)].owner)
@@ -132,15 +137,17 @@ def _propose(
         candidate = plan.candidates[proposal.owner]
         scale = nearby[number].scale
         counts = (havs[number] <= candidate.hav_reach) & (scale >= bins.floors[candidate.spectrum])
-        odds = amplitude * scale * bins.factors[candidate.spectrum, gamma]  # over h, which cancels
+        odds = amplitude * weight_of(bins, scale, candidate.spectrum, gamma)  # over h, which cancels
         density = density_at(arrivals, candidate.curve, proposal.time)
         masses[number] = counts * odds * density * proposal.inverse_density / count
-    return nearby, owners, masses
 
 
 @allocating
-def take_proposals(owners: Ints, masses: Floats, events: int, state: np.uint64) -> tuple[Ints, float]:
-    """Return the proposals that their events take, and ln Z. `owners` count up to `events`."""
+def take_proposals(owners: Ints, masses: Floats, firsts: Ints, events: int, state: np.uint64) -> tuple[Ints, float]:
+    """Return the proposals that their events take, and ln Z. `owners` count up to `events`.
+
+    `firsts` has each flare's first proposal, and one past the last.
+    """
     leader = np.zeros(events, np.int32)  # 1 + each event's first proposal, which keeps its account
     sums = np.ones(len(masses))
     taken = np.full(len(masses), -1)
@@ -155,11 +162,14 @@ def take_proposals(owners: Ints, masses: Floats, events: int, state: np.uint64) 
                 taken[account] = number
     log_norm = 0.0
     moved = 0
+    moved_into = np.zeros(len(firsts))
     for account in range(len(masses)):
         log_norm += math.log(sums[account])
         if taken[account] >= 0:
             # M proposals hold a given set of events less often than independent ones would.
-            log_norm -= math.log1p(-moved / len(masses))
+            flare = count_below(firsts, taken[account] + 1, ZERO, len(firsts))
+            log_norm -= math.log1p(-moved_into[flare] / (firsts[flare] - firsts[flare - 1]))
+            moved_into[flare] += 1
             taken[moved] = taken[account]
             moved += 1
     return taken[:moved], log_norm
@@ -208,9 +218,23 @@ def proposed_scrambles(
     nearby = np.empty(0, SOURCE_EVENT)
     starts = np.zeros(len(trials) + 1, np.int64)
     log_norms = np.empty(len(trials))
+    count = len(flares.nus) // len(trials)
+    firsts = np.zeros(count + 1, np.int64)
     for row, trial in enumerate(trials):
-        proposed, owners, masses = _propose(plan, arrivals, bins, flares, row, stream(seed, trial ^ PROPOSING))
-        taken, log_norms[row] = take_proposals(owners, masses, len(plan.candidates), stream(seed, trial ^ TAKING))
+        for flare in range(count):
+            firsts[flare + 1] = firsts[flare] + _proposals_for(flares.nus[row * count + flare])
+        proposed, owners, masses = (
+            np.empty(firsts[-1], SOURCE_EVENT),
+            np.zeros(firsts[-1], np.int64),
+            np.zeros(firsts[-1]),
+        )
+        state = stream(seed, trial ^ PROPOSING)
+        for flare in range(count):
+            own = slice(firsts[flare], firsts[flare + 1])
+            _propose(plan, arrivals, bins, flares, row * count + flare, state, proposed[own], owners[own], masses[own])
+            state = mix(state)
+        state = stream(seed, trial ^ TAKING)
+        taken, log_norms[row] = take_proposals(owners, masses, firsts, len(plan.candidates), state)
         plain = scrambles_near(plan, arrivals, seed, trial, ZERO + 1).nearby
         nearby = with_set(nearby, starts, row, with_moved(plain, proposed, taken))
     return SourceEvents(nearby[: starts[-1]], starts), log_norms

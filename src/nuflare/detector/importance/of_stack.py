@@ -181,5 +181,9 @@ def propose_in_windows(
     """
     gamma, amplitude, count = push
     proposed, owners, masses = _propose(stacked, strips, arrivals, gamma, count, stream(seed, trial ^ PROPOSING))
-    taken, log_norm = take_proposals(owners, masses * amplitude, len(strips.events), stream(seed, trial ^ TAKING))
+    firsts = np.zeros(2, np.int64)
+    firsts[1] = count
+    taken, log_norm = take_proposals(
+        owners, masses * amplitude, firsts, len(strips.events), stream(seed, trial ^ TAKING)
+    )
     return with_moved(plain, proposed, taken), log_norm

@@ -42,6 +42,7 @@ class PhaseBins(NamedTuple):
     factors: Floats  # [spectrum, γ]: x over a source event's scale
     floors: Floats  # [spectrum]: the scale below which x is 0
     sectors: int
+    steady_odds: Floats  # [spectrum]: of a steady source, over a source event's scale. They divide x by 1 + u.
 
 
 @allocating
@@ -60,7 +61,13 @@ def _in_lines(transits: Transits, first_line: Ints) -> tuple[Ints, Floats]:
 
 @kernel
 def _as_entries(
-    transits: Transits, spectra: Ints, factors: Floats, floors: Floats, first_line: Ints, sectors: int
+    transits: Transits,
+    spectra: Ints,
+    factors: Floats,
+    floors: Floats,
+    first_line: Ints,
+    sectors: int,
+    steady_odds: Floats,
 ) -> PhaseBins:
     """Sort the transits into phase bins, and sum their weights. `spectra` holds each candidate's spectrum."""
     candidate, scale = _in_lines(transits, first_line)
@@ -83,7 +90,13 @@ def _as_entries(
             for line in range(first_line[sector], first_line[sector + 1]):
                 line_shares[gamma, line] = shares[gamma, line * LINE + LINE - 1]
             totals[gamma, sector // sectors] += total / sectors
-    return PhaseBins(first_line, candidate, scale, shares, line_shares, totals, factors, floors, sectors)
+    return PhaseBins(first_line, candidate, scale, shares, line_shares, totals, factors, floors, sectors, steady_odds)
+
+
+@inlined
+def weight_of(bins: PhaseBins, scale: float, spectrum: int, gamma: int) -> float:
+    """Return the weight x of a source event that reaches the floor."""
+    return scale * bins.factors[spectrum, gamma] / (1 + scale * bins.steady_odds[spectrum])
 
 
 @inlined
@@ -124,7 +137,9 @@ def _floors(
     return 0.999 * (np.repeat(limits, RECO_BINS, axis=0) / factors).min(axis=1)
 
 
-def build_phase_bins(band: DeclinationWeights, plan: Plan, arrivals: ArrivalTimeSampler) -> PhaseBins:
+def build_phase_bins(
+    band: DeclinationWeights, plan: Plan, arrivals: ArrivalTimeSampler, steady_odds: Floats
+) -> PhaseBins:
     model = band.model
     places = _GAMMA_PLACES if model.gamma_max > model.gamma_min else np.zeros(1)
     gammas = (model.gamma_min + places * (model.gamma_max - model.gamma_min)).tolist()
@@ -134,7 +149,11 @@ def build_phase_bins(band: DeclinationWeights, plan: Plan, arrivals: ArrivalTime
     sectors = 1 if plan.hav_radius else SECTORS
     sizes = np.bincount(transits.sector, minlength=len(band.sample.seasons) * sectors)
     first_line = np.append(0, np.cumsum((sizes + LINE - 1) // LINE))
-    return _as_entries(transits, plan.candidates["spectrum"].copy(), factors, floors, first_line, sectors)
+    spectra = plan.candidates["spectrum"].copy()
+    if steady_odds.any():  # in a cone, an event near the source is heavier than its mean by the share that is that near
+        peaks = plan.candidates["peak_weight"][transits.candidate] / 2 if plan.hav_radius else transits.scale
+        transits = transits._replace(scale=transits.scale / (1 + peaks * steady_odds[spectra[transits.candidate]]))
+    return _as_entries(transits, spectra, factors, floors, first_line, sectors, steady_odds)
 
 
 def supply_of(bins: PhaseBins, plan: Plan, edges: Floats, backgrounds: Floats) -> Supply:
@@ -172,5 +191,5 @@ def weighted(bins: PhaseBins, sets: SourceEvents, span: float) -> Weighted:
             near_event = heavy[order[place]]
             times[starts[trial] + place] = near_event.time
             for gamma in range(weights.shape[1]):
-                weights[starts[trial] + place, gamma] = near_event.scale * bins.factors[near_event.spectrum, gamma]
+                weights[starts[trial] + place, gamma] = weight_of(bins, near_event.scale, near_event.spectrum, gamma)
     return Weighted(times[: starts[-1]], weights[: starts[-1]], starts)

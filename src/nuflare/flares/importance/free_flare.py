@@ -1,6 +1,7 @@
 """The proposals for a free flare; see `proposals.py`. Their grid has *levels* of σ, each with cells of μ."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,8 @@ _REACH, _STEPS_PER_SIGMA = 3, 4  # a proposal's h(t) is a staircase; 99.7% of a 
 _MOST_TABULATED, _SHARED_ROWS = 20_000, 500
 _LEAST_LIVE = 0.05  # of the usual cell's live time, below which a cell is left out
 _STRENGTHS_OF_ONE_FLARE = (0.65, 1.4)  # Its target ln Λ is well known, and a narrower range halves the variance.
+_SHARED_STRENGTHS = (0.45, 1.6)  # of an equal share
+SEGMENTS = 96  # of time; two flares of one proposal never touch the same
 _LARGE = 1e18  # from which a product is moved into its logarithm; its square still fits in single precision
 _UNCHECKED = 32  # events, which are multiplied once more, with care, if their product grew too large
 _LOG_LARGE = math.log(_LARGE)
@@ -40,6 +43,7 @@ class _Grid(NamedTuple):
     nus: Floats  # [level, strength]
     log_guesses: Singles  # [level, strength]
     amplitudes: Singles  # [row, strength]: ν / ∫ h Σ E[x δ] dt, or 0 in a cell that is left out
+    segments_per_time: float
 
 
 class _Stepped(NamedTuple):
@@ -83,9 +87,18 @@ def _cell_product(
     return product, logs
 
 
+@inlined
+def _segment(grid: _Grid, index: int, steps: int) -> int:
+    """Return the segment of time in which a level is after so many σ."""
+    return int(min(max(steps * grid.levels[index].sigma * grid.segments_per_time, 0.0), SEGMENTS - 1))
+
+
 @inner
-def _level_mean(grid: _Grid, index: int, events: _Stepped) -> float:
-    """Return the mean of Π(1 + u) / Ẑ over one level. Only the cells that hold an event differ from 1 / Ẑ."""
+def _level_mean(grid: _Grid, index: int, events: _Stepped, by_segments: Floats) -> float:
+    """Return the mean of Π(1 + u) / Ẑ over one level. Only the cells that hold an event differ from 1 / Ẑ.
+
+    What each of those adds to the grid's mean also goes into `by_segments`, if that has room.
+    """
     level = grid.levels[index]
     log_guess = simd.read(grid.log_guesses, index * N_STRENGTHS)
     empty = simd.exp(0.0 - log_guess)
@@ -104,15 +117,19 @@ def _level_mean(grid: _Grid, index: int, events: _Stepped) -> float:
             continue
         product, logs = _cell_product(grid, index, cell, events, low, high)
         if simd.lanes_above(logs + log_guess, _LOG_LARGE):
-            excess += simd.total(simd.exp(logs + simd.log(product) - log_guess) - empty)
+            own = simd.total(simd.exp(logs + simd.log(product) - log_guess) - empty)
         else:
-            excess += simd.total((product - 1.0) * empty)
+            own = simd.total((product - 1.0) * empty)
+        excess += own
+        if len(by_segments):
+            place = _segment(grid, index, cell - _REACH) * SEGMENTS + _segment(grid, index, cell + _REACH)
+            by_segments[place] += own * level.share / (level.cells * N_STRENGTHS)
         cell += 1
     return (simd.total(empty) + excess / level.cells) / N_STRENGTHS
 
 
 @kernel
-def _grid_means(grid: _Grid, gammas: Ints, events: Weighted) -> Floats:
+def _grid_means(grid: _Grid, gammas: Ints, events: Weighted, by_segments: Floats) -> Floats:
     means = np.zeros(len(events.starts) - 1)
     for trial in range(len(means)):
         first = events.starts[trial]
@@ -126,16 +143,19 @@ def _grid_means(grid: _Grid, gammas: Ints, events: Weighted) -> Floats:
             per_time = _STEPS_PER_SIGMA / grid.levels[index].sigma
             for event in range(unsigned(len(times))):
                 steps[event] = times[event] * per_time
-            means[trial] += grid.levels[index].share * _level_mean(grid, index, _Stepped(steps, weights))
+            mean = _level_mean(grid, index, _Stepped(steps, weights), by_segments[trial])
+            means[trial] += grid.levels[index].share * mean
     return means
 
 
-def _log_ratio_needed(hypothesis: Hypothesis, target: TargetLevel, sigma: float, livetime: float, levels: int) -> float:
-    """Return the ln Λ that one flare of that width needs for the statistic to reach the target level."""
-    count = hypothesis.flares if isinstance(hypothesis.flares, int) else 1
-    needed = 0.5 * (target.statistic - target.median * (count - 1) / count)
+def _log_ratio_needed(hypothesis: Hypothesis, target: TargetLevel, sharing: int, places: float, levels: int) -> float:
+    """Return the ln Λ that each of `sharing` flares needs for the target level. Its width fits so many `places`."""
+    count = hypothesis.flares if isinstance(hypothesis.flares, int) else sharing
+    needed = 0.5 * (target.statistic - target.median * (count - sharing) / count) / sharing
     if hypothesis.statistic != "plain":
-        needed += math.log(max(livetime / sigma, 1.0)) + math.log(levels) * (hypothesis.statistic == "marginal")
+        needed += math.log(max(places, 1.0)) + math.log(levels) * (hypothesis.statistic == "marginal")
+    if hypothesis.seeks_blocks:  # which pay for their second edge
+        needed += 0.5 * (hypothesis.auto_level or 0.0)
     return max(needed, 1.0)
 
 
@@ -156,7 +176,7 @@ def _inverse_norms(supply: Supply, live: Curve, level: np.void, heights: Floats)
 
 
 def _seeks_boxes(hypothesis: Hypothesis) -> bool:
-    return hypothesis.shape == "box" or hypothesis.method == "brute-force"
+    return hypothesis.shape in ("box", "blocks") or hypothesis.method == "brute-force"
 
 
 def _sigmas_of(hypothesis: Hypothesis, sigmas: tuple[float, float]) -> Floats:
@@ -174,10 +194,10 @@ def has_narrow_proposals(hypothesis: Hypothesis, span: float) -> bool:
 
 
 class FreeProposals:
-    """The grid of proposals for a flare of any time and width."""
+    """The grid of proposals for a flare of any time and width, which shares the statistic among `sharing` flares."""
 
     def __init__(
-        self, supply: Supply, hypothesis: Hypothesis, sigmas: tuple[float, float], target: TargetLevel
+        self, supply: Supply, hypothesis: Hypothesis, sigmas: tuple[float, float], target: TargetLevel, sharing: int = 1
     ) -> None:
         self.gammas = strength_gammas(supply)
         span = float(supply.rates[0].stops[-1])
@@ -199,26 +219,65 @@ class FreeProposals:
         inverse_norms = np.vstack([_inverse_norms(supply, live, level, heights) for level in levels])
         weights = list(map(binned, supply.weights))
         # In a cell that shares its row, a few heavy events may make a proposal far stronger than it is meant to be.
-        well_known = (levels["cells_per_row"] == 1) & (hypothesis.flares == 1)
-        strengths = np.where(well_known[:, None], _STRENGTHS_OF_ONE_FLARE, STRENGTHS)
+        well_known = (levels["cells_per_row"] == 1) & (hypothesis.flares == 1) & (not hypothesis.seeks_blocks)
+        strengths = np.where(
+            well_known[:, None], _STRENGTHS_OF_ONE_FLARE, STRENGTHS if sharing == 1 else _SHARED_STRENGTHS
+        )
         nus = np.empty((len(levels), N_STRENGTHS))
         log_guesses = np.empty((len(levels), N_STRENGTHS))
         for index, sigma in enumerate(levels["sigma"]):
             widths = np.full(len(heights), min(sigma / _STEPS_PER_SIGMA, livetime / _REACH / _STEPS_PER_SIGMA))
-            needed = strengths[index] * _log_ratio_needed(hypothesis, target, sigma, livetime, len(levels))
+            needed = strengths[index] * _log_ratio_needed(hypothesis, target, sharing, livetime / sigma, len(levels))
             nus[index], log_guesses[index] = proposal_strengths(weights, supply.duration, widths, heights, needed)
         amplitudes = np.repeat(nus, levels["rows"], axis=0) * inverse_norms[:, self.gammas]
         singles = np.ascontiguousarray(np.minimum(amplitudes, _LARGE), np.float32)
-        self.grid = _Grid(levels, heights.astype(np.float32), nus, log_guesses.astype(np.float32), singles)
+        self.grid = _Grid(
+            levels, heights.astype(np.float32), nus, log_guesses.astype(np.float32), singles, SEGMENTS / span
+        )
+
+    def _cells(self, uniforms: Floats) -> tuple[Ints, Ints]:
+        index = np.cumsum(self.grid.levels["share"][:-1]).searchsorted(uniforms[:, 0])
+        return index, (uniforms[:, 1] * self.grid.levels["cells"][index]).astype(int)
+
+    def segments_of(self, uniforms: Floats) -> tuple[Ints, Ints]:
+        """Return the first and the last segment that the flares of these uniform numbers touch."""
+        index, cell = self._cells(uniforms)
+        ends = (cell + np.array([[-_REACH], [_REACH]])) * self.grid.levels["sigma"][index] * self.grid.segments_per_time
+        first, last = np.clip(ends, 0, SEGMENTS - 1).astype(int)
+        return first, last
+
+    def _by_segments(self, values: Floats) -> Floats:
+        """Return the sum of chance × value over all cells by [first, last] segment, for a value of each level."""
+        table = np.zeros((SEGMENTS, SEGMENTS))
+        for level, value in zip(self.grid.levels, values, strict=True):
+            # Both segments stay the same between the cells at which one of them changes.
+            per_cell = level["sigma"] * self.grid.segments_per_time
+            changes = np.ceil(np.arange(SEGMENTS) / per_cell + np.array([[-_REACH], [_REACH]]))
+            cells = np.unique(np.clip([0, *changes.ravel(), level["cells"]], 0, level["cells"]))
+            middles = 0.5 * (cells[:-1] + cells[1:] - 1)
+            first, last = np.clip((middles + np.array([[-_REACH], [_REACH]])) * per_cell, 0, SEGMENTS - 1).astype(int)
+            np.add.at(table, (first, last), np.diff(cells) * level["share"] * value / level["cells"])
+        return table
+
+    def chances_by_segments(self) -> Floats:
+        return self._by_segments(np.ones(len(self.grid.levels)))
+
+    @cached_property
+    def _empty_by_segments(self) -> Floats:
+        return self._by_segments(np.exp(-self.grid.log_guesses.astype(float)).mean(axis=1)).ravel()
+
+    def means_by_segments(self, events: Weighted) -> Floats:
+        """Return the parts of each trial's `means` by the first and the last segment of their flares."""
+        tables = np.tile(self._empty_by_segments, (len(events.starts) - 1, 1))
+        _grid_means(self.grid, self.gammas, events, tables)
+        return np.maximum(tables, 0.0)
 
     def draw(self, uniforms: Floats) -> ProposedFlares:
-        """Choose each trial's level, cell and strength from its three uniform numbers."""
+        """Choose each trial's level, cell and strength from its first three uniform numbers."""
         grid = self.grid
-        level_uniforms, cell_uniforms, strength_uniforms = uniforms.T
-        index = np.cumsum(grid.levels["share"][:-1]).searchsorted(level_uniforms)
+        index, cell = self._cells(uniforms)
         level = grid.levels.take(index)
-        cell = (cell_uniforms * level["cells"]).astype(int)
-        strength = (strength_uniforms * N_STRENGTHS).astype(int)
+        strength = (uniforms[:, 2] * N_STRENGTHS).astype(int)
         offsets = np.arange(len(grid.heights) + 1) / _STEPS_PER_SIGMA - _REACH
         return ProposedFlares(
             edges=(cell[:, None] + offsets) * level["sigma"][:, None],
@@ -231,4 +290,4 @@ class FreeProposals:
 
     def means(self, events: Weighted) -> Floats:
         """Return each trial's mean of Π(1 + u) / Ẑ over the grid."""
-        return _grid_means(self.grid, self.gammas, events)
+        return _grid_means(self.grid, self.gammas, events, np.empty((len(events.starts) - 1, 0)))

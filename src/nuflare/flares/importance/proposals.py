@@ -13,6 +13,7 @@ Each profile of the grid has 16 *strengths*: pairs of ν and γ. `free_flare.py`
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,8 @@ from nuflare.flares.model.rates import Curve
 from nuflare.flares.profiles.base import Profile
 
 N_STRENGTHS = simd.SINGLES
-DRAWS = 4  # uniform numbers that choose a proposal
+MOST_FLARES, DRAWS_PER_FLARE = 4, 3  # of one proposal
+DRAWS = 1 + MOST_FLARES * DRAWS_PER_FLARE  # uniform numbers that choose a proposal
 PLAIN_SHARE = 0.05  # the share of trials without a proposal, which keeps every weight near or below its inverse
 STRENGTHS = (0.3, 1.5)  # the weakest and the strongest proposal, in units of the target ln Λ
 _WEIGHT_BINS = 60
@@ -57,7 +59,7 @@ class Steps(NamedTuple):
 
 
 class ProposedFlares(NamedTuple):
-    """The proposals of several trials, one for each."""
+    """The proposals of several trials: a row for each flare, of which all trials have equally many."""
 
     edges: Floats  # [trial, edge] of h(t)
     heights: Floats  # [step], which they share
@@ -66,7 +68,22 @@ class ProposedFlares(NamedTuple):
     nus: Floats  # about Σ E[u_i]
     log_guesses: Floats  # ln Ẑ
 
-    def only(self, weighted: Bools) -> "ProposedFlares":
+    def by_trial(self, trials: int) -> Iterator["ProposedFlares"]:
+        for rows in np.arange(len(self.nus)).reshape(trials, -1):
+            strengths = self.amplitudes[rows], self.nus[rows], self.log_guesses[rows]
+            yield ProposedFlares(self.edges[rows], self.heights, self.gammas[rows], *strengths)
+
+    def odds_at(self, times: Floats) -> Floats:
+        """Return Σ r h(t) over all rows, at sorted times."""
+        odds = np.zeros(len(times))
+        for edges, amplitude in zip(self.edges, self.amplitudes, strict=True):
+            places = times.searchsorted(edges)
+            odds[places[0] : places[-1]] += amplitude * np.repeat(self.heights, np.diff(places))
+        return odds
+
+    def only(self, has_flares: Bools) -> "ProposedFlares":
+        """Return the proposals with none in the trials that are not marked."""
+        weighted = np.repeat(has_flares, len(self.nus) // len(has_flares))
         return self._replace(
             amplitudes=self.amplitudes * weighted, nus=self.nus * weighted, log_guesses=self.log_guesses * weighted
         )

@@ -10,6 +10,7 @@ import numpy as np
 
 from nuflare.arrays import Floats, Ints, Records, record
 from nuflare.flares.batch import EventBatch, series_of
+from nuflare.flares.blocks.episodes import Blocks
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.intake import without_light_events
 from nuflare.flares.model.likelihood import signal_events
@@ -58,6 +59,7 @@ class Fit:
     likelihood: MultiFlareLikelihood
     maximizer: "Maximizer"  # with the range of σ that these events were fitted in
     ranked: list[Peak] | None = None  # the flares with their own ln Λ, where that does not follow from the likelihood
+    blocks: Blocks | None = None
 
 
 def summaries_of(fits: Iterable[Fit]) -> Records:
@@ -102,8 +104,9 @@ class Maximizer(ABC):
         """Return the maximizer with that trial's own range of σ."""
         return self.within(tuple(batch.sigma_ranges[trial].tolist())) if len(batch.sigma_ranges) else self
 
-    @staticmethod
-    def _edges(batch: EventBatch, trial: int) -> Edges:
+    def edges_of(self, batch: EventBatch, trial: int) -> Edges:
+        if self.hypothesis.method == "global":
+            return NO_EDGES
         own = batch.events_of(trial)
         times = batch.times[own]
         spans_time = len(times) and times[0] < times[-1]
@@ -115,8 +118,7 @@ class Maximizer(ABC):
         series = searched = series_of(batch, trial)
         if self.conventions.is_list and own.lightest:
             searched = without_light_events(series, self.model.exposure, own.lightest, own.sigma_range[0])
-        edges = NO_EDGES if self.hypothesis.method == "global" else self._edges(batch, trial)
-        statistic, peaks = own.maximize(searched, edges)
+        statistic, peaks = own.maximize(searched, self.edges_of(batch, trial))
         likelihood = MultiFlareLikelihood(series, self.model, peaks)
         if searched is not series and peaks and statistic != 0:
             found = peaks[0].log_ratio

@@ -15,7 +15,7 @@ from nuflare.arrays import Floats, Ints, Records, record
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inlined, inner, kernel
 from nuflare.compiled.helpers import ZERO, clamp, count_below, unsigned
-from nuflare.flares.model.rates import Curve, merge_intervals
+from nuflare.flares.model.rates import Curve, merge_intervals, sum_of
 
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
 PIECE = record(start=float, stop=float, height=float, before=float)  # `before`: the group's integral up to the start
@@ -68,6 +68,12 @@ def as_pieces(curves: Sequence[Curve]) -> Records:
     pieces["height"] = np.concatenate([curve.heights for curve in curves])
     pieces["before"] = np.concatenate([curve.amounts_before for curve in curves])
     return pieces
+
+
+def accepted_curve(exposure: Exposure, acceptances: Floats) -> Curve:
+    """Return Σ A a(t) over the groups."""
+    groups = zip(np.split(exposure.pieces, exposure.first_piece[1:-1]), acceptances, strict=True)
+    return sum_of([Curve(own["start"], own["stop"], own["height"] * acceptance) for own, acceptance in groups])
 
 
 def build_exposure(groups: Sequence[Curve]) -> Exposure:

@@ -7,6 +7,12 @@ from nuflare.arrays import Floats
 _NEWTON_STEPS, _CLOSE_ENOUGH = 50, 1e-8
 
 
+def polynomial_terms(steps: int, degree: int) -> Floats:
+    """Return the [step, term] Legendre polynomials from degree 1 on, at the middles of equal steps."""
+    middles = (np.arange(steps) + 0.5) * 2 / steps - 1
+    return np.polynomial.legendre.legvander(middles, degree)[:, 1:].astype(float)
+
+
 def log_linear_rates(counts: Floats, livetimes: Floats, terms: Floats, prior_width: float) -> Floats:
     """Fit b = exp(terms @ c) and return it for each step, up to a factor.
 

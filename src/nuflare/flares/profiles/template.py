@@ -88,6 +88,22 @@ class Template(Profile):
         return cls(Curve(*np.transpose(values["steps"])), values["threshold"], values["lag"])
 
 
+@dataclass(frozen=True, eq=False)
+class Steps(Template):
+    """One flare of a partition into blocks."""
+
+    name = "blocks"
+    effort = 12
+
+    def values(self, origin: float) -> dict[str, Any]:
+        start, stop = self.support
+        return {"start": origin + start, "stop": origin + stop, "steps": super().values(origin)["steps"]}
+
+    @classmethod
+    def from_values(cls, values: Mapping[str, Any]) -> Self:
+        return cls(Curve(*np.transpose(values["steps"])))
+
+
 def _above(light_curve: Curve, threshold: float, lag: float) -> Template:
     kept = light_curve.heights > threshold
     heights = light_curve.heights[kept] - threshold

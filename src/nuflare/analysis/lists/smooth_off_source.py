@@ -1,0 +1,88 @@
+"""The background from few off-source events whose rate is smooth.
+
+Blocks would follow their noise, and trials that keep all times would keep much of a flare too. So the curve is a
+polynomial with no more terms than these events need, and trials draw all times from it.
+"""
+
+import numpy as np
+
+from nuflare.analysis.lists.background import Background, ListEvents, dealt_out
+from nuflare.analysis.lists.off_source import OffRegion
+from nuflare.analysis.pipeline.model_check import Observed, fit_of_times
+from nuflare.arrays import Floats
+from nuflare.flares.model.log_linear import log_linear_rates, polynomial_terms
+from nuflare.flares.model.rates import Curve, Rates, between_edges, product_of
+from nuflare.flares.multi_flare import MultiFlareLikelihood
+
+FEW = 7  # off-source events for each of the source's region, below which their noise matters
+_DEGREES = (0, 1, 2, 3, 4, 6, 8, 11, 14, 18, 23, 29, 36)
+_COST_OF_A_TERM = 1.5  # in ln L; a little above Akaike's, with which one constant rate in three would get terms
+_STEPS, _EVENTS_PER_TERM, _PRIOR_WIDTH = 300, 20, 10.0
+_MISFIT = 0.01  # the p-value below which the off-source events refute the curve
+_RISING = 2.0  # σ, by which they have to rise during a flare for it to be in doubt
+
+
+class SmoothOffRegion(OffRegion):
+    keeps_times = False
+
+    def __init__(self, live: Curve, tracer: Curve, exposure: Curve | None, events: ListEvents, degree: int) -> None:
+        super().__init__(live, tracer, exposure, events)
+        self.degree = degree
+        self.edges = np.linspace(live.starts[0], live.stops[-1], _STEPS + 1)
+        self.traced = np.maximum(np.diff(tracer.before(self.edges)), 0.0)
+        self.terms = polynomial_terms(_STEPS, degree)
+
+    def of(self, events: ListEvents) -> "SmoothOffRegion":
+        return SmoothOffRegion(self.live, self.tracer, self.exposure, events, self.degree)
+
+    def _shape(self, off_times: Floats) -> Curve:
+        if not self.degree:
+            return Curve.level(self.edges[None, [0, -1]])
+        counts = np.diff(off_times.searchsorted(self.edges)).astype(float)
+        return between_edges(self.edges, log_linear_rates(counts, self.traced, self.terms, _PRIOR_WIDTH))
+
+    def off_source_rate(self, events: ListEvents) -> Curve:
+        return product_of(self.tracer, self._shape(events.off_times))
+
+    def rates(self, events: ListEvents, signal: Floats) -> Rates:
+        background = product_of(self.live, self._shape(events.off_times))
+        return Rates(background, self.exposure or background)
+
+    def independent_times(self, events: ListEvents) -> Curve:
+        return self.rates(events, np.empty(0)).background
+
+    def completed(self, trial: ListEvents, events: ListEvents, rng: np.random.Generator) -> ListEvents:
+        curve = self.off_source_rate(events)
+        return trial._replace(off_times=curve.time_of(np.sort(rng.random(len(events.off_times))) * curve.total))
+
+    def trial(self, events: ListEvents, rng: np.random.Generator) -> ListEvents:
+        return self.completed(dealt_out(events, self.independent_times(events), rng), events, rng)
+
+    def for_trials(self, events: ListEvents, likelihood: MultiFlareLikelihood) -> Background:
+        """Keep all times after all, where the off-source events rise with a flare: the curve may have missed that."""
+        curve, count = self.off_source_rate(events), len(events.off_times)
+        evenly = curve.time_of((np.arange(count) + 0.5) / count * curve.total)
+        for peak in likelihood.peaks:
+            heights = peak.profile.height(evenly)
+            if peak.profile.height(events.off_times).sum() - heights.sum() > _RISING * np.sqrt(heights @ heights + 1):
+                return OffRegion(self.live, self.tracer, self.exposure, events)
+        return self
+
+
+def smooth_off_region(blocks: OffRegion, events: ListEvents) -> SmoothOffRegion | None:
+    """Return the smooth curve that the off-source events prefer, unless they refute it or are many."""
+    times = events.off_times
+    if len(times) >= FEW * len(events.times):
+        return None
+
+    def score(background: SmoothOffRegion) -> float:
+        curve = background.off_source_rate(events)
+        return float(np.log(curve.nearest(times) / curve.total).sum()) - _COST_OF_A_TERM * background.degree
+
+    degrees = (degree for degree in _DEGREES if degree * _EVENTS_PER_TERM <= len(times))
+    best = max(
+        (SmoothOffRegion(blocks.live, blocks.tracer, blocks.exposure, events, one) for one in degrees), key=score
+    )
+    curve = best.off_source_rate(events)
+    p_value = fit_of_times([Observed(times, np.ones(len(times)), np.empty((0, len(times))), Rates(curve, curve))], [])
+    return best if p_value > _MISFIT and best.degree < _DEGREES[-1] else None
