@@ -90,6 +90,7 @@ def real_flares():
     ours = nuflare.fit_table(runs, source=PKS, bins="600s", energy_range=("0.59TeV", "6.2TeV")).bins
     middles, rates = np.array([(0.5 * (row["start"] + row["stop"]), row["rate"]) for row in ours]).T
     times = 0.5 * (theirs["time_min"] + theirs["time_max"]) - 65.184 / 86400  # from TT to UTC
+    theirs, times = (own[(times > middles[0]) & (times < middles[-1])] for own in (theirs, times))
     fluxes, errors = (theirs[name].data[:, 0] for name in ("norm", "norm_err"))
     ratios = np.interp(times, middles, rates) / fluxes
     correlation = np.corrcoef(ratios * fluxes, fluxes)[0, 1]

@@ -13,6 +13,7 @@ WIDEST = 0.1  # of the span: the default limit on σ, since a wider flare cannot
 _STEPS = 200  # that stand for the polynomial
 _PRIOR_WIDTH = 10.0  # of each coefficient, which keeps a fit to very few events finite
 _MARGINS = np.array([0.1, 0.4])  # of a flare's length, before and after it, that the curve keeps clear of
+_DISTINCT = 0.1  # of the main flare's height. A lower one that is long, or at an end, is the curve's own misfit.
 _LEAST_USED = 0.3  # of the live time, from which the curve can bridge the rest
 
 
@@ -43,6 +44,9 @@ class Smooth(Background):
         main = blocks.excess[np.argmax(blocks.ts_against(blocks.baseline) * (blocks.excess > 0))]
         for run in blocks.runs_of(blocks.excess > max(faintest * main, 0.0)):
             start, stop = blocks.edges[[run.start, run.stop]]
+            is_doubtful = stop - start > WIDEST * self.edges[-1] or start == 0 or run.stop == len(blocks.excess)
+            if is_doubtful and blocks.excess[run].max() < _DISTINCT * main:
+                continue
             before, after = _MARGINS * (stop - start)
             used &= (self.edges[1:] < start - before) | (self.edges[:-1] > stop + after)
         if self.livetimes @ used < _LEAST_USED * self.livetimes.sum():

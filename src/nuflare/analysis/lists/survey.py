@@ -42,9 +42,7 @@ class Survey:
             return check._replace(is_ok=check.is_ok or has_passed)
         width = peaks[0].profile.deviation if peaks else np.inf
         check = check_slow_changes(times, rates.background, flares_ts, width)
-        if has_passed or not check.is_ok:
-            return check
-        return check_baseline(self.blocks, days, allows_dips=fit.blocks is not None)
+        return check_baseline(self.blocks, days, allows_dips=fit.blocks is not None) if check.is_ok else check
 
     def source(self, steady_share: float | None) -> SourceOdds:
         """Return all of the source, of which the background holds that share; or, without one, what lies above it."""

@@ -18,6 +18,7 @@ from nuflare.flares.model.rates import Curve, Rates
 FAILS_BELOW = 0.005  # so that well under 1% of clean data fail
 _FEWEST_PER_BIN = 8  # from which χ² holds in its tail
 _MOST_TRACED = 0.25  # of the summed weight, that the lighter half of the events may hold and still trace the background
+_SCATTER = 1.0  # standard deviations of the heavy events in a bin, beyond which they count as a source's
 _TAILS = 0.2  # of a source's events, that may be lighter than the weights say
 
 _LEAST_QUIET = 0.35  # of the exposure, which has to lie on the baseline
@@ -27,6 +28,7 @@ _FEWEST_REGULAR, _REGULAR = 4, 0.1  # flares, and the share by which their spaci
 _DAILY = 0.03  # days, by which the spacing of two transits may differ from one
 
 _STEPS, _MOST_CYCLES, _OVERSAMPLING = 1024, 128, 8  # of the search for a slow wave
+_HARMONICS = 2
 _EDGE_GAIN = 6.0  # of TS, that each edge of a partition draws from noise
 _WIDE = 0.12  # σ over the span, from which a flare can pass for a drift
 _FLARES_FREEDOM = 10.0  # of TS, that such a flare may draw from noise beyond what the drift does
@@ -83,9 +85,11 @@ def check_tracers(parts: Sequence[Traced]) -> BackgroundCheck:
         edges = np.linspace(0, light_before[-1], bins + 1)
         light, heavy = (np.histogram(places[own], edges)[0] for own in (~is_heavy, is_heavy))
         source = heavy - np.diff(np.interp(edges, light_before, heavy_before))
-        leak = float(np.clip((light - light.mean()) @ source / max(source @ source, 1e-9), 0, most_leaked))
-        expected = np.maximum(light.mean() + leak * source, 0.5 * _FEWEST_PER_BIN)
-        p_values.append(chi_squared_p(float(np.sum((light - expected) ** 2 / (expected + leak**2 * heavy))), bins - 1))
+        # Each flare leaks by its own spectrum, so any share up to the largest is allowed in each bin.
+        leaked = most_leaked * np.maximum(source - np.median(source) - _SCATTER * np.sqrt(heavy), 0.0)
+        usual = max(float(np.average(light, weights=1 / (light.mean() + leaked**2))), 0.5 * _FEWEST_PER_BIN)
+        expected = np.clip(light, usual, usual + leaked)
+        p_values.append(chi_squared_p(float(np.sum((light - expected) ** 2 / expected)), bins - 1))
     return BackgroundCheck(combined(p_values) >= FAILS_BELOW, combined(p_values))
 
 
@@ -112,6 +116,9 @@ def check_slow_changes(times: Floats, background: Curve, flares_ts: float, width
     angles = 2 * math.pi * cycles * places
     drift = _ts_of(counts, expected, polynomial_terms(_STEPS, 2))
     wave = _ts_of(counts, expected, np.column_stack([np.cos(angles), np.sin(angles)]))
+    if cycles >= _FEWEST_REGULAR:  # transits are sharper than a wave. Fewer of them could be flares.
+        harmonics = np.outer(angles, np.arange(1, _HARMONICS + 1))
+        wave = _ts_of(counts, expected, np.hstack([np.cos(harmonics), np.sin(harmonics)])) - 2 * (_HARMONICS - 1)
     needed = flares_ts - _FLARES_FREEDOM * (width > _WIDE * np.ptp(edges))
     rivals = (
         (drift, 2 * math.exp(-0.5 * drift), "the rate drifts slowly"),

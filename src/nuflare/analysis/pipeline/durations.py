@@ -5,23 +5,24 @@ blocks. How far outside, and with what curve, is a choice. The durations are the
 add the scatter of those choices to that of resampled counts.
 """
 
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from nuflare.arrays import Floats
 from nuflare.flares.model.rates import Curve, Rates
-from nuflare.flares.profiles.base import Peak, Range
+from nuflare.flares.profiles.base import Peak, Range, central_duration
 from nuflare.settings import Settings
 
 _SHARES = np.array([0.05, 0.25, 0.75, 0.95])
-# In units of the time that the burst's blocks span: the margins that still count as burst, and the background beyond.
-_BEFORE, _AFTER, _FITTED = 0.1, (0.15, 0.4, 0.8), 6.0
+# The choices of what still counts as the burst: margins before and after its blocks' own T90, in units of that; and the
+# central share of those blocks' events, which is held in any case.
+_WINDOWS = ((0.3, 0.6, 0.96), (0.45, 1.2, 0.98), (0.6, 2.0, 1.0))
+_FITTED = 8.0  # times that T90 and the curve's degree: how far to either side the background is fitted
 _BURST_STEPS, _OUTER_STEPS = 600, 40
 _RESAMPLES = 200  # give an error to 5%
 _WHOLE = 0.9  # of a burst; with less in the uptime, its gaps are warned of
-_MINOR = 0.02  # of the events; a flare with fewer counts only if it lies near the others
+_MINOR, _NEAR = 0.02, 0.15  # a flare with a smaller share of the events counts only within that share of the others' span
 _LEAST_OUTSIDE = 0.25  # of the burst's own background, which has to lie on each side for a curve to be fitted
 
 
@@ -34,34 +35,32 @@ class Counts(NamedTuple):
     degrees: tuple[int, ...] = (0,)  # of the polynomials by which that background may be multiplied
 
 
-def extent_of(peaks: list[Peak]) -> Range:
-    """Return the times that hold the burst. A far, minor flare is another event, or a misfit of the background."""
-    total = sum(peak.nu for peak in peaks)
-    major = [peak for peak in peaks if peak.nu >= min(_MINOR * total, max(one.nu for one in peaks))]
-    start, stop = min(peak.profile.support[0] for peak in major), max(peak.profile.support[1] for peak in major)
-    reach = _AFTER[0] * (stop - start)
-    supports = (peak.profile.support for peak in peaks)
-    near = [(first, last) for first, last in supports if last > start - reach and first < stop + reach]
-    return min(first for first, _ in near), max(last for _, last in near)
+def _of_the_burst(peaks: list[Peak]) -> list[Peak]:
+    """Return the flares without those that are minor and far: other events, or misfits of the background."""
+    least = min(_MINOR * sum(peak.nu for peak in peaks), max(peak.nu for peak in peaks))
+    ends = [end for peak in peaks if peak.nu >= least for end in peak.profile.support]
+    start, stop = min(ends) - _NEAR * np.ptp(ends), max(ends) + _NEAR * np.ptp(ends)
+    return [peak for peak in peaks if peak.profile.support[1] > start and peak.profile.support[0] < stop]
+
+
+def _central(peaks: list[Peak], share: float) -> Range:
+    return central_duration([peak.profile for peak in peaks], [peak.nu for peak in peaks], share * (1 - 1e-9))
 
 
 def _durations(edges: Floats, excess: Floats) -> Floats:
     """Return T50 and T90 of each row of excess counts. Noise may cross a level often: the time below it counts."""
     after = np.cumsum(excess, axis=1)
-    shares = np.column_stack([np.zeros(len(after)), after]) / np.maximum(after[:, -1:], 1e-300)
+    shares = np.column_stack([np.zeros(len(after)), after]) / np.maximum(after[:, -1:], 1e-12 * np.abs(after).max() + 1e-100)
     low, high = np.minimum(shares[:, :-1], shares[:, 1:]), np.maximum(shares[:, :-1], shares[:, 1:])
-    below = [np.clip((share - low) / np.maximum(high - low, 1e-300), 0, 1) @ np.diff(edges) for share in _SHARES]
+    below = [np.clip((share - low) / np.maximum(high - low, 1e-12), 0, 1) @ np.diff(edges) for share in _SHARES]
     return np.column_stack([below[2] - below[1], below[3] - below[0]])
 
 
-def _resampled(counts: Counts, values: Floats, extent: Range, after: float, degree: int) -> Floats:
+def _resampled(counts: Counts, values: Floats, window: Range, length: float, degree: int) -> Floats:
     """Return the durations under one choice of the background: first of the data, then of resampled counts."""
     background, exposure = counts.rates
-    length, first, last = extent[1] - extent[0], background.starts[0], background.stops[-1]
-    # At most half of the time beside the burst is given up to its margins.
-    start = max(extent[0] - _BEFORE * length, 0.5 * (extent[0] + first))
-    stop = min(extent[1] + after * length, 0.5 * (extent[1] + last))
-    reach = _FITTED * length * max(degree, 1) / 2 if degree else np.inf
+    (start, stop), first, last = window, background.starts[0], background.stops[-1]
+    reach = _FITTED * length * degree if degree else np.inf
     outer = np.linspace(0, 1, _OUTER_STEPS + 1)[1:]
     earlier, later = start - min(reach, start - first) * outer[::-1], stop + min(reach, last - stop) * outer
     edges = np.concatenate([earlier, np.linspace(start, stop, _BURST_STEPS + 1), later])
@@ -88,17 +87,25 @@ def _resampled(counts: Counts, values: Floats, extent: Range, after: float, degr
 
 def burst_durations(counts: Counts, peaks: list[Peak], n_total: float) -> tuple[Settings, tuple[str, ...]]:
     """Return `t50` and `t90` with their errors, for the flares of a partition; and any warning about them."""
-    extent = extent_of(peaks)
+    peaks = _of_the_burst(peaks)
+    extent, (early, late) = _central(peaks, 1.0), _central(peaks, 0.9)
     background = counts.rates.background
     during = np.diff(background.before(np.array(extent))).item() / background.total
     contrast = sum(peak.nu for peak in peaks) / (n_total * max(during, 1e-300))
     values = counts.weights / (1 + contrast * counts.weights)  # the probability of being the burst's, up to a factor
-    choices = np.array([_resampled(counts, values, extent, *choice) for choice in product(_AFTER, counts.degrees)])
+    found = []
+    for before, after, share in _WINDOWS:
+        held = _central(peaks, share)
+        # At most half of the time beside the burst is given up to its margins.
+        start = max(min(early - before * (late - early), held[0]), 0.5 * (held[0] + background.starts[0]))
+        stop = min(max(late + after * (late - early), held[1]), 0.5 * (held[1] + background.stops[-1]))
+        found += [_resampled(counts, values, (start, stop), late - early, degree) for degree in counts.degrees]
+    choices = np.array(found)
     t50, t90 = np.median(choices[:, 0], axis=0).tolist()
     statistical = 0.5 * np.diff(np.quantile(np.median(choices[:, 1:], axis=0), [0.16, 0.84], axis=0), axis=0)[0]
     t50_error, t90_error = np.hypot(statistical, choices[:, 0].std(axis=0)).tolist()
     live = np.diff(Curve.level(background.uptime).before(np.array(extent))).item() / (extent[1] - extent[0])
-    is_cut = extent[0] <= background.starts[0] or extent[1] >= background.stops[-1]
+    is_cut = min(extent[0] - background.starts[0], background.stops[-1] - extent[1]) < 1e-6 * (late - early)
     notes = ["The burst reaches an end of the data, so it may have lasted longer than its T90."] * bool(is_cut)
     notes += [f"Only {live:.0%} of the burst is live time. T50 and T90 lack the events of the rest."] * (live < _WHOLE)
     return {"t50": t50, "t50_error": t50_error, "t90": t90, "t90_error": t90_error}, tuple(notes)

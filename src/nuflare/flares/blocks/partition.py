@@ -17,7 +17,7 @@ import numpy as np
 from nuflare.arrays import Floats, Ints
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inner, kernel
-from nuflare.compiled.helpers import clamp
+from nuflare.compiled.helpers import FALSE, TRUE, clamp
 from nuflare.flares.blocks.pruning import Cells, best_partition
 from nuflare.flares.model.exposure import exposure_before
 from nuflare.flares.model.series import Model, Series, weights_at
@@ -27,7 +27,7 @@ _MOST_STEPS, _MOST_TURNS = 100, 8
 _EQUAL = 1e-9  # weights that differ by less are the same
 _START_GAMMAS = np.array([0.25, 0.72])  # within the range of γ: one for hard flares, one for soft ones
 _GAMMA_STEPS, _GAMMA_REFINEMENTS = 6, 3
-_WORTH_A_SEARCH = 0.02  # of ln L; where the new β and γ gain less, the edges stay where they are
+_WORTH_A_SEARCH = 0.05  # of ln L; where the new β and γ gain less, the edges stay where they are
 
 
 class Partition(NamedTuple):
@@ -151,7 +151,7 @@ def _fit_block(terms: Terms, low: int, high: int, exposure: float, level: float,
 
 
 @allocating
-def _fitted(terms: Terms, edges: Ints, level: float, gamma: float) -> Partition:
+def _fitted(terms: Terms, edges: Ints, level: float, gamma: float, holds_level: bool) -> Partition:
     """Fit each block's ρ, and β by Newton's method within a bracket. The likelihood is concave in all of them."""
     first_event, exposed = terms.cells
     n_total = terms.unlisted + len(terms.signals)
@@ -172,7 +172,7 @@ def _fitted(terms: Terms, edges: Ints, level: float, gamma: float) -> Partition:
         low, high = (level, high) if slope > 0 else (low, level)
         moved = level - slope / min(curvature, -1e-300)
         moved = moved if low < moved < high else 0.5 * (low + high) if slope > 0 else 0.25 * (3 * low + high)
-        if terms.expected <= 0 or abs((moved - level) * slope) < _SETTLED:
+        if holds_level or terms.expected <= 0 or abs((moved - level) * slope) < _SETTLED:
             break
         level = moved
     return Partition(value, edges, rates, level, gamma)
@@ -188,7 +188,7 @@ def _with_best_gamma(series: Series, model: Model, layout: Layout, start: Partit
     step = (high - low) / _GAMMA_STEPS
     for place in range(_GAMMA_STEPS + 1):
         gamma = low + place * step
-        tried = _fitted(terms_at(series, model, layout, gamma), start.edges, best.background, gamma)
+        tried = _fitted(terms_at(series, model, layout, gamma), start.edges, best.background, gamma, FALSE)
         best = tried if tried.log_likelihood > best.log_likelihood else best
     values = np.empty(4)
     for _ in range(_GAMMA_REFINEMENTS):
@@ -201,7 +201,7 @@ def _with_best_gamma(series: Series, model: Model, layout: Layout, start: Partit
                 gamma = clamp(middle + clamp(0.5 * (values[0] - values[2]) / bend, -3.0, 3.0) * step, low, high)
             tried = best
             if gamma != best.gamma:
-                tried = _fitted(terms_at(series, model, layout, gamma), start.edges, best.background, gamma)
+                tried = _fitted(terms_at(series, model, layout, gamma), start.edges, best.background, gamma, FALSE)
             values[place] = tried.log_likelihood
             best = tried if tried.log_likelihood > best.log_likelihood else best
     return best
@@ -222,14 +222,12 @@ def _settled(series: Series, model: Model, layout: Layout, level: float, gamma: 
         for event in range(len(scaled)):
             scaled[event] *= best.background
         edges = best_partition(terms.cells, scaled, terms.signals, cost)
-        found = _with_best_gamma(series, model, layout, _fitted(terms, edges, best.background, best.gamma))
+        held = _fitted(terms, edges, best.background, best.gamma, TRUE)
+        found = _with_best_gamma(series, model, layout, _fitted(terms, edges, best.background, best.gamma, FALSE))
         if _score(found, cost) < _score(best, cost) + _SETTLED:
             break
-        # What β and γ have gained is about half their squared change over its variance.
-        moved = terms.expected * (found.background - best.background) ** 2 / found.background
-        is_settled = moved < _WORTH_A_SEARCH and abs(found.gamma - best.gamma) < 0.05
         best = found
-        if is_settled:
+        if found.log_likelihood < held.log_likelihood + _WORTH_A_SEARCH:
             break
     return best
 
@@ -242,11 +240,11 @@ def fit_blocks(series: Series, model: Model, layout: Layout, cost: float) -> tup
     """
     whole = np.zeros(2, np.int64)
     whole[1] = len(layout.first_event) - 1
-    first = _fitted(terms_at(series, model, layout, model.gamma_min), whole, 1.0, model.gamma_min)
+    first = _fitted(terms_at(series, model, layout, model.gamma_min), whole, 1.0, model.gamma_min, FALSE)
     steady = best = _with_best_gamma(series, model, layout, first)
     for place in _START_GAMMAS[: 0 if whole[1] < 2 else 2 if model.gamma_min < model.gamma_max else 1]:
         gamma = model.gamma_min + place * (model.gamma_max - model.gamma_min)
-        found = _settled(series, model, layout, max(steady.background, 1e-6), gamma, cost)
+        found = _settled(series, model, layout, 1.0, gamma, cost)
         best = found if len(best.rates) == 1 or _score(found, cost) > _score(best, cost) else best
     return steady, best
 
