@@ -34,7 +34,9 @@ BACKGROUNDS = {
     "drift": lambda t, size, phase: 1 + size * np.sign(phase - np.pi) * (t / SPAN - 0.5) * 1.5,
     "step": lambda t, size, phase: 1 + size * (t > SPAN * (0.2 + 0.1 * phase)),
     "orbits": lambda t, size, phase: 1 + 0.9 * size * np.sin(2 * np.pi * t / (60 + 70 * phase) + phase),
-    "transits": lambda t, size, phase: 1.02 - size + np.maximum(np.cos(2 * np.pi * t / (40 + 25 * phase) + phase), 0) ** 4,
+    "transits": lambda t, size, phase: (
+        1.02 - size + np.maximum(np.cos(2 * np.pi * t / (40 + 25 * phase) + phase), 0) ** 4
+    ),
 }
 
 

@@ -3,11 +3,9 @@
 from benchmarks.common import run_parts
 from benchmarks.validation.agreement import agreement
 from benchmarks.validation.blocks import blocks, durations
-from benchmarks.validation.claims import background_check, few_off_source, real_flares
-from benchmarks.validation.steady import steady_null
-from benchmarks.validation.withheld import withheld
 from benchmarks.validation.calibration import bias, coverage, false_alarms, uniformity
 from benchmarks.validation.checkpoints import checkpoints
+from benchmarks.validation.claims import background_check, few_off_source, real_flares
 from benchmarks.validation.combinations import alerts, far_tails, further_flares, shared_skies, wide_scan
 from benchmarks.validation.fluxes import biased_intervals, fluxes, position_errors
 from benchmarks.validation.injection import injection
@@ -16,7 +14,9 @@ from benchmarks.validation.maximum import maximum
 from benchmarks.validation.power import sensitivity
 from benchmarks.validation.rates import empty_sky, model_check, recovery, shapes, steady_sources
 from benchmarks.validation.sky import blind_scan, injected_sky, scrambled_sky, screen
+from benchmarks.validation.steady import steady_null
 from benchmarks.validation.tails import calibrated_coverage, importance_cost, point_spread, published, tails
+from benchmarks.validation.withheld import withheld
 
 run_parts(
     [

@@ -79,7 +79,9 @@ def durations():
     for name, (path, listed) in CATALOGUE.items():
         result = nuflare.fit_table(real_file(path), shape="blocks", energy_range=("50keV", "300keV"))
         t90, error = 86400 * result.t90, 86400 * result.t90_error
-        rows.append((name, f"{t90:.1f} ± {error:.1f}", listed, f"{t90 / listed:.2f}", result.model_check["background_ok"]))
+        rows.append(
+            (name, f"{t90:.1f} ± {error:.1f}", listed, f"{t90 / listed:.2f}", result.model_check["background_ok"])
+        )
     print_table(["Burst", "T90 (s)", "Catalogue", "Ratio", "`background_ok`"], rows)
     found = {shape: in_processes(_t90, 60, shape) for shape in counters.SHAPES}
     found["All"] = np.concatenate(list(found.values()))

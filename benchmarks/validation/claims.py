@@ -63,7 +63,9 @@ def few_off_source():
     rows = []
     for pattern in ("steady", "drift", "slow orbit"):
         found, null = in_processes(_p_values, 40, pattern, 120), in_processes(_p_values, 100, pattern, 0)
-        rows.append((pattern, *(f"{share:.0%}" for share in np.mean(found <= 0.01, axis=0)), f"{np.mean(null <= 0.1):.0%}"))
+        rows.append(
+            (pattern, *(f"{share:.0%}" for share in np.mean(found <= 0.01, axis=0)), f"{np.mean(null <= 0.1):.0%}")
+        )
     print_table(["Rate", "Found", "With `off-source-0.2`", "With the true curve", "p ≤ 0.1 without the flare"], rows)
 
 

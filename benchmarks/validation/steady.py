@@ -41,7 +41,9 @@ def steady_null():
     print_table(["Data", "Steady events", "Cases", "p ≤ 0.02", "p ≤ 0.1", "p ≤ 0.5", "KS p"], rows())
     found = in_processes(_default_search, 60)
     row = len(found), found[:, 0].sum(), found[found[:, 0], 1].sum()
-    print_table(["Sources of 80 events, γ = 3.2", "A flare above 3σ by default", "Of those, said to look steady"], [row])
+    print_table(
+        ["Sources of 80 events, γ = 3.2", "A flare above 3σ by default", "Of those, said to look steady"], [row]
+    )
     data = nuflare.open_dataset(real_file("icecube/txs2018"))
     for null in ("background", "steady"):
         result = nuflare.FlareSearch(data, TXS, null=null).fit(trials=20_000, intervals=False)

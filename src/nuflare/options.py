@@ -55,7 +55,7 @@ class FlareOptions(TypedDict, total=False):
 
 
 class FixedOptions(TypedDict, total=False):
-    """A fixed profile"""
+    """A fixed profile, or a period"""
 
     mu: Annotated["MomentLike | None", Option(None, "TIME", "With sigma, fix a Gaussian at this time.")]
     sigma: Annotated["DurationLike | None", Option(None, "DURATION", "Fix the flare's width.")]
@@ -63,6 +63,8 @@ class FixedOptions(TypedDict, total=False):
     light_curve: Annotated[object, Option(None, "FILE", "Follow this light curve, above a threshold that is fitted.")]
     max_lag: Annotated["DurationLike", Option(0.0, "DURATION", "Also fit a lag behind it, up to this either way.")]
     filter: Annotated[str | None, Option(None, "NAME", "The light curve's filter. By default the best sampled.")]
+    period: Annotated["DurationLike | None", Option(None, "DURATION", "Fit a flare in phase, which has this period.")]
+    epoch: Annotated["MomentLike | None", Option(None, "TIME", "The time of phase 0. By default the data's start.")]
 
 
 class TimeRangeOptions(TypedDict, total=False):
@@ -86,6 +88,17 @@ class NeutrinoOptions(TimeRangeOptions, total=False):
 
     gamma: Annotated[float | None, Option(None, "NUMBER", "Fix the spectral index.")]
     gamma_range: Annotated[tuple[float, float], Option(GAMMA_RANGE, "NUMBER, each end", "The spectral index's range.")]
+    spectrum: Annotated[
+        object,
+        Option(
+            "power-law",
+            "NAME",
+            "power-law; cutoff; log-parabola; or a model: a table with an energy and dnde or e2dnde. Python also takes "
+            "dN/dE in 1 / (GeV cm² s) as a function of GeV.",
+        ),
+    ]
+    cutoff: Annotated[object, Option(None, "ENERGY", "The E_c of exp(−E / E_c), such as 100TeV. A number is in GeV.")]
+    curvature: Annotated[float | None, Option(None, "NUMBER", "The β of a log-parabola, E^−(γ + β ln(E / 1 TeV)).")]
     extension: Annotated["AngleLike", Option(0.0, "ANGLE", "The Gaussian σ of a source of finite size.")]
     psf_model: Annotated[str, Option("rayleigh", "NAME", "rayleigh, or table: the release's point-spread function.")]
     background: Annotated[
@@ -94,7 +107,7 @@ class NeutrinoOptions(TimeRangeOptions, total=False):
 
 
 class HypothesisOptions(FlareOptions, FixedOptions, NeutrinoOptions, total=False):
-    """A fixed profile"""
+    """A fixed profile, or a period"""
 
     steady: Annotated[bool, Option(False, "", "Fit a source that never changes.")]
 

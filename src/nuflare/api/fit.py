@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 from nuflare.analysis.lists.arrays import Copied, constant_list, copied, refuse_strays
 from nuflare.analysis.lists.choices import Choices
 from nuflare.analysis.lists.fitting import ListFitter
-from nuflare.api.lists import SHOWER, Layout, fit_event_list, hypothesis_of, is_named, run, sigma_limits, time_zero
+from nuflare.api.lists import SHOWER, Layout, fit_event_list, hypothesis_of, is_named, run, time_zero
 from nuflare.api.results import FitResult
 from nuflare.api.steps import check_limit_options
 from nuflare.arrays import Floats
 from nuflare.detector.data.positions import SourceLike, as_source
 from nuflare.errors import MAX_ROWS, InputError, check_limit, require
+from nuflare.flares.hypothesis import sigma_limits
 from nuflare.flares.model.rates import merge_intervals
 from nuflare.flares.model.rounding import FEWEST_TIES, finest_sigma
 from nuflare.options import FixedOptions, ListOptions, SignalProfileOptions, TableOptions, takes, with_defaults

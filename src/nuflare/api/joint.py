@@ -9,6 +9,7 @@ from typing import TypeVar, Unpack
 import numpy as np
 
 from nuflare.analysis.neutrinos.context import SearchContext, make_context
+from nuflare.analysis.neutrinos.model_terms import in_model_terms
 from nuflare.analysis.neutrinos.own_events import (
     Sighting,
     coincidences,
@@ -22,7 +23,7 @@ from nuflare.analysis.stack.follow_up import FollowUp
 from nuflare.analysis.stack.members import position_error_notes, usable
 from nuflare.analysis.stack.sampler import Sources, Stack
 from nuflare.api.results import StackResult
-from nuflare.api.steps import USUAL_SIGNAL_TRIALS, add_trials, check_limit_options, findings
+from nuflare.api.steps import USUAL_SIGNAL_TRIALS, add_spectrum, add_trials, check_limit_options, findings
 from nuflare.detector.data.dataset import Dataset, release_settings, sample_of, with_events
 from nuflare.detector.data.positions import Source
 from nuflare.detector.signal.injection import Injection
@@ -44,6 +45,7 @@ from nuflare.streams import Stream, generator
 from nuflare.tables.event_lists import checksums
 from nuflare.tables.sky_maps import read_sky_map
 from nuflare.tables.source_lists import as_source_table
+from nuflare.tables.spectra import spectrum_files
 from nuflare.tables.stack_lists import ListChoices, Members, read_members, window_in_days
 from nuflare.units.times import as_mjd
 
@@ -108,7 +110,7 @@ def _with_signal(
 def _run(kind: str, data: Dataset, stack: Sources, options: JointOptions, own: Settings) -> tuple[StackResult, Fit]:
     context, signal = stack.context, _signal(options)
     fit, described, model_check = findings(stack, part_of(FitOptions, options))
-    (flare,) = described.flares
+    flare = in_model_terms(described.flares[0], context.spectrum, stack.emitting_seconds)
     kept, weights = heaviest_events(fit)
     events = context.sample.columns_of(stack.fitted_events(fit)[kept])
     signal_trials = USUAL_SIGNAL_TRIALS if options["signal_trials"] is None else int(options["signal_trials"])
@@ -119,16 +121,18 @@ def _run(kind: str, data: Dataset, stack: Sources, options: JointOptions, own: S
         kind=kind,
         settings=shared | release_settings(data) | job | described.settings,
         warnings=(*data.notes, *context.notes, *described.notes),
-        inputs=dict(data.inputs),
+        inputs=data.inputs | checksums(spectrum_files(options)),
         livetime=context.sample.livetime,
         model_check=model_check,
         ts=fit.statistic,
         ns=flare.ns,
         gamma=flare.gamma,
         fluence=flare.fluence,
+        model_multiple=flare.model_multiple,
         intervals={name: ends for name, ends in flare.intervals.items() if name != "flux"},
         events=events | {"weight": weights, "probability": fit.likelihood.probabilities()[kept]},
     )
+    add_spectrum(result, stack, described, stack.emitting_seconds)
     given = {**options, "signal_trials": signal_trials}
     add_trials(result, stack, given, lambda: context.identity(job), SignalModel(signal))
     return result, fit

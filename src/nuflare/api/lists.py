@@ -12,15 +12,17 @@ from nuflare.analysis.lists.estimated import EstimatedList
 from nuflare.analysis.lists.sampler import ListSampler
 from nuflare.analysis.lists.smooth_off_source import SmoothOffRegion
 from nuflare.analysis.neutrinos.context import raised_sigma_notes
+from nuflare.analysis.pipeline.data_times import DataTimes
 from nuflare.analysis.pipeline.findings import with_more_events
-from nuflare.analysis.pipeline.fixed_profiles import DataTimes, FixedFlare, fixed_flare, injection_of
+from nuflare.analysis.pipeline.fixed_profiles import FixedFlare, fixed_flare, injection_of
+from nuflare.analysis.pipeline.periods import period_of, with_phase
 from nuflare.analysis.pipeline.sampler import SignalModel
 from nuflare.api.results import FitResult
 from nuflare.api.steps import USUAL_SIGNAL_TRIALS, add_light_curves, add_trials, findings
 from nuflare.arrays import Floats, Ints
 from nuflare.detector.signal.injection import centred_profile, injection_settings
 from nuflare.errors import InputError, require
-from nuflare.flares.hypothesis import Hypothesis, checked_range
+from nuflare.flares.hypothesis import Hypothesis, sigma_limits
 from nuflare.flares.model.rates import Curve
 from nuflare.flares.model.rounding import finest_sigma
 from nuflare.flares.profiles.base import Profile
@@ -44,20 +46,11 @@ SHOWER = "1 ms"
 _NOTABLE_LOSS = 0.03  # of a flare's events; a limit's own error is larger
 
 
-def sigma_limits(options: ListOptions, unit: str) -> SigmaLimits:
-    given = options["sigma_range"] if options["sigma"] is None else (options["sigma"],) * 2
-    if given is None:
-        return SigmaLimits(None, None)
-    given_low, given_high = as_pair(given, "sigma range")
-    low = None if given_low is None else duration_in(given_low, unit, "the sigma range's minimum")
-    high = None if given_high is None else duration_in(given_high, unit, "the sigma range's maximum")
-    checked_range("sigma", SigmaLimits(low, high).widest, positive=True)
-    return SigmaLimits(low, high)
-
-
-def hypothesis_of(options: ListOptions, limits: SigmaLimits, fixed: Profile | None = None) -> Hypothesis:
+def hypothesis_of(
+    options: ListOptions, limits: SigmaLimits, fixed: Profile | None = None, period: float | None = None
+) -> Hypothesis:
     require(options["method"] != "em-published", "em-published needs neutrino data on the sky; for a list, use em")
-    return Hypothesis.of(options, limits.widest, fixed)
+    return Hypothesis.of(options, limits.widest, fixed, period)
 
 
 class Layout(NamedTuple):
@@ -108,7 +101,7 @@ def run(
         settings=settings | {"background": sampler.context.background} | described.settings,
         warnings=tuple(described.notes),
         ts=fit.statistic,
-        flares=described.flares,
+        flares=tuple(with_phase(flare, settings) for flare in described.flares),
         surface=described.surface,
         events={"time": layout.stamps, "weight": layout.spread(weights), "probability": probabilities},
         uptime={"start": layout.uptime[:, 0], "stop": layout.uptime[:, 1]},
@@ -164,9 +157,11 @@ def _in_own_times(event_list: EventList, options: ListOptions) -> tuple[EventLis
         options["box"] = start, stop
     if options["mu"] is not None:
         event_list, (options["mu"],) = read_times(event_list, [options["mu"]], "flare's time")
+    if options["epoch"] is not None:
+        event_list, (options["epoch"],) = read_times(event_list, [options["epoch"]], "epoch")
     if options["inject_mu"] is not None:
         event_list, (options["inject_mu"],) = read_times(event_list, [options["inject_mu"]], "injected flare's time")
-    for name in ("sigma", "inject_sigma", "inject_duration", "inject_rise", "inject_decay"):
+    for name in ("sigma", "period", "inject_sigma", "inject_duration", "inject_rise", "inject_decay"):
         is_bare = (width := as_amount(str(options.get(name)))) is not None and not width.unit
         require(
             event_list.notes is notes or not is_bare, f"beside a time that is no MJD, {name} needs a unit, such as 5s"
@@ -256,14 +251,16 @@ def fit_event_list(
     if options["exposure"] is not None:
         event_list, exposure = with_curve(event_list, options["exposure"], "exposure", hints, encoding)
     choices = replace(choices, background=background, exposure=exposure, n_total=options["n_total"])
-    if fixed := fixed_flare(
-        options, DataTimes(event_list.uptime, event_list.unit, event_list.step, event_list.span_in_words)
-    ):
+    axis = DataTimes(event_list.uptime, event_list.unit, event_list.step, event_list.span_in_words)
+    period = period_of(options, axis, is_barycentric=event_list.kept == "TDB")
+    if fixed := fixed_flare(options, axis, period=period):
         limits = SigmaLimits(fixed.profile.half_width, fixed.profile.half_width)
+    elif period:
+        limits = SigmaLimits(*period.sigma_range(sigma_limits(options, axis.unit)._replace(step=axis.step), axis.unit))
     else:
         event_list, limits = _searched_sigmas(event_list, options)
-    hypothesis = hypothesis_of(options, limits, fixed and fixed.profile)
-    settings = dict(fixed.settings if fixed else hypothesis.settings())
+    hypothesis = hypothesis_of(options, limits, fixed and fixed.profile, period and period.length)
+    settings = (fixed.settings if fixed else hypothesis.settings()) | (period.settings() if period else {})
     plan = plan_for(event_list, choices, limits, hypothesis)
     if signal := _signal(options, settings, fixed, plan):
         options["signal_trials"] = USUAL_SIGNAL_TRIALS if options["signal_trials"] is None else options["signal_trials"]
@@ -297,6 +294,7 @@ def fit_event_list(
     result.settings |= {name: value for name, value in stamping.items() if value}
     notes = [*event_list.notes, *plan.notes, *_shower_note(result, event_list.unit)]
     notes += _rounding_note(fixed.profile if fixed else signal and centred_profile(signal.injection), event_list.step)
+    notes += period.notes if period else []
     if fixed and fixed.light_curve:
         result.light_curve = fixed.light_curve.columns()
         notes += fixed.light_curve.notes

@@ -14,7 +14,7 @@ from nuflare.analysis.pipeline.model_check import verdict
 from nuflare.analysis.pipeline.sampler import Request
 from nuflare.analysis.position.sampler import PointSource, coverage_notes, pile_up_notes
 from nuflare.api.results import FitResult, SensitivityResult, Trials
-from nuflare.api.steps import add_light_curves, add_trials, findings
+from nuflare.api.steps import add_light_curves, add_spectrum, add_trials, findings
 from nuflare.detector.data.dataset import Dataset, release_settings, sample_of
 from nuflare.detector.data.positions import SourceLike, as_source
 from nuflare.detector.signal.injection import Injection, injection_settings
@@ -31,6 +31,7 @@ from nuflare.options import (
 from nuflare.results.trials import check_mergeable
 from nuflare.settings import Settings
 from nuflare.tables.event_lists import checksums
+from nuflare.tables.spectra import spectrum_files
 from nuflare.trials.runner import Execution, check_trials
 from nuflare.units.times import MJD
 
@@ -61,7 +62,7 @@ class FlareSearch:
             *pile_up_notes(context.sample, position),
             *coincident.notes,
         )
-        self._inputs = data.inputs | checksums([chosen["light_curve"]])
+        self._inputs = data.inputs | checksums([chosen["light_curve"], *spectrum_files(chosen)])
         self._point = PointSource(context, position)
         self._settings = {
             "source": asdict(position),
@@ -109,13 +110,14 @@ class FlareSearch:
             uptime={"start": starts, "stop": stops},
             light_curve=point.context.light_curve.columns() if point.context.light_curve else {},
             ts=fit.statistic,
-            flares=described.flares,
+            flares=tuple(map(point.context.reported, described.flares)),
             events=point.event_columns(fit),
             surface=described.surface,
             model_check=model_check,
             rates=point.rate_columns(fit),
             steady=point.steady_summary(fit),
         )
+        add_spectrum(result, point, described)
         add_light_curves(result, point, fit, chosen["bins"], MJD)
         add_trials(result, point, dict(chosen), lambda: self._identity(job))
         return result

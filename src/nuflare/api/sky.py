@@ -71,7 +71,7 @@ def _result(
         inputs=dict(data.inputs),
         livetime=context.sample.livetime,
         model_check=spots[0].model_check if spots else None,
-        hotspots=tuple(spots),
+        hotspots=tuple(replace(spot, flares=tuple(map(context.reported, spot.flares))) for spot in spots),
     )
 
 

@@ -3,16 +3,19 @@
 from collections.abc import Callable
 from pathlib import Path
 
+from nuflare.analysis.neutrinos.fitted_spectrum import spectrum_summary
+from nuflare.analysis.neutrinos.sampler import NeutrinoSampler
 from nuflare.analysis.pipeline.calibrated_intervals import check_calibration, with_calibrated_intervals
 from nuflare.analysis.pipeline.durations import burst_durations
 from nuflare.analysis.pipeline.engine import Engine, check_trial_options
 from nuflare.analysis.pipeline.experiment import Experiment, Findings
-from nuflare.analysis.pipeline.findings import Detail
+from nuflare.analysis.pipeline.findings import Description, Detail
 from nuflare.analysis.pipeline.light_curves import equal_edges, rows_between
 from nuflare.analysis.pipeline.limits import LimitFinder
 from nuflare.analysis.pipeline.model_check import distrust
 from nuflare.analysis.pipeline.sampler import Request, Sampler, SignalModel
 from nuflare.analysis.pipeline.sensitivity import NeverPasses
+from nuflare.analysis.pipeline.spectrum_scan import scan_columns
 from nuflare.detector.signal.injection import MOST_EVENTS
 from nuflare.errors import check_limit, require
 from nuflare.flares.maximizers.base import Fit
@@ -62,6 +65,20 @@ def add_light_curves(result: FitRecord, sampler: Sampler, fit: Fit, bins: object
         durations = burst_durations(sampler.counts(fit), fit.likelihood.peaks, fit.likelihood.series.n_total)
         result.counted_durations, notes = durations
         result.warnings += notes
+
+
+def add_spectrum(
+    result: Tested, sampler: NeutrinoSampler, described: Description, seconds: float | None = None
+) -> None:
+    """Add the best flare's contours, band and scan. Its flux is its fluence over `seconds`, if those are given."""
+    if not (scan := described.scan):
+        return
+    scan, flare, context = scan._replace(seconds=seconds or scan.seconds), described.flares[0], sampler.context
+    is_steady = flare.shape == "steady" and scan.seconds > 0.999 * described.scan.seconds
+    result.spectrum = spectrum_summary(scan, context.sample, context.spectrum, sampler.emission(flare), is_steady)
+    result.spectrum_scan = scan_columns(scan)
+    if not context.spectrum.has_index:
+        del result.spectrum_scan["gamma"]
 
 
 def _extended_trials(engine: Engine, path: Path, settings: Settings, seed: int, count: int) -> TrialTable:

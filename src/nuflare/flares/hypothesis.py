@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 from nuflare.errors import MAX_FLARES, InputError, check_limit, require
 from nuflare.flares.profiles.base import Profile, Range
 from nuflare.flares.profiles.choices import SHAPES
-from nuflare.options import FlareOptions
+from nuflare.flares.sigma_limits import SigmaLimits
+from nuflare.options import FlareOptions, HypothesisOptions, ListOptions
 from nuflare.settings import Settings
-from nuflare.units.times import as_pair
+from nuflare.units.times import as_pair, duration_in
 
 METHODS = ("global", "em", "em-published", "brute-force")
 STATISTICS = ("plain", "penalised", "marginal")
@@ -26,6 +27,17 @@ def checked_range(name: str, given: object, positive: bool) -> Range:
     return low, high
 
 
+def sigma_limits(options: ListOptions | HypothesisOptions, unit: str) -> SigmaLimits:
+    given = options["sigma_range"] if options["sigma"] is None else (options["sigma"],) * 2
+    if given is None:
+        return SigmaLimits(None, None)
+    given_low, given_high = as_pair(given, "sigma range")
+    low = None if given_low is None else duration_in(given_low, unit, "the sigma range's minimum")
+    high = None if given_high is None else duration_in(given_high, unit, "the sigma range's maximum")
+    checked_range("sigma", SigmaLimits(low, high).widest, positive=True)
+    return SigmaLimits(low, high)
+
+
 @dataclass(frozen=True)
 class Hypothesis:
     sigma_range: Range
@@ -38,6 +50,7 @@ class Hypothesis:
     fixed: Profile | None = None  # in place of a search; its times count from the first live moment
     auto_level: float | None = None  # the statistic that each flare must exceed under flares="auto", or each edge
     beside_steady: bool = False  # whether a steady source is fitted with and without the flares
+    period: float | None = None  # after which each flare comes again
 
     def __post_init__(self) -> None:
         for name, choices in (("method", METHODS), ("statistic", STATISTICS), ("shape", SHAPES)):
@@ -58,23 +71,28 @@ class Hypothesis:
         if self.shape != "gaussian":
             plain = self.method == "global" and self.statistic == "plain"
             require(plain, f"the {self.shape} shape needs the global method and the plain statistic")
+        if self.period:
+            defaults = (self.statistic, self.method, self.shape) == ("plain", "global", "gaussian")
+            require(defaults, "a flare in phase is a Gaussian, and takes no choice of method, statistic or shape")
         if self.fixed is not None:
             defaults = (self.flares, self.statistic, self.method, self.shape) == (1, "plain", "global", "gaussian")
             require(defaults, "a fixed flare or steady source takes no choice of flares, method, statistic or shape")
 
     @classmethod
-    def of(cls, options: FlareOptions, sigma_range: Range, fixed: Profile | None) -> "Hypothesis":
+    def of(
+        cls, options: FlareOptions, sigma_range: Range, fixed: Profile | None, period: float | None = None
+    ) -> "Hypothesis":
         if options["shape"] == "blocks":
             widths = (options.get("sigma"), *as_pair(options["sigma_range"] or (None, None), "sigma range"))
             require(all(width is None for width in widths), "blocks have any length, and so take no sigma")
         choices: Settings = {name: options.get(name) for name in FlareOptions.__annotations__}
-        choices |= {"sigma_range": sigma_range, "fixed": fixed}
+        choices |= {"sigma_range": sigma_range, "fixed": fixed, "period": period}
         return cls(**choices)
 
     @property
     def seeks_one_gaussian(self) -> bool:
         is_one_gaussian = self.flares == 1 and self.shape == "gaussian" and self.method == "global"
-        return is_one_gaussian and not self.fixed and not self.beside_steady
+        return is_one_gaussian and not (self.fixed or self.beside_steady or self.period)
 
     @property
     def seeks_blocks(self) -> bool:

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from nuflare.detector.signal.response import PIVOT_GEV
+from nuflare.detector.signal.spectra import PIVOT_GEV
 from nuflare.files import PathLike, atomic_write
 from nuflare.flares.blocks.binned import CONFIDENCE
 from nuflare.report.words import time_unit
@@ -36,7 +36,9 @@ def write_light_curve(path: PathLike, rows: list[Settings], result: FitRecord) -
     if quantity == "flux":  # Gammapy wants an axis of energy, here of one bin
         table["e_ref"] = np.full((len(rows), 1), PIVOT_GEV)
         table["e_ref"].unit = "GeV"
-        table.meta |= {"SED_TYPE": "dnde", "INDEX": result.settings["light_curve_gamma"]}
+        table.meta["SED_TYPE"] = "dnde"
+        if (gamma := result.settings["light_curve_gamma"]) is not None:
+            table.meta["INDEX"] = gamma
         name, factor, value_unit = "dnde", 1.0, "cm-2 GeV-1 s-1"
         measured, others = ({key: own[:, None] for key, own in one.items()} for one in (measured, others))
     elif unit == MJD:

@@ -10,7 +10,17 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 
 from nuflare.files import PathLike, atomic_write, write_text
-from nuflare.report import curve_files, curve_plots, fit_plots, joint_plots, light_curve, sky_plots, tables
+from nuflare.report import (
+    curve_files,
+    curve_plots,
+    fit_plots,
+    folded_plot,
+    joint_plots,
+    light_curve,
+    sky_plots,
+    spectrum_plots,
+    tables,
+)
 from nuflare.report.axes import events_stand_out
 from nuflare.report.page import report_html
 from nuflare.results.joint import Joint
@@ -36,6 +46,8 @@ _PASSING = Plot("sensitivity", "How often signal trials pass each level.", fit_p
 _STACK = Plot("sources", "The sources, and those that contribute most.", joint_plots.draw_stack)
 _FOLLOW_UP = Plot("sky", "The map, and the events around the best position.", joint_plots.draw_follow_up)
 _CURVE = Plot("curve", "The light curve, with 68% intervals.", curve_plots.draw_light_curve)
+_FOLDED = Plot("flare", "The events folded on the period, with the fit.", folded_plot.draw_folded)
+_SPECTRUM = Plot("spectrum", "The best flare's spectrum, with its errors.", spectrum_plots.draw_spectrum)
 _FOLLOWED = Plot("light_curve", "The light curve above its threshold, and the events.", joint_plots.draw_followed_curve)
 
 
@@ -43,6 +55,8 @@ def _flare_plots(result: FitRecord) -> list[Plot]:
     curve = [_CURVE] * bool(result.blocks or result.bins)
     if result.light_curve:
         return [*curve, _FOLLOWED]
+    if "period" in result.settings:
+        return [_FOLDED, *curve]
     first = [_WEIGHTS, _RATES._replace(name="rates")] if events_stand_out(result) else [_RATES]
     return [*curve, *first, *[_CONTOURS] * bool(result.surface)]
 
@@ -51,6 +65,7 @@ def plots_of(result: Result) -> list[Plot]:
     """Return the plots that a result has, the main one first."""
     if isinstance(result, FitRecord | Joint):
         first = _flare_plots(result) if isinstance(result, FitRecord) else [_FOLLOW_UP if result.sky else _STACK]
+        first += [_SPECTRUM] * bool(result.spectrum)
         return [*first, *[_BACKGROUND] * bool(result.background), *[_PASSING] * bool(result.thresholds)]
     if isinstance(result, Sky):
         return [_SKY, _P_VALUES] if result.sky else [_SOURCES, *[_P_VALUES] * bool(result.significance)]
@@ -76,6 +91,10 @@ def write_folder(result: Result, folder: PathLike) -> None:
         tables.write_csv(folder / "sources.csv", result.sources, list(result.sources[0]))
     if isinstance(result, FitRecord | Joint):
         tables.write_csv(folder / "events.csv", result.top_events(_MOST_LISTED), list(result.events))
+    if isinstance(result, FitRecord | Joint) and result.spectrum:
+        for name, columns in (("spectrum_scan", result.spectrum_scan), ("spectrum_band", result.spectrum["band"])):
+            rows = [dict(zip(columns, map(float, row), strict=True)) for row in zip(*columns.values(), strict=True)]
+            tables.write_csv(folder / f"{name}.csv", rows, list(columns))
     for name in ("blocks", "bins"):
         if isinstance(result, FitRecord) and (rows := getattr(result, name)):
             curve_files.write_light_curve(folder / f"{name}.fits", rows, result)

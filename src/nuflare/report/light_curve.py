@@ -20,14 +20,14 @@ _MOST_FLARES = 8
 _FLARE_COLOURS = ("#2e8b57", "#8a4fbf", "#b8860b", "#c2185b")
 
 
-def _rates_of(result: FitRecord) -> Rates:
+def rates_of(result: FitRecord) -> Rates:
     if rates := result.rates:
         return Rates(*(Curve(rates["start"], rates["stop"], rates[name]) for name in Rates._fields))
     level = Curve.level(np.column_stack([result.uptime["start"], result.uptime["stop"]]))
     return Rates(level, level)
 
 
-def _shown_weights(weights: Floats) -> Floats:
+def shown_weights(weights: Floats) -> Floats:
     """Scale the weights to between 0 and 1, which is that of a typical source event, so that none dominates."""
     if not weights.any() or np.ptp(weights[weights > 0]) == 0:
         return (weights > 0).astype(float) if weights.any() else np.ones(len(weights))
@@ -53,8 +53,8 @@ def _edges(result: FitRecord, window: Range, weights: Floats) -> Floats:
 def draw_rate(axes: Axes, result: FitRecord, window: Range) -> tuple[Floats, Floats]:
     """Draw the binned rate of the data and of the fit. Return the bins' places and their residuals in σ."""
     axis = time_axis(axes, result, window)
-    rates = _rates_of(result)
-    weights = _shown_weights(result.events["weight"])
+    rates = rates_of(result)
+    weights = shown_weights(result.events["weight"])
     signal = result.events["probability"]
     edges = _edges(result, window, weights)
     background_shares = np.diff(rates.background.before(edges)) / rates.background.total
@@ -87,7 +87,7 @@ def draw_rate(axes: Axes, result: FitRecord, window: Range) -> tuple[Floats, Flo
 
 def draw_counted_rate(axes: Axes, result: FitRecord, window: Range, axis: TimeAxis) -> float:
     """Draw the count rate above the fitted baseline, corrected for the exposure. Return its highest value."""
-    background, exposure = _rates_of(result)
+    background, exposure = rates_of(result)
     edges = _edges(result, window, np.ones(len(result.events["time"])))
     counts = np.histogram(result.events["time"], edges)[0]
     blocks = sum(row["ns"] for row in result.blocks) * ("dead_time" not in result.settings)

@@ -30,6 +30,8 @@ EVENT_COLUMNS = _POSITION_COLUMNS | {
 _SOURCE_COLUMNS = {"name": ("Name", ""), **_POSITION_COLUMNS, "share": ("Expected share", ".2%"), "ns": ("ns", ".2f")}
 _MOST_SOURCES = 100
 FLUENCE = "Fluence at 1 TeV (1/GeV cm²)"
+BEST_FIT = "Best fit"
+MULTIPLE = "Multiple of the model"
 SAMPLED_NOTE = "* beyond the reach of counting, from importance sampling."
 _LIST_SIGNAL = "Its events resemble the list's own. A list has no effective area, so there is no flux."
 
@@ -47,7 +49,7 @@ def listing_of(title: str, columns: dict[str, list[str]], notes: Sequence[str] =
 
 
 def best_fit_listing(values: dict[str, str], notes: Sequence[str]) -> Listing:
-    return listing_of("Best fit", {"Parameter": list(values), "Value": list(values.values())}, notes)
+    return listing_of(BEST_FIT, {"Parameter": list(values), "Value": list(values.values())}, notes)
 
 
 def formatted(rows: list[Settings], forms: dict[str, tuple[str, str]]) -> dict[str, list[str]]:
@@ -76,10 +78,15 @@ def trial_notes(result: Tested) -> list[str]:
 def model_notes(result: Result) -> list[str]:
     notes = []
     if real := result.settings.get("flux_from"):
+        index = f" with γ = {real['gamma']:.2f}" * ("gamma_range" in result.settings)
         notes.append(
-            f"The flux allows for the release's own point-spread function: it is that of {real['ns']:,.1f} events with "
-            f"γ = {real['gamma']:.2f}."
+            f"The flux allows for the release's own point-spread function: it is that of {real['ns']:,.1f} "
+            f"events{index}."
         )
+    if (spectrum := result.settings.get("spectrum")) and not getattr(result, "assumed", None):
+        notes.append(f"The spectrum is {spectrum['formula']}.")
+    if epoch := "period" in result.settings and f"{result.settings['epoch']:.12g}":
+        notes.append(f"Phase 0 is at {f'MJD {epoch}' if time_unit(result) == MJD else epoch}.")
     if background := result.settings.get("background_from", result.settings.get("background")):
         notes.append(f"Background: {background}.")
     if result.settings.get("shape") == "blocks":
@@ -97,6 +104,8 @@ def needed_listing(result: Sensitivity | Tested) -> Listing:
     columns["Detected events" if is_list else "Events"] = events
     if all(needed.fluence is not None for needed in thresholds):
         columns[FLUENCE] = [f"{needed.fluence:.2e} ± {needed.fluence_error:.0e}" for needed in thresholds]
+    if all(needed.model_multiple for needed in thresholds):
+        columns[MULTIPLE] = [f"{needed.model_multiple:.3g}" for needed in thresholds]
     columns["TS to pass"] = [f"{needed.ts:.2f}" for needed in thresholds]
     if FLUENCE in columns:
         columns["E² dN/dE (GeV/cm²)"] = [f"{needed.e2_fluence:.2e}" for needed in thresholds]
@@ -115,8 +124,9 @@ def _assumed(assumed: Settings) -> str:
     low, high = (
         f"{energy / 1000:,.3g} TeV" if energy < 1e6 else f"{energy / 1e6:.3g} PeV" for energy in assumed["energy_range"]
     )
+    spectrum = assumed.get("spectrum") or f"E^−{assumed['gamma']:g}"
     return (
-        f"The signal is {assumed['profile']}, with the spectrum E^−{assumed['gamma']:g}; 90% of its events lie between "
+        f"The signal is {assumed['profile']}, and its spectrum is {spectrum}; 90% of its events lie between "
         f"{low} and {high}. Fluxes are of muon neutrinos and antineutrinos together, at 1 TeV."
     )
 
@@ -141,7 +151,8 @@ def curve_listing(title: str, rows: list[Settings], result: Result) -> Listing:
     columns["ns"] = [cell(row, "ns", 1.0, ".1f") for row in rows]
     if name == "flux":
         columns["Flux at 1 TeV (1/GeV cm² s)"] = [cell(row, name, 1.0, ".1e") for row in rows]
-        meaning = f"Fluxes are for γ = {result.settings['light_curve_gamma']:.2f}."
+        gamma = result.settings["light_curve_gamma"]
+        meaning = "Fluxes are for the model's spectrum." if gamma is None else f"Fluxes are for γ = {gamma:.2f}."
     else:
         per_time = "s" if zero else "day" if unit == MJD else unit or "unit of time"
         columns[f"Rate (1/{per_time})"] = [cell(row, name, 1 / scale, ".3g") for row in rows]
@@ -166,7 +177,11 @@ def joint_listings(result: Joint) -> list[Listing]:
 
     values = {"ns": estimate("ns", ".2f"), "TS": f"{result.ts:.2f}"}
     if result.ns and result.gamma is not None:
-        values |= {"γ": estimate("gamma", ".2f"), FLUENCE: estimate("fluence", ".1e")}
+        values["γ"] = estimate("gamma", ".2f")
+    if result.ns and result.fluence is not None:
+        values[FLUENCE] = estimate("fluence", ".1e")
+    if result.ns and result.model_multiple is not None:
+        values[MULTIPLE] = estimate("model_multiple", ".3g")
     notes = [interval_note(result), *trial_notes(result)]
     if result.thresholds:
         found = [best_fit_listing(values, notes), needed_listing(result)]

@@ -35,6 +35,8 @@ class _Parameter(NamedTuple):
         if (value := getattr(flare, self.name)) is None:
             return "–"
         shown = (value - self.origin) * self.scale
+        if self.name not in flare.intervals and self.name == "phase":
+            return f"{shown:.3f}"
         if self.name not in flare.intervals:
             return f"{shown:.{2 if self.name in ('ns', 'gamma') else decimals(flare.sigma * self.scale / 10)}f}"
         low, high = ((end - self.origin) * self.scale for end in flare.intervals[self.name])
@@ -53,7 +55,8 @@ def _parameters(flares: Sequence[Flare], result: Result, durations: bool) -> lis
 
     has_edges = "box" in result.settings or result.settings.get("shape") == "blocks"
     moments = {"start": "Start", "stop": "Stop"} if has_edges else {"mu": "μ"}
-    parameters = [_Parameter(name, headed(symbol, unit)) for name, symbol in moments.items()]
+    parameters = [_Parameter("phase", "Phase")] * ("period" in result.settings)
+    parameters += [_Parameter(name, headed(symbol, unit)) for name, symbol in moments.items()]
     if zero:
         for name, symbol in moments.items():
             parameters.append(_Parameter(name, f"{symbol} (s from {zero.name})", zero.mjd, SECONDS_PER_DAY))
@@ -89,7 +92,7 @@ def _fit_notes(result: FitRecord) -> list[str]:
             words.with_error(durations[name], durations[f"{name}_error"], time_unit(result)) for name in ("t50", "t90")
         )
         notes.append(f"By the cumulative counts of the whole burst, T50 = {t50} and T90 = {t90}.")
-    elif len(result.flares) > 1 and result.t90:
+    elif len(result.flares) > 1 and result.t90 and not best.period:
         notes.append(f"All flares together have T90 = {readable_duration(result.t90, time_unit(result))}.")
     if best.at_bounds:
         notes.append(f"On a limit of its range: {', '.join(SYMBOLS.get(name, name) for name in best.at_bounds)}.")
@@ -132,6 +135,10 @@ def _flare_listing(result: FitRecord) -> Listing:
     if flares[0].flux is not None:
         for name, header in (("flux", "Flux at 1 TeV (1/GeV cm² s)"), ("fluence", FLUENCE)):
             columns[header] = [with_interval(getattr(f, name), f.intervals.get(name, ()), ".2e", ".1e") for f in flares]
+    if flares[0].model_multiple is not None:
+        columns[listing.MULTIPLE] = [
+            with_interval(f.model_multiple or 0.0, f.intervals.get("model_multiple", ()), ".3g") for f in flares
+        ]
     notes = _fit_notes(result)
     if flares[0].flux and "flux_from" not in result.settings and result.settings.get("psf_model") != "table":
         notes.insert(0, "The flux assumes a Gaussian point-spread function, and is low if the real one has tails.")
@@ -203,11 +210,12 @@ def as_text(result: Result, encoding: str | None = None, most_rows: int = 10) ->
 
     lines = wrapped(words.sentence(result)) + wrapped(words.next_step(result))
     for table in listings(result):
-        rows = [list(map(shown, row)) for row in (table.headers, *table.rows[:most_rows])]
+        kept = table.rows if table.title == listing.BEST_FIT else table.rows[:most_rows]
+        rows = [list(map(shown, row)) for row in (table.headers, *kept)]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines += ["", table.title]
         lines += ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        if len(table.rows) > most_rows:
+        if len(table.rows) > len(kept):
             lines.append(shown(f"  … and {len(table.rows) - most_rows} more"))
         lines += wrapped(table.note, indent="  ")
     return "\n".join(lines)

@@ -88,7 +88,11 @@ def moment(time: float, width: float, result: Result) -> str:
 
 def _strength(fit: Flare | Joint, result: Result) -> str:
     events = f"{fit.ns:,.1f} {'excess counts' if is_of_count_rate(result) else 'signal events'}"
-    return events if fit.gamma is None else f"{events} with spectral index {fit.gamma:.2f}"
+    if fit.model_multiple is not None:
+        return f"{events} ({fit.model_multiple:.3g} times the model)"
+    spectrum = result.settings.get("spectrum")
+    formula = f" in {spectrum['formula']}" if spectrum else ""
+    return events if fit.gamma is None else f"{events} with spectral index {fit.gamma:.2f}{formula}"
 
 
 def _when(flare: Flare, result: Result) -> str:
@@ -101,6 +105,10 @@ def _when(flare: Flare, result: Result) -> str:
         return f"{above}, {readable_duration(abs(flare.lag), unit)} {'after' if flare.lag > 0 else 'before'} it"
     if flare.shape == "steady":
         return ""
+    if flare.period and flare.phase is not None:
+        phase = f"{flare.phase:.{decimals(flare.sigma / flare.period / 3)}f}"
+        period, sigma = (readable_duration(length, unit) for length in (flare.period, flare.sigma))
+        return f" around phase {phase} of a period of {period}, σ = {sigma}"
     if flare.start is not None and flare.stop is not None:
         return f" from {moment(flare.start, flare.sigma, result)} to {moment(flare.stop, flare.sigma, result)}"
     if flare.shape == "gaussian":
@@ -293,7 +301,8 @@ def _limit_sentence(result: Result) -> str:
         return ""
     events = f"{result.upper_limit.events:,.{decimals(result.upper_limit.events / 10)}f}"
     lead = "Under that model, the" if failed_check(result) else "The"
-    return f"{lead} 90% upper limit is {events} {'detected events' if result.kind == 'fit' else 'events'}."
+    of_model = f", or {multiple:.3g} times the model" if (multiple := result.upper_limit.model_multiple) else ""
+    return f"{lead} 90% upper limit is {events} {'detected events' if result.kind == 'fit' else 'events'}{of_model}."
 
 
 def _has_excess(result: Result) -> bool:

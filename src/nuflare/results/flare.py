@@ -1,7 +1,7 @@
 """A flare as users see it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from nuflare.flares.profiles.base import Profile, central_duration
 from nuflare.flares.profiles.choices import PROFILES
@@ -21,13 +21,15 @@ class Flare:
         Twice the log-likelihood that is lost without this flare.
     gamma : float or None
         Spectral index, where energies were used.
-    shape : {"gaussian", "box", "pulse", "blocks", "steady", "light-curve"}
+    shape : {"gaussian", "box", "pulse", "blocks", "steady", "light-curve", "periodic"}
     start, stop : float or None
         The edges of a box, or of a flare's blocks.
     rise, decay : float or None
         A pulse's σ before its peak, and its e-folding time after.
     threshold, lag : float or None
         Of a light curve: the flux above which it counts, and the days by which the events follow it.
+    period, phase : float or None
+        Of a flare that comes again. Its phase counts in cycles from the epoch, and its `mu` is one of its peaks.
     steps : tuple or None
         The profile of a light curve or of blocks, as (start, stop, height) rows.
     peak, t50, t90 : float
@@ -35,6 +37,8 @@ class Flare:
     flux, fluence : float or None
         dN/dE of muon neutrinos and antineutrinos at 1 TeV: at the peak, in 1 / (GeV cm² s), and integrated over
         time, in 1 / (GeV cm²).
+    model_multiple : float or None
+        For a tabulated spectrum, the flux over the model's; or the fluence, if the model is one.
     intervals : dict
         68% profile-likelihood (low, high) of each fitted parameter.
     at_bounds : tuple of str
@@ -60,6 +64,9 @@ class Flare:
     threshold: float | None = None
     lag: float | None = None
     steps: tuple[tuple[float, float, float], ...] | None = field(default=None, repr=False)
+    period: float | None = None
+    phase: float | None = None
+    model_multiple: float | None = None
 
     @property
     def peak(self) -> float:
@@ -83,6 +90,7 @@ def profile_of(flare: Flare) -> Profile:
 
 def duration_of(flares: Sequence[Flare], share: float) -> float:
     """Return the length of time that holds the central share of these flares together."""
-    profiles = [profile_of(flare).shifted(-flares[0].mu) for flare in flares]
+    in_one_cycle = [replace(flare, shape="gaussian") if flare.period else flare for flare in flares]
+    profiles = [profile_of(flare).shifted(-flares[0].mu) for flare in in_one_cycle]
     start, stop = central_duration(profiles, [max(flare.ns, 1e-300) for flare in flares], share)
     return stop - start

@@ -22,6 +22,10 @@ class Joint(Tested):
         without energies.
     intervals : dict
         The 68% (low, high) of those, from the profile likelihood or, with `calibrate_intervals`, from simulations.
+    model_multiple : float or None
+        For a tabulated spectrum, all sources together over the model.
+    spectrum, spectrum_scan : dict
+        As in `FitResult`.
     ra, dec : float or None
         A follow-up's best position.
     p_value : float or None
@@ -45,10 +49,11 @@ class Joint(Tested):
     intervals: dict[str, tuple[float, float]]
     ra: float | None = None
     dec: float | None = None
+    model_multiple: float | None = None
     sources: list[Settings] = field(default_factory=list)
     sky: Columns = field(default_factory=dict)
 
-    ARRAYS = ("events", "background", "curves", "sky")
+    ARRAYS = ("events", "background", "curves", "sky", "spectrum_scan")
 
     def top_events(self, count: int = 20) -> list[dict[str, float]]:
         """Return the events most likely to be signal; without any signal, those that weigh most."""
@@ -62,5 +67,10 @@ class Joint(Tested):
             },
             **(self.significance.to_dict() if self.significance else {"p_value": None}),
             **limits_dict(self),
+            **{
+                name: value
+                for name in ("model_multiple", "spectrum")
+                if (value := getattr(self, name)) not in (None, {})
+            },
             "top_events": self.top_events(),
         }

@@ -22,7 +22,7 @@ _DERIVED = {Flare: ("peak", "t50", "t90"), Threshold: ("e2_fluence", "e2_flux")}
 _LIMIT_FIELDS = {"thresholds", "assumed", "curves", "by_decade"}
 # Fields that a file may lack, because its analysis or its format version had none.
 _OPTIONAL = _LIMIT_FIELDS | {"livetime", "model_check", "rates", "light_curve", "binomial"}
-_OPTIONAL |= {"steady", "blocks", "bins", "counted_durations"}
+_OPTIONAL |= {"steady", "blocks", "bins", "counted_durations", "spectrum", "spectrum_scan", "model_multiple"}
 
 
 def _derived(item: Flare | Threshold) -> Settings:
@@ -113,6 +113,8 @@ class Tested(Result):
     thresholds: dict[str, Threshold] = field(default_factory=dict)
     assumed: Settings = field(default_factory=dict)
     curves: Columns = field(default_factory=dict)  # as in Sensitivity
+    spectrum: Settings = field(default_factory=dict)
+    spectrum_scan: Columns = field(default_factory=dict)
 
     @property
     def p_value(self) -> float | None:
@@ -158,6 +160,11 @@ class FitRecord(Tested):
         rate and no trials.
     steady : dict or None
         From a search, the `ts`, `ns` and `gamma` of a steady source, and whether it `explains_data` as well.
+    spectrum : dict
+        From a search with an excess: the `model`, the `best` flux and γ, their 68% and 95% `contours` as polygons, and
+        the 68% `band` of E² dN/dE over the `energy_range` of the central 90% of the events.
+    spectrum_scan : dict of ndarray
+        The fall in TS, `delta_ts`, at each `gamma` and `flux` or `fluence`.
     blocks, bins : list of dict
         The rows of a light curve: `start`, `stop`, `livetime` and `ts`; and `ns`, with the `flux` at 1 TeV or the
         `rate` per unit of time. Each of those has an `_interval`, and below a `ts` of 4 a 90% `_limit`.
@@ -182,7 +189,7 @@ class FitRecord(Tested):
     bins: list[Settings] = field(default_factory=list)
     counted_durations: Settings = field(default_factory=dict)  # t50, t90 and their errors
 
-    ARRAYS = ("events", "uptime", "surface", "background", "rates", "light_curve", "curves")
+    ARRAYS = ("events", "uptime", "surface", "background", "rates", "light_curve", "curves", "spectrum_scan")
 
     @property
     def t50(self) -> float | None:
@@ -214,7 +221,7 @@ class FitRecord(Tested):
             "t50": self.t50,
             "t90": self.t90,
             **self.counted_durations,
-            **{name: value for name in ("steady", "blocks", "bins") if (value := getattr(self, name))},
+            **{name: value for name in ("steady", "blocks", "bins", "spectrum") if (value := getattr(self, name))},
             **(self.significance.to_dict() if self.significance else {}),
             **(limits_dict(self) if self.thresholds else {}),
             "top_events": self.top_events(),

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nuflare.arrays import Floats
-from nuflare.detector.signal.response import PIVOT_GEV
+from nuflare.detector.signal.spectra import PIVOT_GEV
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,8 @@ class Threshold:
         The level comes from importance sampling, since too few plain trials reach it. The errors include its own.
     flux : float or None
         Of a steady source: dN/dE at 1 TeV, in 1 / (GeV cm² s).
+    model_multiple : float or None
+        For a tabulated spectrum, that signal over the model's.
     e2_fluence, e2_flux : float or None
         E² dN/dE at 1 TeV: over time, in GeV / cm², and of a steady source, in GeV / (cm² s).
     """
@@ -35,6 +37,7 @@ class Threshold:
     ts: float
     extrapolated: bool
     flux: float | None = None
+    model_multiple: float | None = None
 
     @property
     def e2_fluence(self) -> float | None:

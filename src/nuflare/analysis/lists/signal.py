@@ -1,5 +1,6 @@
 """Simulated flares in an event list. There is no detector response, so signal events are modelled on the list's own."""
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -13,8 +14,9 @@ from nuflare.errors import require
 from nuflare.flares.model.rates import Curve, between_edges, product_of
 from nuflare.flares.multi_flare import MultiFlareLikelihood
 from nuflare.flares.profiles.base import Profile
+from nuflare.flares.profiles.periodic import Periodic
 
-_PROFILE_STEPS = 2000
+_PROFILE_STEPS, _MOST_TRIES = 2000, 100_000
 _LEAST_SEEN = 1e-3  # of a flare, in the live time; less for a flare that is longer than that
 _FEWEST_EXAMPLES = 10  # events that carry the signal's weights; fewer give a limit an error above 30%
 
@@ -34,6 +36,21 @@ def _detected_rate(profile: Profile, exposure: Curve) -> Curve:
     seen = np.diff(live.before(edges)) / np.diff(edges) @ shares
     require(seen > _LEAST_SEEN * min(live.total / profile.area, 1), "the injected flare lies outside the live time")
     return product_of(exposure, between_edges(edges, shares / np.diff(edges)))
+
+
+def _detected_times(profile: Profile, exposure: Curve, count: int, rng: np.random.Generator) -> Floats:
+    if not isinstance(profile, Periodic):
+        rate = _detected_rate(profile, exposure)
+        return rate.time_of(rng.random(count) * rate.total)
+    # It may have too many cycles for a curve, so times that follow the exposure are kept with the chance h(t).
+    seen = np.diff(profile.share_before(np.array([exposure.starts, exposure.stops])), axis=0) @ exposure.heights
+    kept_share = profile.area * seen.item() / exposure.total
+    require(kept_share > _LEAST_SEEN * profile.sigma / profile.period, "the injected flare lies outside the live time")
+    times = np.empty(0)
+    while len(times) < count:
+        tries = exposure.time_of(rng.random(min(math.ceil(2 * count / kept_share), _MOST_TRIES)) * exposure.total)
+        times = np.append(times, tries[rng.random(len(tries)) < profile.height(tries)])
+    return times[:count]
 
 
 class ListSignal(NamedTuple):
@@ -66,10 +83,11 @@ class ListSignal(NamedTuple):
         else:
             assert signal.profile
             profile = signal.profile.shifted(-self.origin)
-        rate = _detected_rate(profile, exposure)
+        if injection.period:
+            profile = Periodic(profile.centre, profile.deviation, injection.period, 0.0, float(exposure.stops[-1]))
         count = rng.poisson(injection.n_events) if injection.poisson else int(injection.n_events)
         like = rng.choice(len(self.chances), count, p=self.chances)
-        return SignalEvents(rate.time_of(rng.random(count) * rate.total), like, profile.centre)
+        return SignalEvents(_detected_times(profile, exposure, count, rng), like, profile.centre)
 
     def limit_terms(self, signal: SignalModel, unit: str) -> LimitTerms:
         examples = 1 / float(self.chances @ self.chances)

@@ -11,6 +11,7 @@ from nuflare.analysis.pipeline.background_check import (
     check_baseline,
     check_slow_changes,
     check_tracers,
+    check_whole_cycles,
     has_tracers,
     variation_of,
 )
@@ -40,6 +41,8 @@ class Survey:
         if has_tracers(self.weights):
             check = check_tracers([Traced(times, self.weights, rates.background)])
             return check._replace(is_ok=check.is_ok or has_passed)
+        if period := fit.maximizer.hypothesis.period:
+            return BackgroundCheck(True) if has_passed else check_whole_cycles(times, rates, fit.likelihood, period)
         width = peaks[0].profile.deviation if peaks else np.inf
         check = check_slow_changes(times, rates.background, flares_ts, width)
         return check_baseline(self.blocks, days, allows_dips=fit.blocks is not None) if check.is_ok else check

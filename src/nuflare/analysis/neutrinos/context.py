@@ -8,16 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.pipeline.fixed_profiles import DataTimes, fixed_flare, injection_of
+from nuflare.analysis.neutrinos.model_terms import in_model_terms
+from nuflare.analysis.pipeline.data_times import DataTimes
+from nuflare.analysis.pipeline.fixed_profiles import fixed_flare, injection_of
+from nuflare.analysis.pipeline.periods import Period, period_of, with_phase
 from nuflare.arrays import Floats
 from nuflare.detector.background.arrival_times import ArrivalTimeSampler, build_arrival_times
 from nuflare.detector.background.modulation import Modulation
 from nuflare.detector.data.sample import Sample, range_note, seasons_between
 from nuflare.detector.signal.injection import Injection, following
 from nuflare.detector.signal.psf import PSF_MODELS
+from nuflare.detector.signal.spectra import MODEL_GAMMA, POWER_LAW, Spectrum
 from nuflare.detector.weights.declination import POINT, SpatialModel
 from nuflare.errors import InputError, require
-from nuflare.flares.hypothesis import Hypothesis, checked_range
+from nuflare.flares.hypothesis import Hypothesis, checked_range, sigma_limits
 from nuflare.flares.maximizers.choices import shared_grids
 from nuflare.flares.model.rates import on_common_pieces
 from nuflare.flares.profiles.base import Range
@@ -25,9 +29,11 @@ from nuflare.flares.profiles.box import Box
 from nuflare.flares.profiles.template import Templates
 from nuflare.flares.search.grid import Grids
 from nuflare.flares.sigma_limits import SigmaLimits
-from nuflare.options import SIGMA_RANGE, HypothesisOptions, SignalProfileOptions, part_of
+from nuflare.options import GAMMA_RANGE, SIGMA_RANGE, HypothesisOptions, SignalProfileOptions, part_of
+from nuflare.results.flare import Flare
 from nuflare.settings import Settings
 from nuflare.tables.light_curves import LightCurve
+from nuflare.tables.spectra import read_spectrum
 from nuflare.units.angles import as_degrees
 from nuflare.units.times import MJD, as_pair, duration_in, mjd_range, readable_duration
 
@@ -37,6 +43,7 @@ NULLS = ("background", "steady")
 _AZIMUTH_BELOW = 1.0  # days; a longer flare sees every azimuth
 MAX_EXTENSION = 10.0  # degrees; across a larger source, the acceptance would differ from that at its centre
 _NO_GAMMA = (2.0, 2.0)  # where there are no energies
+_OF_A_SPECTRUM = ("spectrum", "cutoff", "curvature")
 
 
 class CommonPieces(NamedTuple):
@@ -60,6 +67,7 @@ class SearchContext:
     notes: tuple[str, ...]
     spatial: SpatialModel
     light_curve: LightCurve | None = None
+    spectrum: Spectrum = POWER_LAW
 
     @cached_property
     def pieces(self) -> CommonPieces:
@@ -97,7 +105,14 @@ class SearchContext:
         if (chosen := injection or own) is None:
             raise InputError("give the injected flare's --inject-sigma or --inject-duration")
         gamma = self.gammas[0] if self.sample.has_energies and self.gammas[0] == self.gammas[1] else None
-        return following(chosen, gamma, own.mu if own else None)
+        if any(vars(chosen)[name] is not None for name in _OF_A_SPECTRUM):
+            given = vars(chosen) | {"spectrum": "power-law" if chosen.spectrum is None else chosen.spectrum}
+            chosen = replace(chosen, spectrum=read_spectrum(given)[0], cutoff=None, curvature=None)
+        return following(chosen, gamma, own.mu if own else None, self.hypothesis.period)
+
+    def reported(self, flare: Flare) -> Flare:
+        """Return a flare in the user's own terms: with its phase, or as a multiple of the model."""
+        return with_phase(in_model_terms(flare, self.spectrum), self.settings)
 
     def identity(self, job: Settings) -> Settings:
         """Return all that results depend on. The data count by their content, not by their path."""
@@ -107,8 +122,10 @@ class SearchContext:
         return identity
 
 
-def _sigma_range(options: HypothesisOptions) -> Range:
+def _sigma_range(options: HypothesisOptions, period: Period | None, step: float) -> Range:
     given = (options["sigma"],) * 2 if options["sigma"] is not None else options["sigma_range"]
+    if period:
+        return period.sigma_range(sigma_limits(options, MJD)._replace(step=step), MJD)
     ends = zip(as_pair(SIGMA_RANGE if given is None else given, "sigma range"), SIGMA_RANGE, strict=True)
     days = [usual if end is None else duration_in(end, MJD, "the sigma range") for end, usual in ends]
     sigmas = checked_range("sigma", days, positive=True)
@@ -133,6 +150,24 @@ def _spatial_model(sample: Sample, options: HypothesisOptions) -> SpatialModel:
     return SpatialModel(model, extension)
 
 
+def _gamma_range(options: HypothesisOptions, spectrum: Spectrum) -> Range:
+    if not spectrum.has_index:
+        is_usual = options["gamma"] is None and tuple(options["gamma_range"]) == GAMMA_RANGE
+        require(is_usual, "a tabulated spectrum takes no spectral index")
+        return MODEL_GAMMA, MODEL_GAMMA
+    given = options["gamma_range"] if options["gamma"] is None else (options["gamma"],) * 2
+    gammas = checked_range("gamma", given, positive=False)
+    require(gammas[0] >= 0 and gammas[1] <= 6, "gamma must lie between 0 and 6")
+    return gammas
+
+
+def _require_sensitivity(sample: Sample) -> None:
+    require(sample.has_energies, f"{sample.name} has no detector response, which a spectrum needs")
+    decs = np.linspace(-89, 89, 19)
+    is_seen = any(one and (one.events_per_day(decs, MODEL_GAMMA) > 0).any() for one in sample.responses)
+    require(is_seen, "the spectrum has no flux at any energy that the detector sees. Check the unit of its energies")
+
+
 def make_context(sample: Sample, given: Mapping[str, object], shortest_window: float = math.inf) -> SearchContext:
     """Return the setup for these HypothesisOptions. `shortest_window` is of sources that have their own."""
     options = part_of(HypothesisOptions, given)
@@ -146,12 +181,17 @@ def make_context(sample: Sample, given: Mapping[str, object], shortest_window: f
         sample = Sample.of(sample.name, seasons_between(sample.seasons, start, stop))
         settings["time_range"] = [start, stop]
         notes.append(range_note(start, stop))
-    sigmas = _sigma_range(options)
-    given_gammas = options["gamma_range"] if options["gamma"] is None else (options["gamma"],) * 2
-    gammas = checked_range("gamma", given_gammas, positive=False)
-    require(gammas[0] >= 0 and gammas[1] <= 6, "gamma must lie between 0 and 6")
+    spectrum, spectrum_notes = read_spectrum(options)
+    notes += spectrum_notes
+    if spectrum != POWER_LAW:  # which stored trials of earlier releases do not name
+        sample = sample.for_spectrum(spectrum)
+        _require_sensitivity(sample)
+        settings["spectrum"] = spectrum.settings()
+    gammas = _gamma_range(options, spectrum)
     axis = DataTimes(sample.uptime, MJD, sample.time_step, sample.span_in_words)
-    fixed = fixed_flare(options, axis, options["steady"])
+    period = period_of(options, axis)
+    sigmas = _sigma_range(options, period, sample.time_step)
+    fixed = fixed_flare(options, axis, options["steady"], period)
     profile = fixed.profile.shifted(-sample.origin) if fixed else None
     light_curve = fixed.light_curve if fixed else None
     if profile:  # the lower limit then only says how light an event may be
@@ -161,7 +201,7 @@ def make_context(sample: Sample, given: Mapping[str, object], shortest_window: f
         limits = wanted.checked(sample.exposure.span, MJD)
         notes += raised_sigma_notes(wanted, limits, MJD)
         sigmas = limits.widest
-    hypothesis = Hypothesis.of(options, sigmas, profile)
+    hypothesis = Hypothesis.of(options, sigmas, profile, period and period.length)
     null = given.get("null", "background")
     require(null in NULLS, f"unknown null hypothesis {null!r}; choose from {', '.join(NULLS)}")
     if null == "steady" or hypothesis.seeks_blocks:
@@ -174,7 +214,10 @@ def make_context(sample: Sample, given: Mapping[str, object], shortest_window: f
     modulation = sample.modulation(yearly=varies, azimuth=varies and min(shortest, shortest_window) < _AZIMUTH_BELOW)
     settings["seasons"] = [season.name for season in sample.seasons]
     settings |= fixed.settings if fixed else hypothesis.settings()
-    if sample.has_energies:
+    if period:
+        settings |= period.settings()
+        notes += period.notes
+    if sample.has_energies and spectrum.has_index:
         settings["gamma_range"] = list(gammas)
     settings["background"] = modulation.name
     spatial = _spatial_model(sample, options)
@@ -190,4 +233,5 @@ def make_context(sample: Sample, given: Mapping[str, object], shortest_window: f
         notes=(*(light_curve.notes if light_curve else ()), *notes),
         spatial=spatial,
         light_curve=light_curve,
+        spectrum=spectrum,
     )

@@ -73,4 +73,5 @@ class NeutrinoSampler(Sampler[Batch]):
         described = describe(fit, self.origin, detail, self.yields(fit), [source.flux_factor for source in sources])
         best, real = fitted[0], sources[0]
         settings = {} if real.ns == best.ns else {"flux_from": {"ns": real.ns, "gamma": real.gamma}}
-        return described._replace(settings=settings, notes=flux_notes(best, real))
+        scan = described.scan and described.scan.shifted(real.gamma)
+        return described._replace(settings=settings, notes=flux_notes(best, real), scan=scan)

@@ -14,6 +14,7 @@ from nuflare.arrays import Floats
 from nuflare.flares.blocks.episodes import Blocks
 from nuflare.flares.model.log_linear import log_linear_rates, polynomial_terms
 from nuflare.flares.model.rates import Curve, Rates
+from nuflare.flares.multi_flare import MultiFlareLikelihood
 
 FAILS_BELOW = 0.005  # so that well under 1% of clean data fail
 _FEWEST_PER_BIN = 8  # from which χ² holds in its tail
@@ -161,6 +162,26 @@ def check_baseline(blocks: Blocks, days: float, allows_dips: bool) -> Background
         if _is_regular(centres, blocks.edges[-1], days):
             return BackgroundCheck(False, finding="the rate changes at regular intervals")
     return BackgroundCheck(True)
+
+
+def check_whole_cycles(times: Floats, rates: Rates, likelihood: MultiFlareLikelihood, period: float) -> BackgroundCheck:
+    """Test the counts in bins of whole periods, which a wrong shape in phase hardly changes."""
+    cycles = int(rates.background.stops[-1] / period)
+    signals = likelihood.shares().sum(axis=1)
+    p_values = []
+    for bins in (bins for bins in binnings(len(times)) if bins <= cycles):
+        edges = period * np.round(np.linspace(0, cycles, bins + 1))
+        before = (len(times) - signals.sum()) * rates.background.before(edges) / rates.background.total
+        before += (
+            signals @ [peak.profile.seen_before(edges, rates.exposure) for peak in likelihood.peaks]
+            if len(signals)
+            else 0.0
+        )
+        counts, expected = np.diff(times.searchsorted(edges)), np.diff(before)
+        is_full = expected >= 0.5 * _FEWEST_PER_BIN
+        statistic = float(np.sum((counts - expected)[is_full] ** 2 / expected[is_full]))
+        p_values.append(chi_squared_p(statistic, max(int(is_full.sum()), 1)))
+    return BackgroundCheck(combined(p_values) >= FAILS_BELOW, combined(p_values))
 
 
 def check_acceptance(times: Floats, live: Curve, rates: Rates, flares_ts: float) -> BackgroundCheck:

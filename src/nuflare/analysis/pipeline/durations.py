@@ -22,7 +22,10 @@ _FITTED = 8.0  # times that T90 and the curve's degree: how far to either side t
 _BURST_STEPS, _OUTER_STEPS = 600, 40
 _RESAMPLES = 200  # give an error to 5%
 _WHOLE = 0.9  # of a burst; with less in the uptime, its gaps are warned of
-_MINOR, _NEAR = 0.02, 0.15  # a flare with a smaller share of the events counts only within that share of the others' span
+_MINOR, _NEAR = (
+    0.02,
+    0.15,
+)  # a flare with a smaller share of the events counts only within that share of the others' span
 _LEAST_OUTSIDE = 0.25  # of the burst's own background, which has to lie on each side for a curve to be fitted
 
 
@@ -50,7 +53,9 @@ def _central(peaks: list[Peak], share: float) -> Range:
 def _durations(edges: Floats, excess: Floats) -> Floats:
     """Return T50 and T90 of each row of excess counts. Noise may cross a level often: the time below it counts."""
     after = np.cumsum(excess, axis=1)
-    shares = np.column_stack([np.zeros(len(after)), after]) / np.maximum(after[:, -1:], 1e-12 * np.abs(after).max() + 1e-100)
+    shares = np.column_stack([np.zeros(len(after)), after]) / np.maximum(
+        after[:, -1:], 1e-12 * np.abs(after).max() + 1e-100
+    )
     low, high = np.minimum(shares[:, :-1], shares[:, 1:]), np.maximum(shares[:, :-1], shares[:, 1:])
     below = [np.clip((share - low) / np.maximum(high - low, 1e-12), 0, 1) @ np.diff(edges) for share in _SHARES]
     return np.column_stack([below[2] - below[1], below[3] - below[0]])

@@ -17,7 +17,7 @@ from nuflare.results.flare import Flare
 from nuflare.settings import Settings
 from nuflare.streams import Step
 from nuflare.trials.runner import BLOCK
-from nuflare.trials.tail import as_weighted
+from nuflare.trials.tail import NoProposal, as_weighted
 
 STATISTIC = record(ts=float)
 TRIAL = record(**dict.fromkeys(TRIAL_FIT.names or (), float), n_injected=float, mu_injected=float)
@@ -74,6 +74,8 @@ class Experiment(Generic[Batch]):
                 yield flares[0] if flares else None
 
     def _proposal(self, target: TargetLevel) -> Proposal[Batch]:
+        if self.sampler.hypothesis.period:
+            raise NoProposal("importance sampling proposes no flares in phase")
         with _SETTING_UP:  # once for all threads
             if target not in self._proposals:
                 self._proposals = {target: self.sampler.proposal(target)}

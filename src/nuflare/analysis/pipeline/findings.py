@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from nuflare.analysis.pipeline.spectrum_scan import Scan, scan_of
 from nuflare.arrays import Columns
 from nuflare.flares.intervals import intervals, surface
 from nuflare.flares.maximizers.base import Fit
@@ -29,6 +30,7 @@ class Description(NamedTuple):
     surface: Columns  # TS over μ and σ around the best flare; may be empty
     settings: Settings  # for the result's
     notes: list[str]
+    scan: Scan | None = None  # of the best flare's flux and γ
 
 
 class Detail(NamedTuple):
@@ -147,6 +149,7 @@ def describe(
     likelihood, maximizer = fit.likelihood, fit.maximizer
     flares = []
     grid: Columns = {}
+    scan = None
     peaks = fit.ranked or _ranked(likelihood)
     for number, peak in enumerate(peaks):
         flare = _bare_flare(fit, peak, origin)
@@ -173,5 +176,7 @@ def describe(
             if detail.surface and number == 0 and is_free_gaussian:
                 grid = surface(problem, own, limits)
                 grid["mu"] += origin
+            if detail.surface and number == 0 and yields and own.nu:
+                scan = scan_of(problem, own, maximizer.fixed_fields(peak.profile), limits, fluxes.fluence)
         flares.append(with_more_events(flare, 1 / yields.seen_share(peak.gamma)) if yields else flare)
-    return Description(tuple(flares), grid, {}, [])
+    return Description(tuple(flares), grid, {}, [], scan)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.arrays import Floats
+from nuflare.analysis.pipeline.data_times import DataTimes
+from nuflare.analysis.pipeline.periods import Period
 from nuflare.detector.signal.injection import Injection
 from nuflare.errors import InputError, require
 from nuflare.flares.hypothesis import checked_range
@@ -13,22 +14,15 @@ from nuflare.flares.model.rates import Curve
 from nuflare.flares.profiles.base import Profile
 from nuflare.flares.profiles.box import Box, Steady
 from nuflare.flares.profiles.gaussian import Gaussian
+from nuflare.flares.profiles.periodic import Periodic
 from nuflare.flares.profiles.template import Templates
+from nuflare.flares.sigma_limits import SigmaLimits
 from nuflare.options import FixedOptions, SignalProfileOptions
 from nuflare.settings import Settings
 from nuflare.tables.light_curves import LightCurve, read_light_curve
 from nuflare.units.times import MJD, as_mjd, duration_in, mjd_range, readable_duration
 
 _WIDTHS = {"gaussian": ("sigma",), "box": ("duration",), "pulse": ("rise", "decay")}  # that a fixed σ gives each shape
-
-
-class DataTimes(NamedTuple):
-    """When the data were taken."""
-
-    uptime: Floats
-    unit: str
-    step: float  # of the time stamps
-    span_in_words: str
 
 
 class FixedFlare(NamedTuple):
@@ -66,12 +60,26 @@ def _gaussian(options: FixedOptions, axis: DataTimes) -> FixedFlare:
     return FixedFlare(Gaussian(mu, sigma), {"mu": mu, "sigma": sigma})
 
 
-def fixed_flare(options: FixedOptions, axis: DataTimes, steady: bool = False) -> FixedFlare | None:
+def _in_phase(options: FixedOptions, axis: DataTimes, period: Period) -> FixedFlare:
+    endless = axis._replace(uptime=np.array([[-math.inf, math.inf]]))  # any of its peaks may be given
+    gaussian, settings, _ = _gaussian(options, endless)
+    period.sigma_range(SigmaLimits(gaussian.deviation, gaussian.deviation), axis.unit)
+    first, last = float(axis.uptime[0, 0]), float(axis.uptime[-1, 1])
+    mu = first + (gaussian.centre - first) % period.length
+    return FixedFlare(Periodic(mu, gaussian.deviation, period.length, first, last), settings)
+
+
+def fixed_flare(
+    options: FixedOptions, axis: DataTimes, steady: bool = False, period: Period | None = None
+) -> FixedFlare | None:
     """Return the profile that the options fix, if any. Its times have to be MJDs, or numbers in the data's unit."""
     ways = {"mu": _gaussian, "box": _window, "light_curve": _followed_curve}
     chosen = [name for name in ways if options.get(name) is not None] + ["steady"] * steady
     require(len(chosen) <= 1, "choose one of a fixed flare, a box, a light curve and a steady source")
     require(options["sigma"] is None or chosen in ([], ["mu"]), "a box, a light curve or a steady source has no sigma")
+    require(not period or chosen in ([], ["mu"]), "a box, a light curve or a steady source has no period")
+    if period and chosen:
+        return _in_phase(options, axis, period)
     if chosen != ["light_curve"]:
         require(not duration_in(options["max_lag"], MJD, "the largest lag"), "a lag needs a light curve")
         require(options["filter"] is None, "a filter needs a light curve")
@@ -103,4 +111,6 @@ def injection_of(options: SignalProfileOptions, settings: Settings, unit: str) -
         else:
             return None
     centre = sum(settings["box"]) / 2 if "box" in settings else settings.get("mu")
+    if "sigma" in widths:
+        widths["period"] = settings.get("period")
     return Injection(mu=centre if options["inject_mu"] is None else options["inject_mu"], **widths)  # type: ignore[arg-type]

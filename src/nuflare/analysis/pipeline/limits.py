@@ -10,6 +10,7 @@ from nuflare.analysis.pipeline.engine import WEIGHTED_COST, WEIGHTED_TRIALS, Eng
 from nuflare.analysis.pipeline.sampler import Request, SignalModel
 from nuflare.analysis.pipeline.sensitivity import GOALS, MOST_SIGNAL, NullTrials, find_thresholds
 from nuflare.arrays import Columns, Floats
+from nuflare.detector.signal.spectra import POWER_LAW
 from nuflare.errors import InputError
 from nuflare.results.threshold import Threshold
 from nuflare.settings import Settings
@@ -96,6 +97,8 @@ class LimitFinder(NamedTuple):
             background, self._statistics_with(), observed, scale, self.seed, goals, *ladder
         )
         withheld = [f"The level of {name} is withheld: {reason}." for name in goals if name not in thresholds]
+        if of_model := assumed.get("events_of_model"):
+            thresholds = {name: replace(one, model_multiple=one.events / of_model) for name, one in thresholds.items()}
         return Limits(thresholds, curves, assumed, [*withheld, *notes])
 
     def by_decade(self, null: Floats) -> list[Settings]:
@@ -103,7 +106,8 @@ class LimitFinder(NamedTuple):
         trials = max(self.signal_trials // _DECADE_SHARE, _FEWEST_PER_DECADE)
 
         def within(energies: tuple[float, float] | None) -> SignalModel:
-            return self.signal._replace(injection=replace(self.signal.injection, gamma=2.0, energy_range=energies))
+            injection = replace(self.signal.injection, gamma=2.0, energy_range=energies, spectrum=POWER_LAW)
+            return self.signal._replace(injection=injection)
 
         sampler = self.engine.sampler
         whole = sampler.limit_terms(within(None), self.seed, trials).scale.fluence

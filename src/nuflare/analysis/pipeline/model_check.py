@@ -163,6 +163,8 @@ def _shape_advice(fit: Fit) -> str:
     hypothesis, best = maximizer.hypothesis, likelihood.ranked()[:1]
     if hypothesis.fixed:
         return "the excess has another shape than the fixed one. Try a free flare, or --shape blocks"
+    if hypothesis.period:
+        return "the flare has another shape in phase, or it changes from cycle to cycle. Try more --flares"
     cost = cost_for(FAILS_BELOW, len(likelihood.series.times))
     blocks = blocks_of(likelihood.series, likelihood.model, maximizer.conventions.is_list, cost)[1]
     if len(blocks.flares) > len(likelihood.peaks):

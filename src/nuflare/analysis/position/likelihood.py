@@ -17,6 +17,7 @@ from nuflare.detector.weights.source_events import SourceEvents
 from nuflare.flares.batch import EventBatch
 from nuflare.flares.maximizers.base import Conventions
 from nuflare.flares.maximizers.choices import maximizer_for
+from nuflare.options import SIGMA_RANGE
 
 THRESHOLD_GAMMA = 2.0  # at which S/B meets the brute-force threshold
 _PAPERS_BOX = 10.0  # degrees
@@ -45,12 +46,15 @@ class DeclinationLikelihood:
         hypothesis = context.hypothesis
         self.edge_weight = hypothesis.threshold if hypothesis.method == "brute-force" else math.inf
         self.context = context
+        narrowest = hypothesis.sigma_range[0]
+        if hypothesis.period:  # its cycles add up to a longer flare, to which light events mean less
+            narrowest = min(narrowest * max(context.sample.livetime / hypothesis.period, 1.0), SIGMA_RANGE[0])
         self.band = DeclinationWeights(
             context.sample,
             context.modulation,
             dec,
             context.gammas,
-            hypothesis.sigma_range[0],
+            narrowest,
             self.edge_weight,
             context.spatial,
         )

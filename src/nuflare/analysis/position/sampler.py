@@ -8,6 +8,7 @@ import numpy as np
 
 from nuflare.analysis.neutrinos.context import SearchContext
 from nuflare.analysis.neutrinos.fluxes import SCRAMBLES, Crowd, Emission
+from nuflare.analysis.neutrinos.model_terms import assumed_spectrum
 from nuflare.analysis.neutrinos.sampler import MergedScrambles, NeutrinoSampler
 from nuflare.analysis.pipeline.durations import Counts
 from nuflare.analysis.pipeline.findings import Description, Detail
@@ -26,6 +27,7 @@ from nuflare.detector.data.sample import Sample
 from nuflare.detector.scramble.in_windows import Pool, build_pool, events_in_window
 from nuflare.detector.scramble.near_position import Plan, plan_trials, scrambles_near
 from nuflare.detector.signal.injection import MOST_EVENTS, Injection, profile_in_words
+from nuflare.detector.signal.spectra import Spectrum
 from nuflare.detector.weights.batches import as_batch
 from nuflare.detector.weights.declination import DeclinationWeights
 from nuflare.detector.weights.source_events import SourceEvents
@@ -157,7 +159,8 @@ class PointSource(NeutrinoSampler[EventBatch]):
         (peak,) = steady.likelihood.peaks
         ns = peak.nu / steady.likelihood.dilution / band.seen_share(peak.gamma)
         summary: Settings = {"ts": steady.statistic, "ns": ns}
-        summary["gamma"] = peak.gamma if self.context.sample.has_energies and ns else None
+        has_index = self.context.sample.has_energies and self.context.spectrum.has_index
+        summary["gamma"] = peak.gamma if has_index and ns else None
         if not self.hypothesis.beside_steady:
             summary["explains_data"] = looks_steady(fit, steady, self.observed())
         return summary
@@ -219,7 +222,10 @@ class PointSource(NeutrinoSampler[EventBatch]):
             scale = Scale(fluence, fluence / (injector.profile.area * SECONDS_PER_DAY) if is_steady else None)
         energies = injector.central_energies()
         profile = "a steady source" if is_steady else profile_in_words(signal.injection, MJD)
-        assumed = {"gamma": energies and signal.injection.gamma, "profile": profile, "energy_range": energies}
+        spectrum = own if isinstance(own := signal.injection.spectrum, Spectrum) else self.context.spectrum
+        seconds = injector.profile.area * SECONDS_PER_DAY
+        assumed = assumed_spectrum(spectrum, signal.injection.gamma, scale.fluence, seconds)
+        assumed |= {"profile": profile, "energy_range": energies}
         lost = injector.lost_share()
         unreliable = (
             f"{lost:.0%} of the injected events fall far from the source. For this spectrum and declination, the "
@@ -306,7 +312,8 @@ class PointSource(NeutrinoSampler[EventBatch]):
         one_flare = replace(best, likelihood=MultiFlareLikelihood(series, model, [peak]), ranked=None)
         (flare,) = self.describe(one_flare, Detail(intervals=False), is_data=is_seen).flares
         rate = peak.nu / one_flare.likelihood.dilution / peak.profile.odds(series, model, 1.0, gamma).norm
-        per_rate, settings = (flare.flux or 0.0) / rate, {"light_curve_gamma": gamma}
+        per_rate = (flare.flux or 0.0) / rate
+        settings = {"light_curve_gamma": gamma if self.context.spectrum.has_index else None}
         return source._replace(quantity="flux", per_rate=per_rate, settings=settings, seen_share=band.seen_share(gamma))
 
     def counts(self, fit: Fit) -> Counts:

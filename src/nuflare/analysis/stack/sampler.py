@@ -14,6 +14,7 @@ import numpy as np
 
 from nuflare.analysis.neutrinos.context import SearchContext
 from nuflare.analysis.neutrinos.fluxes import SCRAMBLES, Emission, FittedEvents, RealSource
+from nuflare.analysis.neutrinos.model_terms import assumed_spectrum
 from nuflare.analysis.neutrinos.sampler import MergedScrambles, NeutrinoSampler
 from nuflare.analysis.pipeline.findings import Detail
 from nuflare.analysis.pipeline.model_check import ModelCheck
@@ -239,7 +240,16 @@ class Sources(NeutrinoSampler[Batch]):
             scale = Scale(fluence, fluence / (span * SECONDS_PER_DAY) if is_steady else None, scale.spread)
         energies = self.signal.central_energies(gamma)
         profile = self.signal.profile_in_words(bool(is_steady))
-        return LimitTerms(scale, {"gamma": energies and gamma, "profile": profile, "energy_range": energies}, [])
+        assumed = assumed_spectrum(self.context.spectrum, gamma, scale.fluence, self.emitting_seconds)
+        return LimitTerms(scale, assumed | {"profile": profile, "energy_range": energies}, [])
+
+    @property
+    def emitting_seconds(self) -> float:
+        """The fluence of all sources over the sum of their peak fluxes."""
+        members = self.members
+        lengths = members.stop - members.start
+        decays = np.minimum(members.decay, 1e9 * lengths)
+        return SECONDS_PER_DAY * float(np.average(-decays * np.expm1(-lengths / decays), weights=members.weight))
 
     @cached_property
     def _reached(self) -> Ints:

@@ -15,7 +15,8 @@ from nuflare.detector.background.rates import SIN_BINS, background_rates, polar_
 from nuflare.detector.data.events import Events
 from nuflare.detector.data.positions import Cone, Positions, separation
 from nuflare.detector.data.season import Season
-from nuflare.detector.signal.response import Response, SignalSpectra
+from nuflare.detector.signal.response import Response, SignalSpectra, with_spectrum
+from nuflare.detector.signal.spectra import Spectrum
 from nuflare.errors import InputError, require
 from nuflare.flares.model.exposure import Exposure, build_exposure
 from nuflare.flares.model.rates import merge_intervals, sum_of
@@ -171,6 +172,16 @@ class Sample:
                 if distance <= radius:
                     ranks[EventNumber(index, number)] = -events.log_e[number] * by_energy, distance
         return min(ranks, key=ranks.__getitem__, default=None)
+
+    def for_spectrum(self, spectrum: Spectrum) -> "Sample":
+        """Return the sample as it sees a source of that spectrum. Its background is the same, and is not redone."""
+        responses = [response and with_spectrum(response, spectrum) for response in self.responses]
+        if responses == self.responses:
+            return self
+        seasons = (replace(one, response=responses[self.responses.index(one.response)]) for one in self.seasons)
+        other = replace(self, seasons=tuple(seasons), responses=responses)
+        vars(other).update(backgrounds=self.backgrounds, histograms=self.histograms)
+        return other
 
     def without(self, matches: Collection[EventNumber]) -> "Sample":
         """Return the sample without these events, in its background estimate too."""

@@ -10,7 +10,7 @@ from nuflare.detector.data.events import Events, join_events
 from nuflare.detector.data.positions import Cone, SourceLike, as_source
 from nuflare.detector.data.season import Season
 from nuflare.detector.signal.builtin import builtin_response
-from nuflare.detector.signal.injection import PowerLawEvents
+from nuflare.detector.signal.injection import DetectedEvents
 from nuflare.errors import MAX_ROWS, check_limit, require
 from nuflare.streams import Stream, generator
 
@@ -58,7 +58,7 @@ def simulate(
     uptime = np.array([[FIRST_MJD, FIRST_MJD + years * YEAR]])
 
     def band(dec: float, ras: Floats, decs: Floats) -> Events:
-        log_e, _, ang_err = PowerLawEvents(response, dec, BACKGROUND_INDEX)(len(ras), rng)
+        log_e, _, ang_err = DetectedEvents(response, dec, BACKGROUND_INDEX)(len(ras), rng)
         return Events(rng.uniform(uptime[0, 0], uptime[0, 1], len(ras)), ras, decs, log_e, ang_err)
 
     if around is not None:

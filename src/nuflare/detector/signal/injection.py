@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,12 +13,14 @@ from nuflare.compiled.helpers import count_below
 from nuflare.detector.data.events import Events, join_events
 from nuflare.detector.data.positions import Source, displace, separation
 from nuflare.detector.data.season import Season
-from nuflare.detector.signal.response import Response, Smeared, bin_of
+from nuflare.detector.signal.response import Response, Smeared, bin_of, with_spectrum
+from nuflare.detector.signal.spectra import MODEL_GAMMA, Spectrum
 from nuflare.errors import check_limit, require
 from nuflare.flares.model.exposure import as_pieces
 from nuflare.flares.profiles.base import Profile, Range
 from nuflare.flares.profiles.box import Box, Steady
 from nuflare.flares.profiles.gaussian import Gaussian
+from nuflare.flares.profiles.periodic import WIDEST, Periodic
 from nuflare.flares.profiles.pulse import Pulse
 from nuflare.settings import Settings
 from nuflare.units.times import MJD, as_mjd, duration_in, readable_duration
@@ -42,7 +44,7 @@ class _Unchosen(float):
 
 
 _USUAL_GAMMA = _Unchosen(2.0)
-_NEWER_FIELDS = ("rise", "decay", "energy_range")
+_NEWER_FIELDS = ("rise", "decay", "energy_range", "spectrum", "cutoff", "curvature", "period")
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,10 @@ class Injection:
     poisson : bool
     energy_range : (float, float), optional
         In GeV. The spectrum is cut off outside.
+    spectrum, cutoff, curvature : optional
+        As in `FlareSearch`. By default the search's own spectrum, or else a power law.
+    period : float or duration, optional
+        With `sigma`, the flare comes again in every period. By default the search's own.
     """
 
     n_events: float = 0
@@ -76,8 +82,14 @@ class Injection:
     rise: float | None = None
     decay: float | None = None
     energy_range: tuple[float, float] | None = None
+    spectrum: object = None
+    cutoff: object = None
+    curvature: float | None = None
+    period: float | None = None
 
     def __post_init__(self) -> None:
+        if self.period is not None:
+            object.__setattr__(self, "period", duration_in(self.period, MJD, "the injected period"))
         widths = {name: getattr(self, name) for name in _WIDTHS if getattr(self, name) is not None}
         for name, width in widths.items():
             if not isinstance(width, int | float):
@@ -94,15 +106,20 @@ class Injection:
         one_shape = not widths or tuple(widths) in _PROFILES
         require(one_shape, "give the injected flare a sigma or a duration, not both; or both a rise and a decay")
         require(self.mu is None or (widths and math.isfinite(self.mu)), "an injected flare with a time needs a width")
+        is_in_phase = self.period is None or (self.sigma and self.sigma <= WIDEST * self.period * (1 + 1e-9))
+        require(is_in_phase, "a periodic injection needs a sigma, of at most a quarter of its period")
 
 
 def injection_settings(injection: Injection) -> Settings:
     """Return the injection's settings, without the unused fields that stored trials of the first release lack."""
-    return {name: value for name, value in asdict(injection).items() if value is not None or name not in _NEWER_FIELDS}
+    values = vars(injection) | ({"spectrum": own.settings()} if isinstance(own := injection.spectrum, Spectrum) else {})
+    return {name: value for name, value in values.items() if value is not None or name not in _NEWER_FIELDS}
 
 
-def following(injection: Injection, gamma: float | None, centre: float | None) -> Injection:
-    """Return the injection with a search's fixed index and time, where it leaves them open."""
+def following(injection: Injection, gamma: float | None, centre: float | None, period: float | None) -> Injection:
+    """Return the injection with a search's fixed index, time and period, where it leaves them open."""
+    if injection.period is None and injection.sigma and period:
+        injection = replace(injection, period=period)
     if isinstance(injection.gamma, _Unchosen):
         injection = replace(injection, gamma=float(injection.gamma if gamma is None else gamma))
     if injection.mu is None and centre is not None and centred_profile(injection):
@@ -116,11 +133,12 @@ def profile_in_words(signal: Injection, unit: str) -> str:
     shape = "a Gaussian" if signal.sigma else "a box" if signal.duration else "a pulse"
     time = "a random time" if signal.mu is None else f"{signal.mu:.10g} {unit}".strip()
     time = f"MJD {signal.mu:.10g}" if unit == MJD and signal.mu is not None else time
+    time += f" and again every {readable_duration(signal.period, unit)}" if signal.period else ""
     return f"{shape} of {given}, at {time}" if given else "one that follows the whole light curve, without lag"
 
 
-class PowerLawEvents:
-    """A sampler of the energies and angles of detected events from a power-law source at one declination."""
+class DetectedEvents:
+    """A sampler of the energies and angles of detected events from a source at one declination."""
 
     def __init__(self, response: Response, dec: float, gamma: float, energy_range: Range | None = None) -> None:
         edges = response.true_edges
@@ -148,11 +166,17 @@ class _LikeTheData:
         return Smeared(np.zeros(count), rng.rayleigh(ang_err), ang_err)
 
 
-EventSampler: TypeAlias = PowerLawEvents | _LikeTheData
+EventSampler: TypeAlias = DetectedEvents | _LikeTheData
+
+
+def require_index(spectrum: Spectrum, gamma: float) -> None:
+    require(spectrum.has_index or gamma == MODEL_GAMMA, "a tabulated spectrum takes no spectral index")
 
 
 def sampler_for(season: Season, dec: float, gamma: float) -> EventSampler:
-    return PowerLawEvents(season.response, dec, gamma) if season.response else _LikeTheData(season.events.ang_err)
+    if season.response:
+        require_index(season.response.spectrum, gamma)
+    return DetectedEvents(season.response, dec, gamma) if season.response else _LikeTheData(season.events.ang_err)
 
 
 def central_energies(parts: Sequence[tuple[object, float]]) -> Range | None:
@@ -160,7 +184,7 @@ def central_energies(parts: Sequence[tuple[object, float]]) -> Range | None:
     logs = np.linspace(0, 12, 1201)
     below = np.zeros(len(logs))
     for sampler, events in parts:
-        if isinstance(sampler, PowerLawEvents) and sampler.per_day:
+        if isinstance(sampler, DetectedEvents) and sampler.per_day:
             below += events * np.interp(logs, sampler.true_edges, sampler.cumulative / sampler.cumulative[-1])
     if not below[-1]:
         return None
@@ -198,6 +222,12 @@ def _live_shares(pieces: Records, first_piece: Ints, seasons: Ints, times: Float
     return shares
 
 
+def _detected_events(response: Response, dec: float, injection: Injection) -> DetectedEvents:
+    spectrum = injection.spectrum if isinstance(injection.spectrum, Spectrum) else response.spectrum
+    require_index(spectrum, injection.gamma)
+    return DetectedEvents(with_spectrum(response, spectrum), dec, injection.gamma, injection.energy_range)
+
+
 class Injector:
     def __init__(
         self,
@@ -220,20 +250,24 @@ class Injector:
         self.with_dead_time = [number for number, live in enumerate(self.exposures) if (live.heights < 1).any()]
         runs = np.concatenate(self.uptimes)
         self.profile = centred_profile(injection) or usual or Steady(runs.min(), runs.max())
+        if injection.period and injection.sigma:
+            self.profile = Periodic(0.0, injection.sigma, injection.period, runs.min(), runs.max())
 
         responses = {season.response for season in seasons if season.response}
-        spectra = {one: PowerLawEvents(one, source.dec, injection.gamma, injection.energy_range) for one in responses}
+        spectra = {one: _detected_events(one, source.dec, injection) for one in responses}
         self.samplers = [spectra[s.response] if s.response else _LikeTheData(s.events.ang_err) for s in seasons]
         self.yields = np.array([spectra[s.response].per_day if s.response else 1.0 for s in seasons])
         # As in the likelihood, the seasons share the events by the area's own bins. Only the flux is interpolated.
         self.per_flux = np.array([spectra[s.response].interpolated_per_day if s.response else 1.0 for s in seasons])
-        require(self.yields.any(), f"the detector has no effective area at Dec {source.dec:g}")
+        require(self.yields.any(), f"the detector has no effective area at Dec {source.dec:g} for this spectrum")
         if injection.mu is not None:
             is_seen = self.events_per_fluence() / self.per_flux.max() > _LEAST_SEEN
             require(is_seen, f"the injected flare at MJD {injection.mu:g} lies outside the detector's uptime")
 
     def _shifts(self, centres: Floats) -> Floats:
         """Return by how much the profile moves for a flare at each centre."""
+        if self.injection.period:
+            return centres % self.injection.period
         return np.zeros_like(centres) if self.stays else centres
 
     def events_per_fluence(self) -> float:

@@ -10,6 +10,7 @@ And a soft spectrum's events scatter more. So there is a table for a hard and on
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from nuflare.arrays import Floats, Ints
 from nuflare.compiled.decorators import inlined
 from nuflare.compiled.helpers import clamp
 from nuflare.detector.data.season import Season
-from nuflare.detector.signal.injection import PowerLawEvents
+from nuflare.detector.signal.injection import DetectedEvents
 from nuflare.detector.signal.response import Response, Smeared, bin_of
 
 PSF_MODELS = ("rayleigh", "table")
@@ -138,7 +139,8 @@ def _within_the_limit(response: Response, dec: float, rng: np.random.Generator) 
         shares[number] = max(float(np.mean(events.distance <= limits_of(events.ang_err))), 1 / _EVENTS_PER_TRUE_BIN)
     table = response.effective_area
     middles = 0.5 * (table.energy_edges[1:] + table.energy_edges[:-1])
-    return Response(table._replace(area=table.area * shares[bin_of(smearing.true_edges, middles), None]), smearing)
+    area = table.area * shares[bin_of(smearing.true_edges, middles), None]
+    return replace(response, effective_area=table._replace(area=area))
 
 
 @lru_cache(maxsize=512)
@@ -146,7 +148,7 @@ def _tabulated(response: Response, dec: float) -> tuple[Psf, Response]:
     rng = np.random.default_rng(0)
     tables = []
     for gamma in _GAMMAS:
-        sampler = PowerLawEvents(response, dec, gamma)
+        sampler = DetectedEvents(response, dec, gamma)
         if not sampler.per_day:
             return RAYLEIGH, response
         events = sampler(_EVENTS, rng)

@@ -1,13 +1,14 @@
-"""How a detector sees a point source with a power-law spectrum: effective area and smearing."""
+"""How a detector sees a point source of some spectrum: effective area and smearing."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from nuflare.arrays import Floats, Ints, Singles
+from nuflare.detector.signal.spectra import PIVOT_GEV, POWER_LAW, Spectrum
 from nuflare.units.names import SECONDS_PER_DAY
 
 # Signal PDFs are tabulated in these bins of log10(reconstructed energy / GeV).
@@ -16,7 +17,10 @@ RECO_BINS = 500
 RECO_EDGES = RECO_STEP * np.arange(RECO_BINS + 1)
 RECO_SMOOTHING = 0.03  # decades: closes the gaps between a table's bins; more would blur the spectrum's peak
 LEAST_ERROR = 1e-3  # degrees; a table's first bin may start at 0
-PIVOT_GEV = 1000.0
+_STEPS_PER_BIN, _POINTS_PER_STEP = (
+    16,
+    16,
+)  # on which a spectrum's bend is taken as constant, and from which it is averaged
 
 
 class Smeared(NamedTuple):
@@ -153,6 +157,7 @@ def power_law_integrals(log_edges: Floats, gammas: Floats) -> Floats:
 class Response:
     effective_area: EffectiveArea
     smearing: Smearing
+    spectrum: Spectrum = POWER_LAW  # of the source
 
     @cached_property
     def true_edges(self) -> Floats:
@@ -166,6 +171,21 @@ class Response:
     def _centres(self) -> Floats:
         return 0.5 * (self.true_edges[1:] + self.true_edges[:-1])
 
+    @cached_property
+    def _steps(self) -> tuple[Floats, Floats]:
+        """The edges of finer steps of true energy, and the mean of the spectrum's g(E) in each."""
+        bins = np.arange(len(self.true_edges))
+        edges = np.interp(np.linspace(0, bins[-1], bins[-1] * _STEPS_PER_BIN + 1), bins, self.true_edges)
+        points = edges[:-1, None] + np.diff(edges)[:, None] * (np.arange(_POINTS_PER_STEP) + 0.5) / _POINTS_PER_STEP
+        return edges, self.spectrum.bend(10**points).mean(axis=1)
+
+    def _integrals(self, gammas: Floats) -> Floats:
+        """Return ∫ dN/dE dE for a flux of 1, as [γ, true bin]."""
+        if self.spectrum == POWER_LAW:
+            return power_law_integrals(self.true_edges, gammas)
+        edges, bends = self._steps
+        return (power_law_integrals(edges, gammas) * bends).reshape(len(gammas), -1, _STEPS_PER_BIN).sum(axis=2)
+
     def bands_of(self, dec: float) -> tuple[int, int]:
         """Return the declination bands of the area and of the smearing, which are all that `dec` decides."""
         return int(bin_of(self.effective_area.dec_edges, dec)), self.smearing.band_of(dec)
@@ -174,7 +194,7 @@ class Response:
         """Return events per day from a flux of 1 / (GeV cm² s) at 1 TeV in the area's bin of Dec, as [γ, true bin]."""
         table = self.effective_area
         area = table.area[bin_of(table.energy_edges, self._centres), bin_of(table.dec_edges, dec)]
-        return power_law_integrals(self.true_edges, gammas) * area * SECONDS_PER_DAY
+        return self._integrals(gammas) * area * SECONDS_PER_DAY
 
     def events_per_day(self, decs: Floats | float, gamma: float, wanted: Floats | float = 1.0) -> Floats:
         """Return the sum of `yields` at each declination, interpolated between the middles of the area's bins.
@@ -183,7 +203,7 @@ class Response:
         interpolated. `wanted` is the share of each true bin that counts.
         """
         table = self.effective_area
-        spectrum = power_law_integrals(self.true_edges, np.array([gamma]))[0] * wanted * SECONDS_PER_DAY
+        spectrum = self._integrals(np.array([gamma]))[0] * wanted * SECONDS_PER_DAY
         by_bin = np.einsum("t,td->d", spectrum, table.area[bin_of(table.energy_edges, self._centres)])
         filled = by_bin > 0
         if not filled.any():
@@ -205,3 +225,9 @@ class Response:
     def true_spectrum(self, dec: float, gamma: float) -> Floats:
         """Return the events in each true bin that the smearing covers, up to a factor."""
         return self.yields(dec, np.array([gamma]))[0] * (self._migration(dec).sum(axis=1) > 0)
+
+
+@lru_cache(maxsize=64)
+def with_spectrum(response: Response, spectrum: Spectrum) -> Response:
+    """Return the response to another spectrum. Seasons that share one response go on to share this one."""
+    return response if spectrum == response.spectrum else replace(response, spectrum=spectrum)

@@ -12,6 +12,7 @@ from nuflare.compiled.decorators import inlined, inner, kernel
 from nuflare.compiled.helpers import ZERO, aligned_singles, lowest_bits, signed, single, unsigned
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.importance.proposals import (
+    LARGEST_LOG,
     N_STRENGTHS,
     STRENGTHS,
     ProposedFlares,
@@ -117,7 +118,9 @@ def _level_mean(grid: _Grid, index: int, events: _Stepped, by_segments: Floats) 
             continue
         product, logs = _cell_product(grid, index, cell, events, low, high)
         if simd.lanes_above(logs + log_guess, _LOG_LARGE):
-            own = simd.total(simd.exp(logs + simd.log(product) - log_guess) - empty)
+            logs = logs + simd.log(product) - log_guess
+            top = simd.largest(logs)  # taken out, since single precision ends at e^88
+            own = math.exp(min(top, LARGEST_LOG)) * simd.total(simd.exp(logs - top)) - simd.total(empty)
         else:
             own = simd.total((product - 1.0) * empty)
         excess += own

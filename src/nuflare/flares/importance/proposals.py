@@ -31,7 +31,7 @@ DRAWS = 1 + MOST_FLARES * DRAWS_PER_FLARE  # uniform numbers that choose a propo
 PLAIN_SHARE = 0.05  # the share of trials without a proposal, which keeps every weight near or below its inverse
 STRENGTHS = (0.3, 1.5)  # the weakest and the strongest proposal, in units of the target ln Λ
 _WEIGHT_BINS = 60
-_LARGEST_LOG = 600.0  # whose exponential a double still holds
+LARGEST_LOG = 600.0  # whose exponential a double still holds
 _TRIED_STRENGTHS = 60
 _FACTORS_PER_LOG = 8  # so many odds of up to 1e30 have a product that a double holds
 
@@ -212,9 +212,9 @@ class FixedProposals:
 
 def proposal_means(log_products: Floats, log_guesses: Floats) -> Floats:
     """Return each trial's mean of Π(1 + u) / Ẑ, from the [trial, strength] sums Σ ln(1 + u)."""
-    return np.exp(np.minimum(log_products - log_guesses, _LARGEST_LOG)).mean(axis=1)
+    return np.exp(np.minimum(log_products - log_guesses, LARGEST_LOG)).mean(axis=1)
 
 
 def trial_weights(log_norms_over_guesses: Floats, means: Floats) -> Floats:
     """Return the importance weights, from ln(Z / Ẑ) of each trial's own proposal and its mean over the grid."""
-    return np.exp(np.minimum(log_norms_over_guesses, _LARGEST_LOG)) / (PLAIN_SHARE + (1 - PLAIN_SHARE) * means)
+    return np.exp(np.minimum(log_norms_over_guesses, LARGEST_LOG)) / (PLAIN_SHARE + (1 - PLAIN_SHARE) * means)

@@ -11,6 +11,7 @@ from nuflare.flares.maximizers.blocks import BestPartition
 from nuflare.flares.maximizers.brute_force import BruteForce
 from nuflare.flares.maximizers.em import ExpectationMaximization
 from nuflare.flares.maximizers.fixed import FixedProfile
+from nuflare.flares.maximizers.folded import Folded
 from nuflare.flares.maximizers.several import SeveralFlares
 from nuflare.flares.model.exposure import Exposure
 from nuflare.flares.model.series import Model
@@ -23,6 +24,7 @@ MAXIMIZERS: dict[type[Maximizer], Callable[[Hypothesis], object]] = {
     FixedProfile: lambda hypothesis: hypothesis.fixed,
     ExpectationMaximization: lambda hypothesis: hypothesis.method.startswith("em") and hypothesis.flares != "auto",
     SeveralFlares: lambda hypothesis: hypothesis.flares != 1,
+    Folded: lambda hypothesis: hypothesis.period,
     BruteForce: lambda hypothesis: hypothesis.method == "brute-force",
     BestGaussian: lambda hypothesis: hypothesis.shape == "gaussian",
     BestFlare: lambda hypothesis: True,
@@ -33,7 +35,7 @@ def shared_grids(hypothesis: Hypothesis, exposure: Exposure) -> Grids:
     """Return the grids for many fits with one exposure."""
     grids = grids_for(hypothesis.sigma_range, hypothesis.statistic == "marginal", exposure.span)
     is_searched = hypothesis.method == "global" and not hypothesis.fixed and hypothesis.shape in ("gaussian", "pulse")
-    if not is_searched:
+    if not is_searched or hypothesis.period:
         return grids
     return Grids(tabulated(grids.search, exposure), grids.average and tabulated(grids.average, exposure))
 

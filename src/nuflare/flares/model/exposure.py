@@ -284,8 +284,10 @@ def offset_from_live(exposure: Exposure, time: float) -> float:
     """Return how far a time within the span lies after (positive) or before (negative) the nearest live moment."""
     live = exposure.live
     index = count_below(live["stop"], time, ZERO, len(live) - 1)
-    if index == 0 or time >= live[index].start:
-        return 0.0
+    if time >= live[index].start:
+        return max(time - live[index].stop, 0.0)
+    if index == 0:
+        return time - live[index].start
     after = time - live[index - 1].stop
     before = live[index].start - time
     return after if after <= before else -before
