@@ -72,7 +72,7 @@ def in_processes(function, count, *arguments):
     """`function(*arguments, seed)` for each seed, on all cores."""
     first = function(*arguments, 0)  # which loads the kernels, once for all
     with multiprocessing.get_context("fork").Pool() as pool:
-        return np.array([first, *pool.map(partial(function, *arguments), range(1, count), 4)])
+        return np.array([first, *pool.map(partial(function, *arguments), range(1, count), 1 + count // 50)])
 
 
 def print_table(headers, rows):

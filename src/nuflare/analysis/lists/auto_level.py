@@ -23,7 +23,7 @@ def _edge_level(sampler: ListSampler, execution: Execution, seed: int) -> float:
     events, false_alarm = len(sampler.events.times), sampler.hypothesis.false_alarm
     is_plain = isinstance(sampler, KnownList) and not sampler.timeline.contrast and not sampler.fitter.unlisted
     if is_plain and events >= FEWEST_EVENTS and not np.ptp(sampler.events.marks):
-        return 2 * cost_for(false_alarm, events)
+        return 2 * cost_for(false_alarm, events, ends_on_events=sampler.context.last_event is not None)
     part = sampler.thinned_to(_MOST_CALIBRATED)
     level = with_auto_level(part, execution, seed).hypothesis.auto_level
     assert level is not None

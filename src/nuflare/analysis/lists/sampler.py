@@ -143,8 +143,12 @@ class ListSampler(Sampler[Batch]):
 
     def pinned(self, times: Floats) -> Floats:
         """Move the first and the last of a trial's sorted times onto the ends of the span, if the data's are there."""
-        if self.context.last_event is not None and times.size and not self.null.keeps_times:
-            times[..., [0, -1]] = 0.0, self.context.last_event
+        if self.context.last_event is None or not times.size or self.null.keeps_times:
+            return times
+        if self.hypothesis.seeks_blocks:  # which feel the length of the first gap, so all times are stretched
+            first, span = times[..., :1], np.ptp(times, axis=-1, keepdims=True)
+            times = (times - first) / np.maximum(span, 1e-300) * self.context.last_event
+        times[..., [0, -1]] = 0.0, self.context.last_event
         return times
 
     def scrambled(self, seed: int, number: int) -> ListEvents:
@@ -178,7 +182,7 @@ class ListSampler(Sampler[Batch]):
 
     @cached_property
     def _first_survey(self) -> Survey:
-        level = 2 * cost_for(_FALSE_EDGE, len(self.events.times))
+        level = 2 * cost_for(_FALSE_EDGE, len(self.events.times), self.context.last_event is not None)
         in_blocks = self.with_hypothesis(Hypothesis(self.hypothesis.sigma_range, shape="blocks", auto_level=level))
         return in_blocks.survey(in_blocks.data_fit)
 

@@ -19,6 +19,7 @@ from nuflare.flares.multi_flare import MultiFlareLikelihood
 FAILS_BELOW = 0.005  # so that well under 1% of clean data fail
 _FEWEST_PER_BIN = 8  # from which χ² holds in its tail
 _MOST_TRACED = 0.25  # of the summed weight, that the lighter half of the events may hold and still trace the background
+_ROUGH_BINS = 16
 _SCATTER = 1.0  # standard deviations of the heavy events in a bin, beyond which they count as a source's
 _TAILS = 0.2  # of a source's events, that may be lighter than the weights say
 
@@ -70,10 +71,17 @@ def has_tracers(weights: Floats) -> bool:
     return len(ordered) >= 4 * _FEWEST_PER_BIN and ordered[: len(ordered) // 2].sum() < _MOST_TRACED * ordered.sum()
 
 
+def _without_peaks(part: Traced) -> float:
+    """Return about how many events there would be at the rate that most of the time has."""
+    counts = np.histogram(part.background.before(part.times) / part.background.total, _ROUGH_BINS, (0, 1))[0]
+    return min(len(part.times), _ROUGH_BINS * (float(np.median(counts)) + 0.5))
+
+
 def check_tracers(parts: Sequence[Traced]) -> BackgroundCheck:
-    """Test the times of the lighter half of the events, of which a bright source may bring a few."""
+    """Test the times of the lightest events, half as many as the background has. A bright source may bring a few."""
     weights = np.concatenate([part.weights for part in parts])
-    is_heavy = weights > np.median(weights) if weights.max() > np.median(weights) else weights == weights.max()
+    limit = np.quantile(weights, 0.5 * sum(map(_without_peaks, parts)) / len(weights))
+    is_heavy = weights > limit if weights.max() > limit else weights == weights.max()
     sizes = np.array([len(part.times) for part in parts])
     heavy_sizes = np.array([own.sum() for own in np.split(is_heavy, np.cumsum(sizes)[:-1])])
     light_before, heavy_before = (np.append(0, np.cumsum(own)) for own in (sizes - heavy_sizes, heavy_sizes))
