@@ -1,5 +1,7 @@
 """Every sampler with every maximizer: plain, with signal, and importance-sampled."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from messengers import blob, sky_map
@@ -16,6 +18,9 @@ from nuflare.trials.tail import NoProposal
 SOURCE = nuflare.Source(77, 6)
 MJD, SECONDS = 55800.0, 400.0  # of the signal, in neutrino data and in a list
 OPTIONS = {
+    "BestPartition": lambda _: {"shape": "blocks", "false_alarm": 0.5},
+    "BesideSteady": lambda _: {"null": "steady"},
+    "Folded": lambda _: {"period": 97.0},
     "FixedProfile": lambda centre: {"box": (centre - 10, centre + 10)},
     "ExpectationMaximization": lambda _: {"method": "em"},
     "SeveralFlares": lambda _: {"flares": 2},
@@ -62,13 +67,18 @@ def test_the_table_is_whole():
 @pytest.mark.parametrize("kind", ["position", *JOINT, *LISTS])
 def test_every_sampler_with_every_maximizer(kind, maximizer, season):
     analysis = Run(kind, maximizer, season)
+    if (kind != "position" and maximizer == "BesideSteady") or (kind in JOINT and maximizer == "Folded"):
+        with pytest.raises(TypeError, match=r"null|period"):
+            analysis.run(None)
+        return
     if kind in JOINT and maximizer != "FixedProfile":
         with pytest.raises(nuflare.InputError, match="fixes each source's profile"):
             analysis.run(None)
         return
     sampler = sampler_of(analysis, None)
     experiment = Experiment(sampler)
-    assert type(experiment.fit().maximizer).__name__ == maximizer
+    chosen = sampler.maximizer if maximizer == "BesideSteady" else experiment.fit().maximizer
+    assert type(chosen).__name__ == maximizer
 
     request = Request(0, range(24))
     plain = experiment.trials(request)["ts"]
@@ -79,14 +89,15 @@ def test_every_sampler_with_every_maximizer(kind, maximizer, season):
     assert sampler.maximizer.fit(first, 0).statistic == pytest.approx(plain[0], abs=1e-6)
 
     signal = SignalModel(nuflare.Injection(40) if kind in JOINT else nuflare.Injection(40, mu=analysis.centre, sigma=4))
+    signal = SignalModel(replace(signal.injection, period=analysis.options.get("period")))
     found = experiment.trials(Request(0, range(12), signal))
     assert (found["n_injected"] == 40).all() and np.median(found["ts"]) > plain.max()
     assert np.median(found["ns"]) == pytest.approx(40, rel=0.25)
 
     level = float(np.quantile(plain, 0.9)) + 4
     tuned = Request(0, range(48), target=TargetLevel(level, float(np.median(plain))))
-    if kind == "off-source list":
-        with pytest.raises(NoProposal, match="count more trials"):
+    if maximizer == "Folded":
+        with pytest.raises(NoProposal, match="in phase"):
             experiment.weighted_trials(tuned)
         return
     weighted = experiment.weighted_trials(tuned)

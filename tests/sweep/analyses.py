@@ -22,8 +22,8 @@ def in_days(duration):
 
 
 def claimed(result, p_value):
-    """A result whose model check failed claims nothing."""
-    return p_value if result.model_check is None or result.model_check["passed"] else 1.0
+    """A result whose background failed its check claims nothing."""
+    return p_value if result.model_check is None or result.model_check["background_ok"] else 1.0
 
 
 @dataclass
@@ -31,6 +31,10 @@ class Analysis:
     kind: Sky | EventList
     options: dict
     layout: dict = field(default_factory=dict)  # of the sources or the map
+
+    def __post_init__(self):
+        if isinstance(self.kind, Sky):
+            self.kind = replace(self.kind, bend=options.bend_of(self.options))
 
     def __str__(self):
         shown = {name: "…" if isinstance(value, dict) else value for name, value in self.options.items()}
@@ -85,6 +89,12 @@ class Trials(Search):
 
 
 class Scan(Search):
+    @classmethod
+    def draw(cls, rng):
+        while (drawn := super().draw(rng)).options.get("shape") == "blocks":  # which a scan refuses
+            pass
+        return drawn.with_options("null")
+
     @property
     def is_slow(self):
         return True
@@ -242,7 +252,7 @@ class Fit(Analysis):
         kind = EventList.draw(rng, kinds)
         chosen = options.searching(rng, kind)
         if kind.kind != "transits":
-            chosen |= options.some_of(options.LISTS, rng, kind)
+            chosen |= options.some_of(options.LISTS, rng, kind) | options.in_phase(rng, kind)
         if kind.kind in ("position", "probabilities"):
             chosen |= options.some_of(options.SOURCE_REGIONS, rng, kind, 0.15)
         if chosen.get("method") == "brute-force":  # whose cost is cubic

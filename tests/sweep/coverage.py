@@ -17,6 +17,8 @@ _DAY = 86400.0
 
 
 def _gamma(analysis, rng):
+    if analysis.options.get("spectrum") is options.MODEL:
+        return 2.0
     low, high = analysis.options.get("gamma_range", (1, 4))
     return analysis.options.get("gamma") or float(np.clip(rng.choice([2.0, 2.6, 3.2]), low + 0.5, high - 0.5))
 
@@ -33,6 +35,11 @@ def _flare_within(search, gamma, rng):
         sigma, mu = chosen.get("sigma") or np.sqrt(max(low, 0.1) * high), chosen.get("mu") or sky.live_moment(rng)
         profile = mu - 5 * sigma, mu + 5 * sigma, lambda times: np.exp(-0.5 * ((times - mu) / sigma) ** 2)
         area, shape = sigma * np.sqrt(2 * np.pi), {"mu": mu, "sigma": float(sigma)}
+        if period := chosen.get("period"):
+            start, stop = chosen.get("time_range") or sky.uptime[[0, -1], [0, 1]]
+            peaks = mu + period * np.arange(-700 // period, 700 // period)
+            profile = start, stop, lambda times: np.exp(-0.5 * ((times[:, None] - peaks) / sigma) ** 2).sum(axis=1)
+            area *= (stop - start) / period
     emitter = Emitter(sky.ra, sky.dec, 1 / area, gamma, *profile)._replace(extension=chosen.get("extension", 0))
     return emitter, nuflare.Injection(gamma=gamma, **shape)
 
@@ -42,7 +49,10 @@ def _brighter(emitters, factor):
 
 
 def _one_quick_flare(search):
-    return search.with_options("flares", "shape", "method", "light_curve", "max_lag", "threshold", "false_alarm")
+    dropped = ("flares", "shape", "method", "light_curve", "max_lag", "threshold", "false_alarm")
+    if "period" in search.options and "sigma" not in search.options:
+        search = search.with_options(sigma_range=tuple(search.options["period"] * np.array([0.01, 0.2])))
+    return search.with_options(*dropped)
 
 
 def limit_at_a_position(search, choose, rng, effort):
@@ -108,12 +118,17 @@ def intervals_of_a_stack(stack, choose, rng, effort):
     yield from _tallies("stack: the interval", [_covered(one.intervals, truth) for one in results])
 
 
+def _with_a_shape(fit):
+    """Return the analysis for single bursts whose parameters have intervals."""
+    return fit.with_options(*options.PERIODS, *["shape"] * (fit.options.get("shape") == "blocks"))
+
+
 def _shape(fit):
     return "box" if fit.options.get("method") == "brute-force" else fit.options.get("shape", "gaussian")
 
 
 def limit_of_a_list(fit, choose, rng, effort):
-    fit = fit.with_options("flares", "shape", "method", "steady_part", "odds")
+    fit = fit.with_options("flares", "shape", "method", "steady_part", "odds", *options.PERIODS)
     if "box" in fit.options:
         start, stop = fit.options["box"]
         burst, signal = Burst(0, 0.5 * (start + stop), (stop - start) / 3, "box"), {}
@@ -130,7 +145,9 @@ def limit_of_a_list(fit, choose, rng, effort):
 
 
 def intervals_of_a_list(fit, choose, rng, effort):
-    fit = fit.with_options("flares", "statistic", "method", "steady_part", "odds", "sigma", *options.FIXED_IN_LISTS)
+    fit = _with_a_shape(fit).with_options(
+        "flares", "statistic", "method", "steady_part", "odds", "sigma", *options.FIXED_IN_LISTS
+    )
     burst = Burst(150, choose.uniform(200, 800), 5.0, _shape(fit))
     simulations = 50 * (choose.random() < 0.3 and burst.shape == "gaussian")
     seeds = range(effort * (6 if fit.is_slow or simulations else 20))
@@ -144,7 +161,7 @@ def further_flares(analysis, choose, rng, effort):
     """Beside real flares, one more may turn up only at the false-alarm rate. None of the real ones may be lost."""
     rate, count = 0.25, int(choose.choice([1, 3]))
     dropped = ("method", "sigma", "time_range", "steady_part", "odds", *options.FIXED_PROFILES, *options.LAGS)
-    analysis = analysis.with_options(*dropped, flares="auto", false_alarm=rate)
+    analysis = _with_a_shape(analysis).with_options(*dropped, flares="auto", false_alarm=rate)
     if isinstance(analysis, Search):
         analysis = analysis.with_options("shape", "sigma_range", "extension")
         starts = analysis.kind.uptime[-1, 1] - 250 + 90 * np.arange(count)

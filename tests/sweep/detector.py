@@ -31,9 +31,11 @@ def area(decs):
     return horizon * (1 + 0.5 * sines) / (1 + 10 ** (1.5 * (threshold - energies)))
 
 
-def events_per_day(decs, gamma):
+def events_per_day(decs, gamma, bend=np.ones_like):
     """Return the last season's rate from a flux of 1 / (GeV cm² s) at 1 TeV, as [declination, energy]."""
-    integrals = 1000 * np.diff((10 ** (_AREA_EDGES - 3)) ** (1 - gamma)) / (1 - gamma)
+    fine = np.linspace(2, 9, 28 * 20 + 1)
+    integrals = 1000 * np.diff((10 ** (fine - 3)) ** (1 - gamma)) / (1 - gamma)
+    integrals = (integrals * bend(10 ** (0.5 * (fine[1:] + fine[:-1])))).reshape(28, 20).sum(axis=1)
     return area(decs) * integrals * 86400
 
 
@@ -62,10 +64,10 @@ def _smearing():
     return np.array(cells)
 
 
-def smeared(decs, gamma, rng):
+def smeared(decs, gamma, rng, bend=np.ones_like):
     """Draw log energy, distance and angular error for one event from each declination."""
     grid = np.linspace(-90, 90, 361)
-    below = np.cumsum(events_per_day(grid, gamma), axis=1)
+    below = np.cumsum(events_per_day(grid, gamma, bend), axis=1)
     below = (below / below[:, -1:])[np.rint(2 * (decs + 90)).astype(int)]
     cells = (below < rng.random((len(decs), 1))).sum(axis=1) // 2
     table = _smearing().reshape(-1, 7)

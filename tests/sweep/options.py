@@ -29,7 +29,7 @@ SEARCHING = {
     "method": _one_of("em", "em-published", "brute-force"),
     "flares": _one_of(2, 3, "auto"),
     "statistic": _one_of("penalised", "marginal"),
-    "shape": _one_of("box", "pulse"),
+    "shape": _one_of("box", "pulse", "blocks"),
     "threshold": _one_of(0.5, 3.0),
     "false_alarm": _one_of(0.3),
 }
@@ -53,6 +53,12 @@ DETECTOR = {
     "time_range": lambda rng, sky: (sky.uptime[0, 0] + 20, sky.uptime[-1, 1] - 20),
     "exclude": lambda rng, sky: [sky.live_moment(rng)],
 }
+NULLS = {"null": _one_of("steady")}
+MODEL_ENERGIES = np.logspace(2, 9, 71)
+MODEL = {"energy [GeV]": MODEL_ENERGIES, "e2dnde [GeV cm-2 s-1]": 1e-9 / (1 + MODEL_ENERGIES / 3e4)}
+SPECTRA = {"spectrum": _one_of("cutoff", "log-parabola", MODEL)}
+BENDS = {"cutoff": _one_of(3e4, 1e6), "curvature": _one_of(0.05, 0.2)}
+PERIODS = {"period": _one_of(3.7, 41.0), "epoch": _one_of(12.3)}
 STACKING = {
     "weight_column": _one_of("brightness"),
     "distance_column": _one_of("distance"),
@@ -67,6 +73,9 @@ REGIONS = {"region_step": _one_of(0.7)}
 LISTS = {
     "sigma_range": _one_of((1, 50), (0.01, None), (None, 20)),
     "time_range": _one_of((30, 970)),
+    "bins": _one_of(70),
+    "dead_time": _one_of("1us"),
+    "keep_spikes": _one_of(True),
 }
 FIXED_IN_LISTS = {
     "mu": lambda rng, kind: rng.uniform(0.1, 0.9) * kind.span,
@@ -83,6 +92,10 @@ TABLES = (
     FIXED_PROFILES,
     LAGS,
     DETECTOR,
+    NULLS,
+    SPECTRA,
+    BENDS,
+    PERIODS,
     STACKING,
     WINDOWS,
     REGIONS,
@@ -118,7 +131,7 @@ def one_of(table, rng, data):
 
 def searching(rng, data):
     options = some_of(SEARCHING, rng, data, 0.18)
-    if options.get("flares") == "auto":  # the default rate takes 10,000 trials
+    if options.get("flares") == "auto" or options.get("shape") == "blocks":  # the default rate takes 10,000 trials
         options.setdefault("false_alarm", 0.2)
     return options
 
@@ -127,23 +140,43 @@ def detector(rng, sky):
     options = some_of(DETECTOR, rng, sky)
     if sky.kind == "seasonal" and options.get("background") == "constant":  # which would be a wrong model
         del options["background"]
+    options |= some_of(SPECTRA, rng, sky)
+    for spectrum, name in (("cutoff", "cutoff"), ("log-parabola", "curvature")):
+        if options.get("spectrum") == spectrum:
+            options[name] = BENDS[name](rng, sky)
     return options
+
+
+def bend_of(options):
+    """Return the function of GeV by which the options' spectrum differs from a power law. It is 1 at 1 TeV."""
+    if "cutoff" in options:
+        return lambda energies: np.exp((1000 - energies) / options["cutoff"])
+    if "curvature" in options:
+        return lambda energies: (energies / 1000) ** (-options["curvature"] * np.log(energies / 1000))
+    return (lambda energies: 31 / (30 + energies / 1000)) if "spectrum" in options else np.ones_like
+
+
+def in_phase(rng, data):
+    if rng.random() > 0.15:
+        return {}
+    return {"period": PERIODS["period"](rng, data)} | some_of({"epoch": PERIODS["epoch"]}, rng, data, 0.5)
 
 
 def hypothesis(rng, sky):
     """Draw the options of a search at one position."""
+    shared = detector(rng, sky) | some_of(NULLS, rng, sky, 0.15) | in_phase(rng, sky)
     if rng.random() < 0.65:
         widths = one_of(NEUTRINO_WIDTHS, rng, sky) if rng.random() < 0.6 else {}
-        return searching(rng, sky) | widths | detector(rng, sky)
+        return searching(rng, sky) | widths | shared
     fixed = one_of(FIXED_PROFILES, rng, sky)
     if "mu" in fixed:
         fixed["sigma"] = NEUTRINO_WIDTHS["sigma"](rng, sky)
     if "light_curve" in fixed:
         fixed |= some_of(LAGS, rng, sky, 0.6)
-    return fixed | detector(rng, sky)
+    return fixed | shared
 
 
 def is_slow(options):
     """Return whether a trial costs ten times a default one, or more."""
     several = options.get("flares", 1) != 1
-    return several or any(name in options for name in ("shape", "method", "light_curve"))
+    return several or any(name in options for name in ("shape", "method", "light_curve", "null"))

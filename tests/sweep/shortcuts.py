@@ -19,7 +19,7 @@ from sweep.event_lists import Burst
 from sweep.probes import sampler_of
 from sweep.verdicts import Verdict, agrees
 
-# In TS, as docs/method.md states them.
+# In TS, as docs/validation.md states them.
 _ROUNDING, _SHORTCUT, _MARGINAL, _BEST_FLARE = 1e-6, 1e-3, 0.2, 0.1
 _STEP, _LOG_STEP = 0.5, 0.2  # of the plain average: in μ over σ, and in ln σ
 
@@ -76,6 +76,7 @@ def fits_at_a_position(search, choose, rng, _effort):
 
 def trials_at_a_position(search, choose, rng, effort):
     """Trials draw only the events that land near the source, or in its window."""
+    search = search.with_options("null", *["shape"] * (search.options.get("shape") == "blocks"))  # which add a source
     point = sampler_of(search, search.data(rng))
     count, seed = effort * (30 if search.is_slow else 250), int(rng.integers(1 << 30))
     whole = [point.dec_likelihood.fits([search.kind.ra], seed, sky)["ts"][0] for sky in range(count)]
@@ -132,7 +133,7 @@ def fit_of_a_list(fit, choose, rng, _effort):
     bursts = [Burst(rng.choice([5, 50, 500]), rng.uniform(100, 900), rng.choice([0.5, 20]))]
     result = fit.run(fit.data(rng, bursts[: rng.integers(2)]))
     flares = [flare for flare in result.flares if flare.ns]
-    if not flares or fit.options.get("statistic") or flares[0].shape == "box":
+    if not flares or fit.options.get("statistic") or flares[0].shape in ("box", "blocks") or "dead_time" in fit.options:
         yield agrees("TS is a number", float(not np.isfinite(result.ts)), 0)
         return
     rates = result.rates or result.uptime | dict.fromkeys(("background", "exposure"), result.uptime["start"] * 0 + 1)

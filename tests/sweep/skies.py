@@ -1,7 +1,7 @@
 """Neutrino skies and their sources, drawn in plain NumPy as nature would draw them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -52,6 +52,7 @@ class Sky:
     per_day: int
     ra: float
     dec: float
+    bend: Callable = field(default=np.ones_like, repr=False)  # of its sources' spectra, by GeV
 
     @classmethod
     def draw(cls, rng, kinds=("constant", "seasonal", "seasonal", "cone", "bare")):
@@ -93,7 +94,11 @@ class Sky:
         """Return the events per day at the emitter's peak. Without a response, a flux is that rate itself."""
         if self.kind == "bare":
             return emitter.flux
-        return emitter.flux * detector.SEASONS[season][1] * detector.events_per_day(emitter.dec, emitter.gamma).sum()
+        return (
+            emitter.flux
+            * detector.SEASONS[season][1]
+            * detector.events_per_day(emitter.dec, emitter.gamma, self.bend).sum()
+        )
 
     def expected(self, emitter):
         """Return the mean number of the emitter's events."""
@@ -107,7 +112,7 @@ class Sky:
         times = times[is_live(times, detector.uptime_of(season)) & (rng.random(count) < emitter.height(times))]
         is_bare = self.kind == "bare"
         log_e, distances, errors = detector.smeared(
-            np.full(len(times), emitter.dec), 3.7 if is_bare else emitter.gamma, rng
+            np.full(len(times), emitter.dec), 3.7 if is_bare else emitter.gamma, rng, self.bend
         )
         if is_bare:  # all that nuflare can assume of such data
             errors = 1.2 * errors

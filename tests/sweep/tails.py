@@ -59,6 +59,7 @@ def _any_of(count, level, searches, data, rng, effort):
 
 
 def _without_profile(search):
+    search = search.with_options(*options.PERIODS)
     return search.with_options(*options.SEARCHING, *options.NEUTRINO_WIDTHS, *options.FIXED_PROFILES, *options.LAGS)
 
 
@@ -78,6 +79,7 @@ def every_lag(search, choose, rng, effort):
 def every_time(search, choose, rng, effort):
     """A free flare holds each of the narrowest fixed ones."""
     search = search.with_options(*options.SEARCHING, *options.FIXED_PROFILES, *options.LAGS, "sigma", "time_range")
+    search = search.with_options(*options.PERIODS)
     sigma = in_days(search.options.get("sigma_range", [5])[0])
     data = search.data(rng)
     level = np.median(_plain_statistics(search, data, 20)) + _FAR

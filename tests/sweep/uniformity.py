@@ -13,7 +13,9 @@ def p_values(analysis, choose, rng, effort):
         for name, p in analysis.p_values(analysis.data(rng), _TRIALS, int(rng.integers(1 << 30))).items():
             found[name].append(p)
     # Ties make a p-value too large. Only the best of all free flares in neutrinos hardly ever ties.
-    free = not {"mu", "box", "steady", "light_curve", "window", "flares", "method", "sigma"} & set(analysis.options)
+    free = not {"mu", "box", "steady", "light_curve", "window", "flares", "method", "sigma", "shape"} & set(
+        analysis.options
+    )
     never_ties = free and analysis.command in ("search", "trials") and "sigma_range" not in analysis.options
     for name, values in found.items():
         for level in (0.1, 0.5):

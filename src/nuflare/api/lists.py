@@ -252,7 +252,7 @@ def fit_event_list(
         event_list, exposure = with_curve(event_list, options["exposure"], "exposure", hints, encoding)
     choices = replace(choices, background=background, exposure=exposure, n_total=options["n_total"])
     axis = DataTimes(event_list.uptime, event_list.unit, event_list.step, event_list.span_in_words)
-    period = period_of(options, axis, is_barycentric=event_list.kept == "TDB")
+    period = period_of(options, axis, is_barycentric=event_list.kept.startswith("barycentric"))
     if fixed := fixed_flare(options, axis, period=period):
         limits = SigmaLimits(fixed.profile.half_width, fixed.profile.half_width)
     elif period:

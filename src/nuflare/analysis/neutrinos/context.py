@@ -43,7 +43,6 @@ NULLS = ("background", "steady")
 _AZIMUTH_BELOW = 1.0  # days; a longer flare sees every azimuth
 MAX_EXTENSION = 10.0  # degrees; across a larger source, the acceptance would differ from that at its centre
 _NO_GAMMA = (2.0, 2.0)  # where there are no energies
-_OF_A_SPECTRUM = ("spectrum", "cutoff", "curvature")
 
 
 class CommonPieces(NamedTuple):
@@ -105,9 +104,6 @@ class SearchContext:
         if (chosen := injection or own) is None:
             raise InputError("give the injected flare's --inject-sigma or --inject-duration")
         gamma = self.gammas[0] if self.sample.has_energies and self.gammas[0] == self.gammas[1] else None
-        if any(vars(chosen)[name] is not None for name in _OF_A_SPECTRUM):
-            given = vars(chosen) | {"spectrum": "power-law" if chosen.spectrum is None else chosen.spectrum}
-            chosen = replace(chosen, spectrum=read_spectrum(given)[0], cutoff=None, curvature=None)
         return following(chosen, gamma, own.mu if own else None, self.hypothesis.period)
 
     def reported(self, flare: Flare) -> Flare:

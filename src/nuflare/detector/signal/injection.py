@@ -88,6 +88,13 @@ class Injection:
     period: float | None = None
 
     def __post_init__(self) -> None:
+        if any(value is not None for value in (self.spectrum, self.cutoff, self.curvature)):
+            from nuflare.tables.spectra import read_spectrum  # late, since it reads tables into this package's classes
+
+            spectrum, _ = read_spectrum(
+                vars(self) | {"spectrum": "power-law" if self.spectrum is None else self.spectrum}
+            )
+            vars(self).update(spectrum=spectrum, cutoff=None, curvature=None)
         if self.period is not None:
             object.__setattr__(self, "period", duration_in(self.period, MJD, "the injected period"))
         widths = {name: getattr(self, name) for name in _WIDTHS if getattr(self, name) is not None}

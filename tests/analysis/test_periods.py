@@ -1,0 +1,93 @@
+"""Flares in phase."""
+
+import counters
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import nuflare
+
+SOURCE = nuflare.Source(77, 6)
+GAPS = np.arange(0, 1000, 50)[:, None] + [0.0, 37.0]
+
+
+def pulses(times, period, phase, width):
+    return sum(np.exp(-0.5 * (((times / period - phase) % 1 + cycle) / width) ** 2) for cycle in range(-3, 3))
+
+
+def pulsed_list(rng, period, phase, width, events=150):
+    signal = counters.times_from(lambda times: pulses(times, period, phase, width), events, rng)
+    times = np.append(rng.uniform(0, 1000, 600), signal)
+    return times[times % 50 < 37]
+
+
+def off_by(phase, truth):
+    return abs((phase - truth + 0.5) % 1 - 0.5)
+
+
+@settings(max_examples=25)
+@given(st.floats(3, 300), st.floats(0, 1), st.floats(0.015, 0.1))
+def test_the_fit_is_the_best_of_a_plain_likelihood(period, phase, width):
+    times = pulsed_list(np.random.default_rng(0), period, phase, width)
+    result = nuflare.fit_flares(times, uptime=GAPS, period=period, epoch=0)
+    live = (GAPS[:, :1] + 37 * (np.arange(4000) + 0.5) / 4000).ravel()
+
+    def ts(phase, width, shares):
+        ratios = pulses(times, period, phase, width) / pulses(live, period, phase, width).mean()
+        return 2 * np.log1p(np.outer(shares, ratios - 1)).sum(axis=1).max()
+
+    (flare,) = result.flares
+    assert ts(flare.phase, flare.sigma / period, [flare.ns / len(times)]) == pytest.approx(
+        result.ts, rel=0.01, abs=0.05
+    )
+    assert ts(phase, width, np.linspace(0, 0.5, 50)) < 1.01 * result.ts + 0.05
+
+
+@pytest.mark.parametrize("phase", [0.0, 0.6, 0.99])
+def test_neutrinos_come_back_in_phase(sky, phase):
+    injection = nuflare.Injection(80, mu=55800 + 3.9 * phase, sigma=0.2, period=3.9)
+    result = nuflare.FlareSearch(sky.inject(SOURCE, injection), SOURCE, period="3.9d", epoch=55800).fit(trials=20)
+    (flare,) = result.flares
+    assert off_by(flare.phase, phase) < 0.02 and flare.sigma == pytest.approx(0.2, rel=0.25)
+    assert result.significance.exceedances == 0 and result.model_check["passed"]
+
+
+def test_a_pulsed_list_is_claimed_plotted_and_stored(tmp_path):
+    times = pulsed_list(np.random.default_rng(1), 83.0, 0.98, 0.03, events=600)
+    result = nuflare.fit_table(
+        {"time": times}, uptime=GAPS, period=83, epoch=0, trials=30, inject_sigma=2.5, signal_trials=20
+    )
+    result.report(tmp_path)
+    assert result.model_check["background_ok"] and result.upper_limit.events > result.flares[0].ns
+    assert nuflare.load(tmp_path / "result.json").flares == result.flares and (tmp_path / "flare.png").exists()
+
+
+def test_a_fixed_phase_may_be_given_at_any_peak():
+    times = pulsed_list(np.random.default_rng(2), 83.0, 0.5, 0.03)
+    near, far = (nuflare.fit_flares(times, uptime=GAPS, period=83, mu=mu, sigma=2.5).ts for mu in (41.5, 41.5 - 8300))
+    assert near == pytest.approx(far) and 0 <= nuflare.fit_flares(times, uptime=GAPS, period=83).ts - near < 8
+
+
+@pytest.mark.parametrize(
+    ("period", "warning"), [(0.998, "day"), (360, "the year"), ("10min", "barycentric"), (3.9, None)]
+)
+def test_misleading_periods_are_named(sky, period, warning):
+    notes = [note for note in nuflare.FlareSearch(sky, SOURCE, period=period).warnings if "period" in note]
+    assert warning in " ".join(notes) if warning else not notes
+
+
+@pytest.mark.parametrize(
+    ("chosen", "message"),
+    [
+        ({"period": 0}, "must be positive"),
+        ({"period": 5000}, "longer than the data"),
+        ({"epoch": 3}, "needs a period"),
+        ({"period": 10, "sigma": 5}, "a quarter"),
+        ({"period": 10, "shape": "box"}, "is a Gaussian"),
+        ({"period": 10, "box": (1, 20)}, "has no period"),
+    ],
+)
+def test_a_bad_period_is_refused(chosen, message):
+    with pytest.raises(nuflare.InputError, match=message):
+        nuflare.fit_flares(np.random.default_rng(0).uniform(0, 1000, 100), **chosen)
