@@ -14,6 +14,7 @@ import numpy as np
 
 import nuflare
 from benchmarks.common import SECOND, TXS, real_file, stand_in
+from tests import counters, varying
 from tests.samples import flare_series
 
 CHOICES = {
@@ -136,6 +137,87 @@ USUAL_CASES = {f"{name} at {dec:.0f}": work for (name, dec), work in WORK.items(
 USUAL_CASES |= {f"skies {count}": partial(skies, count) for count in (1, 25)}
 USUAL_CASES |= {f"alerts {count}": partial(alerts, count) for count in (1, 41)}
 USUAL_CASES["example fits"] = example_fits
+
+
+def weekly_curve():
+    edges = np.arange(54500, 58400, 7.0)
+    fluxes = np.exp(np.convolve(np.random.default_rng(0).normal(size=len(edges) + 2), np.full(4, 0.4), "valid"))
+    return {"mjd_start": edges[:-1], "mjd_stop": edges[1:], "flux": fluxes}
+
+
+# Searches of every kind, each with the number of its trials that are timed.
+KINDS = {
+    "A default trial": (dict, 256),
+    "`marginal` from 1 s, constant background": (lambda: USUAL["σ from 1 s, `marginal`"][0] | CONSTANT, 4),
+    "Three flares": (lambda: {"flares": 3}, 64),
+    "A free box": (lambda: {"shape": "box"}, 8),
+    "A free pulse": (lambda: {"shape": "pulse"}, 8),
+    "A weekly light curve with lags of 14 days": (lambda: {"light_curve": weekly_curve(), "max_lag": 14}, 8),
+}
+
+
+@cache
+def kind_search(name):
+    return nuflare.FlareSearch(stand_in(), TXS, **KINDS[name][0]())
+
+
+def kind_trials(name):
+    return kind_search(name).trials(KINDS[name][1], seed=1, jobs=1).ts.tolist()
+
+
+@cache
+def _with_gaps():
+    """About 16,000 events each, in 191 intervals."""
+    lists = []
+    for times, weights in example_series():
+        edges = np.linspace(times.min(), times.max(), 192)
+        live = (times - edges[0]) / (edges[1] - edges[0]) % 1 < 0.76
+        lists.append((times[live], weights[live], np.column_stack([edges[:-1], edges[:-1] + 0.761 * np.diff(edges)])))
+    return lists
+
+
+@cache
+def _with_one_interval():
+    return [(times, weights, [(times.min() - 0.1, times.max() + 0.1)]) for times, weights in example_series()]
+
+
+def uptime_fits(lists):
+    return [nuflare.fit_flares(*events, uptime=uptime, sigma_range=(5, 300)).ts for *events, uptime in lists() * 20]
+
+
+@cache
+def _observation():
+    return varying.observation("drift", 0, steady=2000, field=18_000)
+
+
+@cache
+def _burst():
+    rng = np.random.default_rng(0)
+    return {"time": counters.times_from(lambda times: np.exp(0.3 * times / counters.SPAN), 50_000, rng)}
+
+
+def off_source_trials(count):
+    return [varying.fit(_observation(), trials=count, tail_trials=0).ts]
+
+
+def smooth_trials(count):
+    return [nuflare.fit_table(_burst(), shape="pulse", background="smooth", trials=count, tail_trials=0, jobs=1).ts]
+
+
+def sgr_a():
+    options = {"flares": "auto", "energy_range": ("2keV", "8keV"), "jobs": 1}
+    return [nuflare.fit_table(real_file("sgr-a/13854.fits.gz"), **options).ts]
+
+
+def whole_scan():
+    return [nuflare.scan_sky(stand_in(), 128, jobs=1).hotspots[0].ts]
+
+
+USUAL_CASES |= {name: partial(kind_trials, name) for name in KINDS}
+USUAL_CASES |= {"one interval": partial(uptime_fits, _with_one_interval), "gaps": partial(uptime_fits, _with_gaps)}
+USUAL_CASES |= {f"off-source {count}": partial(off_source_trials, count) for count in (1, 101)}
+USUAL_CASES |= {f"smooth {count}": partial(smooth_trials, count) for count in (1, 21)}
+USUAL_CASES |= {"Sgr A*": sgr_a, "whole scan": whole_scan}
 
 if __name__ == "__main__":
     for line in sys.stdin:

@@ -8,7 +8,7 @@ from benchmarks.speed.headline import headline
 from benchmarks.speed.kernels import kernels
 from benchmarks.speed.rates import rates
 from benchmarks.speed.reading import reading
-from benchmarks.speed.released import audit, released, searches
+from benchmarks.speed.released import audit, inputs, released, searches, whole_scan
 from benchmarks.speed.scaling import scaling, start
 from benchmarks.speed.sky import pixel, sky
 from benchmarks.speed.stacks import stacks
@@ -18,6 +18,8 @@ run_parts(
         headline,
         released,
         searches,
+        inputs,
+        whole_scan,
         audit,
         gil,
         rates,

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -10,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import SHARED_DATA, WORK, print_table
-from benchmarks.released_cases import CASES, USUAL
+from benchmarks.released_cases import CASES, KINDS, USUAL
 from benchmarks.speed.timing import one_core, readable
 
 COMMIT = os.environ.get("AGAINST", "7c80016")
@@ -93,6 +94,39 @@ def searches():
             yield "`fit_flares`, 21,000 events", readable(now), f"{was / now:.2f}×", "", ""
 
         print_table(["Work", "Time", "Speed over the release's", "At Dec 40°", "At Dec −40°"], rows())
+
+
+# Each with its case, the case that stands for its set-up, and the number of trials or fits between the two.
+_INPUTS = {name: (name, None, count) for name, (_, count) in KINDS.items()} | {
+    "`fit_flares`, 21,000 events, one interval of uptime": ("one interval", None, 200),
+    "`fit_flares`, 16,000 events, 190 gaps": ("gaps", None, 200),
+    "`fit_flares`, 21,000 events, no uptime": ("example fits", None, 200),
+    "A list's trial: off-source, 20,000 events": ("off-source 101", "off-source 1", 100),
+    "A list's trial: a pulse on a smooth background, 50,000 events": ("smooth 21", "smooth 1", 20),
+    "`--flares auto` on Sgr A*, 13854": ("Sgr A*", None, 1),
+    "One more scrambled sky, Dec 4° to 8°, nside 64": ("skies 25", "skies 1", 24),
+}
+
+
+def inputs():
+    """Every kind of input against release 0.2, in turns: ten seasons, one core. CASES=text picks some."""
+    with one_core(), worker(PYTHONPATH=str(installed_release(WITHOUT_AUDIT))) as old, worker() as new:
+
+        def rows():
+            for name, (case, set_up, count) in _INPUTS.items():
+                if re.search(os.environ.get("CASES", ""), name) and ("Sgr" not in name or SHARED_DATA.exists()):
+                    was, now = (_times(case, old, new) - (_times(set_up, old, new) if set_up else 0)) / count
+                    yield name, readable(was), readable(now), f"{was / now:.2f}×"
+
+        print_table(["Work", "Release 0.2", "Now", "Speed"], rows())
+
+
+def whole_scan():
+    """The whole scan at nside 128 against release 0.2, once each on one core."""
+    with one_core(), worker(PYTHONPATH=str(installed_release(WITHOUT_AUDIT))) as old, worker() as new:
+        old("skies 1"), new("skies 1")
+        was, now = old("whole scan")["seconds"], new("whole scan")["seconds"]
+        print_table(["Release 0.2", "Now", "Speed"], [(readable(was), readable(now), f"{was / now:.2f}×")])
 
 
 def audit():

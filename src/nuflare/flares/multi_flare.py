@@ -17,6 +17,11 @@ from nuflare.flares.model.likelihood import NU_CEILING
 from nuflare.flares.model.series import Model, Series
 from nuflare.flares.profiles.base import Peak
 
+VANISHED_NS = 0.01
+SWEEPS = 60  # over all flares, after which refitting them in turns gives up
+FEW_FLARES, QUICK_SWEEPS = 5, 2  # among more flares, a new one's neighbours adjust only roughly until the end
+NEIGHBOURS = 3  # summed half widths, within which two flares share events
+SETTLED = 1e-4  # change of ln Λ over a sweep
 _RESCALINGS = 30
 
 

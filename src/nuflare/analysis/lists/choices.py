@@ -35,6 +35,7 @@ from nuflare.flares.blocks.costs import cost_for
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.rates import Curve, Rates, product_of, ratio_of, sum_of
 from nuflare.flares.sigma_limits import SigmaLimits
+from nuflare.tables.counters import summed_uptimes
 from nuflare.tables.event_selection import EventList
 
 AS_RELEASED = "off-source-0.2"  # always in blocks, with trials that keep all times
@@ -269,6 +270,11 @@ def plan_for(event_list: EventList, choices: Choices, limits: SigmaLimits, hypot
     exposure = choices.exposure and product_of(Curve.level(uptime), choices.exposure).counted_from(origin)
     detectors = Detectors([one.counted_from(origin) for one in uptimes], exposure)
     live = detectors.summed(event_list.times - origin, event_list.detector)
+    if event_list.dead_time:  # which a given curve knows nothing of
+        share = ratio_of(*reversed(summed_uptimes(event_list)))
+        exposure = exposure and product_of(exposure, share.counted_from(origin))
+        if isinstance(choices.background, Curve):
+            choices = replace(choices, background=product_of(choices.background, share))
     draft = _Draft(
         event_list, choices, origin, members, events, marked.weighting, marked.radius, detectors, live, exposure
     )

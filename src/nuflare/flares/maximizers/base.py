@@ -15,16 +15,12 @@ from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.intake import without_light_events
 from nuflare.flares.model.likelihood import signal_events
 from nuflare.flares.model.series import Model, Series
-from nuflare.flares.multi_flare import MultiFlareLikelihood
+from nuflare.flares.multi_flare import NEIGHBOURS, SETTLED, SWEEPS, VANISHED_NS, MultiFlareLikelihood
 from nuflare.flares.profiles.base import Peak, Problem, Profile, Range
 from nuflare.flares.search.grid import Grids, grids_for
 
 # A trial's statistic, its best flare, and its number of flares.
 TRIAL_FIT = record(ts=float, ns=float, mu=float, sigma=float, gamma=float, n_flares=float)
-VANISHED_NS = 0.01
-SWEEPS = 60  # over all flares, after which refitting them in turns gives up
-_NEIGHBOURS = 3  # summed half widths, within which two flares share events
-_SETTLED = 1e-4  # change of ln Λ over a sweep
 _ON_BOUND = 1e-6
 
 
@@ -62,17 +58,19 @@ class Fit:
     blocks: Blocks | None = None
 
 
+def _summary(statistic: float, peaks: list[Peak], n_total: float) -> tuple[float, ...]:
+    if not peaks:
+        return statistic, 0.0, 0.0, 0.0, 0.0, 0
+    best = peaks[0]
+    ns = signal_events(best.nu, sum(peak.nu for peak in peaks), n_total)
+    return statistic, ns, best.profile.centre, best.profile.deviation, best.gamma, len(peaks)
+
+
 def summaries_of(fits: Iterable[Fit]) -> Records:
     """Return one TRIAL_FIT record for each fit."""
-
-    def summary(fit: Fit) -> tuple[float, ...]:
-        if not fit.likelihood.peaks:
-            return fit.statistic, 0.0, 0.0, 0.0, 0.0, 0
-        best = fit.likelihood.peaks[0]
-        ns = signal_events(best.nu, fit.likelihood.nu, fit.likelihood.series.n_total)
-        return fit.statistic, ns, best.profile.centre, best.profile.deviation, best.gamma, len(fit.likelihood.peaks)
-
-    return np.array(list(map(summary, fits)), TRIAL_FIT)
+    return np.array(
+        [_summary(fit.statistic, fit.likelihood.peaks, fit.likelihood.series.n_total) for fit in fits], TRIAL_FIT
+    )
 
 
 class Maximizer(ABC):
@@ -129,7 +127,13 @@ class Maximizer(ABC):
 
     def fit_batch(self, batch: EventBatch) -> Records:
         """Fit every trial of a batch, and return their TRIAL_FIT records."""
-        return summaries_of(self.fit(batch, trial) for trial in range(len(batch.n_total)))
+        trials = range(len(batch.n_total))
+        if self.conventions.is_list:
+            return summaries_of(self.fit(batch, trial) for trial in trials)
+        solutions = (self.maximize(series_of(batch, trial), self.edges_of(batch, trial)) for trial in trials)
+        return np.array(
+            [_summary(*own, n_total) for own, n_total in zip(solutions, batch.n_total, strict=True)], TRIAL_FIT
+        )
 
     def problem(self, series: Series) -> Problem:
         return Problem(series, self.model, self.sigma_range, self.penalty)
@@ -152,7 +156,7 @@ class Maximizer(ABC):
             for index in reversed(range(len(likelihood.peaks))):
                 peak = likelihood.peaks[index]
                 profile = peak.profile
-                if near and abs(profile.centre - near.centre) > _NEIGHBOURS * (profile.half_width + near.half_width):
+                if near and abs(profile.centre - near.centre) > NEIGHBOURS * (profile.half_width + near.half_width):
                     continue
                 likelihood.remove(index)
                 problem = self.problem(likelihood.remainder())
@@ -166,7 +170,7 @@ class Maximizer(ABC):
             after = likelihood.log_ratio() + self.penalty * sum(
                 math.log(peak.profile.half_width) for peak in likelihood.peaks
             )
-            if abs(after - before) < _SETTLED:
+            if abs(after - before) < SETTLED:
                 break
             before = after
 

@@ -7,11 +7,10 @@ from nuflare.compiled.decorators import kernel
 from nuflare.compiled.helpers import clamp
 from nuflare.errors import MAX_WINDOWS, check_limit
 from nuflare.flares.maximizers.base import Edges, Maximizer, Solution
-from nuflare.flares.model.exposure import Exposure
+from nuflare.flares.model.exposure import Exposure, accepted_before
 from nuflare.flares.model.series import Series, Weights, weights_at
 from nuflare.flares.profiles.base import best_of
 from nuflare.flares.profiles.box import Box
-from nuflare.flares.search.boxes import accepted_before
 from nuflare.flares.search.window import FittedBox, fit_window
 
 _NEGLIGIBLE = 1e-9  # of the shortest box: an event this light changes no sum

@@ -12,15 +12,18 @@ from nuflare.flares.maximizers.brute_force import BruteForce
 from nuflare.flares.maximizers.em import ExpectationMaximization
 from nuflare.flares.maximizers.fixed import FixedProfile
 from nuflare.flares.maximizers.folded import Folded
+from nuflare.flares.maximizers.light_curve import BestTemplate
 from nuflare.flares.maximizers.several import SeveralFlares
 from nuflare.flares.model.exposure import Exposure
 from nuflare.flares.model.series import Model
+from nuflare.flares.profiles.template import Templates
 from nuflare.flares.search.grid import Grids, grids_for, tabulated
 
 # The first row that applies is taken.
 MAXIMIZERS: dict[type[Maximizer], Callable[[Hypothesis], object]] = {
     BestPartition: lambda hypothesis: hypothesis.seeks_blocks,
     BesideSteady: lambda hypothesis: hypothesis.beside_steady,
+    BestTemplate: lambda hypothesis: isinstance(hypothesis.fixed, Templates),
     FixedProfile: lambda hypothesis: hypothesis.fixed,
     ExpectationMaximization: lambda hypothesis: hypothesis.method.startswith("em") and hypothesis.flares != "auto",
     SeveralFlares: lambda hypothesis: hypothesis.flares != 1,

@@ -8,12 +8,12 @@ from nuflare.arrays import Floats, Records
 from nuflare.compiled.decorators import kernel
 from nuflare.compiled.helpers import FALSE, TRUE, ZERO
 from nuflare.flares.batch import EventBatch, series_of
-from nuflare.flares.maximizers.base import SWEEPS, TRIAL_FIT, VANISHED_NS, Edges, Maximizer, Solution
+from nuflare.flares.maximizers.base import TRIAL_FIT, Edges, Maximizer, Solution
 from nuflare.flares.model.gaussian import gaussian_odds
 from nuflare.flares.model.likelihood import NU_CEILING
 from nuflare.flares.model.rates import Curve
 from nuflare.flares.model.series import Model, Series, weights_at
-from nuflare.flares.multi_flare import MultiFlareLikelihood, log_ratio_of
+from nuflare.flares.multi_flare import SWEEPS, VANISHED_NS, MultiFlareLikelihood, log_ratio_of
 from nuflare.flares.profiles.base import Peak, Range
 from nuflare.flares.profiles.gaussian import Gaussian
 from nuflare.flares.search.climb import climb_gaussian

@@ -8,8 +8,9 @@ from nuflare.flares.batch import EventBatch, series_of
 from nuflare.flares.maximizers.base import TRIAL_FIT, Edges, Maximizer, Solution
 from nuflare.flares.model.fixed_profile import FixedProfileTerms
 from nuflare.flares.model.series import Model, Series
-from nuflare.flares.profiles.base import Range
-from nuflare.flares.profiles.box import Box, box_terms
+from nuflare.flares.profiles.base import Peak, Range
+from nuflare.flares.profiles.box import Box
+from nuflare.flares.search.boxes import box_terms
 from nuflare.flares.search.strength import best_strength
 
 GAMMA_STEP = 0.375  # between the starts of a climb; a maximum between two of them may not show at either
@@ -42,11 +43,12 @@ def _fit_boxes(batch: EventBatch, model: Model, ends: Range, gammas: Floats) -> 
 class FixedProfile(Maximizer):
     lightest = 0.0
 
-    def maximize(self, series: Series, edges: Edges) -> Solution:
+    def best_peak(self, series: Series) -> Peak:
         assert self.hypothesis.fixed
-        problem, gammas = self.problem(series), self.gammas(GAMMA_STEP)
-        peaks = (profile.best_strength(problem, gammas) for profile in self.hypothesis.fixed.variants())
-        best = max(peaks, key=lambda peak: peak.log_ratio)
+        return self.hypothesis.fixed.best_strength(self.problem(series), self.gammas(GAMMA_STEP))
+
+    def maximize(self, series: Series, edges: Edges) -> Solution:
+        best = self.best_peak(series)
         if not best.log_ratio > 0:
             best = best._replace(log_ratio=0.0, nu=0.0, converged=True)
         return Solution(2 * best.log_ratio, [best])

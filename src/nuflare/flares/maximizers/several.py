@@ -1,14 +1,37 @@
 """Several flares, found one by one in what the others leave unexplained."""
 
+import numpy as np
+
+from nuflare.arrays import Records
+from nuflare.compiled.decorators import kernel
 from nuflare.errors import MAX_FLARES
-from nuflare.flares.maximizers.base import NO_EDGES, SWEEPS, VANISHED_NS, Edges, Maximizer, Solution
+from nuflare.flares.batch import EventBatch, series_of
+from nuflare.flares.maximizers.base import NO_EDGES, TRIAL_FIT, Edges, Maximizer, Solution, summaries_of
 from nuflare.flares.maximizers.pruning import Scored, pruned
 from nuflare.flares.model.series import Model, Series
-from nuflare.flares.multi_flare import MultiFlareLikelihood
+from nuflare.flares.multi_flare import FEW_FLARES, QUICK_SWEEPS, SWEEPS, VANISHED_NS, MultiFlareLikelihood
 from nuflare.flares.profiles.base import Range
+from nuflare.flares.search.grid import Grid
+from nuflare.flares.search.several_gaussians import several_gaussians
 from nuflare.flares.sigma_limits import narrowest_beside
 
-_FEW_FLARES, _QUICK_SWEEPS = 5, 2  # among more flares, a new one's neighbours adjust only roughly until the end
+_WITH_LIGHT_EVENTS = 1.0  # of TS, more than a list's lightest events can take from a flare
+
+
+@kernel
+def _fit_gaussians(batch: EventBatch, model: Model, grid: Grid, count: int) -> Records:
+    fits = np.zeros(len(batch.n_total), TRIAL_FIT)
+    for trial in range(len(fits)):
+        log_ratio, flares = several_gaussians(series_of(batch, trial), model, grid, count)
+        fit, highest, nu = fits[trial], -np.inf, 0.0
+        fit.ts = 2 * log_ratio
+        for flare in flares:
+            nu += flare.nu
+            fit.n_flares += flare.nu > 0
+            if flare.nu > 0 and flare.lost > highest:
+                highest, fit.ns, fit.mu, fit.sigma, fit.gamma = flare.lost, flare.nu, flare.mu, flare.sigma, flare.gamma
+        fit.ns /= 1 + nu / batch.n_total[trial]
+    return fits
 
 
 class SeveralFlares(Maximizer):
@@ -41,7 +64,7 @@ class SeveralFlares(Maximizer):
             likelihood.add(new._replace(nu=new.nu * likelihood.dilution))
             if len(likelihood.peaks) > 1:
                 self.backfit(
-                    likelihood, SWEEPS if len(likelihood.peaks) <= _FEW_FLARES else _QUICK_SWEEPS, near=new.profile
+                    likelihood, SWEEPS if len(likelihood.peaks) <= FEW_FLARES else QUICK_SWEEPS, near=new.profile
                 )
         if len(likelihood.peaks) > 1:
             self.backfit(likelihood)
@@ -51,6 +74,18 @@ class SeveralFlares(Maximizer):
                 fit, lambda fit, index: Scored(*self.without(fit.statistic, fit.likelihood, index), None), level
             )
         return Solution(fit.statistic, fit.likelihood.ranked())
+
+    def fit_batch(self, batch: EventBatch) -> Records:
+        hypothesis = self.hypothesis
+        if hypothesis.auto_level is not None:  # most trials then have no flare, as the search for one tells
+            fits = np.zeros(len(batch.n_total), TRIAL_FIT)
+            passing = np.flatnonzero(self.one_flare.fit_batch(batch)["ts"] > hypothesis.auto_level - _WITH_LIGHT_EVENTS)
+            fits[passing] = summaries_of(self.fit(batch, trial) for trial in passing.tolist())
+            return fits
+        is_plain = self.one_flare.hypothesis.seeks_one_gaussian and hypothesis.statistic == "plain"
+        if is_plain and not self.conventions.is_list:
+            return _fit_gaussians(batch, self.model, self.grids.search, int(hypothesis.flares))
+        return super().fit_batch(batch)
 
     def _for_next_flare(self, likelihood: MultiFlareLikelihood) -> Maximizer:
         """Return the maximizer for one more flare.

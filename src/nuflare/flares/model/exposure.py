@@ -222,6 +222,15 @@ def exposure_before(exposure: Exposure, group: int, time: float) -> float:
 
 
 @inner
+def accepted_before(exposure: Exposure, acceptances: Floats, time: float) -> float:
+    """Return Σ A ∫ a(t) dt up to `time`, summed over the groups."""
+    total = 0.0
+    for group in range(len(acceptances)):
+        total += acceptances[group] * exposure_before(exposure, group, time)
+    return total
+
+
+@inner
 def steady_until(exposure: Exposure, time: float) -> float:
     """Return the first moment from `time` on at which any group's exposure changes."""
     until = math.inf

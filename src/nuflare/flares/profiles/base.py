@@ -163,7 +163,7 @@ class Profile(ABC):
     ) -> Peak:
         """Return the nearest maximum in ν and γ alone, given the profile's precomputed terms."""
         bounds = self.bounds(problem, nu, gamma, hold)
-        found = climb_strength(problem.series, problem.model, fixed, nu, gamma, bounds["nu"], bounds["gamma"])
+        found = climb_strength(problem.series, problem.model, fixed, nu, gamma, bounds["nu"], bounds["gamma"], -np.inf)
         log_ratio, nu, gamma, converged = found
         return Peak(log_ratio, nu, gamma, self, converged)
 

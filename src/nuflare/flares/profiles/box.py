@@ -6,27 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from nuflare.arrays import Floats
-from nuflare.compiled.decorators import kernel
-from nuflare.compiled.helpers import ZERO, count_below
-from nuflare.flares.model.exposure import exposure_before
 from nuflare.flares.model.fixed_profile import FixedProfileTerms
-from nuflare.flares.model.series import Model, Series, weights_at
+from nuflare.flares.model.series import Model, Series
 from nuflare.flares.profiles.base import Peak, Problem, Profile, Range, best_of
-from nuflare.flares.search.boxes import best_box_of_all
+from nuflare.flares.search.boxes import best_box, box_terms
 from nuflare.flares.search.grid import Grid
-
-_GAMMA_STEP = 0.5  # between the values of γ at which the best edges are looked for
-
-
-@kernel
-def box_terms(times: Floats, model: Model, start: float, stop: float) -> FixedProfileTerms:
-    """Return a box's terms of the likelihood. Both edges belong to the box, since they are often events themselves."""
-    low = count_below(times, start, ZERO, len(times))
-    high = count_below(times, np.nextafter(stop, math.inf), low, len(times))
-    integrals = np.empty(len(model.acceptance))
-    for group in range(len(integrals)):
-        integrals[group] = exposure_before(model.exposure, group, stop) - exposure_before(model.exposure, group, start)
-    return FixedProfileTerms(low, np.ones(high - low), integrals, np.empty((0, 0)))
 
 
 @dataclass(frozen=True)
@@ -37,7 +21,7 @@ class Box(Profile):
     stop: float
     name = "box"
     moments = ("start", "stop")
-    effort = 20
+    effort = 5
 
     def height(self, times: Floats) -> Floats:
         return ((times >= self.start) & (times <= self.stop)).astype(float)
@@ -72,24 +56,20 @@ class Box(Profile):
         return box_terms(series.times, model, self.start, self.stop)
 
     @classmethod
-    def _best_at(cls, problem: Problem, gamma: float) -> Peak | None:
-        series, model, (shortest, longest), _ = problem
-        weights = weights_at(series, model, gamma)
-        found = best_box_of_all(series.times, weights, model.exposure, series.n_total, shortest, longest)
-        return cls(found.start, found.stop).climb(problem, found.nu, gamma) if found.log_ratio > 0 else None
+    def _best_within(cls, problem: Problem, gammas: Range) -> Peak | None:
+        found = best_box(problem.series, problem.model, problem.sigma_range, gammas)
+        peak = Peak(found.log_ratio, found.nu, found.gamma, cls(found.start, found.stop), found.converged)
+        return peak if found.log_ratio > 0 else None
 
     @classmethod
     def best(cls, problem: Problem, grid: Grid) -> Peak | None:
         """Return the best box whose length lies within the range of σ, or None if none beats background."""
-        low, high = problem.model.gamma_min, problem.model.gamma_max
-        gammas = np.linspace(low, high, math.ceil((high - low) / _GAMMA_STEP) + 1).tolist()
-        best = best_of(cls._best_at(problem, gamma) for gamma in gammas)
-        return best_of([best, cls._best_at(problem, best.gamma)]) if best and low < high else best
+        return cls._best_within(problem, (problem.model.gamma_min, problem.model.gamma_max))
 
     def refit(self, problem: Problem, nu: float, gamma: float) -> Peak:
         """Search for the box anew, since its edges can only jump from event to event."""
         kept = self.climb(problem, nu, gamma)
-        return best_of([kept, self._best_at(problem, gamma)]) or kept
+        return best_of([kept, self._best_within(problem, (gamma, gamma))]) or kept
 
 
 class Steady(Box):

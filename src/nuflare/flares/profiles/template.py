@@ -13,6 +13,7 @@ from nuflare.errors import check_limit, require
 from nuflare.flares.model.rates import Curve
 from nuflare.flares.model.series import Model
 from nuflare.flares.profiles.base import Profile, Range
+from nuflare.flares.search.templates import Shapes
 
 _THRESHOLDS = 12  # by quantile of the flux, and as many evenly spaced
 _LAGS_PER_STEP = 2  # of the curve's shortest usual step
@@ -116,6 +117,14 @@ class Templates(Template):
     """The whole light curve, with the grid of thresholds and lags among which a fit chooses."""
 
     shapes: tuple[Template, ...] = ()
+    highest_flux: float = 1.0
+
+    @cached_property
+    def table(self) -> Shapes:
+        """The shapes as the search takes them."""
+        thresholds, lags = (np.array([getattr(one, name) for one in self.shapes]) for name in ("threshold", "lag"))
+        starts, stops, fluxes = map(np.ascontiguousarray, (self.curve.starts, self.curve.stops, self.curve.heights))
+        return Shapes(starts, stops, fluxes, thresholds / self.highest_flux, lags, np.argsort(lags, kind="stable"))
 
     @classmethod
     def of(cls, light_curve: Curve, max_lag: float, live: Curve, source: str) -> "Templates":
@@ -138,7 +147,7 @@ class Templates(Template):
         shapes = [_above(light_curve, threshold, lag) for threshold in thresholds.tolist() for lag in lags.tolist()]
         seen = tuple(one for one in shapes if live_times(one.curve) @ one.curve.heights > _LEAST_LIVE * one.area)
         require(seen, f"{source} has next to no flux during the data's live time")
-        return cls(_above(light_curve, 0.0, 0.0).curve, shapes=seen)
+        return cls(_above(light_curve, 0.0, 0.0).curve, shapes=seen, highest_flux=float(light_curve.heights.max()))
 
     def shifted(self, time: float) -> Self:
         return replace(super().shifted(time), shapes=tuple(shape.shifted(time) for shape in self.shapes))

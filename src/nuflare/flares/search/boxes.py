@@ -4,156 +4,145 @@ With r = ν / Z, the signal's rate, and β = 1 − ns / N, the background's, the
 
     Σ_box ln(1 + r W_i) − β r Z + N (ln β − β + 1)
 
-At fixed r and β that is a sum over time, whose best interval one pass finds. So the search makes a pass at each of a
-ladder of rates, and then goes back and forth between the box and its rates.
-
-A box starts and ends on an event. One that would be too short is widened about its middle.
+At fixed r and β that is a sum over time, whose best interval one pass finds; see `box_passes.py`. So the search makes
+passes at a ladder of rates and a few values of γ, and then goes back and forth between the box and its parameters.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.arrays import Floats, Ints, Records, record
+from nuflare.arrays import Floats, Records
 from nuflare.compiled import simd
-from nuflare.compiled.decorators import allocating, inner, kernel
-from nuflare.flares.model.exposure import Exposure, exposure_before
-from nuflare.flares.model.series import Weights
-from nuflare.flares.search.window import FittedBox, fit_window
+from nuflare.compiled.decorators import allocating, kernel
+from nuflare.compiled.helpers import ZERO, count_below
+from nuflare.flares.model.exposure import exposure_before
+from nuflare.flares.model.fixed_profile import FixedProfileTerms
+from nuflare.flares.model.likelihood import NU_CEILING, NU_FLOOR
+from nuflare.flares.model.series import Model, Range, Series
+from nuflare.flares.search.box_passes import (
+    BOX,
+    BoxEvents,
+    BoxLayout,
+    best_boxes,
+    edges_of,
+    events_at,
+    layout_of,
+    range_of_rates,
+)
+from nuflare.flares.search.strength import climb_strength
 
 _RATE_STEP = 1.25  # half a step off its own rate, a box of n events loses 0.006 n in ln Λ
-_FAINTEST = 0.3  # events in the longest box
+_FINE_STEP, _OWN_LANE = 1.1, 3  # of the rates around a box's own, in the pass that looks for a better one
+_GAMMA_STEP = 0.5
 _NEAR_BEST, _NEAR_SHARE = 0.5, 0.1  # of ln Λ: a box this close to the best may lead to a better one
+_BETWEEN_GAMMAS = 0.5  # of ln Λ, that a box may gain besides once γ is free
 _MOST_TURNS = 20
-_SHORT = record(first=int, last=int, norm=float)
 
 
-class _Events(NamedTuple):
-    times: Floats
-    weights: Floats
-    exposed: Floats  # Σ A ∫ a dt up to each
-    short: Records  # the boxes of the shortest length
-    shortest: float
-    longest: float
-    n_total: float
-    sums: Floats  # room for Σ ln(1 + r W) before each event
-    queue: Ints  # room for the events that may start the best box
-
-
-@inner
-def accepted_before(exposure: Exposure, acceptances: Floats, time: float) -> float:
-    """Return Σ A ∫ a(t) dt up to `time`, summed over the groups."""
-    total = 0.0
-    for group in range(len(acceptances)):
-        total += acceptances[group] * exposure_before(exposure, group, time)
-    return total
-
-
-@inner
-def _edges(times: Floats, first: int, last: int, shortest: float) -> tuple[float, float]:
-    spare = 0.5 * max(shortest - (times[last] - times[first]), 0.0)
-    return times[first] - spare, times[last] + spare
-
-
-@allocating
-def _short_boxes(times: Floats, exposure: Exposure, acceptances: Floats, shortest: float) -> Records:
-    """Return the boxes of the shortest length: each event alone, and the fullest that end and that start on it."""
-    boxes = np.empty(3 * len(times), _SHORT)
-    count = earliest = latest = 0
-    for event in range(len(times)):
-        while times[event] - times[earliest] > shortest:
-            earliest += 1
-        while latest + 1 < len(times) and times[latest + 1] - times[event] <= shortest:
-            latest += 1
-        for choice, (first, last) in enumerate(((event, event), (earliest, event), (event, latest))):
-            if choice and first == last:
-                continue
-            start, stop = _edges(times, first, last, shortest)
-            boxes[count].first = first
-            boxes[count].last = last
-            norm = accepted_before(exposure, acceptances, stop) - accepted_before(exposure, acceptances, start)
-            boxes[count].norm = norm
-            count += norm > 0
-    return boxes[:count]
-
-
-@inner
-def _best_at(events: _Events, rate: float, background: float) -> FittedBox:
-    """Return the best box at these signal and background rates, with its own ν fitted."""
-    times = events.times
-    exposed = events.exposed
-    sums = events.sums
-    queue = events.queue
-    for block in range(0, len(times), simd.DOUBLES):
-        simd.store(sums, block + 1, simd.log(simd.load(events.weights, block, len(times)) * rate + 1.0))
-    sums[0] = 0.0
-    for event in range(len(times)):
-        sums[event + 1] += sums[event]
-    cost = background * rate
-    best = norm = 0.0
-    first = last = -1
-    for box in events.short:
-        score = sums[box["last"] + 1] - sums[box["first"]] - cost * box["norm"]
-        if score > best:
-            best, first, last, norm = score, box["first"], box["last"], box["norm"]
-    # The queue holds the allowed starts, the best at its head: a sliding minimum.
-    head = tail = waiting = 0
-    for end in range(len(times)):
-        while times[end] - times[waiting] >= events.shortest and waiting < end:
-            level = sums[waiting] - cost * exposed[waiting]
-            while tail > head and sums[queue[tail - 1]] - cost * exposed[queue[tail - 1]] >= level:
-                tail -= 1
-            queue[tail] = waiting
-            tail += 1
-            waiting += 1
-        while tail > head and times[end] - times[queue[head]] > events.longest:
-            head += 1
-        length = exposed[end] - exposed[queue[head]] if tail > head else 0.0
-        if length > 0:
-            score = sums[end + 1] - sums[queue[head]] - cost * length
-            if score > best:
-                best, first, last, norm = score, queue[head], end, length
-    if first < 0:
-        return FittedBox(0.0, 0.0, 0.0, 0.0, 1.0)
-    value, nu = fit_window(events.weights, first, last + 1, norm, events.n_total, rate * norm)
-    start, stop = _edges(times, first, last, events.shortest)
-    return FittedBox(value, nu, start, stop, norm)
-
-
-@inner
-def _ascend(events: _Events, box: FittedBox) -> FittedBox:
-    for _ in range(_MOST_TURNS):
-        other = _best_at(events, box.nu / box.norm, 1 / (1 + box.nu / events.n_total))
-        if not other.log_ratio > box.log_ratio + 1e-6:
-            break
-        box = other
-    return box
+class BestBox(NamedTuple):
+    log_ratio: float
+    nu: float
+    gamma: float
+    start: float
+    stop: float
+    converged: bool
 
 
 @kernel
-def best_box_of_all(
-    times: Floats, weights: Weights, exposure: Exposure, n_total: float, shortest: float, longest: float
-) -> FittedBox:
-    """Return the box of highest ln Λ whose length lies between `shortest` and `longest`."""
-    count = len(times)
-    exposed = np.empty(count)
-    for event in range(count):
-        exposed[event] = accepted_before(exposure, weights.groups, times[event])
-    short = _short_boxes(times, exposure, weights.groups, shortest)
-    room = np.empty(count + 1 + simd.DOUBLES)
-    events = _Events(times, weights.events, exposed, short, shortest, longest, n_total, room, np.empty(count, np.int64))
+def box_terms(times: Floats, model: Model, start: float, stop: float) -> FixedProfileTerms:
+    """Return a box's terms of the likelihood. Both edges belong to the box, since they are often events themselves."""
+    low = count_below(times, start, ZERO, len(times))
+    high = count_below(times, np.nextafter(stop, math.inf), low, len(times))
+    integrals = np.empty(len(model.acceptance))
+    for group in range(len(integrals)):
+        integrals[group] = exposure_before(model.exposure, group, stop) - exposure_before(model.exposure, group, start)
+    return FixedProfileTerms(low, np.ones(high - low), integrals, np.empty((0, 0)))
 
-    rate = _FAINTEST / accepted_before(exposure, weights.groups, exposure.span)
-    highest = 0.0
-    for one in short:
-        highest = max(highest, 2 * (one.last - one.first + 1) / one.norm)
-    best = previous = FittedBox(0.0, 0.0, 0.0, 0.0, 1.0)
-    while rate < highest * _RATE_STEP:
-        box = _best_at(events, rate, 1.0)
-        is_new = box.start != previous.start or box.stop != previous.stop
-        previous = box
-        if is_new and box.log_ratio > max((1 - _NEAR_SHARE) * best.log_ratio - _NEAR_BEST, 0.0):
-            box = _ascend(events, box)
-            best = box if box.log_ratio > best.log_ratio else best
-        rate *= _RATE_STEP
+
+@allocating
+def _ladder(layout: BoxLayout, events: BoxEvents) -> Records:
+    """Return the best box at each rate of the ladder."""
+    lowest, highest = range_of_rates(layout, events)
+    passes = (
+        math.ceil((math.log(highest / lowest) / math.log(_RATE_STEP) + 1) / simd.DOUBLES) if highest > lowest else 1
+    )
+    found = np.empty(passes * simd.DOUBLES, BOX)
+    for first in range(0, len(found), simd.DOUBLES):
+        best_boxes(layout, events, lowest * _RATE_STEP**first, _RATE_STEP, 1.0, found[first:])
+    return found
+
+
+@allocating
+def _highest(boxes: Records) -> int:
+    best = ZERO
+    for place in range(len(boxes)):
+        best = place if boxes[place].log_ratio > boxes[best].log_ratio else best
+    return best
+
+
+@allocating
+def _ascend(layout: BoxLayout, events: BoxEvents, box: Records) -> None:
+    """Replace the one record of `box` by the best box near its own rate, until that stays the same."""
+    found = np.empty(simd.DOUBLES, BOX)
+    for _ in range(_MOST_TURNS):
+        rate, background = box[0].rate, 1 / (1 + box[0].nu / events.n_total)
+        best_boxes(layout, events, rate / _FINE_STEP**_OWN_LANE, _FINE_STEP, background, found)
+        best = found[_highest(found)]
+        is_same = best.first == box[0].first and best.last == box[0].last
+        if is_same or not best.log_ratio > box[0].log_ratio + 1e-6:
+            break
+        box[0] = best
+
+
+@allocating
+def _with_free_gamma(series: Series, model: Model, layout: BoxLayout, box: Records, gamma: float) -> BestBox:
+    start, stop = edges_of(layout.times, box[0].first, box[0].last, layout.shortest)
+    nus, gammas = (NU_FLOOR, NU_CEILING * series.n_total), (model.gamma_min, model.gamma_max)
+    fixed = box_terms(series.times, model, start, stop)
+    log_ratio, nu, gamma, converged = climb_strength(series, model, fixed, box[0].nu, gamma, nus, gammas, -math.inf)
+    return BestBox(log_ratio, nu, gamma, start, stop, converged)
+
+
+@kernel
+def best_box(series: Series, model: Model, lengths: Range, gammas: Range) -> BestBox:
+    """Return the box of highest ln Λ whose length lies within `lengths`. Its edges are sought within those `gammas`."""
+    best = BestBox(0.0, 0.0, gammas[0], 0.0, 0.0, True)
+    if len(series.times) == 0:
+        return best
+    layout = layout_of(series.times, model.exposure, lengths[0], lengths[1])
+    steps = math.ceil((gammas[1] - gammas[0]) / _GAMMA_STEP)
+    step = (gammas[1] - gammas[0]) / max(steps, 1)
+    ladders = [_ladder(layout, events_at(layout, series, model, gammas[0] + k * step)) for k in range(steps + 1)]
+    tops = np.array([ladder[_highest(ladder)].log_ratio for ladder in ladders])
+    box, winner = np.zeros(1, BOX), np.zeros(1, BOX)
+    for _ in range(len(tops)):
+        place = np.argmax(tops)
+        needed = max((1 - _NEAR_SHARE) * max(tops[place], best.log_ratio) - _NEAR_BEST, 0.0)
+        if not tops[place] + _BETWEEN_GAMMAS * (best.log_ratio > 0) > needed:
+            break
+        tops[place] = -math.inf
+        ladder, gamma = ladders[place], gammas[0] + place * step
+        events = events_at(layout, series, model, gamma)
+        while ladder[_highest(ladder)].log_ratio > max(needed - _BETWEEN_GAMMAS * (steps > 0), 0.0):
+            box[0] = ladder[_highest(ladder)]
+            rate = box[0].rate
+            _ascend(layout, events, box)
+            for other in ladder:  # the passes have seen all boxes of about these rates
+                if min(rate, box[0].rate) / _RATE_STEP < other.rate < max(rate, box[0].rate) * _RATE_STEP:
+                    other.log_ratio = 0.0
+            tried = _with_free_gamma(series, model, layout, box, gamma)
+            if tried.log_ratio > best.log_ratio:
+                best, winner[0] = tried, box[0]
+    for _ in range(_MOST_TURNS if best.log_ratio > 0 and model.gamma_min < model.gamma_max else 0):
+        fixed = box_terms(series.times, model, best.start, best.stop)
+        events = events_at(layout, series, model, best.gamma)
+        box[0] = winner[0]
+        box[0].log_ratio, box[0].nu = best.log_ratio, best.nu
+        box[0].rate = best.nu / np.sum(fixed.integrals * events.acceptances)
+        _ascend(layout, events, box)
+        if not box[0].log_ratio > best.log_ratio:
+            break
+        best, winner[0] = _with_free_gamma(series, model, layout, box, best.gamma), box[0]
     return best

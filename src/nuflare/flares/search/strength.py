@@ -63,11 +63,21 @@ _climb = climber(_evaluate, _move)
 
 @kernel
 def climb_strength(
-    series: Series, model: Model, fixed: FixedProfileTerms, nu: float, gamma: float, nus: Range, gammas: Range
+    series: Series,
+    model: Model,
+    fixed: FixedProfileTerms,
+    nu: float,
+    gamma: float,
+    nus: Range,
+    gammas: Range,
+    rival: float,
 ) -> tuple[float, float, float, bool]:
-    """Return ln Λ, ν and γ at the nearest maximum within those ranges, and whether the climb converged."""
+    """Return ln Λ, ν and γ at the nearest maximum within those ranges, and whether the climb converged.
+
+    It gives up once a `rival` is out of reach.
+    """
     objective = _StrengthObjective(series, model, fixed, Strength(nus[0], gammas[0]), Strength(nus[1], gammas[1]))
-    value, best, converged = _climb(objective, _confined(objective, nu, gamma), -math.inf, new_work())
+    value, best, converged = _climb(objective, _confined(objective, nu, gamma), rival, new_work())
     return value, best.nu, best.gamma, converged
 
 
