@@ -24,8 +24,11 @@ plugins:
 nav:
   - index.md
   - tutorial.md
-  - Using it: [commands.md, api.md, reference.md, data.md, messengers.md, source_lists.md, maps_and_curves.md, clusters.md]
-  - How it works: [method.md, background.md]
+  - gallery.md
+  - Using it: [results.md, light_curves.md, spectra_and_periods.md, messengers.md, clusters.md]
+  - Input: [data.md, source_lists.md, maps_and_curves.md]
+  - Reference: [commands.md, api.md, reference.md]
+  - How it works: [method.md, background.md, honest_p_values.md, algorithms.md]
   - Evidence: [validation.md, performance.md, txs.md, paper.md]
   - Developing: [contributing.md, code.md]
 extra_css:
