@@ -136,6 +136,8 @@ def test_a_position_near_the_pointing_is_no_wobble(offset):
     times = np.append(rng.uniform(0, 1000, 4600), rng.normal(400, 10, 100))
     header = {"RA_PNT": 200 + offset, "DEC_PNT": 0.0}
     table = Table({"TIME": times, "RA": 200 + x, "DEC": y}, units={"TIME": "s", "RA": "deg", "DEC": "deg"}, meta=header)
-    assert nuflare.fit_table(table, source=nuflare.Source(200, 0)).flares[0].ns == pytest.approx(100, rel=0.25)
+    assert nuflare.fit_table(table, source=nuflare.Source(200, 0), psf=0.003).flares[0].ns == pytest.approx(
+        100, rel=0.25
+    )
     own = table[np.hypot(x, y) < 0.008]  # a file of the source's region alone
-    assert nuflare.fit_table(own, source=nuflare.Source(200, 0)).flares[0].ns == pytest.approx(100, rel=0.3)
+    assert nuflare.fit_table(own, source=nuflare.Source(200, 0), psf=0.003).flares[0].ns == pytest.approx(100, rel=0.3)

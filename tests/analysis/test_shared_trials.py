@@ -73,13 +73,11 @@ def test_a_wide_maps_p_value_is_at_least_that_of_the_places_in_it(data):
     assert 0.7 * 44 < wide / one_place < 30 * 44
 
 
-def test_far_out_several_flares_get_only_a_limit_that_holds(data):
-    """Two flares pass more often than one, and their importance-sampled trials do not show how often."""
+def test_far_out_two_flares_pass_more_often_than_one(data):
     one = far_tail(nuflare.FlareSearch(data, SOURCE).fit, 50)
     with with_statistic(50):
         two = nuflare.FlareSearch(data, SOURCE, flares=2).fit(trials=100, tail_trials=1000, jobs=1).significance
-    assert two.tail_is_limit
-    assert two.tail_estimate > one
+    assert not two.tail_is_limit and two.tail_estimate > 3 * one
 
 
 def test_an_earlier_checkpoints_separate_skies_are_run_anew(data, tmp_path, caplog):

@@ -87,7 +87,19 @@ def test_a_result_has_the_estimate_with_its_error_or_the_reason(cone, tmp_path):
     rng = np.random.default_rng(0)
     table = {"time": np.append(rng.uniform(0, 99, 500), rng.normal(9, 1, 50)), "prob": rng.beta(0.3, 2, 550)}
     table["prob"][500:] = 0.9
-    assert "count more trials" in nuflare.fit_table(table, trials=200).to_dict()["p_value_tail_withheld"]
+    assert "in phase" in nuflare.fit_table(table, period=45, trials=200).to_dict()["p_value_tail_withheld"]
+
+
+def test_a_bright_flare_beside_off_source_events_gets_an_estimate():
+    rng = np.random.default_rng(0)
+    offsets = np.hstack([rng.uniform(-1, 1, (2, 4000)), rng.normal(0, 0.1, (2, 30))])
+    table = {
+        "time": np.append(rng.uniform(0, 1000, 4000), rng.normal(500, 5, 30)),
+        "ra": 10 + offsets[0],
+        "dec": offsets[1],
+    }
+    found = nuflare.fit_table(table, source=nuflare.Source(10, 0), trials=100, tail_trials=600)
+    assert found.ts > 70 and found.significance.tail_estimate < 1e-9
 
 
 def test_a_catalogues_local_p_value_is_that_of_a_search(sky):

@@ -65,7 +65,7 @@ def test_a_newer_or_damaged_file_is_refused(results, tmp_path):
     results["fit"].save(path)
     text = path.read_text()
     for content, message in (
-        (text.replace('"format_version": 2', '"format_version": 99'), "newer"),
+        (text.replace('"format_version": 3', '"format_version": 99'), "newer"),
         (text[:-99], "damaged"),
     ):
         path.write_text(content)

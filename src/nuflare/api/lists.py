@@ -268,6 +268,8 @@ def fit_event_list(
         settings["signal_trials"] = int(options["signal_trials"] or 0)
     if signal and options["inject"]:
         event_list = _with_injected(event_list, plan, signal, options)
+        if not choices.position:  # the copies' directions are then those of the field
+            event_list = replace(event_list, directions=None)
         n_total = plan.n_total + options["inject"] if choices.n_total else None
         plan = plan_for(event_list, replace(choices, n_total=n_total), limits, hypothesis)
 

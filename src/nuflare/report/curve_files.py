@@ -11,6 +11,7 @@ from nuflare.report.words import time_unit
 from nuflare.results.records import FitRecord
 from nuflare.settings import Settings
 from nuflare.units.names import SECONDS_PER_DAY
+from nuflare.units.scales import astropy_to_mjd
 from nuflare.units.times import MJD
 
 _VERSION = 1
@@ -23,13 +24,21 @@ def quantity_of(rows: list[Settings]) -> str:
 def write_light_curve(path: PathLike, rows: list[Settings], result: FitRecord) -> None:
     """Write a neutrino flux as `dnde` at 1 TeV, and any other as `rate`: per second, where the times are dates."""
     from astropy.table import Table
+    from astropy.time import Time
 
     def column(name: str) -> np.ndarray:
         return np.array([row[name] for row in rows], float)
 
     unit, quantity = time_unit(result), quantity_of(rows)
     own_unit = "d" if unit == MJD else unit or None
-    table = Table({"time_min": column("start"), "time_max": column("stop")}, units=[own_unit] * 2)
+    ends = {"time_min": column("start"), "time_max": column("stop")}
+    scale = result.settings.get("time_scale", "UTC").split()[-1].lower()
+    if quantity == "flux":  # Gammapy counts days from MJD 0, which in UTC would lose the leap seconds
+        ends, scale = (
+            {name: astropy_to_mjd(Time(end, format="mjd", scale=scale), "tt") for name, end in ends.items()},
+            "tt",
+        )
+    table = Table(ends, units=[own_unit] * 2)
     values, (low, high), limits = column(quantity), column(f"{quantity}_interval").T, column(f"{quantity}_limit")
     measured = {"": values, "_err": 0.5 * (high - low), "_errn": values - low, "_errp": high - values, "_ul": limits}
     others = {"is_ul": np.isfinite(limits), "ts": column("ts")}
@@ -51,9 +60,9 @@ def write_light_curve(path: PathLike, rows: list[Settings], result: FitRecord) -
     table.update(others | {"ns": column("ns"), "livetime": column("livetime")})
     table["livetime"].unit = own_unit
     if unit == MJD:
-        scale = result.settings.get("time_scale", "UTC").split()[-1].lower()
         table.meta |= {"MJDREFI": 0, "MJDREFF": 0.0, "TIMESYS": scale, "TIMEUNIT": "d"}
     table.meta |= {"EXTNAME": "FLUXPOINTS", "UL_CONF": CONFIDENCE, "CREATOR": f"nuflare {result.version}"}
+    table.meta["BINNING"] = "blocks" if rows is result.blocks else "equal"  # blocks are not joined when read back
     table.meta |= {"FORMAT": "nuflare-light-curve", "FORMATV": _VERSION}
     with atomic_write(path) as stream, warnings.catch_warnings(action="ignore"):
         table.write(stream, format="fits")

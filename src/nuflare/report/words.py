@@ -144,7 +144,7 @@ def _rough_shape(result: Result) -> str:
     if not (check and check.get("rough")):
         return ""
     return (
-        f"The background is sound, so a p-value holds. But the shape does not fit ({_chance_of(check)}), so the "
+        f"The background passed its check. But the flare's shape does not fit ({_chance_of(check)}), so the "
         f"parameters are rough. {check['advice']}"
     )
 

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import NamedTuple
@@ -196,6 +197,11 @@ def _read_file(
         if (lost := ~np.isfinite(directions.ra)).any():
             table.note(f"{lost.sum():,} events have no sky position, and were left out.")
             selected &= ~lost
+    elif has_directions(table):  # which then only check whether an excess is a source's
+        with suppress(InputError):
+            directions = Directions(
+                *event_positions(table, reading.angles)[:2], point_spread(table, reading.psf, False)[0]
+            )
     event_list = EventList(times.values, times.values, values, detector, detectors, directions, times.unit, times.kept)
     event_list = with_rounding_undone(replace(event_list, frame=times.frame, trigger=trigger_time(table, times)))
     selected = selected[live_events(event_list)]
@@ -239,6 +245,7 @@ def _joined(files: list[EventList]) -> EventList:
             raise InputError(f"{lacking} has no GTIs while other files do; give the uptime of all with --uptime")
     offsets = np.cumsum([0] + [len(file.detectors) for file in files])
     all_directions = [file.directions for file in files if file.directions]
+    all_directions *= len(all_directions) == len(files)
     return replace(
         first,
         stamps=np.concatenate([file.stamps for file in files]),

@@ -96,18 +96,19 @@ def _open_table(given: object) -> Table:
     return table
 
 
-def _levels(fluxes: Fluxes, failed: Bools) -> tuple[Floats, str]:
+def _levels(fluxes: Fluxes, failed: Bools, are_blocks: bool) -> tuple[Floats, str]:
     """Return the flux that the curve has in each of these bins, and the words for how it was found."""
     levels = np.where(fluxes.is_limit | failed, 0.0, fluxes.values)
     errors = np.where(fluxes.is_limit, fluxes.values / _LIMIT_IN_ERRORS, fluxes.errors)
     # A limit above every flux is true whether or not its fit converged.
     ignored = failed & ~(fluxes.is_limit & (fluxes.values > levels.max()))
     has_error = ~ignored & (errors > 0)
-    if (~ignored).sum() < 2 or not (has_error & ~fluxes.is_limit).any():
+    if are_blocks or (~ignored).sum() < 2 or not (has_error & ~fluxes.is_limit).any():
         return bridged(levels, ignored), "are used as they are"
     errors = np.where(has_error, errors, errors[has_error].max())
     levels[~ignored] = block_means(levels[~ignored], errors[~ignored])
-    words = f"were joined into {len(np.unique(levels[~ignored])):,} Bayesian blocks"
+    count = len(np.unique(levels[~ignored]))
+    words = f"were joined into {count:,} Bayesian blocks" if count > 1 else "were joined, as they agree within errors"
     if without := int((~ignored & ~has_error).sum()):
         words += f", and {without:,} without an error got the largest"
     return bridged(levels, ignored), words
@@ -136,7 +137,7 @@ def read_light_curve(given: object, filter: str | None = None) -> LightCurve:
     if len(overlaps):
         first, second = (table.table.locate(int(row)) for row in known[overlaps[0] :][:2])
         raise InputError(f"{source}: its bins overlap, as in {first} and {second}")
-    levels, block_words = _levels(fluxes, failed)
+    levels, block_words = _levels(fluxes, failed, are_blocks=whole.meta.word("BINNING") == "BLOCKS")
     curve = as_curve(bins.starts, bins.stops, levels)
     require(len(curve.starts), f"{source} has no positive flux")
 

@@ -10,6 +10,7 @@ import numpy as np
 from nuflare.analysis.lists.background import Background, Fixed, ListEvents
 from nuflare.analysis.lists.detectors import Detectors
 from nuflare.analysis.lists.estimated import EstimatedList
+from nuflare.analysis.lists.field import cells_of
 from nuflare.analysis.lists.fitting import ListFitter, Timeline
 from nuflare.analysis.lists.known import KnownList
 from nuflare.analysis.lists.off_source import MOST_CORRECTED, FaintEvents, OffRegion, faint_events
@@ -36,7 +37,7 @@ from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.rates import Curve, Rates, product_of, ratio_of, sum_of
 from nuflare.flares.sigma_limits import SigmaLimits
 from nuflare.tables.counters import summed_uptimes
-from nuflare.tables.event_selection import EventList
+from nuflare.tables.event_selection import Directions, EventList
 
 AS_RELEASED = "off-source-0.2"  # always in blocks, with trials that keep all times
 STEADY_PARTS = ("fitted", "counted")
@@ -288,6 +289,8 @@ def plan_for(event_list: EventList, choices: Choices, limits: SigmaLimits, hypot
     livetime = float(np.minimum(all_live.heights, 1) @ (all_live.stops - all_live.starts))
     live_share = livetime / float(np.diff(uptime).sum())
     context = ListContext(origin, event_list.unit, last_event, estimate.name, bool(choices.exposure), live_share)
+    if event_list.directions and not (choices.position or choices.quantity):
+        context = context._replace(cells=cells_of(Directions(*(column[members] for column in event_list.directions))))
     shared = fitter, draft.events, estimate.background, context
     sampler: ListSampler
     if isinstance(estimate.background, Fixed) and not marked.weighting.follows_flares:

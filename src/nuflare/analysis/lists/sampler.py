@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from nuflare.analysis.lists.background import Background, ListEvents
+from nuflare.analysis.lists.field import check_field
 from nuflare.analysis.lists.fitting import ListFitter, Timeline
 from nuflare.analysis.lists.rhythms import check_rhythms, days_per_unit
 from nuflare.analysis.lists.signal import ListSignal
@@ -20,7 +21,7 @@ from nuflare.analysis.pipeline.findings import Description, Detail
 from nuflare.analysis.pipeline.light_curves import SourceOdds
 from nuflare.analysis.pipeline.model_check import ModelCheck
 from nuflare.analysis.pipeline.sampler import Batch, Draw, LimitTerms, Request, Sampler, SignalModel
-from nuflare.arrays import Floats
+from nuflare.arrays import Floats, Ints
 from nuflare.flares.blocks.costs import cost_for
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.maximizers.base import Fit
@@ -59,6 +60,7 @@ class ListContext(NamedTuple):
     background: str = "constant"  # as in the settings
     has_exposure: bool = False
     live_share: float = 1.0  # of the uptime, on average
+    cells: Ints | None = None  # of the field of view, for each event of a count rate that has directions
 
 
 def fingerprint_of(*arrays: Floats) -> str:
@@ -225,4 +227,6 @@ class ListSampler(Sampler[Batch]):
             return ModelCheck(p_value, BackgroundCheck(True))
         has_passed = p_value >= FAILS_BELOW and not fit.blocks
         background = self.survey(fit).check(self.background, fit, has_passed, days)
+        if background.is_ok and self.context.cells is not None:
+            background = check_field(self.context.cells, fit.likelihood.probabilities())
         return ModelCheck(p_value, background, self._advice(background.finding))

@@ -120,7 +120,10 @@ def check_slow_changes(times: Floats, background: Curve, flares_ts: float, width
     counts = np.histogram(times, edges)[0].astype(float)
     expected = np.maximum(np.diff(background.before(edges)), 0.0) * len(times) / background.total
     places = (np.arange(_STEPS) + 0.5) / _STEPS
-    powers = np.abs(np.fft.rfft(counts - expected, _OVERSAMPLING * _STEPS))[: _OVERSAMPLING * _MOST_CYCLES]
+    gaps = np.diff(times)
+    stamps = np.ptp(edges) / gaps[gaps > 0].min(initial=np.ptp(edges))  # coarse time stamps are a rhythm of their own
+    most_cycles = int(np.clip(stamps / (2 * _HARMONICS), 2, _MOST_CYCLES))
+    powers = np.abs(np.fft.rfft(counts - expected, _OVERSAMPLING * _STEPS))[: _OVERSAMPLING * most_cycles]
     cycles = (np.argmax(powers[_OVERSAMPLING:]) + _OVERSAMPLING) / _OVERSAMPLING
     angles = 2 * math.pi * cycles * places
     drift = _ts_of(counts, expected, polynomial_terms(_STEPS, 2))

@@ -219,7 +219,8 @@ def _raised(sums: _Sums, starts: _Starts, old: _Envelope, count: int, new: _Enve
         low = _end_point(old, piece, old.slope_above[piece])
         high = _end_point(old, piece + 1, old.slope_below[piece + 1])
         top = low if low.value > high.value else high
-        if top.value <= level < _ceiling(old, piece):
+        # An end that only ties with the level would pass for the crossing, and hide the summit beyond it.
+        if top.value <= level + 2 * _CLOSE_ENOUGH and _ceiling(old, piece) > max(level, top.value):
             top = _summit(sums, starts, slot, exposed, low.y, high.y)
         if top.value <= level:
             pieces = _append(new, pieces, fresh, _level_with(low, level), _level_with(high, level))

@@ -217,4 +217,6 @@ def proposal_means(log_products: Floats, log_guesses: Floats) -> Floats:
 
 def trial_weights(log_norms_over_guesses: Floats, means: Floats) -> Floats:
     """Return the importance weights, from ln(Z / Ẑ) of each trial's own proposal and its mean over the grid."""
-    return np.exp(np.minimum(log_norms_over_guesses, LARGEST_LOG)) / (PLAIN_SHARE + (1 - PLAIN_SHARE) * means)
+    # Where Z / Ẑ is too large to hold, so is the mean. Such a proposal is far too strong, and its trials weigh nothing.
+    is_held = log_norms_over_guesses < 0.5 * LARGEST_LOG
+    return is_held * np.exp(log_norms_over_guesses * is_held) / (PLAIN_SHARE + (1 - PLAIN_SHARE) * means)

@@ -114,11 +114,14 @@ def best_box(series: Series, model: Model, lengths: Range, gammas: Range) -> Bes
     layout = layout_of(series.times, model.exposure, lengths[0], lengths[1])
     steps = math.ceil((gammas[1] - gammas[0]) / _GAMMA_STEP)
     step = (gammas[1] - gammas[0]) / max(steps, 1)
-    ladders = [_ladder(layout, events_at(layout, series, model, gammas[0] + k * step)) for k in range(steps + 1)]
-    tops = np.array([ladder[_highest(ladder)].log_ratio for ladder in ladders])
+    ladders, tops = [], np.empty(steps + 1)
+    for place in range(steps + 1):
+        ladder = _ladder(layout, events_at(layout, series, model, gammas[0] + place * step))
+        ladders.append(ladder)
+        tops[place] = ladder[_highest(ladder)].log_ratio
     box, winner = np.zeros(1, BOX), np.zeros(1, BOX)
     for _ in range(len(tops)):
-        place = np.argmax(tops)
+        place = int(np.argmax(tops))
         needed = max((1 - _NEAR_SHARE) * max(tops[place], best.log_ratio) - _NEAR_BEST, 0.0)
         if not tops[place] + _BETWEEN_GAMMAS * (best.log_ratio > 0) > needed:
             break
