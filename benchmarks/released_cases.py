@@ -170,7 +170,7 @@ def _with_gaps():
     """About 16,000 events each, in 191 intervals."""
     lists = []
     for times, weights in example_series():
-        edges = np.linspace(times.min(), times.max(), 192)
+        edges = np.linspace(times.min(), times.max() + 0.1, 192)
         live = (times - edges[0]) / (edges[1] - edges[0]) % 1 < 0.76
         lists.append((times[live], weights[live], np.column_stack([edges[:-1], edges[:-1] + 0.761 * np.diff(edges)])))
     return lists

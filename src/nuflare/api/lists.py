@@ -75,7 +75,7 @@ def _with_level(sampler: ListSampler, options: ListOptions) -> ListSampler:
         return sampler
     if options["trials"] and isinstance(level := saved_setting(options["checkpoint"], "auto_level"), float):
         return sampler.with_hypothesis(replace(sampler.hypothesis, auto_level=level))
-    return with_list_level(sampler, Execution.of(options), options["seed"])
+    return with_list_level(sampler, Execution.of(options), options["seed"], is_for_trials=bool(options["trials"]))
 
 
 def run(

@@ -60,6 +60,13 @@ def quick_exp(value: float) -> float:
 
 
 @inlined
+def normal_tail(z: simd.Vector, height: simd.Vector) -> simd.Vector:
+    """Return ∫ exp(−x²/2) dx beyond z ≥ 0, where `height` is exp(−z²/2): Abramowitz and Stegun's 26.2.17, to 2e-7."""
+    t = 1.0 / (z * 0.2316419 + 1.0)
+    return height * t * (t * (t * (t * (t * 1.330274429 - 1.821255978) + 1.781477937) - 0.356563782) + 0.319381530)
+
+
+@inlined
 def magnitude(vector: simd.Vector) -> simd.Vector:
     return simd.maximum(vector, 0.0 - vector)
 

@@ -47,6 +47,26 @@ def sorted_uniforms(state: np.uint64, count: int) -> tuple[Floats, np.uint64]:
 
 
 @kernel
+def deal(weights: Floats, seed: int, first_trial: int, trials: int) -> tuple[Floats, Floats]:
+    """Return the [trial, event] sorted uniform numbers, and the weights in a random order."""
+    shares = np.empty((trials, len(weights)))
+    shuffled = np.empty((trials, len(weights)))
+    are_equal = True
+    for event in range(len(weights)):
+        are_equal &= weights[event] == weights[0]
+    for trial in range(trials):
+        numbers, state = sorted_uniforms(stream(seed, first_trial + trial), len(weights))
+        for event in range(len(weights)):
+            shares[trial, event], shuffled[trial, event] = numbers[event], weights[event]
+        for event in range(0 if are_equal else len(weights)):  # Fisher and Yates's shuffle
+            chance, state = uniform(state)
+            other = int(chance * (event + 1))
+            shuffled[trial, event] = shuffled[trial, other]
+            shuffled[trial, other] = weights[event]
+    return shares, shuffled
+
+
+@kernel
 def uniforms(seed: int, trials: Ints, count: int) -> Floats:
     """Return the first numbers of each trial, as [trial, count]."""
     numbers = np.empty((len(trials), count))

@@ -59,9 +59,9 @@ class Alternating(NamedTuple):
 
     def _log_background(self, events: ListEvents, weighed: Weighed, timeline: Timeline) -> float:
         """Return Σ ln B(x) b(t), as far as these are fitted to the likelihood's own events."""
-        total = np.log(weighed.density).sum()
+        total = np.log(weighed.density).sum() if self.weighting.follows_flares else 0.0
         if self.background.fitted_with_flares:
-            total += np.log(timeline.rates.background.nearest(events.times)).sum()
+            total += timeline.rates.background.log_likelihood(events.times)
         return float(total)
 
     def _turn(self, events: ListEvents, state: _State, sweeps: int, near: Profile | None) -> _State:

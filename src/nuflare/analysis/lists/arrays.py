@@ -11,8 +11,9 @@ from nuflare.analysis.lists.known import KnownList
 from nuflare.analysis.lists.sampler import ListContext
 from nuflare.arrays import Floats, Ints
 from nuflare.compiled import simd
+from nuflare.compiled.decorators import kernel
+from nuflare.compiled.helpers import ZERO, count_below
 from nuflare.errors import InputError, require
-from nuflare.flares.model.exposure import build_exposure, unbroken_exposure
 from nuflare.flares.model.intake import HEAVIEST, copy_and_inspect
 from nuflare.flares.model.rates import Curve, Rates, is_live
 
@@ -47,10 +48,15 @@ def refuse_strays(times: Floats, uptime: Floats) -> None:
         raise InputError(f"{(~live).sum()} event(s) lie outside the uptime, first times[{index}] = {times[index]}")
 
 
-def _count_live(sorted_times: Floats, uptime: Floats) -> int:
-    """Count the events in the uptime, with one search for each interval instead of one for each event."""
-    starts, stops = uptime.T
-    return int((sorted_times.searchsorted(stops, "right") - sorted_times.searchsorted(starts)).sum())
+@kernel
+def _count_live(times: Floats, uptime: Floats) -> int:
+    """Count the sorted events in the uptime, with one search for each interval instead of one for each event."""
+    count = high = ZERO
+    for interval in range(len(uptime)):
+        low = count_below(times, uptime[interval, 0], high, len(times))
+        high = count_below(times, np.nextafter(uptime[interval, 1], math.inf), low, len(times))
+        count += high - low
+    return count
 
 
 def constant_list(events: Copied, uptime: Floats | None, fitter: ListFitter, unit: str) -> KnownList:
@@ -66,12 +72,10 @@ def constant_list(events: Copied, uptime: Floats | None, fitter: ListFitter, uni
         require(first < last, "the events span no time, so the background rate is unknown; give the uptime")
         uptime = np.array([[first, last]])
         last_event = last - first
-        timeline = Timeline(unbroken_exposure(last_event))
-    else:
-        if _count_live(times, uptime) < len(times):
-            refuse_strays(events.times, uptime)
-        level = Curve.level(uptime - uptime[0, 0])
-        timeline = Timeline(build_exposure([level]), Rates(level, level))
+    elif _count_live(times, uptime) < len(times):
+        refuse_strays(events.times, uptime)
+    level = Curve.level(uptime - uptime[0, 0])
+    timeline = Timeline(Rates(level, level), varies=False)
     context = ListContext(float(uptime[0, 0]), unit, last_event)
     shifted = ListEvents(times - context.origin, weights, np.zeros(len(times), np.int8), np.empty(0))
     return KnownList(fitter, shifted, Fixed(timeline.rates), context, timeline, times, uptime)

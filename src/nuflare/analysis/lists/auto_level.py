@@ -5,6 +5,7 @@ source, and the level that they set would hide all flares but the first.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -30,11 +31,20 @@ def _edge_level(sampler: ListSampler, execution: Execution, seed: int) -> float:
     return level + 2 * (cost_for(false_alarm, events) - cost_for(false_alarm, len(part.events.times)))
 
 
-def with_list_level(sampler: ListSampler, execution: Execution, seed: int) -> ListSampler:
-    """Return the list with its level. Once a flare has passed it, the events that the flares leave may lower it."""
+def _agree(sampler: ListSampler, low: float, high: float) -> bool:
+    """Return whether the data have as many flares at both levels."""
+    at_levels = (sampler.with_hypothesis(replace(sampler.hypothesis, auto_level=level)) for level in (low, high))
+    return len({len(one.data_fit.likelihood.peaks) for one in at_levels}) == 1
+
+
+def with_list_level(sampler: ListSampler, execution: Execution, seed: int, is_for_trials: bool) -> ListSampler:
+    """Return the list with its level. Once a flare has passed it, the events that the flares leave may lower it.
+
+    A level that `is_for_trials` has to be precise, whatever the data's own flares are.
+    """
     if sampler.hypothesis.seeks_blocks:
         return sampler.with_hypothesis(replace(sampler.hypothesis, auto_level=_edge_level(sampler, execution, seed)))
-    first = with_auto_level(sampler, execution, seed)
+    first = with_auto_level(sampler, execution, seed, None if is_for_trials else partial(_agree, sampler))
     weights = sampler.events.marks
     if not isinstance(first, KnownList) or not len(weights) or not np.ptp(weights):
         return first

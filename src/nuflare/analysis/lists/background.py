@@ -7,6 +7,7 @@ import numpy as np
 
 from nuflare.analysis.pipeline.model_check import Observed, fit_of_times
 from nuflare.arrays import Bools, Floats, Ints
+from nuflare.compiled.random import deal
 from nuflare.flares.blocks.episodes import Blocks
 from nuflare.flares.model.rates import Curve, Rates
 from nuflare.flares.multi_flare import MultiFlareLikelihood
@@ -34,6 +35,7 @@ class Background(ABC):
     fitted_with_flares = False  # whether it is fitted to the likelihood's own events, and so is a part of TS
     traces_exposure = False  # whether it comes from events that share the source's acceptance
     keeps_times = False  # whether its trials deal out the data's own times, with any flare among them
+    _drawn_from: tuple[ListEvents, Curve] | None = None  # the data, whose curve every trial asks for
 
     def of(self, events: ListEvents) -> "Background":
         """Return the same background for other events."""
@@ -65,7 +67,9 @@ class Background(ABC):
 
     def independent_times(self, events: ListEvents) -> Curve:
         """Return the curve from which a trial draws each time on its own, unless it `keeps_times`."""
-        return self.rates(events, np.zeros(len(events.times))).background
+        if not (known := self._drawn_from) or known[0] is not events:
+            known = self._drawn_from = events, self.rates(events, np.zeros(len(events.times))).background
+        return known[1]
 
     def completed(self, trial: ListEvents, events: ListEvents, rng: np.random.Generator) -> ListEvents:
         """Return a trial that has its times and marks, with all else drawn like that of the data's `events`."""
@@ -83,8 +87,8 @@ class Background(ABC):
 
 def dealt_out(events: ListEvents, curve: Curve, rng: np.random.Generator) -> ListEvents:
     """Return the events' marks in a random order, on new times that follow the curve."""
-    times = curve.time_of(np.sort(rng.random(len(events.times))) * curve.total)
-    return events._replace(times=times, marks=rng.permutation(events.marks))
+    (shares,), (marks,) = deal(events.marks, int(rng.integers(1 << 62)), 0, 1)
+    return events._replace(times=curve.time_of(shares * curve.total), marks=marks)
 
 
 class Fixed(Background):

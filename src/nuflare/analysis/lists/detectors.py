@@ -1,5 +1,7 @@
 """Several files, chips or detectors. Each has a constant rate while it is live, and their exposures add."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from nuflare.analysis.lists.background import Background, ListEvents, dealt_out
@@ -8,6 +10,26 @@ from nuflare.flares.model.rates import Curve, Rates, between_edges, on_common_pi
 
 _FEWEST_SHARED = 20  # events while two detectors are both live, from which their sensitivities can be compared
 _ITERATIONS, _SETTLED = 200, 1e-6
+
+
+@lru_cache(maxsize=16)
+def _groups_of(overlaps: bytes, count: int) -> list[Ints]:
+    """Return the groups of several detectors that can be compared, from a matrix of which two share enough events."""
+    from scipy.sparse.csgraph import connected_components
+
+    labels = connected_components(np.frombuffer(overlaps, bool).reshape(count, count), directed=False)[1]
+    return [np.flatnonzero(labels == label) for label in np.flatnonzero(np.bincount(labels) > 1)]
+
+
+def _relative_sensitivities(counts: Floats, patterns: Floats, per_pattern: Floats) -> Floats:
+    own = counts / counts.max()
+    for _ in range(_ITERATIONS):
+        previous = own
+        own = counts / (patterns @ (per_pattern / np.maximum(own @ patterns, 1e-300)))
+        own /= own.max()
+        if np.abs(own / previous - 1).max() < _SETTLED:
+            break
+    return own
 
 
 class Detectors(Background):
@@ -32,25 +54,14 @@ class Detectors(Background):
         return live.shape[1] > 1 and bool(((live > 0).sum(axis=0) > 1).any())
 
     def _sensitivities(self, times: Floats, detector: Ints) -> Floats:
-        from scipy.sparse.csgraph import connected_components
-
-        piece = np.clip(np.searchsorted(self.edges, times, side="right") - 1, 0, len(self.edges) - 2)
-        per_pattern = np.bincount(self.pattern_of[piece], minlength=self.patterns.shape[1])
-        counts = np.bincount(detector, minlength=len(self.uptimes)) + 0.5
+        in_pieces = np.diff(np.sort(times).searchsorted(self.edges[1:-1]), prepend=0, append=len(times))
+        per_pattern = np.bincount(self.pattern_of, in_pieces, self.patterns.shape[1]).astype(float)
+        counts = np.bincount(detector, minlength=len(self.uptimes)).astype(float) + 0.5
         live = self.patterns > 0
-        groups = connected_components((live * per_pattern) @ live.T >= _FEWEST_SHARED, directed=False)[1]
+        groups = _groups_of(((live * per_pattern) @ live.T >= _FEWEST_SHARED).tobytes(), len(counts))
         sensitivities = np.ones(len(counts))
-        for group in np.flatnonzero(np.bincount(groups) > 1):
-            members = groups == group
-            patterns = self.patterns[members]
-            own = np.ones(members.sum())
-            for _ in range(_ITERATIONS):
-                previous = own
-                own = counts[members] / (patterns @ (per_pattern / np.maximum(own @ patterns, 1e-300)))
-                own /= own.max()
-                if np.abs(own / previous - 1).max() < _SETTLED:
-                    break
-            sensitivities[members] = own
+        for members in groups:
+            sensitivities[members] = _relative_sensitivities(counts[members], self.patterns[members], per_pattern)
         return sensitivities
 
     def summed(self, times: Floats, detector: Ints) -> Curve:
@@ -70,4 +81,4 @@ class Detectors(Background):
         return trial._replace(detector=self.detectors_at(events, trial.times, rng))
 
     def trial(self, events: ListEvents, rng: np.random.Generator) -> ListEvents:
-        return self.completed(dealt_out(events, self.summed(events.times, events.detector), rng), events, rng)
+        return self.completed(dealt_out(events, self.independent_times(events), rng), events, rng)

@@ -1,7 +1,6 @@
 """From a list's times, weights and rates to the batch and the maximizer that fit them."""
 
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from nuflare.flares.batch import EventBatch, series_of
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.maximizers.base import Conventions, Fit, Maximizer
 from nuflare.flares.maximizers.choices import maximizer_for, shared_grids
-from nuflare.flares.model.exposure import Exposure, build_exposure
+from nuflare.flares.model.exposure import build_exposure
 from nuflare.flares.model.rates import Curve, Rates, ratio_of
 from nuflare.flares.model.series import UNIT_ACCEPTANCE, Model
 from nuflare.flares.multi_flare import MultiFlareLikelihood
@@ -24,29 +23,21 @@ _RARELY_TIGHTER = 64  # five events lie that much closer than usual once in 1e7 
 class Timeline:
     """The background and the exposure, as the kernels take them. Times count from the first live moment."""
 
-    def __init__(self, exposure: Exposure, rates: Rates | None = None) -> None:
-        self.model = Model(exposure, UNIT_ACCEPTANCE, 0.0, 0.0)
+    def __init__(self, rates: Rates, varies: bool) -> None:
+        self.rates = rates
+        self.varies = varies  # whether the exposure does, during live time
+        self.model = Model(build_exposure([rates.exposure]), UNIT_ACCEPTANCE, 0.0, 0.0)
         self.contrast: Curve | None = None  # a(t) / b(t), where that varies
-        self.varies = False
-        if rates:
-            self.rates = rates
-            self.varies = not rates.exposure.is_level
-            if rates.background is not rates.exposure:
-                contrast = ratio_of(rates.exposure, rates.background)
-                self.contrast = None if contrast.is_level else contrast
+        if rates.background is not rates.exposure:
+            contrast = ratio_of(rates.exposure, rates.background)
+            self.contrast = None if contrast.is_level else contrast
 
     @classmethod
     def of(cls, rates: Rates) -> "Timeline":
         """Return the timeline with both curves scaled to a mean of 1 over the live time."""
         exposure = rates.exposure.with_mean_one()
         background = exposure if rates.background is rates.exposure else rates.background.with_mean_one()
-        return cls(build_exposure([exposure]), Rates(background, exposure))
-
-    @cached_property
-    def rates(self) -> Rates:
-        """The rates where none were given: the detector is live throughout."""
-        level = Curve.level(np.array([[0.0, self.model.exposure.span]]))
-        return Rates(level, level)
+        return cls(Rates(background, exposure), varies=not exposure.is_level)
 
 
 class ListFitter(NamedTuple):

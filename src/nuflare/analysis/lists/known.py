@@ -12,8 +12,7 @@ from nuflare.analysis.lists.importance import NewTimes
 from nuflare.analysis.lists.sampler import ListSampler, block_for, fingerprint_of
 from nuflare.analysis.pipeline.sampler import Draw, Request
 from nuflare.arrays import Floats
-from nuflare.compiled.decorators import kernel
-from nuflare.compiled.random import sorted_uniforms, stream, uniform
+from nuflare.compiled.random import deal
 from nuflare.flares.batch import EventBatch
 from nuflare.flares.importance.proposals import TargetLevel
 from nuflare.flares.maximizers.base import Fit, Maximizer
@@ -21,22 +20,6 @@ from nuflare.flares.profiles.choices import SHAPES
 from nuflare.trials.runner import chunks
 
 _EVENTS_TOGETHER = 400_000  # of trials that share each call, and a few megabytes
-
-
-@kernel
-def _deal(weights: Floats, seed: int, first_trial: int, trials: int) -> tuple[Floats, Floats]:
-    """Return the [trial, event] sorted uniform numbers, and the weights in a random order."""
-    shares = np.empty((trials, len(weights)))
-    shuffled = np.empty((trials, len(weights)))
-    for trial in range(trials):
-        numbers, state = sorted_uniforms(stream(seed, first_trial + trial), len(weights))
-        for event in range(len(weights)):  # Fisher and Yates's shuffle
-            shares[trial, event] = numbers[event]
-            chance, state = uniform(state)
-            other = int(chance * (event + 1))
-            shuffled[trial, event] = shuffled[trial, other]
-            shuffled[trial, other] = weights[event]
-    return shares, shuffled
 
 
 @dataclass
@@ -82,7 +65,7 @@ class KnownList(ListSampler[EventBatch]):
         return self.pinned(background.time_of(shares * background.total))
 
     def scrambled(self, seed: int, number: int) -> ListEvents:
-        (shares,), (weights,) = _deal(self.events.marks, seed, number, 1)
+        (shares,), (weights,) = deal(self.events.marks, seed, number, 1)
         return self.events._replace(times=self._times_at(shares), marks=weights)
 
     def draw(self, request: Request) -> Iterator[Draw[EventBatch]]:
@@ -90,7 +73,7 @@ class KnownList(ListSampler[EventBatch]):
             yield from super().draw(request)
             return
         for numbers in chunks(request.numbers, size=max(_EVENTS_TOGETHER // max(len(self.events.times), 1), 1)):
-            shares, weights = _deal(self.events.marks, request.seed, numbers.start, len(numbers))
+            shares, weights = deal(self.events.marks, request.seed, numbers.start, len(numbers))
             yield Draw(self.fitter.batch(self._times_at(shares), weights, self.timeline))
 
     def proposal(self, target: TargetLevel) -> NewTimes[EventBatch]:

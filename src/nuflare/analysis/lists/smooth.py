@@ -31,7 +31,8 @@ class Smooth(Background):
         self.terms = polynomial_terms(_STEPS, DEGREE)
 
     def _curve(self, times: Floats, weights: Floats, used: Bools | bool = True) -> Curve:
-        counts = np.histogram(times, self.edges, weights=weights)[0]
+        firsts = times.searchsorted(self.edges[:-1])
+        counts = np.add.reduceat(np.append(weights, 0.0), firsts) * (np.diff(firsts, append=len(times)) > 0)
         heights = log_linear_rates(counts * used, self.livetimes * used, self.terms, _PRIOR_WIDTH)
         return product_of(self.live, between_edges(self.edges, heights))
 

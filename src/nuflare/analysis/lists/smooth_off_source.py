@@ -31,6 +31,7 @@ class SmoothOffRegion(OffRegion):
         self.edges = np.linspace(live.starts[0], live.stops[-1], _STEPS + 1)
         self.traced = np.maximum(np.diff(tracer.before(self.edges)), 0.0)
         self.terms = polynomial_terms(_STEPS, degree)
+        self._own_rate = self.off_source_rate(events)
 
     def of(self, events: ListEvents) -> "SmoothOffRegion":
         return SmoothOffRegion(self.live, self.tracer, self.exposure, events, self.degree)
@@ -48,12 +49,9 @@ class SmoothOffRegion(OffRegion):
         background = product_of(self.live, self._shape(events.off_times))
         return Rates(background, self.exposure or background)
 
-    def independent_times(self, events: ListEvents) -> Curve:
-        return self.rates(events, np.empty(0)).background
-
     def completed(self, trial: ListEvents, events: ListEvents, rng: np.random.Generator) -> ListEvents:
-        curve = self.off_source_rate(events)
-        return trial._replace(off_times=curve.time_of(np.sort(rng.random(len(events.off_times))) * curve.total))
+        off_source = trial._replace(marks=np.zeros(len(events.off_times)))
+        return trial._replace(off_times=dealt_out(off_source, self._own_rate, rng).times)
 
     def trial(self, events: ListEvents, rng: np.random.Generator) -> ListEvents:
         return self.completed(dealt_out(events, self.independent_times(events), rng), events, rng)
@@ -77,7 +75,7 @@ def smooth_off_region(blocks: OffRegion, events: ListEvents) -> SmoothOffRegion 
 
     def score(background: SmoothOffRegion) -> float:
         curve = background.off_source_rate(events)
-        return float(np.log(curve.nearest(times) / curve.total).sum()) - _COST_OF_A_TERM * background.degree
+        return curve.scaled(1 / curve.total).log_likelihood(times) - _COST_OF_A_TERM * background.degree
 
     degrees = (degree for degree in _DEGREES if degree * _EVENTS_PER_TERM <= len(times))
     best = max(

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.arrays import Floats
+from nuflare.compiled import simd
+from nuflare.compiled.decorators import kernel
 
 _MOST_STEADY = 0.999  # leaves some density for the events far from the source
 _NEWTON_STEPS, _CLOSE_ENOUGH = 30, 1e-6
@@ -41,28 +43,37 @@ class Given(Weighting):
         return Weighed(marks, np.ones(len(marks)))
 
 
+@kernel
+def _steady_share(marks: Floats, flares: Floats) -> float:
+    """Maximize Σ ln(B + flares) over π, in which it is concave, by Newton's method within a bracket."""
+    low, high = 0.0, _MOST_STEADY
+    steady = 0.5 * high
+    for _ in range(_NEWTON_STEPS):
+        first = second = simd.splat(0.0)
+        for start in range(0, len(marks), simd.DOUBLES):
+            excess = simd.load(marks, start, len(marks)) - 1.0
+            slopes = excess / (excess * steady + simd.load(flares, start, len(flares)) + 1.0)
+            first, second = first + slopes, second + slopes * slopes
+        padded = -len(marks) % simd.DOUBLES  # lanes beyond the events, each of which has added a mark of 0
+        slope = simd.total(first) + padded / (1 - steady)
+        low, high = (steady, high) if slope > 0 else (low, steady)
+        moved = steady + slope / max(simd.total(second) - padded / (1 - steady) ** 2, 1e-300)
+        if high - low < _CLOSE_ENOUGH or abs(moved - steady) < _CLOSE_ENOUGH:
+            break
+        steady = moved if low < moved < high else 0.0 if moved <= low == 0 < steady else 0.5 * (low + high)
+    return steady
+
+
 class PointAndField(Weighting):
     """The mark is the point-spread function over a flat field, r. With a steady share π, B = π r + 1 − π."""
 
-    def _best(self, marks: Floats, flares: Floats | float) -> Weighed:
-        """Maximize Σ ln(B + flares) over π, in which it is concave, by Newton's method within a bracket."""
-        excess = marks - 1
-        rest = 1 + flares
-        low, high = 0.0, _MOST_STEADY
-        steady = 0.0
-        for _ in range(_NEWTON_STEPS):
-            slopes = excess / (steady * excess + rest)
-            slope = slopes.sum()
-            low, high = (steady, high) if slope > 0 else (low, steady)
-            moved = steady + slope / max(float(np.square(slopes).sum()), 1e-300)
-            if high - low < _CLOSE_ENOUGH or abs(moved - steady) < _CLOSE_ENOUGH:
-                break
-            steady = moved if low < moved < high else 0.5 * (low + high)
-        density = steady * excess + 1
+    def _best(self, marks: Floats, flares: Floats) -> Weighed:
+        steady = _steady_share(marks, flares)
+        density = steady * marks + (1 - steady)
         return Weighed(marks / density, density, steady)
 
     def without_flare(self, marks: Floats) -> Weighed:
-        return self._best(marks, 0.0)
+        return self._best(marks, np.zeros(len(marks)))
 
     def beside(self, marks: Floats, current: Weighed, odds: Floats) -> Weighed:
         return self._best(marks, odds * current.density)

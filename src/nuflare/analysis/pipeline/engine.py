@@ -29,6 +29,7 @@ _ROUGH, _MORE_TRIALS, _BUDGET, _MOST_WEIGHTED = 0.4, 3, 27, 50_000
 _DIPS = 0.25  # of the p-value of blocks, about what dips add. They are not proposed, so that counts as an error.
 WEIGHTED_COST = 2.5  # in plain trials
 _FALSE_ALARMS = 100  # among the trials that set a level, which gives its rate to 10%
+_FIRST_LOOK, _DOUBT = 8, 0.002  # an eighth of those trials put it within ±3 of TS
 _MOST_EFFORT = 50_000  # of a trial, up to which that many take no more than a minute
 _FITTED_EFFORT, _FEWEST_FITTED = 30_000_000, 50  # in all, and trials, for a level from a fit
 # For blocks: the effort in all; the fewest and most trials; and those above the counted level, for its rate to 13%.
@@ -188,8 +189,26 @@ def _edge_level(statistics: Floats, false_alarm: float, events: float) -> float:
     return float(np.quantile(statistics, 1 - counted)) + 2 * further
 
 
-def with_auto_level(sampler: _Sampler, execution: Execution, seed: int) -> _Sampler:
-    """Return the sampler with the level for flares="auto" or blocks, which trials exceed at the false-alarm rate."""
+def _counted_level(statistics: Floats, false_alarm: float) -> float:
+    return float(np.sort(statistics)[-math.floor(false_alarm * (len(statistics) + 1))])
+
+
+def _levels_in_doubt(statistics: Floats, false_alarm: float) -> tuple[float, float]:
+    """Return the levels between which that of many more trials lies, but for a chance of _DOUBT on either side."""
+    from scipy.special import pdtrik
+
+    fewest, most = pdtrik([_DOUBT, 1 - _DOUBT], false_alarm * len(statistics))
+    falling = np.sort(statistics)[::-1]
+    return float(falling[min(math.ceil(most), len(falling) - 1)]), float(falling[int(fewest)])
+
+
+def with_auto_level(
+    sampler: _Sampler, execution: Execution, seed: int, agree: Callable[[float, float], bool] | None = None
+) -> _Sampler:
+    """Return the sampler with the level for flares="auto" or blocks, which trials exceed at the false-alarm rate.
+
+    The first few trials are enough, if the data's fits `agree` at both ends of the levels that those leave in doubt.
+    """
     hypothesis = sampler.hypothesis
     if not hypothesis.needs_level:
         return sampler
@@ -201,11 +220,15 @@ def with_auto_level(sampler: _Sampler, execution: Execution, seed: int) -> _Samp
         count = min(count, max(_FITTED_EFFORT // sampler.effort, _FEWEST_FITTED))
     request = Request(seed, range(FirstTrial.AUTO_LEVEL, FirstTrial.AUTO_LEVEL + count))
     with Engine(sampler.with_hypothesis(hypothesis.with_flares(1)), replace(execution, checkpoint=None)) as engine:
-        statistics = engine.statistics("calibration", request)
+        first = count // _FIRST_LOOK if agree and counted and not hypothesis.seeks_blocks else count
+        statistics = engine.statistics("calibration", request._replace(numbers=request.numbers[:first]))
+        if first < count and agree and not agree(*_levels_in_doubt(statistics, hypothesis.false_alarm)):
+            rest = engine.statistics("calibration", request._replace(numbers=request.numbers[first:]))
+            statistics = np.append(statistics, rest)
     if hypothesis.seeks_blocks:
         level = _edge_level(statistics, hypothesis.false_alarm, sampler.effort / Steps.effort)
     elif counted:
-        level = float(np.sort(statistics)[-math.floor(hypothesis.false_alarm * (count + 1))])
+        level = _counted_level(statistics, hypothesis.false_alarm)
     else:
         level = _gumbel_level(statistics, hypothesis.false_alarm)
     return sampler.with_hypothesis(replace(hypothesis, auto_level=level))

@@ -49,8 +49,8 @@ from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.importance.proposals import TargetLevel
 from nuflare.flares.maximizers.base import Conventions, Fit, Maximizer
 from nuflare.flares.maximizers.choices import maximizer_for
-from nuflare.flares.model.exposure import unbroken_exposure
-from nuflare.flares.model.rates import is_live, merge_intervals
+from nuflare.flares.model.exposure import build_exposure
+from nuflare.flares.model.rates import Curve, is_live, merge_intervals
 from nuflare.flares.model.series import UNIT_ACCEPTANCE, Model, chebyshev_nodes
 from nuflare.flares.profiles.box import Steady
 from nuflare.results.flare import Flare
@@ -108,7 +108,7 @@ class Sources(NeutrinoSampler[Batch]):
             for yields in (self.stacked.tables.yields, self.stacked.tables.whole_yields)
         )
         self.norms = self.members.weight @ self.yields_by_source
-        model = Model(unbroken_exposure(1.0), UNIT_ACCEPTANCE, *context.gammas)
+        model = Model(build_exposure([Curve.level(np.array([[0.0, 1.0]]))]), UNIT_ACCEPTANCE, *context.gammas)
         self.steady_source = maximizer_for(model, self.hypothesis, Conventions())
         is_spectral = model.gamma_min < model.gamma_max
         self.weighing = StackWeighing(self.norms, chebyshev_nodes(*context.gammas)[1], sample.n_events, is_spectral)

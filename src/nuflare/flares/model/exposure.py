@@ -14,7 +14,7 @@ import numpy as np
 from nuflare.arrays import Floats, Ints, Records, record
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inlined, inner, kernel
-from nuflare.compiled.helpers import ZERO, clamp, count_below, unsigned
+from nuflare.compiled.helpers import ZERO, clamp, count_below, magnitude, normal_tail, unsigned
 from nuflare.flares.model.rates import Curve, merge_intervals, sum_of
 
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
@@ -24,6 +24,9 @@ _REACH = 6.5  # σ, beyond which lies 1e-10 of a Gaussian
 _FAR = 10.0  # σ, beyond which not even the smoothed nodes of a group are in reach
 _ROUNDING = 1e-9  # of the span, by which an event may lie outside its group
 _FEW_PIECES = 8  # are summed faster one by one than through a pyramid
+# From one layer to the next, whose Gaussian is twice as wide: √3 of the finer one's spacings.
+_TAPS = 11
+_SMOOTHING = np.exp(-(np.arange(-_TAPS, _TAPS + 1) ** 2) / 6) / math.sqrt(6 * math.pi)
 
 
 class Exposure(NamedTuple):
@@ -50,17 +53,6 @@ class Moments(NamedTuple):
     h4: float
 
 
-@kernel
-def unbroken_exposure(span: float) -> Exposure:
-    pieces = np.empty(1, PIECE)
-    pieces[0].start = pieces[0].before = 0.0
-    pieces[0].stop = span
-    pieces[0].height = 1.0
-    no_nodes = np.zeros(simd.DOUBLES)
-    no_layers = np.empty((1, 0), LAYER)
-    return Exposure(pieces, np.arange(2), pieces, no_nodes, no_layers, math.inf, span, span, span, 0.0, 1.0)
-
-
 def as_pieces(curves: Sequence[Curve]) -> Records:
     pieces = np.empty(sum(len(curve.starts) for curve in curves), PIECE)
     pieces["start"] = np.concatenate([curve.starts for curve in curves])
@@ -78,53 +70,119 @@ def accepted_curve(exposure: Exposure, acceptances: Floats) -> Curve:
 
 def build_exposure(groups: Sequence[Curve]) -> Exposure:
     """Build the exposure from each group's a(t), with a pyramid unless there are only a few pieces."""
-    pieces = as_pieces(groups)
-    live = groups[0]
-    if len(groups) > 1 or (live.heights != 1).any() or (live.starts[1:] <= live.stops[:-1]).any():
-        live = Curve.level(merge_intervals(np.column_stack([pieces["start"], pieces["stop"]])))
-    exposure = Exposure(
-        pieces=pieces,
-        first_piece=np.cumsum([0] + [len(curve.starts) for curve in groups]),
-        live=pieces if live is groups[0] else as_pieces([live]),
-        nodes=np.zeros(simd.DOUBLES),
-        layers=np.zeros((1, 0), LAYER),
-        node_spacing=math.inf,
-        span=float(live.stops[-1]),
-        livetime=live.total,
-        shortest=float(live.amounts.min()),
-        longest_gap=float((live.starts[1:] - live.stops[:-1]).max(initial=0.0)),
-        lowest=min(float(pieces["height"].min()), 1.0),
-    )
-    if len(pieces) <= _FEW_PIECES:
-        return exposure
-    finest = 0.5 * exposure.span / len(pieces)
-    spacings = finest * 2.0 ** np.arange(math.ceil(math.log2(exposure.span / finest)) + 1)
-    first = np.floor(np.array([[curve.starts[0]] for curve in groups]) / spacings - _REACH)
-    last = np.ceil(np.array([[curve.stops[-1]] for curve in groups]) / spacings + _REACH)
-    counts = last - first + 1
-    layers = np.empty(counts.shape, LAYER)
-    layers["offset"] = simd.DOUBLES + np.cumsum(counts).reshape(counts.shape) - counts
-    layers["first"] = first
-    layers["count"] = counts
-    exposure = exposure._replace(nodes=np.arange(simd.DOUBLES + counts.sum()), layers=layers, node_spacing=finest)
+    if len(groups) == 1:
+        (only,) = groups
+        return _exposure_of(only.rows, np.array([0, len(only.starts)]), only.uptime)
+    rows = np.hstack([curve.rows for curve in groups])
+    return _exposure_of(rows, np.cumsum([0] + [len(curve.starts) for curve in groups]), merge_intervals(rows[:2].T))
+
+
+@kernel
+def _exposure_of(rows: Floats, first_piece: Ints, uptime: Floats) -> Exposure:
+    """Return the exposure of these starts, stops and heights, which is live in the merged intervals of `uptime`."""
+    pieces, live = np.empty(rows.shape[1], PIECE), np.empty(len(uptime), PIECE)
+    lowest = 1.0
+    for group in range(len(first_piece) - 1):
+        before = 0.0
+        for index in range(first_piece[group], first_piece[group + 1]):
+            piece = pieces[index]
+            piece.start, piece.stop, piece.height, piece.before = rows[0, index], rows[1, index], rows[2, index], before
+            before += piece.height * (piece.stop - piece.start)
+            lowest = min(lowest, piece.height)
+    livetime = longest_gap = 0.0
+    shortest = math.inf
+    for index in range(len(live)):
+        piece = live[index]
+        piece.start, piece.stop, piece.height, piece.before = uptime[index, 0], uptime[index, 1], 1.0, livetime
+        livetime += piece.stop - piece.start
+        shortest = min(shortest, piece.stop - piece.start)
+        longest_gap = max(longest_gap, piece.start - uptime[max(index - 1, 0), 1])
+    span = uptime[-1, 1]
+    finest = 0.5 * span / len(pieces) if len(pieces) > _FEW_PIECES else math.inf
+    layers, count = _layers(pieces, first_piece, span, finest)
+    nodes = np.arange(float(count))
+    exposure = Exposure(pieces, first_piece, live, nodes, layers, finest, span, livetime, shortest, longest_gap, lowest)
     _fill_pyramid(exposure)
     return exposure
 
 
-@kernel
+@allocating
+def _layers(pieces: Records, first_piece: Ints, span: float, finest: float) -> tuple[Records, int]:
+    """Return the pyramid's layers, and the number of its nodes."""
+    levels = math.ceil(math.log2(span / finest)) + 1 if finest < math.inf else 0
+    layers = np.empty((len(first_piece) - 1, levels), LAYER)
+    count = simd.DOUBLES
+    for group in range(len(layers)):
+        for level in range(levels):
+            spacing = finest * 2.0**level
+            first = math.floor(pieces[first_piece[group]].start / spacing - _REACH)
+            last = math.ceil(pieces[first_piece[group + 1] - 1].stop / spacing + _REACH)
+            layer = layers[group, level]
+            layer["offset"], layer["first"], layer["count"] = count, first, last - first + 1
+            count += last - first + 1
+    return layers, count
+
+
+@allocating
 def _fill_pyramid(exposure: Exposure) -> None:
     """Set each node to a(t) convolved with a Gaussian as wide as its layer's spacing."""
     for group in range(exposure.layers.shape[0]):
         for level in range(exposure.layers.shape[1]):
             layer = exposure.layers[group, level]
             width = exposure.node_spacing * 2.0**level
-            for node in range(layer["count"]):
-                time = (layer["first"] + node) * width
-                if level == 0:
-                    value = _piece_moments(exposure, group, time, width).h0
-                else:
-                    value = _node_moments(exposure, group, level - 1, time, width).h0
-                exposure.nodes[layer["offset"] + node] = value / (ROOT_TWO_PI * width)
+            nodes = exposure.nodes[layer["offset"] : layer["offset"] + layer["count"]]
+            if level == 0:
+                centres = (layer["first"] + np.arange(layer["count"])) * width
+                integrals = integrals_over_pieces(exposure, group, centres, width)
+                for node in range(len(nodes)):
+                    nodes[node] = integrals[node] / ROOT_TWO_PI
+                continue
+            finer = exposure.layers[group, level - 1]
+            for node in range(len(nodes)):
+                middle = 2 * (layer["first"] + node) - finer["first"]
+                total = 0.0
+                for other in range(max(middle - _TAPS, 0), min(middle + _TAPS + 1, finer["count"])):
+                    total += (
+                        exposure.nodes[unsigned(finer["offset"] + other)] * _SMOOTHING[unsigned(other - middle + _TAPS)]
+                    )
+                nodes[node] = total
+
+
+@inlined
+def _area_before(z: simd.Vector) -> simd.Vector:
+    size = simd.minimum(magnitude(z), _FAR)
+    tail = normal_tail(size, simd.exp(size * size * -0.5))
+    return simd.if_above(z, simd.splat(0.0), ROOT_TWO_PI - tail, tail)
+
+
+@allocating
+def integrals_over_pieces(exposure: Exposure, group: int, mus: Floats, sigma: float) -> Floats:
+    """Return a group's ∫ h a dt / σ for Gaussians at each of the sorted μ, to 1e-7."""
+    count, reach = len(mus), _REACH * sigma
+    integrals = np.zeros(count + simd.DOUBLES)
+    index, end = exposure.first_piece[group], exposure.first_piece[group + 1]
+    low = ZERO
+    while index < end:
+        piece = exposure.pieces[index]
+        while low < count and mus[low] < piece.start - reach:
+            low += 1
+        if low == count:
+            break
+        if mus[low] > piece.stop + reach:
+            index = max(first_piece_after(exposure, group, mus[low] - reach), index + 1)
+            continue
+        for first in range(low, count, simd.DOUBLES):
+            if mus[first] > piece.stop + reach:
+                break
+            area = simd.splat(ROOT_TWO_PI)
+            if mus[first] < piece.start + reach or mus[min(first + simd.DOUBLES, count) - 1] > piece.stop - reach:
+                centres = simd.load(mus, first, count)
+                area = _area_before((piece.stop - centres) * (1 / sigma)) - _area_before(
+                    (piece.start - centres) * (1 / sigma)
+                )
+            simd.store(integrals, first, simd.read(integrals, first) + area * piece.height)
+        index += 1
+    return integrals[:count]
 
 
 @inner
@@ -228,18 +286,6 @@ def accepted_before(exposure: Exposure, acceptances: Floats, time: float) -> flo
     for group in range(len(acceptances)):
         total += acceptances[group] * exposure_before(exposure, group, time)
     return total
-
-
-@inner
-def steady_until(exposure: Exposure, time: float) -> float:
-    """Return the first moment from `time` on at which any group's exposure changes."""
-    until = math.inf
-    for group in range(len(exposure.first_piece) - 1):
-        index = first_piece_after(exposure, group, time)
-        if index < exposure.first_piece[group + 1]:
-            piece = exposure.pieces[index]
-            until = min(until, piece.start if piece.start >= time else piece.stop)
-    return until
 
 
 @inner

@@ -9,15 +9,13 @@ import math
 from typing import NamedTuple
 
 from nuflare.compiled import simd
-from nuflare.compiled.decorators import inlined, inner
+from nuflare.compiled.decorators import inner
 from nuflare.compiled.helpers import FALSE, TRUE, ZERO, count_below
-from nuflare.flares.model.exposure import ROOT_TWO_PI, Exposure, exposure_before, first_piece_after
 from nuflare.flares.model.likelihood import Derivatives, EventSums, Norm, finish, terms_of
+from nuflare.flares.model.pulse_integrals import DECAY_REACH, RISE_REACH, Steps, side_integrals
 from nuflare.flares.model.series import Basis, Model, Series, add_spectra, exponential_at, fill_basis
 
 RISE, DECAY = 1, 2  # the places of their logarithms among the coordinates
-RISE_REACH, DECAY_REACH = 6.0, 18.0  # where the profile has fallen to 2e-8
-_STEPS_PER_WIDTH = 4  # on which the exposure is averaged, where a pulse covers more pieces than that makes steps
 
 
 class PulsePoint(NamedTuple):
@@ -25,14 +23,6 @@ class PulsePoint(NamedTuple):
     rise: float
     decay: float
     gamma: float
-
-
-class _Integrals(NamedTuple):
-    """One side's integral ∫ h a dt, and its two derivatives by the logarithm of that side's width."""
-
-    value: float
-    slope: float
-    curvature: float
 
 
 class _SideSums(NamedTuple):
@@ -50,59 +40,13 @@ class _SideSums(NamedTuple):
     gg: float
 
 
-@inlined
-def _antiderivatives(offset: float, width: float, rising: bool) -> _Integrals:
-    if rising:
-        z = offset / width
-        height = math.exp(-0.5 * z * z)
-        area = 0.5 * ROOT_TWO_PI * math.erf(z * math.sqrt(0.5))
-        return _Integrals(area, area - z * height, area - (z * z + 1) * z * height)
-    x = offset / width
-    height = math.exp(-x)
-    return _Integrals(-height, -(x + 1) * height, -(x * x + x + 1) * height)
-
-
 @inner
-def _side_integrals(exposure: Exposure, group: int, mu: float, width: float, rising: bool, exact: bool) -> _Integrals:
-    start, stop = (mu - RISE_REACH * width, mu) if rising else (mu, mu + DECAY_REACH * width)
-    first = first_piece_after(exposure, group, start)
-    last = min(first_piece_after(exposure, group, stop) + 1, exposure.first_piece[group + 1])
-    # Steps at multiples of a power of two stay where they are as the pulse moves, which keeps Z smooth.
-    step = 2.0 ** math.floor(math.log2(width / _STEPS_PER_WIDTH))
-    first_step = math.floor(start / step)
-    steps = math.ceil(stop / step) - first_step
-    averaged = not exact and last - first > steps
-    value = slope = curvature = 0.0
-    before = exposure_before(exposure, group, start) if averaged else 0.0
-    reached = math.nan
-    upper = _Integrals(0.0, 0.0, 0.0)
-    for index in range(steps if averaged else last - first):
-        if averaged:
-            low, high = max((first_step + index) * step, start), min((first_step + index + 1) * step, stop)
-            after = exposure_before(exposure, group, high)
-            height = (after - before) / (high - low)
-            before = after
-        else:
-            piece = exposure.pieces[first + index]
-            low, high = max(piece.start, start), min(piece.stop, stop)
-            height = piece.height
-        if high > low and height > 0:
-            lower = upper if low == reached else _antiderivatives(low - mu, width, rising)
-            upper = _antiderivatives(high - mu, width, rising)
-            reached = high
-            value += height * (upper.value - lower.value)
-            slope += height * (upper.slope - lower.slope)
-            curvature += height * (upper.curvature - lower.curvature)
-    return _Integrals(width * value, width * slope, width * curvature)
-
-
-@inner
-def _norm(model: Model, mu: float, point: PulsePoint, basis: Basis, exact: bool) -> Norm:
+def _norm(model: Model, mu: float, point: PulsePoint, basis: Basis, steps: Steps) -> Norm:
     """Return Z and its derivatives. In their names r stands for ln rise, d for ln decay and g for γ."""
     z = r = d = g = rr = dd = rg = dg = gg = 0.0
     for group in range(len(model.acceptance)):
-        rising = _side_integrals(model.exposure, group, mu, point.rise, TRUE, exact)
-        decaying = _side_integrals(model.exposure, group, mu, point.decay, FALSE, exact)
+        rising = side_integrals(model.exposure, steps, group, mu, point.rise, TRUE)
+        decaying = side_integrals(model.exposure, steps, group, mu, point.decay, FALSE)
         area = rising.value + decaying.value
         if area <= 0:
             continue
@@ -158,12 +102,12 @@ def _side_sums(series: Series, mu: float, width: float, rising: bool, amplitude:
 
 @inner
 def log_ratio(
-    series: Series, model: Model, mu: float, point: PulsePoint, exact: bool, derivatives: Derivatives
+    series: Series, model: Model, mu: float, point: PulsePoint, steps: Steps, derivatives: Derivatives
 ) -> float:
-    """Return ln Λ, and write its derivatives to `derivatives`. Unless `exact`, Z is only good to about 1e-3."""
+    """Return ln Λ, and write its derivatives to `derivatives`. With any `steps`, Z is only good to about 1e-3."""
     basis = derivatives.basis
     fill_basis(model, point.gamma, basis)
-    norm = _norm(model, mu, point, basis, exact)
+    norm = _norm(model, mu, point, basis, steps)
     if not norm.value > 0:
         return -math.inf
     amplitude = point.nu / norm.value

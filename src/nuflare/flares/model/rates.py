@@ -8,10 +8,23 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.arrays import Bools, Floats, Ints
+from nuflare.compiled.decorators import kernel
+from nuflare.compiled.helpers import ZERO, count_below, unsigned
+
+
+@kernel
+def _is_rising(values: Floats) -> bool:
+    rising = True
+    for place in range(unsigned(1), unsigned(len(values))):
+        rising &= values[place] > values[place - unsigned(1)]
+    return rising
 
 
 def merge_intervals(intervals: Floats) -> Floats:
     """Return sorted, disjoint (start, stop) rows that cover the same times, without empty intervals."""
+    intervals = np.ascontiguousarray(intervals, float)
+    if _is_rising(intervals.ravel()):
+        return intervals
     intervals = intervals[intervals[:, 1] > intervals[:, 0]]
     intervals = intervals[np.argsort(intervals[:, 0], kind="stable")]
     if len(intervals) < 2:
@@ -38,13 +51,45 @@ def is_live(times: Floats, intervals: Floats) -> Bools:
     return (index >= 0) & (times <= stops[index])
 
 
+def _counts_in_order(marks: Floats, values: Floats) -> Ints | None:
+    """Return how many of many sorted values lie from each mark to the next. For other values, return None."""
+    if np.ndim(values) != 1 or len(values) <= 4 * len(marks) or not (values[1:] >= values[:-1]).all():
+        return None
+    return np.diff(np.concatenate([[0], values.searchsorted(marks[1:]), [len(values)]]))
+
+
 def _last_reached(marks: Floats, values: Floats) -> Ints:
     """Return the index of the last of the sorted marks that each value reaches, or 0 if it reaches none."""
-    if np.ndim(values) == 1 and len(values) > 4 * len(marks) and (values[1:] >= values[:-1]).all():
-        # Looking up the few marks among the many values is several times as fast.
-        ends = np.concatenate([[0], values.searchsorted(marks[1:]), [len(values)]])
-        return np.repeat(np.arange(len(marks)), ends[1:] - ends[:-1])
+    if (counts := _counts_in_order(marks, values)) is not None:  # which is several times as fast
+        return np.repeat(np.arange(len(marks)), counts)
     return np.maximum(marks.searchsorted(values, "right") - 1, 0)
+
+
+@kernel
+def _joined(rows: Floats) -> Floats:
+    """Return the (start, stop) intervals that a curve's pieces cover."""
+    intervals = np.empty((rows.shape[1], 2))
+    count = 0
+    for piece in range(rows.shape[1]):
+        if rows[1, piece] > rows[0, piece]:
+            if count == 0 or rows[0, piece] > intervals[count - 1, 1]:
+                intervals[count, 0] = intervals[count, 1] = rows[0, piece]
+                count += 1
+            intervals[count - 1, 1] = max(intervals[count - 1, 1], rows[1, piece])
+    return intervals[:count]
+
+
+@kernel
+def _times_of(rows: Floats, amounts_before: Floats, amounts: Floats) -> Floats:
+    """Do `Curve.time_of`. The piece of the amount before is tried first, which is right for most sorted ones."""
+    times = np.empty(len(amounts))
+    piece, last = ZERO, len(amounts_before) - 1
+    for place in range(unsigned(len(amounts))):
+        amount = amounts[place]
+        if amount < amounts_before[piece] or (piece < last and amount >= amounts_before[piece + 1]):
+            piece = max(count_below(amounts_before, np.nextafter(amount, np.inf), ZERO, last + 1) - 1, 0)
+        times[place] = (amount - amounts_before[piece]) / rows[2, piece] + rows[0, piece]
+    return times
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +104,11 @@ class Curve:
     def level(cls, uptime: Floats) -> "Curve":
         """Return the curve that is 1 during the merged (start, stop) rows."""
         return cls(uptime[:, 0], uptime[:, 1], np.ones(len(uptime)))
+
+    @property
+    def rows(self) -> Floats:
+        """The starts, the stops and the heights in one array, as kernels take them."""
+        return np.array([self.starts, self.stops, self.heights], float)
 
     @cached_property
     def amounts(self) -> Floats:
@@ -75,7 +125,7 @@ class Curve:
 
     @cached_property
     def uptime(self) -> Floats:
-        return merge_intervals(np.column_stack([self.starts, self.stops]))
+        return _joined(self.rows)
 
     def piece_at(self, times: Floats) -> Ints:
         """Return the index of the last piece that starts by each time, or 0 before the first."""
@@ -88,7 +138,15 @@ class Curve:
 
     def nearest(self, times: Floats) -> Floats:
         """Return the height at live times. Unlike `at`, it tolerates times that are rounded to just outside a piece."""
+        if (counts := _counts_in_order(self.starts, times)) is not None:
+            return np.repeat(self.heights, counts)
         return self.heights[self.piece_at(times)]
+
+    def log_likelihood(self, times: Floats) -> float:
+        """Return Σ ln of the height at live times."""
+        if (counts := _counts_in_order(self.starts, times)) is not None:
+            return float(counts @ np.log(self.heights))
+        return float(np.log(self.nearest(times)).sum())
 
     def before(self, times: Floats) -> Floats:
         """Return the integral up to each time."""
@@ -99,6 +157,8 @@ class Curve:
 
     def time_of(self, amounts: Floats) -> Floats:
         """Return the times at which `before` reaches the amounts. Uniform amounts give times that follow the curve."""
+        if len(self.starts) > 1 and np.ndim(amounts) == 1:
+            return _times_of(self.rows, self.amounts_before, np.ascontiguousarray(amounts, float))
         piece = _last_reached(self.amounts_before, amounts) if len(self.starts) > 1 else 0
         times = amounts - self.amounts_before[piece]
         times /= self.heights[piece]  # in place, since a list's trials come here with millions
@@ -157,9 +217,24 @@ def sum_of(curves: Sequence[Curve]) -> Curve:
     return between_edges(edges, np.sum(heights, axis=0))
 
 
+@kernel
+def _product(first: Floats, second: Floats) -> Floats:
+    rows = np.empty((3, first.shape[1] + second.shape[1]))
+    count = one = other = 0
+    while one < first.shape[1] and other < second.shape[1]:
+        start, stop = max(first[0, one], second[0, other]), min(first[1, one], second[1, other])
+        height = first[2, one] * second[2, other]
+        rows[0, count], rows[1, count], rows[2, count] = start, stop, height
+        count += stop > start and height > 0
+        if first[1, one] <= stop:
+            one += 1
+        else:
+            other += 1
+    return rows[:, :count]
+
+
 def product_of(first: Curve, second: Curve) -> Curve:
-    edges, (one, other) = on_common_pieces([first, second])
-    return between_edges(edges, one * other)
+    return Curve(*_product(first.rows, second.rows))
 
 
 def ratio_of(numerator: Curve, denominator: Curve) -> Curve:

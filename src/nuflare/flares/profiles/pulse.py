@@ -8,7 +8,8 @@ import numpy as np
 
 from nuflare.arrays import Floats
 from nuflare.flares.model.exposure import ROOT_TWO_PI
-from nuflare.flares.model.pulse import DECAY_REACH, RISE_REACH, PulsePoint
+from nuflare.flares.model.pulse import PulsePoint
+from nuflare.flares.model.pulse_integrals import DECAY_REACH, RISE_REACH
 from nuflare.flares.profiles.base import Peak, Problem, Profile, Range
 from nuflare.flares.search.grid import Grid
 from nuflare.flares.search.pulses import Found, best_pulse, climb_pulse

@@ -1,6 +1,7 @@
 """The coarse (μ, ln σ) grid of the scan. Each σ is a *level*, whose *cells* have their μ at multiples of a width."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -8,14 +9,14 @@ import numpy as np
 from nuflare.arrays import Floats, Ints, Singles
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inner, kernel
-from nuflare.compiled.helpers import count_below, single, store_at, unsigned
-from nuflare.flares.model.exposure import Exposure, gaussian_moments, nearest_allowed, steady_until
+from nuflare.compiled.helpers import ZERO, count_below, single, store_at, unsigned
+from nuflare.flares.model.exposure import Exposure, gaussian_moments, integrals_over_pieces, nearest_allowed
 
 CELL_WIDTH = 1.1  # σ; what the grid then loses is allowed for in `listing.margin`
 _UNUSABLE = 1e12  # the integral of a cell deep in a gap, in which nothing then scores
 _MOST_TABULATED = 60_000  # cells of one level; narrower levels are scanned only near events
 _FLAT_SPANS = 100  # wider than this many spans, all flares are flat
-_FAR_FROM_EDGES = 5  # σ, from where an edge no longer changes an integral in single precision
+_PIECES_PER_CELL = 1.5  # from which the pyramid is faster than the pieces
 
 
 class Cells(NamedTuple):
@@ -67,7 +68,12 @@ def new_grid(sigma_min: float, widest: float, fineness: int, span: float) -> Gri
 
 def grids_for(sigma_range: tuple[float, float], is_averaged: bool, span: float) -> Grids:
     low, high = map(float, sigma_range)
-    return Grids(new_grid(low, high, 1, span), new_grid(low, high, 2, span) if is_averaged else None)
+    return _grids_between(low, max(low, min(high, _FLAT_SPANS * span)), is_averaged)
+
+
+@lru_cache(maxsize=16)
+def _grids_between(low: float, high: float, is_averaged: bool) -> Grids:
+    return Grids(new_grid(low, high, 1, math.inf), new_grid(low, high, 2, math.inf) if is_averaged else None)
 
 
 def tabulated(grid: Grid, exposure: Exposure) -> Grid:
@@ -108,27 +114,29 @@ def _new_cells(groups: int, count: int) -> Cells:
 @kernel
 def describe_cells(exposure: Exposure, sigma: float, width: float, numbers: Ints) -> Cells:
     """Return the shifts and integrals of the cells whose μ is `numbers` times `width`."""
-    groups = len(exposure.first_piece) - 1
-    cells = _new_cells(groups, len(numbers))
-    cell = 0
-    while cell < len(numbers):
+    groups, count, live = len(exposure.first_piece) - 1, len(numbers), exposure.live
+    cells = _new_cells(groups, count)
+    mus, usable = np.empty(count), np.empty(count, np.bool_)
+    interval = ZERO
+    for cell in range(unsigned(count)):
         centre = numbers[cell] * width
-        mu = nearest_allowed(exposure, centre, sigma)
-        usable = abs(mu - centre) < width
-        alike_until = 0.0
-        if sigma < 2 * exposure.node_spacing:
-            alike_until = steady_until(exposure, centre - _FAR_FROM_EDGES * sigma) - _FAR_FROM_EDGES * sigma
-        following = cell + 1
-        if following < len(numbers) and numbers[following] * width < alike_until:
-            following = count_below(numbers, alike_until / width, following, len(numbers))
-        shift = (mu - centre) / width if usable else 0.0
-        for other in range(unsigned(cell), unsigned(following)):
-            cells.shifts[other] = shift
-        for group in range(groups):
-            integral = gaussian_moments(exposure, group, mu, sigma).h0 / sigma if usable else _UNUSABLE
-            for other in range(unsigned(cell), unsigned(following)):
-                cells.integrals[group, other] = integral
-        cell = following
+        if centre > live[interval].stop and interval < len(live) - 1:
+            is_next = centre <= live[interval + 1].stop
+            interval = interval + 1 if is_next else count_below(live["stop"], centre, interval, len(live) - 1)
+        is_live = live[interval].start <= centre <= live[interval].stop
+        mus[cell] = centre if is_live else nearest_allowed(exposure, centre, sigma)
+        usable[cell] = abs(mus[cell] - centre) < width
+        cells.shifts[cell] = (mus[cell] - centre) / width if usable[cell] else 0.0
+    for group in range(groups):
+        pieces = exposure.first_piece[group + 1] - exposure.first_piece[group]
+        if sigma >= 2 * exposure.node_spacing and pieces > _PIECES_PER_CELL * count:
+            integrals = np.empty(count)
+            for cell in range(count):
+                integrals[cell] = gaussian_moments(exposure, group, mus[cell], sigma).h0 / sigma
+        else:
+            integrals = integrals_over_pieces(exposure, group, mus, sigma)
+        for cell in range(unsigned(count)):
+            cells.integrals[group, cell] = max(integrals[cell], 0.0) if usable[cell] else _UNUSABLE
     return cells
 
 

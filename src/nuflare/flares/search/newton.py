@@ -29,10 +29,11 @@ class Work(NamedTuple):
     step: Floats
     free: Bools
     factor: Floats  # the damped and negated Hessian is L D Lᵀ: L below the diagonal, 1 / D on it, and D Lᵀ above
+    enough: float  # a Newton step that promises less than this is taken on trust, and ends the climb
 
 
 @allocating
-def new_work() -> Work:
+def rough_work(enough: float) -> Work:
     return Work(
         new_derivatives(),
         np.empty(COORDINATES),
@@ -40,7 +41,13 @@ def new_work() -> Work:
         np.empty(COORDINATES),
         np.empty(COORDINATES, np.bool_),
         np.empty((COORDINATES, COORDINATES)),
+        enough,
     )
+
+
+@allocating
+def new_work() -> Work:
+    return rough_work(0.0)
 
 
 @inner
@@ -149,6 +156,8 @@ def climber(
                 # As ν goes to 0 so do all slopes, though a better μ may still bring the flare back.
                 if gain < _TOLERANCE * min(point[STRENGTH], 1.0) + _ROUNDING * abs(value):
                     return value, point, True
+                if is_newton and gain < work.enough * min(point[STRENGTH], 1.0):
+                    return value + gain, move(objective, anchor, work.step, share), False
                 if is_newton and value + _GAIN_ALLOWANCE * gain + _GAIN_MARGIN < rival:
                     return value, point, False
             point = move(objective, anchor, work.step, share)

@@ -9,27 +9,31 @@ from nuflare.arrays import Floats
 from nuflare.compiled.decorators import allocating, inner, kernel
 from nuflare.compiled.helpers import FALSE, TRUE, ZERO, clamp, count_below
 from nuflare.flares.model.exposure import offset_from_live
+from nuflare.flares.model.gaussian import Point
 from nuflare.flares.model.likelihood import INDEX, NU_CEILING, NU_FLOOR, STRENGTH
 from nuflare.flares.model.pulse import DECAY, RISE, PulsePoint, log_ratio
+from nuflare.flares.model.pulse_integrals import Steps, steps_for
 from nuflare.flares.model.series import Model, Range, Series, weights_between
 from nuflare.flares.search.best import list_cells, take_best
 from nuflare.flares.search.grid import Grid
 from nuflare.flares.search.listing import slack_below
-from nuflare.flares.search.newton import Work, climber, new_work
+from nuflare.flares.search.newton import Work, climber, new_work, rough_work
 
 # The `shapes` part of `make validate` checks these.
 _SLACK = 0.3  # the share of a pulse's ln Λ that the best Gaussian in its place may lack
 _MOST_CELLS = 200
+_SAME_CELL = 0.3  # σ, within which the cells of neighbouring levels lead to the same pulses
 # Pulses like a Gaussian (μ, σ): the shift of the peak, the rise and the decay, in σ.
 _STARTS = ((-1.0, 0.2, 1.1), (-0.3, 0.8, 0.8), (1.2, 1.6, 0.2))
 _HOPEFUL, _HOPEFUL_SHARE = 1.5, 0.15  # of ln Λ, that moving μ may still gain
 _FIRST_STEP, _MOST_STEPS = 0.3, 200  # of the two widths' sum
+_ROUGHLY = 0.05  # of ln Λ, to which pulses are fitted until the best is known
 _SETTLED = 0.004  # loss of ln Λ a step to either side
 _HOPS = 8  # events on either side of an edge, and as many heavy ones, that are tried as a sharp edge
 _HOP_REACH = 2.0  # of the two widths' sum
 _HOP_HOPE = 1.0  # of ln Λ, that a sharp edge may gain once μ has settled
 _LONGER, _SHORTER = 1.3, 0.5  # the next step of μ, after one that gained and one that did not
-_SAME_PLACE, _SAME_HEIGHT = 0.1, 0.05  # of the smaller width, and of ln Λ: hops from there have been tried
+_SAME_PLACE, _SAME_HEIGHT = 0.5, 0.1  # of the smaller width, and of ln Λ: hops from there have been tried
 
 
 class PulseObjective(NamedTuple):
@@ -38,7 +42,7 @@ class PulseObjective(NamedTuple):
     mu: float
     low: PulsePoint
     high: PulsePoint
-    exact: bool
+    steps: Steps
 
 
 class Found(NamedTuple):
@@ -55,7 +59,7 @@ def _evaluate(objective: PulseObjective, point: PulsePoint, work: Work) -> float
         work.room_above[index] = math.log(objective.high[index] / point[index])
     work.room_below[INDEX] = point.gamma - objective.low.gamma
     work.room_above[INDEX] = objective.high.gamma - point.gamma
-    return log_ratio(objective.series, objective.model, objective.mu, point, objective.exact, work.derivatives)
+    return log_ratio(objective.series, objective.model, objective.mu, point, objective.steps, work.derivatives)
 
 
 @inner
@@ -90,7 +94,7 @@ def _fit_at(objective: PulseObjective, mu: float, start: PulsePoint, rival: floa
     )
     if low.rise > objective.high.rise or low.decay > objective.high.decay:
         return Found(-math.inf, mu, start, FALSE)
-    here = PulseObjective(objective.series, objective.model, mu, low, objective.high, objective.exact)
+    here = PulseObjective(objective.series, objective.model, mu, low, objective.high, objective.steps)
     value, point, converged = _climb(here, _confined(here, start), rival, work)
     return Found(value, mu, point, converged)
 
@@ -104,7 +108,7 @@ def _walk(objective: PulseObjective, best: Found, step: float, rival: float, wor
         moved = False
         for _side in range(2):
             tried = _fit_at(objective, best.mu + direction * step, best.point, best.log_ratio, work)
-            if tried.log_ratio > best.log_ratio + 1e-6:
+            if tried.log_ratio > best.log_ratio + 1e-6 + 0.1 * work.enough:
                 best = tried
                 moved = True
                 break
@@ -112,7 +116,11 @@ def _walk(objective: PulseObjective, best: Found, step: float, rival: float, wor
             direction = -direction
         if moved:
             step *= _LONGER
-        elif worst < _SETTLED or best.log_ratio + worst + _SETTLED < rival or step < 1e-6 * objective.low.rise:
+        elif (
+            worst < _SETTLED + work.enough
+            or best.log_ratio + worst + _SETTLED < rival
+            or step < 1e-6 * objective.low.rise
+        ):
             break
         else:
             step *= _SHORTER
@@ -167,7 +175,7 @@ def _hop(objective: PulseObjective, around: Found, rival: float, work: Work) -> 
 def _objective(series: Series, model: Model, widths: Range, exact: bool) -> PulseObjective:
     low = PulsePoint(NU_FLOOR, widths[0], widths[0], model.gamma_min)
     high = PulsePoint(NU_CEILING * series.n_total, widths[1], widths[1], model.gamma_max)
-    return PulseObjective(series, model, 0.0, low, high, exact)
+    return PulseObjective(series, model, 0.0, low, high, steps_for(model.exposure, widths[0], widths[1], exact))
 
 
 @inner
@@ -175,26 +183,39 @@ def _hope(value: float) -> float:
     return (1 - _HOPEFUL_SHARE) * value - _HOPEFUL
 
 
+@inner
+def _from_cell(objective: PulseObjective, cell: Point, needed: float, work: Work) -> Found:
+    """Return the best pulse that starts like the cell's Gaussian lead to. Those far below `needed` are given up."""
+    best = Found(-math.inf, cell.mu, objective.low, FALSE)
+    for shift, rise, decay in _STARTS:
+        start = PulsePoint(cell.nu, rise * cell.sigma, decay * cell.sigma, cell.gamma)
+        tried = _fit_at(objective, cell.mu + shift * cell.sigma, start, needed, work)
+        if tried.log_ratio > needed:
+            step = _FIRST_STEP * (tried.point.rise + tried.point.decay)
+            tried = _walk(objective, tried, step, max(needed, best.log_ratio), work)
+        best = tried if tried.log_ratio > best.log_ratio else best
+    return best
+
+
 @kernel
 def best_pulse(series: Series, model: Model, grid: Grid, widths: Range) -> Found:
     """Return the pulse of highest ln Λ whose rise and decay lie within `widths`."""
     objective = _objective(series, model, widths, FALSE)
-    work = new_work()
+    work = rough_work(_ROUGHLY)
     cells, tally = list_cells(series, len(series.times) / model.exposure.livetime, model, grid, 0.0, FALSE, _SLACK)
     best = Found(0.0, 0.0, objective.low, TRUE)
-    hopped = np.full((_MOST_CELLS, 2), np.nan)
+    tried_cells, hopped = np.full((_MOST_CELLS, 2), np.nan), np.full((_MOST_CELLS, 2), np.nan)
     for taken in range(min(tally.listed, _MOST_CELLS)):
         cell, score = take_best(cells, tally.listed)
         if score < best.log_ratio - slack_below(best.log_ratio, _SLACK) - 1:
             break
-        local = Found(-math.inf, cell.mu, objective.low, FALSE)
-        for shift, rise, decay in _STARTS:
-            start = PulsePoint(cell.nu, rise * cell.sigma, decay * cell.sigma, cell.gamma)
-            tried = _fit_at(objective, cell.mu + shift * cell.sigma, start, -math.inf, work)
-            step = _FIRST_STEP * (tried.point.rise + tried.point.decay)
-            tried = _walk(objective, tried, step, max(_hope(best.log_ratio), local.log_ratio), work)
-            local = tried if tried.log_ratio > local.log_ratio else local
         known = False
+        for mu, sigma in tried_cells[:taken]:
+            known |= abs(cell.mu - mu) < _SAME_CELL * min(cell.sigma, sigma) and 0.4 < cell.sigma / sigma < 2.5
+        if known:
+            continue
+        tried_cells[taken, 0], tried_cells[taken, 1] = cell.mu, cell.sigma
+        local = _from_cell(objective, cell, _hope(best.log_ratio), work)
         for mu, value in hopped[:taken]:
             is_near = abs(local.mu - mu) < _SAME_PLACE * min(local.point.rise, local.point.decay)
             known |= is_near and abs(local.log_ratio - value) < _SAME_HEIGHT
@@ -207,6 +228,9 @@ def best_pulse(series: Series, model: Model, grid: Grid, widths: Range) -> Found
         best = local if local.log_ratio > best.log_ratio else best
     if not best.log_ratio > 0:
         return best
+    work = new_work()
+    best = _fit_at(objective, best.mu, best.point, -math.inf, work)
+    best = _walk(objective, best, _FIRST_STEP * min(best.point.rise, best.point.decay), -math.inf, work)
     return _fit_at(_objective(series, model, widths, TRUE), best.mu, best.point, -math.inf, work)
 
 
@@ -217,7 +241,9 @@ def climb_pulse(
     """Return the nearest maximum between the bounds `low` and `high`. μ stays fixed unless `moves` is set."""
     work = new_work()
     if moves:
-        objective = PulseObjective(series, model, mu, low, high, FALSE)
+        steps = steps_for(model.exposure, min(low.rise, low.decay), max(high.rise, high.decay), FALSE)
+        objective = PulseObjective(series, model, mu, low, high, steps)
         step = _FIRST_STEP * (start.rise + start.decay) / math.sqrt(max(start.nu, 1.0))
         _, mu, start, _ = _walk(objective, _fit_at(objective, mu, start, -math.inf, work), step, -math.inf, work)
-    return _fit_at(PulseObjective(series, model, mu, low, high, TRUE), mu, start, -math.inf, work)
+    exact = steps_for(model.exposure, low.rise, high.rise, TRUE)
+    return _fit_at(PulseObjective(series, model, mu, low, high, exact), mu, start, -math.inf, work)
