@@ -9,7 +9,7 @@ from nuflare.arrays import Bools, Floats, Ints
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import kernel
 from nuflare.compiled.helpers import aligned_doubles, whole_vectors
-from nuflare.flares.model.series import TERMS, Series
+from nuflare.flares.model.series import NO_SPECTRA, TERMS, Series
 from nuflare.flares.search.lanes import GAMMAS
 
 SPECTRUM_COLUMNS = 2 * simd.DOUBLES  # room for TERMS and GAMMAS
@@ -43,6 +43,13 @@ class EventBatch(NamedTuple):
 
     def events_of(self, trial: int) -> slice:
         return slice(self.starts[trial], self.starts[trial + 1])
+
+    def series(self, trial: int) -> Series:
+        """Return `series_of` that trial. Constant weights need no kernel, whose call costs more than two slices."""
+        if self.spectra is not CONSTANT_WEIGHTS:
+            return series_of(self, trial)
+        own = self.events_of(trial)
+        return Series(self.times[own], self.scale[own], NO_SPECTRA, float(self.n_total[trial]))
 
 
 @kernel

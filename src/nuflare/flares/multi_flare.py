@@ -74,6 +74,8 @@ class MultiFlareLikelihood:
     @property
     def _reached(self) -> slice:
         """The slice from the first to the last event that any flare reaches."""
+        if len(self._parts) == 1:
+            return self._parts[0].events
         ends = [end for part in self._parts for end in (part.events.start, part.events.stop)]
         return slice(min(ends, default=0), max(ends, default=0))
 

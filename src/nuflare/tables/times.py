@@ -210,6 +210,8 @@ def as_times(given: object) -> Times:
             return Times(np.reshape([astropy_to_mjd(cell) for cell in cells], values.shape), MJD)
         times = read_times(Table("times", ["time"], [cells]), 0, TimeHints())
         return Times(times.values.reshape(values.shape), times.unit)
+    if type(given) in (list, tuple) and values.dtype.kind in "fiu" and not any(map(np.ma.isMaskedArray, given)):  # type: ignore[call-overload]
+        return Times(values.astype(float), "")
     return Times(filled_floats(given), standard_unit(str(getattr(given, "unit", None) or "")))
 
 

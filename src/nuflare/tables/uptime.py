@@ -6,7 +6,7 @@ import numpy as np
 
 from nuflare.arrays import Bools, Floats
 from nuflare.errors import InputError, require
-from nuflare.flares.model.rates import Curve, between_edges, merge_intervals
+from nuflare.flares.model.rates import Curve, between_edges, is_rising, merge_intervals
 from nuflare.tables.formats import is_table, read_table
 from nuflare.tables.names import FALSE_WORDS, TRUE_WORDS
 from nuflare.tables.spacecraft import is_spacecraft_file
@@ -147,11 +147,12 @@ def read_uptime(given: object, hints: TimeHints, encoding: str | None = None) ->
         times = as_times(given)
     except (TypeError, ValueError) as error:
         raise InputError(f"uptime must be (start, stop) pairs: {error}") from None
-    values = np.atleast_2d(times.values).astype(float)
+    values = np.array(times.values, float, ndmin=2)
     require(values.ndim == 2 and values.shape[1] == 2, f"uptime must be (start, stop) pairs, not shape {values.shape}")
-    starts, stops = values.T
-    good = np.isfinite(values).all(axis=1) & (stops >= starts)
     require(len(values), "the uptime holds no live time")
-    require(good.all(), f"uptime[{np.argmin(good)}] is not finite, or stops before it starts")
-    require((stops > starts).any(), "the uptime holds no live time")
+    if not is_rising(values.ravel()):
+        starts, stops = values.T
+        good = np.isfinite(values).all(axis=1) & (stops >= starts)
+        require(good.all(), f"uptime[{np.argmin(good)}] is not finite, or stops before it starts")
+        require((stops > starts).any(), "the uptime holds no live time")
     return Uptime(Times(values, times.unit))

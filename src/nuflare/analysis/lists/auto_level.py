@@ -9,6 +9,10 @@ from functools import partial
 
 import numpy as np
 
+from nuflare.analysis.lists.background import Fixed
+from nuflare.analysis.lists.detectors import Detectors
+from nuflare.analysis.lists.estimated import EstimatedList
+from nuflare.analysis.lists.fitting import Timeline
 from nuflare.analysis.lists.known import KnownList
 from nuflare.analysis.lists.sampler import ListSampler
 from nuflare.analysis.pipeline.engine import with_auto_level
@@ -31,6 +35,18 @@ def _edge_level(sampler: ListSampler, execution: Execution, seed: int) -> float:
     return level + 2 * (cost_for(false_alarm, events) - cost_for(false_alarm, len(part.events.times)))
 
 
+def _for_calibration(sampler: ListSampler) -> ListSampler:
+    """Return the list with its rates taken as known, where their estimate bears on hardly any of its time."""
+    background, events = sampler.background, sampler.events
+    if not (isinstance(sampler, EstimatedList) and isinstance(background, Detectors) and background.hardly_differ):
+        return sampler
+    if sampler.weighting.follows_flares:
+        return sampler
+    rates = background.rates(events, np.zeros(len(events.times)))
+    timeline, uptime = Timeline.of(rates), rates.background.uptime
+    return KnownList(sampler.fitter, events, Fixed(rates), sampler.context, timeline, events.times, uptime)
+
+
 def _agree(sampler: ListSampler, low: float, high: float) -> bool:
     """Return whether the data have as many flares at both levels."""
     at_levels = (sampler.with_hypothesis(replace(sampler.hypothesis, auto_level=level)) for level in (low, high))
@@ -44,7 +60,8 @@ def with_list_level(sampler: ListSampler, execution: Execution, seed: int, is_fo
     """
     if sampler.hypothesis.seeks_blocks:
         return sampler.with_hypothesis(replace(sampler.hypothesis, auto_level=_edge_level(sampler, execution, seed)))
-    first = with_auto_level(sampler, execution, seed, None if is_for_trials else partial(_agree, sampler))
+    agree = None if is_for_trials else partial(_agree, sampler)
+    first = sampler.with_hypothesis(with_auto_level(_for_calibration(sampler), execution, seed, agree).hypothesis)
     weights = sampler.events.marks
     if not isinstance(first, KnownList) or not len(weights) or not np.ptp(weights):
         return first

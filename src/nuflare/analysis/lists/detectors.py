@@ -11,6 +11,8 @@ from nuflare.flares.model.rates import Curve, Rates, between_edges, on_common_pi
 _FEWEST_SHARED = 20  # events while two detectors are both live, from which their sensitivities can be compared
 _ITERATIONS, _SETTLED = 200, 1e-6
 
+_NEARLY_ALL = 0.99  # of the live time
+
 
 @lru_cache(maxsize=16)
 def _groups_of(overlaps: bytes, count: int) -> list[Ints]:
@@ -52,6 +54,12 @@ class Detectors(Background):
         """Whether the sum can vary with time."""
         live = self.patterns[:, self.patterns.any(axis=0)]
         return live.shape[1] > 1 and bool(((live > 0).sum(axis=0) > 1).any())
+
+    @property
+    def hardly_differ(self) -> bool:
+        """Whether the same detectors are live nearly throughout, as the chips of one camera are."""
+        lengths = np.bincount(self.pattern_of, np.diff(self.edges)) * self.patterns.any(axis=0)
+        return bool(lengths.max() > _NEARLY_ALL * lengths.sum())
 
     def _sensitivities(self, times: Floats, detector: Ints) -> Floats:
         in_pieces = np.diff(np.sort(times).searchsorted(self.edges[1:-1]), prepend=0, append=len(times))

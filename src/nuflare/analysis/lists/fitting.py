@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.arrays import Floats
-from nuflare.flares.batch import EventBatch, series_of
+from nuflare.flares.batch import EventBatch
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.maximizers.base import Conventions, Fit, Maximizer
 from nuflare.flares.maximizers.choices import maximizer_for, shared_grids
@@ -79,7 +79,7 @@ class ListFitter(NamedTuple):
         """Return the same flares, adjusted to new weights or rates; or only those `near` a profile."""
         maximizer = fit.maximizer.under(timeline.model)
         batch = self._replace(limits=SigmaLimits(*maximizer.sigma_range)).batch(times, weights, timeline)
-        likelihood = MultiFlareLikelihood(series_of(batch, 0), timeline.model, fit.likelihood.peaks)
+        likelihood = MultiFlareLikelihood(batch.series(0), timeline.model, fit.likelihood.peaks)
         maximizer.backfit(likelihood, sweeps, near)
         return Fit(fit.statistic + 2 * (likelihood.log_ratio() - fit.likelihood.log_ratio()), likelihood, maximizer)
 

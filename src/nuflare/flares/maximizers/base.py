@@ -113,7 +113,7 @@ class Maximizer(ABC):
     def fit(self, batch: EventBatch, trial: int = 0) -> Fit:
         """Fit one trial of a batch. The data are a batch of one."""
         own = self.for_trial(batch, trial)
-        series = searched = series_of(batch, trial)
+        series = searched = batch.series(trial)
         if self.conventions.is_list and own.lightest:
             searched = without_light_events(series, self.model.exposure, own.lightest, own.sigma_range[0])
         statistic, peaks = own.maximize(searched, self.edges_of(batch, trial))

@@ -13,17 +13,18 @@ from nuflare.compiled.helpers import ZERO, count_below, unsigned
 
 
 @kernel
-def _is_rising(values: Floats) -> bool:
-    rising = True
+def is_rising(values: Floats) -> bool:
+    """Return whether the values are finite, and each exceeds the one before."""
+    rising = len(values) == 0 or (np.isfinite(values[0]) and np.isfinite(values[-1]))
     for place in range(unsigned(1), unsigned(len(values))):
         rising &= values[place] > values[place - unsigned(1)]
-    return rising
+    return bool(rising)
 
 
 def merge_intervals(intervals: Floats) -> Floats:
     """Return sorted, disjoint (start, stop) rows that cover the same times, without empty intervals."""
     intervals = np.ascontiguousarray(intervals, float)
-    if _is_rising(intervals.ravel()):
+    if is_rising(intervals.ravel()):
         return intervals
     intervals = intervals[intervals[:, 1] > intervals[:, 0]]
     intervals = intervals[np.argsort(intervals[:, 0], kind="stable")]
