@@ -50,12 +50,12 @@ def flare(base: str, seasons: str, ra: float, dec: float, trials: int = 0) -> di
     return {key: float(value) for key, value in result.items()}
 
 
-def steady(base: str, seasons: str, ra: float, dec: float) -> dict[str, float]:
+def steady(base: str, seasons: str, ra: float, dec: float, cutoff: float = np.inf) -> dict[str, float]:
     """SkyLLH's steady-source fit, and the E^-2 flux at 1 TeV that gives one event."""
     from skyllh.analyses.i3.publicdata_ps import time_integrated_ps as peer
     from skyllh.core.random import RandomStateService
 
-    analysis = peer.create_analysis(**_context(base, seasons, ra, dec))
+    analysis = peer.create_analysis(**_context(base, seasons, ra, dec), refplflux_Ec=cutoff)
     ts, best, _ = analysis.unblind(minimizer_rss=RandomStateService(seed=1))
     flux = analysis.calculate_fluxmodel_scaling_factor()
     return {"ts": float(ts), "ns": float(best["ns"]), "gamma": float(best["gamma"]), "flux": float(flux)}

@@ -166,7 +166,7 @@ def kind_trials(name):
 
 
 @cache
-def _with_gaps():
+def with_gaps():
     """About 16,000 events each, in 191 intervals."""
     lists = []
     for times, weights in example_series():
@@ -214,7 +214,7 @@ def whole_scan():
 
 
 USUAL_CASES |= {name: partial(kind_trials, name) for name in KINDS}
-USUAL_CASES |= {"one interval": partial(uptime_fits, _with_one_interval), "gaps": partial(uptime_fits, _with_gaps)}
+USUAL_CASES |= {"one interval": partial(uptime_fits, _with_one_interval), "gaps": partial(uptime_fits, with_gaps)}
 USUAL_CASES |= {f"off-source {count}": partial(off_source_trials, count) for count in (1, 101)}
 USUAL_CASES |= {f"smooth {count}": partial(smooth_trials, count) for count in (1, 21)}
 USUAL_CASES |= {"Sgr A*": sgr_a, "whole scan": whole_scan}

@@ -6,6 +6,7 @@ from benchmarks.speed.first_run import first_run
 from benchmarks.speed.gil import gil
 from benchmarks.speed.headline import headline
 from benchmarks.speed.kernels import kernels
+from benchmarks.speed.options import blocks, options
 from benchmarks.speed.rates import rates
 from benchmarks.speed.reading import reading
 from benchmarks.speed.released import audit, inputs, released, searches, whole_scan
@@ -20,6 +21,8 @@ run_parts(
         searches,
         inputs,
         whole_scan,
+        options,
+        blocks,
         audit,
         gil,
         rates,

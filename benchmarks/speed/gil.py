@@ -1,6 +1,8 @@
 """How much of a trial holds Python's global lock, which is what keeps threads from adding up."""
 
 import ctypes
+import os
+import re
 import sys
 import threading
 from functools import partial
@@ -10,14 +12,15 @@ import numpy as np
 
 import nuflare
 from benchmarks.common import TXS, Unavailable, print_table, stand_in
-from benchmarks.released_cases import USUAL, alerts, example_series, skies
+from benchmarks.released_cases import KINDS, USUAL, alerts, example_series, off_source_trials, skies, smooth_trials
+from benchmarks.speed.options import OPTIONS
 from benchmarks.speed.timing import seconds
 from nuflare.analysis.pipeline.experiment import Experiment
 from nuflare.analysis.pipeline.sampler import Request
 from nuflare.flares.importance.proposals import TargetLevel
 from tests.messengers import random_sources
 
-SECONDS = 4.0
+SECONDS = 2.0
 
 
 def _watcher():
@@ -67,7 +70,11 @@ def _kinds_of_trial():
     for name, sigmas in (("a list", (5, 300)), ("a list, σ as the data allow", None)):
         fit = partial(nuflare.fit_flares, *example_series()[0], sigma_range=sigmas, tail_trials=0, jobs=1)
         yield name, lambda count, fit=fit: fit(trials=count)
-    yield "three flares", partial(nuflare.FlareSearch(stand_in(), TXS, flares=3).trials, seed=1, jobs=1)
+    kinds = {name: options() for name, (options, _) in list(KINDS.items())[2:]} | OPTIONS
+    for name, options in kinds.items():
+        yield name.lower(), partial(nuflare.FlareSearch(stand_in(), TXS, **options).trials, seed=1, jobs=1)
+    yield "a list, off-source", off_source_trials
+    yield "a list, a pulse on a smooth background", smooth_trials
 
 
 def _stack(count, **options):
@@ -82,7 +89,7 @@ def gil():
     watch = _watcher()
 
     def rows():
-        for name, trials in _kinds_of_trial():
+        for name, trials in (kind for kind in _kinds_of_trial() if re.search(os.environ.get("CASES", ""), kind[0])):
             trials(64)
             count = int(64 * SECONDS / seconds(partial(trials, 64)))
             count = int(count * SECONDS / seconds(partial(trials, count), warm_up=False))
@@ -93,6 +100,8 @@ def gil():
             ("One more sky", skies, 120),
             ("Five alerts of IceCat-1", alerts, 120),
         ):
+            if not re.search(os.environ.get("CASES", ""), name):
+                continue
             work(1)
             yield name, _share_held(watch, work, count)
 

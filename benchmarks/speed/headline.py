@@ -10,6 +10,7 @@ from skyllh.core.expectation_maximization import em_fit
 import nuflare
 from benchmarks.common import SECOND, TXS, WORK, print_table, stand_in, stand_in_folder
 from benchmarks.peer import EM_FIT_SKY_FRACTION
+from benchmarks.released_cases import with_gaps
 from benchmarks.speed.timing import command, one_core, process, readable, seconds, trial_seconds
 from nuflare.paper.examples import example_data, three_flares, weighted_events
 from tests.samples import flare_series
@@ -43,6 +44,17 @@ def _one_core_rows():
         "SkyLLH `em_fit`",
         fit,
         _peer_fit_seconds(single, 1),
+    )
+
+    gappy = with_gaps()
+    ours = np.mean(
+        [seconds(partial(nuflare.fit_flares, *one[:2], uptime=one[2], sigma_range=(5, 300)), 50) for one in gappy]
+    )
+    yield _row(
+        "The same with an uptime of 191 intervals, 16,000 events",
+        "SkyLLH `em_fit`",
+        ours,
+        _peer_fit_seconds([one[:2] for one in gappy], 1),
     )
 
     # SkyLLH's time depends on how soon its EM settles, which takes longer where the weights are less decisive.

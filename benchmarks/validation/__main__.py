@@ -14,6 +14,7 @@ from benchmarks.validation.maximum import maximum
 from benchmarks.validation.power import sensitivity
 from benchmarks.validation.rates import empty_sky, model_check, recovery, shapes, steady_sources
 from benchmarks.validation.sky import blind_scan, injected_sky, scrambled_sky, screen
+from benchmarks.validation.spectra import cut_off_agreement, periods, spectra
 from benchmarks.validation.steady import steady_null
 from benchmarks.validation.tails import calibrated_coverage, importance_cost, point_spread, published, tails
 from benchmarks.validation.withheld import withheld
@@ -63,5 +64,8 @@ run_parts(
         few_off_source,
         real_flares,
         withheld,
+        cut_off_agreement,
+        spectra,
+        periods,
     ]
 )

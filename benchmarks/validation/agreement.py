@@ -17,7 +17,7 @@ def _misses(ours, ts, theirs):
     return ", ".join(name for name, missed in beyond.items() if missed)
 
 
-def _compared(result, theirs):
+def compared(result, theirs):
     ours = result.flares[0]
     pairs = (result.ts, theirs["ts"]), (ours.ns, theirs["ns"]), (ours.gamma, theirs["gamma"])
     return *(f"{own:.2f} / {other:.2f}" for own, other in pairs), _misses(ours, result.ts, theirs)
@@ -46,10 +46,10 @@ def agreement():
         fixed = search(mu=flare["mu"], sigma=flare["sigma"], gamma_range=(1, 5)).fit(intervals=False)
         best = search(sigma_range=(1, 300), gamma_range=(1, 5)).fit(intervals=False).ts
         below = " (lower)" * (best < fixed.ts - 1e-3 and flare["sigma"] <= 300)
-        flares.append((*place, f"{flare['sigma']:.1f}", *_compared(fixed, flare), f"{best:.2f}{below}"))
+        flares.append((*place, f"{flare['sigma']:.1f}", *compared(fixed, flare), f"{best:.2f}{below}"))
         constant = search(steady=True)
         fluxes = constant.flux_per_event(), _flux_at_sine(stand_in(row["seasons"]), row["dec"])
         ratios = (f"{flux / row['steady']['flux']:.3f}" for flux in fluxes)
-        steady.append((*place, *_compared(constant.fit(intervals=False), row["steady"]), *ratios))
+        steady.append((*place, *compared(constant.fit(intervals=False), row["steady"]), *ratios))
     print_table(["Seasons", "RA, Dec", "σ", "TS", "ns", "γ", "Beyond tolerance", "`global` TS"], flares)
     print_table(["Seasons", "RA, Dec", "Steady TS", "ns", "γ", "Beyond tolerance", "Flux ratio", "At sin(Dec)"], steady)

@@ -43,7 +43,7 @@ def with_level(level):
 
 
 def _edges_in_neutrinos(events, seed):
-    data = stand_in().inject(TXS, nuflare.Injection(events, 2.5), seed)
+    data = stand_in("IC86_I-II").inject(TXS, nuflare.Injection(events, 2.5), seed)
     search = nuflare.FlareSearch(data, TXS, shape="blocks", false_alarm=RATE)
     level = search.fit(intervals=False, jobs=1).settings["auto_level"]
     return np.mean(Experiment(search._point).statistics(Request(seed + 1, range(1000)))["ts"] > level)

@@ -50,7 +50,8 @@ def background_check():
 
 def _p_values(pattern, flare, seed):
     # The field then has 6,000 events off the source.
-    table = varying.observation(pattern, seed, steady=7700, field=6450, flare=flare, sigma=20.0)
+    seed += 1000 * list(varying.RATES).index(pattern)
+    table = varying.observation(pattern, seed, steady=7700, field=6450, flare=flare, sigma=120.0)
     edges = np.linspace(0, varying.SPAN, 1001)
     truth = np.column_stack([edges[:-1], edges[1:], varying.RATES[pattern](edges[1:] - 5)])
     ways = ({}, {"background": "off-source-0.2"}, {"background": truth, "exposure": truth})
@@ -62,7 +63,7 @@ def few_off_source():
     """A flare of 120 events on a source of 8,000, beside 6,000 off-source events: how often p ≤ 0.01."""
     rows = []
     for pattern in ("steady", "drift", "slow orbit"):
-        found, null = in_processes(_p_values, 40, pattern, 120), in_processes(_p_values, 100, pattern, 0)
+        found, null = in_processes(_p_values, 60, pattern, 120), in_processes(_p_values, 200, pattern, 0)
         rows.append(
             (pattern, *(f"{share:.0%}" for share in np.mean(found <= 0.01, axis=0)), f"{np.mean(null <= 0.1):.0%}")
         )
