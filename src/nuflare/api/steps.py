@@ -24,6 +24,7 @@ from nuflare.results.records import FitRecord, Tested
 from nuflare.results.trials import TrialTable, check_mergeable, with_new_trials
 from nuflare.settings import Settings
 from nuflare.trials.runner import Execution, check_trials
+from nuflare.units.names import SECONDS_PER_DAY
 from nuflare.units.times import duration_in
 
 USUAL_SIGNAL_TRIALS = 200  # for each number of events, which gives a limit to about 5%
@@ -74,7 +75,7 @@ def add_spectrum(
     if not (scan := described.scan):
         return
     scan, flare, context = scan._replace(seconds=seconds or scan.seconds), described.flares[0], sampler.context
-    is_steady = flare.shape == "steady" and scan.seconds > 0.999 * described.scan.seconds
+    is_steady = flare.shape == "steady" and scan.seconds > 0.999 * context.sample.exposure.span * SECONDS_PER_DAY
     result.spectrum = spectrum_summary(scan, context.sample, context.spectrum, sampler.emission(flare), is_steady)
     result.spectrum_scan = scan_columns(scan)
     if not context.spectrum.has_index:

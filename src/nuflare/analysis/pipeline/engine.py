@@ -121,7 +121,9 @@ class Engine(Runner[Experiment]):
         stage = Stage(f"trials-from-{numbers.start}" if numbers.start else "trials", TRIAL, "trials")
         fits = join_records(list(self.run(stage, Experiment.trials, Request(seed, numbers, signal))))
         columns = {name: fits[name] for name in TRIAL.names or ()}
-        return TrialTable.from_columns({"seed": np.full(len(fits), seed), "trial": numbers, **columns}, settings)
+        return TrialTable.from_columns(
+            {"seed": np.full(len(fits), seed), "trial": np.arange(numbers.start, numbers.stop), **columns}, settings
+        )
 
     def weighted_trials(self, run: TailRun, seed: int, done: int = 0) -> Records:
         """Return the statistics and weights of importance-sampled trials, after those `done`. Raises NoProposal."""

@@ -58,7 +58,8 @@ class Experiment(Generic[Batch]):
         for draw in self.sampler.draw(request):
             fits = self.sampler.reported(self.sampler.maximizer.fit_batch(draw.events))
             trials = np.empty(len(fits), TRIAL)
-            trials[list(TRIAL_FIT.names or ())] = fits
+            for name in TRIAL_FIT.names or ():  # one by one, since NumPy holds Python's lock to copy whole records
+                trials[name] = fits[name]
             trials["n_injected"] = draw.injected
             trials["mu_injected"] = draw.centres
             parts.append(trials)

@@ -62,9 +62,16 @@ class SignalFlares:
         self.source = source
         self.extension = extension
         self._recent: dict[tuple[SignalModel, int, int], Flares] = {}
+        self._injector: tuple[SignalModel, Injector] | None = None  # the last one
 
     def injector(self, signal: SignalModel) -> Injector:
-        return Injector(self.band.sample.seasons, self.source, signal.injection, self.extension, signal.profile)
+        if not (known := self._injector) or known[0] != signal:
+            seasons = self.band.sample.seasons
+            known = self._injector = (
+                signal,
+                Injector(seasons, self.source, signal.injection, self.extension, signal.profile),
+            )
+        return known[1]
 
     def draw(self, signal: SignalModel, count: int, rng: np.random.Generator) -> Flares:
         drawn = self.injector(signal).draw(count, rng)

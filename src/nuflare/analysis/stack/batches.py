@@ -42,12 +42,7 @@ class Sums(NamedTuple):
 def _chebyshev_rows(sums: Floats, norms: Floats, transform: Floats) -> tuple[Floats, Floats]:
     """Return the constant factor of each event's S / Z, and its row of Chebyshev terms in γ."""
     count = len(sums)
-    logs = np.ones(count * NODES + simd.DOUBLES)
-    for event in range(unsigned(count)):
-        for node in range(NODES):
-            logs[event * unsigned(NODES) + unsigned(node)] = max(sums[event, node] / norms[node], _FAINTEST)
-    for start in range(0, count * NODES, simd.DOUBLES):
-        simd.store(logs, start, simd.log(simd.read(logs, start)))
+    logs = np.ones(SPECTRUM_COLUMNS)
     shifted = np.zeros((NODES, SPECTRUM_COLUMNS))  # the transform, with the constant term in the last column
     for node in range(NODES):
         for order in range(NODES):
@@ -55,9 +50,13 @@ def _chebyshev_rows(sums: Floats, norms: Floats, transform: Floats) -> tuple[Flo
     rows = aligned_doubles(count * SPECTRUM_COLUMNS).reshape(count, SPECTRUM_COLUMNS)
     scale = np.empty(count)
     for event in range(count):
+        for node in range(NODES):
+            logs[node] = max(sums[event, node] / norms[node], _FAINTEST)
+        for start in range(0, NODES, simd.DOUBLES):
+            simd.store(logs, start, simd.log(simd.load(logs, start, NODES) + _FAINTEST))
         early = late = simd.splat(0.0)
         for node in range(NODES):
-            log = simd.splat(logs[unsigned(event * NODES + node)])
+            log = simd.splat(logs[node])
             early = simd.multiply_add(read_at(shifted, node, ZERO), log, early)
             late = simd.multiply_add(read_at(shifted, node, ZERO + simd.DOUBLES), log, late)
         store_at(rows, event, ZERO, early)
