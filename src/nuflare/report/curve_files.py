@@ -7,7 +7,7 @@ import numpy as np
 from nuflare.detector.signal.spectra import PIVOT_GEV
 from nuflare.files import PathLike, atomic_write
 from nuflare.flares.blocks.binned import CONFIDENCE
-from nuflare.report.words import time_unit
+from nuflare.report.words import quantity_of, time_unit
 from nuflare.results.records import FitRecord
 from nuflare.settings import Settings
 from nuflare.units.names import SECONDS_PER_DAY
@@ -15,10 +15,6 @@ from nuflare.units.scales import astropy_to_mjd
 from nuflare.units.times import MJD
 
 _VERSION = 1
-
-
-def quantity_of(rows: list[Settings]) -> str:
-    return "flux" if "flux" in rows[0] else "rate"
 
 
 def write_light_curve(path: PathLike, rows: list[Settings], result: FitRecord) -> None:

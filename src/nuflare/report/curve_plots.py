@@ -7,9 +7,8 @@ from matplotlib.figure import Figure
 from nuflare.arrays import Floats
 from nuflare.flares.profiles.base import Range
 from nuflare.report.axes import BLUE, GREY, ORANGE, TimeAxis, set_title, time_axis, windows_of
-from nuflare.report.curve_files import quantity_of
 from nuflare.report.light_curve import draw_counted_rate
-from nuflare.report.words import subject
+from nuflare.report.words import quantity_of, subject
 from nuflare.results.records import FitRecord
 from nuflare.settings import Settings
 

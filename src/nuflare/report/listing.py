@@ -7,6 +7,7 @@ from nuflare.report.words import (
     THRESHOLD_NAMES,
     decimals,
     failed_check,
+    quantity_of,
     tail_in_words,
     time_unit,
     time_zero,
@@ -133,7 +134,7 @@ def _assumed(assumed: Settings) -> str:
 
 def curve_listing(title: str, rows: list[Settings], result: Result) -> Listing:
     """Return the table of a light curve, with a limit in place of each value that is no detection."""
-    name = "flux" if "flux" in rows[0] else "rate"
+    name = quantity_of(rows)
     unit, zero = time_unit(result), time_zero(result)
     origin, scale = (zero.mjd, SECONDS_PER_DAY) if zero else (0.0, 1.0)
     label = f" (s from {zero.name})" if zero else f" ({unit})" * bool(unit)

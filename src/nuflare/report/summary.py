@@ -87,6 +87,8 @@ def _fit_notes(result: FitRecord) -> list[str]:
         notes.append(listing.interval_note(result, few * (0 < best.ns < _FEW_EVENTS)))
     if result.model_check and result.model_check.get("rough"):
         notes.append("The shape does not fit, so the parameters are rough, and their intervals too narrow.")
+    if len(result.blocks) > 2:
+        notes.append("The headline's TS has the cost of all edges but one taken off, and a flare's own TS has not.")
     if durations := result.counted_durations:
         t50, t90 = (
             words.with_error(durations[name], durations[f"{name}_error"], time_unit(result)) for name in ("t50", "t90")
@@ -128,8 +130,9 @@ def _local_p(spot: Hotspot) -> str:
 def _flare_listing(result: FitRecord) -> Listing:
     flares = result.flares
     columns = _flare_columns(flares, result, durations=flares[0].shape not in ("steady", "blocks"))
-    if flares[0].threshold is not None:
+    if flares[0].threshold is not None or flares[0].shape == "steady":
         columns = {name: columns[name] for name in ("ns", "γ") if name in columns}
+    if flares[0].threshold is not None:
         columns |= {"Threshold": [f"{flares[0].threshold:.3g}"], "Lag (days)": [f"{flares[0].lag:.3g}"]}
     columns["TS"] = [f"{flare.ts:.2f}" for flare in flares]
     if flares[0].flux is not None:

@@ -58,6 +58,11 @@ def has_fixed_time(result: Result) -> bool:
     return "box" in result.settings or "mu" in result.settings
 
 
+def quantity_of(rows: list[Settings]) -> str:
+    """Return what the rows of a light curve measure."""
+    return "flux" if "flux" in rows[0] else "rate"
+
+
 def time_unit(result: Result) -> str:
     return str(result.settings.get("time_unit", MJD))
 

@@ -1,6 +1,6 @@
 """∫ h(t) a(t) dt over one side of a pulse, with its derivatives by the logarithm of that side's width.
 
-Where a side covers many pieces of the exposure, a search takes their mean over steps of at most a quarter of its width.
+Where a side covers many pieces of the exposure, a search takes their mean over steps far shorter than its width.
 Those lie at multiples of a power of two, so they stay where they are as the pulse moves, which keeps Z smooth.
 """
 
@@ -16,8 +16,8 @@ from nuflare.compiled.helpers import ZERO, normal_tail
 from nuflare.flares.model.exposure import ROOT_TWO_PI, Exposure, exposure_before, first_piece_after
 
 RISE_REACH, DECAY_REACH = 6.0, 18.0  # where the profile has fallen to 2e-8
-_STEPS_PER_WIDTH = 4
-_FEWEST_PIECES, _MOST_STEPS = 24, 8192  # in reach, from which steps are worth taking; and their most in a table
+_STEPS_PER_WIDTH, _FEWEST_PER_WIDTH = 8, 4  # the latter where no finer ones are tabulated
+_FEWEST_PIECES, _MOST_STEPS = 48, 8192  # in reach, from which steps are worth taking; and their most in a table
 _PAD = 2  # steps before time 0 and after the span
 
 
@@ -144,7 +144,7 @@ def side_integrals(exposure: Exposure, steps: Steps, group: int, mu: float, widt
     if stop <= exposure.pieces[first].start or start >= exposure.pieces[end - 1].stop:
         return Integrals(0.0, 0.0, 0.0)
     pieces = (end - first) * (stop - start) / (exposure.pieces[end - 1].stop - exposure.pieces[first].start)
-    if width < _STEPS_PER_WIDTH * steps.finest or min(pieces, end - first) < _FEWEST_PIECES:
+    if width < _FEWEST_PER_WIDTH * steps.finest or min(pieces, end - first) < _FEWEST_PIECES:
         return _over_pieces(exposure, group, mu, width, rising)
-    level = min(int(math.log2(width / (_STEPS_PER_WIDTH * steps.finest))), len(steps.first_edge) - 2)
+    level = min(max(int(math.log2(width / (_STEPS_PER_WIDTH * steps.finest))), 0), len(steps.first_edge) - 2)
     return _over_steps(exposure, steps, level, group, mu, width, rising)
