@@ -44,6 +44,34 @@ def test_the_fit_is_the_best_of_a_plain_likelihood(period, phase, width):
     assert ts(phase, width, np.linspace(0, 0.5, 50)) < 1.01 * result.ts + 0.05
 
 
+@pytest.mark.parametrize(
+    ("signal", "background", "width"), [(25, 5, 0.03), (500, 0, 0.03), (4000, 500, 0.22), (0, 10, 0.1)]
+)
+def test_a_list_that_is_mostly_signal_counts_each_event_once(signal, background, width):
+    rng = np.random.default_rng(signal)
+    times = np.append(
+        counters.times_from(lambda t: pulses(t, 10, 0.3, width), signal, rng), rng.uniform(0, 1000, background)
+    )
+    result = nuflare.fit_flares(times, uptime=[(0, 1000)], period=10, epoch=0, sigma_range=(0.1, 2.5), trials=100)
+    (flare,) = result.flares
+    ratios = pulses(times, 10, flare.phase, flare.sigma / 10) / (np.sqrt(2 * np.pi) * flare.sigma / 10)
+    assert result.ts == pytest.approx(2 * np.log1p(flare.ns / len(times) * (ratios - 1)).sum(), rel=2e-3)
+    assert off_by(flare.phase, 0.3) < 0.03 or not signal
+    assert result.background["ts"][result.background["count"] > 0].max() < 30
+
+
+def test_a_slow_change_of_the_background_does_not_void_a_short_period():
+    rng = np.random.default_rng(0)
+    background = counters.times_from(lambda times: 2 + np.sin(times / 100), 20_000, rng)
+    signal = 0.1 * (rng.integers(1, 9999, 1000) + rng.normal(0.3, 0.03, 1000))
+    assert nuflare.fit_table({"time [s]": np.append(background, signal)}, period=0.1).model_check["background_ok"]
+
+
+def test_a_single_flare_is_not_taken_for_a_periodic_one(sky):
+    data = sky.inject(SOURCE, nuflare.Injection(12, mu=55850, sigma=0.3))
+    assert "single flare" in nuflare.FlareSearch(data, SOURCE, period=26.5).fit().warnings[-1]
+
+
 @pytest.mark.parametrize("phase", [0.0, 0.6, 0.99])
 def test_neutrinos_come_back_in_phase(sky, phase):
     injection = nuflare.Injection(80, mu=55800 + 3.9 * phase, sigma=0.2, period=3.9)

@@ -83,6 +83,8 @@ def test_dead_time_is_allowed_for():
     plain, corrected = (nuflare.fit_table({"time [s]": times}, dead_time=own).flares[0] for own in (None, "50us"))
     assert plain.ns < 23_000 and corrected.ns == pytest.approx(30_000, rel=0.03)
     assert corrected.sigma == pytest.approx(1, rel=0.03)
+    with pytest.raises(nuflare.InputError, match="closer together"):
+        nuflare.fit_table({"time [s]": times}, dead_time="80us")
     level = np.array([[0.0, 100.0, 1.0]])
     for given in ({"exposure": level}, {"background": level}):
         flare = nuflare.fit_table({"time [s]": times}, dead_time="50us", **given).flares[0]

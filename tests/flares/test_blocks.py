@@ -73,6 +73,22 @@ def test_trials_without_an_uptime_have_as_many_edges_as_data():
     assert counts[ts >= result.settings["auto_level"]].sum() / 4000 == pytest.approx(0.1, rel=0.25)
 
 
+def test_a_dip_elsewhere_leaves_a_flare_as_it_is():
+    rng = np.random.default_rng(0)
+    times = rng.uniform(0, 1000, 10_000)
+    times = times[(np.abs(times - 250) > 150) | (rng.random(10_000) < 0.1)]
+    result = nuflare.fit_flares(np.append(times, rng.uniform(600, 700, 1000)), shape="blocks")
+    assert result.flares[0].ns == pytest.approx(1000, rel=0.12) and abs(result.t90 - 90) < 3 * result.t90_error < 60
+
+
+def test_each_flare_of_neutrinos_has_its_own_index(cone):
+    source = "TXS 0506+056"
+    hard, soft = (nuflare.Injection(60, gamma, mu, duration=30) for gamma, mu in ((1.7, 54700), (3.5, 55100)))
+    data = cone.inject(source, hard, 1).inject(source, soft, 2)
+    flares = nuflare.FlareSearch(data, source, shape="blocks", false_alarm=0.1).fit(intervals=False).flares
+    assert [flare.gamma for flare in flares[:2]] == pytest.approx([1.7, 3.5], abs=0.45)
+
+
 def test_a_dip_is_found_and_is_no_flare():
     times = np.random.default_rng(1).uniform(0, 1000, 5000)
     result = nuflare.fit_table({"time": times[np.abs(times - 400) > 10]}, shape="blocks", trials=200)

@@ -15,7 +15,7 @@ from nuflare.analysis.neutrinos.context import raised_sigma_notes
 from nuflare.analysis.pipeline.data_times import DataTimes
 from nuflare.analysis.pipeline.findings import with_more_events
 from nuflare.analysis.pipeline.fixed_profiles import FixedFlare, fixed_flare, injection_of
-from nuflare.analysis.pipeline.periods import period_of, with_phase
+from nuflare.analysis.pipeline.periods import one_cycle_notes, period_of, with_phase
 from nuflare.analysis.pipeline.sampler import SignalModel
 from nuflare.api.results import FitResult
 from nuflare.api.steps import USUAL_SIGNAL_TRIALS, add_light_curves, add_trials, findings
@@ -296,7 +296,8 @@ def fit_event_list(
     result.settings |= {name: value for name, value in stamping.items() if value}
     notes = [*event_list.notes, *plan.notes, *_shower_note(result, event_list.unit)]
     notes += _rounding_note(fixed.profile if fixed else signal and centred_profile(signal.injection), event_list.step)
-    notes += period.notes if period else []
+    if period:
+        notes += [*period.notes, *one_cycle_notes(result.events, result.flares, float(np.ptp(plan.uptime)))]
     if fixed and fixed.light_curve:
         result.light_curve = fixed.light_curve.columns()
         notes += fixed.light_curve.notes

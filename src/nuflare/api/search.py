@@ -11,13 +11,14 @@ from nuflare.analysis.pipeline.experiment import Experiment
 from nuflare.analysis.pipeline.fixed_profiles import injection_of
 from nuflare.analysis.pipeline.limits import LimitFinder
 from nuflare.analysis.pipeline.model_check import verdict
+from nuflare.analysis.pipeline.periods import one_cycle_notes
 from nuflare.analysis.pipeline.sampler import Request
 from nuflare.analysis.position.sampler import PointSource, coverage_notes, pile_up_notes
 from nuflare.api.results import FitResult, SensitivityResult, Trials
 from nuflare.api.steps import add_light_curves, add_spectrum, add_trials, findings
 from nuflare.detector.data.dataset import Dataset, release_settings, sample_of
 from nuflare.detector.data.positions import SourceLike, as_source
-from nuflare.detector.signal.injection import Injection, injection_settings
+from nuflare.detector.signal.injection import Injection, centred_profile, injection_settings, require_index
 from nuflare.errors import require
 from nuflare.options import (
     FitOptions,
@@ -117,6 +118,7 @@ class FlareSearch:
             rates=point.rate_columns(fit),
             steady=point.steady_summary(fit),
         )
+        result.warnings += one_cycle_notes(result.events, result.flares, point.context.sample.exposure.span)
         add_spectrum(result, point, described)
         add_light_curves(result, point, fit, chosen["bins"], MJD)
         add_trials(result, point, dict(chosen), lambda: self._identity(job))
@@ -173,6 +175,11 @@ class FlareSearch:
         chosen = with_defaults(SensitivityOptions, options)
         trials, signal_trials, seed = chosen["trials"], chosen["signal_trials"], chosen["seed"]
         signal = self._point.signal(injection)
+        is_steady = not (signal.profile or centred_profile(signal.injection))
+        require(
+            not (is_steady and self._point.hypothesis.beside_steady),
+            "against a steady source, the signal has to be a flare",
+        )
         check_trials(trials, seed, least=100)
         check_trials(signal_trials, seed, least=20)
         if background is not None:
@@ -209,6 +216,7 @@ class FlareSearch:
     def flux_per_event(self, gamma: float = 2.0) -> float:
         """Return the steady flux at 1 TeV, in 1 / (GeV cm² s), that gives one event over all the data."""
         require(self._point.context.sample.has_energies, "these data have no detector response, so events give no flux")
+        require_index(self._point.context.spectrum, gamma)
         dec = self._point.source.dec
         seasons = self._point.context.sample.seasons
         events = sum(one.livetime * float(one.response.events_per_day(dec, gamma)) for one in seasons if one.response)

@@ -1,5 +1,6 @@
 """A light curve as a FITS table, with the columns of Gammapy's `FluxPoints`. `--light-curve` reads it back."""
 
+import json
 import warnings
 
 import numpy as np
@@ -44,6 +45,8 @@ def write_light_curve(path: PathLike, rows: list[Settings], result: FitRecord) -
         table.meta["SED_TYPE"] = "dnde"
         if (gamma := result.settings["light_curve_gamma"]) is not None:
             table.meta["INDEX"] = gamma
+        if spectrum := result.settings.get("spectrum"):
+            table.meta["SPECTRUM"] = json.dumps({key: value for key, value in spectrum.items() if key != "formula"})
         name, factor, value_unit = "dnde", 1.0, "cm-2 GeV-1 s-1"
         measured, others = ({key: own[:, None] for key, own in one.items()} for one in (measured, others))
     elif unit == MJD:

@@ -20,6 +20,7 @@ SYMBOLS = {"mu": "μ", "sigma": "σ", "gamma": "γ"}
 _LENGTHS = ("sigma", "rise", "decay")
 _WIDTH = 100
 _FEW_EVENTS, _CALIBRATING = 20, 500
+_CLEAR_TS = 30.0  # below which background too often ends on the smallest σ
 _SHORT_FLARE = 1 / 24  # days, below which widths read better in seconds
 
 
@@ -98,6 +99,8 @@ def _fit_notes(result: FitRecord) -> list[str]:
         notes.append(f"All flares together have T90 = {readable_duration(result.t90, time_unit(result))}.")
     if best.at_bounds:
         notes.append(f"On a limit of its range: {', '.join(SYMBOLS.get(name, name) for name in best.at_bounds)}.")
+    if "sigma" in best.at_bounds and best.ts >= _CLEAR_TS and best.sigma <= 1.001 * result.settings["sigma_range"][0]:
+        notes.append("The flare may be shorter than the smallest σ: try a lower --sigma-min.")
     if not all(flare.converged for flare in result.flares):
         notes.append("The fit stopped before it had converged.")
     if (steady := result.steady) and best.shape != "steady":

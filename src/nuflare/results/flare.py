@@ -1,10 +1,12 @@
 """A flare as users see it."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from nuflare.flares.profiles.base import Profile, central_duration
 from nuflare.flares.profiles.choices import PROFILES
+from nuflare.flares.profiles.gaussian import Gaussian
 
 
 @dataclass(frozen=True)
@@ -88,9 +90,15 @@ def profile_of(flare: Flare) -> Profile:
     return PROFILES[flare.shape].from_values(vars(flare))
 
 
+def _in_one_cycle(flare: Flare, origin: float) -> Profile:
+    """Return a flare's profile with times from the origin; of one that comes again, only the nearest peak."""
+    if flare.period:
+        return Gaussian(math.remainder(flare.mu - origin, flare.period), flare.sigma)
+    return profile_of(flare).shifted(-origin)
+
+
 def duration_of(flares: Sequence[Flare], share: float) -> float:
     """Return the length of time that holds the central share of these flares together."""
-    in_one_cycle = [replace(flare, shape="gaussian") if flare.period else flare for flare in flares]
-    profiles = [profile_of(flare).shifted(-flares[0].mu) for flare in in_one_cycle]
+    profiles = [_in_one_cycle(flare, flares[0].mu) for flare in flares]
     start, stop = central_duration(profiles, [max(flare.ns, 1e-300) for flare in flares], share)
     return stop - start

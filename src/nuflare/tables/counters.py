@@ -13,6 +13,7 @@ from nuflare.units.times import MJD, duration_in, readable_duration
 _EVENTS_PER_STEP, _MOST_STEPS = 100, 4000  # of the live share; its own scatter is then a tenth of the dead share
 _SHARE_STEP = 0.004  # to which the live share is rounded, so that a quiet stretch is one piece
 _NOTABLE_LOSS = 0.01  # of the events at the highest rate; less changes no number beyond its error
+_STRAYS = 10  # events that follow sooner than the dead time, as in a spike
 _LEAST_LIVE = 0.02
 _TELLING_GAPS = 100  # within twice the shortest, where none is shorter: chance cannot do that
 
@@ -42,7 +43,8 @@ def with_dead_time(event_list: EventList, given: object, origin: str) -> EventLi
             continue
         uptime = detector.uptime or Curve.level(event_list.uptime)
         too_long = f"{detector.name}: its events lie closer together than a dead time that long allows"
-        require(np.mean(np.diff(times) < dead_time - 2 * event_list.step - 4 * np.spacing(times[-1])) < 0.5, too_long)
+        too_close = np.count_nonzero(np.diff(times) < dead_time - 2 * event_list.step - 4 * np.spacing(times[-1]))
+        require(too_close < _STRAYS + _NOTABLE_LOSS * len(times), too_long)
         shares = _live_shares(times, Curve.level(uptime.uptime), dead_time)
         worst = max(worst, 1 - shares.heights.min())
         detectors[number] = detector._replace(uptime=product_of(uptime, shares), whole_uptime=uptime)

@@ -50,7 +50,10 @@ def _unit_of(text: str, where: str) -> _Unit:
         (1, numerator.removeprefix("1") if len(numerator) < 2 else numerator),
         *((-1, own) for own in denominators),
     ):
-        require(not _FACTOR.sub("", part), f"{where}: the unit {text!r} is not known; write it as GeV-1 cm-2 s-1")
+        require(
+            not _FACTOR.sub("", part),
+            f"{where}: the unit {text!r} is not known; write it like GeV-1 cm-2 s-1 or GeV cm-2 s-1, without a factor",
+        )
         for name, written in _FACTOR.findall(part):
             require(name != "sr", f"{where}: the unit {text!r} is of a diffuse flux, and a source's has no steradian")
             power = sign * int(written or 1)
@@ -62,6 +65,7 @@ def _unit_of(text: str, where: str) -> _Unit:
 
 def _name_and_unit(table: Table, column: int) -> tuple[str, str]:
     header = table.headers[column].strip()
+    header = re.sub(r"^(log10|log|lg)\((\w+)\s*/\s*(\w+)\)$", r"\1 \2 [\3]", header, flags=re.IGNORECASE)
     bracketed = re.fullmatch(r"(.*?)\s*(?:\[(.*)\]|\((.*)\))", header)
     name, unit = (bracketed[1], bracketed[2] or bracketed[3] or "") if bracketed else (header, "")
     if not unit and (suffix := re.fullmatch(r"(.*)[_/ ](\w?ev)", header, re.IGNORECASE)):
@@ -100,9 +104,9 @@ def _from_table(table: Table, notes: list[str]) -> Tabulated:
     by_name = next((power for power, own in _VALUE_NAMES.items() if name in own), None)
     where = table.where(column)
     require(written or by_name, f"{where} may be dN/dE or E² dN/dE; name it dnde or e2dnde, or give its unit")
-    unit = _unit_of(written, where) if written else _Unit(1.0, by_name or 0, -2, -1)
+    unit = _unit_of(written, where) if written else _Unit(1.0, by_name or 0, -2, -("fluence" not in name))
     if not written:
-        notes.append(f"{where} has no unit, and was taken in GeV, cm² and s.")
+        notes.append(f"{where} has no unit, and was taken in GeV and cm²{', and per s' * -unit.time}.")
     is_known = unit.energy in _VALUE_NAMES and unit.length == -2 and unit.time in (-1, 0)
     require(
         is_known and by_name in (None, unit.energy),
@@ -114,7 +118,8 @@ def _from_table(table: Table, notes: list[str]) -> Tabulated:
     is_new = np.ones(len(order), bool)
     is_new[order[1:]] = np.diff(energies[order]) > 0
     table.check(is_new, column, "is a second value at the same energy")
-    require(len(values) >= 2 and values.any(), f"{table.source} needs two energies or more, and a flux above 0")
+    has_flux = values[order] > 0
+    require((has_flux[1:] & has_flux[:-1]).any(), f"{table.source} needs a flux above 0 at two neighbouring energies")
     e2dnde = values * unit.factor * energies ** (1 - unit.energy)
     return Tabulated(tuple(energies[order].tolist()), tuple(e2dnde[order].tolist()), is_fluence=unit.time == 0)
 

@@ -15,7 +15,7 @@ from nuflare.analysis.lists.fitting import ListFitter, Timeline
 from nuflare.analysis.lists.rhythms import check_rhythms, days_per_unit
 from nuflare.analysis.lists.signal import ListSignal
 from nuflare.analysis.lists.survey import Survey
-from nuflare.analysis.pipeline.background_check import FAILS_BELOW, BackgroundCheck
+from nuflare.analysis.pipeline.background_check import FAILS_BELOW, BackgroundCheck, check_beside_period
 from nuflare.analysis.pipeline.durations import Counts
 from nuflare.analysis.pipeline.findings import Description, Detail
 from nuflare.analysis.pipeline.light_curves import SourceOdds
@@ -25,11 +25,13 @@ from nuflare.arrays import Floats, Ints
 from nuflare.flares.blocks.costs import cost_for
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.maximizers.base import Fit
+from nuflare.flares.model.rates import product_of
 from nuflare.settings import BACKGROUNDS_WITH_A_RATE
 from nuflare.streams import Stream, generator
 from nuflare.trials.runner import BLOCK
 
 _EVENTS_PER_CHUNK = 2_000_000
+_MANY_CYCLES, _SHORTEST_ORBIT = 30, 0.06  # days. With so many in the data and in an orbit, a period is short.
 _FALSE_EDGE = 0.002  # the chance of one in a survey, where it could fail a right background
 _DEGREES = (1, 2, 3)  # of the curves around a burst, of which each gives a duration
 # The usual cause of a wrong background, and its cure.
@@ -198,11 +200,13 @@ class ListSampler(Sampler[Batch]):
 
     def counts(self, fit: Fit) -> Counts:
         weights, timeline = self.weights_and_rates(fit)
-        if self.background.fitted_with_flares:
-            return Counts(
-                self.events.times, weights, timeline.rates._replace(background=self.background.live), _DEGREES
-            )
-        return Counts(self.events.times, weights, timeline.rates)
+        is_smooth = self.background.fitted_with_flares
+        background = self.background.live if is_smooth else timeline.rates.background
+        if fit.blocks and not is_smooth:
+            background = product_of(background, fit.blocks.with_dips)
+        return Counts(
+            self.events.times, weights, timeline.rates._replace(background=background), _DEGREES if is_smooth else (0,)
+        )
 
     def _advice(self, finding: str) -> str:
         name = self.context.background
@@ -219,6 +223,10 @@ class ListSampler(Sampler[Batch]):
         weights, timeline = self.weights_and_rates(fit)
         p_value = self.background.check(self.events, weights, fit.likelihood, timeline.rates)
         days = days_per_unit(self.context.unit, self.origin)
+        period, background_rate = self.hypothesis.period, timeline.rates.background
+        if period and _MANY_CYCLES * period < min(background_rate.stops[-1], _SHORTEST_ORBIT / days):
+            beside = check_beside_period(self.events.times, background_rate, fit.likelihood, period)
+            return ModelCheck(p_value, beside, self._advice(beside.finding))
         if self.context.background not in BACKGROUNDS_WITH_A_RATE:
             rhythm = check_rhythms(self.events.times, fit.likelihood.probabilities(), timeline.rates.background, days)
             if not rhythm.is_ok:

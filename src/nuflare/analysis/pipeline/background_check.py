@@ -34,6 +34,8 @@ _HARMONICS = 2
 _EDGE_GAIN = 6.0  # of TS, that each edge of a partition draws from noise
 _WIDE = 0.12  # σ over the span, from which a flare can pass for a drift
 _FLARES_FREEDOM = 10.0  # of TS, that such a flare may draw from noise beyond what the drift does
+_BESIDE = np.arange(2, 10)  # cycles over the span, by which the frequencies beside a period's differ from it
+_FAR_ABOVE = 60.0  # TS over their mean power, which is 7σ in that noise
 _TELLING_TS = 12.0  # 3.5σ for one parameter
 
 
@@ -193,6 +195,27 @@ def check_whole_cycles(times: Floats, rates: Rates, likelihood: MultiFlareLikeli
         statistic = float(np.sum((counts - expected)[is_full] ** 2 / expected[is_full]))
         p_values.append(chi_squared_p(statistic, max(int(is_full.sum()), 1)))
     return BackgroundCheck(combined(p_values) >= FAILS_BELOW, combined(p_values))
+
+
+def check_beside_period(
+    times: Floats, background: Curve, likelihood: MultiFlareLikelihood, period: float
+) -> BackgroundCheck:
+    """Test whether the background is noisier than Poisson's at the frequencies next to that of a short period.
+
+    Changes that are far slower cannot put a peak into the phases, however large they are.
+    """
+    shares = 1 - likelihood.probabilities()
+    span = background.stops[-1]
+    powers = []
+    for frequency in 1 / period + np.concatenate([-_BESIDE, _BESIDE]) / span:
+        starts, stops, events = (
+            np.exp(2j * math.pi * frequency * own) for own in (background.starts, background.stops, times)
+        )
+        expected = (stops - starts) @ background.heights / (2j * math.pi * frequency * background.total)
+        powers.append(abs(shares @ events - shares.sum() * expected) ** 2 / max(float(shares @ shares), 1e-300))
+    p_value = chi_squared_p(2 * sum(powers), 2 * len(powers))
+    is_far_above = 2 * likelihood.log_ratio() > _FAR_ABOVE * float(np.mean(powers))
+    return BackgroundCheck(p_value >= FAILS_BELOW or is_far_above, p_value, "the rate flickers at about the period")
 
 
 def check_acceptance(times: Floats, live: Curve, rates: Rates, flares_ts: float) -> BackgroundCheck:

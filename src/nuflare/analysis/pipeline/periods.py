@@ -1,10 +1,14 @@
 """The period and the epoch that the options give, with what could make them misleading."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from nuflare.analysis.pipeline.data_times import DataTimes
+from nuflare.arrays import Columns
 from nuflare.detector.background.arrival_times import SIDEREAL_DAY
 from nuflare.errors import require
 from nuflare.flares.profiles.base import Range
@@ -21,6 +25,7 @@ _RATIOS = {1.0: "", 0.5: "half of ", 2.0: "twice "}
 _NEAR, _FEWEST_BEATS = 0.01, 1.5  # two periods are near within that share, or if they drift apart by fewer cycles
 # Seconds: the light time across the Earth's orbit, and across the Earth with a low satellite's orbit.
 _ORBIT_DELAY, _EARTH_DELAY = 998.0, 0.046
+_FEWEST_CYCLES, _FEWEST_EVENTS = 4, 4  # from which chance seldom puts half of a signal into one cycle
 _SMEARED = 0.02  # of a period, twice the narrowest usual σ
 
 
@@ -84,6 +89,23 @@ def period_of(options: FixedOptions, axis: DataTimes, is_barycentric: bool = Fal
     if days := DAYS_PER.get("d" if axis.unit == MJD else axis.unit):
         notes += _notes(length * days, span * days, is_barycentric)
     return Period(length, epoch, notes)
+
+
+def one_cycle_notes(events: Columns, flares: Sequence[Flare], span: float) -> tuple[str, ...]:
+    """Warn of a flare in phase that has most of its events in a single cycle, and so may not come again."""
+    signal = events["probability"]
+    if not (
+        flares and (period := flares[0].period) and span > _FEWEST_CYCLES * period and signal.sum() > _FEWEST_EVENTS
+    ):
+        return ()
+    cycles, own = np.unique(np.round((events["time"] - flares[0].mu) / period), return_inverse=True)
+    sums = np.bincount(own, signal)
+    if sums.max() < 0.5 * sums.sum():
+        return ()
+    time = flares[0].mu + period * cycles[np.argmax(sums)]
+    return (
+        f"One cycle, at {time:.10g}, holds {sums.max() / sums.sum():.0%} of the signal: this may be a single flare.",
+    )
 
 
 def with_phase(flare: Flare, settings: Settings) -> Flare:

@@ -19,7 +19,7 @@ MODEL_GAMMA = 2.0  # at which a table is held; its g(E) is then E² dN/dE
 
 def readable_energy(gev: float) -> str:
     scale, unit = next(pair for pair in ((1e6, "PeV"), (1e3, "TeV"), (0.0, "GeV")) if gev >= pair[0])
-    return f"{gev / (scale or 1):,.3g} {unit}"
+    return f"{float(f'{gev / (scale or 1):.3g}'):,g} {unit}"
 
 
 @dataclass(frozen=True)
@@ -89,12 +89,12 @@ class LogParabola(Spectrum):
         return np.exp(-self.curvature * np.log(energies / PIVOT_GEV) ** 2)
 
     def words(self) -> str:
-        return f"E^−({{gamma}} + {self.curvature:g} ln(E / 1 TeV))"
+        return f"E^−({{gamma}} {'−' if self.curvature < 0 else '+'} {abs(self.curvature):g} ln(E / 1 TeV))"
 
 
 @dataclass(frozen=True)
 class Tabulated(Spectrum):
-    """A model. It is a power law between its points, and 0 beyond them."""
+    """A model. It is a power law between two points that have flux, and 0 elsewhere."""
 
     energies: tuple[float, ...]  # rising
     values: tuple[float, ...]  # E² dN/dE, in GeV / (cm² s); or over time, in GeV / cm²
@@ -105,9 +105,8 @@ class Tabulated(Spectrum):
 
     def e2dnde(self, energies: Floats) -> Floats:
         logs, known, values = np.log(energies), np.log(self.energies), np.array(self.values)
-        straight = np.interp(logs, known, values, left=0.0, right=0.0)
         is_beside_zero = np.interp(logs, known, values == 0, left=1.0, right=1.0) > 0
-        return np.where(is_beside_zero, straight, np.exp(np.interp(logs, known, np.log(np.maximum(values, 1e-300)))))
+        return np.where(is_beside_zero, 0.0, np.exp(np.interp(logs, known, np.log(np.maximum(values, 1e-300)))))
 
     @property
     def reaches_pivot(self) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from nuflare.arrays import Bools, Floats, Ints
 from nuflare.flares.blocks.partition import Layout, Partition, Terms
 from nuflare.flares.model.exposure import accepted_curve
-from nuflare.flares.model.rates import between_edges
+from nuflare.flares.model.rates import Curve, between_edges
 from nuflare.flares.model.series import Model, Series
 from nuflare.flares.multi_flare import MultiFlareLikelihood
 from nuflare.flares.profiles.base import Peak
@@ -92,15 +92,29 @@ class Blocks:
         return [part for part in parts if ts[part].sum() > 2 * self.cost]
 
     @property
+    def _without_flares(self) -> Floats:
+        return self.baseline + np.minimum(self.excess, 0.0)
+
+    @property
+    def with_dips(self) -> Curve:
+        """The rate of all events, without the flares and up to a factor."""
+        background = self.partition.background * self.terms.expected / self.exposures.sum()
+        return between_edges(
+            self.edges, np.maximum(background + self._without_flares, 1e-9 * self.partition.rates.max())
+        )
+
+    @property
     def baseline_share(self) -> float:
-        """The events that the baseline gives over all the time, as a share of N."""
-        expected = self.partition.background * self.terms.expected + self.baseline * self.exposures.sum()
+        """The events that the baseline with its dips gives, as a share of N."""
+        expected = self.partition.background * self.terms.expected + self._without_flares @ self.exposures
         return max(float(expected) / self.series.n_total, 1e-9)
 
     def likelihood(self) -> MultiFlareLikelihood:
         """Return the flares, among events that are weighted against the baseline."""
         series, terms = self.series, self.terms
-        scale = series.scale * (terms.factor * self.baseline_share / self.event_rates(self.baseline))
+        scale = series.scale * (
+            terms.factor * self.baseline_share / self.event_rates(self._without_flares[self._block_of])
+        )
         peaks = []
         for own in self.flares:
             excess = self.excess[own]

@@ -48,7 +48,10 @@ class BestPartition(Maximizer):
 
     def _fit(self, series: Series) -> Fit:
         statistic, blocks = blocks_of(series, self.model, self.conventions.is_list, self._cost(len(series.times)))
-        return Fit(statistic, blocks.likelihood(), self, blocks=blocks)
+        likelihood = blocks.likelihood()
+        if self.model.gamma_min < self.model.gamma_max:  # the blocks share one γ, and each flare gets its own
+            self.backfit(likelihood)
+        return Fit(statistic, likelihood, self, blocks=blocks)
 
     def maximize(self, series: Series, edges: Edges) -> Solution:
         fit = self._fit(series)

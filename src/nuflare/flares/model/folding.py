@@ -1,7 +1,8 @@
-"""Fold events and their exposure on a period, so that the kernels for a Gaussian in time find one in phase.
+"""Fold events and their exposure on a period.
 
-The folded axis holds one period, with a *margin* on either side in which the events near its other end come again. So a
-flare may wrap around. Its centre stays within the period itself, which alone counts as live.
+The folded axis holds one period, with a *margin* on either side in which the events near its other end come again. So
+the grid of plain Gaussians also finds one that wraps around. That holds only for narrow ones, whose two ends do not
+share events; `wrapped.py` has the exact likelihood.
 """
 
 import math
@@ -18,8 +19,10 @@ from nuflare.flares.model.exposure import as_pieces, build_exposure
 from nuflare.flares.model.rates import Curve, between_edges
 from nuflare.flares.model.series import Model, Range, Series
 
-_MARGIN = 3.0  # of the widest σ. Z is cut there as the events are, so what lies beyond costs only 0.1% of a flare.
-_STEPS_PER_SIGMA, _MOST_STEPS = 4, 20_000  # of the folded exposure
+WIDEST_SCANNED = 0.08  # σ over the period, at which an event's second image has 3e-9 of the peak
+_MARGIN = 3.5  # of the widest scanned σ
+MIDDLE_CYCLE = 3  # periods that the exposure repeats on either side of phases 0 to 1
+_STEPS_PER_SIGMA, _FEWEST_STEPS, _MOST_STEPS = 4, 400, 20_000  # of the folded exposure
 _BUCKETS_PER_EVENT = 2
 
 
@@ -27,7 +30,12 @@ class Folding(NamedTuple):
     period: float
     margin: float
     cycles: float  # in the live time. Weights and exposures are divided by it, which keeps them near 1.
-    model: Model  # on the folded axis
+    scanned: Model  # on the folded axis, of which only the period itself counts as live
+    repeated: Model  # over several periods, as far as the widest flare reaches
+
+
+def scanned_sigmas(period: float, sigma_range: Range) -> Range:
+    return min(sigma_range[0], WIDEST_SCANNED * period), min(sigma_range[1], WIDEST_SCANNED * period)
 
 
 def folded_steps(curve: Curve, period: float, steps: int) -> Floats:
@@ -44,8 +52,8 @@ def folded_steps(curve: Curve, period: float, steps: int) -> Floats:
 
 def folding_of(model: Model, period: float, sigma_range: Range) -> Folding:
     exposure = model.exposure
-    steps = min(math.ceil(_STEPS_PER_SIGMA * period / sigma_range[0]), _MOST_STEPS)
-    beyond = min(math.ceil(_MARGIN * sigma_range[1] / period * steps), steps)
+    steps = min(max(math.ceil(_STEPS_PER_SIGMA * period / sigma_range[0]), _FEWEST_STEPS), _MOST_STEPS)
+    beyond = min(math.ceil(_MARGIN * scanned_sigmas(period, sigma_range)[1] / period * steps), steps)
     places = np.arange(-beyond, steps + beyond)
     edges = np.linspace(0, len(places) * period / steps, len(places) + 1)
     cycles = exposure.livetime / period
@@ -55,7 +63,10 @@ def folding_of(model: Model, period: float, sigma_range: Range) -> Folding:
     is_live = np.any(heights, axis=0)[places % steps] & (places >= 0) & (places < steps)
     live = Curve.level(between_edges(edges, is_live.astype(float)).uptime)
     folded = folded._replace(live=as_pieces([live]), span=float(edges[-1]), longest_gap=math.inf)
-    return Folding(period, float(edges[beyond]), cycles, model._replace(exposure=folded))
+    repeats = 2 * MIDDLE_CYCLE + 1
+    all_edges = np.linspace(0, repeats * period, repeats * steps + 1)
+    repeated = build_exposure([between_edges(all_edges, np.tile(own, repeats)) for own in heights])
+    return Folding(period, float(edges[beyond]), cycles, *(model._replace(exposure=one) for one in (folded, repeated)))
 
 
 @kernel

@@ -41,7 +41,7 @@ def _events_in_reach(times: Floats, mu: float, sigma: float) -> tuple[int, int]:
 
 
 @inner
-def _norm(model: Model, mu: float, sigma: float, basis: Basis) -> Norm:
+def gaussian_norm(model: Model, mu: float, sigma: float, basis: Basis) -> Norm:
     """Return Z and its derivatives. In their names m stands for μ, s for ln σ and g for γ."""
     z = m = s = g = mm = ms = ss = mg = sg = gg = 0.0
     for group in range(len(model.acceptance)):
@@ -107,7 +107,7 @@ def _event_sums(series: Series, point: Point, amplitude: float, basis: Basis) ->
 def log_ratio(series: Series, model: Model, point: Point, derivatives: Derivatives) -> float:
     """Return ln Λ at a point, and write its derivatives to `derivatives`."""
     fill_basis(model, point.gamma, derivatives.basis)
-    norm = _norm(model, point.mu, point.sigma, derivatives.basis)
+    norm = gaussian_norm(model, point.mu, point.sigma, derivatives.basis)
     if not norm.value > 0:
         return -math.inf
     sums = _event_sums(series, point, point.nu / norm.value, derivatives.basis)
@@ -119,7 +119,7 @@ def gaussian_odds(series: Series, model: Model, nu: float, mu: float, sigma: flo
     """Return the signal odds u_i = ν W_i(γ) exp(−z_i²/2) / Z of the events in reach."""
     low, high = _events_in_reach(series.times, mu, sigma)
     odds, basis = weights_between(series, model, gamma, low, high)
-    norm = _norm(model, mu, sigma, basis).value
+    norm = gaussian_norm(model, mu, sigma, basis).value
     for start in range(low, high, simd.DOUBLES):
         z = (simd.load(series.times, start, high) - mu) * (1 / sigma)
         weight = simd.load(odds, start - low, high - low)

@@ -10,9 +10,10 @@ import numpy as np
 from nuflare.arrays import Floats
 from nuflare.flares.model.exposure import ROOT_TWO_PI
 from nuflare.flares.model.folding import Folding, folded_series, folding_of
+from nuflare.flares.model.gaussian import Point
 from nuflare.flares.model.series import Model, Series
 from nuflare.flares.profiles.base import Peak, Problem, Profile, Range
-from nuflare.flares.profiles.gaussian import Gaussian
+from nuflare.flares.search.in_phase import climb_in_phase
 
 WIDEST = 0.25  # σ over the period, at which the profile is a sine wave but for 2%
 USUAL_WIDTHS = (0.01, 0.2)
@@ -33,11 +34,11 @@ class FoldedEvents:
             known = self._model = model, folding_of(model, self.period, self.sigma_range)
         return known[1]
 
-    def problem(self, problem: Problem) -> tuple[Problem, Folding]:
+    def of(self, problem: Problem) -> tuple[Series, Folding]:
         folding = self.folding(problem.model)
         if not (known := self._series) or known[0] is not problem.series or known[1] is not folding:
             known = self._series = problem.series, folding, folded_series(problem.series, folding)
-        return problem._replace(series=known[2], model=folding.model), folding
+        return known[2], folding
 
 
 @dataclass(frozen=True)
@@ -114,14 +115,14 @@ class Periodic(Profile):
         phases = self.mu - 0.5 * self.period, self.mu + 0.5 * self.period
         return super().limits(problem) | {"mu": phases, "sigma": problem.sigma_range}
 
-    def unfolded(self, peak: Peak, folding: Folding) -> Peak:
-        """Return a Gaussian on the folded axis as this profile, with the peak that is nearest to its own."""
-        moved = math.remainder(peak.profile.centre - folding.margin - self.mu, self.period)
-        return peak._replace(profile=replace(self, mu=self.mu + moved, sigma=peak.profile.deviation))
-
     def climb(self, problem: Problem, nu: float, gamma: float, hold: Collection[str] = ()) -> Peak:
-        if self.folded is None or set(self.free) <= set(hold):
+        if self.folded is None:
             return super().climb(problem, nu, gamma, hold)
-        in_phase, folding = self.folded.problem(problem)
-        start = Gaussian(folding.margin + self.mu % self.period, self.sigma)
-        return self.unfolded(start.climb(in_phase, nu, gamma, hold), folding)
+        bounds = self.bounds(problem, nu, gamma, hold)
+        phase = self.mu % self.period
+        bounds["mu"] = (phase, phase) if "mu" in hold else (phase - 0.5 * self.period, phase + 0.5 * self.period)
+        low, high = map(Point, *(bounds[name] for name in Point._fields))
+        found = climb_in_phase(*self.folded.of(problem), Point(nu, phase, self.sigma, gamma), low, high, -math.inf)
+        log_ratio, nu, moved, sigma, gamma, converged = found
+        mu = self.mu if "mu" in hold else self.mu + moved - phase
+        return Peak(log_ratio, nu, gamma, replace(self, mu=mu, sigma=sigma), converged)

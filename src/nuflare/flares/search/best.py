@@ -38,7 +38,7 @@ def take_best(cells: Records, listed: int) -> tuple[Point, float]:
 
 
 @inner
-def _is_explored(point: Point, maxima: Records, count: int) -> bool:
+def is_explored(point: Point, maxima: Records, count: int) -> bool:
     for index in range(count):
         maximum = maxima[index]
         near_in_time = abs(point.mu - maximum.mu) < _SAME_TIME * min(point.sigma, maximum.sigma)
@@ -63,7 +63,7 @@ def _climb_from_cells(
         to_beat = best - objective.penalty * math.log(start.sigma)
         if score < best - margin(to_beat, math.inf, spectral):
             break
-        if score < best - margin(to_beat, start.nu, spectral) or _is_explored(start, maxima, count):
+        if score < best - margin(to_beat, start.nu, spectral) or is_explored(start, maxima, count):
             continue
         value, point, reached = climb(objective, confined(objective, start), best, work)
         if value > best:

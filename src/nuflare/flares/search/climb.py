@@ -87,13 +87,19 @@ def _tie_centre_to_width(work: Work, side: float) -> None:
 
 
 @inlined
-def _evaluate(objective: Objective, point: Point, work: Work) -> float:
-    value = log_ratio(objective.series, objective.model, point, work.derivatives)
-    work.derivatives.gradient[WIDTH] += objective.penalty
+def heed_bounds(objective: Objective, point: Point, work: Work) -> None:
+    """Note the room to the bounds, of which a gap may tie μ to σ."""
     _measure_room(objective, point, work)
     side = _side_of_gap(objective, point)
     if side:
         _tie_centre_to_width(work, side)
+
+
+@inlined
+def _evaluate(objective: Objective, point: Point, work: Work) -> float:
+    value = log_ratio(objective.series, objective.model, point, work.derivatives)
+    work.derivatives.gradient[WIDTH] += objective.penalty
+    heed_bounds(objective, point, work)
     return value + objective.penalty * math.log(point.sigma)
 
 
@@ -108,14 +114,14 @@ def confined(objective: Objective, point: Point) -> Point:
 
 
 @inlined
-def _move(objective: Objective, anchor: Point, step: Floats, share: float) -> Point:
+def move(objective: Objective, anchor: Point, step: Floats, share: float) -> Point:
     nu = anchor.nu * math.exp(share * step[STRENGTH])
     sigma = anchor.sigma * math.exp(share * step[WIDTH])
     mu = anchor.mu + share * step[CENTRE] * anchor.sigma + _side_of_gap(objective, anchor) * (sigma - anchor.sigma)
     return confined(objective, Point(nu, mu, sigma, anchor.gamma + share * step[INDEX]))
 
 
-_climb = climber(_evaluate, _move)
+_climb = climber(_evaluate, move)
 
 
 @kernel  # so that its many callers share its machine code
