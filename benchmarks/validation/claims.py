@@ -91,12 +91,17 @@ def real_flares():
     theirs = Table.read(real_file("lightcurves/pks2155_hess_lc.fits"), hdu=1)
     runs = sorted(real_file("other").glob("hess*/*_0337*.gz"), key=lambda path: path.name)
     ours = nuflare.fit_table(runs, source=PKS, bins="600s", energy_range=("0.59TeV", "6.2TeV")).bins
-    middles, rates = np.array([(0.5 * (row["start"] + row["stop"]), row["rate"]) for row in ours]).T
+    middles = np.array([0.5 * (row["start"] + row["stop"]) for row in ours])
     times = 0.5 * (theirs["time_min"] + theirs["time_max"]) - 65.184 / 86400  # from TT to UTC
     theirs, times = (own[(times > middles[0]) & (times < middles[-1])] for own in (theirs, times))
     fluxes, errors = (theirs[name].data[:, 0] for name in ("norm", "norm_err"))
-    ratios = np.interp(times, middles, rates) / fluxes
-    correlation = np.corrcoef(ratios * fluxes, fluxes)[0, 1]
-    scatter = np.std(ratios / np.median(ratios))
-    row = len(fluxes), f"{correlation:.3f}", f"{scatter:.0%}", f"{np.median(errors / fluxes):.0%}"
-    print_table(["Bins", "Correlation", "Scatter of our rate over its flux", "Its usual error"], [row])
+    curves = {
+        "`rate`": [row["rate"] for row in ours],
+        "`ns` / `livetime`": [row["ns"] / row["livetime"] for row in ours],
+    }
+    rows = []
+    for name, values in curves.items():
+        ratios = np.interp(times, middles, values) / fluxes
+        correlation, scatter = np.corrcoef(ratios * fluxes, fluxes)[0, 1], np.std(ratios / np.median(ratios))
+        rows.append((name, len(fluxes), f"{correlation:.2f}", f"{scatter:.0%}", f"{np.median(errors / fluxes):.0%}"))
+    print_table(["Ours", "Bins", "Correlation", "Scatter of the ratio to its flux", "Its usual error"], rows)

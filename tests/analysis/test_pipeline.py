@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from messengers import blob, sky_map
 from sweep.event_lists import EventList
+from sweep.options import light_curve
 from sweep.probes import sampler_of
 
 import nuflare
@@ -20,6 +21,7 @@ MJD, SECONDS = 55800.0, 400.0  # of the signal, in neutrino data and in a list
 OPTIONS = {
     "BestPartition": lambda _: {"shape": "blocks", "false_alarm": 0.5},
     "BesideSteady": lambda _: {"null": "steady"},
+    "BestTemplate": lambda centre: {"light_curve": light_curve(centre - 10, 5, [1, 3, 3, 1]), "max_lag": 2},
     "Folded": lambda _: {"period": 97.0},
     "FixedProfile": lambda centre: {"box": (centre - 10, centre + 10)},
     "ExpectationMaximization": lambda _: {"method": "em"},
@@ -67,8 +69,14 @@ def test_the_table_is_whole():
 @pytest.mark.parametrize("kind", ["position", *JOINT, *LISTS])
 def test_every_sampler_with_every_maximizer(kind, maximizer, season):
     analysis = Run(kind, maximizer, season)
-    if (kind != "position" and maximizer == "BesideSteady") or (kind in JOINT and maximizer == "Folded"):
-        with pytest.raises(TypeError, match=r"null|period"):
+    if (kind != "position" and maximizer == "BesideSteady") or (
+        kind in JOINT and maximizer in ("Folded", "BestTemplate")
+    ):
+        with pytest.raises(TypeError, match=r"null|period|light_curve"):
+            analysis.run(None)
+        return
+    if kind in LISTS and maximizer == "BestTemplate":  # these lists count in seconds
+        with pytest.raises(nuflare.InputError, match="needs dates"):
             analysis.run(None)
         return
     if kind in JOINT and maximizer != "FixedProfile":

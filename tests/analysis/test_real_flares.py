@@ -77,6 +77,23 @@ def test_t90_of_a_burst_on_a_bent_background(shape):
     assert abs(result.t90 - truth) < 3 * result.t90_error < 0.2 * truth
 
 
+@pytest.mark.parametrize("spread", [0.001, 0.2])
+def test_an_excess_all_over_the_field_is_no_source(spread):
+    rng = np.random.default_rng(0)
+    x, y = np.hstack([rng.uniform(-0.2, 0.2, (2, 4000)), rng.uniform(-spread, spread, (2, 600))])
+    table = {"time": np.append(rng.uniform(0, 1000, 4000), rng.normal(400, 20, 600)), "ra [deg]": 9 + x, "dec [deg]": y}
+    assert nuflare.fit_table(table, psf=0.001).model_check["background_ok"] == (spread < 0.1)
+
+
+@pytest.mark.parametrize("position", [None, nuflare.Source(266.41683, -29.00781)])
+@pytest.mark.parametrize(("name", "count"), [("13854", 4), ("13842", 3), ("14392", 1)])
+@pytest.mark.slow
+def test_the_flares_of_sgr_a_are_claimed(real, name, count, position):
+    options = {"flares": "auto", "false_alarm": 0.05, "energy_range": ("2keV", "8keV")}
+    result = nuflare.fit_table(real / f"sgr-a/{name}.fits.gz", source=position, **options)
+    assert result.model_check["background_ok"] and len(result.flares) >= count
+
+
 def test_dead_time_is_allowed_for():
     rng = np.random.default_rng(0)
     times = counters.after_dead_time(np.append(rng.uniform(0, 100, 10_000), rng.normal(50, 1, 30_000)), 5e-5)

@@ -57,6 +57,7 @@ def add_light_curves(result: FitRecord, sampler: Sampler, fit: Fit, bins: object
         return
     source = sampler.source_odds(fit)
     result.settings |= source.settings
+    result.warnings += source.notes
     if bins is not None:
         result.settings["bins"] = width = duration_in(bins, unit, "the length of the bins")
         result.bins = rows_between(source, equal_edges(fit.likelihood.model.exposure.span, width), sampler.origin)

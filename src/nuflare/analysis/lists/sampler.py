@@ -32,6 +32,7 @@ from nuflare.trials.runner import BLOCK
 
 _EVENTS_PER_CHUNK = 2_000_000
 _MANY_CYCLES, _SHORTEST_ORBIT = 30, 0.06  # days. With so many in the data and in an orbit, a period is short.
+_NOTABLE_CHANGE = 1.5  # of the off-source rate
 _FALSE_EDGE = 0.002  # the chance of one in a survey, where it could fail a right background
 _DEGREES = (1, 2, 3)  # of the curves around a burst, of which each gives a duration
 # The usual cause of a wrong background, and its cure.
@@ -196,7 +197,16 @@ class ListSampler(Sampler[Batch]):
         return None
 
     def source_odds(self, fit: Fit) -> SourceOdds:
-        return self.survey(fit).source(self.steady_share)._replace(per_rate=1 / self.context.live_share)
+        source = self.survey(fit).source(self.steady_share)._replace(per_rate=1 / self.context.live_share)
+        if not self.background.traces_exposure or self.context.has_exposure:
+            return source
+        change = float(np.divide(*np.quantile(source.exposure.nearest(self.events.times), [0.95, 0.05])))
+        note = (
+            f"The light curve's rates are divided by the off-source rate, which changes by a factor of {change:.1f}. A "
+            "source follows that only if its spectrum is like the background's, which fails where a threshold in energy "
+            "moves. Compare ns over the live time, or give --exposure."
+        )
+        return source._replace(notes=(note,) * (change > _NOTABLE_CHANGE))
 
     def counts(self, fit: Fit) -> Counts:
         weights, timeline = self.weights_and_rates(fit)

@@ -26,6 +26,7 @@ _TAILS = 0.2  # of a source's events, that may be lighter than the weights say
 _LEAST_QUIET = 0.35  # of the exposure, which has to lie on the baseline
 _TRIFLE = 0.05  # of the main flare's height, by which the baseline may wander
 _PLATEAU = 0.1  # of the exposure; a highest block that long at an end of the data is a step of the background
+_LEADING = 0.5  # of the highest flare. A lower step leaves that standing.
 _FEWEST_REGULAR, _REGULAR = 4, 0.1  # flares, and the share by which their spacings may differ, to pass for a rhythm
 _DAILY = 0.03  # days, by which the spacing of two transits may differ from one
 
@@ -169,7 +170,8 @@ def check_baseline(blocks: Blocks, days: float, allows_dips: bool) -> Background
     for sign in (1, -1):
         runs = blocks.runs_of(sign * excess > 0)
         highest = [run.start + int(np.argmax(sign * excess[run])) for run in runs]
-        if any(shares[block] > _PLATEAU for block in highest if block in (0, len(shares) - 1)):
+        leading = (block for block in highest if sign * excess[block] > _LEADING * np.max(sign * excess))
+        if any(shares[block] > _PLATEAU for block in leading if block in (0, len(shares) - 1)):
             return BackgroundCheck(False, finding="the rate steps to another level, and stays there")
         centres = np.array([0.5 * (blocks.edges[run.start] + blocks.edges[run.stop]) for run in runs])
         if _is_regular(centres, blocks.edges[-1], days):
@@ -219,7 +221,7 @@ def check_beside_period(
 
 
 def check_acceptance(times: Floats, live: Curve, rates: Rates, flares_ts: float) -> BackgroundCheck:
-    """Test whether a source's events follow the off-source rate more weakly or strongly than in proportion.
+    """Test whether a source's events follow the off-source rate more weakly than in proportion.
 
     They do where particles raise that rate. If this explains much of what passes for flares, those are none.
     """
@@ -230,7 +232,7 @@ def check_acceptance(times: Floats, live: Curve, rates: Rates, flares_ts: float)
     def log_likelihood(power: float) -> float:
         return power * float(counts @ logs) - len(times) * math.log(curve.amounts @ np.exp(power * logs))
 
-    ts = 2 * (max(map(log_likelihood, np.linspace(-1, 1, 41).tolist())) - log_likelihood(0.0))
+    ts = 2 * (max(map(log_likelihood, np.linspace(-1, 0, 21).tolist())) - log_likelihood(0.0))
     if ts < max(_TELLING_TS, 0.5 * flares_ts):
         return BackgroundCheck(True)
     finding = "the off-source rate changes in a way that the source's events do not share"

@@ -25,6 +25,7 @@ class SourceOdds(NamedTuple):
     settings: Settings  # that say what it means
     lowest: float = 0.0  # r. It is negative where the background is a baseline, below which the events may dip.
     seen_share: float = 1.0  # of the source's events
+    notes: tuple[str, ...] = ()
 
 
 def equal_edges(span: float, width: float) -> Floats:
