@@ -3,6 +3,7 @@
 Run as a program with a release on PYTHONPATH, it writes that release's checkpoints, and prints their p-values.
 """
 
+import inspect
 import json
 import logging
 import os
@@ -11,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -47,7 +49,18 @@ def jobs(data):
         found["stack"] = lambda **run: (
             nuflare.stack_sources(data, BURSTS, window=(-9, 9), trials=3000, signal_trials=0, **run).p_value
         )
+        for kind in ("curve", "smooth", "position", "probabilities", "files"):
+            found[f"list: {kind}"] = partial(_list_p_value, kind)
     return found
+
+
+def _list_p_value(kind, **run):
+    from tests.sweep.event_lists import EventList
+
+    table, arguments = EventList(kind, 400).table(np.random.default_rng(0))
+    if kind == "position" and "bins" in inspect.signature(nuflare.fit_table).parameters:
+        arguments["background"] = "off-source-0.2"
+    return nuflare.fit_table(table, trials=256, **arguments, **run).p_value
 
 
 def _write_checkpoints(folder):

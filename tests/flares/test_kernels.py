@@ -17,6 +17,7 @@ from nuflare.flares.model.exposure import build_exposure
 from nuflare.flares.model.fixed_profile import fixed_odds
 from nuflare.flares.model.gaussian import Point, gaussian_odds, log_ratio
 from nuflare.flares.model.likelihood import new_derivatives
+from nuflare.flares.model.log_linear import log_linear_rates, plain_log_linear_rates, polynomial_terms
 from nuflare.flares.model.rates import Curve
 from nuflare.flares.model.series import NO_SPECTRA, TERMS, UNIT_ACCEPTANCE, Model, Series
 from nuflare.flares.profiles.base import Profile
@@ -125,3 +126,16 @@ def test_sorted_uniforms_are_like_independent_ones_in_order():
     assert (np.diff(numbers) > 0).all()
     for rank in (1, 5, 9):
         assert kstest(numbers[:, rank - 1], "beta", (rank, 10 - rank)).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("degree", [1, 3, 18])
+def test_the_smooth_rate_is_that_of_plain_numpy(degree):
+    rng = np.random.default_rng(degree)
+    livetimes = rng.random(200) * (rng.random(200) < 0.8)
+    fitted = (
+        rng.poisson(50 * livetimes * np.exp(np.sin(np.arange(200) / 30))),
+        livetimes,
+        polynomial_terms(200, degree),
+        10.0,
+    )
+    assert log_linear_rates(*fitted) == pytest.approx(plain_log_linear_rates(*fitted), rel=1e-6)

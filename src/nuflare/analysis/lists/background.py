@@ -45,6 +45,10 @@ class Background(ABC):
     def rates(self, events: ListEvents, signal: Floats) -> Rates:
         """Estimate the rates, given each event's probability of being a flare's `signal`."""
 
+    def identifying_rates(self, events: ListEvents) -> Rates:
+        """Return the rates by whose every digit checkpoints know the data."""
+        return self.rates(events, np.zeros(len(events.times)))
+
     def rates_beside(self, events: ListEvents, blocks: Blocks, faintest: float) -> Rates:
         """Estimate the rates beside the flares of a partition, whose blocks count from that share of the highest."""
         return self.rates(events, blocks.likelihood().probabilities())

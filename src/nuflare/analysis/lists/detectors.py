@@ -24,7 +24,7 @@ def _groups_of(overlaps: bytes, count: int) -> list[Ints]:
 
 
 def _relative_sensitivities(counts: Floats, patterns: Floats, per_pattern: Floats) -> Floats:
-    own = counts / counts.max()
+    own = np.ones(len(counts))
     for _ in range(_ITERATIONS):
         previous = own
         own = counts / (patterns @ (per_pattern / np.maximum(own @ patterns, 1e-300)))

@@ -41,7 +41,7 @@ class EstimatedList(ListSampler[list[ListEvents]]):
         return len(self.events.times) * (refits + SHAPES[self.hypothesis.shape].effort) + len(self.events.off_times)
 
     def fingerprint(self) -> str:
-        rates = self.background.rates(self.events, np.zeros(len(self.events.times)))
+        rates = self.background.identifying_rates(self.events)
         curves = (array for curve in rates for array in (curve.starts, curve.stops, curve.heights))
         return fingerprint_of(self.events.times, self.events.marks, self.events.off_times, *curves)
 

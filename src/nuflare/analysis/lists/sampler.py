@@ -203,8 +203,8 @@ class ListSampler(Sampler[Batch]):
         change = float(np.divide(*np.quantile(source.exposure.nearest(self.events.times), [0.95, 0.05])))
         note = (
             f"The light curve's rates are divided by the off-source rate, which changes by a factor of {change:.1f}. A "
-            "source follows that only if its spectrum is like the background's, which fails where a threshold in energy "
-            "moves. Compare ns over the live time, or give --exposure."
+            "source follows that only if its spectrum is like the background's, which fails where a threshold in "
+            "energy moves. Compare ns over the live time, or give --exposure."
         )
         return source._replace(notes=(note,) * (change > _NOTABLE_CHANGE))
 

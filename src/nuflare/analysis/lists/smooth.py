@@ -5,7 +5,7 @@ import numpy as np
 from nuflare.analysis.lists.background import Background, ListEvents, dealt_out
 from nuflare.arrays import Bools, Floats
 from nuflare.flares.blocks.episodes import Blocks
-from nuflare.flares.model.log_linear import log_linear_rates, polynomial_terms
+from nuflare.flares.model.log_linear import log_linear_rates, plain_log_linear_rates, polynomial_terms
 from nuflare.flares.model.rates import Curve, Rates, between_edges, product_of
 
 DEGREE = 3  # follows a slope and an S-bend; more would follow a long burst too
@@ -38,6 +38,11 @@ class Smooth(Background):
 
     def rates(self, events: ListEvents, signal: Floats) -> Rates:
         return Rates(self._curve(events.times, 1 - signal), self.exposure)
+
+    def identifying_rates(self, events: ListEvents) -> Rates:
+        counts = np.histogram(events.times, self.edges, weights=np.ones(len(events.times)))[0]
+        heights = plain_log_linear_rates(counts, self.livetimes, self.terms, _PRIOR_WIDTH)
+        return Rates(product_of(self.live, between_edges(self.edges, heights)), self.exposure)
 
     def rates_beside(self, events: ListEvents, blocks: Blocks, faintest: float) -> Rates:
         """Fit the curve outside the flares alone, since it would swallow a tail that is too faint for a block."""

@@ -14,7 +14,7 @@ _NEWTON_STEPS, _CLOSE_ENOUGH = 50, 1e-8
 def polynomial_terms(steps: int, degree: int) -> Floats:
     """Return the [step, term] Legendre polynomials from degree 1 on, at the middles of equal steps."""
     middles = (np.arange(steps) + 0.5) * 2 / steps - 1
-    return np.polynomial.legendre.legvander(middles, degree)[:, 1:].astype(float, order="C")
+    return np.polynomial.legendre.legvander(middles, degree)[:, 1:].astype(float)
 
 
 @inner
@@ -84,3 +84,19 @@ def log_linear_rates(counts: Floats, livetimes: Floats, terms: Floats, prior_wid
     """
     counts, livetimes, terms = (np.ascontiguousarray(one, float) for one in (counts, livetimes, terms))
     return _fitted_rates(counts, livetimes, terms, prior_width**-2.0)
+
+
+def plain_log_linear_rates(counts: Floats, livetimes: Floats, terms: Floats, prior_width: float) -> Floats:
+    """Do `log_linear_rates` in NumPy. Stored checkpoints hold a hash of its result, so its arithmetic has to stay."""
+    coefficients = np.zeros(terms.shape[1])
+    for _ in range(_NEWTON_STEPS):
+        shares = livetimes * np.exp(terms @ coefficients)
+        shares /= shares.sum()
+        centred = terms - shares @ terms
+        gradient = counts @ centred - coefficients / prior_width**2
+        curvature = counts.sum() * (centred.T * shares) @ centred + np.eye(len(coefficients)) / prior_width**2
+        step = np.linalg.solve(curvature, gradient)
+        coefficients += step / max(np.abs(step).max(), 1.0)
+        if step @ gradient < _CLOSE_ENOUGH:
+            break
+    return np.exp(terms @ coefficients)
