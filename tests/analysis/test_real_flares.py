@@ -77,12 +77,12 @@ def test_t90_of_a_burst_on_a_bent_background(shape):
     assert abs(result.t90 - truth) < 3 * result.t90_error < 0.2 * truth
 
 
-@pytest.mark.parametrize("spread", [0.001, 0.2])
+@pytest.mark.parametrize("spread", [0.1, 3.0])
 def test_an_excess_all_over_the_field_is_no_source(spread):
     rng = np.random.default_rng(0)
-    x, y = np.hstack([rng.uniform(-0.2, 0.2, (2, 4000)), rng.uniform(-spread, spread, (2, 600))])
+    x, y = np.hstack([rng.uniform(-3, 3, (2, 4000)), rng.uniform(-spread, spread, (2, 600))])
     table = {"time": np.append(rng.uniform(0, 1000, 4000), rng.normal(400, 20, 600)), "ra [deg]": 9 + x, "dec [deg]": y}
-    assert nuflare.fit_table(table, psf=0.001).model_check["background_ok"] == (spread < 0.1)
+    assert nuflare.fit_table(table).model_check["background_ok"] == (spread < 1)
 
 
 @pytest.mark.parametrize("position", [None, nuflare.Source(266.41683, -29.00781)])

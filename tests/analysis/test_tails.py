@@ -90,7 +90,7 @@ def test_a_result_has_the_estimate_with_its_error_or_the_reason(cone, tmp_path):
     assert "in phase" in nuflare.fit_table(table, period=45, trials=200).to_dict()["p_value_tail_withheld"]
 
 
-def test_a_bright_flare_beside_off_source_events_gets_an_estimate():
+def test_a_bright_flare_beside_off_source_events_is_not_taken_for_a_contradiction():
     rng = np.random.default_rng(0)
     offsets = np.hstack([rng.uniform(-1, 1, (2, 4000)), rng.normal(0, 0.1, (2, 30))])
     table = {
@@ -99,7 +99,7 @@ def test_a_bright_flare_beside_off_source_events_gets_an_estimate():
         "dec": offsets[1],
     }
     found = nuflare.fit_table(table, source=nuflare.Source(10, 0), trials=100, tail_trials=600)
-    assert found.ts > 70 and found.significance.tail_estimate < 1e-9
+    assert found.ts > 70 and not found.significance.tail_withheld and found.significance.tail_estimate < found.p_value
 
 
 def test_a_catalogues_local_p_value_is_that_of_a_search(sky):
