@@ -150,9 +150,9 @@ KINDS = {
     "A default trial": (dict, 256),
     "`marginal` from 1 s, constant background": (lambda: USUAL["σ from 1 s, `marginal`"][0] | CONSTANT, 4),
     "Three flares": (lambda: {"flares": 3}, 64),
-    "A free box": (lambda: {"shape": "box"}, 8),
-    "A free pulse": (lambda: {"shape": "pulse"}, 8),
-    "A weekly light curve with lags of 14 days": (lambda: {"light_curve": weekly_curve(), "max_lag": 14}, 8),
+    "A free box": (lambda: {"shape": "box"}, 32),
+    "A free pulse": (lambda: {"shape": "pulse"}, 32),
+    "A weekly light curve with lags of 14 days": (lambda: {"light_curve": weekly_curve(), "max_lag": 14}, 32),
 }
 
 

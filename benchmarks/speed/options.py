@@ -17,7 +17,7 @@ OPTIONS = {
     "A period of 3.9 days": {"period": 3.9},
     "A period of 320 days": {"period": 320},
     "`--null steady`": {"null": "steady"},
-    "Blocks": {"shape": "blocks", "false_alarm": 0.5},
+    "Blocks": {"shape": "blocks"},
 }
 _MILLION = "import numpy, nuflare; nuflare.fit_flares(numpy.random.default_rng(0).random(10**6), shape='blocks')"
 

@@ -122,10 +122,10 @@ def inputs():
 
 
 def whole_scan():
-    """The whole scan at nside 128 against release 0.2, once each on one core."""
+    """The whole scan at nside 128 against release 0.2, in three turns on one core."""
     with one_core(), worker(PYTHONPATH=str(installed_release(WITHOUT_AUDIT))) as old, worker() as new:
         old("skies 1"), new("skies 1")
-        was, now = old("whole scan")["seconds"], new("whole scan")["seconds"]
+        was, now = np.median(_rounds("whole scan", old, new, 3), axis=0)
         print_table(["Release 0.2", "Now", "Speed"], [(readable(was), readable(now), f"{was / now:.2f}×")])
 
 

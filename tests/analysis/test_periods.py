@@ -60,6 +60,20 @@ def test_a_list_that_is_mostly_signal_counts_each_event_once(signal, background,
     assert result.background["ts"][result.background["count"] > 0].max() < 30
 
 
+@pytest.mark.parametrize("length", [1e-3, 0.011])
+def test_an_uptime_that_is_locked_to_the_period_makes_no_flare(length):
+    rng = np.random.default_rng(0)
+    times = rng.integers(100, size=30_000) + length * rng.random(30_000)
+    assert nuflare.fit_flares(times, uptime=np.arange(100)[:, None] + [0, length], period=1).ts < 12
+
+
+def test_a_pulse_far_sharper_than_the_usual_gap_in_phase():
+    rng = np.random.default_rng(0)
+    times = np.append(rng.uniform(0, 1000, 2000), rng.integers(1000, size=2000) + rng.normal(0.3, 1e-4, 2000))
+    (flare,) = nuflare.fit_flares(times, uptime=[(0, 1000)], period=1, sigma_range=(2e-5, 0.1)).flares
+    assert (flare.ns, flare.sigma) == pytest.approx((2000, 1e-4), rel=0.05)
+
+
 def test_a_slow_change_of_the_background_does_not_void_a_short_period():
     rng = np.random.default_rng(0)
     background = counters.times_from(lambda times: 2 + np.sin(times / 100), 20_000, rng)

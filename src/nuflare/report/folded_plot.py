@@ -21,7 +21,8 @@ def draw_folded(figure: Figure, result: FitRecord) -> None:
     weights, signal = shown_weights(result.events["weight"]), result.events["probability"]
     bins = int(np.clip(weights.sum() / _EVENTS_PER_BIN, _FEWEST_BINS, _MOST_BINS))
     steps = bins * _STEPS_PER_BIN
-    background, exposure = (folded_steps(curve.counted_from(epoch), period, steps) for curve in rates_of(result))
+    step_edges = np.linspace(0, period, steps + 1)
+    background, exposure = (folded_steps(curve.counted_from(epoch), period, step_edges) for curve in rates_of(result))
     times = epoch + period * (np.arange(steps) + 0.5) / steps
     flares = sum((flare.ns / flare.sigma * profile_of(flare).height(times) for flare in result.flares), np.zeros(steps))
 

@@ -49,6 +49,9 @@ class SmoothOffRegion(OffRegion):
         background = product_of(self.live, self._shape(events.off_times))
         return Rates(background, self.exposure or background)
 
+    def identifying_rates(self, events: ListEvents) -> Rates:
+        return Rates(self.tracer, self.exposure or self.live)
+
     def completed(self, trial: ListEvents, events: ListEvents, rng: np.random.Generator) -> ListEvents:
         off_source = trial._replace(marks=np.zeros(len(events.off_times)))
         return trial._replace(off_times=dealt_out(off_source, self._own_rate, rng).times)

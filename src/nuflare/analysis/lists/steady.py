@@ -68,7 +68,7 @@ class PointAndField(Weighting):
     """The mark is the point-spread function over a flat field, r. With a steady share π, B = π r + 1 − π."""
 
     def _best(self, marks: Floats, flares: Floats) -> Weighed:
-        steady = _steady_share(marks, flares)
+        steady = _steady_share(marks, flares) if (marks != 1).any() else 0.0
         density = steady * marks + (1 - steady)
         return Weighed(marks / density, density, steady)
 

@@ -5,11 +5,13 @@ blocks. How far outside, and with what curve, is a choice. The durations are the
 add the scatter of those choices to that of resampled counts.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from nuflare.arrays import Floats
+from nuflare.compiled.decorators import kernel
 from nuflare.flares.model.rates import Curve, Rates
 from nuflare.flares.profiles.base import Peak, Range, central_duration
 from nuflare.settings import Settings
@@ -50,15 +52,32 @@ def _central(peaks: list[Peak], share: float) -> Range:
     return central_duration([peak.profile for peak in peaks], [peak.nu for peak in peaks], share * (1 - 1e-9))
 
 
+@kernel
 def _durations(edges: Floats, excess: Floats) -> Floats:
     """Return T50 and T90 of each row of excess counts. Noise may cross a level often: the time below it counts."""
-    after = np.cumsum(excess, axis=1)
-    shares = np.column_stack([np.zeros(len(after)), after]) / np.maximum(
-        after[:, -1:], 1e-12 * np.abs(after).max() + 1e-100
-    )
-    low, high = np.minimum(shares[:, :-1], shares[:, 1:]), np.maximum(shares[:, :-1], shares[:, 1:])
-    below = [np.clip((share - low) / np.maximum(high - low, 1e-12), 0, 1) @ np.diff(edges) for share in _SHARES]
-    return np.column_stack([below[2] - below[1], below[3] - below[0]])
+    durations = np.empty((len(excess), 2))
+    for row in range(len(excess)):
+        total = max(excess[row].sum(), 1e-100)
+        below = np.zeros(len(_SHARES))
+        before = 0.0
+        for step in range(excess.shape[1]):
+            after = before + excess[row, step] / total
+            low, high = min(before, after), max(before, after)
+            for level, share in enumerate(_SHARES):
+                if share > low:
+                    below[level] += (edges[step + 1] - edges[step]) * (
+                        1.0 if share >= high else (share - low) / (high - low)
+                    )
+            before = after
+        durations[row, 0], durations[row, 1] = below[2] - below[1], below[3] - below[0]
+    return durations
+
+
+@cache
+def _noise() -> Floats:
+    """Return normal numbers for each [resampling, step], after a row of zeros for the data themselves."""
+    noise = np.random.default_rng(0).standard_normal((_RESAMPLES, _BURST_STEPS + 2 * _OUTER_STEPS))
+    return np.vstack([0 * noise[0], noise])
 
 
 def _resampled(counts: Counts, values: Floats, window: Range, length: float, degree: int) -> Floats:
@@ -81,13 +100,12 @@ def _resampled(counts: Counts, values: Floats, window: Range, length: float, deg
     outside[inside] = False
     # Least squares with Poisson's weights, which is a linear map from the counts outside to the background inside.
     moments = np.linalg.pinv(terms[outside].T * shape[outside] @ terms[outside])
-    noise = np.random.default_rng(0).standard_normal((_RESAMPLES, len(sums))) * np.sqrt(variances)
-    drawn = np.vstack([sums, sums + noise])
+    drawn = sums + _noise() * np.sqrt(variances)
     fitted = drawn[:, outside] @ terms[outside] @ moments @ (terms[inside].T * shape[inside])
     own = edges[_OUTER_STEPS:-_OUTER_STEPS]
     seen = np.diff(exposure.before(own))
     live = np.diff(Curve.level(exposure.uptime).before(own))
-    return _durations(own, (drawn[:, inside] - fitted) * live / np.maximum(seen, 1e-300))
+    return _durations(own, (drawn[:, _OUTER_STEPS:-_OUTER_STEPS] - fitted) * (live / np.maximum(seen, 1e-300)))
 
 
 def burst_durations(counts: Counts, peaks: list[Peak], n_total: float) -> tuple[Settings, tuple[str, ...]]:

@@ -17,7 +17,7 @@ from nuflare.detector.weights.source_events import SourceEvents
 from nuflare.flares.batch import EventBatch
 from nuflare.flares.maximizers.base import Conventions
 from nuflare.flares.maximizers.choices import maximizer_for
-from nuflare.options import SIGMA_RANGE
+from nuflare.flares.profiles.periodic import USUAL_WIDTHS
 
 THRESHOLD_GAMMA = 2.0  # at which S/B meets the brute-force threshold
 _PAPERS_BOX = 10.0  # degrees
@@ -48,7 +48,9 @@ class DeclinationLikelihood:
         self.context = context
         narrowest = hypothesis.sigma_range[0]
         if hypothesis.period:  # its cycles add up to a longer flare, to which light events mean less
-            narrowest = min(narrowest * max(context.sample.livetime / hypothesis.period, 1.0), SIGMA_RANGE[0])
+            narrowest = min(narrowest, USUAL_WIDTHS[0] * hypothesis.period) * max(
+                context.sample.livetime / hypothesis.period, 1.0
+            )
         self.band = DeclinationWeights(
             context.sample,
             context.modulation,

@@ -22,7 +22,7 @@ def is_rising(values: Floats) -> bool:
 
 
 def merge_intervals(intervals: Floats) -> Floats:
-    """Return sorted, disjoint (start, stop) rows that cover the same times, without empty intervals."""
+    """Return sorted, disjoint (start, stop) rows that cover the same times; if they are so already, not a copy."""
     intervals = np.ascontiguousarray(intervals, float)
     if is_rising(intervals.ravel()):
         return intervals

@@ -14,27 +14,32 @@ from nuflare.flares.model.gaussian import REACH, Point, gaussian_norm
 from nuflare.flares.model.likelihood import Derivatives, EventSums, finish, terms_of
 from nuflare.flares.model.series import Basis, Series, add_spectra, fill_basis
 
+_REACH = REACH + 1.5  # σ, as far as even the heaviest event can count
+
 
 @inner
 def _event_sums(series: Series, folding: Folding, point: Point, amplitude: float, basis: Basis) -> EventSums:
     """Return the sums over the events of one period, each of which counts once, at its nearest image."""
-    period, margin, times = folding.period, folding.margin, series.times
-    reach = min(2 * REACH * point.sigma, 0.5 * period)
-    overlaps = period < 2 * REACH * point.sigma
+    period, times = folding.period, series.times
+    reach = min(_REACH * point.sigma, 0.5 * period)
+    images = min(int(2 * REACH * point.sigma / period), 2)  # in reach, besides the nearest
     logs = p1 = pz = pzz = pd = q1 = qz = qzz = qd = mm = ms = ss = mg = sg = gg = simd.splat(0.0)
     for cycle in range(-1, 2):
-        centre = margin + point.mu % period + cycle * period
-        low = count_below(times, max(centre - reach, margin), ZERO, len(times))
-        high = count_below(times, min(centre + reach, margin + period), low, len(times))
+        centre = point.mu % period + cycle * period
+        low = count_below(times, centre - reach, ZERO, len(times))
+        high = count_below(times, centre + reach, low, len(times))
         for start in range(low, high, simd.DOUBLES):
             nearest = (simd.load(times, start, high) - centre) * (1 / point.sigma)
             z, zz = nearest, nearest * nearest
             z3, z4 = zz * z, zz * zz
             exponent, d, c = add_spectra(series, basis, start, high, zz * -0.5)
             height = simd.splat(1.0)  # over that of the nearest image
-            if overlaps:
-                for side in (-1.0, 1.0):
-                    other = nearest + side * period / point.sigma
+            if images:
+                across = simd.if_above(nearest, simd.splat(0.0), simd.splat(-1.0), simd.splat(1.0)) * (
+                    period / point.sigma
+                )
+                for image in range(images):
+                    other = nearest - across if image else nearest + across
                     square = other * other
                     own = simd.exp(simd.minimum((nearest * nearest - square) * 0.5, 0.0))
                     height, z, zz = height + own, z + own * other, zz + own * square

@@ -122,7 +122,7 @@ class Periodic(Profile):
         phase = self.mu % self.period
         bounds["mu"] = (phase, phase) if "mu" in hold else (phase - 0.5 * self.period, phase + 0.5 * self.period)
         low, high = map(Point, *(bounds[name] for name in Point._fields))
-        found = climb_in_phase(*self.folded.of(problem), Point(nu, phase, self.sigma, gamma), low, high, -math.inf)
+        found = climb_in_phase(*self.folded.of(problem), Point(nu, phase, self.sigma, gamma), low, high, -math.inf, 0.0)
         log_ratio, nu, moved, sigma, gamma, converged = found
         mu = self.mu if "mu" in hold else self.mu + moved - phase
         return Peak(log_ratio, nu, gamma, replace(self, mu=mu, sigma=sigma), converged)

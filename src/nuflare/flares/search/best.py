@@ -16,7 +16,7 @@ from nuflare.flares.search.newton import Work, new_work
 from nuflare.flares.search.sampling import lightened, sample_gammas
 from nuflare.flares.search.scan import scan
 
-_MOST_CELLS = 1024
+MOST_CELLS = 1024
 _LIGHT_EVENTS_GAIN = 0.2  # of ln Λ: 0.1% of the weight, for 200 events
 # A cell this close to a maximum, which is less than one step of the grid, would lead there again.
 _SAME_TIME = 0.5  # σ
@@ -100,7 +100,7 @@ def list_cells(
 ) -> Listing:
     """Scan the grid and list its good cells. `rate` is the rate of events before any were left out."""
     gammas, acceptance, weights = sample_gammas(series, model)
-    cells = np.empty(_MOST_CELLS, CELL)
+    cells = np.empty(MOST_CELLS, CELL)
     task = ScanTask(gammas, acceptance, series.n_total, rate, penalty, average, slack)
     return cells, scan(series.times, weights, model.exposure, grid, task, cells)
 

@@ -86,8 +86,8 @@ def _short_boxes(times: Floats, shortest: float) -> tuple[Ints, Ints]:
         while latest + 1 < len(times) and times[latest + 1] - times[event] <= shortest:
             latest += 1
         firsts[count], lasts[count] = event, latest
-        is_new = event > 0 and times[latest] - times[event - 1] <= shortest  # else it is the fullest that ends there
-        count += latest > event and is_new
+        is_listed = event == 0 or times[latest] - times[event - 1] > shortest  # as the fullest that ends on `latest`
+        count += latest > event and not is_listed
     return firsts[:count], lasts[:count]
 
 

@@ -1,4 +1,8 @@
-"""The best Gaussian in phase. The grid of plain Gaussians gives the starts, and the wrapped likelihood is climbed."""
+"""The best Gaussian in phase. The grid of plain Gaussians gives the starts, and the wrapped likelihood is climbed.
+
+For the grid, the events near each end of the period come again beyond the other. That holds only for narrow Gaussians,
+whose two tails share no events. So wider ones are reached by climbing alone.
+"""
 
 import math
 from typing import NamedTuple
@@ -6,19 +10,25 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.arrays import Floats
-from nuflare.compiled.decorators import inner, kernel
-from nuflare.compiled.helpers import FALSE, ZERO
+from nuflare.compiled import simd
+from nuflare.compiled.decorators import allocating, inner, kernel
+from nuflare.compiled.helpers import FALSE, ZERO, count_below, unsigned, whole_vectors
 from nuflare.flares.model.folding import MIDDLE_CYCLE, Folding
 from nuflare.flares.model.gaussian import Point
-from nuflare.flares.model.series import Range, Series
+from nuflare.flares.model.series import Model, Range, Series
 from nuflare.flares.model.wrapped import log_ratio
-from nuflare.flares.search.best import is_explored, list_cells, take_best
+from nuflare.flares.search.best import MOST_CELLS, is_explored, take_best
 from nuflare.flares.search.climb import Maximum, Objective, confined, corners, heed_bounds, maximum_of, move
 from nuflare.flares.search.grid import Grid
-from nuflare.flares.search.listing import CELL, margin, slack_below
-from nuflare.flares.search.newton import Work, climber, new_work
+from nuflare.flares.search.listing import CELL, Listing, ScanTask, margin, slack_below
+from nuflare.flares.search.newton import Work, climber, rough_work
+from nuflare.flares.search.sampling import sample_gammas
+from nuflare.flares.search.scan import scan
+from nuflare.flares.search.sparse import subset
 
-_SLACK = 0.3  # of the ln Λ of a sine wave, that the widest scanned Gaussian lacks
+_SLACK = 0.12  # of the ln Λ of a sine wave, that the widest scanned Gaussian lacks
+_LIGHT = 0.1  # of the mean weight. Lighter events are most of all, hold about 1% of it, and join for the last climbs.
+_ROUGHLY, _FINELY = 0.05, 3e-4  # of ln Λ, to which flares are fitted until the best is known, and then
 
 
 class _InPhase(NamedTuple):
@@ -42,8 +52,10 @@ _climb = climber(_evaluate, _move)
 
 
 @kernel
-def climb_in_phase(series: Series, folding: Folding, start: Point, low: Point, high: Point, rival: float) -> Maximum:
-    """Return the nearest maximum between these bounds, whose μ all count from phase 0."""
+def climb_in_phase(
+    series: Series, folding: Folding, start: Point, low: Point, high: Point, rival: float, enough: float
+) -> Maximum:
+    """Return the nearest maximum between these bounds, whose μ all count from phase 0. See `Work.enough`."""
     shift = MIDDLE_CYCLE * folding.period
     lowest, highest = (
         Point(low.nu, low.mu + shift, low.sigma, low.gamma),
@@ -51,8 +63,49 @@ def climb_in_phase(series: Series, folding: Folding, start: Point, low: Point, h
     )
     plain = Objective(series, folding.repeated, lowest, highest, 0.0)
     first = confined(plain, Point(start.nu, start.mu + shift, start.sigma, start.gamma))
-    value, point, converged = _climb(_InPhase(plain, folding), first, rival, new_work())
+    value, point, converged = _climb(_InPhase(plain, folding), first, rival, rough_work(enough))
     return maximum_of(plain, value, Point(point.nu, point.mu - shift, point.sigma, point.gamma), converged)
+
+
+@allocating
+def _listed_cells(series: Series, folding: Folding, grid: Grid, slack: float) -> Listing:
+    times, period, beyond = series.times, folding.period, folding.margin
+    gammas, acceptance, weights = sample_gammas(series, folding.scanned)
+    late, early = count_below(times, period - beyond, ZERO, len(times)), count_below(times, beyond, ZERO, len(times))
+    count = 2 * len(times) - late + early
+    places, repeated = np.empty(count), np.zeros((len(weights), whole_vectors(count)))
+    filled = unsigned(0)
+    for first, end, cycle in ((late, len(times), -1), (ZERO, len(times), 0), (ZERO, early, 1)):
+        for event in range(unsigned(end - first)):
+            places[filled + event] = max(times[unsigned(first) + event] + beyond + cycle * period, 0.0)
+        for gamma in range(len(weights)):
+            for event in range(unsigned(end - first)):
+                repeated[gamma, filled + event] = weights[gamma, unsigned(first) + event]
+        filled += unsigned(end - first)
+    exposure, cells = folding.scanned.exposure, np.empty(MOST_CELLS, CELL)
+    task = ScanTask(gammas, acceptance, series.n_total, count / exposure.livetime, 0.0, FALSE, slack)
+    return cells, scan(places, repeated, exposure, grid, task, cells)
+
+
+@allocating
+def _weighty(series: Series, model: Model) -> tuple[Series, float]:
+    """Return the events that hold nearly all the weight, and a bound on the share that the others hold at any γ."""
+    count, weights = len(series.times), sample_gammas(series, model)[2]
+    relative, lost = np.zeros(whole_vectors(count)), 0.0  # each event's highest weight over the mean
+    for own in weights:
+        total, light = simd.splat(1e-300), simd.splat(0.0)
+        for start in range(0, count, simd.DOUBLES):
+            total = total + simd.load(own, start, count)
+        per_mean = count / simd.total(total)
+        for start in range(0, count, simd.DOUBLES):
+            weight = simd.load(own, start, count) * per_mean
+            simd.store(relative, start, simd.maximum(simd.read(relative, start), weight))
+            light = light + simd.if_above(simd.read(relative, start), simd.splat(_LIGHT), simd.splat(0.0), weight)
+        lost = max(lost, simd.total(light) / max(count, 1))
+    chosen = relative[:count] > _LIGHT
+    scale, spectra = subset(series.scale, series.spectra, chosen)
+    times = subset(series.times, series.spectra[:0], chosen)[0]
+    return Series(times, scale, spectra, series.n_total, series.sampled[:0]), lost
 
 
 @kernel
@@ -60,8 +113,9 @@ def best_in_phase(series: Series, folding: Folding, grid: Grid, sigma_range: Ran
     model, period = folding.scanned, folding.period
     low, high = corners(series, model, sigma_range)
     slack = _SLACK if sigma_range[1] > grid.sigmas[-1] else 0.0
-    cells, tally = list_cells(series, len(series.times) / model.exposure.livetime, model, grid, 0.0, FALSE, slack)
+    cells, tally = _listed_cells(series, folding, grid, slack)
     best = 0.0, low.nu, 0.0, low.sigma, low.gamma, True
+    weighty, lost = _weighty(series, model)
     maxima, count = np.empty(tally.listed, CELL), ZERO
     for _ in range(tally.listed):
         cell, score = take_best(cells, tally.listed)
@@ -72,9 +126,19 @@ def best_in_phase(series: Series, folding: Folding, grid: Grid, sigma_range: Ran
             continue
         lowest = Point(low.nu, start.mu - 0.5 * period, low.sigma, low.gamma)
         highest = Point(high.nu, start.mu + 0.5 * period, high.sigma, high.gamma)
-        found = climb_in_phase(series, folding, start, lowest, highest, best[0] if count else -math.inf)
+        found = climb_in_phase(weighty, folding, start, lowest, highest, best[0] - lost * cell.nu, _ROUGHLY)
         reached = maxima[count]
         reached.score, reached.nu, reached.mu, reached.sigma, reached.gamma, _ = found
+        reached.score += lost * reached.nu  # about the most that the light events add
         count += 1
+        best = found if found[0] > best[0] else best
+    best = 0.0, low.nu, 0.0, low.sigma, low.gamma, True
+    for _ in range(count):
+        start, score = take_best(maxima, count)
+        if score + _ROUGHLY < best[0]:
+            break
+        lowest = Point(low.nu, start.mu - 0.5 * period, low.sigma, low.gamma)
+        highest = Point(high.nu, start.mu + 0.5 * period, high.sigma, high.gamma)
+        found = climb_in_phase(series, folding, start, lowest, highest, -math.inf, _FINELY)
         best = found if found[0] > best[0] else best
     return best

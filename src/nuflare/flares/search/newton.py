@@ -157,7 +157,7 @@ def climber(
                 if gain < _TOLERANCE * min(point[STRENGTH], 1.0) + _ROUNDING * abs(value):
                     return value, point, True
                 if is_newton and gain < work.enough * min(point[STRENGTH], 1.0):
-                    return value + gain, move(objective, anchor, work.step, share), False
+                    return value + gain, move(objective, anchor, work.step, share), True
                 if is_newton and value + _GAIN_ALLOWANCE * gain + _GAIN_MARGIN < rival:
                     return value, point, False
             point = move(objective, anchor, work.step, share)

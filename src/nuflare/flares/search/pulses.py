@@ -185,7 +185,7 @@ def _hope(value: float) -> float:
 
 @inner
 def _from_cell(objective: PulseObjective, cell: Point, needed: float, work: Work) -> Found:
-    """Return the best pulse that starts like the cell's Gaussian lead to. Those far below `needed` are given up."""
+    """Return the best pulse reached from starts shaped like the cell's Gaussian. Those below `needed` are given up."""
     best = Found(-math.inf, cell.mu, objective.low, FALSE)
     for shift, rise, decay in _STARTS:
         start = PulsePoint(cell.nu, rise * cell.sigma, decay * cell.sigma, cell.gamma)

@@ -127,7 +127,7 @@ def _place_steps(times: Floats, shapes: Shapes, lag: float, firsts: Ints, ends: 
 
 @inner
 def _best_nu(odds: Floats, count: int, events: simd.Vector, each: simd.Vector, n_total: float, room: Floats) -> None:
-    """Write ln Λ and ν of each lane to `room`. The `odds` are for ν = 1, and so many `events` have `each` besides.
+    """Write ln Λ and ν of each lane to `room`. The `odds` are for ν = 1; each of the light `events` has `each`.
 
     S(ν) = Σ x / (1 + ν x) has to equal 1 / (1 + ν / N). Newton's method is applied to 1 / S, which is nearly linear.
     Without an excess, ln Λ is minus the share that is missing.
