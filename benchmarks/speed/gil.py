@@ -20,7 +20,7 @@ from nuflare.analysis.pipeline.sampler import Request
 from nuflare.flares.importance.proposals import TargetLevel
 from tests.messengers import random_sources
 
-SECONDS = 2.0
+SECONDS = 4.0
 
 
 def _watcher():
@@ -55,6 +55,14 @@ def _share_held(watch, work, count):
     return f"{held / whole:.1%}"
 
 
+def _enough(trials):
+    """How many take about SECONDS, beyond their set-up."""
+    set_up, count = seconds(partial(trials, 1)), 2
+    while (spent := seconds(partial(trials, count), warm_up=False) - set_up) < SECONDS / 4:
+        count *= 4
+    return max(int(count * SECONDS / spent), 2)
+
+
 def _kinds_of_trial():
     """Each one's name, and what runs so many of them."""
     usual = {name: options for name, (options, _) in USUAL.items()}
@@ -73,6 +81,13 @@ def _kinds_of_trial():
     kinds = {name: options() for name, (options, _) in list(KINDS.items())[2:]} | OPTIONS
     for name, options in kinds.items():
         yield name.lower(), partial(nuflare.FlareSearch(stand_in(), TXS, **options).trials, seed=1, jobs=1)
+    for name, options in (
+        ("three flares", {"flares": 3}),
+        ("a box", {"shape": "box"}),
+        ("a pulse", {"shape": "pulse"}),
+    ):
+        fit = partial(nuflare.fit_flares, *example_series()[0], sigma_range=(5, 300), tail_trials=0, jobs=1, **options)
+        yield f"a list, {name}", lambda count, fit=fit: fit(trials=count)
     yield "a list, off-source", off_source_trials
     yield "a list, a pulse on a smooth background", smooth_trials
 
@@ -90,10 +105,7 @@ def gil():
 
     def rows():
         for name, trials in (kind for kind in _kinds_of_trial() if re.search(os.environ.get("CASES", ""), kind[0])):
-            trials(64)
-            count = int(64 * SECONDS / seconds(partial(trials, 64)))
-            count = int(count * SECONDS / seconds(partial(trials, count), warm_up=False))
-            yield f"A trial: {name}", _share_held(watch, trials, count)
+            yield f"A trial: {name}", _share_held(watch, trials, _enough(trials))
         for name, work, count in (
             ("A trial: a stack of 10 steady sources", partial(_stack, steady=True), 3000),
             ("A trial: a stack of 1,000 windows", partial(_stack, window=(0, "100s")), 60_000),

@@ -20,4 +20,6 @@ def record(**fields: type) -> np.dtype[np.void]:
 
 def join_records(parts: list[Records]) -> Records:
     """Concatenate records as bytes. `np.concatenate` is slow for them: it compares and copies field by field."""
+    if len(parts) == 1:
+        return parts[0]
     return np.concatenate([part.view(np.uint8) for part in parts]).view(parts[0].dtype)

@@ -334,9 +334,10 @@ def _defaults(group: type) -> dict[str, object]:
 
 def with_defaults(group: type[_Options], given: Mapping[str, object]) -> _Options:
     """Return a value for every option of the group. Any other keyword is a TypeError, as in a plain function."""
-    chosen = _defaults(cast(type, group)) | dict(given)
-    if unknown := list(chosen)[len(group.__annotations__) :]:
-        raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}")
+    defaults = _defaults(cast(type, group))
+    chosen = {**defaults, **given}
+    if len(chosen) > len(defaults):
+        raise TypeError(f"got an unexpected keyword argument {list(chosen)[len(defaults)]!r}")
     return cast(_Options, chosen)
 
 

@@ -13,6 +13,7 @@ import nuflare
 from nuflare.analysis.pipeline.experiment import Experiment
 from nuflare.analysis.pipeline.sampler import Request, SignalModel
 from nuflare.flares.importance.proposals import TargetLevel
+from nuflare.flares.maximizers.base import TRIAL_FIT, summaries_of
 from nuflare.flares.maximizers.choices import MAXIMIZERS
 from nuflare.trials.tail import NoProposal
 
@@ -28,6 +29,7 @@ OPTIONS = {
     "SeveralFlares": lambda _: {"flares": 2},
     "BruteForce": lambda _: {"method": "brute-force", "threshold": 1.0},
     "BestGaussian": lambda _: {"shape": "gaussian"},
+    "BestFreeBox": lambda _: {"shape": "box"},
     "BestFlare": lambda _: {"shape": "pulse"},
 }
 LISTS = {"known list": "weights", "smooth list": "smooth", "off-source list": "position"}
@@ -113,3 +115,35 @@ def test_every_sampler_with_every_maximizer(kind, maximizer, season):
     # More of them pass than plain ones do, and their weights take that back.
     assert passing.mean() > np.mean(plain >= level)
     assert 0 < np.mean(weighted["weight"] * passing) < min(0.5 * passing.mean(), 0.15)
+
+
+class WithOptions(Run):
+    def __init__(self, kind, options, season):
+        super().__init__(kind, "BestGaussian", season)
+        self.options = options
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        ("position", {"null": "steady"}),
+        ("position", {"null": "steady", "statistic": "penalised"}),
+        ("position", {"null": "steady", "sigma_range": (20, 300), "gamma": 2.5}),
+        ("position", {"shape": "box"}),
+        ("position", {"flares": 3}),
+        ("known list", {"shape": "box"}),
+        ("known list", {"flares": 3}),
+        ("known list", {"flares": 2, "sigma_range": (5, 50)}),
+    ],
+)
+def test_a_kernel_fits_a_batch_as_python_fits_each_trial(kind, options, season):
+    analysis = WithOptions(kind, options, season.inject(SOURCE, nuflare.Injection(25)))
+    sampler = sampler_of(analysis, None)
+    signal = SignalModel(nuflare.Injection(20, mu=analysis.centre, sigma=30))
+    for request in (Request(0, range(24)), Request(0, range(12), signal)):
+        for draw in sampler.draw(request):
+            together = sampler.maximizer.fit_batch(draw.events)
+            alone = summaries_of(sampler.maximizer.fit(draw.events, trial) for trial in range(len(together)))
+            assert together["ts"] == pytest.approx(alone["ts"], abs=1e-6)
+            for name in TRIAL_FIT.names:
+                assert together[name] == pytest.approx(alone[name], rel=1e-4), name

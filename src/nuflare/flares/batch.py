@@ -7,9 +7,10 @@ import numpy as np
 
 from nuflare.arrays import Bools, Floats, Ints
 from nuflare.compiled import simd
-from nuflare.compiled.decorators import kernel
+from nuflare.compiled.decorators import allocating, kernel
 from nuflare.compiled.helpers import aligned_doubles, whole_vectors
 from nuflare.flares.model.series import NO_SPECTRA, TERMS, Series
+from nuflare.flares.search.grid import Grid, new_grid
 from nuflare.flares.search.lanes import GAMMAS
 
 SPECTRUM_COLUMNS = 2 * simd.DOUBLES  # room for TERMS and GAMMAS
@@ -50,6 +51,14 @@ class EventBatch(NamedTuple):
             return series_of(self, trial)
         own = self.events_of(trial)
         return Series(self.times[own], self.scale[own], NO_SPECTRA, float(self.n_total[trial]))
+
+
+@allocating
+def grid_of(batch: EventBatch, trial: int, shared: Grid, fineness: int, span: float) -> Grid:
+    """Return the grid for a trial's own range of σ, or the `shared` one if the batch holds no ranges."""
+    if len(batch.sigma_ranges) == 0:
+        return shared
+    return new_grid(batch.sigma_ranges[trial, 0], batch.sigma_ranges[trial, 1], fineness, span)
 
 
 @kernel

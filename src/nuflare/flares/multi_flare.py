@@ -12,7 +12,8 @@ import numpy as np
 
 from nuflare.arrays import Floats
 from nuflare.compiled import simd
-from nuflare.compiled.decorators import kernel
+from nuflare.compiled.decorators import allocating, kernel
+from nuflare.compiled.helpers import unsigned
 from nuflare.flares.model.likelihood import NU_CEILING
 from nuflare.flares.model.series import Model, Series
 from nuflare.flares.profiles.base import Peak
@@ -34,6 +35,22 @@ def log_ratio_of(odds: Floats, nu: float, n_total: float) -> float:
     return simd.total(logs) - n_total * math.log1p(nu / n_total)
 
 
+@allocating
+def remainder_of(series: Series, first_event: int, odds: Floats, nu: float) -> Series:
+    """Do `MultiFlareLikelihood.remainder`, for flares of that summed ν and these odds from the `first_event` on."""
+    scale = series.scale * (1 + nu / series.n_total)
+    reached = scale[first_event:]
+    for event in range(unsigned(len(odds))):
+        reached[event] /= 1 + odds[event]
+    return Series(series.times, scale, series.spectra, series.n_total, series.sampled)
+
+
+@kernel
+def _fill_probabilities(odds: Floats, probabilities: Floats) -> None:
+    for event in range(unsigned(len(odds))):
+        probabilities[event] = odds[event] / (1 + odds[event])
+
+
 class _Part(NamedTuple):
     events: slice
     odds: Floats
@@ -47,37 +64,52 @@ class MultiFlareLikelihood:
         self.model = model
         self.peaks: list[Peak] = []
         self.nu = 0.0
-        self.odds = np.zeros(len(series.times))
         self._parts: list[_Part] = []
+        self._odds: Floats | None = None
         self._log_ratio: float | None = None
         for peak in peaks:
             self.add(peak)
 
+    @property
+    def odds(self) -> Floats:
+        """Each event's Σ_k u_ik. It is summed on first use, since a single flare can mostly do without."""
+        if self._odds is None:
+            odds = np.zeros(len(self.series.times))
+            for part in self._parts:
+                odds[part.events] += part.odds
+            self._odds = odds
+        return self._odds
+
     def add(self, peak: Peak, index: int | None = None) -> None:
         first, odds, _ = peak.profile.odds(self.series, self.model, peak.nu, peak.gamma)
-        part = _Part(slice(first, first + len(odds)), odds)
+        self.add_with_odds(peak, first, odds, index)
+
+    def add_with_odds(self, peak: Peak, first_event: int, odds: Floats, index: int | None = None) -> None:
+        part = _Part(slice(first_event, first_event + len(odds)), odds)
         index = len(self.peaks) if index is None else index
+        if self._odds is not None:
+            self._odds[part.events] += odds
         self.peaks.insert(index, peak)
         self._parts.insert(index, part)
-        self.odds[part.events] += odds
         self.nu += peak.nu
         self._log_ratio = None
 
     def remove(self, index: int) -> Peak:
         peak = self.peaks.pop(index)
         part = self._parts.pop(index)
-        self.odds[part.events] = np.maximum(self.odds[part.events] - part.odds, 0.0)
+        if self._odds is not None:
+            self._odds[part.events] = np.maximum(self._odds[part.events] - part.odds, 0.0)
         self.nu = sum(other.nu for other in self.peaks)
         self._log_ratio = None
         return peak
 
-    @property
-    def _reached(self) -> slice:
-        """The slice from the first to the last event that any flare reaches."""
+    def _reached(self) -> _Part:
+        """Return the summed odds from the first to the last event that any flare reaches."""
         if len(self._parts) == 1:
-            return self._parts[0].events
+            return self._parts[0]
         ends = [end for part in self._parts for end in (part.events.start, part.events.stop)]
-        return slice(min(ends, default=0), max(ends, default=0))
+        events = slice(min(ends, default=0), max(ends, default=0))
+        return _Part(events, self.odds[events])
 
     @property
     def dilution(self) -> float:
@@ -92,7 +124,7 @@ class MultiFlareLikelihood:
 
     def log_ratio(self) -> float:
         if self._log_ratio is None:
-            self._log_ratio = log_ratio_of(self.odds[self._reached], self.nu, self.series.n_total)
+            self._log_ratio = log_ratio_of(self._reached().odds, self.nu, self.series.n_total)
         return self._log_ratio
 
     def ranked(self) -> list[Peak]:
@@ -138,7 +170,7 @@ class MultiFlareLikelihood:
 
     def probabilities(self) -> Floats:
         """Return each event's probability of being signal."""
-        reached = self._reached
-        probabilities = np.zeros(len(self.odds))
-        probabilities[reached] = self.odds[reached] / (1 + self.odds[reached])
+        events, odds = self._reached()
+        probabilities = np.zeros(len(self.series.times))
+        _fill_probabilities(odds, probabilities[events])
         return probabilities

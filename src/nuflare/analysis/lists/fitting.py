@@ -57,15 +57,16 @@ class ListFitter(NamedTuple):
 
     def batch(self, times: Floats, weights: Floats, timeline: Timeline) -> EventBatch:
         """Return the batch of one sorted list; or of [trial, event] arrays."""
-        trials, count = np.atleast_2d(times).shape
+        trials, count = (1, len(times)) if times.ndim == 1 else times.shape
         exposure = timeline.model.exposure
         n_total = max(count + self.unlisted, 1.0)
         scale = weights * (exposure.livetime / n_total)
         if contrast := timeline.contrast:
             scale *= contrast.nearest(times) if times.ndim == 1 else list(map(contrast.nearest, times))
-        times, weights, starts = times.ravel(), weights.ravel(), np.arange(trials + 1) * count
+        times, weights = times.ravel(), weights.ravel()
+        starts = np.array([count * trial for trial in range(trials + 1)])
         sigma_ranges = self.limits.in_trials(times, weights, starts, exposure.span)
-        batch = EventBatch(times, scale.ravel(), starts, np.full(trials, n_total), sigma_ranges=sigma_ranges)
+        batch = EventBatch(times, scale.ravel(), starts, np.array([n_total] * trials), sigma_ranges=sigma_ranges)
         if self.hypothesis.method == "brute-force":
             return batch._replace(may_be_edge=weights >= self.hypothesis.threshold)
         return batch

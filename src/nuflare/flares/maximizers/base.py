@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -73,6 +74,11 @@ def summaries_of(fits: Iterable[Fit]) -> Records:
     )
 
 
+@lru_cache(maxsize=16)  # NumPy takes longer for this than a short window's trials do
+def _evenly_spaced(low: float, high: float, step: float) -> Floats:
+    return np.linspace(low, high, math.ceil((high - low) / step) + 1)
+
+
 class Maximizer(ABC):
     """A fit of any events that share a model. A subclass needs only `maximize`; its own `fit_batch` adds speed."""
 
@@ -85,6 +91,11 @@ class Maximizer(ABC):
         self.grids = grids or grids_for(hypothesis.sigma_range, hypothesis.statistic == "marginal", model.exposure.span)
         self.penalty = 1.0 if hypothesis.statistic == "penalised" else 0.0
         self.sigma_range = (hypothesis.sigma_range[0], float(self.grids.search.sigmas[-1]))
+
+    @property
+    def light_cut(self) -> float:
+        """The S/B below which events are left out of the search. Neutrino samplers have left theirs out already."""
+        return self.lightest if self.conventions.is_list else 0.0
 
     @abstractmethod
     def maximize(self, series: Series, edges: Edges) -> Solution:
@@ -114,8 +125,8 @@ class Maximizer(ABC):
         """Fit one trial of a batch. The data are a batch of one."""
         own = self.for_trial(batch, trial)
         series = searched = batch.series(trial)
-        if self.conventions.is_list and own.lightest:
-            searched = without_light_events(series, self.model.exposure, own.lightest, own.sigma_range[0])
+        if own.light_cut:
+            searched = without_light_events(series, self.model.exposure, own.light_cut, own.sigma_range[0])
         statistic, peaks = own.maximize(searched, self.edges_of(batch, trial))
         likelihood = MultiFlareLikelihood(series, self.model, peaks)
         if searched is not series and peaks and statistic != 0:
@@ -140,8 +151,7 @@ class Maximizer(ABC):
 
     def gammas(self, step: float) -> Floats:
         """Return spectral indices over their whole range, at most `step` apart."""
-        low, high = self.model.gamma_min, self.model.gamma_max
-        return np.linspace(low, high, math.ceil((high - low) / step) + 1)
+        return _evenly_spaced(self.model.gamma_min, self.model.gamma_max, step)
 
     def backfit(
         self, likelihood: MultiFlareLikelihood, sweeps: int = SWEEPS, near: Profile | None = None, moves: bool = False

@@ -2,17 +2,39 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from nuflare.arrays import Floats, Records
+from nuflare.compiled.decorators import kernel
 from nuflare.flares.batch import EventBatch, series_of
-from nuflare.flares.maximizers.base import NO_EDGES, Edges, Fit, Maximizer, Solution
+from nuflare.flares.maximizers.base import NO_EDGES, TRIAL_FIT, Edges, Fit, Maximizer, Solution
 from nuflare.flares.maximizers.fixed import GAMMA_STEP
-from nuflare.flares.model.series import Series
+from nuflare.flares.model.series import Model, Series
 from nuflare.flares.multi_flare import MultiFlareLikelihood
 from nuflare.flares.profiles.base import Peak
 from nuflare.flares.profiles.box import Steady
+from nuflare.flares.search.gaussian_beside_steady import (
+    MOST_SEARCHES,
+    MOST_TURNS,
+    SETTLED,
+    WORTH_A_SEARCH,
+    gaussian_beside_steady,
+)
+from nuflare.flares.search.grid import Grid
 
-_MOST_TURNS, _SETTLED = 50, 1e-3  # of refitting the flares and the steady source in turn; the gain in ln Λ that ends it
-# Once the steady source has lost that share of its events to the flares, other flares may have become the best.
-_WORTH_A_SEARCH, _MOST_SEARCHES = 0.2, 3
+
+@kernel
+def _fit_beside_steady(
+    batch: EventBatch, model: Model, grid: Grid, fine: Grid | None, penalty: float, gammas: Floats
+) -> Records:
+    fits = np.zeros(len(batch.n_total), TRIAL_FIT)
+    for trial in range(len(fits)):
+        fit = fits[trial]
+        fit.ts, flare = gaussian_beside_steady(series_of(batch, trial), model, grid, fine, penalty, gammas)
+        if flare.nu:
+            fit.ns = flare.nu / (1 + flare.nu / batch.n_total[trial])
+            fit.mu, fit.sigma, fit.gamma, fit.n_flares = flare.mu, flare.sigma, flare.gamma, 1
+    return fits
 
 
 def best_steady(maximizer: Maximizer, series: Series) -> Peak:
@@ -65,23 +87,23 @@ class BesideSteady(Maximizer):
         return replace(fit, statistic=fit.statistic + 2 * gain, likelihood=likelihood, steady=steady)
 
     def settled(self, fit: FitBesideSteady) -> FitBesideSteady:
-        for _ in range(_MOST_TURNS if fit.likelihood.nu else 0):
+        for _ in range(MOST_TURNS if fit.likelihood.nu else 0):
             turned = self._turn(fit)
             gain = turned.statistic - fit.statistic
             fit = turned if gain > 0 and turned.likelihood.peaks else fit
-            if fit is not turned or gain < 2 * _SETTLED:
+            if fit is not turned or gain < 2 * SETTLED:
                 break
         return fit
 
     def fit_series(self, series: Series, edges: Edges = NO_EDGES) -> FitBesideSteady:
         null = searched = best_steady(self, series)
         best = self.settled(self._searched(series, null, edges))
-        for _ in range(_MOST_SEARCHES - 1):
-            if best.steady.nu >= (1 - _WORTH_A_SEARCH) * searched.nu:
+        for _ in range(MOST_SEARCHES - 1):
+            if best.steady.nu >= (1 - WORTH_A_SEARCH) * searched.nu:
                 break
             searched = best.steady
             anew = self._searched(series, searched, edges)
-            if anew.statistic < best.statistic + 2 * _SETTLED:
+            if anew.statistic < best.statistic + 2 * SETTLED:
                 break
             best = self.settled(anew)
         # A flare's own TS is what is lost without it, once the steady source has made up for it.
@@ -96,3 +118,8 @@ class BesideSteady(Maximizer):
 
     def fit(self, batch: EventBatch, trial: int = 0) -> FitBesideSteady:
         return self.fit_series(series_of(batch, trial), self.edges_of(batch, trial))
+
+    def fit_batch(self, batch: EventBatch) -> Records:
+        if not self.flares.hypothesis.seeks_one_gaussian:
+            return super().fit_batch(batch)
+        return _fit_beside_steady(batch, self.model, *self.grids, self.penalty, self.gammas(GAMMA_STEP))

@@ -4,10 +4,12 @@ import numpy as np
 
 from nuflare.arrays import Records
 from nuflare.compiled.decorators import kernel
+from nuflare.compiled.helpers import ZERO
 from nuflare.errors import MAX_FLARES
-from nuflare.flares.batch import EventBatch, series_of
+from nuflare.flares.batch import EventBatch, grid_of, series_of
 from nuflare.flares.maximizers.base import NO_EDGES, TRIAL_FIT, Edges, Maximizer, Solution, summaries_of
 from nuflare.flares.maximizers.pruning import Scored, pruned
+from nuflare.flares.model.intake import without_light_events
 from nuflare.flares.model.series import Model, Series
 from nuflare.flares.multi_flare import FEW_FLARES, QUICK_SWEEPS, SWEEPS, VANISHED_NS, MultiFlareLikelihood
 from nuflare.flares.profiles.base import Range
@@ -19,10 +21,13 @@ _WITH_LIGHT_EVENTS = 1.0  # of TS, more than a list's lightest events can take f
 
 
 @kernel
-def _fit_gaussians(batch: EventBatch, model: Model, grid: Grid, count: int) -> Records:
+def _fit_gaussians(batch: EventBatch, model: Model, shared: Grid, count: int, lightest: float) -> Records:
     fits = np.zeros(len(batch.n_total), TRIAL_FIT)
     for trial in range(len(fits)):
-        log_ratio, flares = several_gaussians(series_of(batch, trial), model, grid, count)
+        grid = grid_of(batch, trial, shared, ZERO + 1, model.exposure.span)
+        series = series_of(batch, trial)
+        searched = without_light_events(series, model.exposure, lightest, grid.sigmas[0]) if lightest else series
+        log_ratio, flares = several_gaussians(series, searched, model, grid, count)
         fit, highest, nu = fits[trial], -np.inf, 0.0
         fit.ts = 2 * log_ratio
         for flare in flares:
@@ -82,9 +87,8 @@ class SeveralFlares(Maximizer):
             passing = np.flatnonzero(self.one_flare.fit_batch(batch)["ts"] > hypothesis.auto_level - _WITH_LIGHT_EVENTS)
             fits[passing] = summaries_of(self.fit(batch, trial) for trial in passing.tolist())
             return fits
-        is_plain = self.one_flare.hypothesis.seeks_one_gaussian and hypothesis.statistic == "plain"
-        if is_plain and not self.conventions.is_list:
-            return _fit_gaussians(batch, self.model, self.grids.search, int(hypothesis.flares))
+        if self.one_flare.hypothesis.seeks_one_gaussian and hypothesis.statistic == "plain":
+            return _fit_gaussians(batch, self.model, self.grids.search, int(hypothesis.flares), self.light_cut)
         return super().fit_batch(batch)
 
     def _for_next_flare(self, likelihood: MultiFlareLikelihood) -> Maximizer:

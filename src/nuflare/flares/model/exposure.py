@@ -15,7 +15,7 @@ from nuflare.arrays import Floats, Ints, Records, record
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inlined, inner, kernel
 from nuflare.compiled.helpers import ZERO, clamp, count_below, magnitude, normal_tail, unsigned
-from nuflare.flares.model.rates import Curve, merge_intervals, sum_of
+from nuflare.flares.model.rates import Curve, joined_pieces, merge_intervals, sum_of
 
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
 PIECE = record(start=float, stop=float, height=float, before=float)  # `before`: the group's integral up to the start
@@ -71,10 +71,14 @@ def accepted_curve(exposure: Exposure, acceptances: Floats) -> Curve:
 def build_exposure(groups: Sequence[Curve]) -> Exposure:
     """Build the exposure from each group's a(t), with a pyramid unless there are only a few pieces."""
     if len(groups) == 1:
-        (only,) = groups
-        return _exposure_of(only.rows, np.array([0, len(only.starts)]), only.uptime)
+        return _exposure_of_one(groups[0].rows)
     rows = np.hstack([curve.rows for curve in groups])
     return _exposure_of(rows, np.cumsum([0] + [len(curve.starts) for curve in groups]), merge_intervals(rows[:2].T))
+
+
+@kernel
+def _exposure_of_one(rows: Floats) -> Exposure:
+    return _exposure_of(rows, np.array([0, rows.shape[1]]), joined_pieces(rows))
 
 
 @kernel

@@ -67,7 +67,7 @@ def _last_reached(marks: Floats, values: Floats) -> Ints:
 
 
 @kernel
-def _joined(rows: Floats) -> Floats:
+def joined_pieces(rows: Floats) -> Floats:
     """Return the (start, stop) intervals that a curve's pieces cover."""
     intervals = np.empty((rows.shape[1], 2))
     count = 0
@@ -126,7 +126,7 @@ class Curve:
 
     @cached_property
     def uptime(self) -> Floats:
-        return _joined(self.rows)
+        return joined_pieces(self.rows)
 
     def piece_at(self, times: Floats) -> Ints:
         """Return the index of the last piece that starts by each time, or 0 before the first."""

@@ -10,10 +10,19 @@ import numpy as np
 
 from nuflare.arrays import Floats, Records, record
 from nuflare.compiled.decorators import allocating, kernel
-from nuflare.compiled.helpers import FALSE, unsigned
+from nuflare.compiled.helpers import FALSE, ZERO, unsigned
 from nuflare.flares.model.gaussian import gaussian_odds
 from nuflare.flares.model.series import Model, Series
-from nuflare.flares.multi_flare import FEW_FLARES, NEIGHBOURS, QUICK_SWEEPS, SETTLED, SWEEPS, VANISHED_NS, log_ratio_of
+from nuflare.flares.multi_flare import (
+    FEW_FLARES,
+    NEIGHBOURS,
+    QUICK_SWEEPS,
+    SETTLED,
+    SWEEPS,
+    VANISHED_NS,
+    log_ratio_of,
+    remainder_of,
+)
 from nuflare.flares.search.best import best_gaussian
 from nuflare.flares.search.climb import climb_gaussian
 from nuflare.flares.search.grid import Grid
@@ -49,12 +58,8 @@ def _nu(state: _Flares) -> float:
 @allocating
 def _remainder(state: _Flares) -> tuple[Series, float]:
     """Return the series in which the present flares count as background, and the factor from its ν to theirs."""
-    series = state.series
-    dilution = 1 + _nu(state) / series.n_total
-    scale = np.empty(len(series.times))
-    for event in range(unsigned(len(scale))):
-        scale[event] = series.scale[event] * dilution / (1 + state.odds[event])
-    return Series(series.times, scale, series.spectra, series.n_total, series.sampled), dilution
+    nu = _nu(state)
+    return remainder_of(state.series, ZERO, state.odds, nu), 1 + nu / state.series.n_total
 
 
 @allocating
@@ -83,10 +88,20 @@ def _backfit(state: _Flares, grid: Grid, sweeps: int, mu: float, sigma: float) -
         before = after
 
 
+@allocating
+def _with_all_events(state: _Flares, series: Series) -> float:
+    """Return the flares' ln Λ in a series that holds further events."""
+    whole = _Flares(series, state.model, state.flares, np.zeros(len(series.times)))
+    for index in range(len(state.flares)):
+        if state.flares[index].nu:
+            _add(whole, index, 1.0)
+    return log_ratio_of(whole.odds, _nu(whole), series.n_total)
+
+
 @kernel
-def several_gaussians(series: Series, model: Model, grid: Grid, count: int) -> tuple[float, Records]:
-    """Return ln Λ and the FLARE records, each with the ln Λ that is lost without it."""
-    state = _Flares(series, model, np.zeros(count, FLARE), np.zeros(len(series.times)))
+def several_gaussians(series: Series, searched: Series, model: Model, grid: Grid, count: int) -> tuple[float, Records]:
+    """Return the series' ln Λ, and the FLARE records of a search among the `searched` part of its events."""
+    state = _Flares(searched, model, np.zeros(count, FLARE), np.zeros(len(searched.times)))
     for index in range(count):
         rest, dilution = _remainder(state)
         log_ratio, nu, mu, sigma, gamma, _ = best_gaussian(rest, model, grid, (grid.sigmas[0], grid.sigmas[-1]), 0.0)
@@ -108,4 +123,4 @@ def several_gaussians(series: Series, model: Model, grid: Grid, count: int) -> t
                 state.odds, _nu(state) - state.flares[index].nu, series.n_total
             )
             _add(state, index, 1.0)
-    return total, state.flares
+    return total if len(searched.times) == len(series.times) else _with_all_events(state, series), state.flares
