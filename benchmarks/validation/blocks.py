@@ -1,6 +1,7 @@
 """Blocks: their false edges, and the durations that they give."""
 
 import numpy as np
+from scipy.stats import sem
 
 import nuflare
 from benchmarks.common import TXS, in_processes, print_table, real_file, stand_in
@@ -54,13 +55,14 @@ def blocks():
 
     def rows():
         for events, count in ((30, 6000), (1000, 6000), (30_000, 2000)):
-            yield f"{events:,} equal events", count, in_processes(_edges_in_equal_events, count, events).mean()
+            yield f"{events:,} equal events", count, in_processes(_edges_in_equal_events, count, events)
         for kind in ("weights", "curve", "smooth", "position", "probabilities"):
-            yield f"A list: {kind}", 1200, in_processes(_edges_in_a_list, 12, kind).mean()
+            yield f"A list: {kind}", 4800, in_processes(_edges_in_a_list, 48, kind)
         for events in (0, 100):
-            yield f"Neutrinos, {events} steady events", 2000, in_processes(_edges_in_neutrinos, 2, events).mean()
+            yield f"Neutrinos, {events} steady events", 8000, in_processes(_edges_in_neutrinos, 8, events)
 
-    cells = ((name, count, f"{share / RATE:.2f} ± {(RATE * count) ** -0.5:.2f}") for name, count, share in rows())
+    # The error is from the scatter, since cases that share a calibration share its noise.
+    cells = ((name, count, f"{found.mean() / RATE:.2f} ± {sem(found) / RATE:.2f}") for name, count, found in rows())
     print_table(["Data", "Cases", "Rate over the stated one"], cells)
 
 

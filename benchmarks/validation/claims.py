@@ -1,5 +1,7 @@
 """Which flares are claimed: the check of the background, scarce off-source events, and real flares."""
 
+from itertools import product
+
 import numpy as np
 from astropy.table import Table
 
@@ -70,12 +72,12 @@ def few_off_source():
     print_table(["Rate", "Found", "With `off-source-0.2`", "With the true curve", "p ≤ 0.1 without the flare"], rows)
 
 
-def _in_sgr_a(position, shape, number):
+def _in_sgr_a(shape, position, false_alarm, number):
     """Return how many of a file's listed flares are claimed, and how many others."""
     listed = Table.read(real_file("sgr-a/flares.csv"))
     path = sorted(real_file("sgr-a").glob("1[345]*.gz"))[number]
     listed = listed[listed["obsid"] == int(path.name[:5])]
-    options = {"flares": "auto", "false_alarm": 0.05, "energy_range": ("2keV", "8keV"), "shape": shape}
+    options = {"flares": "auto", "false_alarm": false_alarm, "energy_range": ("2keV", "8keV"), "shape": shape}
     result = nuflare.fit_table(path, source=SGR_A if position else None, jobs=1, **options)
     peaks = np.array([flare.peak for flare in result.flares] * result.model_check["background_ok"])
     inside = (peaks[:, None] > listed["mjd_start"].data - 0.005) & (peaks[:, None] < listed["mjd_stop"].data + 0.005)
@@ -83,10 +85,10 @@ def _in_sgr_a(position, shape, number):
 
 
 def real_flares():
-    """Sgr A*'s 22 listed flares at a false-alarm rate of 0.05, and PKS 2155-304's light curve against Gammapy's."""
-    ways = [(position, shape) for shape in ("gaussian", "blocks") for position in (False, True)]
-    rows = ((shape, position, *in_processes(_in_sgr_a, 12, position, shape).sum(axis=0)) for position, shape in ways)
-    print_table(["Shape", "With the position", "Listed flares", "Others"], rows)
+    """Sgr A*'s 22 listed flares, and PKS 2155-304's light curve against Gammapy's."""
+    ways = product(("gaussian", "blocks"), (False, True), (0.01, 0.05))
+    rows = ((*way, *in_processes(_in_sgr_a, 12, *way).sum(axis=0)) for way in ways)
+    print_table(["Shape", "With the position", "False alarms", "Listed flares", "Others"], rows)
 
     theirs = Table.read(real_file("lightcurves/pks2155_hess_lc.fits"), hdu=1)
     runs = sorted(real_file("other").glob("hess*/*_0337*.gz"), key=lambda path: path.name)

@@ -17,8 +17,9 @@ _OLDER_MODEL = {
     "alert_events": ("with the alerts' own events", "--keep-alert-events"),
 }
 _OLDER_READING = (
-    " If the light curve's file is the same, an earlier release read it differently. To go on with that reading, give "
-    "--light-curve the start, stop and flux that a result of that release holds under `light_curve`."
+    " If the light curve's file is the same, an earlier release read it differently, or another processor rounded it "
+    "differently. To go on with that reading, give --light-curve the start, stop and flux that a result of that run "
+    "holds under `light_curve`."
 )
 
 

@@ -97,7 +97,9 @@ def test_an_extension_adds_to_the_angular_error(season):
     assert wide["weight"][second] / point["weight"][first] == pytest.approx(expected, rel=1e-6)
 
 
-@pytest.mark.parametrize("options", [{"steady": True}, {"window": (0, 2)}, {"decay": "1d"}])
+@pytest.mark.parametrize(
+    "options", [pytest.param({"steady": True}, marks=pytest.mark.slow), {"window": (0, 2)}, {"decay": "1d"}]
+)
 def test_injected_signal_comes_back_and_importance_sampling_agrees(season, options):
     listed = random_sources(30, 0, pos_error=[0, 0, 1.5])
     found = [

@@ -68,7 +68,7 @@ def test_a_killed_worker_changes_nothing(sky, client, tmp_path):
         assert np.array_equal(running.result(200).ts, search.trials(30_000).ts)
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize("stop", [signal.SIGINT, pytest.param(signal.SIGKILL, marks=pytest.mark.slow)])
 def test_the_same_command_resumes(release, sky, tmp_path, stop):
     trials = ("trials", release, "--source", TXS, "--trials", 30_000, "--out", tmp_path)
     # A shell starts background jobs with Ctrl-C ignored.

@@ -55,7 +55,7 @@ def test_auto_keeps_its_false_alarm_rate(cone):
     assert np.mean(counts > 0) == pytest.approx(0.1, abs=0.033)  # 3σ of calibration and count together
 
 
-@pytest.mark.parametrize("method", ["global", "em", "brute-force"])
+@pytest.mark.parametrize("method", ["global", "em", pytest.param("brute-force", marks=pytest.mark.slow)])
 def test_every_method_recovers_a_strong_flare(cone, method):
     trials = nuflare.FlareSearch(cone, TXS, method=method).trials(40, injection=nuflare.Injection(30, 2.2, 54900, 20))
     assert np.median(trials.ns) == pytest.approx(30, abs=3) and np.median(trials.gamma) == pytest.approx(2.2, abs=0.1)

@@ -318,7 +318,8 @@ def test_the_plot_shows_the_points_and_takes_results_without_them(cone):
 
 def test_real_curves(real):
     folder = real / "lightcurves"
-    assert read_light_curve(folder / "Mrk421_lcr_weekly.csv").fingerprint == "55a31e71396e2496"
+    # As in release 0.2, with AVX-512 and without it: NumPy's powers differ between them in the last bit.
+    assert read_light_curve(folder / "Mrk421_lcr_weekly.csv").fingerprint in ("55a31e71396e2496", "5a765d015981f949")
     assert read_light_curve(folder / "TXS0506_lcr_weekly.json").fingerprint == "a706772ff921b393"
     blazar = read_light_curve(folder / "TXS0506_lcr_3days.json")
     assert blazar.points.failed.sum() == 17 and blazar.curve.heights.max() < 1e-6
