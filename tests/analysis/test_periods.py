@@ -81,9 +81,37 @@ def test_a_slow_change_of_the_background_does_not_void_a_short_period():
     assert nuflare.fit_table({"time [s]": np.append(background, signal)}, period=0.1).model_check["background_ok"]
 
 
-def test_a_single_flare_is_not_taken_for_a_periodic_one(sky):
-    data = sky.inject(SOURCE, nuflare.Injection(12, mu=55850, sigma=0.3))
-    assert "single flare" in nuflare.FlareSearch(data, SOURCE, period=26.5).fit().warnings[-1]
+def says_single(result):
+    return any("single flare" in note for note in result.warnings)
+
+
+@pytest.mark.parametrize(("events", "gamma", "sigma", "period"), [(12, 2, 0.3, 26.5), (60, 3, 2, 20)])
+def test_a_single_flare_is_not_taken_for_a_periodic_one(sky, events, gamma, sigma, period):
+    for repeats in (None, period):
+        data = sky.inject(SOURCE, nuflare.Injection(events, gamma, mu=55850, sigma=sigma, period=repeats))
+        assert says_single(nuflare.FlareSearch(data, SOURCE, period=period).fit()) == (not repeats)
+
+
+def test_nor_is_one_in_a_list_whose_background_fills_every_cycle():
+    rng = np.random.default_rng(0)
+    times = np.append(rng.uniform(0, 1000, 2000), rng.normal(503, 0.3, 100))
+    assert says_single(nuflare.fit_flares(times, period=10))
+    assert not says_single(nuflare.fit_flares(pulsed_list(rng, 10, 0.3, 0.03), uptime=GAPS, period=10))
+
+
+@pytest.mark.parametrize(
+    ("column", "zero", "unit", "options"), [("jd", 2457000.5, "d", {}), ("time [s]", 4e8, "s", {"time_epoch": "fermi"})]
+)
+def test_an_epoch_before_the_data_may_be_in_the_lists_own_times(column, zero, unit, options):
+    table = {column: zero + pulsed_list(np.random.default_rng(0), 7, 0.3, 0.03, events=600)}
+    result = nuflare.fit_table(table, period=f"7{unit}", epoch=zero - 7 * 100, **options)
+    assert off_by(result.flares[0].phase, 0.3) < 0.02 and any("epoch was read as" in note for note in result.warnings)
+
+
+@pytest.mark.parametrize("given", [{"epoch": 2457000.5}, {"mu": 2457000.5, "sigma": 1}, {"epoch": 7000.5}])
+def test_a_time_that_is_no_mjd_gives_no_phase(sky, given):
+    with pytest.raises(nuflare.InputError, match=r"Julian Date, give 57000$|Give an MJD"):
+        nuflare.FlareSearch(sky, SOURCE, period=26.5, **given)
 
 
 @pytest.mark.parametrize("phase", [0.0, 0.6, 0.99])

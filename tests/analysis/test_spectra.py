@@ -126,3 +126,27 @@ def test_the_model_of_ngc_1068_is_read_as_its_header_says(real, data):
 def test_a_bad_spectrum_is_refused(data, chosen, message):
     with pytest.raises(nuflare.InputError, match=message):
         fit(data, **chosen)
+
+
+def line(width):
+    return lambda energies: 1e-9 / width * np.exp(-0.5 * ((energies - 5500) / width) ** 2)
+
+
+def test_a_line_gives_the_same_events_however_narrow(data):
+    def multiple(width):
+        energies = 5500 + width * np.linspace(-5, 5, 41)
+        model = {"energy": energies, "dnde": line(width)(energies)}
+        return fit(data, spectrum=model, box=(55750, 55790)).flares[0].model_multiple
+
+    assert [multiple(5), multiple(0.5)] == pytest.approx([multiple(50)] * 2, rel=0.01)
+
+
+def test_a_function_may_have_steps_but_no_narrow_line(data):
+    assert fit(data, spectrum=lambda energies: 1e-5 * energies**-3 * (energies > 1234) * (energies < 5e4)).ts > 0
+    with pytest.raises(nuflare.InputError, match="too sharply near 5"):
+        fit(data, spectrum=line(20))
+
+
+def test_a_model_takes_no_injected_index(data):
+    with pytest.raises(nuflare.InputError, match="no spectral index"):
+        nuflare.stack_sources(data, [SOURCE], spectrum=options.MODEL, inject_gamma=2)

@@ -23,7 +23,14 @@ from nuflare.analysis.stack.follow_up import FollowUp
 from nuflare.analysis.stack.members import position_error_notes, usable
 from nuflare.analysis.stack.sampler import Sources, Stack
 from nuflare.api.results import StackResult
-from nuflare.api.steps import USUAL_SIGNAL_TRIALS, add_spectrum, add_trials, check_limit_options, findings
+from nuflare.api.steps import (
+    USUAL_SIGNAL_TRIALS,
+    add_spectrum,
+    add_trials,
+    check_injected_index,
+    check_limit_options,
+    findings,
+)
 from nuflare.detector.data.dataset import Dataset, release_settings, sample_of, with_events
 from nuflare.detector.data.positions import Source
 from nuflare.detector.signal.injection import Injection
@@ -69,7 +76,9 @@ def _signal(options: JointOptions) -> Injection:
 
 def _context(data: Dataset, options: JointOptions, members: Members) -> SearchContext:
     shortest = float(np.min(np.minimum(members.stop - members.start, members.decay)))
-    return make_context(sample_of(data), {**part_of(NeutrinoOptions, options), "steady": True}, shortest)
+    context = make_context(sample_of(data), {**part_of(NeutrinoOptions, options), "steady": True}, shortest)
+    check_injected_index(options, context.spectrum)
+    return context
 
 
 def _fingerprint(stack: Sources) -> str:

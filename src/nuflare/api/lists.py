@@ -134,7 +134,7 @@ def time_zero(unit: str, uptime: Floats, trigger: float | None = None) -> Settin
 
 
 def _shower_note(result: FitResult, unit: str) -> list[str]:
-    widths = [flare.sigma for flare in result.flares if flare.ns]
+    widths = [flare.sigma for flare in result.flares if flare.ns and not flare.period]
     if not (unit and widths and min(widths) <= duration_in(SHOWER, unit, "a shower")):
         return []
     return [f"A flare is narrower than {SHOWER}. In a counter, that often is a particle shower and no source."]
@@ -297,7 +297,7 @@ def fit_event_list(
     notes = [*event_list.notes, *plan.notes, *_shower_note(result, event_list.unit)]
     notes += _rounding_note(fixed.profile if fixed else signal and centred_profile(signal.injection), event_list.step)
     if period:
-        notes += [*period.notes, *one_cycle_notes(result.events, result.flares, float(np.ptp(plan.uptime)))]
+        notes += [*period.notes, *one_cycle_notes(result.events, result.flares)]
     if fixed and fixed.light_curve:
         result.light_curve = fixed.light_curve.columns()
         notes += fixed.light_curve.notes

@@ -15,7 +15,7 @@ from nuflare.analysis.pipeline.periods import one_cycle_notes
 from nuflare.analysis.pipeline.sampler import Request
 from nuflare.analysis.position.sampler import PointSource, coverage_notes, pile_up_notes
 from nuflare.api.results import FitResult, SensitivityResult, Trials
-from nuflare.api.steps import add_light_curves, add_spectrum, add_trials, findings
+from nuflare.api.steps import add_light_curves, add_spectrum, add_trials, check_injected_index, findings
 from nuflare.detector.data.dataset import Dataset, release_settings, sample_of
 from nuflare.detector.data.positions import SourceLike, as_source
 from nuflare.detector.signal.injection import Injection, centred_profile, injection_settings, require_index
@@ -118,7 +118,7 @@ class FlareSearch:
             rates=point.rate_columns(fit),
             steady=point.steady_summary(fit),
         )
-        result.warnings += one_cycle_notes(result.events, result.flares, point.context.sample.exposure.span)
+        result.warnings += one_cycle_notes(result.events, result.flares)
         add_spectrum(result, point, described)
         add_light_curves(result, point, fit, chosen["bins"], MJD)
         add_trials(result, point, dict(chosen), lambda: self._identity(job))
@@ -184,7 +184,7 @@ class FlareSearch:
         check_trials(signal_trials, seed, least=20)
         if background is not None:
             check_mergeable(background, trial_settings(self, None), [])
-            check_trials(len(background), seed, least=100)
+            require(len(background) >= 100, f"a sensitivity needs 100 background trials, not {len(background)}")
         shape = injection_settings(signal.injection)
         del shape["n_events"], shape["poisson"]
         job: Settings = {"injection": shape, "trials": trials if background is None else len(background)}
@@ -226,6 +226,7 @@ class FlareSearch:
 def injection_for(search: FlareSearch, options: SignalOptions, events: float = 0, poisson: bool = False) -> Injection:
     """Return the injection that the command's flags describe."""
     injection = search._point.context.injection_like(injection_of(options, search._settings, MJD))
+    check_injected_index(options, search._point.context.spectrum)
     gamma = injection.gamma if options["inject_gamma"] is None else options["inject_gamma"]
     return replace(injection, n_events=events, gamma=gamma, poisson=poisson)
 

@@ -14,7 +14,7 @@ from nuflare.flares.model.rounding import is_crowded, span_of_stamps, spread, wr
 from nuflare.tables.spacecraft import LatView
 from nuflare.tables.time_frame import TimeFrame
 from nuflare.units.names import DAYS_PER, Amount
-from nuflare.units.times import CLOCK_STEPS, MJD, as_moment, as_pair, convert, readable_duration
+from nuflare.units.times import CLOCK_STEPS, ERA, JD_OFFSET, MJD, as_moment, as_pair, convert, readable_duration
 
 
 class Directions(NamedTuple):
@@ -139,9 +139,14 @@ def _readings(ends: list[Amount], event_list: EventList, what: str) -> dict[str,
         if any(end.unit == MJD for end in ends):
             is_dated = event_list.unit in (MJD, "d", "")
             require(is_dated, f"the events' times in {event_list.unit} have no date; give --time-epoch")
-        if frame and not any(end.unit for end in ends) and np.isfinite(numbers).all():
-            return {"": numbers, f"the file's own times, in {frame.unit}": frame.convert(numbers)}
-        return {"": numbers}
+        readings = {"": numbers}
+        if any(end.unit for end in ends) or not np.isfinite(numbers).all():
+            return readings
+        if event_list.unit == MJD:
+            readings["a Julian Date" if len(ends) == 1 else "Julian Dates"] = numbers - JD_OFFSET
+        if frame:
+            readings[f"the file's own times, in {frame.unit}"] = frame.convert(numbers)
+        return readings
     unit = next(end.unit for end in ends if end.unit in DAYS_PER)
     require(all(end.unit != MJD for end in ends), f"the {what} mixes a date with a duration")
     lengths = np.array([convert(Amount(end.number, end.unit or unit), event_list.unit, f"the {what}") for end in ends])
@@ -163,7 +168,12 @@ def read_times(event_list: EventList, given: Sequence[object], what: str) -> tup
         if np.diff(np.clip(uptime, start, stop)).any() or uptime[0, 0] <= start == stop <= uptime[-1, 1]:
             return event_list.noting(f"The {what} was read as {meaning}.") if meaning else event_list, times.tolist()
     require(len(given) == 1, f"the {what} holds no live time; {event_list.span_in_words}")
-    return event_list, next(iter(readings.values())).tolist()  # a flare may well peak beyond the data
+    # A flare may well peak beyond the data, and a period's epoch mostly lies there.
+    likeliest = next(iter(readings))
+    meaning = next((meaning for meaning, (time,) in readings.items() if abs(time - uptime[0, 0]) < ERA), likeliest)
+    if meaning != likeliest and event_list.unit == MJD:
+        return event_list.noting(f"The {what} was read as {meaning}."), readings[meaning].tolist()
+    return event_list, readings[likeliest].tolist()
 
 
 def within_time_range(event_list: EventList, time_range: object) -> tuple[EventList, list[float]]:

@@ -32,6 +32,7 @@ _VALUE_NAMES = {
 _ANY_VALUE_NAMES = ("flux", "phi", "fluence")
 _NGC_1068, _SUSPICIOUS = 5e-8, 100  # its E² dN/dE at 1 TeV, in GeV / (cm² s); a TeV taken for a GeV gives 1,000
 _SAMPLED = np.logspace(0, 11, 2201)  # GeV, at which a function is tabulated
+_UNRESOLVED = 0.05  # of a function's energy flux, that may lie between those points; a step puts about 2% there
 
 
 class _Unit(NamedTuple):
@@ -124,23 +125,36 @@ def _from_table(table: Table, notes: list[str]) -> Tabulated:
     return Tabulated(tuple(energies[order].tolist()), tuple(e2dnde[order].tolist()), is_fluence=unit.time == 0)
 
 
-def _from_function(function: Callable[..., object]) -> Tabulated:
-    """Tabulate dN/dE in 1 / (GeV cm² s), as a function of GeV."""
+def _e2dnde_at(energies: Floats, function: Callable[..., object]) -> Floats:
     with np.errstate(under="ignore", over="ignore"):
         try:
-            given = function(_SAMPLED.copy())
+            given = function(energies.copy())
         except (TypeError, ValueError):  # it takes one number at a time
-            given = list(map(function, _SAMPLED.tolist()))
+            given = list(map(function, energies.tolist()))
     if hasattr(given, "to_value"):
         given = given.to_value("GeV-1 cm-2 s-1")
-    values = np.broadcast_to(np.asarray(given, float), _SAMPLED.shape)
+    values = np.broadcast_to(np.asarray(given, float), energies.shape)
     is_good = np.isfinite(values) & (values >= 0)
     require(
         is_good.all(),
-        f"the spectrum's function gives {values[np.argmin(is_good)]} at {_SAMPLED[np.argmin(is_good)]:g} GeV",
+        f"the spectrum's function gives {values[np.argmin(is_good)]} at {energies[np.argmin(is_good)]:g} GeV",
     )
-    require(values.any(), "the spectrum's function is 0 at every energy")
-    return Tabulated(tuple(_SAMPLED.tolist()), tuple((values * _SAMPLED**2).tolist()))
+    return values * energies**2
+
+
+def _from_function(function: Callable[..., object]) -> Tabulated:
+    """Tabulate dN/dE in 1 / (GeV cm² s), as a function of GeV, and check the table between its points."""
+    values = _e2dnde_at(_SAMPLED, function)
+    table = Tabulated(tuple(_SAMPLED.tolist()), tuple(values.tolist()))
+    between = np.geomspace(_SAMPLED[0], _SAMPLED[-1], 10 * len(_SAMPLED))[1:-1]
+    true = _e2dnde_at(between, function)
+    require(true.any(), "the spectrum's function is 0 at every energy")
+    missed = np.abs(table.e2dnde(between) - true)
+    require(
+        missed.sum() < _UNRESOLVED * true.sum(),
+        f"the spectrum's function changes too sharply near {between[np.argmax(missed)]:.3g} GeV; give it as a table",
+    )
+    return table
 
 
 def _parameter(name: str, given: object) -> float:

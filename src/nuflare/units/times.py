@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 MJD = "MJD"  # as a unit of times: days that have a calendar date
 JD_OFFSET = 2400000.5
+ERA = 36_525.0  # days; a given time that lies further from the data is no MJD
 CLOCK_STEPS = (DAYS_PER["h"], DAYS_PER["min"], DAYS_PER["s"])  # to which dates are rounded
 DurationLike: TypeAlias = Union[float, str, datetime.timedelta, np.timedelta64, "Quantity", "TimeDelta"]
 MomentLike: TypeAlias = Union[float, str, datetime.date, np.datetime64, "Time", "Quantity"]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.analysis.pipeline.data_times import DataTimes
-from nuflare.analysis.pipeline.periods import Period
+from nuflare.analysis.pipeline.periods import Period, require_in_our_era
 from nuflare.detector.signal.injection import Injection
 from nuflare.errors import InputError, require
 from nuflare.flares.hypothesis import checked_range
@@ -63,6 +63,7 @@ def _gaussian(options: FixedOptions, axis: DataTimes) -> FixedFlare:
 def _in_phase(options: FixedOptions, axis: DataTimes, period: Period) -> FixedFlare:
     endless = axis._replace(uptime=np.array([[-math.inf, math.inf]]))  # any of its peaks may be given
     gaussian, settings, _ = _gaussian(options, endless)
+    require_in_our_era(gaussian.centre, axis, "mu")
     period.sigma_range(SigmaLimits(gaussian.deviation, gaussian.deviation), axis.unit)
     first, last = float(axis.uptime[0, 0]), float(axis.uptime[-1, 1])
     mu = first + (gaussian.centre - first) % period.length

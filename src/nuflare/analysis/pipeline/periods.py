@@ -10,7 +10,7 @@ import numpy as np
 from nuflare.analysis.pipeline.data_times import DataTimes
 from nuflare.arrays import Columns
 from nuflare.detector.background.arrival_times import SIDEREAL_DAY
-from nuflare.errors import require
+from nuflare.errors import InputError, require
 from nuflare.flares.profiles.base import Range
 from nuflare.flares.profiles.periodic import USUAL_WIDTHS, WIDEST
 from nuflare.flares.sigma_limits import SigmaLimits
@@ -18,14 +18,14 @@ from nuflare.options import FixedOptions
 from nuflare.results.flare import Flare
 from nuflare.settings import Settings
 from nuflare.units.names import DAYS_PER, SECONDS_PER_DAY
-from nuflare.units.times import MJD, as_mjd, duration_in, readable_duration
+from nuflare.units.times import ERA, JD_OFFSET, MJD, as_mjd, duration_in, readable_duration
 
 _RHYTHMS = {"the solar day": 1.0, "the sidereal day": SIDEREAL_DAY, "the year": DAYS_PER["yr"]}
 _RATIOS = {1.0: "", 0.5: "half of ", 2.0: "twice "}
 _NEAR, _FEWEST_BEATS = 0.01, 1.5  # two periods are near within that share, or if they drift apart by fewer cycles
 # Seconds: the light time across the Earth's orbit, and across the Earth with a low satellite's orbit.
 _ORBIT_DELAY, _EARTH_DELAY = 998.0, 0.046
-_FEWEST_CYCLES, _FEWEST_EVENTS = 4, 4  # from which chance seldom puts half of a signal into one cycle
+_FEWEST_EVENTS = 4  # of signal; fewer often share a cycle by chance
 _SMEARED = 0.02  # of a period, twice the narrowest usual σ
 
 
@@ -68,6 +68,17 @@ def _notes(period: float, span: float, is_barycentric: bool) -> list[str]:
     return notes
 
 
+def require_in_our_era(time: float, axis: DataTimes, what: str) -> None:
+    """Refuse a time of some phase that can hardly be an MJD. Any number would give a phase, and so go unnoticed."""
+    require(math.isfinite(time), f"{what} must be finite")
+    first = float(axis.uptime[0, 0])
+    if axis.unit != MJD or not time or abs(time - first) < ERA:
+        return
+    is_julian = abs(time - JD_OFFSET - first) < ERA
+    advice = f"If it is a Julian Date, give {time - JD_OFFSET:.12g}" if is_julian else "Give an MJD or a date"
+    raise InputError(f"as an MJD, {what}, {time:.12g}, lies over a century from the data. {advice}")
+
+
 def period_of(options: FixedOptions, axis: DataTimes, is_barycentric: bool = False) -> Period | None:
     """Return the period of the options, if any. Their epoch has to be an MJD, or a number in the data's unit."""
     if options["period"] is None:
@@ -84,28 +95,27 @@ def period_of(options: FixedOptions, axis: DataTimes, is_barycentric: bool = Fal
     resolution = math.ulp(max(abs(first), abs(first + span)))
     require(USUAL_WIDTHS[0] * length > resolution, f"the period, {given}, is too short for the digits of these times")
     epoch = first if options["epoch"] is None else as_mjd(options["epoch"], "the epoch")
-    require(math.isfinite(epoch), "the epoch must be finite")
+    require_in_our_era(epoch, axis, "the epoch")
     notes = ["The data hold under two periods, so any one flare also fits in phase."] * (span < 2 * length)
     if days := DAYS_PER.get("d" if axis.unit == MJD else axis.unit):
         notes += _notes(length * days, span * days, is_barycentric)
     return Period(length, epoch, notes)
 
 
-def one_cycle_notes(events: Columns, flares: Sequence[Flare], span: float) -> tuple[str, ...]:
-    """Warn of a flare in phase that has most of its events in a single cycle, and so may not come again."""
+def one_cycle_notes(events: Columns, flares: Sequence[Flare]) -> tuple[str, ...]:
+    """Warn of a flare in phase whose events are likelier if its whole signal came in a single cycle."""
     signal = events["probability"]
-    if not (
-        flares and (period := flares[0].period) and span > _FEWEST_CYCLES * period and signal.sum() > _FEWEST_EVENTS
-    ):
+    if not (flares and (period := flares[0].period) and signal.sum() > _FEWEST_EVENTS):
         return ()
     cycles, own = np.unique(np.round((events["time"] - flares[0].mu) / period), return_inverse=True)
-    sums = np.bincount(own, signal)
-    if sums.max() < 0.5 * sums.sum():
+    odds = signal / np.maximum(1 - signal, 1e-12)
+    in_every_cycle = np.log1p(odds).sum()
+    # A single flare is as many times as bright as there are cycles, and pays for its choice among them.
+    in_one_cycle = np.bincount(own, np.log1p(len(cycles) * odds)) - math.log(len(cycles))
+    if in_one_cycle.max() < in_every_cycle:
         return ()
-    time = flares[0].mu + period * cycles[np.argmax(sums)]
-    return (
-        f"One cycle, at {time:.10g}, holds {sums.max() / sums.sum():.0%} of the signal: this may be a single flare.",
-    )
+    time = flares[0].mu + period * cycles[np.argmax(in_one_cycle)]
+    return (f"A single flare, at {time:.10g}, fits better than one in every cycle: this may not be periodic.",)
 
 
 def with_phase(flare: Flare, settings: Settings) -> Flare:

@@ -17,10 +17,8 @@ RECO_BINS = 500
 RECO_EDGES = RECO_STEP * np.arange(RECO_BINS + 1)
 RECO_SMOOTHING = 0.03  # decades: closes the gaps between a table's bins; more would blur the spectrum's peak
 LEAST_ERROR = 1e-3  # degrees; a table's first bin may start at 0
-_STEPS_PER_BIN, _POINTS_PER_STEP = (
-    16,
-    16,
-)  # on which a spectrum's bend is taken as constant, and from which it is averaged
+_STEPS_PER_BIN = 16  # on each of which a spectrum's bend is taken as constant
+_POINTS_PER_STEP = 16  # from which it is averaged there
 
 
 class Smeared(NamedTuple):
@@ -176,8 +174,13 @@ class Response:
         """The edges of finer steps of true energy, and the mean of the spectrum's g(E) in each."""
         bins = np.arange(len(self.true_edges))
         edges = np.interp(np.linspace(0, bins[-1], bins[-1] * _STEPS_PER_BIN + 1), bins, self.true_edges)
-        points = edges[:-1, None] + np.diff(edges)[:, None] * (np.arange(_POINTS_PER_STEP) + 0.5) / _POINTS_PER_STEP
-        return edges, self.spectrum.bend(10**points).mean(axis=1)
+        steps = np.arange(len(edges))
+        even = np.interp(np.linspace(0, steps[-1], steps[-1] * _POINTS_PER_STEP + 1), steps, edges)
+        # With a model's own points, no narrow line of it slips between these.
+        points = np.union1d(even, np.clip(np.log10(self.spectrum.knots), edges[0], edges[-1]))
+        middles = 0.5 * (points[1:] + points[:-1])
+        areas = self.spectrum.bend(10**middles) * np.diff(points)
+        return edges, np.bincount(bin_of(edges, middles), areas) / np.diff(edges)
 
     def _integrals(self, gammas: Floats) -> Floats:
         """Return ∫ dN/dE dE for a flux of 1, as [γ, true bin]."""

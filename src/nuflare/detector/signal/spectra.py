@@ -35,6 +35,11 @@ class Spectrum(ABC):
     def words(self) -> str:
         """Return the formula, with {gamma} for the index."""
 
+    @property
+    def knots(self) -> tuple[float, ...]:
+        """The energies at which g(E) may have a kink or a step."""
+        return ()
+
     def settings(self) -> Settings:
         return {"name": self.name, **vars(self), "formula": self.words().format(gamma="γ")}
 
@@ -107,6 +112,10 @@ class Tabulated(Spectrum):
         logs, known, values = np.log(energies), np.log(self.energies), np.array(self.values)
         is_beside_zero = np.interp(logs, known, values == 0, left=1.0, right=1.0) > 0
         return np.where(is_beside_zero, 0.0, np.exp(np.interp(logs, known, np.log(np.maximum(values, 1e-300)))))
+
+    @property
+    def knots(self) -> tuple[float, ...]:
+        return self.energies
 
     @property
     def reaches_pivot(self) -> bool:
