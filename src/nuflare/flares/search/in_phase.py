@@ -27,7 +27,7 @@ from nuflare.flares.search.scan import scan
 from nuflare.flares.search.sparse import subset
 
 _SLACK = 0.12  # of the ln Λ of a sine wave, that the widest scanned Gaussian lacks
-_LIGHT = 0.1  # of the mean weight. Lighter events are most of all, hold about 1% of it, and join for the last climbs.
+_LIGHT = 0.1  # of the mean weight. Lighter events are most of all, hold about 1% of it, and join only the last climbs.
 _ROUGHLY, _FINELY = 0.05, 3e-4  # of ln Λ, to which flares are fitted until the best is known, and then
 
 
@@ -67,10 +67,21 @@ def climb_in_phase(
     return maximum_of(plain, value, Point(point.nu, point.mu - shift, point.sigma, point.gamma), converged)
 
 
+class _Weighty(NamedTuple):
+    """The events that hold nearly all the weight."""
+
+    series: Series
+    gammas: Floats
+    acceptance: Floats  # [group, γ]
+    weights: Floats  # [γ, event]
+    lost: float  # a bound on the share of the weight that the others hold, at any γ
+
+
 @allocating
-def _listed_cells(series: Series, folding: Folding, grid: Grid, slack: float) -> Listing:
+def _listed_cells(weighty: _Weighty, events: int, folding: Folding, grid: Grid, slack: float) -> Listing:
+    """Scan the grid. `events` is their number before any were left out."""
+    series, gammas, acceptance, weights, _ = weighty
     times, period, beyond = series.times, folding.period, folding.margin
-    gammas, acceptance, weights = sample_gammas(series, folding.scanned)
     late, early = count_below(times, period - beyond, ZERO, len(times)), count_below(times, beyond, ZERO, len(times))
     count = 2 * len(times) - late + early
     places, repeated = np.empty(count), np.zeros((len(weights), whole_vectors(count)))
@@ -83,14 +94,15 @@ def _listed_cells(series: Series, folding: Folding, grid: Grid, slack: float) ->
                 repeated[gamma, filled + event] = weights[gamma, unsigned(first) + event]
         filled += unsigned(end - first)
     exposure, cells = folding.scanned.exposure, np.empty(MOST_CELLS, CELL)
-    task = ScanTask(gammas, acceptance, series.n_total, count / exposure.livetime, 0.0, FALSE, slack)
+    rate = events * (1 + 2 * beyond / period) / exposure.livetime
+    task = ScanTask(gammas, acceptance, series.n_total, rate, 0.0, FALSE, slack)
     return cells, scan(places, repeated, exposure, grid, task, cells)
 
 
 @allocating
-def _weighty(series: Series, model: Model) -> tuple[Series, float]:
-    """Return the events that hold nearly all the weight, and a bound on the share that the others hold at any γ."""
-    count, weights = len(series.times), sample_gammas(series, model)[2]
+def _weighty(series: Series, model: Model) -> _Weighty:
+    count = len(series.times)
+    gammas, acceptance, weights = sample_gammas(series, model)
     relative, lost = np.zeros(whole_vectors(count)), 0.0  # each event's highest weight over the mean
     for own in weights:
         total, light = simd.splat(1e-300), simd.splat(0.0)
@@ -104,8 +116,10 @@ def _weighty(series: Series, model: Model) -> tuple[Series, float]:
         lost = max(lost, simd.total(light) / max(count, 1))
     chosen = relative[:count] > _LIGHT
     scale, spectra = subset(series.scale, series.spectra, chosen)
-    times = subset(series.times, series.spectra[:0], chosen)[0]
-    return Series(times, scale, spectra, series.n_total, series.sampled[:0]), lost
+    times, weights = subset(series.times, weights, chosen)
+    return _Weighty(
+        Series(times, scale, spectra, series.n_total, series.sampled[:0]), gammas, acceptance, weights, lost
+    )
 
 
 @kernel
@@ -113,9 +127,9 @@ def best_in_phase(series: Series, folding: Folding, grid: Grid, sigma_range: Ran
     model, period = folding.scanned, folding.period
     low, high = corners(series, model, sigma_range)
     slack = _SLACK if sigma_range[1] > grid.sigmas[-1] else 0.0
-    cells, tally = _listed_cells(series, folding, grid, slack)
+    weighty = _weighty(series, model)
+    cells, tally = _listed_cells(weighty, len(series.times), folding, grid, slack)
     best = 0.0, low.nu, 0.0, low.sigma, low.gamma, True
-    weighty, lost = _weighty(series, model)
     maxima, count = np.empty(tally.listed, CELL), ZERO
     for _ in range(tally.listed):
         cell, score = take_best(cells, tally.listed)
@@ -126,10 +140,11 @@ def best_in_phase(series: Series, folding: Folding, grid: Grid, sigma_range: Ran
             continue
         lowest = Point(low.nu, start.mu - 0.5 * period, low.sigma, low.gamma)
         highest = Point(high.nu, start.mu + 0.5 * period, high.sigma, high.gamma)
-        found = climb_in_phase(weighty, folding, start, lowest, highest, best[0] - lost * cell.nu, _ROUGHLY)
+        rival = best[0] - weighty.lost * cell.nu
+        found = climb_in_phase(weighty.series, folding, start, lowest, highest, rival, _ROUGHLY)
         reached = maxima[count]
         reached.score, reached.nu, reached.mu, reached.sigma, reached.gamma, _ = found
-        reached.score += lost * reached.nu  # about the most that the light events add
+        reached.score += weighty.lost * reached.nu  # about the most that the light events add
         count += 1
         best = found if found[0] > best[0] else best
     best = 0.0, low.nu, 0.0, low.sigma, low.gamma, True
