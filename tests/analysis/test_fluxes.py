@@ -50,6 +50,8 @@ def test_a_source_at_a_pole_is_told_that_it_is_a_part_of_its_own_background(dec,
     data = SKY.data(np.random.default_rng(0)).inject(source, nuflare.Injection(100))
     notes = nuflare.FlareSearch(data, source, steady=True).fit(intervals=False).warnings
     assert any("close to a pole" in note for note in notes) == warns
+    stack = nuflare.stack_sources(data, [source, nuflare.Source(180, dec)], trials=0)
+    assert any("close to a pole" in note for note in stack.warnings) == warns
 
 
 def test_the_flux_per_event_follows_the_true_area_across_its_bins():

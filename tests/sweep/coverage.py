@@ -71,12 +71,17 @@ def limit_at_a_position(search, choose, rng, effort):
 def limit_of_many(analysis, choose, rng, effort):
     gamma = _gamma(analysis, choose)
     effort_of_limit = {"trials": 60, "signal_trials": 100 * effort, "seed": int(rng.integers(1 << 30))}
-    limit = analysis.run(analysis.data(rng), inject_gamma=gamma, **effort_of_limit).upper_limit
+    index = None if analysis.options.get("spectrum") is options.MODEL else gamma
+    limit = analysis.run(analysis.data(rng), inject_gamma=index, **effort_of_limit).upper_limit
     if limit is None or limit.fluence is None:
         return
     sources = (analysis.emitters(limit.fluence / _DAY, gamma, rng) for _ in range(25 * effort))
     passed = [analysis.run(analysis.data(rng, emitters), trials=0).ts > limit.ts for emitters in sources]
     yield Tally.of(f"{analysis.command}: a source at the limit passes", passed, *_LIMIT)
+
+
+def _disowns_its_intervals(result):
+    return any("close to a pole" in note for note in result.warnings)
 
 
 def _covered(intervals, truths):
@@ -101,7 +106,7 @@ def intervals_at_a_position(search, choose, rng, effort):
     for seed in range(effort * (4 if calibrated else 20)):
         data = search.data(rng, _brighter([emitter], fluence))
         result = search.run(data, intervals=True, calibrate_intervals=50 * calibrated, seed=seed)
-        if any("close to a pole" in note for note in result.warnings):  # the result disowns its intervals
+        if _disowns_its_intervals(result):
             return
         outcomes.append(_covered(result.flares[0].intervals, truths))
     yield from _tallies(f"search: the {'calibrated ' * calibrated}interval", outcomes)
@@ -114,7 +119,9 @@ def intervals_of_a_stack(stack, choose, rng, effort):
     events = 60 * (1 + stack.options.get("extension", 0))
     fluence = events / sum(map(stack.kind.expected, emitters))
     truth = {"ns": events} if stack.kind.kind == "bare" else {"fluence": fluence * _DAY}
-    results = (stack.run(stack.data(rng, _brighter(emitters, fluence)), trials=0) for _ in range(15 * effort))
+    results = [stack.run(stack.data(rng, _brighter(emitters, fluence)), trials=0) for _ in range(15 * effort)]
+    if all(map(_disowns_its_intervals, results)):
+        return
     yield from _tallies("stack: the interval", [_covered(one.intervals, truth) for one in results])
 
 

@@ -10,16 +10,21 @@ from nuflare.analysis.neutrinos.context import SearchContext
 from nuflare.analysis.neutrinos.fluxes import Emission, FittedEvents, RealSource, Scrambles, flux_notes, real_source
 from nuflare.analysis.pipeline.findings import Description, Detail, Yields, describe
 from nuflare.analysis.pipeline.sampler import Batch, Sampler
-from nuflare.arrays import Floats, Records
+from nuflare.arrays import Bools, Floats, Records
 from nuflare.detector.weights.source_events import SOURCE_EVENT
 from nuflare.flares.maximizers.base import Fit
 from nuflare.flares.model.fixed_profile import FixedProfileTerms, fixed_odds
 from nuflare.flares.model.series import Model, Series
 from nuflare.results.flare import Flare, profile_of
 
-_NONE_OF_THE_DATA = FittedEvents(
-    np.empty(0, SOURCE_EVENT), np.empty(0)
-)  # for a simulation, whose background has all of them
+_POLAR = 84.0  # degrees, from where a source covers a tenth of its circle of declination
+_NOTABLY_POLAR = 0.2  # of a stack's signal; up to a third of that is lost, which is about a bright stack's error
+# For a simulation, whose background has all of its events.
+_NONE_OF_THE_DATA = FittedEvents(np.empty(0, SOURCE_EVENT), np.empty(0))
+
+
+def is_polar(decs: Floats | float, extensions: Floats | float) -> Bools:
+    return np.asarray(np.abs(decs) + 2 * extensions >= _POLAR)
 
 
 class MergedScrambles(NamedTuple):
@@ -47,6 +52,10 @@ class NeutrinoSampler(Sampler[Batch]):
     @abstractmethod
     def merged_scrambles(self) -> MergedScrambles: ...
 
+    @abstractmethod
+    def polar_share(self, fit: Fit) -> float:
+        """Return the share of the fitted signal that comes from sources near a pole."""
+
     def real_source(self, fit: Fit, flare: Flare, data: FittedEvents, detail: Detail) -> RealSource:
         """Return the source whose fits give that flare."""
 
@@ -65,6 +74,15 @@ class NeutrinoSampler(Sampler[Batch]):
         return real_source(self.context, self.emission(flare), scrambles_at, flare, detail)
 
     def describe(self, fit: Fit, detail: Detail, is_data: bool) -> Description:
+        described = self._with_fluxes(fit, detail, is_data)
+        if any(flare.ns for flare in described.flares) and self.polar_share(fit) >= _NOTABLY_POLAR:
+            described.notes.append(
+                "This close to a pole, the source's own events fill much of the band that the background is estimated "
+                "from. A bright source's ns and flux then come out too low, by more than their intervals."
+            )
+        return described
+
+    def _with_fluxes(self, fit: Fit, detail: Detail, is_data: bool) -> Description:
         if not (self.context.sample.has_energies and fit.likelihood.peaks):
             return describe(fit, self.origin, detail)
         data = FittedEvents(self.fitted_events(fit), fit.likelihood.probabilities()) if is_data else _NONE_OF_THE_DATA

@@ -9,7 +9,7 @@ import numpy as np
 from nuflare.analysis.neutrinos.context import SearchContext
 from nuflare.analysis.neutrinos.fluxes import SCRAMBLES, Crowd, Emission
 from nuflare.analysis.neutrinos.model_terms import assumed_spectrum
-from nuflare.analysis.neutrinos.sampler import MergedScrambles, NeutrinoSampler
+from nuflare.analysis.neutrinos.sampler import MergedScrambles, NeutrinoSampler, is_polar
 from nuflare.analysis.pipeline.durations import Counts
 from nuflare.analysis.pipeline.findings import Description, Detail
 from nuflare.analysis.pipeline.light_curves import SourceOdds
@@ -53,7 +53,6 @@ from nuflare.units.times import MJD
 
 _SHORT_WINDOW = 30.0  # days; in a longer one, a scramble has more events than come near the source in all the data
 _BLOCKS_IN_A_WINDOW = 16
-_POLAR = 84.0  # degrees, from where a source covers a tenth of its circle of declination
 _WELL_INSIDE = 1 / 3  # of a cone's radius
 _EFFORT = 15_000  # of a trial on ten years of all-sky data, near enough for all
 _SEEN_TS = 16.0  # from which a light curve takes the fit's γ. Below, that is mostly noise.
@@ -263,13 +262,10 @@ class PointSource(NeutrinoSampler[EventBatch]):
         described = super().describe(fit, detail, is_data)
         if isinstance(fit, FitBesideSteady) and detail.intervals and fit.steady.nu:
             described = described._replace(flares=tuple(map(partial(with_steady_error, fit), described.flares)))
-        is_polar = abs(self.source.dec) + 2 * self.context.spatial.extension >= _POLAR
-        if is_polar and any(flare.ns for flare in described.flares):
-            described.notes.append(
-                "This close to a pole, the source's own events fill much of the band that the background is estimated "
-                "from. A bright source's ns and flux then come out too low, by more than their intervals."
-            )
         return described
+
+    def polar_share(self, fit: Fit) -> float:
+        return float(is_polar(self.source.dec, self.context.spatial.extension))
 
     @staticmethod
     def _gamma_of(fit: Fit) -> float:

@@ -15,7 +15,7 @@ import numpy as np
 from nuflare.analysis.neutrinos.context import SearchContext
 from nuflare.analysis.neutrinos.fluxes import SCRAMBLES, Emission, FittedEvents, RealSource
 from nuflare.analysis.neutrinos.model_terms import assumed_spectrum
-from nuflare.analysis.neutrinos.sampler import MergedScrambles, NeutrinoSampler
+from nuflare.analysis.neutrinos.sampler import MergedScrambles, NeutrinoSampler, is_polar
 from nuflare.analysis.pipeline.findings import Detail
 from nuflare.analysis.pipeline.model_check import ModelCheck
 from nuflare.analysis.pipeline.sampler import Batch, Draw, LimitTerms, Proposal, Request, SignalModel, as_reported
@@ -272,6 +272,13 @@ class Sources(NeutrinoSampler[Batch]):
         seen_shares = yields.at(yields.seen_shares, fits["gamma"]) if self.context.sample.has_energies else None
         fits["sigma"] = math.nan
         return as_reported(fits, math.nan, seen_shares)
+
+    def polar_share(self, fit: Fit) -> float:
+        polar = is_polar(self.members.dec, self.members.extension)
+        if (member := self.fitted_sources(fit).member) is not None:
+            return float(polar[member])
+        nearest_node = np.argmin(np.abs(chebyshev_nodes(*self.context.gammas)[0] - fit.likelihood.peaks[0].gamma))
+        return float(np.average(polar, weights=self.members.weight * self.yields_by_source[:, nearest_node]))
 
     def emission(self, flare: Flare) -> Emission:
         in_group = np.eye(len(self.context.sample.responses))[self.groups]
