@@ -161,3 +161,11 @@ def test_misleading_periods_are_named(sky, period, warning):
 def test_a_bad_period_is_refused(chosen, message):
     with pytest.raises(nuflare.InputError, match=message):
         nuflare.fit_flares(np.random.default_rng(0).uniform(0, 1000, 100), **chosen)
+
+
+def test_one_very_heavy_event_does_not_hide_a_flare_of_light_ones():
+    times = pulsed_list(np.random.default_rng(0), 10, 0.3, 0.03, events=400)
+    plain = nuflare.fit_flares(times, uptime=GAPS, period=10, epoch=0)
+    weights = np.append(np.ones(len(times)), 1e5)
+    result = nuflare.fit_flares(np.append(times, 18.0), weights, uptime=GAPS, period=10, epoch=0)
+    assert off_by(result.flares[0].phase, 0.3) < 0.02 and result.ts == pytest.approx(plain.ts, rel=0.02)

@@ -15,7 +15,7 @@ from nuflare.compiled.decorators import allocating, inner, kernel
 from nuflare.compiled.helpers import FALSE, ZERO, count_below, unsigned, whole_vectors
 from nuflare.flares.model.folding import MIDDLE_CYCLE, Folding
 from nuflare.flares.model.gaussian import Point
-from nuflare.flares.model.series import Model, Range, Series
+from nuflare.flares.model.series import Range, Series
 from nuflare.flares.model.wrapped import log_ratio
 from nuflare.flares.search.best import MOST_CELLS, is_explored, take_best
 from nuflare.flares.search.climb import Maximum, Objective, confined, corners, heed_bounds, maximum_of, move
@@ -100,15 +100,19 @@ def _listed_cells(weighty: _Weighty, events: int, folding: Folding, grid: Grid, 
 
 
 @allocating
-def _weighty(series: Series, model: Model) -> _Weighty:
+def _weighty(series: Series, folding: Folding) -> _Weighty:
     count = len(series.times)
-    gammas, acceptance, weights = sample_gammas(series, model)
+    gammas, acceptance, weights = sample_gammas(series, folding.scanned)
     relative, lost = np.zeros(whole_vectors(count)), 0.0  # each event's highest weight over the mean
-    for own in weights:
+    for gamma in range(len(weights)):
+        own, of_background = weights[gamma], 1e-300
+        for group in range(len(acceptance)):
+            of_background = max(of_background, acceptance[group, gamma] * folding.period)
         total, light = simd.splat(1e-300), simd.splat(0.0)
         for start in range(0, count, simd.DOUBLES):
             total = total + simd.load(own, start, count)
-        per_mean = count / simd.total(total)
+        # No more than background brings counts, or one very heavy event would make all the others light.
+        per_mean = count / min(simd.total(total), of_background)
         for start in range(0, count, simd.DOUBLES):
             weight = simd.load(own, start, count) * per_mean
             simd.store(relative, start, simd.maximum(simd.read(relative, start), weight))
@@ -127,7 +131,7 @@ def best_in_phase(series: Series, folding: Folding, grid: Grid, sigma_range: Ran
     model, period = folding.scanned, folding.period
     low, high = corners(series, model, sigma_range)
     slack = _SLACK if sigma_range[1] > grid.sigmas[-1] else 0.0
-    weighty = _weighty(series, model)
+    weighty = _weighty(series, folding)
     cells, tally = _listed_cells(weighty, len(series.times), folding, grid, slack)
     best = 0.0, low.nu, 0.0, low.sigma, low.gamma, True
     maxima, count = np.empty(tally.listed, CELL), ZERO
