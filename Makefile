@@ -69,9 +69,10 @@ validate: .venv/installed
 	.venv-demo/bin/pip install --quiet --editable .
 	touch $@
 
+# Python compiles the modules that are used, which is far quicker than pip compiling all.
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(DEV)/pip install --quiet --editable '.[dev]'
+	$(DEV)/pip install --quiet --no-compile --editable '.[dev]'
 	touch $@
 
 clean:

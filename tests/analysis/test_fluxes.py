@@ -60,6 +60,7 @@ def test_the_flux_per_event_follows_the_true_area_across_its_bins():
     assert found * detector.events_per_day(decs, 3.2).sum(axis=1) * data.livetime == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_calibrated_interval_allows_for_the_fits_bias():
     """With so many events, the bias is several times the error."""
     source, rng = steady_source(2000, 3.2), np.random.default_rng(0)

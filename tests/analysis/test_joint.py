@@ -98,7 +98,12 @@ def test_an_extension_adds_to_the_angular_error(season):
 
 
 @pytest.mark.parametrize(
-    "options", [pytest.param({"steady": True}, marks=pytest.mark.slow), {"window": (0, 2)}, {"decay": "1d"}]
+    "options",
+    [
+        pytest.param({"steady": True}, marks=pytest.mark.slow),
+        {"window": (0, 2)},
+        pytest.param({"decay": "1d"}, marks=pytest.mark.slow),
+    ],
 )
 def test_injected_signal_comes_back_and_importance_sampling_agrees(season, options):
     listed = random_sources(30, 0, pos_error=[0, 0, 1.5])

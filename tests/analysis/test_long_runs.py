@@ -58,6 +58,7 @@ def test_the_command_takes_a_scheduler(release, client):
     assert run_json(*search, "--scheduler", client.scheduler.address)["p_value"] == run_json(*search)["p_value"]
 
 
+@pytest.mark.slow
 def test_a_killed_worker_changes_nothing(sky, client, tmp_path):
     search, victim = nuflare.FlareSearch(sky, TXS), min(client.run(os.getpid).values())
     with ThreadPoolExecutor(1) as pool:

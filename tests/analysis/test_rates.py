@@ -45,6 +45,7 @@ def test_each_shape_is_found_globally(shape):
 
 
 @pytest.mark.parametrize("pattern", varying.PATTERNS)
+@pytest.mark.slow
 def test_steady_sources_give_uniform_p_values(pattern):
     fits = [varying.fit(varying.observation(pattern, seed), trials=19, seed=seed) for seed in range(25)]
     assert np.mean([fit.p_value for fit in fits]) == pytest.approx(0.525, abs=0.175)  # 3σ

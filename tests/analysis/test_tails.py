@@ -61,6 +61,7 @@ def at_the_pole(inside, count=400):
 
 
 @pytest.mark.parametrize("inside", [65, 80, 96])
+@pytest.mark.slow
 def test_the_exact_binomial_tail(inside):
     search = at_the_pole(inside)
     observed = search.fit(intervals=False).ts

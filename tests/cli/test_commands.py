@@ -45,6 +45,7 @@ def test_search_equals_the_library(release, flags, options):
     assert (found["ts"], found["flares"]) == (expected.ts, expected.to_dict()["flares"])
 
 
+@pytest.mark.slow
 def test_trials_are_extended_merged_and_reused(tmp_path):
     trials = ("trials", "builtin", *TXS, "--trials", 100, "--out")
     run(*trials, tmp_path / "a")

@@ -57,6 +57,7 @@ def installed(tmp_path):
     return Installation(tmp_path / "site", tmp_path / "cache")
 
 
+@pytest.mark.slow
 def test_an_edit_to_a_callee_or_to_its_constant_gives_the_new_result(installed):
     assert [installed.run(), installed.run()] == [(20, True), (20, False)]
     installed.edit("callee", "+ 0", "+ 1")
@@ -65,6 +66,7 @@ def test_an_edit_to_a_callee_or_to_its_constant_gives_the_new_result(installed):
     assert installed.run() == (31, True)
 
 
+@pytest.mark.slow
 def test_an_upgrade_and_the_old_version_share_one_cache(installed, tmp_path):
     upgraded = Installation(tmp_path / "other", installed.cache)
     assert [installed.run(), upgraded.run()] == [(20, True), (20, False)]
@@ -81,6 +83,7 @@ def test_each_processor_has_kernels_of_its_own(installed, monkeypatch):
 @pytest.mark.parametrize(
     "damage", [lambda _: b"", lambda whole: whole[:-99], lambda whole: whole[:999] + whole[:998:-1]]
 )
+@pytest.mark.slow
 def test_a_damaged_file_heals(installed, damage):
     installed.run()
     (stored,) = installed.cache.glob("kernels/*.kernel")
@@ -106,6 +109,7 @@ def test_an_edit_that_no_kernel_sees_compiles_nothing(installed):
     assert installed.run() == (20, False)
 
 
+@pytest.mark.slow
 def test_a_kernel_calls_the_machine_code_of_another(installed):
     assert [installed.run(program=OUTER), installed.run(program=OUTER)] == [(4, True), (4, False)]
     next(installed.cache.glob("kernels/answer-*")).unlink()

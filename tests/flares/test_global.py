@@ -19,7 +19,7 @@ def test_finds_the_best_flare(make, sigmas, count):
         assert ours == pytest.approx(dense_ts(times, weights, uptime, sigmas), abs=0.1)
 
 
-@pytest.mark.parametrize("sigma_min", [1 / 86400, 5])
+@pytest.mark.parametrize("sigma_min", [pytest.param(1 / 86400, marks=pytest.mark.slow), 5])
 def test_finds_the_best_flare_over_seasons_with_gamma_free(sky, sigma_min):
     for seed, dec in enumerate(np.linspace(-90, 90, 9)):
         source, flare = nuflare.Source(40 * seed, dec), nuflare.Injection(seed % 3 * 6, 2.5, sigma=3.0**seed / 100)

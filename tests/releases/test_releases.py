@@ -88,6 +88,7 @@ def test_the_cache_parses_once_and_notices_changes(copy, tmp_path, monkeypatch):
     assert nuflare.open_dataset(copy, "IC86_II").n_events == 6000
 
 
+@pytest.mark.slow
 def test_processes_share_a_cold_cache(copy):
     runs = [subprocess.Popen(command_line("search", copy, "--source", TXS), stdout=subprocess.PIPE) for _ in range(3)]
     assert len({process.communicate()[0] for process in runs}) == 1 and not any(process.wait() for process in runs)
