@@ -3,6 +3,8 @@ NUFLARE_TEST_DATA ?= ../shared/data
 # Writes the stand-in release, for the benchmarks and the validation.
 NUFLARE_MAKE_RELEASE ?= $(NUFLARE_TEST_DATA)/../tools/make-release
 export NUFLARE_TEST_DATA NUFLARE_MAKE_RELEASE
+# The tests start many processes, and each would otherwise compile every module again.
+unexport PYTHONDONTWRITEBYTECODE
 
 TXS := $(NUFLARE_TEST_DATA)/icecube/txs2018
 DEV := .venv/bin
