@@ -23,14 +23,7 @@ from nuflare.analysis.stack.follow_up import FollowUp
 from nuflare.analysis.stack.members import position_error_notes, usable
 from nuflare.analysis.stack.sampler import Sources, Stack
 from nuflare.api.results import StackResult
-from nuflare.api.steps import (
-    USUAL_SIGNAL_TRIALS,
-    add_spectrum,
-    add_trials,
-    check_injected_index,
-    check_limit_options,
-    findings,
-)
+from nuflare.api.steps import USUAL_SIGNAL_TRIALS, add_spectrum, add_trials, check_limit_options, findings
 from nuflare.detector.data.dataset import Dataset, release_settings, sample_of, with_events
 from nuflare.detector.data.positions import Source
 from nuflare.detector.signal.injection import Injection
@@ -77,7 +70,7 @@ def _signal(options: JointOptions) -> Injection:
 def _context(data: Dataset, options: JointOptions, members: Members) -> SearchContext:
     shortest = float(np.min(np.minimum(members.stop - members.start, members.decay)))
     context = make_context(sample_of(data), {**part_of(NeutrinoOptions, options), "steady": True}, shortest)
-    check_injected_index(options, context.spectrum)
+    context.spectrum.check_index(is_given=options["inject_gamma"] is not None)
     return context
 
 

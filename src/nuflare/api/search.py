@@ -15,7 +15,7 @@ from nuflare.analysis.pipeline.periods import one_cycle_notes
 from nuflare.analysis.pipeline.sampler import Request
 from nuflare.analysis.position.sampler import PointSource, coverage_notes, pile_up_notes
 from nuflare.api.results import FitResult, SensitivityResult, Trials
-from nuflare.api.steps import add_light_curves, add_spectrum, add_trials, check_injected_index, findings
+from nuflare.api.steps import add_light_curves, add_spectrum, add_trials, findings
 from nuflare.detector.data.dataset import Dataset, release_settings, sample_of
 from nuflare.detector.data.positions import SourceLike, as_source
 from nuflare.detector.signal.injection import Injection, centred_profile, injection_settings, require_index
@@ -226,7 +226,7 @@ class FlareSearch:
 def injection_for(search: FlareSearch, options: SignalOptions, events: float = 0, poisson: bool = False) -> Injection:
     """Return the injection that the command's flags describe."""
     injection = search._point.context.injection_like(injection_of(options, search._settings, MJD))
-    check_injected_index(options, search._point.context.spectrum)
+    search._point.context.spectrum.check_index(is_given=options["inject_gamma"] is not None)
     gamma = injection.gamma if options["inject_gamma"] is None else options["inject_gamma"]
     return replace(injection, n_events=events, gamma=gamma, poisson=poisson)
 

@@ -1,6 +1,6 @@
 """The steps from a sampler to a result, which positions, stacks, follow-ups and lists all take."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 
 from nuflare.analysis.neutrinos.fitted_spectrum import spectrum_summary
@@ -17,7 +17,6 @@ from nuflare.analysis.pipeline.sampler import Request, Sampler, SignalModel
 from nuflare.analysis.pipeline.sensitivity import NeverPasses
 from nuflare.analysis.pipeline.spectrum_scan import scan_columns
 from nuflare.detector.signal.injection import MOST_EVENTS
-from nuflare.detector.signal.spectra import Spectrum
 from nuflare.errors import check_limit, require
 from nuflare.flares.maximizers.base import Fit
 from nuflare.options import FitOptions, JointOptions, LimitOptions, part_of
@@ -30,10 +29,6 @@ from nuflare.units.times import duration_in
 
 USUAL_SIGNAL_TRIALS = 200  # for each number of events, which gives a limit to about 5%
 _FEWEST_FOR_A_LIMIT = 20  # trials
-
-
-def check_injected_index(options: Mapping[str, object], spectrum: Spectrum) -> None:
-    require(spectrum.has_index or options["inject_gamma"] is None, "a tabulated spectrum takes no spectral index")
 
 
 def check_limit_options(options: LimitOptions) -> None:

@@ -149,7 +149,7 @@ def _spatial_model(sample: Sample, options: HypothesisOptions) -> SpatialModel:
 def _gamma_range(options: HypothesisOptions, spectrum: Spectrum) -> Range:
     if not spectrum.has_index:
         is_usual = options["gamma"] is None and tuple(options["gamma_range"]) == GAMMA_RANGE
-        require(is_usual, "a tabulated spectrum takes no spectral index")
+        spectrum.check_index(is_given=not is_usual)
         return MODEL_GAMMA, MODEL_GAMMA
     given = options["gamma_range"] if options["gamma"] is None else (options["gamma"],) * 2
     gammas = checked_range("gamma", given, positive=False)

@@ -177,7 +177,7 @@ EventSampler: TypeAlias = DetectedEvents | _LikeTheData
 
 
 def require_index(spectrum: Spectrum, gamma: float) -> None:
-    require(spectrum.has_index or gamma == MODEL_GAMMA, "a tabulated spectrum takes no spectral index")
+    spectrum.check_index(is_given=gamma != MODEL_GAMMA)
 
 
 def sampler_for(season: Season, dec: float, gamma: float) -> EventSampler:

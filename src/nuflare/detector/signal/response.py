@@ -143,6 +143,12 @@ class TabulatedSmearing:
         return _RowSampler(self.true_edges, first - first[0], rows.lows[own].copy(), rows.highs[own].copy(), cumulative)
 
 
+def _subdivided(edges: Floats, parts: int) -> Floats:
+    """Return the edges with each of their bins cut into so many equal parts."""
+    bins = np.arange(len(edges))
+    return np.interp(np.linspace(0, bins[-1], bins[-1] * parts + 1), bins, edges)
+
+
 def power_law_integrals(log_edges: Floats, gammas: Floats) -> Floats:
     """Return ∫ (E / 1 TeV)^−γ dE in GeV, as [γ, bin]."""
     logs = (log_edges - np.log10(PIVOT_GEV)) * np.log(10)
@@ -172,10 +178,8 @@ class Response:
     @cached_property
     def _steps(self) -> tuple[Floats, Floats]:
         """The edges of finer steps of true energy, and the mean of the spectrum's g(E) in each."""
-        bins = np.arange(len(self.true_edges))
-        edges = np.interp(np.linspace(0, bins[-1], bins[-1] * _STEPS_PER_BIN + 1), bins, self.true_edges)
-        steps = np.arange(len(edges))
-        even = np.interp(np.linspace(0, steps[-1], steps[-1] * _POINTS_PER_STEP + 1), steps, edges)
+        edges = _subdivided(self.true_edges, _STEPS_PER_BIN)
+        even = _subdivided(edges, _POINTS_PER_STEP)
         # With a model's own points, no narrow line of it slips between these.
         points = np.union1d(even, np.clip(np.log10(self.spectrum.knots), edges[0], edges[-1]))
         middles = 0.5 * (points[1:] + points[:-1])

@@ -35,6 +35,10 @@ class Spectrum(ABC):
     def words(self) -> str:
         """Return the formula, with {gamma} for the index."""
 
+    def check_index(self, is_given: bool) -> None:
+        """Refuse an index that was given for a spectrum which has none."""
+        require(self.has_index or not is_given, "a tabulated spectrum takes no spectral index")
+
     @property
     def knots(self) -> tuple[float, ...]:
         """The energies at which g(E) may have a kink or a step."""
