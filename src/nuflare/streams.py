@@ -46,7 +46,6 @@ class Stream(IntEnum):
     # Earlier releases used 2 and 5 for signal and proposals, and every trial's number for lists.
     SIGNAL = 1 << 31
     PROPOSALS = SIGNAL + 1
-    LIST_TRIALS = SIGNAL + 2
     THINNING = SIGNAL + 3
     STEADY_SOURCE = SIGNAL + 4
 

@@ -1,6 +1,7 @@
 """Every sampler with every maximizer: plain, with signal, and importance-sampled."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -29,10 +30,10 @@ OPTIONS = {
     "SeveralFlares": lambda _: {"flares": 2},
     "BruteForce": lambda _: {"method": "brute-force", "threshold": 1.0},
     "BestGaussian": lambda _: {"shape": "gaussian"},
-    "BestFreeBox": lambda _: {"shape": "box"},
     "BestFlare": lambda _: {"shape": "pulse"},
 }
 LISTS = {"known list": "weights", "smooth list": "smooth", "off-source list": "position"}
+LIST_KINDS = LISTS | {"curve": "curve", "probabilities": "probabilities", "files": "files"}
 JOINT = ("stack", "follow-up")
 
 
@@ -42,19 +43,21 @@ def season(release):
 
 
 class Run:
+    events = 80  # of a list
+
     def __init__(self, kind, maximizer, season):
         self.kind = kind
         self.season = season
-        self.centre = SECONDS if kind in LISTS else MJD
+        self.centre = SECONDS if kind in LIST_KINDS else MJD
         self.options = OPTIONS[maximizer](self.centre)
 
     def run(self, _data, **effort):
         if self.kind == "position":
             return nuflare.FlareSearch(self.season, SOURCE, **self.options).fit(intervals=False, **effort)
         effort |= {"signal_trials": 0}
-        if self.kind in LISTS:
-            table, arguments = EventList(LISTS[self.kind], 80).table(np.random.default_rng(0))
-            return nuflare.fit_table(table, intervals=False, **arguments, **self.options, **effort)
+        if self.kind in LIST_KINDS:
+            table, arguments = EventList(LIST_KINDS[self.kind], self.events).table(np.random.default_rng(0))
+            return nuflare.fit_table(table, intervals=False, **arguments | self.options, **effort)
         options = {name: value for name, value in self.options.items() if name != "box"} | {"window": (-10, 10)}
         if self.kind == "stack":
             sources = {"ra [deg]": [77, 200], "dec [deg]": [6, 30], "mjd": [MJD, MJD + 30]}
@@ -105,7 +108,8 @@ def test_every_sampler_with_every_maximizer(kind, maximizer, season):
     assert np.median(found["ns"]) == pytest.approx(40, rel=0.25)
 
     level = float(np.quantile(plain, 0.9)) + 4
-    tuned = Request(0, range(48), target=TargetLevel(level, float(np.median(plain))))
+    more = 4 if kind in LISTS else 1  # of trials, which are cheap there, and of which as few as a tenth may pass
+    tuned = Request(0, range(48 * more), target=TargetLevel(level, float(np.median(plain))))
     if maximizer == "Folded":
         with pytest.raises(NoProposal, match="in phase"):
             experiment.weighted_trials(tuned)
@@ -113,11 +117,13 @@ def test_every_sampler_with_every_maximizer(kind, maximizer, season):
     weighted = experiment.weighted_trials(tuned)
     passing = weighted["ts"] >= level
     # More of them pass than plain ones do, and their weights take that back.
-    assert passing.mean() > np.mean(plain >= level)
+    assert passing.mean() > np.mean(experiment.statistics(Request(0, range(24 * more)))["ts"] >= level)
     assert 0 < np.mean(weighted["weight"] * passing) < min(0.5 * passing.mean(), 0.15)
 
 
 class WithOptions(Run):
+    events = 300
+
     def __init__(self, kind, options, season):
         super().__init__(kind, "BestGaussian", season)
         self.options = options
@@ -134,13 +140,36 @@ class WithOptions(Run):
         ("known list", {"shape": "box"}),
         ("known list", {"flares": 3}),
         ("known list", {"flares": 2, "sigma_range": (5, 50)}),
+        ("position", {"shape": "pulse", "flares": 2}),
+        ("position", {"shape": "box", "flares": 2}),
+        ("position", {"statistic": "penalised", "flares": 2}),
+        ("position", {"mu": MJD, "sigma": 30}),
+        ("position", {"mu": MJD, "sigma": 3, "period": 97.0}),
+        ("curve", {"shape": "pulse"}),
+        ("curve", {"mu": SECONDS, "sigma": 30}),
+        ("smooth list", {"flares": 4, "sigma_range": (30, 100)}),
+        ("off-source list", {"background": "off-source-0.2"}),
+        ("off-source list", {"background": "constant"}),
+        *product(
+            ["smooth list", "off-source list", "probabilities", "files"],
+            [
+                {},
+                {"shape": "pulse"},
+                {"shape": "box", "flares": 2},
+                {"statistic": "penalised", "sigma_range": (5, 50)},
+                {"statistic": "marginal", "flares": 2},
+                {"flares": "auto", "false_alarm": 0.5},
+                {"box": (SECONDS - 30, SECONDS + 30)},
+                {"mu": SECONDS, "sigma": 30},
+            ],
+        ),
     ],
 )
 def test_a_kernel_fits_a_batch_as_python_fits_each_trial(kind, options, season):
     analysis = WithOptions(kind, options, season.inject(SOURCE, nuflare.Injection(25)))
     sampler = sampler_of(analysis, None)
-    signal = SignalModel(nuflare.Injection(20, mu=analysis.centre, sigma=30))
-    for request in (Request(0, range(24)), Request(0, range(12), signal)):
+    faint, bright = (SignalModel(nuflare.Injection(events, mu=analysis.centre, sigma=30)) for events in (20, 400))
+    for request in (Request(0, range(24)), Request(0, range(12), faint), Request(0, range(3), bright)):
         for draw in sampler.draw(request):
             together = sampler.maximizer.fit_batch(draw.events)
             alone = summaries_of(sampler.maximizer.fit(draw.events, trial) for trial in range(len(together)))

@@ -9,8 +9,10 @@ import numpy as np
 from nuflare.analysis.lists.auto_level import with_list_level
 from nuflare.analysis.lists.choices import BACKGROUNDS, Choices, ListPlan, plan_for
 from nuflare.analysis.lists.estimated import EstimatedList
+from nuflare.analysis.lists.events import DETECTOR
 from nuflare.analysis.lists.sampler import ListSampler
 from nuflare.analysis.lists.smooth_off_source import SmoothOffRegion
+from nuflare.analysis.lists.steady import GIVEN
 from nuflare.analysis.neutrinos.context import raised_sigma_notes
 from nuflare.analysis.pipeline.data_times import DataTimes
 from nuflare.analysis.pipeline.findings import with_more_events
@@ -201,7 +203,8 @@ def _with_injected(event_list: EventList, plan: ListPlan, signal: SignalModel, o
     rng = generator(options["seed"], Stream.SIGNAL_IN_DATA)
     drawn = sampler.signal.draw(flare, rng)
     rows = plan.members[drawn.like]
-    detector = plan.detectors.detectors_at(sampler.events, drawn.times, rng)
+    own_events = sampler.events._replace(detector=event_list.detector[plan.members].astype(DETECTOR))
+    detector = plan.detectors.detectors_at(own_events, drawn.times, rng)
     added = f"{len(rows):,} simulated events were added to the data, around {sampler.origin + drawn.centre:.10g}."
     return event_list.with_copies(rows, sampler.origin + drawn.times, detector).noting(added)
 
@@ -279,7 +282,7 @@ def fit_event_list(
         settings["background"] = sampler.context.background
     if choices.exposure:
         settings["exposure"] = "given"
-    if isinstance(sampler, EstimatedList) and sampler.weighting.follows_flares:
+    if isinstance(sampler, EstimatedList) and sampler.weighting != GIVEN:
         settings["steady_part"] = "fitted"
     if isinstance(sampler.background, SmoothOffRegion):
         settings["off_source"] = "smooth"

@@ -101,9 +101,18 @@ def clamp(value: float, low: float, high: float) -> float:
 @inner
 def count_below(values: Floats | Singles | Ints, limit: float, low: int, high: int) -> int:
     """Return the index of the first of the sorted `values[low:high]` that is not below `limit`."""
-    while low < high:
-        middle = (low + high) >> 1
-        below = values[middle] < limit
-        low = middle + 1 if below else low
-        high = high if below else middle
-    return low
+    size = high - low
+    while size > 1:  # No branch depends on the values, so the processor can work on several searches at once.
+        half = size >> 1
+        low += half * (values[unsigned(low + half - 1)] < limit)
+        size -= half
+    return low + (size == 1 and values[unsigned(low)] < limit)
+
+
+@inner
+def summed(values: Floats) -> float:
+    """Return the sum. Unlike Numba's own, it adds a vector at a time."""
+    total = simd.splat(0.0)
+    for start in range(0, len(values), simd.DOUBLES):
+        total = total + simd.load(values, start, len(values))
+    return simd.total(total)

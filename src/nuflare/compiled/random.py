@@ -4,7 +4,8 @@ import numpy as np
 
 from nuflare.arrays import Floats, Ints
 from nuflare.compiled import simd
-from nuflare.compiled.decorators import allocating, inlined, kernel
+from nuflare.compiled.decorators import allocating, inlined, inner, kernel
+from nuflare.compiled.helpers import unsigned
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -46,24 +47,19 @@ def sorted_uniforms(state: np.uint64, count: int) -> tuple[Floats, np.uint64]:
     return numbers[:count], state
 
 
-@kernel
-def deal(weights: Floats, seed: int, first_trial: int, trials: int) -> tuple[Floats, Floats]:
-    """Return the [trial, event] sorted uniform numbers, and the weights in a random order."""
-    shares = np.empty((trials, len(weights)))
-    shuffled = np.empty((trials, len(weights)))
+@inner
+def shuffle_into(values: Floats, state: np.uint64, shuffled: Floats) -> np.uint64:
+    """Fill in the values in a random order, by Fisher and Yates's method. Return the next state."""
     are_equal = True
-    for event in range(len(weights)):
-        are_equal &= weights[event] == weights[0]
-    for trial in range(trials):
-        numbers, state = sorted_uniforms(stream(seed, first_trial + trial), len(weights))
-        for event in range(len(weights)):
-            shares[trial, event], shuffled[trial, event] = numbers[event], weights[event]
-        for event in range(0 if are_equal else len(weights)):  # Fisher and Yates's shuffle
-            chance, state = uniform(state)
-            other = int(chance * (event + 1))
-            shuffled[trial, event] = shuffled[trial, other]
-            shuffled[trial, other] = weights[event]
-    return shares, shuffled
+    for place in range(unsigned(len(values))):
+        are_equal &= values[place] == values[0]
+        shuffled[place] = values[place]
+    for place in range(0 if are_equal else len(values)):
+        chance, state = uniform(state)
+        other = unsigned(int(chance * (place + 1)))
+        shuffled[unsigned(place)] = shuffled[other]
+        shuffled[other] = values[unsigned(place)]
+    return state
 
 
 @kernel

@@ -19,6 +19,7 @@ from nuflare.compiled.llvm import I32, Intrinsic, VectorType, broadcast, call, c
 from nuflare.compiled.simd_math import exp as exp
 from nuflare.compiled.simd_math import half_to_the as half_to_the
 from nuflare.compiled.simd_math import log as log
+from nuflare.compiled.simd_math import log_from_above as log_from_above
 from nuflare.compiled.simd_math import multiply_add as multiply_add
 from nuflare.compiled.simd_math import polynomial as polynomial
 from nuflare.compiled.simd_math import rounded as rounded

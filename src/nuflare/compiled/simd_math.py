@@ -11,6 +11,7 @@ from numba.core.base import BaseContext
 from numba.core.typing import Signature
 from numba.extending import intrinsic
 
+from nuflare.arrays import Floats
 from nuflare.compiled.llvm import I32, Intrinsic, VectorType, broadcast, call, constant, pick
 
 _LONG_SERIES = 8  # terms
@@ -124,5 +125,32 @@ def log(_: object, kind: types.Type) -> Intrinsic:
         series = _polynomial(builder, builder.fmul(ratio, ratio), [2 / (2 * order + 1) for order in range(terms)])
         octaves = builder.fmul(builder.sitofp(exponent, kind.llvm), constant(kind.llvm, math.log(2)))
         return builder.fadd(builder.fmul(series, ratio), octaves)
+
+    return kind(kind), build
+
+
+def _quartic_above_log() -> Floats:
+    """Return the coefficients of f to f⁴ that touch ln(1 + f) at 0 and at one more f, and meet it at 1.
+
+    Their difference goes as f² (f − touch)² (1 − f), and so never changes its sign.
+    """
+    touch, orders = 0.45, np.arange(1, 5)
+    conditions = np.array([orders == 1, touch**orders, orders * touch ** (orders - 1), np.ones(4)])
+    return np.linalg.solve(conditions, [1, math.log1p(touch), 1 / (1 + touch), math.log(2)]).round(9)
+
+
+@intrinsic
+def log_from_above(_: object, kind: types.Type) -> Intrinsic:
+    """Return ln x in singles for x ≥ 1, in half the steps of `log`. It errs high, by at most 3e-4."""
+    unit = 2.0**-kind.mantissa
+    # With x = 2^e (1 + f), its bits less those of 1 are the number e + f. That times ln 2 leaves a polynomial in f.
+    terms = (_quartic_above_log() - [math.log(2), 0, 0, 0]) * unit ** np.arange(1, 5)
+
+    def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
+        one = builder.bitcast(constant(kind.llvm, 1.0), kind.integers)
+        bits = builder.sub(builder.bitcast(args[0], kind.integers), one)
+        fraction = builder.sitofp(builder.and_(bits, constant(kind.integers, 2**kind.mantissa - 1)), kind.llvm)
+        octaves = builder.fmul(builder.sitofp(bits, kind.llvm), constant(kind.llvm, math.log(2) * unit))
+        return _multiply_add(builder, _polynomial(builder, fraction, terms.tolist()), fraction, octaves)
 
     return kind(kind), build

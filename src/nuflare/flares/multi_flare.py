@@ -46,7 +46,7 @@ def remainder_of(series: Series, first_event: int, odds: Floats, nu: float) -> S
 
 
 @kernel
-def _fill_probabilities(odds: Floats, probabilities: Floats) -> None:
+def fill_probabilities(odds: Floats, probabilities: Floats) -> None:
     for event in range(unsigned(len(odds))):
         probabilities[event] = odds[event] / (1 + odds[event])
 
@@ -172,5 +172,5 @@ class MultiFlareLikelihood:
         """Return each event's probability of being signal."""
         events, odds = self._reached()
         probabilities = np.zeros(len(self.series.times))
-        _fill_probabilities(odds, probabilities[events])
+        fill_probabilities(odds, probabilities[events])
         return probabilities

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.arrays import Floats, Ints
-from nuflare.compiled.decorators import kernel
+from nuflare.arrays import Floats
+from nuflare.compiled import simd
+from nuflare.compiled.decorators import allocating, kernel
+from nuflare.compiled.helpers import ZERO, signed, summed, unsigned
 from nuflare.errors import InputError
 from nuflare.flares.multi_flare import MultiFlareLikelihood
 from nuflare.units.times import readable_duration
@@ -15,24 +17,37 @@ from nuflare.units.times import readable_duration
 _TIGHTEST, _SHARE_OF_TIGHTEST, _SOME_WEIGHT = 5, 0.25, 0.1
 _LONGEST_TIGHTEST = 0.1  # of the span, for lists of a few events
 _FINEST = 1e-14  # of the span, which doubles still resolve
+_ONES = np.ones(simd.DOUBLES)
+
+Limits = tuple[float, float, float]  # the fields of `SigmaLimits`, with 0 for one that follows the data
+
+
+@allocating
+def _tightest(times: Floats, weights: Floats, longest: float) -> float:
+    """Return the shortest span of _TIGHTEST events of some weight."""
+    least = _SOME_WEIGHT * summed(weights) / max(len(times), 1)
+    weighty = np.empty(len(times) + 1)
+    count = unsigned(0)
+    for event in range(unsigned(len(times))):
+        weighty[count] = times[event]
+        count += unsigned(weights[event] >= least)
+    firsts = signed(count) + 1 - _TIGHTEST
+    shortest = simd.splat(longest)
+    for first in range(0, firsts, simd.DOUBLES):
+        spans = simd.load(weighty, first + _TIGHTEST - 1, signed(count)) - simd.load(weighty, first, firsts)
+        is_span = simd.load(_ONES, ZERO, firsts - first)
+        shortest = simd.minimum(shortest, simd.if_above(is_span, simd.splat(0.0), spans, shortest))
+    return -simd.largest(0.0 - shortest)
 
 
 @kernel
-def _tightest(times: Floats, weights: Floats, starts: Ints, longest: float) -> Floats:
-    """Return each trial's shortest span of _TIGHTEST events of some weight."""
-    spans = np.full(len(starts) - 1, longest)
-    for trial in range(len(spans)):
-        own_times = times[starts[trial] : starts[trial + 1]]
-        own_weights = weights[starts[trial] : starts[trial + 1]]
-        least = _SOME_WEIGHT * own_weights.sum() / max(len(own_times), 1)
-        weighty = np.empty(len(own_times) + 1)
-        count = 0
-        for event in range(len(own_times)):
-            weighty[count] = own_times[event]
-            count += own_weights[event] >= least
-        for last in range(_TIGHTEST - 1, count):
-            spans[trial] = min(spans[trial], weighty[last] - weighty[last + 1 - _TIGHTEST])
-    return spans
+def sigma_range_of(times: Floats, weights: Floats, limits: Limits, span: float) -> tuple[float, float]:
+    """Return the range of σ for these events."""
+    low, high, step = limits
+    if not low:
+        low = _SHARE_OF_TIGHTEST * _tightest(times, weights, _LONGEST_TIGHTEST * span)
+        low = min(max(low, step, 10 * _FINEST * span), high if high else math.inf)
+    return low, max(low, high if high else 0.5 * span)
 
 
 def narrowest_beside(likelihood: MultiFlareLikelihood) -> float:
@@ -76,13 +91,6 @@ class SigmaLimits(NamedTuple):
             raise InputError(f"the smallest σ must be at least {finest} for these times")
         return self
 
-    def in_trials(self, times: Floats, weights: Floats, starts: Ints, span: float) -> Floats:
-        """Return the [trial, end] range of σ for the events of a batch; without rows if both limits are given."""
-        low, high, step = self
-        if low is not None and high is not None:
-            return np.zeros((0, 2))
-        lows = np.full(len(starts) - 1, low or 0.0)
-        if low is None:
-            lows = _SHARE_OF_TIGHTEST * _tightest(times, weights, starts, _LONGEST_TIGHTEST * span)
-            lows = np.minimum(np.maximum(lows, max(step, 10 * _FINEST * span)), high or math.inf)
-        return np.column_stack([lows, np.maximum(lows, high or 0.5 * span)])
+    @property
+    def for_kernels(self) -> Limits:
+        return float(self.low or 0), float(self.high or 0), float(self.step)

@@ -2,26 +2,35 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.lists.background import Background, ListEvents
+from nuflare.analysis.lists.alternating_batches import (
+    BRIGHT,
+    MOST_BENDING,
+    MOST_SEARCHES,
+    MOST_TURNS,
+    SETTLED,
+    WIDE,
+    WORTH_A_SEARCH,
+    Task,
+    fit_in_turns,
+)
+from nuflare.analysis.lists.background import Background
+from nuflare.analysis.lists.events import ListBatch, ListEvents
 from nuflare.analysis.lists.fitting import ListFitter, Timeline
-from nuflare.analysis.lists.steady import Weighed, Weighting
+from nuflare.analysis.lists.steady import GIVEN, Weighed, weighed_beside, weighed_without_flare
 from nuflare.arrays import Records
 from nuflare.flares.batch import series_of
 from nuflare.flares.maximizers.base import Fit, summaries_of
 from nuflare.flares.maximizers.pruning import Scored, pruned
-from nuflare.flares.maximizers.several import SeveralFlares
+from nuflare.flares.maximizers.several import SeveralFlares, refitted_above
+from nuflare.flares.model.rates import Curve, Rates
 from nuflare.flares.multi_flare import MultiFlareLikelihood
 from nuflare.flares.profiles.base import Peak, Profile
 
-_MOST_TURNS, _SETTLED = 40, 0.005  # of refitting the flares and the rest in turn; the change in TS at which that ends
-_BRIGHT, _MOST_BENDING = 200.0, 4  # the TS from which a flare bends a smooth curve; and how many such are sought first
-_WIDE = 0.03  # σ over the span, from which a few flares can pass for a smooth curve
-_MOST_SEARCHES, _WORTH_A_SEARCH = 3, 4.0  # once TS has changed by that much, another flare may have become the best
 # Of the main block's height, turn by turn. At first the background is bent, and its misfits pass for faint blocks.
 _FAINTEST_BLOCKS = (0.1, 0.01)
 
@@ -42,24 +51,44 @@ class AlternatingFit(Fit):
     last: _State
 
 
-class Alternating(NamedTuple):
+@dataclass(frozen=True)
+class Alternating:
     fitter: ListFitter
     background: Background
-    weighting: Weighting
+    weighting: int  # see `steady.py`
 
-    def fit(self, trials: list[ListEvents], trial: int = 0) -> AlternatingFit:
-        last, statistic = self._fit(trials[trial])
+    def fit(self, lists: ListBatch, trial: int = 0) -> AlternatingFit:
+        events = lists.trial(trial)
+        last, statistic = self._fit(events)
         fit = last.fit
-        return AlternatingFit(
-            statistic, fit.likelihood, fit.maximizer, None, fit.blocks, events=trials[trial], last=last
-        )
+        return AlternatingFit(statistic, fit.likelihood, fit.maximizer, None, fit.blocks, events=events, last=last)
 
-    def fit_batch(self, trials: list[ListEvents]) -> Records:
-        return summaries_of(self.fit([events]) for events in trials)
+    @cached_property
+    def _task(self) -> Task | None:
+        """What the kernel needs to fit trials, if it can. Of flares="auto" it seeks only the first."""
+        hypothesis, estimator = self.fitter.hypothesis, self.background.estimator
+        is_auto = hypothesis.flares == "auto"
+        fitter = self.fitter._replace(hypothesis=hypothesis.with_flares(1)) if is_auto else self.fitter
+        unit = Curve.level(np.array([[0.0, 1.0]]))  # The choice of a maximizer does not depend on the rates.
+        if not (search := fitter.maximizer(Timeline(Rates(unit, unit), varies=False)).search):
+            return None
+        limits, follows = fitter.limits.for_kernels, self.background.follows_flares
+        return Task(search, limits, float(fitter.unlisted), estimator, follows, self.weighting, is_auto)
+
+    def fit_batch(self, lists: ListBatch) -> Records:
+        if not self._task:
+            return summaries_of(self.fit(lists, trial) for trial in range(len(lists.starts) - 1))
+        fits = fit_in_turns(lists, self._task)
+        hypothesis = self.fitter.hypothesis
+        if hypothesis.auto_level is not None and self._task.is_first_of_auto:
+            return refitted_above(hypothesis.auto_level, fits["ts"], partial(self.fit, lists))
+        if hypothesis.fixed:  # which is there even without any events
+            fits["mu"], fits["sigma"], fits["n_flares"] = hypothesis.fixed.centre, hypothesis.fixed.deviation, 1
+        return fits
 
     def _log_background(self, events: ListEvents, weighed: Weighed, timeline: Timeline) -> float:
         """Return Σ ln B(x) b(t), as far as these are fitted to the likelihood's own events."""
-        total = np.log(weighed.density).sum() if self.weighting.follows_flares else 0.0
+        total = np.log(weighed.density).sum() if self.weighting != GIVEN else 0.0
         if self.background.fitted_with_flares:
             total += timeline.rates.background.log_likelihood(events.times)
         return float(total)
@@ -67,7 +96,7 @@ class Alternating(NamedTuple):
     def _turn(self, events: ListEvents, state: _State, sweeps: int, near: Profile | None) -> _State:
         """Refit the steady source and the rates beside the flares, and then the flares."""
         likelihood = state.fit.likelihood
-        weighed = self.weighting.beside(events.marks, state.weighed, likelihood.odds)
+        weighed = weighed_beside(self.weighting, events.marks, state.weighed, likelihood.odds)
         timeline = state.timeline
         if self.background.follows_flares:
             timeline = Timeline.of(self.background.rates(events, likelihood.probabilities()))
@@ -81,14 +110,14 @@ class Alternating(NamedTuple):
     def _settled(self, events: ListEvents, state: _State, sweeps: int = 1, near: Profile | None = None) -> _State:
         """Refit all in turns. With no sweeps the flares stay as they are, and with `near` all but its neighbours."""
         reached = self._statistic(events, state)
-        for _ in range(_MOST_TURNS if state.fit.likelihood.peaks else 0):
+        for _ in range(MOST_TURNS if state.fit.likelihood.peaks else 0):
             turned = self._turn(events, state, sweeps, near)
             if not turned.fit.likelihood.peaks:
                 break
             state = turned
             before = reached
             reached = self._statistic(events, state)
-            if abs(reached - before) < _SETTLED:
+            if abs(reached - before) < SETTLED:
                 break
         return state
 
@@ -110,7 +139,7 @@ class Alternating(NamedTuple):
     def _without_wide_group(self, events: ListEvents, state: _State, level: float) -> _State:
         """Drop several wide flares at once. They may prop up a bent background, so that none can go alone."""
         peaks = state.fit.likelihood.peaks
-        least_width = _WIDE * state.timeline.model.exposure.span
+        least_width = WIDE * state.timeline.model.exposure.span
         narrow = [peak for peak in peaks if peak.profile.deviation < least_width]
         wide = sorted((peak for peak in peaks if peak.profile.deviation >= least_width), key=lambda peak: -peak.nu)
         for count in range(0 if narrow else 1, len(wide) - 1):
@@ -147,13 +176,13 @@ class Alternating(NamedTuple):
         """
         reached = 2 * self._log_background(events, weighed, timeline)
         hypothesis = self.fitter.hypothesis
-        wanted = _MOST_BENDING if hypothesis.flares == "auto" else int(hypothesis.flares) - 1
-        for count in range(1, min(wanted, _MOST_BENDING) + 1):
+        wanted = MOST_BENDING if hypothesis.flares == "auto" else int(hypothesis.flares) - 1
+        for count in range(1, min(wanted, MOST_BENDING) + 1):
             fitter = self.fitter._replace(hypothesis=replace(hypothesis, flares=count, auto_level=None))
             state = self._settled(events, self._searched(events, fitter, weighed, timeline))
             _, weighed, timeline = state
             before, reached = reached, self._statistic(events, state)
-            if reached - before < _BRIGHT:
+            if reached - before < BRIGHT:
                 break
         return weighed, timeline
 
@@ -174,11 +203,11 @@ class Alternating(NamedTuple):
 
     def _fit(self, events: ListEvents) -> tuple[_State, float]:
         """Return the best state, and its TS against the best steady source and rates without any flare."""
-        weighed = self.weighting.without_flare(events.marks)
+        weighed = weighed_without_flare(self.weighting, events.marks)
         timeline = Timeline.of(self.background.rates(events, np.zeros(len(events.times))))
         if self.fitter.hypothesis.seeks_blocks:
             return self._partitioned(events, weighed, timeline)
-        if not (self.weighting.follows_flares or self.background.follows_flares):
+        if not (self.weighting != GIVEN or self.background.follows_flares):
             state = self._searched(events, self.fitter, weighed, timeline)
             return state, state.fit.statistic
         hypothesis = self.fitter.hypothesis
@@ -186,13 +215,13 @@ class Alternating(NamedTuple):
         if hypothesis.flares != 1 and self.background.fitted_with_flares:
             weighed, timeline = self._beside_bright_flares(events, weighed, timeline)
         state = self._searched(events, self.fitter, weighed, timeline)
-        for search in range(_MOST_SEARCHES):
+        for search in range(MOST_SEARCHES):
             searched = self._statistic(events, state)
             state = self._settled(events, state)
-            if abs(self._statistic(events, state) - searched) < _WORTH_A_SEARCH or search == _MOST_SEARCHES - 1:
+            if abs(self._statistic(events, state) - searched) < WORTH_A_SEARCH or search == MOST_SEARCHES - 1:
                 break
             anew = self._searched(events, self.fitter, state.weighed, state.timeline)
-            if anew.fit.statistic < state.fit.statistic + _SETTLED:
+            if anew.fit.statistic < state.fit.statistic + SETTLED:
                 break
             state = anew
         if hypothesis.flares == "auto" and hypothesis.auto_level is not None:
@@ -221,8 +250,8 @@ class Alternating(NamedTuple):
         state, off_times = fit.last, fit.events.off_times
         kept = rng.random(len(fit.events.times)) < 0.5
         events = fit.events.take(kept)._replace(off_times=off_times[rng.random(len(off_times)) < 0.5])
-        half = self._replace(fitter=self.fitter._replace(unlisted=self.fitter.unlisted * kept.mean()))
-        weighed = Weighed(state.weighed.weights[kept], state.weighed.density[kept])
+        half = replace(self, fitter=self.fitter._replace(unlisted=self.fitter.unlisted * kept.mean()))
+        weighed = state.weighed.take(kept)
         halved = MultiFlareLikelihood(
             fit.likelihood.series, state.timeline.model, [one._replace(nu=one.nu / 2) for one in peaks]
         )

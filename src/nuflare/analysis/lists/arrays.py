@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.lists.background import Fixed, ListEvents
+from nuflare.analysis.lists.background import Fixed
+from nuflare.analysis.lists.events import NO_DETECTORS, NO_TIMES, ListEvents
 from nuflare.analysis.lists.fitting import ListFitter, Timeline
 from nuflare.analysis.lists.known import KnownList
 from nuflare.analysis.lists.sampler import ListContext
@@ -49,14 +50,13 @@ def refuse_strays(times: Floats, uptime: Floats) -> None:
 
 
 @kernel
-def _count_live(times: Floats, uptime: Floats) -> int:
-    """Count the sorted events in the uptime, with one search for each interval instead of one for each event."""
-    count = high = ZERO
+def _are_live(times: Floats, uptime: Floats) -> bool:
+    """Return whether all sorted times lie in the uptime, with one search for each gap instead of one for each event."""
+    are_live = len(times) == 0 or times[-1] <= uptime[-1, 1]
     for interval in range(len(uptime)):
-        low = count_below(times, uptime[interval, 0], high, len(times))
-        high = count_below(times, np.nextafter(uptime[interval, 1], math.inf), low, len(times))
-        count += high - low
-    return count
+        earlier = count_below(times, uptime[interval, 0], ZERO, len(times))
+        are_live &= earlier == 0 or (interval > 0 and times[earlier - 1] <= uptime[interval - 1, 1])
+    return bool(are_live)
 
 
 def constant_list(events: Copied, uptime: Floats | None, fitter: ListFitter, unit: str) -> KnownList:
@@ -72,10 +72,10 @@ def constant_list(events: Copied, uptime: Floats | None, fitter: ListFitter, uni
         require(first < last, "the events span no time, so the background rate is unknown; give the uptime")
         uptime = np.array([[first, last]])
         last_event = last - first
-    elif _count_live(times, uptime) < len(times):
+    elif not _are_live(times, uptime):
         refuse_strays(events.times, uptime)
     level = Curve.level(uptime - uptime[0, 0])
     timeline = Timeline(Rates(level, level), varies=False)
     context = ListContext(float(uptime[0, 0]), unit, last_event)
-    shifted = ListEvents(times - context.origin, weights, np.zeros(len(times), np.int8), np.empty(0))
+    shifted = ListEvents(times - context.origin, weights, NO_DETECTORS, NO_TIMES)
     return KnownList(fitter, shifted, Fixed(timeline.rates), context, timeline, times, uptime)

@@ -12,9 +12,11 @@ import numpy as np
 from nuflare.analysis.lists.background import Fixed
 from nuflare.analysis.lists.detectors import Detectors
 from nuflare.analysis.lists.estimated import EstimatedList
+from nuflare.analysis.lists.events import NO_DETECTORS
 from nuflare.analysis.lists.fitting import Timeline
 from nuflare.analysis.lists.known import KnownList
 from nuflare.analysis.lists.sampler import ListSampler
+from nuflare.analysis.lists.steady import GIVEN
 from nuflare.analysis.pipeline.engine import with_auto_level
 from nuflare.flares.blocks.costs import FEWEST_EVENTS, cost_for
 from nuflare.trials.runner import Execution
@@ -40,10 +42,11 @@ def _for_calibration(sampler: ListSampler) -> ListSampler:
     background, events = sampler.background, sampler.events
     if not (isinstance(sampler, EstimatedList) and isinstance(background, Detectors) and background.hardly_differ):
         return sampler
-    if sampler.weighting.follows_flares:
+    if sampler.weighting != GIVEN:
         return sampler
     rates = background.rates(events, np.zeros(len(events.times)))
     timeline, uptime = Timeline.of(rates), rates.background.uptime
+    events = events._replace(detector=NO_DETECTORS)
     return KnownList(sampler.fitter, events, Fixed(rates), sampler.context, timeline, events.times, uptime)
 
 

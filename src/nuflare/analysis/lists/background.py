@@ -1,32 +1,18 @@
 """What every estimate of b(t) offers. Times count from the first live moment."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
 
 import numpy as np
 
+from nuflare.analysis.lists.estimators import KNOWN, Estimator
+from nuflare.analysis.lists.events import NO_DETECTORS, ListEvents
+from nuflare.analysis.lists.scrambles import Scrambling
 from nuflare.analysis.pipeline.model_check import Observed, fit_of_times
-from nuflare.arrays import Bools, Floats, Ints
-from nuflare.compiled.random import deal
+from nuflare.arrays import Floats, Ints
 from nuflare.flares.blocks.episodes import Blocks
+from nuflare.flares.model.curve_rows import NO_CURVE
 from nuflare.flares.model.rates import Curve, Rates
 from nuflare.flares.multi_flare import MultiFlareLikelihood
-
-
-class ListEvents(NamedTuple):
-    """The data, or one trial."""
-
-    times: Floats  # sorted; of the events in the likelihood
-    marks: Floats
-    detector: Ints
-    off_times: Floats  # sorted; of events that only trace the background
-
-    def take(self, chosen: Bools | Ints) -> "ListEvents":
-        return ListEvents(self.times[chosen], self.marks[chosen], self.detector[chosen], self.off_times)
-
-    def joined(self, more: "ListEvents") -> "ListEvents":
-        both = ListEvents._make(map(np.append, self, more))
-        return both.take(np.argsort(both.times, kind="stable"))
 
 
 class Background(ABC):
@@ -57,13 +43,18 @@ class Background(ABC):
         """Return the times of the events that do not only trace the background."""
         return events.times
 
+    @property
     @abstractmethod
-    def trial(self, events: ListEvents, rng: np.random.Generator) -> ListEvents:
-        """Draw events like these without a flare. Their rates are estimated anew, so trials carry that uncertainty."""
+    def estimator(self) -> Estimator:
+        """What a kernel needs to do `rates`."""
+
+    def scrambling(self, events: ListEvents) -> Scrambling:
+        """Return how to draw events like these without a flare. Each trial then estimates its own rates."""
+        return Scrambling() if self.keeps_times else Scrambling(self.independent_times(events).rows)
 
     def detectors_at(self, events: ListEvents, times: Floats, rng: np.random.Generator) -> Ints:
         """Draw the detector of a further event at each time. Most backgrounds do not tell them apart."""
-        return np.zeros(len(times), int)
+        return NO_DETECTORS
 
     def for_trials(self, events: ListEvents, likelihood: MultiFlareLikelihood) -> "Background":
         """Return the background that draws the trials, once the data's flares are known."""
@@ -89,10 +80,8 @@ class Background(ABC):
         return fit_of_times([observed], [peak.profile for peak in likelihood.peaks])
 
 
-def dealt_out(events: ListEvents, curve: Curve, rng: np.random.Generator) -> ListEvents:
-    """Return the events' marks in a random order, on new times that follow the curve."""
-    (shares,), (marks,) = deal(events.marks, int(rng.integers(1 << 62)), 0, 1)
-    return events._replace(times=curve.time_of(shares * curve.total), marks=marks)
+def rows_of(curve: Curve | None) -> Floats:
+    return curve.rows if curve else NO_CURVE
 
 
 class Fixed(Background):
@@ -104,5 +93,6 @@ class Fixed(Background):
     def rates(self, events: ListEvents, signal: Floats) -> Rates:
         return self.known
 
-    def trial(self, events: ListEvents, rng: np.random.Generator) -> ListEvents:
-        return dealt_out(events, self.known.background, rng)
+    @property
+    def estimator(self) -> Estimator:
+        return Estimator(KNOWN, self.known.background.rows, self.known.exposure.rows)

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.lists.background import Background, Fixed, ListEvents
+from nuflare.analysis.lists.background import Background, Fixed
 from nuflare.analysis.lists.detectors import Detectors
 from nuflare.analysis.lists.estimated import EstimatedList
+from nuflare.analysis.lists.events import DETECTOR, NO_DETECTORS, NO_TIMES, ListEvents
 from nuflare.analysis.lists.field import cells_of
 from nuflare.analysis.lists.fitting import ListFitter, Timeline
 from nuflare.analysis.lists.known import KnownList
@@ -20,12 +21,12 @@ from nuflare.analysis.lists.sampler import ListContext, ListSampler
 from nuflare.analysis.lists.smooth import DEGREE, WIDEST, Smooth
 from nuflare.analysis.lists.smooth_off_source import smooth_off_region
 from nuflare.analysis.lists.steady import (
-    Given,
-    PointAndField,
-    Probabilities,
-    Weighting,
+    GIVEN,
+    POINT_AND_FIELD,
+    PROBABILITIES,
     counted_distance_weights,
     odds_weights,
+    probability_weights,
     psf_over_field,
 )
 from nuflare.analysis.pipeline.background_check import FAILS_BELOW, check_baseline, check_slow_changes, variation_of
@@ -72,7 +73,7 @@ class _Draft:
     origin: float
     members: Ints  # of the list, in time order
     events: ListEvents
-    weighting: Weighting
+    weighting: int
     radius: float  # of the source's region; 0 without one
     detectors: Detectors
     live: Curve  # the detectors' sum
@@ -94,6 +95,7 @@ class ListPlan(NamedTuple):
 
 def _constant(draft: _Draft) -> ChosenBackground:
     if draft.detectors.differ:
+        draft.events = draft.events._replace(detector=draft.event_list.detector[draft.members].astype(DETECTOR))
         words = f"constant in each of {len(draft.event_list.detectors)} detectors, whose exposures add"
         return ChosenBackground(draft.detectors, "constant in each detector", words)
     return ChosenBackground(Fixed(Rates(draft.live, draft.exposure or draft.live)), "constant", "constant")
@@ -208,7 +210,7 @@ class _Marked(NamedTuple):
     shown: Bools
     members: Bools
     marks: Floats  # of the members
-    weighting: Weighting
+    weighting: int
     radius: float = 0.0
 
 
@@ -227,18 +229,18 @@ def _marked(event_list: EventList, choices: Choices) -> _Marked:
             members = distances <= radius
             require(members.any(), f"no event lies within {radius:.2g} degrees of the given position")
             if not fitted:
-                return _Marked(shown, shown, counted_distance_weights(distances[shown], widths[shown]), Given())
+                return _Marked(shown, shown, counted_distance_weights(distances[shown], widths[shown]), GIVEN)
             marks = psf_over_field(distances[members], widths[members], radius)
-            return _Marked(shown, members, marks, PointAndField(), radius)
+            return _Marked(shown, members, marks, POINT_AND_FIELD, radius)
         require(shown.any(), f"no event lies within {choices.radius:.2g} degrees of the given position")
     values = event_list.values[shown]
     if choices.quantity != "probability":
-        return _Marked(shown, shown, values, Given())
+        return _Marked(shown, shown, values, GIVEN)
     if choices.odds:
-        return _Marked(shown, shown, odds_weights(values), Given())
+        return _Marked(shown, shown, odds_weights(values), GIVEN)
     if fitted and values.any():
-        return _Marked(shown, shown, values, Probabilities())
-    return _Marked(shown, shown, Probabilities().without_flare(values).weights, Given())
+        return _Marked(shown, shown, values, PROBABILITIES)
+    return _Marked(shown, shown, probability_weights(values), GIVEN)
 
 
 def _uptimes(event_list: EventList, choices: Choices) -> list[Curve]:
@@ -262,9 +264,7 @@ def plan_for(event_list: EventList, choices: Choices, limits: SigmaLimits, hypot
     marked = _marked(event_list, choices)
     order = np.argsort(event_list.times[marked.members], kind="stable")
     members = np.flatnonzero(marked.members)[order]
-    events = ListEvents(
-        event_list.times[members] - origin, marked.marks[order], event_list.detector[members], np.empty(0)
-    )
+    events = ListEvents(event_list.times[members] - origin, marked.marks[order], NO_DETECTORS, NO_TIMES)
     n_total = float(len(members) if choices.n_total is None else choices.n_total)
     require(len(members) <= n_total < math.inf, "n_total must be finite and at least the number of events")
 
@@ -293,7 +293,7 @@ def plan_for(event_list: EventList, choices: Choices, limits: SigmaLimits, hypot
         context = context._replace(cells=cells_of(Directions(*(column[members] for column in event_list.directions))))
     shared = fitter, draft.events, estimate.background, context
     sampler: ListSampler
-    if isinstance(estimate.background, Fixed) and not marked.weighting.follows_flares:
+    if isinstance(estimate.background, Fixed) and marked.weighting == GIVEN:
         timeline = Timeline.of(estimate.background.known)
         sampler = KnownList(*shared, timeline, event_list.times[members], uptime)
     else:

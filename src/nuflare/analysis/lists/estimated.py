@@ -1,15 +1,17 @@
 """The sampler of an event list whose rates or steady source are estimated, in the data and in every trial."""
 
+import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from nuflare.analysis.lists.alternating import Alternating, AlternatingFit
-from nuflare.analysis.lists.background import ListEvents
+from nuflare.analysis.lists.events import ListBatch
 from nuflare.analysis.lists.fitting import Timeline
 from nuflare.analysis.lists.importance import KeptTimes, NewTimes
 from nuflare.analysis.lists.sampler import ListSampler, block_for, fingerprint_of
-from nuflare.analysis.lists.steady import Weighting
+from nuflare.analysis.lists.steady import weighed_without_flare
 from nuflare.analysis.pipeline.findings import Description, Detail, widened
 from nuflare.analysis.pipeline.sampler import Proposal
 from nuflare.arrays import Floats
@@ -24,16 +26,16 @@ _REFITS = 8  # what the turns of a usual trial cost, in searches
 
 
 @dataclass
-class EstimatedList(ListSampler[list[ListEvents]]):
-    weighting: Weighting
+class EstimatedList(ListSampler[ListBatch]):
+    weighting: int  # see `steady.py`
 
-    @property
+    @cached_property
     def maximizer(self) -> Alternating:
         return Alternating(self.fitter, self.background, self.weighting)
 
     @property
     def block(self) -> int:
-        return block_for(_REFITS * (len(self.events.times) + len(self.events.off_times)))
+        return block_for(len(self.events.times) + len(self.events.off_times))
 
     @property
     def effort(self) -> int:
@@ -45,8 +47,8 @@ class EstimatedList(ListSampler[list[ListEvents]]):
         curves = (array for curve in rates for array in (curve.starts, curve.stops, curve.heights))
         return fingerprint_of(self.events.times, self.events.marks, self.events.off_times, *curves)
 
-    def as_batch(self, trials: list[ListEvents]) -> list[ListEvents]:
-        return trials
+    def as_batch(self, lists: ListBatch) -> ListBatch:
+        return lists
 
     def weights_and_rates(self, fit: Fit) -> tuple[Floats, Timeline]:
         assert isinstance(fit, AlternatingFit)
@@ -54,7 +56,8 @@ class EstimatedList(ListSampler[list[ListEvents]]):
 
     @property
     def steady_share(self) -> float | None:
-        return self.weighting.without_flare(self.events.marks).steady_share
+        share = weighed_without_flare(self.weighting, self.events.marks).steady_share
+        return None if math.isnan(share) else share
 
     def describe(self, fit: Fit, detail: Detail, is_data: bool) -> Description:
         """Return the flares, with what the estimates add to their errors. Fits to random halves measure that."""
@@ -74,10 +77,10 @@ class EstimatedList(ListSampler[list[ListEvents]]):
         ]
         return described._replace(flares=tuple(map(widened, described.flares, errors))) if errors else described
 
-    def proposal(self, target: TargetLevel) -> Proposal[list[ListEvents]]:
+    def proposal(self, target: TargetLevel) -> Proposal[ListBatch]:
         curve = self.null.independent_times(self.events)
-        weights = self.weighting.without_flare(self.events.marks).weights
+        weights = weighed_without_flare(self.weighting, self.events.marks).weights
         null = Timeline.of(Rates(curve, curve))
         if self.null.keeps_times:
             return KeptTimes(self, weights, null, target)
-        return NewTimes(self, weights, null, lambda part: self.pinned(curve.time_of(part * curve.total)), target)
+        return NewTimes(self, weights, null, target)

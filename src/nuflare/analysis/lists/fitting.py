@@ -5,19 +5,52 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.arrays import Floats
+from nuflare.arrays import Floats, Ints
+from nuflare.compiled.decorators import allocating, kernel
+from nuflare.compiled.helpers import ZERO
 from nuflare.flares.batch import EventBatch
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.maximizers.base import Conventions, Fit, Maximizer
 from nuflare.flares.maximizers.choices import maximizer_for, shared_grids
+from nuflare.flares.model.curve_rows import HEIGHTS, NO_CURVE, STARTS, first_in_each, multiply_by
 from nuflare.flares.model.exposure import build_exposure
 from nuflare.flares.model.rates import Curve, Rates, ratio_of
 from nuflare.flares.model.series import UNIT_ACCEPTANCE, Model
 from nuflare.flares.multi_flare import MultiFlareLikelihood
 from nuflare.flares.profiles.base import Profile, Range
-from nuflare.flares.sigma_limits import SigmaLimits
+from nuflare.flares.sigma_limits import Limits, SigmaLimits, sigma_range_of
 
 _RARELY_TIGHTER = 64  # five events lie that much closer than usual once in 1e7 lists
+
+
+@allocating
+def fill_scale(times: Floats, weights: Floats, contrast: Floats, factor: float, scale: Floats) -> None:
+    """Fill in each event's weight, times the `factor` and times the curve a(t) / b(t) if there is one."""
+    firsts = first_in_each(contrast[STARTS], times)
+    for piece in range(contrast.shape[1]):
+        multiply_by(weights, factor * contrast[HEIGHTS, piece], firsts[piece], firsts[piece + 1], scale)
+    if not contrast.size:
+        multiply_by(weights, factor, ZERO, len(weights), scale)
+
+
+@kernel
+def _weighed(
+    times: Floats, weights: Floats, starts: Ints, n_total: Floats, contrast: Floats, livetime: float
+) -> Floats:
+    scale = np.empty(len(times))
+    for trial in range(len(n_total)):
+        own = slice(starts[trial], starts[trial + 1])
+        fill_scale(times[own], weights[own], contrast, livetime / n_total[trial], scale[own])
+    return scale
+
+
+@kernel
+def _sigma_ranges(times: Floats, weights: Floats, starts: Ints, limits: Limits, span: float) -> Floats:
+    ranges = np.empty((len(starts) - 1, 2))
+    for trial in range(len(ranges)):
+        own = slice(starts[trial], starts[trial + 1])
+        ranges[trial, 0], ranges[trial, 1] = sigma_range_of(times[own], weights[own], limits, span)
+    return ranges
 
 
 class Timeline:
@@ -55,18 +88,18 @@ class ListFitter(NamedTuple):
             grids = shared_grids(hypothesis, exposure)
         return maximizer_for(timeline.model, hypothesis, Conventions(True, self.limits.low is None), grids)
 
-    def batch(self, times: Floats, weights: Floats, timeline: Timeline) -> EventBatch:
-        """Return the batch of one sorted list; or of [trial, event] arrays."""
-        trials, count = (1, len(times)) if times.ndim == 1 else times.shape
+    def batch(self, times: Floats, weights: Floats, timeline: Timeline, starts: Ints | None = None) -> EventBatch:
+        """Return the batch of one sorted list; or of several, which begin at the `starts`."""
+        starts = np.array([0, len(times)]) if starts is None else starts
         exposure = timeline.model.exposure
-        n_total = max(count + self.unlisted, 1.0)
-        scale = weights * (exposure.livetime / n_total)
-        if contrast := timeline.contrast:
-            scale *= contrast.nearest(times) if times.ndim == 1 else list(map(contrast.nearest, times))
-        times, weights = times.ravel(), weights.ravel()
-        starts = np.array([count * trial for trial in range(trials + 1)])
-        sigma_ranges = self.limits.in_trials(times, weights, starts, exposure.span)
-        batch = EventBatch(times, scale.ravel(), starts, np.array([n_total] * trials), sigma_ranges=sigma_ranges)
+        n_total = np.maximum(starts[1:] - starts[:-1] + self.unlisted, 1.0)
+        contrast = timeline.contrast.rows if timeline.contrast else NO_CURVE
+        batch = EventBatch(
+            times, _weighed(times, weights, starts, n_total, contrast, exposure.livetime), starts, n_total
+        )
+        if None in self.limits:
+            ranges = _sigma_ranges(times, weights, starts, self.limits.for_kernels, exposure.span)
+            batch = batch._replace(sigma_ranges=ranges)
         if self.hypothesis.method == "brute-force":
             return batch._replace(may_be_edge=weights >= self.hypothesis.threshold)
         return batch

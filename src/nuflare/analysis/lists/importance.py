@@ -1,12 +1,11 @@
 """Importance sampling of a list. Here Z has a closed form, whether trials draw new times or deal out the data's."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Generic
 
 import numpy as np
 
-from nuflare.analysis.lists.background import ListEvents
+from nuflare.analysis.lists.events import ListBatch, ListEvents
 from nuflare.analysis.lists.fitting import Timeline
 from nuflare.analysis.lists.sampler import ListSampler
 from nuflare.analysis.pipeline.sampler import Batch, Proposed
@@ -56,22 +55,11 @@ class _ListProposal(ABC, Generic[Batch]):
                 heavy_weights.append(self.weights[like[self.weights[like] > 0], None])
         starts = np.cumsum([0, *map(len, heavy_times)])
         means = self.flares.means(Weighted(np.concatenate(heavy_times), np.concatenate(heavy_weights), starts))
-        return Proposed(self.sampler.as_batch(trials), np.array(log_norms), means)
+        return Proposed(self.sampler.as_batch(ListBatch.of(trials)), np.array(log_norms), means)
 
 
 class NewTimes(_ListProposal[Batch]):
-    """Each event follows a curve on its own. `times_at` turns sorted shares of that curve into times."""
-
-    def __init__(
-        self,
-        sampler: ListSampler[Batch],
-        weights: Floats,
-        null: Timeline,
-        times_at: Callable[[Floats], Floats],
-        target: TargetLevel,
-    ) -> None:
-        super().__init__(sampler, weights, null, target)
-        self.times_at = times_at
+    """Each event follows a curve on its own."""
 
     def _trial(self, flares: ProposedFlares, rng: np.random.Generator) -> tuple[ListEvents, Floats, Ints, float]:
         """Let each event join a flare with the odds E[u]."""
@@ -86,7 +74,7 @@ class NewTimes(_ListProposal[Batch]):
         shares[moved] = edges[:, :-1].ravel()[step] + (drawn - amounts[step]) / heights[step]
         order = np.argsort(shares)
         events = self.sampler.events
-        trial = events._replace(times=self.times_at(shares[order]), marks=events.marks[order])
+        trial = events._replace(times=self.sampler.times_at(shares[order]), marks=events.marks[order])
         times = self.background.time_of(shares[order] * self.background.total)
         return self.sampler.null.completed(trial, events, rng), times, order, float(np.log1p(odds).sum())
 
@@ -108,5 +96,5 @@ class KeptTimes(_ListProposal[Batch]):
         like[joins[is_on]] = self.weight_before.searchsorted(rng.random(joins.sum()) * self.weight_before[-1])
         events, times = self.sampler.events, self.times[is_on]
         off_times = events.off_times if is_on.all() else self.times[~is_on]
-        trial = ListEvents(times, events.marks[like], events.detector[like], off_times)
+        trial = ListEvents(times, events.marks[like], events.detector, off_times)
         return trial, times, like, float(np.log1p(odds).sum())

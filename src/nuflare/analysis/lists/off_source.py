@@ -6,17 +6,20 @@ deals out anew which of them are the source's. So p is right however well or bad
 
 import numpy as np
 
-from nuflare.analysis.lists.background import Background, ListEvents
+from nuflare.analysis.lists.background import Background, rows_of
+from nuflare.analysis.lists.estimators import FAINT_EVENTS, OFF_SOURCE_BLOCKS, Estimator, faint_rates
+from nuflare.analysis.lists.events import ListEvents
+from nuflare.analysis.lists.scrambles import Scrambling
 from nuflare.analysis.pipeline.model_check import fit_of_labels
 from nuflare.arrays import Bools, Floats
-from nuflare.flares.model.blocks import block_rates
-from nuflare.flares.model.rates import Curve, Rates, between_edges, product_of, ratio_of
+from nuflare.compiled.helpers import ZERO
+from nuflare.flares.model.blocks import Tracer, block_rates
+from nuflare.flares.model.rates import Curve, Rates, ratio_of
 from nuflare.flares.multi_flare import MultiFlareLikelihood
 
 _MOST_BREAKS = 300  # runs, between which the rate may jump; GTIs that are more numerous are orbits or dead time
 _LEAK = 0.02  # the share of the source's events that the faint ones may hold
 MOST_CORRECTED = 0.2  # with more, taking a flare out of them would feed on itself
-_WORTH_CORRECTING = 5.0  # events of a flare among them
 
 
 class _Traced(Background):
@@ -29,13 +32,11 @@ class _Traced(Background):
         self.live = live
         self.tracer = tracer
         self.exposure = exposure
-        self.breaks = tracer.amounts_before if len(tracer.starts) <= _MOST_BREAKS else np.empty(0)
+        breaks = tracer.amounts_before if len(tracer.starts) <= _MOST_BREAKS else np.empty(0)
+        self.traced_blocks = Tracer(tracer.rows, np.unique([0.0, *breaks[breaks < tracer.total], tracer.total]))
 
-    def _rates(self, times: Floats, weights: Floats) -> Rates:
-        edges, heights = block_rates(self.tracer.before(times), weights, self.tracer.total, self.breaks)
-        moments = self.tracer.time_of(edges)
-        moments[[0, -1]] = self.live.starts[0], self.live.stops[-1]
-        background = product_of(self.live, between_edges(moments, heights))
+    def _with_exposure(self, rows: Floats) -> Rates:
+        background = Curve(*rows)
         return Rates(background, self.exposure or background)
 
 
@@ -60,15 +61,15 @@ class OffRegion(_Traced):
         return OffRegion(self.live, self.tracer, self.exposure, events)
 
     def rates(self, events: ListEvents, signal: Floats) -> Rates:
-        return self._rates(events.off_times, np.ones(len(events.off_times)))
+        weights = np.ones(len(events.off_times))
+        return self._with_exposure(block_rates(events.off_times, weights, self.traced_blocks, self.live.rows))
 
-    def trial(self, events: ListEvents, rng: np.random.Generator) -> ListEvents:
-        """Choose anew which events are the source's, with odds that follow the sizes (Rosén's Pareto sampling)."""
-        chances = rng.random(len(self.pooled))
-        keys = chances / (1 - chances) / self.sizes.nearest(self.pooled)
-        on = np.zeros(len(keys), bool)
-        on[np.argpartition(keys, len(events.times) - 1)[: len(events.times)]] = True
-        return events._replace(times=self.pooled[on], marks=rng.permutation(events.marks), off_times=self.pooled[~on])
+    @property
+    def estimator(self) -> Estimator:
+        return Estimator(OFF_SOURCE_BLOCKS, self.live.rows, rows_of(self.exposure), tracer=self.traced_blocks)
+
+    def scrambling(self, events: ListEvents) -> Scrambling:
+        return Scrambling(pool=self.pooled, sizes=self.sizes.nearest(self.pooled))
 
     def kept_times(self, events: ListEvents) -> tuple[Floats, Floats]:
         odds = self.sizes.nearest(self.pooled)
@@ -111,13 +112,12 @@ class FaintEvents(_Traced):
         return events.times[~self._faint(events)]
 
     def rates(self, events: ListEvents, signal: Floats) -> Rates:
-        """Estimate the rates without the flare's own events, so that it does not count as its own background."""
-        faint = self._faint(events)
-        leaked = signal[faint] if signal[faint].sum() > _WORTH_CORRECTING else np.zeros(faint.sum())
-        return self._rates(events.times[faint], 1 - leaked)
+        return self._with_exposure(faint_rates(events, ZERO, signal, self.estimator))
 
-    def trial(self, events: ListEvents, rng: np.random.Generator) -> ListEvents:
-        return events._replace(marks=rng.permutation(events.marks))
+    @property
+    def estimator(self) -> Estimator:
+        exposure = rows_of(self.exposure)
+        return Estimator(FAINT_EVENTS, self.live.rows, exposure, tracer=self.traced_blocks, faintest=self.limit)
 
     def check(self, events: ListEvents, weights: Floats, likelihood: MultiFlareLikelihood, rates: Rates) -> float:
         faint = self._faint(events)

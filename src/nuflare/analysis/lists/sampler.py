@@ -9,10 +9,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from nuflare.analysis.lists.background import Background, ListEvents
+from nuflare.analysis.lists.background import Background
+from nuflare.analysis.lists.events import NO_TIMES, ListBatch, ListEvents
 from nuflare.analysis.lists.field import check_field
 from nuflare.analysis.lists.fitting import ListFitter, Timeline
 from nuflare.analysis.lists.rhythms import check_rhythms, days_per_unit
+from nuflare.analysis.lists.scrambles import Ends, Scrambling, pin, scrambled_lists
 from nuflare.analysis.lists.signal import ListSignal
 from nuflare.analysis.lists.survey import Survey
 from nuflare.analysis.pipeline.background_check import FAILS_BELOW, BackgroundCheck, check_beside_period
@@ -28,9 +30,10 @@ from nuflare.flares.maximizers.base import Fit
 from nuflare.flares.model.rates import product_of
 from nuflare.settings import BACKGROUNDS_WITH_A_RATE
 from nuflare.streams import Stream, generator
-from nuflare.trials.runner import BLOCK
+from nuflare.trials.runner import BLOCK, chunks
 
 _EVENTS_PER_CHUNK = 2_000_000
+_EVENTS_TOGETHER = 400_000  # of trials that share each call, and a few megabytes
 _MANY_CYCLES, _SHORTEST_ORBIT = 30, 0.06  # days. With so many in the data and in an orbit, a period is short.
 _NOTABLE_CHANGE = 1.5  # of the off-source rate
 _FALSE_EDGE = 0.002  # the chance of one in a survey, where it could fail a right background
@@ -102,7 +105,7 @@ class ListSampler(Sampler[Batch]):
         return self.null.keeps_times
 
     def prepare(self) -> None:
-        _ = self.null
+        _ = self.scrambling
 
     def with_hypothesis(self, hypothesis: Hypothesis) -> Self:
         return replace(self, fitter=self.fitter._replace(hypothesis=hypothesis))
@@ -112,14 +115,14 @@ class ListSampler(Sampler[Batch]):
         """Return what a checkpoint knows the data by."""
 
     @abstractmethod
-    def as_batch(self, trials: list[ListEvents]) -> Batch: ...
+    def as_batch(self, lists: ListBatch) -> Batch: ...
 
     @abstractmethod
     def weights_and_rates(self, fit: Fit) -> tuple[Floats, Timeline]:
         """Return those that a fit of the data ended on."""
 
     def observed(self) -> Batch:
-        return self.as_batch([self.events])
+        return self.as_batch(ListBatch.of([self.events]))
 
     @cached_property
     def signal(self) -> ListSignal:
@@ -146,31 +149,37 @@ class ListSampler(Sampler[Batch]):
         fitter = self.fitter._replace(unlisted=share * self.fitter.unlisted)
         return replace(self, fitter=fitter, events=events, background=self.background.of(events))
 
-    def pinned(self, times: Floats) -> Floats:
-        """Move the first and the last of a trial's sorted times onto the ends of the span, if the data's are there."""
-        if self.context.last_event is None or not times.size or self.null.keeps_times:
-            return times
-        if self.hypothesis.seeks_blocks:  # which feel the length of the first gap, so all times are stretched
-            first, span = times[..., :1], np.ptp(times, axis=-1, keepdims=True)
-            times = (times - first) / np.maximum(span, 1e-300) * self.context.last_event
-        times[..., [0, -1]] = 0.0, self.context.last_event
+    @cached_property
+    def scrambling(self) -> Scrambling:
+        last_event = 0.0 if self.null.keeps_times else self.context.last_event or 0.0
+        return self.null.scrambling(self.events)._replace(ends=Ends(last_event, self.hypothesis.seeks_blocks))
+
+    def times_at(self, shares: Floats) -> Floats:
+        """Return the times by which these sorted shares of a trial's events have arrived."""
+        curve = self.null.independent_times(self.events)
+        times = curve.time_of(shares * curve.total)
+        pin(times, self.scrambling.ends)
         return times
 
-    def scrambled(self, seed: int, number: int) -> ListEvents:
-        trial = self.null.trial(self.events, generator(seed, Stream.LIST_TRIALS, number))
-        return trial._replace(times=self.pinned(trial.times))
+    def _with_signal(self, events: ListEvents, request: Request, number: int) -> tuple[ListEvents, int, float]:
+        """Return a trial with its signal, that signal's number of events, and its centre."""
+        assert request.signal
+        rng = generator(request.seed, Stream.SIGNAL, number)
+        drawn = self.signal.draw(request.signal, rng)
+        detector = self.background.detectors_at(self.events, drawn.times, rng)
+        signal = ListEvents(drawn.times, self.signal.marks[drawn.like], detector, NO_TIMES)
+        return events.joined(signal), len(drawn.times), self.origin + drawn.centre
 
     def draw(self, request: Request) -> Iterator[Draw[Batch]]:
-        for number in request.numbers:
-            events = self.scrambled(request.seed, number)
-            if request.signal:
-                rng = generator(request.seed, Stream.SIGNAL, number)
-                drawn = self.signal.draw(request.signal, rng)
-                detector = self.background.detectors_at(self.events, drawn.times, rng)
-                signal = ListEvents(drawn.times, self.signal.marks[drawn.like], detector, np.empty(0))
-                yield Draw(self.as_batch([events.joined(signal)]), len(drawn.times), self.origin + drawn.centre)
-            else:
-                yield Draw(self.as_batch([events]))
+        size = max(len(self.events.times) + len(self.events.off_times), 1)
+        for numbers in chunks(request.numbers, size=max(_EVENTS_TOGETHER // size, 1)):
+            lists = scrambled_lists(self.events, self.scrambling, request.seed, numbers.start, len(numbers))
+            if not request.signal:
+                yield Draw(self.as_batch(lists))
+                continue
+            drawn = (self._with_signal(lists.trial(place), request, number) for place, number in enumerate(numbers))
+            trials, injected, centres = zip(*drawn, strict=True)
+            yield Draw(self.as_batch(ListBatch.of(list(trials))), np.array(injected), np.array(centres))
 
     def limit_terms(self, signal: SignalModel, seed: int, trials: int) -> LimitTerms:
         return self.signal.limit_terms(signal, self.context.unit)

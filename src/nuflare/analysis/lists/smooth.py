@@ -2,16 +2,24 @@
 
 import numpy as np
 
-from nuflare.analysis.lists.background import Background, ListEvents, dealt_out
+from nuflare.analysis.lists.background import Background
+from nuflare.analysis.lists.estimators import SMOOTH, Estimator
+from nuflare.analysis.lists.events import ListEvents
 from nuflare.arrays import Bools, Floats
+from nuflare.compiled.helpers import ZERO
 from nuflare.flares.blocks.episodes import Blocks
-from nuflare.flares.model.log_linear import log_linear_rates, plain_log_linear_rates, polynomial_terms
+from nuflare.flares.model.log_linear import (
+    PRIOR_WIDTH,
+    Polynomial,
+    plain_log_linear_rates,
+    polynomial_rates,
+    polynomial_terms,
+)
 from nuflare.flares.model.rates import Curve, Rates, between_edges, product_of
 
 DEGREE = 3  # follows a slope and an S-bend; more would follow a long burst too
 WIDEST = 0.1  # of the span: the default limit on σ, since a wider flare cannot be told from the curve
 _STEPS = 200  # that stand for the polynomial
-_PRIOR_WIDTH = 10.0  # of each coefficient, which keeps a fit to very few events finite
 _MARGINS = np.array([0.1, 0.4])  # of a flare's length, before and after it, that the curve keeps clear of
 _DISTINCT = 0.1  # of the main flare's height. A lower one that is long, or at an end, is the curve's own misfit.
 _LEAST_USED = 0.3  # of the live time, from which the curve can bridge the rest
@@ -30,18 +38,20 @@ class Smooth(Background):
         self.livetimes = np.diff(live.before(self.edges))
         self.terms = polynomial_terms(_STEPS, DEGREE)
 
-    def _curve(self, times: Floats, weights: Floats, used: Bools | bool = True) -> Curve:
-        firsts = times.searchsorted(self.edges[:-1])
-        counts = np.add.reduceat(np.append(weights, 0.0), firsts) * (np.diff(firsts, append=len(times)) > 0)
-        heights = log_linear_rates(counts * used, self.livetimes * used, self.terms, _PRIOR_WIDTH)
-        return product_of(self.live, between_edges(self.edges, heights))
+    def _rates(self, events: ListEvents, signal: Floats, used: Bools | bool = True) -> Rates:
+        polynomial = Polynomial(self.edges, self.livetimes * used, self.terms)
+        return Rates(Curve(*polynomial_rates(events.times, ZERO, signal, polynomial, self.live.rows)), self.exposure)
 
     def rates(self, events: ListEvents, signal: Floats) -> Rates:
-        return Rates(self._curve(events.times, 1 - signal), self.exposure)
+        return self._rates(events, signal)
+
+    @property
+    def estimator(self) -> Estimator:
+        return Estimator(SMOOTH, self.live.rows, self.exposure.rows, Polynomial(self.edges, self.livetimes, self.terms))
 
     def identifying_rates(self, events: ListEvents) -> Rates:
         counts = np.histogram(events.times, self.edges, weights=np.ones(len(events.times)))[0]
-        heights = plain_log_linear_rates(counts, self.livetimes, self.terms, _PRIOR_WIDTH)
+        heights = plain_log_linear_rates(counts, self.livetimes, self.terms, PRIOR_WIDTH)
         return Rates(product_of(self.live, between_edges(self.edges, heights)), self.exposure)
 
     def rates_beside(self, events: ListEvents, blocks: Blocks, faintest: float) -> Rates:
@@ -57,7 +67,4 @@ class Smooth(Background):
             used &= (self.edges[1:] < start - before) | (self.edges[:-1] > stop + after)
         if self.livetimes @ used < _LEAST_USED * self.livetimes.sum():
             return super().rates_beside(events, blocks, faintest)
-        return Rates(self._curve(events.times, np.ones(len(events.times)), used), self.exposure)
-
-    def trial(self, events: ListEvents, rng: np.random.Generator) -> ListEvents:
-        return dealt_out(events, self.independent_times(events), rng)
+        return self._rates(events, np.empty(0), used)

@@ -6,18 +6,23 @@ polynomial with no more terms than these events need, and trials draw all times 
 
 import numpy as np
 
-from nuflare.analysis.lists.background import Background, ListEvents, dealt_out
+from nuflare.analysis.lists.background import Background, rows_of
+from nuflare.analysis.lists.estimators import OFF_SOURCE_SMOOTH, Estimator
+from nuflare.analysis.lists.events import NO_TIMES, ListEvents
 from nuflare.analysis.lists.off_source import OffRegion
+from nuflare.analysis.lists.scrambles import Scrambling
 from nuflare.analysis.pipeline.model_check import Observed, fit_of_times
 from nuflare.arrays import Floats
-from nuflare.flares.model.log_linear import log_linear_rates, polynomial_terms
-from nuflare.flares.model.rates import Curve, Rates, between_edges, product_of
+from nuflare.compiled.helpers import ZERO
+from nuflare.flares.model.log_linear import Polynomial, polynomial_rates, polynomial_terms
+from nuflare.flares.model.rates import Curve, Rates
 from nuflare.flares.multi_flare import MultiFlareLikelihood
 
 FEW = 7  # off-source events for each of the source's region, below which their noise matters
 _DEGREES = (0, 1, 2, 3, 4, 6, 8, 11, 14, 18, 23, 29, 36)
 _COST_OF_A_TERM = 1.5  # in ln L; a little above Akaike's, with which one constant rate in three would get terms
-_STEPS, _EVENTS_PER_TERM, _PRIOR_WIDTH = 300, 20, 10.0
+_STEPS = 300  # that stand for the polynomial: eight for each term of the highest degree
+_EVENTS_PER_TERM = 20
 _MISFIT = 0.01  # the p-value below which the off-source events refute the curve
 _RISING = 2.0  # σ, by which they have to rise during a flare for it to be in doubt
 
@@ -28,36 +33,37 @@ class SmoothOffRegion(OffRegion):
     def __init__(self, live: Curve, tracer: Curve, exposure: Curve | None, events: ListEvents, degree: int) -> None:
         super().__init__(live, tracer, exposure, events)
         self.degree = degree
-        self.edges = np.linspace(live.starts[0], live.stops[-1], _STEPS + 1)
-        self.traced = np.maximum(np.diff(tracer.before(self.edges)), 0.0)
-        self.terms = polynomial_terms(_STEPS, degree)
+        edges = np.linspace(live.starts[0], live.stops[-1], _STEPS + 1)
+        traced = np.maximum(np.diff(tracer.before(edges)), 0.0)
+        self.polynomial = Polynomial(edges, traced, polynomial_terms(_STEPS, degree))
         self._own_rate = self.off_source_rate(events)
 
     def of(self, events: ListEvents) -> "SmoothOffRegion":
         return SmoothOffRegion(self.live, self.tracer, self.exposure, events, self.degree)
 
-    def _shape(self, off_times: Floats) -> Curve:
-        if not self.degree:
-            return Curve.level(self.edges[None, [0, -1]])
-        counts = np.diff(off_times.searchsorted(self.edges)).astype(float)
-        return between_edges(self.edges, log_linear_rates(counts, self.traced, self.terms, _PRIOR_WIDTH))
+    def _times_shape(self, curve: Curve, events: ListEvents) -> Floats:
+        return polynomial_rates(events.off_times, ZERO, NO_TIMES, self.polynomial, curve.rows)
 
     def off_source_rate(self, events: ListEvents) -> Curve:
-        return product_of(self.tracer, self._shape(events.off_times))
+        return Curve(*self._times_shape(self.tracer, events))
 
     def rates(self, events: ListEvents, signal: Floats) -> Rates:
-        background = product_of(self.live, self._shape(events.off_times))
+        background = Curve(*self._times_shape(self.live, events))
         return Rates(background, self.exposure or background)
+
+    @property
+    def estimator(self) -> Estimator:
+        return Estimator(OFF_SOURCE_SMOOTH, self.live.rows, rows_of(self.exposure), self.polynomial)
 
     def identifying_rates(self, events: ListEvents) -> Rates:
         return Rates(self.tracer, self.exposure or self.live)
 
     def completed(self, trial: ListEvents, events: ListEvents, rng: np.random.Generator) -> ListEvents:
-        off_source = trial._replace(marks=np.zeros(len(events.off_times)))
-        return trial._replace(off_times=dealt_out(off_source, self._own_rate, rng).times)
+        shares = np.sort(rng.random(len(events.off_times)))
+        return trial._replace(off_times=self._own_rate.time_of(shares * self._own_rate.total))
 
-    def trial(self, events: ListEvents, rng: np.random.Generator) -> ListEvents:
-        return self.completed(dealt_out(events, self.independent_times(events), rng), events, rng)
+    def scrambling(self, events: ListEvents) -> Scrambling:
+        return Scrambling(self.independent_times(events).rows, self._own_rate.rows)
 
     def for_trials(self, events: ListEvents, likelihood: MultiFlareLikelihood) -> Background:
         """Keep all times after all, where the off-source events rise with a flare: the curve may have missed that."""

@@ -4,46 +4,34 @@ Each event has a *mark* x, such as its distance from the source. A flare's event
 B(x), of which the steady source is a part. The weight is S / B, and B has to be fitted without the flare's events.
 """
 
-from abc import ABC, abstractmethod
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.arrays import Floats
+from nuflare.arrays import Bools, Floats
 from nuflare.compiled import simd
-from nuflare.compiled.decorators import kernel
+from nuflare.compiled.decorators import allocating, inner, kernel
+from nuflare.compiled.helpers import ZERO, summed, unsigned
+from nuflare.flares.model.curve_rows import multiply_by
+from nuflare.flares.multi_flare import fill_probabilities
 
 _MOST_STEADY = 0.999  # leaves some density for the events far from the source
 _NEWTON_STEPS, _CLOSE_ENOUGH = 30, 1e-6
+# The weightings, by what the marks are: the weights themselves; PSF over field; or the chance of being the source's.
+GIVEN, POINT_AND_FIELD, PROBABILITIES = range(3)
 
 
 class Weighed(NamedTuple):
     weights: Floats
-    density: Floats  # B(x), up to a factor that no fit changes
-    steady_share: float | None = None  # of B, where the marks tell it
+    density: Floats  # B(x), up to a factor that no fit changes; empty where the weights are given
+    steady_share: float = math.nan  # of B, where the marks tell it
+
+    def take(self, chosen: Bools) -> "Weighed":
+        return Weighed(self.weights[chosen], self.density[chosen] if len(self.density) else self.density)
 
 
-class Weighting(ABC):
-    follows_flares = True
-
-    @abstractmethod
-    def without_flare(self, marks: Floats) -> Weighed: ...
-
-    def beside(self, marks: Floats, current: Weighed, odds: Floats) -> Weighed:
-        """Refit the steady source beside flares that have these odds under the current weights."""
-        return current
-
-
-class Given(Weighting):
-    """The marks are the weights."""
-
-    follows_flares = False
-
-    def without_flare(self, marks: Floats) -> Weighed:
-        return Weighed(marks, np.ones(len(marks)))
-
-
-@kernel
+@inner
 def _steady_share(marks: Floats, flares: Floats) -> float:
     """Maximize Σ ln(B + flares) over π, in which it is concave, by Newton's method within a bracket."""
     low, high = 0.0, _MOST_STEADY
@@ -64,41 +52,64 @@ def _steady_share(marks: Floats, flares: Floats) -> float:
     return steady
 
 
-class PointAndField(Weighting):
-    """The mark is the point-spread function over a flat field, r. With a steady share π, B = π r + 1 − π."""
+@allocating
+def _point_and_field(marks: Floats, flares: Floats) -> Weighed:
+    """Weigh marks that are the point-spread function over a flat field, r. With a steady share π, B = π r + 1 − π."""
+    are_flat = True
+    for event in range(unsigned(len(marks))):
+        are_flat &= marks[event] == 1
+    steady = 0.0 if are_flat else _steady_share(marks, flares)
+    weighed = Weighed(np.empty(len(marks)), np.empty(len(marks)), steady)
+    for event in range(unsigned(len(marks))):
+        weighed.density[event] = steady * marks[event] + (1 - steady)
+        weighed.weights[event] = marks[event] / weighed.density[event]
+    return weighed
 
-    def _best(self, marks: Floats, flares: Floats) -> Weighed:
-        steady = _steady_share(marks, flares) if (marks != 1).any() else 0.0
-        density = steady * marks + (1 - steady)
-        return Weighed(marks / density, density, steady)
 
-    def without_flare(self, marks: Floats) -> Weighed:
-        return self._best(marks, np.zeros(len(marks)))
-
-    def beside(self, marks: Floats, current: Weighed, odds: Floats) -> Weighed:
-        return self._best(marks, odds * current.density)
-
-
-class Probabilities(Weighting):
-    """The mark is the probability p of coming from the source, so S = p B / m, where m is B's mean of p.
+@allocating
+def _probabilities_beside(current: Weighed, odds: Floats) -> Weighed:
+    """Weigh marks that are the probability p of coming from the source. S = p B / m, where m is B's mean of p.
 
     B has no formula. Its best estimate puts a mass q on each event's p, with 1 / q = background events + ns p / m.
     """
+    count = len(odds)
+    weights, masses, products = current.weights.copy(), np.empty(count), np.empty(count)
+    fill_probabilities(odds, products)
+    share = summed(products) / count
+    for _ in range(_NEWTON_STEPS):
+        for event in range(unsigned(count)):
+            masses[event] = 1 / (1 - share + share * weights[event])
+            products[event] = masses[event] * weights[event]
+        mean_weight = summed(products) / summed(masses)
+        multiply_by(weights, 1 / mean_weight, ZERO, count, weights)
+        if abs(mean_weight - 1) < _CLOSE_ENOUGH:
+            break
+    multiply_by(masses, count / summed(masses), ZERO, count, masses)
+    return Weighed(weights, masses, math.nan)
 
-    def without_flare(self, marks: Floats) -> Weighed:
-        return Weighed(marks / (marks.mean() if marks.any() else 1.0), np.ones(len(marks)), float(marks.mean()))
 
-    def beside(self, marks: Floats, current: Weighed, odds: Floats) -> Weighed:
-        share = float(np.mean(odds / (1 + odds)))
-        weights = current.weights
-        for _ in range(_NEWTON_STEPS):
-            masses = 1 / (1 - share + share * weights)
-            masses /= masses.mean()
-            mean_weight = float(np.mean(masses * weights))
-            weights = weights / mean_weight
-            if abs(mean_weight - 1) < _CLOSE_ENOUGH:
-                break
-        return Weighed(weights, masses)
+@kernel
+def weighed_without_flare(weighting: int, marks: Floats) -> Weighed:
+    if weighting == POINT_AND_FIELD:
+        return _point_and_field(marks, np.zeros(len(marks)))
+    if weighting == GIVEN:
+        return Weighed(marks, np.empty(0), math.nan)
+    weighed = Weighed(np.empty(len(marks)), np.ones(len(marks)), summed(marks) / len(marks))
+    multiply_by(marks, 1 / weighed.steady_share if weighed.steady_share > 0 else 1.0, ZERO, len(marks), weighed.weights)
+    return weighed
+
+
+@kernel
+def weighed_beside(weighting: int, marks: Floats, current: Weighed, odds: Floats) -> Weighed:
+    """Refit the steady source beside flares that have these odds under the current weights."""
+    if weighting == POINT_AND_FIELD:
+        return _point_and_field(marks, odds * current.density)
+    return current if weighting == GIVEN else _probabilities_beside(current, odds)
+
+
+def probability_weights(probabilities: Floats) -> Floats:
+    """Return the weights of a source whose steady part is that of all events, flares included."""
+    return probabilities / (probabilities.mean() if probabilities.any() else 1.0)
 
 
 def odds_weights(probabilities: Floats) -> Floats:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from nuflare.analysis.lists.background import Background, ListEvents
+from nuflare.analysis.lists.background import Background
+from nuflare.analysis.lists.events import ListEvents
 from nuflare.analysis.lists.fitting import Timeline
 from nuflare.analysis.pipeline.background_check import (
     BackgroundCheck,

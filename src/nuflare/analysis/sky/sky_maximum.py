@@ -92,9 +92,7 @@ class ScreenedRow:
         """Return the ceilings of each [sky, position] of the scrambled events."""
         if self.screen is None:
             return np.full((len(scrambled.starts) - 1, len(self.turns)), math.inf)
-        candidates = self.likelihood.band.candidates
-        bounds = upper_bounds_in_skies(self.screen, candidates, candidate_of, scrambled, self.exposure, self.turns)
-        return self._as_statistic(bounds)
+        return self._as_statistic(upper_bounds_in_skies(self.screen, candidate_of, scrambled, self.turns))
 
     def raise_best(
         self, best: Floats, scrambled: ScrambledEvents, candidate_of: Ints, chosen: Bools, ceilings: Floats

@@ -8,22 +8,25 @@ import numpy as np
 
 from nuflare.arrays import Floats, Ints, Records, join_records, record
 from nuflare.compiled import simd
-from nuflare.compiled.decorators import inlined, inner
+from nuflare.compiled.decorators import allocating, inlined
 from nuflare.compiled.helpers import ZERO, signed, unsigned
 from nuflare.detector.data.season import Season
-from nuflare.flares.model.rates import Curve
+from nuflare.flares.model.rates import Curve, on_common_pieces
 
 SIDEREAL_DAY = 0.99726956634
 _EVENTS_PER_RATE = 30  # where uptime is unknown, the rate follows the data in steps of this many events
+_ROUNDING = 1e-7  # days
 _ONE = unsigned(1)
 _GUIDE = 4096  # marks per curve; several for each run
+_CELLS = 16_384  # of each curve, in which its rate is bounded; so few then hold the gap between two runs
+_LEVELS = 255  # of the rate, which fit a byte
 
 # Both keys are the curve's number plus a fraction: of its sidereal days, or of its events.
 _PIECE = record(start=float, stop=float, rate=float, by_time=float, by_share=float)
 # `inflation` is the peak rate over the mean rate of those days.
 _CURVE = record(first_day=float, days=float, inflation=float)
 # A scrambled event. It is kept if the rate that `key` finds exceeds `least_rate`, which is over 1 if out of reach.
-SCRAMBLED_EVENT = record(index=np.uint64, time=float, key=float, hav=float, least_rate=float)
+SCRAMBLED_EVENT = record(index=np.uint64, time=float, key=float, least_rate=float)
 
 
 class ArrivalTimeSampler(NamedTuple):
@@ -31,6 +34,7 @@ class ArrivalTimeSampler(NamedTuple):
     time_guide: Ints  # [key * _GUIDE]: the piece at which to start looking
     share_guide: Ints
     curves: Records
+    rate_bounds: Ints  # [key * _CELLS, lowest or highest]: of the rate in that cell, in _LEVELS
 
 
 def background_curve(season: Season) -> Curve:
@@ -48,9 +52,20 @@ def background_curve(season: Season) -> Curve:
     return Curve(starts, stops, rates / rates.max())
 
 
+def _rate_bounds(curve: Curve, first_day: int, days: int) -> Ints:
+    """Return the curve's part of `rate_bounds`. Each cell is taken a little wider than rounding could make it."""
+    edges = (first_day + days * np.arange(_CELLS + 1) / _CELLS) * SIDEREAL_DAY
+    changes, (rates,) = on_common_pieces([curve])
+    rates = _LEVELS * np.concatenate([[0.0], rates, [0.0, 0.0]])  # before the first change, and after each
+    firsts, lasts = changes.searchsorted(edges[:-1] - _ROUNDING), changes.searchsorted(edges[1:] + _ROUNDING)
+    ranges = np.column_stack([firsts, lasts + 1]).ravel()
+    lowest, highest = np.minimum.reduceat(rates, ranges)[::2], np.maximum.reduceat(rates, ranges)[::2]
+    return np.column_stack([np.floor(lowest), np.minimum(np.ceil(highest), _LEVELS)]).astype(np.uint8)
+
+
 def build_arrival_times(curves: Sequence[Curve]) -> ArrivalTimeSampler:
     """Build the arrival-time sampler from curves b(t), each of which counts from the origin and peaks at 1."""
-    parts = []
+    parts, bounds = [], []
     summaries = np.empty(len(curves), _CURVE)
     for number, curve in enumerate(curves):
         first_day = math.floor(curve.starts[0] / SIDEREAL_DAY)
@@ -64,13 +79,15 @@ def build_arrival_times(curves: Sequence[Curve]) -> ArrivalTimeSampler:
         part["by_time"][0] = number
         part["by_share"] = number + curve.amounts_before / curve.total
         parts.append(part)
+        bounds.append(_rate_bounds(curve, first_day, days))
     pieces = join_records([*parts, np.full(1, len(curves), _PIECE)])  # the last only closes the keys
     marks = np.arange(len(curves) * _GUIDE + 1) / _GUIDE
 
     def guide(key: str) -> Ints:
         return (np.searchsorted(pieces[key][:-1], marks, side="right") - 1).astype(np.uint32)
 
-    return ArrivalTimeSampler(pieces, guide("by_time"), guide("by_share"), summaries)
+    rate_bounds = np.concatenate([*bounds, np.zeros((1, 2), np.uint8)])  # the last for a key that is rounded up
+    return ArrivalTimeSampler(pieces, guide("by_time"), guide("by_share"), summaries, rate_bounds)
 
 
 @inlined
@@ -133,20 +150,29 @@ def _rate_at(arrivals: ArrivalTimeSampler, time: float, key: float) -> float:
     return piece.rate * ((piece.start <= time) & (time <= piece.stop))
 
 
-@inner
-def keep_live(arrivals: ArrivalTimeSampler, scrambled: Records) -> int:
-    """Thin scrambled events by the rate at their times. Move the survivors to the front, and return their number."""
-    for turn in range(len(scrambled)):
+@allocating
+def live_ones(arrivals: ArrivalTimeSampler, scrambled: Records) -> Ints:
+    """Thin scrambled events by the rate at their times, and return the places of the survivors.
+
+    The bounds on the rate decide for nine in ten. Only the others look it up, which takes three fetches from memory.
+    """
+    is_kept, places = np.empty(len(scrambled), np.bool_), np.empty(len(scrambled) + 1, np.int64)
+    in_doubt = unsigned(0)
+    for turn in range(unsigned(len(scrambled))):
+        cell, needed = unsigned(signed(scrambled[turn].key * _CELLS)), scrambled[turn].least_rate * _LEVELS
+        is_kept[turn] = needed < arrivals.rate_bounds[cell, 0]
+        places[in_doubt] = turn
+        in_doubt += unsigned((needed >= arrivals.rate_bounds[cell, 0]) & (needed < arrivals.rate_bounds[cell, 1]))
+    for turn in places[:in_doubt]:
         simd.prefetch(arrivals.pieces, ZERO + arrivals.time_guide[unsigned(signed(scrambled[turn].key * _GUIDE))])
-    for turn in range(len(scrambled)):
+    for turn in places[:in_doubt]:
         placement = scrambled[turn]
-        placement.least_rate -= _rate_at(arrivals, placement.time, placement.key)
+        is_kept[turn] = placement.least_rate < _rate_at(arrivals, placement.time, placement.key)
     count = unsigned(0)
-    for turn in range(len(scrambled)):
-        kept = scrambled[turn].least_rate < 0
-        scrambled[count] = scrambled[turn]
-        count += unsigned(kept)
-    return signed(count)
+    for turn in range(unsigned(len(scrambled))):
+        places[count] = turn
+        count += unsigned(is_kept[turn])
+    return places[:count]
 
 
 @inlined

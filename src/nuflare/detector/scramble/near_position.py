@@ -12,12 +12,12 @@ import numpy as np
 from nuflare.arrays import Floats, Ints, Records
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inlined, inner, kernel
-from nuflare.compiled.helpers import unsigned
+from nuflare.compiled.helpers import signed, unsigned
 from nuflare.compiled.random import stream, uniform
 from nuflare.detector.background.arrival_times import (
     SCRAMBLED_EVENT,
     ArrivalTimeSampler,
-    keep_live,
+    live_ones,
     live_time,
     time_at_ra,
     turned,
@@ -25,6 +25,7 @@ from nuflare.detector.background.arrival_times import (
 from nuflare.detector.data.positions import Source, separation
 from nuflare.detector.scramble.thinning import AHEAD, DRAWS, classes_of, pick
 from nuflare.detector.weights.declination import DeclinationWeights
+from nuflare.detector.weights.haversines import hav_of_turns
 from nuflare.detector.weights.source_events import SOURCE_EVENT, SourceEvents, haversine_at, record_events, with_room
 
 
@@ -37,6 +38,14 @@ class Plan(NamedTuple):
     ra: float  # turns
     hav_radius: float  # of the cone that the data cover; 0 for the whole sky
     hav_offset: float  # of the source from the cone's centre
+
+
+class _Placed(NamedTuple):
+    """The candidates that a scramble has put within their reach of the source."""
+
+    indices: Ints
+    times: Floats
+    havs: Floats
 
 
 def plan_trials(band: DeclinationWeights, arrivals: ArrivalTimeSampler, source: Source) -> Plan:
@@ -71,7 +80,7 @@ def _hav_in_cone(plan: Plan, chance: float, v: float, w: float) -> float:
 
 @inner
 def _place_at_once(
-    plan: Plan, arrivals: ArrivalTimeSampler, state: np.uint64, picks: Ints, scrambled: Records
+    plan: Plan, arrivals: ArrivalTimeSampler, state: np.uint64, picks: Ints, placed: _Placed
 ) -> tuple[int, np.uint64]:
     """Draw a live time for each pick, and from that its place. Return how many reach the source, and the state."""
     count = kind = 0
@@ -87,46 +96,55 @@ def _place_at_once(
             hav = _hav_in_cone(plan, plan.class_chances[kind], v, w)
         else:
             hav = haversine_at(plan.candidates, index, turned(candidate.ra, candidate.time, time) - plan.ra)
-        scrambled[count].index = index
-        scrambled[count].time = time
-        scrambled[count].hav = hav
+        placed.indices[count], placed.times[count], placed.havs[count] = index, time, hav
         count += hav <= candidate.hav_reach
     return count, state
 
 
-@inner
-def _place_nearby(plan: Plan, arrivals: ArrivalTimeSampler, state: np.uint64, picks: Ints, scrambled: Records) -> None:
-    """Draw each pick's RA in the part of the sky that its chance stands for. That fixes the sidereal time."""
+@allocating
+def _draw_nearby(plan: Plan, arrivals: ArrivalTimeSampler, state: np.uint64, picks: Ints) -> tuple[Records, Floats]:
+    """Draw each pick's offset in RA, in the part of the sky that its chance stands for. That fixes its sidereal time.
+
+    Return the scrambled events, and the haversines of the offsets.
+    """
+    scrambled, offsets = np.empty(len(picks), SCRAMBLED_EVENT), np.empty(len(picks) + simd.DOUBLES)
     kind = unsigned(0)
-    for turn in range(len(picks)):
-        simd.prefetch(plan.candidates, picks[unsigned(min(turn + AHEAD, len(picks) - 1))])
+    for turn in range(unsigned(len(picks))):
+        simd.prefetch(plan.candidates, picks[unsigned(min(signed(turn) + AHEAD, len(picks) - 1))])
         index = unsigned(picks[turn])
         while picks[turn] >= plan.class_ends[kind]:
             kind += unsigned(1)
         u, state = uniform(state)
         v, state = uniform(state)
-        w, state = uniform(state)
-        candidate = plan.candidates[index]
-        turns = (u - 0.5) * plan.class_chances[kind] / arrivals.curves[unsigned(candidate.curve)].inflation
         placement = scrambled[turn]
+        placement.least_rate, state = uniform(state)
+        curve = arrivals.curves[unsigned(plan.candidates[index].curve)]
+        offsets[turn] = (u - 0.5) * plan.class_chances[kind] / curve.inflation
         placement.index = index
-        placement.time, placement.key = time_at_ra(arrivals, plan.candidates, index, plan.ra + turns, v)
-        placement.hav = haversine_at(plan.candidates, index, turns)
-        placement.least_rate = w + (placement.hav > candidate.hav_reach)
+        placement.time, placement.key = time_at_ra(arrivals, plan.candidates, index, plan.ra + offsets[turn], v)
+    for start in range(0, len(picks), simd.DOUBLES):
+        simd.store(offsets, start, hav_of_turns(simd.load(offsets, start, len(picks))))
+    return scrambled, offsets
 
 
 @allocating
-def _placements(plan: Plan, arrivals: ArrivalTimeSampler, state: np.uint64, picks: Ints) -> Records:
+def _placements(plan: Plan, arrivals: ArrivalTimeSampler, state: np.uint64, picks: Ints) -> _Placed:
     """Return one scramble's events that reach the source. Passes without branches let fetches from memory overlap."""
     picked, state = pick(plan.class_ends, plan.class_chances, state, picks, np.empty(DRAWS))
-    scrambled = np.empty(picked, SCRAMBLED_EVENT)
+    placed = _Placed(np.empty(picked, np.uint64), np.empty(picked), np.empty(picked))
     at_once = picked
     if not plan.hav_radius:
         at_once = plan.class_ends[0] if picked and plan.class_chances[0] == 1 else 0
-    count, state = _place_at_once(plan, arrivals, state, picks[:at_once], scrambled)
-    nearby = scrambled[count : count + picked - at_once]
-    _place_nearby(plan, arrivals, state, picks[at_once:picked], nearby)
-    return scrambled[: count + keep_live(arrivals, nearby)]
+    in_reach, state = _place_at_once(plan, arrivals, state, picks[:at_once], placed)
+    scrambled, havs_of_ra = _draw_nearby(plan, arrivals, state, picks[at_once:picked])
+    count = unsigned(in_reach)
+    for turn in live_ones(arrivals, scrambled):
+        placement = scrambled[unsigned(turn)]
+        candidate = plan.candidates[placement.index]
+        hav = havs_of_ra[unsigned(turn)] * candidate.cosines + candidate.hav_dec
+        placed.indices[count], placed.times[count], placed.havs[count] = placement.index, placement.time, hav
+        count += unsigned(hav <= candidate.hav_reach)
+    return _Placed(placed.indices[:count], placed.times[:count], placed.havs[:count])
 
 
 @kernel
@@ -136,9 +154,7 @@ def scrambles_near(plan: Plan, arrivals: ArrivalTimeSampler, seed: int, first: i
     nearby = np.empty(0, SOURCE_EVENT)
     starts = np.zeros(count + 1, np.int64)
     for number in range(count):
-        scrambled = _placements(plan, arrivals, stream(seed, first + number), picks)
-        nearby = with_room(nearby, starts, number, len(scrambled))
-        record_events(
-            nearby[starts[number] :], plan.candidates, scrambled["index"], scrambled["time"], scrambled["hav"]
-        )
+        indices, times, havs = _placements(plan, arrivals, stream(seed, first + number), picks)
+        nearby = with_room(nearby, starts, number, len(indices))
+        record_events(nearby[starts[number] :], plan.candidates, indices, times, havs)
     return SourceEvents(nearby[: starts[count]], starts)

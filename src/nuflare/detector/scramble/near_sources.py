@@ -13,7 +13,7 @@ from nuflare.compiled.random import mix, stream, uniform
 from nuflare.detector.background.arrival_times import (
     SCRAMBLED_EVENT,
     ArrivalTimeSampler,
-    keep_live,
+    live_ones,
     live_time,
     move_to,
     time_at_ra,
@@ -120,9 +120,10 @@ def scramble_near_sources(
             ra = neighbours.ras[source] + (u * sources - place - 0.5) * extent
             placement.time, placement.key = time_at_ra(arrivals, events, index, ra, v)
             placement.least_rate = w + (not _is_first_to_hold(neighbours.ras, event.first_source, source, ra, extent))
-    placed = np.empty(keep_live(arrivals, scrambled), FIELD_EVENT)
-    for place in range(len(placed)):
-        move_to(placed, place, events, scrambled[place].index, scrambled[place].time)
+    live = live_ones(arrivals, scrambled)
+    placed = np.empty(len(live), FIELD_EVENT)
+    for place, turn in enumerate(live):
+        move_to(placed, place, events, scrambled[turn].index, scrambled[turn].time)
     return placed
 
 

@@ -16,20 +16,24 @@ import numpy as np
 from nuflare.arrays import Floats, Ints, Records, Singles
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inlined, inner, kernel
-from nuflare.compiled.helpers import ZERO, aligned_singles, count_below, single, unsigned
+from nuflare.compiled.helpers import ZERO, aligned_singles, count_below, quick_exp, signed, single, unsigned
 from nuflare.detector.background.modulation import STEP
-from nuflare.detector.scramble.whole_sky import ScrambledEvents, as_scrambled
+from nuflare.detector.scramble.thinning import AHEAD
+from nuflare.detector.scramble.whole_sky import ScrambledEvents
 from nuflare.detector.signal.response import RECO_BINS
 from nuflare.detector.weights.declination import DeclinationWeights
-from nuflare.flares.model.exposure import Exposure, acceptances_around, exposure_steps
+from nuflare.flares.model.exposure import Exposure, group_curves
+from nuflare.flares.model.rates import Curve, on_common_pieces
 
 _LANES = simd.SINGLES
 _RAMP = np.arange(_LANES, dtype=np.float32)
 _GAMMA_PLACES = (0.1, 0.32, 0.52, 0.74, 0.97)  # within the range. In the south, weights change fast at its soft end.
 _GAMMAS = len(_GAMMA_PLACES)
 _HEAVIEST = 1e15  # weight, within single precision
+_MOST_OCTAVES = 100.0  # by which a weight falls, within single precision too
+_ONE = unsigned(1)
 _SECTORS = 4096  # of RA, in which to look up positions
-_PAIRS_TOGETHER = 1024
+_TOGETHER = 1024  # candidates, and pairs of them with positions, which then stay in the cache
 _FAINTEST, _BRIGHTEST = 0.8, 10.0  # the rates, in events per widest and per narrowest σ
 _BEYOND_CHANCE = 30.0  # ln Λ. Light events of mean weight w give ln Λ = r² w σ / 2 or more, which limits r σ too.
 _SAMPLED = 2000  # candidates, which tell the mean weight and the share that is left out
@@ -42,15 +46,56 @@ _CROWDED = 0.3
 _GAIN = 1.1  # the most that a Gaussian's ln Λ has over the box's. The `screen` part of `make validate` has the margin.
 
 
+# What the screen needs of a candidate, in half a cache line. Its weights are those at its closest approach, and fall
+# as exp(−sharpness hav ΔRA).
+_TRANSIT = np.dtype(
+    [("weights", np.float32, _GAMMAS), ("sharpness", np.float32), ("half_width", np.float32), ("curve", np.uint32)]
+)
+# Live time with one a(t), all relative to the acceptance of the groups that have begun and not ended by then.
+_STRETCH = np.dtype(
+    [("start", float), ("stop", float), ("before", float), ("height", float), ("per_acceptance", np.float32, _GAMMAS)],
+    align=True,
+)
+
+
 class Screen(NamedTuple):
     rates: Singles
+    seen_rates: Singles  # [γ, rate]: those of the events above `lightest`
     handicaps: Singles  # of each rate: what a flare has to make up for the penalty on its σ
-    factors: Floats  # [spectrum, γ]: a source event's weight over its scale
-    acceptance: Floats  # [group, γ]
+    transits: Records  # of each candidate
+    stretches: Records
     yearly: Floats
     shortest: float
     lightest: float
-    kept: Floats  # [γ]: the share of the weight in events above `lightest`
+
+
+@kernel
+def _transits(candidates: Records, factors: Floats) -> Records:
+    """Return each candidate's _TRANSIT. Its weights err high, since d² ≥ 4 hav."""
+    transits = np.empty(len(candidates), _TRANSIT)
+    for index in range(unsigned(len(candidates))):
+        candidate, transit = candidates[index], transits[index]
+        closest = candidate.peak_weight * quick_exp(-4 * candidate.hav_dec * candidate.half_inverse_variance)
+        for gamma in range(_GAMMAS):
+            transit.weights[gamma] = min(closest * factors[candidate.spectrum, gamma], _HEAVIEST)
+        transit.sharpness = 4 * candidate.cosines * candidate.half_inverse_variance
+        transit.half_width, transit.curve = candidate.half_width, candidate.curve
+    return transits
+
+
+def _stretches(exposure: Exposure, acceptance: Floats) -> Records:
+    """Return the _STRETCH records. Where groups overlap, a(t) depends on γ, and its lowest keeps the ceiling one."""
+    groups = group_curves(exposure)
+    edges, heights = on_common_pieces(groups)
+    live = np.flatnonzero(np.any(heights, axis=0))
+    starts, stops = edges[live], edges[live + 1]
+    are_around = np.array([(starts >= group.starts[0]) & (stops <= group.stops[-1]) for group in groups])
+    around, accepted = are_around.T @ acceptance, np.array(heights)[:, live].T @ acceptance
+    curve = Curve(starts, stops, (accepted / around).min(axis=1))
+    stretches = np.empty(len(live), _STRETCH)
+    stretches["start"], stretches["stop"], stretches["height"] = starts, stops, curve.heights
+    stretches["before"], stretches["per_acceptance"] = curve.amounts_before, np.minimum(1 / around, _HEAVIEST)
+    return stretches
 
 
 def _sampled_transits(band: DeclinationWeights, factors: Floats, acceptance: Floats) -> tuple[Floats, Floats]:
@@ -92,22 +137,23 @@ def screen_for(band: DeclinationWeights, sigma_range: tuple[float, float], penal
     kept = 1 - np.einsum("c,cg->g", erfc(np.sqrt(excess)), shares)  # a Gaussian transit has that erfc below `lightest`
     return Screen(
         rates=rates.astype(np.float32),
+        seen_rates=np.outer(kept, rates).astype(np.float32),
         handicaps=(-penalty * np.log(np.clip(widest, sigma_min, sigma_max))).astype(np.float32),
-        factors=factors,
-        acceptance=acceptance,
+        transits=_transits(band.candidates, factors),
+        stretches=_stretches(model.exposure, acceptance),
         yearly=band.modulation.yearly,
         shortest=_SHORTEST_BOX * sigma_min * model.exposure.lowest * float(kept.min()),
         lightest=lightest,
-        kept=kept,
     )
 
 
 class _Passing(NamedTuple):
-    """Each candidate's weights and exposure, relative to the acceptance at its time."""
+    """Some candidates of a scrambled sky in time order, without those that are too light at any position."""
 
-    weights: Singles  # [candidate, γ], for a source right at its direction
-    least: Singles  # the share of those from which it counts
-    exposed: Floats  # [candidate, γ]: ∫ a dt up to its time
+    transits: Records  # with their weights at that time
+    ras: Floats
+    least: Singles  # the share of the weights from which each counts
+    exposed: Floats  # ∫ a dt up to its time
 
 
 class _Positions(NamedTuple):
@@ -118,7 +164,7 @@ class _Positions(NamedTuple):
 class _Pairs(NamedTuple):
     """Pairs of a candidate and a position that it reaches. Indices are singles, so that vectors can write them."""
 
-    candidates: Singles  # counted from the first of the list
+    candidates: Singles
     positions: Singles
     shares: Singles  # of the candidate's weights
     room: Singles  # for two vectors
@@ -128,33 +174,38 @@ class _Boxes(NamedTuple):
     """The state of the running maximum at each position."""
 
     running: Singles  # [position, γ, rate]: the best box that ends on its last event
-    exposed: Floats  # [position, γ]: up to that event
+    exposed: Floats  # [position]: up to that event
     best: Singles  # [position, rate]
 
 
-@allocating
-def _passing(screen: Screen, candidates: Records, exposure: Exposure) -> _Passing:
-    count = len(candidates)
-    times = candidates["time"].copy()
-    steps = exposure_steps(exposure, times, screen.acceptance)
-    acceptances = acceptances_around(exposure, times, screen.acceptance)
-    passing = _Passing(np.empty((count, _GAMMAS), np.float32), np.empty(count, np.float32), np.empty((count, _GAMMAS)))
-    exposed = np.zeros(_GAMMAS)
-    for index in range(unsigned(count)):
-        candidate = candidates[index]
-        peak_weight = candidate.peak_weight
+@inner
+def _fill_passing(screen: Screen, candidate_of: Ints, placed: Records, indices: Ints, passing: _Passing) -> int:
+    """Fill in the candidates among the `placed` events, and return their number."""
+    for event in range(unsigned(len(placed))):
+        indices[event] = candidate_of[unsigned(placed[event].event)]
+    stretches, count = screen.stretches, unsigned(0)
+    stretch = unsigned(max(count_below(stretches["start"], placed[0].time, ZERO, len(stretches)) - 1, 0))
+    for event in range(unsigned(len(placed))):
+        simd.prefetch(screen.transits, indices[unsigned(min(signed(event) + AHEAD, len(placed) - 1))])
+        if indices[event] < 0:
+            continue
+        time = placed[event].time
+        while stretch + _ONE < unsigned(len(stretches)) and stretches[stretch + _ONE].start <= time:
+            stretch += _ONE
+        passing.transits[count] = screen.transits[unsigned(indices[event])]
+        transit, now = passing.transits[count], stretches[stretch]
+        per_season = np.float32(1.0)
         if len(screen.yearly):
-            peak_weight /= screen.yearly[candidate.curve, int(candidate.time * (1 / STEP))]
-        heaviest = 0.0
+            per_season = np.float32(1 / screen.yearly[transit.curve, unsigned(int(time * (1 / STEP)))])
+        heaviest = np.float32(0.0)
         for gamma in range(_GAMMAS):
-            inverse = 1 / acceptances[gamma, index]
-            weight = min(peak_weight * screen.factors[candidate.spectrum, gamma] * inverse, _HEAVIEST)
-            heaviest = max(heaviest, weight)
-            exposed[gamma] += steps[gamma, index] * inverse * screen.kept[gamma]
-            passing.weights[index, gamma] = weight
-            passing.exposed[index, gamma] = exposed[gamma]
-        passing.least[index] = screen.lightest / heaviest
-    return passing
+            weight = min(transit.weights[gamma] * per_season * now.per_acceptance[gamma], np.float32(_HEAVIEST))
+            transit.weights[gamma], heaviest = weight, max(heaviest, weight)
+        passing.ras[count] = placed[event].ra
+        passing.least[count] = np.float32(screen.lightest) / heaviest
+        passing.exposed[count] = now.before + now.height * (min(time, now.stop) - now.start)
+        count += unsigned(heaviest > screen.lightest)
+    return signed(count)
 
 
 @allocating
@@ -169,13 +220,11 @@ def _positions(ras: Floats) -> _Positions:
 
 
 @inlined
-def _shares(candidates: Records, index: int, turns: simd.Vector) -> simd.Vector:
-    """Return the point-spread function over its peak, `turns` away in RA. It errs high, since d² ≥ 4 hav."""
-    candidate = candidates[index]
+def _shares(sharpness: float, turns: simd.Vector) -> simd.Vector:
+    """Return the point-spread function over its value at the closest approach, `turns` away in RA."""
     square = turns * turns * math.pi**2
     sine = 1.0 - square * (1 / 6 - square * (1 / 120 - square * (1 / 5040)))  # over its argument
-    hav = sine * sine * square * candidate.cosines + candidate.hav_dec
-    return simd.exp(hav * (-4 * candidate.half_inverse_variance))
+    return simd.half_to_the(simd.minimum(sine * sine * square * (sharpness / math.log(2)), _MOST_OCTAVES))
 
 
 @inlined
@@ -183,85 +232,81 @@ def _add_event(screen: Screen, passing: _Passing, index: int, share: float, boxe
     rate = simd.read(screen.rates, 0)
     opening = rate * -screen.shortest
     scaled = rate * share
+    step = single(boxes.exposed[unsigned(position)] - passing.exposed[index])  # negative
+    boxes.exposed[unsigned(position)] = passing.exposed[index]
     best = simd.read(boxes.best, position * _LANES)
     for gamma in range(_GAMMAS):
-        place = position * _GAMMAS + gamma
-        step = passing.exposed[index, gamma] - boxes.exposed[unsigned(place)]
-        boxes.exposed[unsigned(place)] = passing.exposed[index, gamma]
-        carried = simd.read(boxes.running, place * _LANES) - rate * step
-        score = simd.maximum(carried, opening) + simd.log(scaled * passing.weights[index, gamma] + 1.0)
-        simd.store(boxes.running, place * _LANES, score)
+        place = (position * _GAMMAS + gamma) * _LANES
+        carried = simd.multiply_add(simd.read(screen.seen_rates, gamma * _LANES), step, simd.read(boxes.running, place))
+        factor = simd.multiply_add(scaled, single(passing.transits[index].weights[gamma]), single(1.0))
+        score = simd.maximum(carried, opening) + simd.log_from_above(factor)
+        simd.store(boxes.running, place, score)
         best = simd.maximum(best, score)
     simd.store(boxes.best, position * _LANES, best)
 
 
 @inner
-def _list_pairs(
-    candidates: Records, passing: _Passing, positions: _Positions, first: int, pairs: _Pairs
-) -> tuple[int, int]:
+def _list_pairs(passing: _Passing, positions: _Positions, first: int, end: int, pairs: _Pairs) -> tuple[int, int]:
     """List pairs from candidate `first` on, until there are enough. Return the next candidate and their number."""
     total = len(positions.ras) // 2 - _LANES
     count = 0
     index = first
-    while index < len(candidates) and count < _PAIRS_TOGETHER:
-        candidate = candidates[unsigned(index)]
-        ra = candidate.ra + (candidate.ra < candidate.half_width)
-        start = positions.guide[unsigned(int((ra - candidate.half_width) * _SECTORS))]
-        end = start + total
+    while index < end and count < _TOGETHER:
+        transit, least = passing.transits[unsigned(index)], passing.least[unsigned(index)]
+        ra = passing.ras[unsigned(index)] + (passing.ras[unsigned(index)] < transit.half_width)
+        start = positions.guide[unsigned(int((ra - transit.half_width) * _SECTORS))]
+        stop = start + total
         while True:
-            shares = _shares(candidates, unsigned(index), simd.minimum(simd.read(positions.ras, start) - ra, 0.5))
-            heavy = simd.lanes_above(shares, passing.least[unsigned(index)]) & ((1 << min(end - start, _LANES)) - 1)
+            shares = _shares(transit.sharpness, simd.minimum(simd.read(positions.ras, start) - ra, 0.5))
+            heavy = simd.lanes_above(shares, least) & ((1 << min(stop - start, _LANES)) - 1)
             # The heavy lanes are neighbours, so one shifted vector holds them. No branch depends on how many they are.
             skipped = simd.lowest_bit(heavy | 1 << _LANES)
             reached = simd.count_bits(heavy)
             simd.store(pairs.room, 0, shares)
             simd.store(pairs.shares, count, simd.read(pairs.room, skipped))
             simd.store(pairs.positions, count, simd.read(_RAMP, 0) + (start + skipped))
-            simd.store(pairs.candidates, count, single(index - first))
+            simd.store(pairs.candidates, count, single(index))
             count += reached
             start += _LANES
-            if start >= end or positions.ras[unsigned(start)] > ra + candidate.half_width:
+            if start >= stop or positions.ras[unsigned(start)] > ra + transit.half_width:
                 break
         index += 1
     return index, count
 
 
 @inner
-def _run(
-    screen: Screen, candidates: Records, passing: _Passing, positions: _Positions, pairs: _Pairs, boxes: _Boxes
+def _add_events(
+    screen: Screen, passing: _Passing, count: int, positions: _Positions, pairs: _Pairs, boxes: _Boxes
 ) -> None:
-    total = len(boxes.best) // _LANES
-    boxes.running.fill(-math.inf)
-    boxes.exposed.fill(0.0)
-    boxes.best.fill(0.0)
+    total = len(boxes.exposed)
     first = ZERO
-    while first < len(candidates):
-        following, count = _list_pairs(candidates, passing, positions, first, pairs)
-        for pair in range(unsigned(count)):
+    while first < count:
+        first, listed = _list_pairs(passing, positions, first, count, pairs)
+        for pair in range(unsigned(listed)):
             position = int(pairs.positions[pair])
             position -= total * (position >= total)
-            index = unsigned(first + int(pairs.candidates[pair]))
-            _add_event(screen, passing, index, pairs.shares[pair], boxes, position)
-        first = following
+            _add_event(screen, passing, unsigned(int(pairs.candidates[pair])), pairs.shares[pair], boxes, position)
 
 
 @kernel
-def upper_bounds_in_skies(
-    screen: Screen, candidates: Records, candidate_of: Ints, scrambled: ScrambledEvents, exposure: Exposure, ras: Floats
-) -> Floats:
+def upper_bounds_in_skies(screen: Screen, candidate_of: Ints, scrambled: ScrambledEvents, ras: Floats) -> Floats:
     """Return the ceiling of a Gaussian flare's ln Λ + penalty ln σ, as [sky, RA]. The RAs are sorted."""
     total = len(ras)
     positions = _positions(ras)
-    running = aligned_singles(total * _GAMMAS * _LANES)
-    boxes = _Boxes(running, np.empty(total * _GAMMAS), aligned_singles(total * _LANES))
-    lists = np.zeros((4, _PAIRS_TOGETHER + total + 2 * _LANES), np.float32)
+    boxes = _Boxes(aligned_singles(total * _GAMMAS * _LANES), np.empty(total), aligned_singles(total * _LANES))
+    lists = np.zeros((4, _TOGETHER + total + 2 * _LANES), np.float32)
     pairs = _Pairs(lists[0], lists[1], lists[2], lists[3])
+    indices, least = np.empty(_TOGETHER, np.int64), np.empty(_TOGETHER, np.float32)
+    passing = _Passing(np.empty(_TOGETHER, _TRANSIT), np.empty(_TOGETHER), least, np.empty(_TOGETHER))
     bounds = np.empty((len(scrambled.starts) - 1, total))
     for sky in range(len(bounds)):
-        moved = as_scrambled(
-            candidates, candidate_of, scrambled.events[scrambled.starts[sky] : scrambled.starts[sky + 1]]
-        )
-        _run(screen, moved, _passing(screen, moved, exposure), positions, pairs, boxes)
+        boxes.running.fill(-math.inf)
+        boxes.exposed.fill(0.0)
+        boxes.best.fill(0.0)
+        placed = scrambled.events[scrambled.starts[sky] : scrambled.starts[sky + 1]]
+        for first in range(0, len(placed), _TOGETHER):
+            count = _fill_passing(screen, candidate_of, placed[first : first + _TOGETHER], indices, passing)
+            _add_events(screen, passing, count, positions, pairs, boxes)
         for position in range(total):
             gaussian = simd.read(boxes.best, position * _LANES) * _GAIN
             bounds[sky, position] = simd.largest(gaussian - simd.read(screen.handicaps, 0))

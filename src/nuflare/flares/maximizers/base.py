@@ -10,7 +10,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from nuflare.arrays import Floats, Ints, Records, record
-from nuflare.flares.batch import EventBatch, series_of
+from nuflare.compiled.decorators import kernel
+from nuflare.compiled.helpers import ZERO
+from nuflare.flares.batch import EventBatch, grid_of, series_of
 from nuflare.flares.blocks.episodes import Blocks
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.model.intake import without_light_events
@@ -18,7 +20,9 @@ from nuflare.flares.model.likelihood import signal_events
 from nuflare.flares.model.series import Model, Series
 from nuflare.flares.multi_flare import NEIGHBOURS, SETTLED, SWEEPS, VANISHED_NS, MultiFlareLikelihood
 from nuflare.flares.profiles.base import Peak, Problem, Profile, Range
-from nuflare.flares.search.grid import Grids, grids_for
+from nuflare.flares.search.grid import Grid, Grids, grids_for
+from nuflare.flares.search.in_turns import best_flares, note_best
+from nuflare.flares.search.shapes import Search
 
 # A trial's statistic, its best flare, and its number of flares.
 TRIAL_FIT = record(ts=float, ns=float, mu=float, sigma=float, gamma=float, n_flares=float)
@@ -74,13 +78,24 @@ def summaries_of(fits: Iterable[Fit]) -> Records:
     )
 
 
+@kernel
+def _fit_in_turns(batch: EventBatch, model: Model, search: Search, shared: Grid, shared_fine: Grid) -> Records:
+    fits = np.zeros(len(batch.n_total), TRIAL_FIT)
+    for trial in range(len(fits)):
+        grid = grid_of(batch, trial, shared, ZERO + 1, model.exposure.span)
+        fine = grid_of(batch, trial, shared_fine, ZERO + 2, model.exposure.span)
+        statistic, found = best_flares(series_of(batch, trial), model, search, grid, fine)
+        note_best(fits, trial, statistic, found.flares, batch.n_total[trial])
+    return fits
+
+
 @lru_cache(maxsize=16)  # NumPy takes longer for this than a short window's trials do
 def _evenly_spaced(low: float, high: float, step: float) -> Floats:
     return np.linspace(low, high, math.ceil((high - low) / step) + 1)
 
 
 class Maximizer(ABC):
-    """A fit of any events that share a model. A subclass needs only `maximize`; its own `fit_batch` adds speed."""
+    """A fit of any events that share a model. A subclass needs only `maximize`; all else adds speed."""
 
     lightest = 1e-3  # S/B below which a list's events are left out of the search, and put back for the final TS
 
@@ -96,6 +111,11 @@ class Maximizer(ABC):
     def light_cut(self) -> float:
         """The S/B below which events are left out of the search. Neutrino samplers have left theirs out already."""
         return self.lightest if self.conventions.is_list else 0.0
+
+    @property
+    def search(self) -> Search | None:
+        """The hypothesis as the kernels of `in_turns.py` take it, where they can fit it."""
+        return None
 
     @abstractmethod
     def maximize(self, series: Series, edges: Edges) -> Solution:
@@ -138,6 +158,8 @@ class Maximizer(ABC):
 
     def fit_batch(self, batch: EventBatch) -> Records:
         """Fit every trial of a batch, and return their TRIAL_FIT records."""
+        if search := self.search:
+            return _fit_in_turns(batch, self.model, search, self.grids.search, self.grids.average or self.grids.search)
         trials = range(len(batch.n_total))
         if self.conventions.is_list:
             return summaries_of(self.fit(batch, trial) for trial in trials)

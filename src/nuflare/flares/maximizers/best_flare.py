@@ -15,7 +15,10 @@ from nuflare.flares.profiles.choices import SHAPES
 from nuflare.flares.profiles.gaussian import as_peak
 from nuflare.flares.search.climb import Maximum
 from nuflare.flares.search.grid import Grid
+from nuflare.flares.search.shapes import BOX, GAUSSIAN, MARGINAL_GAUSSIAN, PULSE, Search
 from nuflare.flares.search.statistic import gaussian_statistic
+
+_COMPILED_SHAPES = {"gaussian": GAUSSIAN, "pulse": PULSE, "box": BOX}
 
 
 @kernel
@@ -56,6 +59,11 @@ def _fit_gaussians(
 
 class BestFlare(Maximizer):
     """The maximizer for one flare of any shape, which calls that shape's own global search."""
+
+    @property
+    def search(self) -> Search | None:
+        shape = MARGINAL_GAUSSIAN if self.grids.average else _COMPILED_SHAPES.get(self.hypothesis.shape)
+        return None if shape is None else Search(shape, 1, self.penalty, self.light_cut)
 
     def maximize(self, series: Series, edges: Edges) -> Solution:
         peak = SHAPES[self.hypothesis.shape].best(self.problem(series), self.grids.search)

@@ -6,7 +6,6 @@ from dataclasses import replace
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.maximizers.base import Conventions, Maximizer
 from nuflare.flares.maximizers.beside_steady import BesideSteady
-from nuflare.flares.maximizers.best_box import BestFreeBox
 from nuflare.flares.maximizers.best_flare import BestFlare, BestGaussian
 from nuflare.flares.maximizers.blocks import BestPartition
 from nuflare.flares.maximizers.brute_force import BruteForce
@@ -31,7 +30,6 @@ MAXIMIZERS: dict[type[Maximizer], Callable[[Hypothesis], object]] = {
     Folded: lambda hypothesis: hypothesis.period,
     BruteForce: lambda hypothesis: hypothesis.method == "brute-force",
     BestGaussian: lambda hypothesis: hypothesis.shape == "gaussian",
-    BestFreeBox: lambda hypothesis: hypothesis.shape == "box",
     BestFlare: lambda hypothesis: True,
 }
 

@@ -1,41 +1,30 @@
 """Several flares, found one by one in what the others leave unexplained."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
-from nuflare.arrays import Records
-from nuflare.compiled.decorators import kernel
-from nuflare.compiled.helpers import ZERO
+from nuflare.arrays import Floats, Records
 from nuflare.errors import MAX_FLARES
-from nuflare.flares.batch import EventBatch, grid_of, series_of
-from nuflare.flares.maximizers.base import NO_EDGES, TRIAL_FIT, Edges, Maximizer, Solution, summaries_of
+from nuflare.flares.batch import EventBatch
+from nuflare.flares.maximizers.base import NO_EDGES, TRIAL_FIT, Edges, Fit, Maximizer, Solution, summaries_of
 from nuflare.flares.maximizers.pruning import Scored, pruned
-from nuflare.flares.model.intake import without_light_events
 from nuflare.flares.model.series import Model, Series
 from nuflare.flares.multi_flare import FEW_FLARES, QUICK_SWEEPS, SWEEPS, VANISHED_NS, MultiFlareLikelihood
 from nuflare.flares.profiles.base import Range
-from nuflare.flares.search.grid import Grid
-from nuflare.flares.search.several_gaussians import several_gaussians
+from nuflare.flares.search.shapes import Search
 from nuflare.flares.sigma_limits import narrowest_beside
 
 _WITH_LIGHT_EVENTS = 1.0  # of TS, more than a list's lightest events can take from a flare
 
 
-@kernel
-def _fit_gaussians(batch: EventBatch, model: Model, shared: Grid, count: int, lightest: float) -> Records:
-    fits = np.zeros(len(batch.n_total), TRIAL_FIT)
-    for trial in range(len(fits)):
-        grid = grid_of(batch, trial, shared, ZERO + 1, model.exposure.span)
-        series = series_of(batch, trial)
-        searched = without_light_events(series, model.exposure, lightest, grid.sigmas[0]) if lightest else series
-        log_ratio, flares = several_gaussians(series, searched, model, grid, count)
-        fit, highest, nu = fits[trial], -np.inf, 0.0
-        fit.ts = 2 * log_ratio
-        for flare in flares:
-            nu += flare.nu
-            fit.n_flares += flare.nu > 0
-            if flare.nu > 0 and flare.lost > highest:
-                highest, fit.ns, fit.mu, fit.sigma, fit.gamma = flare.lost, flare.nu, flare.mu, flare.sigma, flare.gamma
-        fit.ns /= 1 + nu / batch.n_total[trial]
+def refitted_above(level: float, first_statistics: Floats, fit: Callable[[int], Fit]) -> Records:
+    """Return TRIAL_FIT for flares="auto". Most trials have no flare, as the search for the first one tells."""
+    fits = np.zeros(len(first_statistics), TRIAL_FIT)
+    passing = np.flatnonzero(first_statistics > level - _WITH_LIGHT_EVENTS)
+    if len(passing):
+        fits[passing] = summaries_of(map(fit, passing.tolist()))
     return fits
 
 
@@ -47,6 +36,12 @@ class SeveralFlares(Maximizer):
         super().__init__(one_flare.model, hypothesis, one_flare.conventions, one_flare.grids)
         self.one_flare = one_flare
         self.lightest = one_flare.lightest
+
+    @property
+    def search(self) -> Search | None:
+        if self.hypothesis.flares == "auto" or not (search := self.one_flare.search):
+            return None
+        return search._replace(flares=int(self.hypothesis.flares))
 
     def within(self, sigma_range: Range) -> "SeveralFlares":
         return SeveralFlares(self.one_flare.within(sigma_range), self.hypothesis.flares)
@@ -81,15 +76,9 @@ class SeveralFlares(Maximizer):
         return Solution(fit.statistic, fit.likelihood.ranked())
 
     def fit_batch(self, batch: EventBatch) -> Records:
-        hypothesis = self.hypothesis
-        if hypothesis.auto_level is not None:  # most trials then have no flare, as the search for one tells
-            fits = np.zeros(len(batch.n_total), TRIAL_FIT)
-            passing = np.flatnonzero(self.one_flare.fit_batch(batch)["ts"] > hypothesis.auto_level - _WITH_LIGHT_EVENTS)
-            fits[passing] = summaries_of(self.fit(batch, trial) for trial in passing.tolist())
-            return fits
-        if self.one_flare.hypothesis.seeks_one_gaussian and hypothesis.statistic == "plain":
-            return _fit_gaussians(batch, self.model, self.grids.search, int(hypothesis.flares), self.light_cut)
-        return super().fit_batch(batch)
+        if (level := self.hypothesis.auto_level) is None:
+            return super().fit_batch(batch)
+        return refitted_above(level, self.one_flare.fit_batch(batch)["ts"], partial(self.fit, batch))
 
     def _for_next_flare(self, likelihood: MultiFlareLikelihood) -> Maximizer:
         """Return the maximizer for one more flare.

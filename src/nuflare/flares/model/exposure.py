@@ -62,22 +62,27 @@ def as_pieces(curves: Sequence[Curve]) -> Records:
     return pieces
 
 
+def group_curves(exposure: Exposure) -> list[Curve]:
+    """Return each group's a(t)."""
+    groups = np.split(exposure.pieces, exposure.first_piece[1:-1])
+    return [Curve(own["start"], own["stop"], own["height"]) for own in groups]
+
+
 def accepted_curve(exposure: Exposure, acceptances: Floats) -> Curve:
     """Return Σ A a(t) over the groups."""
-    groups = zip(np.split(exposure.pieces, exposure.first_piece[1:-1]), acceptances, strict=True)
-    return sum_of([Curve(own["start"], own["stop"], own["height"] * acceptance) for own, acceptance in groups])
+    return sum_of(list(map(Curve.scaled, group_curves(exposure), acceptances)))
 
 
 def build_exposure(groups: Sequence[Curve]) -> Exposure:
     """Build the exposure from each group's a(t), with a pyramid unless there are only a few pieces."""
     if len(groups) == 1:
-        return _exposure_of_one(groups[0].rows)
+        return exposure_of_one(groups[0].rows)
     rows = np.hstack([curve.rows for curve in groups])
     return _exposure_of(rows, np.cumsum([0] + [len(curve.starts) for curve in groups]), merge_intervals(rows[:2].T))
 
 
 @kernel
-def _exposure_of_one(rows: Floats) -> Exposure:
+def exposure_of_one(rows: Floats) -> Exposure:
     return _exposure_of(rows, np.array([0, rows.shape[1]]), joined_pieces(rows))
 
 
@@ -137,30 +142,31 @@ def _fill_pyramid(exposure: Exposure) -> None:
             nodes = exposure.nodes[layer["offset"] : layer["offset"] + layer["count"]]
             if level == 0:
                 centres = (layer["first"] + np.arange(layer["count"])) * width
-                integrals = integrals_over_pieces(exposure, group, centres, width)
+                integrals = _integrals_over_pieces(exposure, group, centres, width)
                 for node in range(len(nodes)):
                     nodes[node] = integrals[node] / ROOT_TWO_PI
                 continue
             finer = exposure.layers[group, level - 1]
             for node in range(len(nodes)):
                 middle = 2 * (layer["first"] + node) - finer["first"]
-                total = 0.0
-                for other in range(max(middle - _TAPS, 0), min(middle + _TAPS + 1, finer["count"])):
-                    total += (
-                        exposure.nodes[unsigned(finer["offset"] + other)] * _SMOOTHING[unsigned(other - middle + _TAPS)]
-                    )
-                nodes[node] = total
+                low, high = max(middle - _TAPS, 0), finer["offset"] + min(middle + _TAPS + 1, finer["count"])
+                total = simd.splat(0.0)
+                for other in range(low, middle + _TAPS + 1, simd.DOUBLES):
+                    taps = simd.load(_SMOOTHING, other - middle + _TAPS, len(_SMOOTHING))
+                    total = total + simd.load(exposure.nodes, finer["offset"] + other, high) * taps
+                nodes[node] = simd.total(total)
 
 
 @inlined
-def _area_before(z: simd.Vector) -> simd.Vector:
+def area_before(z: simd.Vector) -> simd.Vector:
+    """Return ∫ exp(−x²/2) dx up to z."""
     size = simd.minimum(magnitude(z), _FAR)
     tail = normal_tail(size, simd.exp(size * size * -0.5))
-    return simd.if_above(z, simd.splat(0.0), ROOT_TWO_PI - tail, tail)
+    return simd.if_above(z, z * 0.0, ROOT_TWO_PI - tail, tail)
 
 
 @allocating
-def integrals_over_pieces(exposure: Exposure, group: int, mus: Floats, sigma: float) -> Floats:
+def _integrals_over_pieces(exposure: Exposure, group: int, mus: Floats, sigma: float) -> Floats:
     """Return a group's ∫ h a dt / σ for Gaussians at each of the sorted μ, to 1e-7."""
     count, reach = len(mus), _REACH * sigma
     integrals = np.zeros(count + simd.DOUBLES)
@@ -181,7 +187,7 @@ def integrals_over_pieces(exposure: Exposure, group: int, mus: Floats, sigma: fl
             area = simd.splat(ROOT_TWO_PI)
             if mus[first] < piece.start + reach or mus[min(first + simd.DOUBLES, count) - 1] > piece.stop - reach:
                 centres = simd.load(mus, first, count)
-                area = _area_before((piece.stop - centres) * (1 / sigma)) - _area_before(
+                area = area_before((piece.stop - centres) * (1 / sigma)) - area_before(
                     (piece.start - centres) * (1 / sigma)
                 )
             simd.store(integrals, first, simd.read(integrals, first) + area * piece.height)
@@ -201,7 +207,7 @@ def first_piece_after(exposure: Exposure, group: int, time: float) -> int:
 
 
 @inner
-def _piece_moments(exposure: Exposure, group: int, mu: float, sigma: float) -> Moments:
+def piece_moments(exposure: Exposure, group: int, mu: float, sigma: float) -> Moments:
     """Return the moments in closed form, piece by piece, from ∫ He_k(z) exp(−z²/2) dz = −He_(k−1)(z) exp(−z²/2)."""
     h0 = h1 = h2 = h3 = h4 = 0.0
     for index in range(first_piece_after(exposure, group, mu - _REACH * sigma), exposure.first_piece[group + 1]):
@@ -265,7 +271,7 @@ def gaussian_moments(exposure: Exposure, group: int, mu: float, sigma: float) ->
     if before or after:
         return Moments(0.0, 0.0, 0.0, 0.0, 0.0)
     if sigma < 2 * exposure.node_spacing:
-        return _piece_moments(exposure, group, mu, sigma)
+        return piece_moments(exposure, group, mu, sigma)
     level = 0
     while level + 1 < exposure.layers.shape[1] and sigma >= exposure.node_spacing * (4 << level):
         level += 1

@@ -6,11 +6,14 @@ The profile's coordinates are μ in units of σ, and ln σ. So ∂η = (1, z, z�
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from nuflare.arrays import Floats
 from nuflare.compiled import simd
-from nuflare.compiled.decorators import inlined, inner, kernel
+from nuflare.compiled.decorators import allocating, inlined, inner, kernel
 from nuflare.compiled.helpers import ZERO, count_below
-from nuflare.flares.model.exposure import gaussian_moments
+from nuflare.flares.model.exposure import gaussian_moments, piece_moments
+from nuflare.flares.model.fixed_profile import FixedProfileTerms
 from nuflare.flares.model.likelihood import Derivatives, EventSums, Norm, Odds, finish, terms_of
 from nuflare.flares.model.series import Basis, Model, Series, add_spectra, exponential_at, fill_basis, weights_between
 
@@ -125,3 +128,18 @@ def gaussian_odds(series: Series, model: Model, nu: float, mu: float, sigma: flo
         weight = simd.load(odds, start - low, high - low)
         simd.store(odds, start - low, weight * simd.exp(z * z * -0.5) * (nu / norm))
     return Odds(low, odds[: high - low], norm)
+
+
+@allocating
+def gaussian_terms(times: Floats, model: Model, mu: float, sigma: float) -> FixedProfileTerms:
+    """Return the terms of a Gaussian that is held fixed."""
+    low = count_below(times, mu - REACH * sigma, ZERO, len(times))
+    high = count_below(times, mu + REACH * sigma, low, len(times))
+    heights = np.empty(high - low + simd.DOUBLES)
+    for start in range(low, high, simd.DOUBLES):
+        z = (simd.load(times, start, high) - mu) * (1 / sigma)
+        simd.store(heights, start - low, simd.exp(z * z * -0.5))
+    integrals = np.empty(len(model.acceptance))
+    for group in range(len(integrals)):
+        integrals[group] = piece_moments(model.exposure, group, mu, sigma).h0
+    return FixedProfileTerms(low, heights[: high - low], integrals, np.empty((0, 0)))

@@ -1,20 +1,34 @@
 """A rate whose logarithm is a sum of given terms, fitted to counts in steps of time."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from nuflare.arrays import Floats
 from nuflare.compiled.decorators import inner, kernel
-from nuflare.compiled.helpers import unsigned
+from nuflare.compiled.helpers import summed, unsigned
+from nuflare.flares.model.curve_rows import first_in_each, product_rows, rows_between
 
+PRIOR_WIDTH = 10.0  # of each coefficient of a polynomial, which keeps a fit to very few events finite
 _NEWTON_STEPS, _CLOSE_ENOUGH = 50, 1e-8
+
+
+class Polynomial(NamedTuple):
+    """A rate whose logarithm is a polynomial in time, which equal steps stand for."""
+
+    edges: Floats
+    livetimes: Floats  # of each step. One without any is left out of the fit.
+    terms: Floats  # [step, term]
+
+
+NO_POLYNOMIAL = Polynomial(np.zeros(0), np.zeros(0), np.zeros((0, 0)))
 
 
 def polynomial_terms(steps: int, degree: int) -> Floats:
     """Return the [step, term] Legendre polynomials from degree 1 on, at the middles of equal steps."""
     middles = (np.arange(steps) + 0.5) * 2 / steps - 1
-    return np.polynomial.legendre.legvander(middles, degree)[:, 1:].astype(float)
+    return np.polynomial.legendre.legvander(middles, degree)[:, 1:].astype(float, order="C")
 
 
 @inner
@@ -84,6 +98,21 @@ def log_linear_rates(counts: Floats, livetimes: Floats, terms: Floats, prior_wid
     """
     counts, livetimes, terms = (np.ascontiguousarray(one, float) for one in (counts, livetimes, terms))
     return _fitted_rates(counts, livetimes, terms, prior_width**-2.0)
+
+
+@kernel
+def polynomial_rates(times: Floats, first_event: int, signal: Floats, polynomial: Polynomial, live: Floats) -> Floats:
+    """Return the `live` curve times the polynomial rate of the events, less their `signal` from `first_event` on."""
+    edges, livetimes, terms = polynomial
+    if terms.shape[1] == 0:
+        return live
+    firsts = first_in_each(edges[:-1], times)
+    counts = np.zeros(len(livetimes))
+    for step in range(len(counts)):
+        if livetimes[step] > 0:
+            low, high = max(firsts[step] - first_event, 0), max(firsts[step + 1] - first_event, 0)
+            counts[step] = firsts[step + 1] - firsts[step] - summed(signal[low:high])
+    return product_rows(live, rows_between(edges, _fitted_rates(counts, livetimes, terms, PRIOR_WIDTH**-2.0)))
 
 
 def plain_log_linear_rates(counts: Floats, livetimes: Floats, terms: Floats, prior_width: float) -> Floats:

@@ -9,11 +9,12 @@ import math
 from typing import NamedTuple
 
 from nuflare.compiled import simd
-from nuflare.compiled.decorators import inner
+from nuflare.compiled.decorators import inner, kernel
 from nuflare.compiled.helpers import FALSE, TRUE, ZERO, count_below
-from nuflare.flares.model.likelihood import Derivatives, EventSums, Norm, finish, terms_of
-from nuflare.flares.model.pulse_integrals import DECAY_REACH, RISE_REACH, Steps, side_integrals
-from nuflare.flares.model.series import Basis, Model, Series, add_spectra, exponential_at, fill_basis
+from nuflare.flares.model.exposure import ROOT_TWO_PI
+from nuflare.flares.model.likelihood import Derivatives, EventSums, Norm, Odds, finish, terms_of
+from nuflare.flares.model.pulse_integrals import DECAY_REACH, RISE_REACH, Steps, side_integrals, steps_for
+from nuflare.flares.model.series import Basis, Model, Series, add_spectra, exponential_at, fill_basis, weights_between
 
 RISE, DECAY = 1, 2  # the places of their logarithms among the coordinates
 
@@ -121,3 +122,29 @@ def log_ratio(
     )
     sums = EventSums(r.logs + d.logs, (r.p + d.p, r.py, d.py, r.pd + d.pd), second)
     return finish(sums, norm, point.nu, series.n_total, derivatives)
+
+
+@kernel
+def pulse_odds(series: Series, model: Model, nu: float, mu: float, rise: float, decay: float, gamma: float) -> Odds:
+    """Return the signal odds u_i = ν W_i(γ) h(t_i) / Z of the events in reach."""
+    low = count_below(series.times, mu - RISE_REACH * rise, ZERO, len(series.times))
+    high = count_below(series.times, mu + DECAY_REACH * decay, low, len(series.times))
+    odds, basis = weights_between(series, model, gamma, low, high)
+    exact = steps_for(model.exposure, rise, decay, TRUE)
+    norm = _norm(model, mu, PulsePoint(nu, rise, decay, gamma), basis, exact).value
+    for start in range(low, high, simd.DOUBLES):
+        offset = simd.load(series.times, start, high) - mu
+        z = offset * (1 / rise)
+        exponent = simd.if_above(offset, simd.splat(0.0), offset * (-1 / decay), z * z * -0.5)
+        simd.store(odds, start - low, simd.load(odds, start - low, high - low) * simd.exp(exponent) * (nu / norm))
+    return Odds(low, odds[: high - low], norm)
+
+
+@inner
+def pulse_deviation(rise: float, decay: float) -> float:
+    """Return a pulse's standard deviation."""
+    rising_area = 0.5 * ROOT_TWO_PI * rise
+    area = rising_area + decay
+    mean = (decay**2 - rise**2) / area
+    mean_square = (rising_area * rise**2 + 2 * decay**3) / area
+    return math.sqrt(mean_square - mean**2)

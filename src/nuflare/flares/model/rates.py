@@ -10,6 +10,7 @@ import numpy as np
 from nuflare.arrays import Bools, Floats, Ints
 from nuflare.compiled.decorators import kernel
 from nuflare.compiled.helpers import ZERO, count_below, unsigned
+from nuflare.flares.model.curve_rows import product_rows
 
 
 @kernel
@@ -218,24 +219,8 @@ def sum_of(curves: Sequence[Curve]) -> Curve:
     return between_edges(edges, np.sum(heights, axis=0))
 
 
-@kernel
-def _product(first: Floats, second: Floats) -> Floats:
-    rows = np.empty((3, first.shape[1] + second.shape[1]))
-    count = one = other = 0
-    while one < first.shape[1] and other < second.shape[1]:
-        start, stop = max(first[0, one], second[0, other]), min(first[1, one], second[1, other])
-        height = first[2, one] * second[2, other]
-        rows[0, count], rows[1, count], rows[2, count] = start, stop, height
-        count += stop > start and height > 0
-        if first[1, one] <= stop:
-            one += 1
-        else:
-            other += 1
-    return rows[:, :count]
-
-
 def product_of(first: Curve, second: Curve) -> Curve:
-    return Curve(*_product(first.rows, second.rows))
+    return Curve(*product_rows(first.rows, second.rows))
 
 
 def ratio_of(numerator: Curve, denominator: Curve) -> Curve:

@@ -1,6 +1,5 @@
 """A flare with a rise and a decay of its own, as bursts and tidal disruptions have."""
 
-import math
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -8,8 +7,10 @@ import numpy as np
 
 from nuflare.arrays import Floats
 from nuflare.flares.model.exposure import ROOT_TWO_PI
-from nuflare.flares.model.pulse import PulsePoint
+from nuflare.flares.model.likelihood import Odds
+from nuflare.flares.model.pulse import PulsePoint, pulse_deviation, pulse_odds
 from nuflare.flares.model.pulse_integrals import DECAY_REACH, RISE_REACH
+from nuflare.flares.model.series import Model, Series
 from nuflare.flares.profiles.base import Peak, Problem, Profile, Range
 from nuflare.flares.search.grid import Grid
 from nuflare.flares.search.pulses import Found, best_pulse, climb_pulse
@@ -65,9 +66,10 @@ class Pulse(Profile):
 
     @property
     def deviation(self) -> float:
-        mean = (self.decay**2 - self.rise**2) / self.area
-        mean_square = (self._rising_area * self.rise**2 + 2 * self.decay**3) / self.area
-        return math.sqrt(mean_square - mean**2)
+        return pulse_deviation.py_func(self.rise, self.decay)  # type: ignore[attr-defined]
+
+    def odds(self, series: Series, model: Model, nu: float, gamma: float) -> Odds:
+        return pulse_odds(series, model, nu, float(self.mu), float(self.rise), float(self.decay), gamma)
 
     def limits(self, problem: Problem) -> dict[str, Range]:
         widths = problem.sigma_range

@@ -8,15 +8,24 @@ import numpy as np
 
 from nuflare.arrays import Floats, Ints, Singles
 from nuflare.compiled import simd
-from nuflare.compiled.decorators import allocating, inner, kernel
+from nuflare.compiled.decorators import allocating, inlined, inner, kernel
 from nuflare.compiled.helpers import ZERO, count_below, single, store_at, unsigned
-from nuflare.flares.model.exposure import Exposure, gaussian_moments, integrals_over_pieces, nearest_allowed
+from nuflare.flares.model.exposure import (
+    ROOT_TWO_PI,
+    Exposure,
+    area_before,
+    first_piece_after,
+    gaussian_moments,
+    nearest_allowed,
+)
 
 CELL_WIDTH = 1.1  # σ; what the grid then loses is allowed for in `listing.margin`
 _UNUSABLE = 1e12  # the integral of a cell deep in a gap, in which nothing then scores
 _MOST_TABULATED = 60_000  # cells of one level; narrower levels are scanned only near events
 _FLAT_SPANS = 100  # wider than this many spans, all flares are flat
-_PIECES_PER_CELL = 1.5  # from which the pyramid is faster than the pieces
+_PIECES_PER_CELL = 12  # from which the pyramid is faster than the pieces
+_CELL_REACH = 5.0  # σ, beyond which lies 6e-7 of a Gaussian
+_SHORT_PIECE = 0.8  # σ, up to which a series about its middle gives a piece's integral to 1e-5
 
 
 class Cells(NamedTuple):
@@ -111,12 +120,55 @@ def _new_cells(groups: int, count: int) -> Cells:
     return cells
 
 
+@inlined
+def _distances(mus: Floats, first: int, time: float, sigma: float) -> simd.Vector:
+    """Return (time − μ) / σ of 16 cells."""
+    early, late = time - simd.read(mus, first), time - simd.read(mus, first + simd.DOUBLES)
+    return simd.narrowed(early * (1 / sigma), late * (1 / sigma))
+
+
+@inlined
+def _areas(mus: Floats, first: int, start: float, stop: float, sigma: float) -> simd.Vector:
+    """Return ∫ h dt / σ over one piece for 16 cells. A short one's is no difference, which singles could not hold."""
+    length = (stop - start) / sigma
+    if length < _SHORT_PIECE:
+        z = _distances(mus, first, 0.5 * (start + stop), sigma)
+        square, second = simd.minimum(z * z, 4 * _CELL_REACH**2), length * length
+        bend = (square - 1.0) * (second / 24) + (square * (square - 6.0) + 3.0) * (second * second / 1920)
+        return simd.exp(square * -0.5) * (bend + 1.0) * length
+    if start < mus[first] - _CELL_REACH * sigma and stop > mus[first + simd.SINGLES - 1] + _CELL_REACH * sigma:
+        return single(ROOT_TWO_PI)
+    return area_before(_distances(mus, first, stop, sigma)) - area_before(_distances(mus, first, start, sigma))
+
+
+@inner
+def _add_pieces(exposure: Exposure, group: int, mus: Floats, sigma: float, integrals: Singles) -> None:
+    """Add a group's ∫ h a dt / σ to each cell. The sorted `mus` end with a vector's worth of repeats of the last."""
+    count, reach = len(mus) - simd.SINGLES, _CELL_REACH * sigma
+    index, low = exposure.first_piece[group], ZERO
+    while index < exposure.first_piece[group + 1]:
+        piece = exposure.pieces[index]
+        while low < count and mus[low] < piece.start - reach:
+            low += 1
+        if low == count:
+            break
+        if mus[low] > piece.stop + reach:
+            index = max(first_piece_after(exposure, group, mus[low] - reach), index + 1)
+            continue
+        for first in range(low, count, simd.SINGLES):
+            if mus[first] > piece.stop + reach:
+                break
+            area = _areas(mus, first, piece.start, piece.stop, sigma)
+            simd.store(integrals, first, simd.read(integrals, first) + area * piece.height)
+        index += 1
+
+
 @kernel
 def describe_cells(exposure: Exposure, sigma: float, width: float, numbers: Ints) -> Cells:
     """Return the shifts and integrals of the cells whose μ is `numbers` times `width`."""
     groups, count, live = len(exposure.first_piece) - 1, len(numbers), exposure.live
     cells = _new_cells(groups, count)
-    mus, usable = np.empty(count), np.empty(count, np.bool_)
+    mus, usable = np.zeros(count + simd.SINGLES), np.empty(count, np.bool_)
     interval = ZERO
     for cell in range(unsigned(count)):
         centre = numbers[cell] * width
@@ -124,17 +176,20 @@ def describe_cells(exposure: Exposure, sigma: float, width: float, numbers: Ints
             is_next = centre <= live[interval + 1].stop
             interval = interval + 1 if is_next else count_below(live["stop"], centre, interval, len(live) - 1)
         is_live = live[interval].start <= centre <= live[interval].stop
-        mus[cell] = centre if is_live else nearest_allowed(exposure, centre, sigma)
+        is_near = is_live or (2 * sigma >= exposure.longest_gap and centre <= exposure.span)
+        mus[cell] = centre if is_near else nearest_allowed(exposure, centre, sigma)
         usable[cell] = abs(mus[cell] - centre) < width
         cells.shifts[cell] = (mus[cell] - centre) / width if usable[cell] else 0.0
+    for spare in range(count, len(mus) if count else 0):
+        mus[spare] = mus[count - 1]
     for group in range(groups):
         pieces = exposure.first_piece[group + 1] - exposure.first_piece[group]
+        integrals = np.zeros(len(mus), np.float32)
         if sigma >= 2 * exposure.node_spacing and pieces > _PIECES_PER_CELL * count:
-            integrals = np.empty(count)
             for cell in range(count):
                 integrals[cell] = gaussian_moments(exposure, group, mus[cell], sigma).h0 / sigma
         else:
-            integrals = integrals_over_pieces(exposure, group, mus, sigma)
+            _add_pieces(exposure, group, mus, sigma, integrals)
         for cell in range(unsigned(count)):
             cells.integrals[group, cell] = max(integrals[cell], 0.0) if usable[cell] else _UNUSABLE
     return cells

@@ -46,7 +46,7 @@ def _run_boxes(
         carried = score - rate * steps[event]
         length = simd.if_above(carried, opening, length + 1.0, zero)
         weight = min(weights[event] + 1e-20, 1e15)  # within single precision
-        score = simd.maximum(carried, opening) + simd.log(rate * weight + 1.0)
+        score = simd.maximum(carried, opening) + simd.log_from_above(rate * weight + 1.0)
         if simd.lanes_above(score - handicap, floor):
             top = simd.largest(score - handicap)
             floor = max(floor, BOX_SHARE * top - _BOX_EXCESS) if follow else floor
