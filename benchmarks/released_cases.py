@@ -6,15 +6,18 @@ in a process of its own, can take turns.
 
 import inspect
 import json
+import re
 import sys
 import time
 from functools import cache, partial
+from pathlib import Path
 
 import numpy as np
 
 import nuflare
 from benchmarks.common import SECOND, TXS, real_file, stand_in
 from tests import counters, varying
+from tests.messengers import random_sources
 from tests.samples import flare_series
 
 CHOICES = {
@@ -213,6 +216,33 @@ def whole_scan():
     return [nuflare.scan_sky(stand_in(), 128, jobs=1).hotspots[0].ts]
 
 
+def all_of_4lac():
+    return [nuflare.stack_sources(stand_in(), real_file("catalogues/table-4LAC-DR3-h.fits"), trials=8).ts]
+
+
+def stacked_windows():
+    sources = random_sources(1000, 0, 54570, 58300)
+    return [nuflare.stack_sources(stand_in(), sources, window=(0, "100s"), trials=1000, signal_trials=0).ts]
+
+
+def followed_up():
+    sky_map = real_file("skymaps/GW190412_PublicationSamples.fits")
+    return [nuflare.follow_up(stand_in(), sky_map, time=55800.3, trials=1000, signal_trials=0).ts]
+
+
+def long_list():
+    rng = np.random.default_rng(0)
+    times, weights = rng.uniform(0, 4000, 5_000_000), rng.exponential(size=5_000_000)
+    return [nuflare.fit_flares(times, weights, trials=4, tail_trials=0).ts]
+
+
+def peak_gigabytes():
+    """Unlike `ru_maxrss`, this does not count from the peak of the parent."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e9
+
+
+USUAL_CASES |= {"4LAC": all_of_4lac, "windows": stacked_windows, "map": followed_up, "long list": long_list}
+USUAL_CASES |= {"search": lambda: [nuflare.FlareSearch(stand_in(), TXS).fit(trials=1000).ts]}
 USUAL_CASES |= {name: partial(kind_trials, name) for name in KINDS}
 USUAL_CASES |= {"one interval": partial(uptime_fits, _with_one_interval), "gaps": partial(uptime_fits, with_gaps)}
 USUAL_CASES |= {f"off-source {count}": partial(off_source_trials, count) for count in (1, 101)}
@@ -223,4 +253,5 @@ if __name__ == "__main__":
     for line in sys.stdin:
         start = time.perf_counter()
         numbers = (CASES | USUAL_CASES)[line.strip()]()
-        print(json.dumps({"seconds": time.perf_counter() - start, "numbers": numbers}), flush=True)
+        seconds = time.perf_counter() - start
+        print(json.dumps({"seconds": seconds, "gigabytes": peak_gigabytes(), "numbers": numbers}), flush=True)

@@ -9,7 +9,7 @@ from benchmarks.speed.kernels import kernels
 from benchmarks.speed.options import blocks, options
 from benchmarks.speed.rates import rates
 from benchmarks.speed.reading import reading
-from benchmarks.speed.released import audit, inputs, released, searches, whole_scan
+from benchmarks.speed.released import audit, inputs, memory, released, searches, whole_scan
 from benchmarks.speed.scaling import scaling, start
 from benchmarks.speed.sky import pixel, sky
 from benchmarks.speed.stacks import stacks
@@ -21,6 +21,7 @@ run_parts(
         searches,
         inputs,
         whole_scan,
+        memory,
         options,
         blocks,
         audit,

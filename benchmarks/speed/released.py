@@ -121,6 +121,33 @@ def inputs():
         print_table(["Work", "Release 0.2", "Now", "Speed"], rows())
 
 
+_FOR_MEMORY = {name: case for name, (case, _, _) in _INPUTS.items()} | {
+    "A search with 1,000 trials": "search",
+    "A list of 5 million events, with trials": "long list",
+    "A stack of 1,000 windows": "windows",
+    "A steady stack of all 4LAC": "4LAC",
+    "GW190412's map": "map",
+}
+
+
+def memory():
+    """The peak memory of a fresh process against release 0.2, with kernels from the cache. CASES=text picks some."""
+
+    def peak(case, **environment):
+        with worker(**environment) as ask:
+            return ask(case)["gigabytes"]
+
+    def rows():
+        for name, case in _FOR_MEMORY.items():
+            if re.search(os.environ.get("CASES", ""), name) and SHARED_DATA.exists():
+                # The lower of two, since the first process may have had to compile.
+                was = min(peak(case, PYTHONPATH=str(installed_release(WITHOUT_AUDIT))) for _ in range(2))
+                now = min(peak(case) for _ in range(2))
+                yield name, f"{was:.2f} GB", f"{now:.2f} GB", f"{now / was:.2f}"
+
+    print_table(["Work", "Release 0.2", "Now", "Ratio"], rows())
+
+
 def whole_scan():
     """The whole scan at nside 128 against release 0.2, in three turns on one core."""
     with one_core(), worker(PYTHONPATH=str(installed_release(WITHOUT_AUDIT))) as old, worker() as new:

@@ -3,7 +3,8 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Unpack
+from functools import lru_cache
+from typing import NamedTuple, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,10 +18,12 @@ from nuflare.api.steps import check_limit_options
 from nuflare.arrays import Floats
 from nuflare.detector.data.positions import SourceLike, as_source
 from nuflare.errors import MAX_ROWS, InputError, check_limit, require
-from nuflare.flares.hypothesis import sigma_limits
+from nuflare.flares.hypothesis import Hypothesis, sigma_limits
 from nuflare.flares.model.rates import merge_intervals
-from nuflare.flares.model.rounding import FEWEST_TIES, finest_sigma
+from nuflare.flares.model.rounding import FEWEST_TIES
+from nuflare.flares.sigma_limits import SigmaLimits
 from nuflare.options import FixedOptions, ListOptions, SignalProfileOptions, TableOptions, takes, with_defaults
+from nuflare.settings import Settings
 from nuflare.tables.angles import AngleHints
 from nuflare.tables.counters import with_dead_time, without_spikes
 from nuflare.tables.event_lists import EventFiles, Reading, checksums, read_event_files
@@ -41,8 +44,8 @@ _USUAL: Mapping[str, object] = with_defaults(ListOptions, {})
 
 def _plain(values: object) -> Floats:
     """Return one type of array, so that the kernels compile once."""
-    array = np.asarray(values if type(values) is np.ndarray else filled_floats(values), float, order="C")
-    return array if array.flags.writeable and array.flags.aligned else array.copy()
+    array = np.asarray(values if type(values) is np.ndarray else filled_floats(values), float, "C")
+    return array if array.flags.behaved else array.copy()
 
 
 def _as_events(times: object, weights: object) -> tuple[Copied, str]:
@@ -62,16 +65,49 @@ def _as_events(times: object, weights: object) -> tuple[Copied, str]:
     return copied(values, weights), given.unit
 
 
-def _fit_constant(events: Copied, uptime: Uptime | None, unit: str, options: ListOptions) -> FitResult:
+class _Checked(NamedTuple):
+    """What the options decide, before any event is looked at."""
+
+    options: ListOptions
+    limits: SigmaLimits
+    hypothesis: Hypothesis
+    settings: Settings
+
+
+def _for_a_constant_rate(unit: str, **given: object) -> _Checked | None:
+    """Check the options. Return None if they need the events as a table, and not as bare arrays."""
+    options = with_defaults(ListOptions, given)
+    check_limit_options(options)
+    is_constant = is_named(options["background"]) and options["background"] in ("auto", "constant")
+    if not is_constant or any(given[name] is not _USUAL[name] for name in _NEED_A_TABLE.intersection(given)):
+        return None
     limits = sigma_limits(options, unit)
-    if limits.low is None:
-        in_order = events.times if events.order is None else events.times[events.order]
-        limits = limits._replace(step=finest_sigma(in_order))
-    n_total = float(len(events.times) if options["n_total"] is None else options["n_total"])
-    fitter = ListFitter(hypothesis_of(options, limits), limits, n_total - len(events.times))
-    sampler = constant_list(events, uptime and merge_intervals(uptime.runs.values), fitter, unit)
-    limits._replace(step=0.0).checked(sampler.timeline.model.exposure.span, unit)
-    settings = sampler.hypothesis.settings() | {"n_total": n_total, "time_unit": unit}
+    hypothesis = hypothesis_of(options, limits)
+    return _Checked(options, limits, hypothesis, hypothesis.settings())
+
+
+# People call `fit_flares` in loops, where checking the same options again would take a tenth of the time.
+_remembered = lru_cache(maxsize=16, typed=True)(_for_a_constant_rate)
+
+
+def _checked(options: Mapping[str, object], unit: str) -> _Checked | None:
+    given = {**options, "uptime": None, "n_total": None}  # which are checked with the events
+    if given.get("client") is None:  # A cluster is not to be kept alive.
+        try:
+            return _remembered(unit, **given)
+        except TypeError:  # an option is a list or an array
+            pass
+    return _for_a_constant_rate(unit, **given)
+
+
+def _fit_constant(
+    events: Copied, runs: Floats | None, n_total: float | None, unit: str, checked: _Checked
+) -> FitResult:
+    options, limits, hypothesis, settings = checked
+    n_total = float(len(events.times) if n_total is None else n_total)
+    sampler = constant_list(events, runs, ListFitter(hypothesis, limits, n_total - len(events.times)), unit)
+    limits.checked(sampler.timeline.model.exposure.span, unit)
+    settings = settings | {"n_total": n_total, "time_unit": unit}
     layout = Layout(events.times, events.order, sampler.uptime)
     result = run(sampler, layout, options, settings, None, checks=bool(options["trials"]))
     result.settings |= time_zero(unit, sampler.uptime)
@@ -116,19 +152,17 @@ def fit_flares(times: object, weights: ArrayLike | str | None = None, **options:
     InputError
         For values that are not finite, negative weights, events outside the uptime, or events that span no time.
     """
-    chosen = with_defaults(ListOptions, options)
     if (type(times) is not np.ndarray or times.dtype.names) and is_table(times):
         if weights is not None and not isinstance(weights, str):
             raise InputError("with a table, weights must be a column's name")
-        return fit_table(times, weight_column=weights, **chosen)
-    check_limit_options(chosen)
+        return fit_table(times, weight_column=weights, **with_defaults(ListOptions, options))
     events, unit = _as_events(times, weights)
-    runs = None if chosen["uptime"] is None else read_uptime(chosen["uptime"], _NO_HINTS).in_unit(unit)
-    is_constant = is_named(chosen["background"]) and chosen["background"] in ("auto", "constant")
+    checked, uptime = _checked(options, unit), options.get("uptime")
+    runs = None if uptime is None else read_uptime(uptime, _NO_HINTS).in_unit(unit)
     has_plain_runs = runs is None or (runs.live_shares is None and runs.good is None)
-    needs_a_table = any(chosen.get(name) is not _USUAL[name] for name in _NEED_A_TABLE.intersection(options))
-    if is_constant and has_plain_runs and events.ties < FEWEST_TIES and not needs_a_table:
-        return _fit_constant(events, runs, unit, chosen)
+    if checked and has_plain_runs and events.ties < FEWEST_TIES:
+        return _fit_constant(events, runs and runs.runs.values, options.get("n_total"), unit, checked)
+    chosen = with_defaults(ListOptions, options)
     event_list = _as_event_list(events, runs, unit)
     if chosen["dead_time"] is not None:
         event_list = with_dead_time(event_list, chosen["dead_time"], "as given")

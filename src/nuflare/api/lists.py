@@ -89,21 +89,26 @@ def run(
     checks: bool,
 ) -> FitResult:
     """Fit a list and run its trials. The `settings` hold all that those depend on, beyond the events."""
-    if sampler.hypothesis.has_level or options["trials"]:
+    has_level = sampler.hypothesis.has_level
+    if has_level or options["trials"]:
         settings |= {"trials": int(options["trials"]), "seed": int(options["seed"])}
-    sampler = _with_level(sampler, options)
-    if sampler.hypothesis.has_level:
+    if has_level:
+        sampler = _with_level(sampler, options)
         settings["auto_level"] = sampler.hypothesis.auto_level
     fit, described, model_check = findings(sampler, options, checks)
-    settings |= {name: value for name, value in described.settings.items() if name == "sigma_range"}
+    if "sigma_range" in described.settings:
+        settings["sigma_range"] = described.settings["sigma_range"]
+    flares = described.flares
+    if sampler.hypothesis.period:
+        flares = tuple(with_phase(flare, settings) for flare in flares)
     weights, timeline = sampler.weights_and_rates(fit)
     probabilities = layout.spread(fit.likelihood.probabilities())
     result = FitResult(
         kind="fit",
-        settings=settings | {"background": sampler.context.background} | described.settings,
+        settings={**settings, "background": sampler.context.background, **described.settings},
         warnings=tuple(described.notes),
         ts=fit.statistic,
-        flares=tuple(with_phase(flare, settings) for flare in described.flares),
+        flares=flares,
         surface=described.surface,
         events={"time": layout.stamps, "weight": layout.spread(weights), "probability": probabilities},
         uptime={"start": layout.uptime[:, 0], "stop": layout.uptime[:, 1]},

@@ -14,7 +14,7 @@ from nuflare.arrays import Floats
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, kernel
 from nuflare.compiled.helpers import unsigned
-from nuflare.flares.model.likelihood import NU_CEILING
+from nuflare.flares.model.likelihood import NU_CEILING, no_logs, total_of, with_odds
 from nuflare.flares.model.series import Model, Series
 from nuflare.flares.profiles.base import Peak
 
@@ -29,10 +29,10 @@ _RESCALINGS = 30
 @kernel
 def log_ratio_of(odds: Floats, nu: float, n_total: float) -> float:
     """Return ln Λ = Σ ln(1 + u) − N ln(1 + ν / N) from the events' signal odds u."""
-    logs = simd.splat(0.0)
+    logs = no_logs()
     for start in range(0, len(odds), simd.DOUBLES):
-        logs = logs + simd.log(simd.load(odds, start, len(odds)) + 1.0)
-    return simd.total(logs) - n_total * math.log1p(nu / n_total)
+        logs = with_odds(logs, simd.load(odds, start, len(odds)))
+    return total_of(logs) - n_total * math.log1p(nu / n_total)
 
 
 @allocating

@@ -45,6 +45,8 @@ def read_table(
 
 
 def is_table(given: object) -> bool:
+    if type(given) in (np.ndarray, list, tuple):  # the usual answer, and far quicker than the general one
+        return type(given) is np.ndarray and bool(given.dtype.names)
     named = getattr(getattr(given, "dtype", None), "names", None)
     return isinstance(given, str | os.PathLike | File | Mapping) or hasattr(given, "columns") or bool(named)
 

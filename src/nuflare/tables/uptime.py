@@ -63,6 +63,8 @@ class Uptime(NamedTuple):
         return self._replace(runs=Times(runs, events.unit))
 
     def in_unit(self, unit: str) -> "Uptime":
+        if unit == self.runs.unit and not (self.runs.frame or self.runs.kept):
+            return self
         return self._replace(runs=Times(in_unit(self.runs, unit, "the uptime"), unit))
 
 
@@ -148,7 +150,8 @@ def read_uptime(given: object, hints: TimeHints, encoding: str | None = None) ->
     except (TypeError, ValueError) as error:
         raise InputError(f"uptime must be (start, stop) pairs: {error}") from None
     values = np.array(times.values, float, ndmin=2)
-    require(values.ndim == 2 and values.shape[1] == 2, f"uptime must be (start, stop) pairs, not shape {values.shape}")
+    if values.ndim != 2 or values.shape[1] != 2:
+        raise InputError(f"uptime must be (start, stop) pairs, not shape {values.shape}")
     require(len(values), "the uptime holds no live time")
     if not is_rising(values.ravel()):
         starts, stops = values.T

@@ -12,11 +12,13 @@ from nuflare.analysis.lists.known import KnownList
 from nuflare.analysis.lists.sampler import ListContext
 from nuflare.arrays import Floats, Ints
 from nuflare.compiled import simd
-from nuflare.compiled.decorators import kernel
-from nuflare.compiled.helpers import ZERO, count_below
+from nuflare.compiled.decorators import inner, kernel
+from nuflare.compiled.helpers import ZERO, count_below, unsigned
 from nuflare.errors import InputError, require
+from nuflare.flares.model.curve_rows import HEIGHTS, STARTS, STOPS
 from nuflare.flares.model.intake import HEAVIEST, copy_and_inspect
-from nuflare.flares.model.rates import Curve, Rates, is_live
+from nuflare.flares.model.rates import Curve, Rates, is_live, merge_intervals
+from nuflare.flares.model.rounding import finest_sigma, resolution
 
 
 class Copied(NamedTuple):
@@ -49,7 +51,7 @@ def refuse_strays(times: Floats, uptime: Floats) -> None:
         raise InputError(f"{(~live).sum()} event(s) lie outside the uptime, first times[{index}] = {times[index]}")
 
 
-@kernel
+@inner
 def _are_live(times: Floats, uptime: Floats) -> bool:
     """Return whether all sorted times lie in the uptime, with one search for each gap instead of one for each event."""
     are_live = len(times) == 0 or times[-1] <= uptime[-1, 1]
@@ -59,23 +61,39 @@ def _are_live(times: Floats, uptime: Floats) -> bool:
     return bool(are_live)
 
 
-def constant_list(events: Copied, uptime: Floats | None, fitter: ListFitter, unit: str) -> KnownList:
-    """Return the sampler of these events. The intervals of the `uptime` have to be merged."""
-    times, weights, order, _ = events
+@kernel
+def _count_from_the_start(times: Floats, uptime: Floats, shifted: Floats, level: Floats) -> bool:
+    """Fill in the times and the curve of the uptime, both from the first live moment. Return whether all are live."""
+    origin = uptime[0, 0]
+    for event in range(unsigned(len(times))):
+        shifted[event] = times[event] - origin
+    for interval in range(len(uptime)):
+        level[STARTS, interval], level[STOPS, interval] = uptime[interval, 0] - origin, uptime[interval, 1] - origin
+        level[HEIGHTS, interval] = 1.0
+    return _are_live(times, uptime)
+
+
+def constant_list(events: Copied, runs: Floats | None, fitter: ListFitter, unit: str) -> KnownList:
+    """Return the sampler of these events, which were taken during the `runs`."""
+    times, weights, order, ties = events
     if order is not None:
         times = times[order]
         weights = weights[order]
     require(0 <= fitter.unlisted < math.inf, "n_total must be finite and at least the number of events")
+    if fitter.limits.low is None and len(times):
+        fitter = fitter._replace(limits=fitter.limits._replace(step=finest_sigma(times) if ties else resolution(times)))
     last_event = None
-    if uptime is None:
-        first, last = (float(times[0]), float(times[-1])) if len(times) else (0.0, 1.0)
+    if runs is None:
+        first, last = (times.item(0), times.item(-1)) if len(times) else (0.0, 1.0)
         require(first < last, "the events span no time, so the background rate is unknown; give the uptime")
-        uptime = np.array([[first, last]])
-        last_event = last - first
-    elif not _are_live(times, uptime):
+        uptime, last_event = np.array([[first, last]]), last - first
+    else:
+        uptime = merge_intervals(runs)
+    shifted, level = np.empty(len(times)), np.empty((3, len(uptime)))
+    if not _count_from_the_start(times, uptime, shifted, level):
         refuse_strays(events.times, uptime)
-    level = Curve.level(uptime - uptime[0, 0])
-    timeline = Timeline(Rates(level, level), varies=False)
-    context = ListContext(float(uptime[0, 0]), unit, last_event)
-    shifted = ListEvents(times - context.origin, weights, NO_DETECTORS, NO_TIMES)
-    return KnownList(fitter, shifted, Fixed(timeline.rates), context, timeline, times, uptime)
+    curve = Curve.of(level)
+    timeline = Timeline(Rates(curve, curve), varies=False)
+    context = ListContext(uptime.item(0), unit, last_event)
+    own_events = ListEvents(shifted, weights, NO_DETECTORS, NO_TIMES)
+    return KnownList(fitter, own_events, Fixed(timeline.rates), context, timeline, times, uptime)

@@ -80,7 +80,7 @@ class Detectors(Background):
         return Rates(curve, product_of(curve, self.exposure) if self.exposure else curve)
 
     def rates(self, events: ListEvents, signal: Floats) -> Rates:
-        return self._with_exposure(Curve(*summed_rates(events.times, events.detector, self.overlaps)))
+        return self._with_exposure(Curve.of(summed_rates(events.times, events.detector, self.overlaps)))
 
     def identifying_rates(self, events: ListEvents) -> Rates:
         return self._with_exposure(self.summed(events.times, events.detector))

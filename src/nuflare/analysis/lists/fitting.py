@@ -90,13 +90,14 @@ class ListFitter(NamedTuple):
 
     def batch(self, times: Floats, weights: Floats, timeline: Timeline, starts: Ints | None = None) -> EventBatch:
         """Return the batch of one sorted list; or of several, which begin at the `starts`."""
-        starts = np.array([0, len(times)]) if starts is None else starts
+        if starts is None:
+            starts, n_total = np.array([0, len(times)]), np.array([max(len(times) + self.unlisted, 1.0)])
+        else:
+            n_total = np.maximum(np.diff(starts) + self.unlisted, 1.0)
         exposure = timeline.model.exposure
-        n_total = np.maximum(starts[1:] - starts[:-1] + self.unlisted, 1.0)
         contrast = timeline.contrast.rows if timeline.contrast else NO_CURVE
-        batch = EventBatch(
-            times, _weighed(times, weights, starts, n_total, contrast, exposure.livetime), starts, n_total
-        )
+        scale = _weighed(times, weights, starts, n_total, contrast, exposure.livetime)
+        batch = EventBatch(times, scale, starts, n_total)
         if None in self.limits:
             ranges = _sigma_ranges(times, weights, starts, self.limits.for_kernels, exposure.span)
             batch = batch._replace(sigma_ranges=ranges)

@@ -1,7 +1,6 @@
 """The sampler of an event list whose weights and rates are known."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 
 from nuflare.analysis.lists.events import ListBatch
 from nuflare.analysis.lists.fitting import Timeline
@@ -19,13 +18,14 @@ class KnownList(ListSampler[EventBatch]):
     timeline: Timeline
     given_times: Floats  # of the events, as the user counts them
     uptime: Floats
+    _shared: Maximizer | None = field(default=None, init=False)  # with the tables that pay off for many trials
 
-    @cached_property
+    @property
     def maximizer(self) -> Maximizer:
-        return self.fitter.maximizer(self.timeline)
+        return self._shared or self.fitter.maximizer(self.timeline)
 
     def prepare(self) -> None:
-        self.maximizer = self.fitter.maximizer(self.timeline, shared=True)
+        self._shared = self.fitter.maximizer(self.timeline, shared=True)
         super().prepare()
 
     @property
@@ -40,6 +40,9 @@ class KnownList(ListSampler[EventBatch]):
         varying = [curve for curve in self.timeline.rates if not curve.is_level]
         curves = (array for curve in varying for array in (curve.starts, curve.heights))
         return fingerprint_of(self.given_times, self.events.marks, self.uptime, *curves)
+
+    def observed(self) -> EventBatch:
+        return self.fitter.batch(self.events.times, self.events.marks, self.timeline)
 
     def as_batch(self, lists: ListBatch) -> EventBatch:
         return self.fitter.batch(lists.events.times, lists.events.marks, self.timeline, lists.starts)

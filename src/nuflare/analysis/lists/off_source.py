@@ -36,7 +36,7 @@ class _Traced(Background):
         self.traced_blocks = Tracer(tracer.rows, np.unique([0.0, *breaks[breaks < tracer.total], tracer.total]))
 
     def _with_exposure(self, rows: Floats) -> Rates:
-        background = Curve(*rows)
+        background = Curve.of(rows)
         return Rates(background, self.exposure or background)
 
 

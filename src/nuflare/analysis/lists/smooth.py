@@ -40,7 +40,7 @@ class Smooth(Background):
 
     def _rates(self, events: ListEvents, signal: Floats, used: Bools | bool = True) -> Rates:
         polynomial = Polynomial(self.edges, self.livetimes * used, self.terms)
-        return Rates(Curve(*polynomial_rates(events.times, ZERO, signal, polynomial, self.live.rows)), self.exposure)
+        return Rates(Curve.of(polynomial_rates(events.times, ZERO, signal, polynomial, self.live.rows)), self.exposure)
 
     def rates(self, events: ListEvents, signal: Floats) -> Rates:
         return self._rates(events, signal)

@@ -45,10 +45,10 @@ class SmoothOffRegion(OffRegion):
         return polynomial_rates(events.off_times, ZERO, NO_TIMES, self.polynomial, curve.rows)
 
     def off_source_rate(self, events: ListEvents) -> Curve:
-        return Curve(*self._times_shape(self.tracer, events))
+        return Curve.of(self._times_shape(self.tracer, events))
 
     def rates(self, events: ListEvents, signal: Floats) -> Rates:
-        background = Curve(*self._times_shape(self.live, events))
+        background = Curve.of(self._times_shape(self.live, events))
         return Rates(background, self.exposure or background)
 
     @property

@@ -42,6 +42,9 @@ _GAMMA_ERROR = 0.2  # a usual one, over which the factor's slope is taken for th
 _MOSTLY_LOST = 2.5  # real events for each fitted one, from which the flux rests on the simulation's far tails
 _RINGS = np.array([0.15, 0.4, 0.8, 1.5, 3.0, 6.0])  # outer radii in degrees. Sources beyond add little to heavy events.
 _LEAST_SUM = 1e-300
+# Scrambled events whose odds lie within 2% count as their mean, which changes a sum by less than 4e-5 of itself.
+_ODDS_STEP, _LOWEST_LOG_ODDS, _ODDS_BINS = 0.02, -30.0, 3000
+SUMS_SHAPE = (4, _ODDS_BINS)
 
 
 class Crowd(NamedTuple):
@@ -69,11 +72,24 @@ class Emission(NamedTuple):
 
 
 class Scrambles(NamedTuple):
-    """Scrambled events, with the odds that the fit gives them."""
+    """Scrambled events in bins of the odds that the fit gives them."""
 
-    odds: Floats  # [gamma, event of any scramble]: u for ns = 1
-    background: Floats  # [event]: the probability that in the data it was not the source's
+    odds: Floats  # [harder, fitted or softer γ, bin]: the mean u for ns = 1
+    background: Floats  # [bin]: the events, each with the probability that in the data it was not the source's
     number: int
+
+    @classmethod
+    def of(cls, sums: Floats, number: int) -> "Scrambles":
+        """Return the events of so many scrambles, from the total of their `binned_sums`."""
+        filled = sums[:, sums[0] > 0]
+        return cls(filled[1:] / filled[0], filled[0], number)
+
+
+def binned_sums(odds: list[Floats], background: Floats) -> Floats:
+    """Return each bin's Σ background, and Σ background × u for the three γ. So millions of events take no memory."""
+    places = (np.log(np.maximum(odds[1], _LEAST_SUM)) - _LOWEST_LOG_ODDS) / _ODDS_STEP
+    bins = np.clip(places, 0, _ODDS_BINS - 1).astype(int)
+    return np.array([np.bincount(bins, weights, _ODDS_BINS) for weights in (background, *(background * odds))])
 
 
 class RealSource(NamedTuple):
@@ -115,9 +131,12 @@ class FittedEvents(NamedTuple):
         return 1 - is_own * np.append(self.probabilities[order], 0.0)[places]
 
 
-def _wanted(scrambles_at: Callable[[Floats], Scrambles], ns: float, gamma: float, gamma_range: Range) -> _Wanted:
-    gammas = np.clip(gamma + _GAMMA_STEP * np.array([-1, 0, 1]), *gamma_range)
-    (harder, odds, softer), background, scrambles = scrambles_at(gammas)
+def _around(gamma: float, gamma_range: Range) -> Floats:
+    return np.clip(gamma + _GAMMA_STEP * np.array([-1, 0, 1]), *gamma_range)
+
+
+def _wanted(binned: Scrambles, ns: float, gammas: Floats) -> _Wanted:
+    (harder, odds, softer), background, scrambles = binned
     ns = max(ns, _FAINTEST)
     while (probability := ns - float(np.sum(background * ns * odds / (1 + ns * odds))) / scrambles) < _FAINTEST:
         ns *= _BRIGHTENING
@@ -228,7 +247,7 @@ def _expected_by_the_fit(sample: Sample, emission: Emission, gamma: float) -> Fl
 
 
 def _real_at(
-    context: SearchContext, emission: Emission, scrambles: Callable[[Floats], Scrambles], ns: float, gamma: float
+    context: SearchContext, emission: Emission, scrambles: Scrambles | None, ns: float, gamma: float
 ) -> tuple[float, float, float]:
     """Return the real ns and gamma of such a fit, and the real flux over the fit's own."""
     responses = list(filter(None, context.sample.responses))
@@ -236,26 +255,36 @@ def _real_at(
     if not by_the_fit.any():
         return ns, gamma, 1.0
     per_fitted, real_gamma = 1.0, gamma
-    if context.spatial.psf_model == "rayleigh" and all(
-        isinstance(one.smearing, TabulatedSmearing) for one in responses
-    ):
-        wanted = _wanted(scrambles, ns, gamma, context.gammas)
+    if scrambles:
+        wanted = _wanted(scrambles, ns, _around(gamma, context.gammas))
         per_fitted, real_gamma = _events_and_index(context, emission, by_the_fit, wanted, gamma)
     real = emission.days * np.column_stack([one.events_per_day(emission.dec, real_gamma) for one in responses])
     return per_fitted * ns, real_gamma, per_fitted * float(by_the_fit.sum()) / float(real.sum())
 
 
+def _misses_events(context: SearchContext) -> bool:
+    """Return whether the fit's point-spread function is another than that of the release's simulation."""
+    are_tabulated = all(isinstance(one.smearing, TabulatedSmearing) for one in filter(None, context.sample.responses))
+    return context.spatial.psf_model == "rayleigh" and are_tabulated
+
+
 def real_source(
-    context: SearchContext, emission: Emission, scrambles: Callable[[Floats], Scrambles], flare: Flare, detail: Detail
+    context: SearchContext,
+    emission: Emission,
+    scrambles_at: Callable[[Floats], list[Scrambles]],
+    flare: Flare,
+    detail: Detail,
 ) -> RealSource:
-    """Return the source whose fits give that flare. The data need a detector response."""
+    """Return the source whose fits give that flare. `scrambles_at` takes rows of three γ. The data need a response."""
     assert flare.gamma is not None
-    ns, gamma, factor = _real_at(context, emission, scrambles, flare.ns, flare.gamma)
-    slope = 0.0
     harder, softer = np.clip(flare.gamma + np.array([-_GAMMA_ERROR, _GAMMA_ERROR]), *context.gammas).tolist()
-    if detail.intervals and harder < softer:
-        low, high = (_real_at(context, emission, scrambles, flare.ns, end)[2] for end in (harder, softer))
-        slope = math.log(high / low) / (softer - harder)
+    gammas = [flare.gamma, harder, softer] if detail.intervals and harder < softer else [flare.gamma]
+    triples = np.array([_around(gamma, context.gammas) for gamma in gammas])
+    scrambles = scrambles_at(triples) if _misses_events(context) else [None] * len(gammas)
+    (ns, gamma, factor), *ends = (
+        _real_at(context, emission, own, flare.ns, gamma) for own, gamma in zip(scrambles, gammas, strict=True)
+    )
+    slope = math.log(ends[1][2] / ends[0][2]) / (softer - harder) if ends else 0.0
     return RealSource(ns, gamma, FluxFactor(factor, flare.gamma, slope))
 
 

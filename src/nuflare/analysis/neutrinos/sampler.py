@@ -1,19 +1,28 @@
 """What a position and a stack share: from a fit to the flux of the real source; see `fluxes.py`."""
 
 from abc import abstractmethod
-from functools import cache
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from nuflare.analysis.neutrinos.context import SearchContext
-from nuflare.analysis.neutrinos.fluxes import Emission, FittedEvents, RealSource, Scrambles, flux_notes, real_source
+from nuflare.analysis.neutrinos.fluxes import (
+    SUMS_SHAPE,
+    Emission,
+    FittedEvents,
+    RealSource,
+    Scrambles,
+    binned_sums,
+    flux_notes,
+    real_source,
+)
 from nuflare.analysis.pipeline.findings import Description, Detail, Yields, describe
 from nuflare.analysis.pipeline.sampler import Batch, Sampler
 from nuflare.arrays import Bools, Floats, Records
 from nuflare.detector.weights.source_events import SOURCE_EVENT
 from nuflare.flares.maximizers.base import Fit
-from nuflare.flares.model.fixed_profile import FixedProfileTerms, fixed_odds
+from nuflare.flares.model.fixed_profile import fixed_odds
 from nuflare.flares.model.series import Model, Series
 from nuflare.results.flare import Flare, profile_of
 
@@ -28,9 +37,9 @@ def is_polar(decs: Floats | float, extensions: Floats | float) -> Bools:
 
 
 class MergedScrambles(NamedTuple):
-    """Several scrambles, as one series or a few."""
+    """Several scrambles, as one series or in parts."""
 
-    parts: list[tuple[Series, Records]]  # with the season and number of each event
+    parts: Iterable[tuple[Series, Records]]  # with the season and number of each event
     model: Model
     number: int
 
@@ -48,9 +57,9 @@ class NeutrinoSampler(Sampler[Batch]):
     @abstractmethod
     def emission(self, flare: Flare) -> Emission: ...
 
-    @property
     @abstractmethod
-    def merged_scrambles(self) -> MergedScrambles: ...
+    def merged_scrambles(self, for_many_fits: bool) -> MergedScrambles:
+        """Return the scrambles for a flux. Large ones are kept in memory only `for_many_fits`."""
 
     @abstractmethod
     def polar_share(self, fit: Fit) -> float:
@@ -59,17 +68,18 @@ class NeutrinoSampler(Sampler[Batch]):
     def real_source(self, fit: Fit, flare: Flare, data: FittedEvents, detail: Detail) -> RealSource:
         """Return the source whose fits give that flare."""
 
-        @cache
-        def in_reach(part: int) -> tuple[Series, FixedProfileTerms, Floats]:
-            series, events = self.merged_scrambles.parts[part]
-            fixed = profile_of(flare).shifted(-self.origin).fixed_terms(series, self.merged_scrambles.model)
-            return series, fixed, data.background_shares(events[fixed.first_event :][: len(fixed.heights)])
-
-        def scrambles_at(gammas: Floats) -> Scrambles:
-            parts, model, number = self.merged_scrambles
-            reached = list(map(in_reach, range(len(parts))))
-            odds = [[fixed_odds(one, model, fixed, 1.0, gamma).values for gamma in gammas] for one, fixed, _ in reached]
-            return Scrambles(np.hstack(odds), np.concatenate([shares for _, _, shares in reached]), number)
+        def scrambles_at(triples: Floats) -> list[Scrambles]:
+            parts, model, number = self.merged_scrambles(for_many_fits=data is _NONE_OF_THE_DATA)
+            profile = profile_of(flare).shifted(-self.origin)
+            sums = np.zeros((len(triples), *SUMS_SHAPE))
+            for series, events in parts:
+                fixed = profile.fixed_terms(series, model)
+                background = data.background_shares(events[fixed.first_event :][: len(fixed.heights)])
+                for own, gammas in zip(sums, triples, strict=True):
+                    own += binned_sums(
+                        [fixed_odds(series, model, fixed, 1.0, one).values for one in gammas], background
+                    )
+            return [Scrambles.of(own, number) for own in sums]
 
         return real_source(self.context, self.emission(flare), scrambles_at, flare, detail)
 

@@ -251,8 +251,11 @@ class PointSource(NeutrinoSampler[EventBatch]):
             crowd=lambda _: Crowd(np.zeros(1), brightness),
         )
 
+    def merged_scrambles(self, for_many_fits: bool) -> MergedScrambles:
+        return self._merged_scrambles
+
     @cached_property
-    def merged_scrambles(self) -> MergedScrambles:
+    def _merged_scrambles(self) -> MergedScrambles:
         sets = self._scrambles(0, SCRAMBLES)
         nearby = sets.nearby.take(np.argsort(sets.nearby["time"][: sets.starts[-1]]))
         batch = as_batch(SourceEvents(nearby, np.array([0, len(nearby)])), self.dec_likelihood.band.weighing)

@@ -16,7 +16,7 @@ from nuflare.detector.weights.stack_sums import sifted_weights
 from nuflare.flares.batch import CONSTANT_WEIGHTS, SPECTRUM_COLUMNS, EventBatch
 
 _FAINTEST = 1e-100  # stands for 0, which has no logarithm
-_EVENTS_TOGETHER = 4000  # from which a batch is full; its tables then stay in the cache
+_EVENTS_TOGETHER = 12_000  # from which a batch is full: enough to make little of the calls from Python, in 4 MB
 
 
 class LightEvents(NamedTuple):

@@ -5,7 +5,7 @@
   hold 1% of Σ S and 1e-4 of its variance, so their mean in a few whole scrambles stands for them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from nuflare.arrays import Floats, Records
 from nuflare.detector.background.arrival_times import ArrivalTimeSampler
 from nuflare.detector.scramble.near_sources import NO_NEIGHBOURS, neighbours_of
 from nuflare.detector.weights.stack import NODES, Stacked, narrowed
-from nuflare.detector.weights.stack_sums import sifted_weights
+from nuflare.detector.weights.stack_sums import in_parts, sifted_weights
 from nuflare.streams import FirstTrial
 
 _LIGHT = 0.01  # of √(Σ S²): the odds of such an event stay under 0.05 even at 5σ
@@ -24,8 +24,8 @@ _ALL_LIGHT = np.full(NODES, np.inf)
 NONE_LIGHT = LightEvents(np.full(NODES, -1.0), np.zeros((2, NODES)), NO_NEIGHBOURS)
 
 
-def _moments(stacked: Stacked, events: Records) -> Floats:
-    return sifted_weights(stacked, events, _ALL_LIGHT)[2]
+def _moments(stacked: Stacked, parts: Iterable[Records]) -> Floats:
+    return np.sum([sifted_weights(stacked, events, _ALL_LIGHT)[2] for events in parts], axis=0)
 
 
 def as_drawn(events: Records, stacked: Stacked, limits: Floats) -> Records:
@@ -40,8 +40,11 @@ def light_events_of(
     undrawn = np.zeros((2, NODES))
     for number in _PILOTS:
         scramble = scrambled(0, number)
-        whole = _moments(stacked, scramble)
+        parts = [scramble[part] for part in in_parts(len(scramble))]
+        whole = _moments(stacked, parts)
         if number == _PILOTS[0]:
             limits = _LIGHT * np.sqrt(whole[1])
-        undrawn[0] += (whole[0] - _moments(stacked, as_drawn(scramble, stacked, limits))[0]) / len(_PILOTS)
+        drawn = _moments(stacked, (as_drawn(part, stacked, limits) for part in parts))
+        undrawn[0] += (whole[0] - drawn[0]) / len(_PILOTS)
+        del scramble, parts  # before the next one takes as much memory again
     return LightEvents(limits, undrawn, neighbours_of(as_drawn(events, stacked, limits), stacked.sources, arrivals))

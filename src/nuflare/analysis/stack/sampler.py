@@ -43,7 +43,7 @@ from nuflare.detector.weights.stack import (
     places_of,
     table_decs,
 )
-from nuflare.detector.weights.stack_sums import apportion, summed_weights
+from nuflare.detector.weights.stack_sums import apportion, in_parts, summed_weights
 from nuflare.flares.batch import EventBatch, series_of
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.importance.proposals import TargetLevel
@@ -51,7 +51,7 @@ from nuflare.flares.maximizers.base import Conventions, Fit, Maximizer
 from nuflare.flares.maximizers.choices import maximizer_for
 from nuflare.flares.model.exposure import build_exposure
 from nuflare.flares.model.rates import Curve, is_live, merge_intervals
-from nuflare.flares.model.series import UNIT_ACCEPTANCE, Model, chebyshev_nodes
+from nuflare.flares.model.series import UNIT_ACCEPTANCE, Model, Series, chebyshev_nodes
 from nuflare.flares.profiles.box import Steady
 from nuflare.results.flare import Flare
 from nuflare.streams import Stream, generator
@@ -64,7 +64,7 @@ _EVENTS_PER_CHUNK = 2_000_000
 _LARGEST_BLOCK = 1024  # trials of short windows, which then take long enough to be worth a task
 _SHORT_WINDOWS = 0.02  # of the span; one source's neighbourhood takes about that share of its events
 _THINNED_SHARE = 0.7  # of the events in the windows; drawing more than that by place saves nothing
-_SCRAMBLED_EVENTS, _FEWEST_SCRAMBLES = 2_000_000, 4  # for the flux: in a large stack, seconds and a few hundred MB
+_SCRAMBLED_EVENTS, _FEWEST_SCRAMBLES = 2_000_000, 4  # for the flux, which in a large stack takes seconds
 _EVENT_NAME = record(season=np.int32, number=np.int32)
 
 
@@ -203,7 +203,8 @@ class Sources(NeutrinoSampler[Batch]):
 
     @cached_property
     def in_windows(self) -> Records:
-        return self.pool.events[is_live(self.pool.events["time"], self.windows)]
+        are_in = is_live(self.pool.events["time"], self.windows)
+        return self.pool.events if are_in.all() else self.pool.events[are_in]
 
     def observed(self) -> Batch:
         return self.as_batch([self.in_windows])
@@ -253,7 +254,8 @@ class Sources(NeutrinoSampler[Batch]):
 
     @cached_property
     def _reached(self) -> Ints:
-        return summed_weights(self.stacked, self.in_windows)[0]
+        parts = in_parts(len(self.in_windows))
+        return np.concatenate([part.start + summed_weights(self.stacked, self.in_windows[part])[0] for part in parts])
 
     def fitted_events(self, fit: Fit) -> Records:
         stacked, _, member = self.fitted_sources(fit)
@@ -285,14 +287,24 @@ class Sources(NeutrinoSampler[Batch]):
         return emission_of(self.members, self.widths, self.integrals @ in_group)
 
     @cached_property
-    def merged_scrambles(self) -> MergedScrambles:
-        count = int(np.clip(_SCRAMBLED_EVENTS / max(len(self._reached), 1), _FEWEST_SCRAMBLES, len(SCRAMBLES)))
-        parts = []
-        for scramble in (self.scrambled(0, number) for number in SCRAMBLES[:count]):
-            reached, sums = summed_weights(self.stacked, scramble)
-            events = scramble[["season", "number"]].astype(_EVENT_NAME)[reached]
-            parts.append((series_of(self.weighing.batch(Sums.of([sums])), 0), events))
-        return MergedScrambles(parts, self.steady_source.model, count)
+    def _flux_scrambles(self) -> range:
+        return SCRAMBLES[: max(_SCRAMBLED_EVENTS // max(len(self._reached), 1), _FEWEST_SCRAMBLES)]
+
+    def _scrambled_parts(self) -> Iterator[tuple[Series, Records]]:
+        for number in self._flux_scrambles:
+            scramble = self.scrambled(0, number)
+            for part in in_parts(len(scramble)):
+                reached, sums = summed_weights(self.stacked, scramble[part])
+                events = scramble[part][["season", "number"]].astype(_EVENT_NAME)[reached]
+                yield series_of(self.weighing.batch(Sums.of([sums])), 0), events
+
+    @cached_property
+    def _kept_parts(self) -> list[tuple[Series, Records]]:
+        return list(self._scrambled_parts())
+
+    def merged_scrambles(self, for_many_fits: bool) -> MergedScrambles:
+        parts = self._kept_parts if for_many_fits else self._scrambled_parts()
+        return MergedScrambles(parts, self.steady_source.model, len(self._flux_scrambles))
 
     def real_source(self, fit: Fit, flare: Flare, data: FittedEvents, detail: Detail) -> RealSource:
         """Return the source whose fits give that flare. A lone one gets that of a search at its position."""

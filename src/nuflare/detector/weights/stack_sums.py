@@ -13,6 +13,8 @@ from nuflare.detector.weights.stack_pairs import pairs_of, term_at
 from nuflare.flares.search.window import fit_window
 
 _SCANNED_NODES = (0, 3, 5, 7, 9, 11)  # at which a map's pixels are compared
+_EVENTS_TOGETHER = 50_000  # whose pairs and sums take some tens of megabytes in the largest stacks
+_NONE_LIGHT = np.full(NODES, -1.0)
 _LARGE = 1e140  # from which a product is moved into its logarithm; its square still fits in a double
 
 
@@ -68,15 +70,36 @@ def sifted_weights(stacked: Stacked, events: Records, limits: Floats) -> tuple[I
     return reached[:count], sums[:count], moments[:, :NODES]
 
 
+def in_parts(count: int) -> list[slice]:
+    """Split so many events into parts whose pairs take little memory. Without any, there is one empty part."""
+    return [slice(first, first + _EVENTS_TOGETHER) for first in range(0, max(count, 1), _EVENTS_TOGETHER)]
+
+
 def summed_weights(stacked: Stacked, events: Records) -> tuple[Ints, Floats]:
     """Return the events that reach a source, and their S as [event, node]."""
-    return sifted_weights(stacked, events, np.full(NODES, -1.0))[:2]
+    if len(events) <= _EVENTS_TOGETHER:
+        return sifted_weights(stacked, events, _NONE_LIGHT)[:2]
+    reached, sums = np.empty(len(events), np.int64), np.empty((len(events), NODES))  # only their used part is resident
+    count = 0
+    for part in in_parts(len(events)):
+        own_reached, own_sums = summed_weights(stacked, events[part])
+        own = slice(count, count + len(own_reached))
+        reached[own], sums[own], count = part.start + own_reached, own_sums, own.stop
+    return reached[:count], sums[:count]
 
 
 def apportion(
     stacked: Stacked, events: Records, amounts: Floats, products: Floats, soft_share: float
 ) -> tuple[Floats, Ints]:
     """Return each source's part of the events' amounts, and each event's likeliest source, at one γ."""
+    found = [_apportion(stacked, events[part], amounts[part], products, soft_share) for part in in_parts(len(events))]
+    parts, likeliest = zip(*found, strict=True)
+    return np.sum(parts, axis=0), np.concatenate(likeliest)
+
+
+def _apportion(
+    stacked: Stacked, events: Records, amounts: Floats, products: Floats, soft_share: float
+) -> tuple[Floats, Ints]:
     pairs = pairs_of(stacked, events)
     event, source = pairs["event"], pairs["source"]
     terms = pairs["hard"] + soft_share * (pairs["soft"] - pairs["hard"])

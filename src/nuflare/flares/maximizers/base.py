@@ -59,7 +59,7 @@ class Fit:
     statistic: float
     likelihood: MultiFlareLikelihood
     maximizer: "Maximizer"  # with the range of σ that these events were fitted in
-    ranked: list[Peak] | None = None  # the flares with their own ln Λ, where that does not follow from the likelihood
+    ranked: list[Peak] | None = None  # the flares with their own ln Λ, where the fit knows that better or already
     blocks: Blocks | None = None
 
 
@@ -211,12 +211,13 @@ class Maximizer(ABC):
         return profile.free if self.hypothesis.fixed else ()
 
     def on_bounds(self, series: Series, peak: Peak) -> list[str]:
-        """Return the fitted parameters that sit on a limit of their range."""
+        """Return the fitted parameters that sit on a limit of their range, by the names that users know."""
         profile = peak.profile
-        bounds = profile.bounds(self.problem(series), peak.nu, peak.gamma, self.fixed_fields(profile))
+        values = {"nu": peak.nu, "gamma": peak.gamma, **vars(profile)}
+        in_time, fixed = _ON_BOUND * profile.half_width, self.fixed_fields(profile)
         found = []
-        for name, (low, high) in bounds.items():
-            margin = 0.0 if name == "nu" else _ON_BOUND if name == "gamma" else _ON_BOUND * profile.half_width
-            if low < high and not low + margin < peak.value_of(name) < high - margin:
-                found.append(name)
+        for name, (low, high) in profile.limits(self.problem(series)).items():
+            margin = 0.0 if name == "nu" else _ON_BOUND if name == "gamma" else in_time
+            if low < high and not low + margin < values[name] < high - margin and name not in fixed:
+                found.append("ns" if name == "nu" else name)
         return found

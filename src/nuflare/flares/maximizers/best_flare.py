@@ -30,9 +30,10 @@ def _fit_gaussian(
     statistic, has_flare, maximum = gaussian_statistic(searched, model, grid, fine, penalty)
     if not (has_flare and lightest):
         return statistic, has_flare, maximum, ZERO, np.empty(0)
-    log_ratio, nu, mu, sigma, gamma, _ = maximum
+    log_ratio, nu, mu, sigma, gamma, converged = maximum
     first_event, odds, _ = gaussian_odds(series, model, nu, mu, sigma, gamma)
-    return statistic + 2 * (log_ratio_of(odds, nu, series.n_total) - log_ratio), True, maximum, first_event, odds
+    of_all = log_ratio_of(odds, nu, series.n_total)
+    return statistic + 2 * (of_all - log_ratio), True, (of_all, nu, mu, sigma, gamma, converged), first_event, odds
 
 
 @kernel
@@ -80,16 +81,18 @@ class BestGaussian(BestFlare):
         return Solution(found.value, [as_peak(found.maximum)] if found.has_flare else [])
 
     def fit(self, batch: EventBatch, trial: int = 0) -> Fit:
-        if not self.light_cut:
+        if not (lightest := self.light_cut):
             return super().fit(batch, trial)
         own, series = self.for_trial(batch, trial), batch.series(trial)
         statistic, has_flare, maximum, first_event, odds = _fit_gaussian(
-            series, self.model, *own.grids, self.penalty, self.light_cut
+            series, self.model, *own.grids, self.penalty, lightest
         )
         likelihood = MultiFlareLikelihood(series, self.model)
-        if has_flare:
-            likelihood.add_with_odds(as_peak(maximum), first_event, odds)
-        return Fit(statistic, likelihood, own)
+        if not has_flare:
+            return Fit(statistic, likelihood, own)
+        peak = as_peak(maximum)
+        likelihood.add_with_odds(peak, first_event, odds)
+        return Fit(statistic, likelihood, own, ranked=[peak])
 
     def fit_batch(self, batch: EventBatch) -> Records:
         return _fit_gaussians(batch, self.model, *self.grids, self.penalty, self.light_cut)

@@ -21,6 +21,7 @@ from nuflare.flares.search.grid import Grids, grids_for, tabulated
 
 # The first row that applies is taken.
 MAXIMIZERS: dict[type[Maximizer], Callable[[Hypothesis], object]] = {
+    BestGaussian: lambda hypothesis: hypothesis.seeks_one_gaussian,
     BestPartition: lambda hypothesis: hypothesis.seeks_blocks,
     BesideSteady: lambda hypothesis: hypothesis.beside_steady,
     BestTemplate: lambda hypothesis: isinstance(hypothesis.fixed, Templates),
@@ -29,7 +30,6 @@ MAXIMIZERS: dict[type[Maximizer], Callable[[Hypothesis], object]] = {
     SeveralFlares: lambda hypothesis: hypothesis.flares != 1,
     Folded: lambda hypothesis: hypothesis.period,
     BruteForce: lambda hypothesis: hypothesis.method == "brute-force",
-    BestGaussian: lambda hypothesis: hypothesis.shape == "gaussian",
     BestFlare: lambda hypothesis: True,
 }
 
@@ -47,7 +47,9 @@ def maximizer_for(
     model: Model, hypothesis: Hypothesis, conventions: Conventions, grids: Grids | None = None
 ) -> Maximizer:
     """Return the maximizer of a hypothesis. Many that share an exposure may share their `grids`."""
-    chosen = next(maximizer for maximizer, applies in MAXIMIZERS.items() if applies(hypothesis))
+    for chosen, applies in MAXIMIZERS.items():  # noqa: B007
+        if applies(hypothesis):
+            break
     if chosen is BesideSteady:
         return BesideSteady(maximizer_for(model, replace(hypothesis, beside_steady=False), conventions, grids))
     if chosen is SeveralFlares:

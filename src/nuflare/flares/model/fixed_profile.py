@@ -9,7 +9,19 @@ from nuflare.arrays import Floats
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import inner, kernel
 from nuflare.compiled.helpers import ZERO
-from nuflare.flares.model.likelihood import INDEX, STRENGTH, Derivatives, EventSums, Norm, Odds, finish, terms_of
+from nuflare.flares.model.likelihood import (
+    INDEX,
+    STRENGTH,
+    Derivatives,
+    EventSums,
+    Norm,
+    Odds,
+    finish,
+    no_logs,
+    terms_of,
+    total_of,
+    with_odds,
+)
 from nuflare.flares.model.series import Basis, Model, Series, add_spectra, exponential_at, fill_basis, weights_between
 
 NO_LIGHT_EVENTS = np.zeros((0, 0))
@@ -44,13 +56,14 @@ def _event_sums(series: Series, fixed: FixedProfileTerms, amplitude: float, basi
     """Return the sums over events, for `amplitude` = ν / Z. Here ∂η = (1, 0, 0, d), d = ∂ln W/∂γ and c = ∂d/∂γ."""
     low = fixed.first_event
     high = low + len(fixed.heights)
-    logs = p1 = pd = pc = q1 = qd = qdd = simd.splat(0.0)
+    logs = no_logs()
+    p1 = pd = pc = q1 = qd = qdd = simd.splat(0.0)
     for start in range(low, high, simd.DOUBLES):
         exponent, d, c = add_spectra(series, basis, start, high, simd.splat(0.0))
         height = simd.load(fixed.heights, start - low, high - low)
         odds = simd.load(series.scale, start, high) * height * amplitude * simd.exp(exponent)
-        logarithm, p, q = terms_of(odds)
-        logs = logs + logarithm
+        logs = with_odds(logs, odds)
+        p, q = terms_of(odds)
         p1 = p1 + p
         pd = pd + p * d
         pc = pc + p * c
@@ -61,7 +74,7 @@ def _event_sums(series: Series, fixed: FixedProfileTerms, amplitude: float, basi
     by_strength = (simd.total(q1), 0.0, 0.0, simd.total(qd))
     by_index = (simd.total(qd), 0.0, 0.0, simd.total(qdd) + simd.total(pc))
     first = (simd.total(p1), 0.0, 0.0, simd.total(pd))
-    return EventSums(simd.total(logs), first, (by_strength, none, none, by_index))
+    return EventSums(total_of(logs), first, (by_strength, none, none, by_index))
 
 
 @inner

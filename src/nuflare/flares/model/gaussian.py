@@ -14,7 +14,17 @@ from nuflare.compiled.decorators import allocating, inlined, inner, kernel
 from nuflare.compiled.helpers import ZERO, count_below
 from nuflare.flares.model.exposure import gaussian_moments, piece_moments
 from nuflare.flares.model.fixed_profile import FixedProfileTerms
-from nuflare.flares.model.likelihood import Derivatives, EventSums, Norm, Odds, finish, terms_of
+from nuflare.flares.model.likelihood import (
+    Derivatives,
+    EventSums,
+    Norm,
+    Odds,
+    finish,
+    no_logs,
+    terms_of,
+    total_of,
+    with_odds,
+)
 from nuflare.flares.model.series import Basis, Model, Series, add_spectra, exponential_at, fill_basis, weights_between
 
 CENTRE, WIDTH = 1, 2  # the places of μ and ln σ among the coordinates
@@ -71,28 +81,30 @@ def _event_sums(series: Series, point: Point, amplitude: float, basis: Basis) ->
     """Return the sums over events, for `amplitude` = ν / Z. Names list factors: `qdz` is Σ q d z; c is ∂d/∂γ."""
     low, high = _events_in_reach(series.times, point.mu, point.sigma)
     per_time = 1 / point.sigma
-    logs = p1 = pz = pzz = pd = pc = q1 = qz = qzz = qz3 = qz4 = qd = qdz = qdzz = qdd = simd.splat(0.0)
+    logs = no_logs()
+    p1 = pz = pzz = pd = pc = q1 = qz = qzz = qz3 = qz4 = qd = qdz = qdzz = qdd = simd.splat(0.0)
     for start in range(low, high, simd.DOUBLES):
         z = (simd.load(series.times, start, high) - point.mu) * per_time
         zz = z * z
         exponent, d, c = add_spectra(series, basis, start, high, zz * -0.5)
         odds = simd.load(series.scale, start, high) * amplitude * simd.exp(exponent)
-        logarithm, p, q = terms_of(odds)
-        logs = logs + logarithm
+        logs = with_odds(logs, odds)
+        p, q = terms_of(odds)
         p1 = p1 + p
         pz = pz + p * z
         pzz = pzz + p * zz
-        pd = pd + p * d
-        pc = pc + p * c
         q1 = q1 + q
         qz = qz + q * z
         qzz = qzz + q * zz
         qz3 = qz3 + q * z * zz
         qz4 = qz4 + q * zz * zz
-        qd = qd + q * d
-        qdz = qdz + q * d * z
-        qdzz = qdzz + q * d * zz
-        qdd = qdd + q * d * d
+        if len(series.spectra):
+            pd = pd + p * d
+            pc = pc + p * c
+            qd = qd + q * d
+            qdz = qdz + q * d * z
+            qdzz = qdzz + q * d * zz
+            qdd = qdd + q * d * d
 
     first = (simd.total(p1), simd.total(pz), simd.total(pzz), simd.total(pd))
     nn, nm, ns, ng = simd.total(q1), simd.total(qz), simd.total(qzz), simd.total(qd)
@@ -103,7 +115,7 @@ def _event_sums(series: Series, point: Point, amplitude: float, basis: Basis) ->
     sg = simd.total(qdzz)
     gg = simd.total(qdd) + simd.total(pc)
     second = ((nn, nm, ns, ng), (nm, mm, ms, mg), (ns, ms, ss, sg), (ng, mg, sg, gg))
-    return EventSums(simd.total(logs), first, second)
+    return EventSums(total_of(logs), first, second)
 
 
 @inlined

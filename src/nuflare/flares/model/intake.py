@@ -5,7 +5,7 @@ import numpy as np
 from nuflare.arrays import Floats
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import kernel
-from nuflare.compiled.helpers import WORD, lowest_bits, unsigned
+from nuflare.compiled.helpers import WORD, ZERO, lowest_bits, unsigned
 from nuflare.flares.model.exposure import Exposure
 from nuflare.flares.model.series import Series
 
@@ -20,20 +20,23 @@ def copy_and_inspect(times: Floats, weights: Floats, time_copy: Floats, weight_c
     """
     count = len(times)
     zero = simd.splat(0.0)
-    poison = most_negative = heaviest = step_back = steps_on = zero
+    poison = lightest = heaviest = step_back = zero
+    steps_on = ZERO
     for start in range(0, count, simd.DOUBLES):
-        time = simd.load(times, start, count)
-        weight = simd.load(weights, start, count)
+        if start + simd.DOUBLES < count:  # which spares all but the last vector its masks
+            time, weight = simd.read(times, start), simd.read(weights, start)
+            step = simd.read(times, start + 1) - time
+        else:
+            time, weight = simd.load(times, start, count), simd.load(weights, start, count)
+            step = simd.load(times, start + 1, count) - simd.load(times, start, count - 1)
         simd.store(time_copy, start, time)
         simd.store(weight_copy, start, weight)
-        poison = poison + (time * 0.0 + weight * 0.0)  # NaN for a NaN or an infinity
-        most_negative = simd.maximum(most_negative, 0.0 - weight)
-        heaviest = simd.maximum(heaviest, weight)
-        step = simd.load(times, start + 1, count) - simd.load(times, start, count - 1)
-        step_back = simd.maximum(step_back, 0.0 - step)
-        steps_on = steps_on + simd.if_above(step, zero, zero + 1.0, zero)
-    usable = simd.total(poison) == 0 and simd.largest(most_negative) <= 0 and simd.largest(heaviest) < HEAVIEST
-    return usable, simd.largest(step_back) <= 0, max(count - 1, 0) - int(simd.total(steps_on))
+        poison = poison + (time + weight) * 0.0  # NaN for a NaN or an infinity
+        lightest, heaviest = simd.minimum(lightest, weight), simd.maximum(heaviest, weight)
+        step_back = simd.minimum(step_back, step)
+        steps_on += simd.count_bits(simd.lanes_above(step, 0.0))
+    usable = simd.total(poison) == 0 and simd.largest(0.0 - lightest) <= 0 and simd.largest(heaviest) < HEAVIEST
+    return usable, simd.largest(0.0 - step_back) <= 0, max(count - 1, 0) - steps_on
 
 
 @kernel
@@ -41,20 +44,26 @@ def without_light_events(series: Series, exposure: Exposure, lightest: float, si
     """Return a list's events whose S/B exceeds `lightest`. The cut is lower if σ may be below the events' usual gap."""
     cut = lightest * min(exposure.livetime / series.n_total, sigma_min) * exposure.lowest
     size = len(series.times)
+    words = np.empty((size + WORD - 1) // WORD, np.int64)  # with a bit for each event that is kept
     count = 0  # first, since room for all events would cost more in page faults
-    for start in range(0, size, simd.DOUBLES):
-        count += simd.count_bits(simd.lanes_above(simd.load(series.scale, start, size), cut))
-    times, scale = np.empty(count), np.empty(count)
-    kept = unsigned(0)
-    for start in range(0, size, WORD):
-        heavy = 0
+    for word in range(len(words)):
+        start, heavy = word * WORD, 0
         for lane in range(0, WORD, simd.DOUBLES):
-            heavy |= simd.lanes_above(simd.load(series.scale, start + lane, size), cut) << lane
-        heavy &= lowest_bits(size - start)
+            is_whole = start + WORD <= size
+            scale = simd.read(series.scale, start + lane) if is_whole else simd.load(series.scale, start + lane, size)
+            heavy |= simd.lanes_above(scale, cut) << lane
+        words[word] = heavy & lowest_bits(size - start)
+        count += simd.count_bits(words[word])
+    if count == size:
+        return series
+    times, kept_scale = np.empty(count), np.empty(count)
+    kept = unsigned(0)
+    for word in range(len(words)):
+        heavy = words[word]
         while heavy:
-            event = unsigned(start + simd.lowest_bit(heavy))
+            event = unsigned(word * WORD + simd.lowest_bit(heavy))
             times[kept] = series.times[event]
-            scale[kept] = series.scale[event]
+            kept_scale[kept] = series.scale[event]
             heavy &= heavy - 1
             kept += unsigned(1)
-    return Series(times, scale, series.spectra, series.n_total, series.sampled)
+    return Series(times, kept_scale, series.spectra, series.n_total, series.sampled)

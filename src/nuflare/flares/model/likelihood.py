@@ -24,6 +24,7 @@ COORDINATES = 4
 STRENGTH, INDEX = 0, 3  # the places of ln ν and γ among them
 NU_FLOOR = 1e-4  # stands for no signal, whose logarithm would be infinite
 NU_CEILING = 1e8  # times the number of events: ns is then N to eight digits
+_LARGEST_PRODUCT = 1e300
 
 Row = tuple[float, float, float, float]
 Matrix = tuple[Row, Row, Row, Row]
@@ -60,12 +61,37 @@ def new_derivatives() -> Derivatives:
     return Derivatives(np.empty(COORDINATES), np.empty((COORDINATES, COORDINATES)), new_basis())
 
 
+class LogSum(NamedTuple):
+    """Σ ln(1 + u) in each lane, as `logs` + ln `product`. So many events share one logarithm, which is slow."""
+
+    logs: simd.Vector
+    product: simd.Vector
+
+
 @inlined
-def terms_of(odds: simd.Vector) -> tuple[simd.Vector, simd.Vector, simd.Vector]:
-    """Return ln(1 + u), p and q for a vector of odds u."""
+def no_logs() -> LogSum:
+    return LogSum(simd.splat(0.0), simd.splat(1.0))
+
+
+@inlined
+def with_odds(summed: LogSum, odds: simd.Vector) -> LogSum:
+    product = simd.multiply_add(summed.product, odds, summed.product)
+    if simd.lanes_above(product, _LARGEST_PRODUCT):
+        return LogSum(summed.logs + simd.log(summed.product), odds + 1.0)
+    return LogSum(summed.logs, product)
+
+
+@inlined
+def total_of(summed: LogSum) -> float:
+    return simd.total(summed.logs + simd.log(summed.product))
+
+
+@inlined
+def terms_of(odds: simd.Vector) -> tuple[simd.Vector, simd.Vector]:
+    """Return p and q for a vector of odds u."""
     rest = 1.0 / (odds + 1.0)
     p = odds * rest
-    return simd.log(odds + 1.0), p, p * rest
+    return p, p * rest
 
 
 @inlined

@@ -12,7 +12,17 @@ from nuflare.compiled import simd
 from nuflare.compiled.decorators import inner, kernel
 from nuflare.compiled.helpers import FALSE, TRUE, ZERO, count_below
 from nuflare.flares.model.exposure import ROOT_TWO_PI
-from nuflare.flares.model.likelihood import Derivatives, EventSums, Norm, Odds, finish, terms_of
+from nuflare.flares.model.likelihood import (
+    Derivatives,
+    EventSums,
+    Norm,
+    Odds,
+    finish,
+    no_logs,
+    terms_of,
+    total_of,
+    with_odds,
+)
 from nuflare.flares.model.pulse_integrals import DECAY_REACH, RISE_REACH, Steps, side_integrals, steps_for
 from nuflare.flares.model.series import Basis, Model, Series, add_spectra, exponential_at, fill_basis, weights_between
 
@@ -70,25 +80,27 @@ def _side_sums(series: Series, mu: float, width: float, rising: bool, amplitude:
     start, stop = (mu - RISE_REACH * width, mu) if rising else (mu, mu + DECAY_REACH * width)
     low = count_below(series.times, start, ZERO, len(series.times))
     high = count_below(series.times, stop, low, len(series.times))
-    logs = p1 = py = pd = q1 = qy = qyy = qd = qdy = gg = simd.splat(0.0)
+    logs = no_logs()
+    p1 = py = pd = q1 = qy = qyy = qd = qdy = gg = simd.splat(0.0)
     for first in range(low, high, simd.DOUBLES):
         x = (simd.load(series.times, first, high) - mu) * (1 / width)
         y = x * x if rising else x
         exponent, d, c = add_spectra(series, basis, first, high, y * (-0.5 if rising else -1.0))
         odds = simd.load(series.scale, first, high) * amplitude * simd.exp(exponent)
-        logarithm, p, q = terms_of(odds)
-        logs = logs + logarithm
+        logs = with_odds(logs, odds)
+        p, q = terms_of(odds)
         p1 = p1 + p
         py = py + p * y
-        pd = pd + p * d
         q1 = q1 + q
         qy = qy + q * y
         qyy = qyy + q * y * y
-        qd = qd + q * d
-        qdy = qdy + q * d * y
-        gg = gg + q * d * d + p * c
+        if len(series.spectra):
+            pd = pd + p * d
+            qd = qd + q * d
+            qdy = qdy + q * d * y
+            gg = gg + q * d * d + p * c
     return _SideSums(
-        simd.total(logs),
+        total_of(logs),
         simd.total(p1),
         simd.total(py),
         simd.total(pd),

@@ -107,7 +107,14 @@ class Curve:
         """Return the curve that is 1 during the merged (start, stop) rows."""
         return cls(uptime[:, 0], uptime[:, 1], np.ones(len(uptime)))
 
-    @property
+    @classmethod
+    def of(cls, rows: Floats) -> "Curve":
+        """Return the curve that a kernel has made."""
+        curve = cls(rows[0], rows[1], rows[2])
+        vars(curve)["rows"] = rows
+        return curve
+
+    @cached_property
     def rows(self) -> Floats:
         """The starts, the stops and the heights in one array, as kernels take them."""
         return np.array([self.starts, self.stops, self.heights], float)
@@ -220,7 +227,7 @@ def sum_of(curves: Sequence[Curve]) -> Curve:
 
 
 def product_of(first: Curve, second: Curve) -> Curve:
-    return Curve(*product_rows(first.rows, second.rows))
+    return Curve.of(product_rows(first.rows, second.rows))
 
 
 def ratio_of(numerator: Curve, denominator: Curve) -> Curve:

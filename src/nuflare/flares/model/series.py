@@ -78,8 +78,12 @@ def fill_basis(model: Model, gamma: float, basis: Basis) -> None:
     """Fill `basis` by the recurrence T_k = 2x T_(k−1) − T_(k−2), where x runs from −1 to 1 over the range of γ."""
     value, slope, curvature = basis
     width = model.gamma_max - model.gamma_min
-    dx = 2 / width if width > 0 else 0.0
-    x = (gamma - model.gamma_min) * dx - 1 if width > 0 else 0.0
+    if not width > 0:  # A series then has only its constant term.
+        for k in range(TERMS + 1):
+            value[k], slope[k], curvature[k] = k == 0, 0.0, 0.0
+        return
+    dx = 2 / width
+    x = (gamma - model.gamma_min) * dx - 1
     value[0], value[1] = 1.0, x
     slope[0], slope[1] = 0.0, dx
     curvature[0] = curvature[1] = 0.0

@@ -11,7 +11,7 @@ from nuflare.compiled.decorators import inner
 from nuflare.compiled.helpers import ZERO, count_below
 from nuflare.flares.model.folding import Folding
 from nuflare.flares.model.gaussian import REACH, Point, gaussian_norm
-from nuflare.flares.model.likelihood import Derivatives, EventSums, finish, terms_of
+from nuflare.flares.model.likelihood import Derivatives, EventSums, finish, no_logs, terms_of, total_of, with_odds
 from nuflare.flares.model.series import Basis, Series, add_spectra, fill_basis
 
 _REACH = REACH + 1.5  # σ, as far as even the heaviest event can count
@@ -23,7 +23,8 @@ def _event_sums(series: Series, folding: Folding, point: Point, amplitude: float
     period, times = folding.period, series.times
     reach = min(_REACH * point.sigma, 0.5 * period)
     images = min(int(2 * REACH * point.sigma / period), 2)  # in reach, besides the nearest
-    logs = p1 = pz = pzz = pd = q1 = qz = qzz = qd = mm = ms = ss = mg = sg = gg = simd.splat(0.0)
+    logs = no_logs()
+    p1 = pz = pzz = pd = q1 = qz = qzz = qd = mm = ms = ss = mg = sg = gg = simd.splat(0.0)
     for cycle in range(-1, 2):
         centre = point.mu % period + cycle * period
         low = count_below(times, centre - reach, ZERO, len(times))
@@ -46,8 +47,10 @@ def _event_sums(series: Series, folding: Folding, point: Point, amplitude: float
                     z3, z4 = z3 + own * square * other, z4 + own * square * square
                 share = 1.0 / height
                 z, zz, z3, z4 = z * share, zz * share, z3 * share, z4 * share
-            logarithm, p, q = terms_of(simd.load(series.scale, start, high) * height * amplitude * simd.exp(exponent))
-            logs, p1, pz, pzz, pd = logs + logarithm, p1 + p, pz + p * z, pzz + p * zz, pd + p * d
+            odds = simd.load(series.scale, start, high) * height * amplitude * simd.exp(exponent)
+            logs = with_odds(logs, odds)
+            p, q = terms_of(odds)
+            p1, pz, pzz, pd = p1 + p, pz + p * z, pzz + p * zz, pd + p * d
             q1, qz, qzz, qd = q1 + q, qz + q * z, qzz + q * zz, qd + q * d
             mm = mm + (q - p) * z * z + p * (zz - 1.0)
             ms = ms + (q - p) * z * zz + p * (z3 - z * 2.0)
@@ -58,7 +61,7 @@ def _event_sums(series: Series, folding: Folding, point: Point, amplitude: float
     by_centre = (by_strength[1], simd.total(mm), simd.total(ms), simd.total(mg))
     by_width = (by_strength[2], by_centre[2], simd.total(ss), simd.total(sg))
     by_index = (by_strength[3], by_centre[3], by_width[3], simd.total(gg))
-    return EventSums(simd.total(logs), first, (by_strength, by_centre, by_width, by_index))
+    return EventSums(total_of(logs), first, (by_strength, by_centre, by_width, by_index))
 
 
 @inner

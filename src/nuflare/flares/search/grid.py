@@ -176,8 +176,10 @@ def describe_cells(exposure: Exposure, sigma: float, width: float, numbers: Ints
             is_next = centre <= live[interval + 1].stop
             interval = interval + 1 if is_next else count_below(live["stop"], centre, interval, len(live) - 1)
         is_live = live[interval].start <= centre <= live[interval].stop
-        is_near = is_live or (2 * sigma >= exposure.longest_gap and centre <= exposure.span)
-        mus[cell] = centre if is_near else nearest_allowed(exposure, centre, sigma)
+        if is_live or (2 * sigma >= exposure.longest_gap and centre <= exposure.span):
+            mus[cell], usable[cell], cells.shifts[cell] = centre, True, 0.0
+            continue
+        mus[cell] = nearest_allowed(exposure, centre, sigma)
         usable[cell] = abs(mus[cell] - centre) < width
         cells.shifts[cell] = (mus[cell] - centre) / width if usable[cell] else 0.0
     for spare in range(count, len(mus) if count else 0):
@@ -190,8 +192,9 @@ def describe_cells(exposure: Exposure, sigma: float, width: float, numbers: Ints
                 integrals[cell] = gaussian_moments(exposure, group, mus[cell], sigma).h0 / sigma
         else:
             _add_pieces(exposure, group, mus, sigma, integrals)
+        own = cells.integrals[group]
         for cell in range(unsigned(count)):
-            cells.integrals[group, cell] = max(integrals[cell], 0.0) if usable[cell] else _UNUSABLE
+            own[cell] = max(integrals[cell], np.float32(0)) if usable[cell] else np.float32(_UNUSABLE)
     return cells
 
 

@@ -7,7 +7,7 @@ from nuflare.arrays import Floats
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import inner
 from nuflare.compiled.helpers import clamp
-from nuflare.flares.model.likelihood import NU_CEILING
+from nuflare.flares.model.likelihood import NU_CEILING, no_logs, total_of, with_odds
 
 _MOST_STEPS, _LONGEST_STEP = 60, 1.5  # in ln ν
 _CLOSE_ENOUGH = 0.02  # after a Newton step this short, ln Λ is right to about its fourth power
@@ -40,7 +40,7 @@ def fit_window(weights: Floats, low: int, high: int, norm: float, n_total: float
         nu = min(nu * math.exp(step), NU_CEILING * n_total)
         if abs(step) < _CLOSE_ENOUGH or nu < _NO_SIGNAL:
             break
-    logs = simd.splat(0.0)
+    logs = no_logs()
     for start in range(low, high, simd.DOUBLES):
-        logs = logs + simd.log(simd.load(weights, start, high) * (nu / norm) + 1.0)
-    return simd.total(logs) - n_total * math.log1p(nu / n_total), nu
+        logs = with_odds(logs, simd.load(weights, start, high) * (nu / norm))
+    return total_of(logs) - n_total * math.log1p(nu / n_total), nu
