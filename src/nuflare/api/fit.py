@@ -9,9 +9,9 @@ from typing import NamedTuple, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nuflare.analysis.lists.arrays import Copied, constant_list, copied, refuse_strays
+from nuflare.analysis.lists.arrays import Copied, checked_fitter, constant_list, copied, refuse_strays
 from nuflare.analysis.lists.choices import Choices
-from nuflare.analysis.lists.fitting import ListFitter
+from nuflare.analysis.lists.one_call import fit_in_one_call
 from nuflare.api.lists import SHOWER, Layout, fit_event_list, hypothesis_of, is_named, run, time_zero
 from nuflare.api.results import FitResult
 from nuflare.api.steps import check_limit_options
@@ -48,7 +48,7 @@ def _plain(values: object) -> Floats:
     return array if array.flags.behaved else array.copy()
 
 
-def _as_events(times: object, weights: object) -> tuple[Copied, str]:
+def _as_events(times: object, weights: object) -> tuple[Floats, Floats, str]:
     try:
         given = as_times(times)
         values = _plain(given.values)
@@ -62,7 +62,7 @@ def _as_events(times: object, weights: object) -> tuple[Copied, str]:
             f"times and weights must be 1-D and equally long, not of shape {values.shape} and {weights.shape}"
         )
     check_limit("events", len(values), MAX_ROWS)
-    return copied(values, weights), given.unit
+    return values, weights, given.unit
 
 
 class _Checked(NamedTuple):
@@ -72,6 +72,7 @@ class _Checked(NamedTuple):
     limits: SigmaLimits
     hypothesis: Hypothesis
     settings: Settings
+    wants_only_the_flare: bool  # and that is one Gaussian
 
 
 def _for_a_constant_rate(unit: str, **given: object) -> _Checked | None:
@@ -83,7 +84,9 @@ def _for_a_constant_rate(unit: str, **given: object) -> _Checked | None:
         return None
     limits = sigma_limits(options, unit)
     hypothesis = hypothesis_of(options, limits)
-    return _Checked(options, limits, hypothesis, hypothesis.settings())
+    wants_more = options["trials"] or options["intervals"] or options["calibrate_intervals"]
+    is_bare = hypothesis.seeks_one_gaussian and not wants_more and options["bins"] is None
+    return _Checked(options, limits, hypothesis, hypothesis.settings(), is_bare)
 
 
 # People call `fit_flares` in loops, where checking the same options again would take a tenth of the time.
@@ -100,17 +103,19 @@ def _checked(options: Mapping[str, object], unit: str) -> _Checked | None:
     return _for_a_constant_rate(unit, **given)
 
 
-def _fit_constant(
-    events: Copied, runs: Floats | None, n_total: float | None, unit: str, checked: _Checked
-) -> FitResult:
-    options, limits, hypothesis, settings = checked
+def _fit_constant(events: Copied, has_uptime: bool, n_total: float | None, unit: str, checked: _Checked) -> FitResult:
     n_total = float(len(events.times) if n_total is None else n_total)
-    sampler = constant_list(events, runs, ListFitter(hypothesis, limits, n_total - len(events.times)), unit)
-    limits.checked(sampler.timeline.model.exposure.span, unit)
-    settings = settings | {"n_total": n_total, "time_unit": unit}
-    layout = Layout(events.times, events.order, sampler.uptime)
-    result = run(sampler, layout, options, settings, None, checks=bool(options["trials"]))
-    result.settings |= time_zero(unit, sampler.uptime)
+    fitter = checked_fitter(events, checked.hypothesis, checked.limits, n_total, unit)
+    settings = checked.settings | {"n_total": n_total, "time_unit": unit}
+    layout = Layout(events.times, events.order, events.uptime)
+    if checked.wants_only_the_flare:
+        ts, flares, sigmas, livetime, probabilities = fit_in_one_call(events, fitter)
+        settings |= {"sigma_range": list(sigmas), "background": "constant"}
+        result = layout.result(settings, ts, flares, events.in_order.marks, probabilities, livetime)
+    else:
+        sampler = constant_list(events, has_uptime, fitter, unit)
+        result = run(sampler, layout, checked.options, settings, None, checks=bool(checked.options["trials"]))
+    result.settings |= time_zero(unit, events.uptime)
     return result
 
 
@@ -156,12 +161,13 @@ def fit_flares(times: object, weights: ArrayLike | str | None = None, **options:
         if weights is not None and not isinstance(weights, str):
             raise InputError("with a table, weights must be a column's name")
         return fit_table(times, weight_column=weights, **with_defaults(ListOptions, options))
-    events, unit = _as_events(times, weights)
+    values, weights, unit = _as_events(times, weights)
     checked, uptime = _checked(options, unit), options.get("uptime")
     runs = None if uptime is None else read_uptime(uptime, _NO_HINTS).in_unit(unit)
+    events = copied(values, weights, runs and runs.runs.values)
     has_plain_runs = runs is None or (runs.live_shares is None and runs.good is None)
     if checked and has_plain_runs and events.ties < FEWEST_TIES:
-        return _fit_constant(events, runs and runs.runs.values, options.get("n_total"), unit, checked)
+        return _fit_constant(events, runs is not None, options.get("n_total"), unit, checked)
     chosen = with_defaults(ListOptions, options)
     event_list = _as_event_list(events, runs, unit)
     if chosen["dead_time"] is not None:

@@ -30,7 +30,7 @@ from nuflare.flares.model.rounding import finest_sigma
 from nuflare.flares.profiles.base import Profile
 from nuflare.flares.sigma_limits import SigmaLimits
 from nuflare.options import ListOptions
-from nuflare.results.flare import profile_of
+from nuflare.results.flare import Flare, profile_of
 from nuflare.results.records import rate_columns
 from nuflare.settings import Settings
 from nuflare.streams import Stream, generator
@@ -70,6 +70,26 @@ class Layout(NamedTuple):
         column[self.places] = values
         return column
 
+    def result(
+        self,
+        settings: Settings,
+        ts: float,
+        flares: tuple[Flare, ...],
+        weights: Floats,
+        probabilities: Floats,
+        livetime: float,
+    ) -> FitResult:
+        """Return the result of a fit to the sampler's events."""
+        return FitResult(
+            kind="fit",
+            settings=settings,
+            ts=ts,
+            flares=flares,
+            events={"time": self.stamps, "weight": self.spread(weights), "probability": self.spread(probabilities)},
+            uptime={"start": self.uptime[:, 0], "stop": self.uptime[:, 1]},
+            livetime=livetime,
+        )
+
 
 def _with_level(sampler: ListSampler, options: ListOptions) -> ListSampler:
     """Return the sampler with its level for flares="auto". The trials of a checkpoint go on with theirs."""
@@ -89,32 +109,23 @@ def run(
     checks: bool,
 ) -> FitResult:
     """Fit a list and run its trials. The `settings` hold all that those depend on, beyond the events."""
-    has_level = sampler.hypothesis.has_level
-    if has_level or options["trials"]:
+    if sampler.hypothesis.has_level or options["trials"]:
         settings |= {"trials": int(options["trials"]), "seed": int(options["seed"])}
-    if has_level:
-        sampler = _with_level(sampler, options)
+    sampler = _with_level(sampler, options)
+    if sampler.hypothesis.has_level:
         settings["auto_level"] = sampler.hypothesis.auto_level
     fit, described, model_check = findings(sampler, options, checks)
-    if "sigma_range" in described.settings:
-        settings["sigma_range"] = described.settings["sigma_range"]
-    flares = described.flares
-    if sampler.hypothesis.period:
-        flares = tuple(with_phase(flare, settings) for flare in flares)
+    settings |= {name: value for name, value in described.settings.items() if name == "sigma_range"}
     weights, timeline = sampler.weights_and_rates(fit)
-    probabilities = layout.spread(fit.likelihood.probabilities())
-    result = FitResult(
-        kind="fit",
-        settings={**settings, "background": sampler.context.background, **described.settings},
-        warnings=tuple(described.notes),
-        ts=fit.statistic,
-        flares=flares,
-        surface=described.surface,
-        events={"time": layout.stamps, "weight": layout.spread(weights), "probability": probabilities},
-        uptime={"start": layout.uptime[:, 0], "stop": layout.uptime[:, 1]},
-        livetime=timeline.model.exposure.livetime,
-        model_check=model_check,
+    result = layout.result(
+        settings | {"background": sampler.context.background} | described.settings,
+        fit.statistic,
+        tuple(with_phase(flare, settings) for flare in described.flares),
+        weights,
+        fit.likelihood.probabilities(),
+        timeline.model.exposure.livetime,
     )
+    result.warnings, result.surface, result.model_check = tuple(described.notes), described.surface, model_check
     if timeline.varies or timeline.contrast:
         result.rates = rate_columns(timeline.rates, sampler.origin)
     add_light_curves(result, sampler, fit, options["bins"], sampler.context.unit)

@@ -136,7 +136,7 @@ def _quartic_above_log() -> Floats:
     """
     touch, orders = 0.45, np.arange(1, 5)
     conditions = np.array([orders == 1, touch**orders, orders * touch ** (orders - 1), np.ones(4)])
-    return np.linalg.solve(conditions, [1, math.log1p(touch), 1 / (1 + touch), math.log(2)]).round(9)
+    return np.linalg.solve(conditions, [1, math.log1p(touch), 1 / (1 + touch), math.log(2)]).astype(float).round(9)
 
 
 @intrinsic

@@ -49,8 +49,6 @@ class EventBatch(NamedTuple):
         """Return `series_of` that trial. Constant weights need no kernel, whose call costs more than two slices."""
         if self.spectra is not CONSTANT_WEIGHTS:
             return series_of(self, trial)
-        if len(self.n_total) == 1:
-            return Series(self.times, self.scale, NO_SPECTRA, self.n_total.item())
         own = self.events_of(trial)
         return Series(self.times[own], self.scale[own], NO_SPECTRA, self.n_total.item(trial))
 

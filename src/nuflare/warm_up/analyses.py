@@ -10,6 +10,7 @@ from nuflare.settings import Settings
 
 _SOURCE = "TXS 0506+056"
 _TRIALS: Settings = {"trials": 4, "tail_trials": 4, "jobs": 1}
+_BARE: Settings = {"trials": 0, "tail_trials": 0, "intervals": False}
 _MIDDLE = 54700.0  # MJD, of the simulated year
 _UPTIME = np.arange(0.0, 100.0, 5.0)[:, None] + [0.0, 4.5]
 
@@ -40,7 +41,7 @@ def _fixed_profiles() -> None:
 
 def _gaussians() -> None:
     _fit_list()
-    _fit_list(uptime=None, trials=0, tail_trials=0)
+    _fit_list(**_BARE)
     _search().fit(**_TRIALS)
 
 
@@ -81,6 +82,7 @@ def _other_methods() -> None:
     for name, value in (*choices.items(), ("method", "brute-force")):
         _search(**{name: value}).fit(**_TRIALS)
         _fit_list(**{name: value})
+    _fit_list(statistic="marginal", **_BARE)
 
 
 # A command on a cold cache soon compiles the Gaussian search itself, so its helpers begin with something else.

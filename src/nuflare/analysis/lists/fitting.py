@@ -7,7 +7,7 @@ import numpy as np
 
 from nuflare.arrays import Floats, Ints
 from nuflare.compiled.decorators import allocating, kernel
-from nuflare.compiled.helpers import ZERO
+from nuflare.compiled.helpers import ZERO, aligned_doubles
 from nuflare.flares.batch import EventBatch
 from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.maximizers.base import Conventions, Fit, Maximizer
@@ -37,7 +37,7 @@ def fill_scale(times: Floats, weights: Floats, contrast: Floats, factor: float, 
 def _weighed(
     times: Floats, weights: Floats, starts: Ints, n_total: Floats, contrast: Floats, livetime: float
 ) -> Floats:
-    scale = np.empty(len(times))
+    scale = aligned_doubles(len(times))
     for trial in range(len(n_total)):
         own = slice(starts[trial], starts[trial + 1])
         fill_scale(times[own], weights[own], contrast, livetime / n_total[trial], scale[own])
@@ -90,10 +90,8 @@ class ListFitter(NamedTuple):
 
     def batch(self, times: Floats, weights: Floats, timeline: Timeline, starts: Ints | None = None) -> EventBatch:
         """Return the batch of one sorted list; or of several, which begin at the `starts`."""
-        if starts is None:
-            starts, n_total = np.array([0, len(times)]), np.array([max(len(times) + self.unlisted, 1.0)])
-        else:
-            n_total = np.maximum(np.diff(starts) + self.unlisted, 1.0)
+        starts = np.array([0, len(times)]) if starts is None else starts
+        n_total = np.maximum(starts[1:] - starts[:-1] + self.unlisted, 1.0)
         exposure = timeline.model.exposure
         contrast = timeline.contrast.rows if timeline.contrast else NO_CURVE
         scale = _weighed(times, weights, starts, n_total, contrast, exposure.livetime)

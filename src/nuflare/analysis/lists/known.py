@@ -1,6 +1,7 @@
 """The sampler of an event list whose weights and rates are known."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 
 from nuflare.analysis.lists.events import ListBatch
 from nuflare.analysis.lists.fitting import Timeline
@@ -18,14 +19,13 @@ class KnownList(ListSampler[EventBatch]):
     timeline: Timeline
     given_times: Floats  # of the events, as the user counts them
     uptime: Floats
-    _shared: Maximizer | None = field(default=None, init=False)  # with the tables that pay off for many trials
 
-    @property
+    @cached_property
     def maximizer(self) -> Maximizer:
-        return self._shared or self.fitter.maximizer(self.timeline)
+        return self.fitter.maximizer(self.timeline)
 
     def prepare(self) -> None:
-        self._shared = self.fitter.maximizer(self.timeline, shared=True)
+        self.maximizer = self.fitter.maximizer(self.timeline, shared=True)
         super().prepare()
 
     @property

@@ -48,7 +48,7 @@ def _bare_flare(fit: Fit, peak: Peak, origin: float) -> Flare:
         ns=signal_events(peak.nu, likelihood.nu, likelihood.series.n_total),
         ts=max(2 * peak.log_ratio, 0.0),
         shape=profile.name,
-        at_bounds=tuple(fit.maximizer.on_bounds(likelihood.series, peak)),
+        at_bounds=fit.maximizer.on_bounds(likelihood.series, peak),
         converged=peak.converged,
     )
 

@@ -23,8 +23,8 @@ _LEVELS = 255  # of the rate, which fit a byte
 
 # Both keys are the curve's number plus a fraction: of its sidereal days, or of its events.
 _PIECE = record(start=float, stop=float, rate=float, by_time=float, by_share=float)
-# `inflation` is the peak rate over the mean rate of those days.
-_CURVE = record(first_day=float, days=float, inflation=float)
+# `inflation` is the peak rate over the mean rate of those days. The inverses spare each event two divisions.
+_CURVE = record(first_day=float, days=float, inflation=float, per_days=float, mean_rate=float)
 # A scrambled event. It is kept if the rate that `key` finds exceeds `least_rate`, which is over 1 if out of reach.
 SCRAMBLED_EVENT = record(index=np.uint64, time=float, key=float, least_rate=float)
 
@@ -70,7 +70,8 @@ def build_arrival_times(curves: Sequence[Curve]) -> ArrivalTimeSampler:
     for number, curve in enumerate(curves):
         first_day = math.floor(curve.starts[0] / SIDEREAL_DAY)
         days = math.ceil(curve.stops[-1] / SIDEREAL_DAY) - first_day
-        summaries[number] = first_day, days, days * SIDEREAL_DAY / curve.total
+        inflation = days * SIDEREAL_DAY / curve.total
+        summaries[number] = first_day, days, inflation, 1 / days, 1 / inflation
         part = np.empty(len(curve.starts), _PIECE)
         part["start"] = curve.starts
         part["stop"] = curve.stops
@@ -120,7 +121,7 @@ def time_at_ra(
     event = events[index]
     summary = arrivals.curves[unsigned(event.curve)]
     days = np.floor(chance * summary.days) + phase_at(event.ra, event.time, ra)
-    return (summary.first_day + days) * SIDEREAL_DAY, event.curve + days / summary.days
+    return (summary.first_day + days) * SIDEREAL_DAY, event.curve + days * summary.per_days
 
 
 @inlined

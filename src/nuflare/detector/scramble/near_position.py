@@ -12,7 +12,7 @@ import numpy as np
 from nuflare.arrays import Floats, Ints, Records
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inlined, inner, kernel
-from nuflare.compiled.helpers import signed, unsigned
+from nuflare.compiled.helpers import signed, unsigned, whole_vectors
 from nuflare.compiled.random import stream, uniform
 from nuflare.detector.background.arrival_times import (
     SCRAMBLED_EVENT,
@@ -102,12 +102,15 @@ def _place_at_once(
 
 
 @allocating
-def _draw_nearby(plan: Plan, arrivals: ArrivalTimeSampler, state: np.uint64, picks: Ints) -> tuple[Records, Floats]:
+def _draw_nearby(
+    plan: Plan, arrivals: ArrivalTimeSampler, state: np.uint64, picks: Ints
+) -> tuple[Records, Floats, Floats]:
     """Draw each pick's offset in RA, in the part of the sky that its chance stands for. That fixes its sidereal time.
 
-    Return the scrambled events, and the haversines of the offsets.
+    Return the scrambled events, with the haversines of their distances and of their reaches.
     """
-    scrambled, offsets = np.empty(len(picks), SCRAMBLED_EVENT), np.empty(len(picks) + simd.DOUBLES)
+    scrambled, columns = np.empty(len(picks), SCRAMBLED_EVENT), np.zeros((4, whole_vectors(len(picks))))
+    offsets, cosines, havs, reaches = columns[0], columns[1], columns[2], columns[3]
     kind = unsigned(0)
     for turn in range(unsigned(len(picks))):
         simd.prefetch(plan.candidates, picks[unsigned(min(signed(turn) + AHEAD, len(picks) - 1))])
@@ -118,13 +121,15 @@ def _draw_nearby(plan: Plan, arrivals: ArrivalTimeSampler, state: np.uint64, pic
         v, state = uniform(state)
         placement = scrambled[turn]
         placement.least_rate, state = uniform(state)
-        curve = arrivals.curves[unsigned(plan.candidates[index].curve)]
-        offsets[turn] = (u - 0.5) * plan.class_chances[kind] / curve.inflation
+        candidate = plan.candidates[index]
+        offsets[turn] = (u - 0.5) * plan.class_chances[kind] * arrivals.curves[unsigned(candidate.curve)].mean_rate
+        cosines[turn], havs[turn], reaches[turn] = candidate.cosines, candidate.hav_dec, candidate.hav_reach
         placement.index = index
         placement.time, placement.key = time_at_ra(arrivals, plan.candidates, index, plan.ra + offsets[turn], v)
     for start in range(0, len(picks), simd.DOUBLES):
-        simd.store(offsets, start, hav_of_turns(simd.load(offsets, start, len(picks))))
-    return scrambled, offsets
+        across = hav_of_turns(simd.read(offsets, start)) * simd.read(cosines, start)
+        simd.store(havs, start, across + simd.read(havs, start))
+    return scrambled, havs, reaches
 
 
 @allocating
@@ -136,14 +141,12 @@ def _placements(plan: Plan, arrivals: ArrivalTimeSampler, state: np.uint64, pick
     if not plan.hav_radius:
         at_once = plan.class_ends[0] if picked and plan.class_chances[0] == 1 else 0
     in_reach, state = _place_at_once(plan, arrivals, state, picks[:at_once], placed)
-    scrambled, havs_of_ra = _draw_nearby(plan, arrivals, state, picks[at_once:picked])
+    scrambled, havs, reaches = _draw_nearby(plan, arrivals, state, picks[at_once:picked])
     count = unsigned(in_reach)
     for turn in live_ones(arrivals, scrambled):
-        placement = scrambled[unsigned(turn)]
-        candidate = plan.candidates[placement.index]
-        hav = havs_of_ra[unsigned(turn)] * candidate.cosines + candidate.hav_dec
-        placed.indices[count], placed.times[count], placed.havs[count] = placement.index, placement.time, hav
-        count += unsigned(hav <= candidate.hav_reach)
+        placement, own = scrambled[unsigned(turn)], havs[unsigned(turn)]
+        placed.indices[count], placed.times[count], placed.havs[count] = placement.index, placement.time, own
+        count += unsigned(own <= reaches[unsigned(turn)])
     return _Placed(placed.indices[:count], placed.times[:count], placed.havs[:count])
 
 

@@ -204,7 +204,7 @@ def _fill_passing(screen: Screen, candidate_of: Ints, placed: Records, indices: 
         passing.ras[count] = placed[event].ra
         passing.least[count] = np.float32(screen.lightest) / heaviest
         passing.exposed[count] = now.before + now.height * (min(time, now.stop) - now.start)
-        count += unsigned(heaviest > screen.lightest)
+        count += unsigned(bool(heaviest > screen.lightest))
     return signed(count)
 
 

@@ -107,22 +107,25 @@ def rayleigh_share(hav: simd.Vector, half_inverse_variance: simd.Vector) -> simd
 def record_events(nearby: Records, candidates: Records, indices: Ints, times: Floats, havs: Floats) -> None:
     """Apply `record_event` to each index. Those that are near and follow the Rayleigh are done a vector at a time."""
     count = len(indices)
-    packed_havs = np.empty(count)
-    half_inverse_variances = np.empty(count)
+    packed_havs, half_inverse_variances = np.empty(count), np.empty(count)
+    are_rayleigh = True
     for place in range(unsigned(count)):
+        simd.prefetch(candidates, indices[unsigned(min(signed(place) + AHEAD, count - 1))])
+        index = unsigned(indices[place])
+        label_event(nearby, place, candidates, index, times[place])
+        nearby[place].scale = candidates[index].peak_weight
         packed_havs[place] = havs[place]
-        half_inverse_variances[place] = candidates[indices[place]].half_inverse_variance
+        half_inverse_variances[place] = candidates[index].half_inverse_variance
+        are_rayleigh &= candidates[index].hard_tail == 0
     shares = np.empty(count + simd.DOUBLES)  # of the central weight
     for start in range(0, count, simd.DOUBLES):
         share = rayleigh_share(simd.load(packed_havs, start, count), simd.load(half_inverse_variances, start, count))
         simd.store(shares, start, share)
     for place in range(unsigned(count)):
-        index = indices[place]
-        if candidates[index].hard_tail or havs[place] >= SMALL_HAV:
-            record_event(nearby, place, candidates, index, times[place], havs[place])
+        if packed_havs[place] < SMALL_HAV and (are_rayleigh or not candidates[indices[place]].hard_tail):
+            nearby[place].scale *= shares[place]
         else:
-            label_event(nearby, place, candidates, index, times[place])
-            nearby[place].scale = candidates[index].peak_weight * shares[place]
+            record_event(nearby, place, candidates, indices[place], times[place], havs[place])
 
 
 @allocating

@@ -59,7 +59,7 @@ class Fit:
     statistic: float
     likelihood: MultiFlareLikelihood
     maximizer: "Maximizer"  # with the range of σ that these events were fitted in
-    ranked: list[Peak] | None = None  # the flares with their own ln Λ, where the fit knows that better or already
+    ranked: list[Peak] | None = None  # the flares with their own ln Λ, where that does not follow from the likelihood
     blocks: Blocks | None = None
 
 
@@ -92,6 +92,16 @@ def _fit_in_turns(batch: EventBatch, model: Model, search: Search, shared: Grid,
 @lru_cache(maxsize=16)  # NumPy takes longer for this than a short window's trials do
 def _evenly_spaced(low: float, high: float, step: float) -> Floats:
     return np.linspace(low, high, math.ceil((high - low) / step) + 1)
+
+
+def on_bounds(values: dict[str, float], bounds: dict[str, Range], half_width: float) -> tuple[str, ...]:
+    """Return the fitted parameters that sit on a limit of their range, by the names that users know."""
+    found = []
+    for name, (low, high) in bounds.items():
+        margin = 0.0 if name == "nu" else _ON_BOUND if name == "gamma" else _ON_BOUND * half_width
+        if low < high and not low + margin < values[name] < high - margin:
+            found.append("ns" if name == "nu" else name)
+    return tuple(found)
 
 
 class Maximizer(ABC):
@@ -210,14 +220,7 @@ class Maximizer(ABC):
         """Return the names of the profile's parameters that the hypothesis fixes."""
         return profile.free if self.hypothesis.fixed else ()
 
-    def on_bounds(self, series: Series, peak: Peak) -> list[str]:
-        """Return the fitted parameters that sit on a limit of their range, by the names that users know."""
+    def on_bounds(self, series: Series, peak: Peak) -> tuple[str, ...]:
         profile = peak.profile
-        values = {"nu": peak.nu, "gamma": peak.gamma, **vars(profile)}
-        in_time, fixed = _ON_BOUND * profile.half_width, self.fixed_fields(profile)
-        found = []
-        for name, (low, high) in profile.limits(self.problem(series)).items():
-            margin = 0.0 if name == "nu" else _ON_BOUND if name == "gamma" else in_time
-            if low < high and not low + margin < values[name] < high - margin and name not in fixed:
-                found.append("ns" if name == "nu" else name)
-        return found
+        bounds = profile.bounds(self.problem(series), peak.nu, peak.gamma, self.fixed_fields(profile))
+        return on_bounds({name: peak.value_of(name) for name in bounds}, bounds, profile.half_width)

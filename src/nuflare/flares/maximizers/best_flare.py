@@ -22,7 +22,7 @@ _COMPILED_SHAPES = {"gaussian": GAUSSIAN, "pulse": PULSE, "box": BOX}
 
 
 @kernel
-def _fit_gaussian(
+def fit_gaussian(
     series: Series, model: Model, grid: Grid, fine: Grid | None, penalty: float, lightest: float
 ) -> tuple[float, bool, Maximum, int, Floats]:
     """Do what `Maximizer.fit` does, in one call. If light events were left out, also return the odds of all."""
@@ -46,9 +46,9 @@ def _fit_gaussians(
         grid = grid_of(batch, trial, shared, ZERO + 1, span)
         series = series_of(batch, trial)
         if fine is None:
-            found = _fit_gaussian(series, model, grid, fine, penalty, lightest)
+            found = fit_gaussian(series, model, grid, fine, penalty, lightest)
         else:
-            found = _fit_gaussian(series, model, grid, grid_of(batch, trial, fine, ZERO + 2, span), penalty, lightest)
+            found = fit_gaussian(series, model, grid, grid_of(batch, trial, fine, ZERO + 2, span), penalty, lightest)
         fit = fits[trial]
         fit.ts, has_flare, maximum, _, _ = found
         if has_flare:
@@ -84,15 +84,13 @@ class BestGaussian(BestFlare):
         if not (lightest := self.light_cut):
             return super().fit(batch, trial)
         own, series = self.for_trial(batch, trial), batch.series(trial)
-        statistic, has_flare, maximum, first_event, odds = _fit_gaussian(
+        statistic, has_flare, maximum, first_event, odds = fit_gaussian(
             series, self.model, *own.grids, self.penalty, lightest
         )
         likelihood = MultiFlareLikelihood(series, self.model)
-        if not has_flare:
-            return Fit(statistic, likelihood, own)
-        peak = as_peak(maximum)
-        likelihood.add_with_odds(peak, first_event, odds)
-        return Fit(statistic, likelihood, own, ranked=[peak])
+        if has_flare:
+            likelihood.add_with_odds(as_peak(maximum), first_event, odds)
+        return Fit(statistic, likelihood, own)
 
     def fit_batch(self, batch: EventBatch) -> Records:
         return _fit_gaussians(batch, self.model, *self.grids, self.penalty, self.light_cut)

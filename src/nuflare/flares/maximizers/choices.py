@@ -47,9 +47,7 @@ def maximizer_for(
     model: Model, hypothesis: Hypothesis, conventions: Conventions, grids: Grids | None = None
 ) -> Maximizer:
     """Return the maximizer of a hypothesis. Many that share an exposure may share their `grids`."""
-    for chosen, applies in MAXIMIZERS.items():  # noqa: B007
-        if applies(hypothesis):
-            break
+    chosen = next(maximizer for maximizer, applies in MAXIMIZERS.items() if applies(hypothesis))
     if chosen is BesideSteady:
         return BesideSteady(maximizer_for(model, replace(hypothesis, beside_steady=False), conventions, grids))
     if chosen is SeveralFlares:

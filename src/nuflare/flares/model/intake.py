@@ -4,21 +4,22 @@ import numpy as np
 
 from nuflare.arrays import Floats
 from nuflare.compiled import simd
-from nuflare.compiled.decorators import kernel
-from nuflare.compiled.helpers import WORD, ZERO, lowest_bits, unsigned
+from nuflare.compiled.decorators import allocating, kernel
+from nuflare.compiled.helpers import WORD, ZERO, aligned_doubles, lowest_bits, unsigned, whole_vectors
 from nuflare.flares.model.exposure import Exposure
 from nuflare.flares.model.series import Series
 
 HEAVIEST = 1e100
 
 
-@kernel
-def copy_and_inspect(times: Floats, weights: Floats, time_copy: Floats, weight_copy: Floats) -> tuple[bool, bool, int]:
-    """Copy the times and weights into arrays with a vector's room to spare, and check them on the way.
+@allocating
+def copy_and_inspect(times: Floats, weights: Floats, origin: float) -> tuple[Floats, Floats, Floats, bool, bool, int]:
+    """Return copies of the times and the weights, and the times from the `origin`.
 
-    Return whether all are finite with no negative weight, whether the times are sorted, and how many times repeat.
+    Also return whether all are finite with no negative weight, whether the times are sorted, and how many times repeat.
     """
-    count = len(times)
+    count, room = len(times), whole_vectors(len(times))
+    time_copy, weight_copy, shifted = aligned_doubles(room), aligned_doubles(room), aligned_doubles(room)
     zero = simd.splat(0.0)
     poison = lightest = heaviest = step_back = zero
     steps_on = ZERO
@@ -31,12 +32,14 @@ def copy_and_inspect(times: Floats, weights: Floats, time_copy: Floats, weight_c
             step = simd.load(times, start + 1, count) - simd.load(times, start, count - 1)
         simd.store(time_copy, start, time)
         simd.store(weight_copy, start, weight)
+        simd.store(shifted, start, time - origin)
         poison = poison + (time + weight) * 0.0  # NaN for a NaN or an infinity
         lightest, heaviest = simd.minimum(lightest, weight), simd.maximum(heaviest, weight)
         step_back = simd.minimum(step_back, step)
         steps_on += simd.count_bits(simd.lanes_above(step, 0.0))
     usable = simd.total(poison) == 0 and simd.largest(0.0 - lightest) <= 0 and simd.largest(heaviest) < HEAVIEST
-    return usable, simd.largest(0.0 - step_back) <= 0, max(count - 1, 0) - steps_on
+    is_sorted, ties = simd.largest(0.0 - step_back) <= 0, max(count - 1, 0) - steps_on
+    return time_copy[:count], weight_copy[:count], shifted[:count], usable, is_sorted, ties
 
 
 @kernel

@@ -19,6 +19,7 @@ from nuflare.flares.search.lanes import (
     LaneEvents,
     LightMoments,
     alike,
+    at_one_gamma,
     merged,
     read_by_gamma,
     store_by_gamma,
@@ -180,6 +181,7 @@ def _deal_out_at(gammas: int, numbers: Ints, fields: Singles, memory: Singles, q
         block = _read_block(bins, PAD + first_bin, gammas)
         for rank in range(last_rank + 1):
             block = with_events(block, _take_from(queue, rank, gammas))
+            block = at_one_gamma(block) if gammas == 1 else block
         _store_block(bins, PAD + first_bin, gammas, block)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from nuflare.arrays import Floats, Ints, Singles
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inlined, inner, kernel
-from nuflare.compiled.helpers import ZERO, count_below, single, store_at, unsigned
+from nuflare.compiled.helpers import ZERO, count_below, magnitude, single, store_at, unsigned
 from nuflare.flares.model.exposure import (
     ROOT_TWO_PI,
     Exposure,
@@ -113,8 +113,8 @@ def cell_length(number: int, level: Level) -> float:
 
 @allocating
 def _new_cells(groups: int, count: int) -> Cells:
-    cells = Cells(np.empty(count + simd.SINGLES, np.float32), np.empty((groups, count + simd.SINGLES), np.float32))
-    simd.store(cells.shifts, count, single(0.0))
+    rows = np.zeros((1 + groups, count + simd.SINGLES), np.float32)
+    cells = Cells(rows[0], rows[1:])
     for group in range(groups):
         store_at(cells.integrals, group, count, single(_UNUSABLE))
     return cells
@@ -163,38 +163,58 @@ def _add_pieces(exposure: Exposure, group: int, mus: Floats, sigma: float, integ
         index += 1
 
 
-@kernel
-def describe_cells(exposure: Exposure, sigma: float, width: float, numbers: Ints) -> Cells:
-    """Return the shifts and integrals of the cells whose μ is `numbers` times `width`."""
-    groups, count, live = len(exposure.first_piece) - 1, len(numbers), exposure.live
-    cells = _new_cells(groups, count)
-    mus, usable = np.zeros(count + simd.SINGLES), np.empty(count, np.bool_)
+@inner
+def _move_out_of_gaps(exposure: Exposure, sigma: float, width: float, mus: Floats, shifts: Singles) -> None:
+    """Move each μ to where it is allowed, and note its shift."""
+    live = exposure.live
+    if 2 * sigma >= exposure.longest_gap:  # then only the end of the span is in the way
+        cell = count_below(mus, exposure.span, ZERO, len(mus))
+    else:
+        cell = count_below(mus, live[0].stop, ZERO, len(mus))
     interval = ZERO
-    for cell in range(unsigned(count)):
-        centre = numbers[cell] * width
+    while cell < len(mus):
+        centre = mus[cell]
         if centre > live[interval].stop and interval < len(live) - 1:
             is_next = centre <= live[interval + 1].stop
             interval = interval + 1 if is_next else count_below(live["stop"], centre, interval, len(live) - 1)
-        is_live = live[interval].start <= centre <= live[interval].stop
-        if is_live or (2 * sigma >= exposure.longest_gap and centre <= exposure.span):
-            mus[cell], usable[cell], cells.shifts[cell] = centre, True, 0.0
-            continue
-        mus[cell] = nearest_allowed(exposure, centre, sigma)
-        usable[cell] = abs(mus[cell] - centre) < width
-        cells.shifts[cell] = (mus[cell] - centre) / width if usable[cell] else 0.0
+        if not live[interval].start <= centre <= live[interval].stop:
+            mus[cell] = nearest_allowed(exposure, centre, sigma)
+            shifts[cell] = (mus[cell] - centre) / width
+        cell += 1
+
+
+@inlined
+def _room(cells: Cells, first: int) -> simd.Vector:
+    """Return what is positive for the usable ones among 16 cells: those that have moved by less than their width."""
+    return 1.0 - magnitude(simd.read(cells.shifts, first))
+
+
+@kernel
+def describe_cells(exposure: Exposure, sigma: float, width: float, numbers: Ints) -> Cells:
+    """Return the shifts and integrals of the cells whose μ is `numbers` times `width`."""
+    groups, count = len(exposure.first_piece) - 1, len(numbers)
+    cells = _new_cells(groups, count)
+    mus = np.zeros(count + simd.SINGLES)
+    for cell in range(unsigned(count)):
+        mus[cell] = numbers[cell] * width
+    _move_out_of_gaps(exposure, sigma, width, mus[:count], cells.shifts)
     for spare in range(count, len(mus) if count else 0):
         mus[spare] = mus[count - 1]
     for group in range(groups):
+        integrals = cells.integrals[group]
         pieces = exposure.first_piece[group + 1] - exposure.first_piece[group]
-        integrals = np.zeros(len(mus), np.float32)
         if sigma >= 2 * exposure.node_spacing and pieces > _PIECES_PER_CELL * count:
             for cell in range(count):
                 integrals[cell] = gaussian_moments(exposure, group, mus[cell], sigma).h0 / sigma
         else:
             _add_pieces(exposure, group, mus, sigma, integrals)
-        own = cells.integrals[group]
-        for cell in range(unsigned(count)):
-            own[cell] = max(integrals[cell], np.float32(0)) if usable[cell] else np.float32(_UNUSABLE)
+        for first in range(0, count, simd.SINGLES):
+            usable = simd.maximum(simd.read(integrals, first), 0.0)
+            simd.store(integrals, first, simd.if_above(_room(cells, first), single(0.0), usable, single(_UNUSABLE)))
+        simd.store(integrals, count, single(_UNUSABLE))
+    for first in range(0, count, simd.SINGLES):
+        shifts = simd.read(cells.shifts, first)
+        simd.store(cells.shifts, first, simd.if_above(_room(cells, first), single(0.0), shifts, single(0.0)))
     return cells
 
 

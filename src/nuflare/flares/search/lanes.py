@@ -103,6 +103,19 @@ def with_events(block: Block, events: LaneEvents) -> Block:
 
 
 @inlined
+def _weighing_alike(events: LaneEvents) -> LaneEvents:
+    return LaneEvents(events.offset, events.heaviest, alike(events.heaviest))
+
+
+@inlined
+def at_one_gamma(block: Block) -> Block:
+    """Return the same block, for a fixed γ. The compiler then sees that its weights need no registers of their own."""
+    mass, first_moment, second_moment, _, square_sums = block.light
+    light = LightMoments(mass, first_moment, second_moment, alike(mass), square_sums)
+    return Block(_weighing_alike(block.first), _weighing_alike(block.second), _weighing_alike(block.third), light)
+
+
+@inlined
 def _unzip(low: ByGamma, high: ByGamma) -> tuple[ByGamma, ByGamma]:
     early_0, late_0 = simd.unzip(low[0], high[0])
     early_1, late_1 = simd.unzip(low[1], high[1])

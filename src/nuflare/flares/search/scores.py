@@ -8,18 +8,23 @@ Leading events count exactly. The rest count as n equal events of the weight x, 
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from nuflare.arrays import Singles
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import inlined, inner
-from nuflare.compiled.helpers import read_at, single
+from nuflare.compiled.helpers import read_at, single, unsigned
 from nuflare.flares.search.bins import PAD, Bins, as_bins, locate_moments
 from nuflare.flares.search.grid import Cells
 from nuflare.flares.search.lanes import LEADING
 
 _LANES = simd.SINGLES
-SCRATCH = (
-    2 * 2 * PAD * (LEADING + 1) * _LANES
-)  # the heights and the odds of all leading events and low-weight moments in reach
+_TERMS = 6  # of the polynomial that stands for h within one bin, to 2e-5 of its peak
+_HEIGHTS_ROOM = 2 * PAD * (LEADING + 1) * _LANES  # for all leading events and low-weight moments in reach
+SCRATCH = 2 * _HEIGHTS_ROOM + _TERMS * 2 * PAD  # their heights, their odds, and each bin's polynomial
+_NODES = 0.5 + 0.5 * np.cos(math.pi * (np.arange(_TERMS) + 0.5) / _TERMS)  # Chebyshev's, within a bin
+_TO_TERMS = np.linalg.inv(np.vander(_NODES - 0.5, increasing=True)).round(9)  # [term, node], about the middle
+_RAMP = np.arange(_LANES, dtype=np.float32)
 _OCTAVES = 0.5 / math.log(2)  # by which h = exp(−z²/2) falls for each unit of z²
 _FARTHEST = 36.0  # z², beyond which heights would become denormal and slow
 _SMALL = 0.02  # below which 1 + x loses too many digits, and ln(1 + x) needs its series
@@ -72,18 +77,62 @@ def _leading_logs(odds: Singles, count: int, amplitude: simd.Vector) -> simd.Vec
 
 
 @inlined
-def _fill_heights(bins: Bins, own: int, reach: int, shift: simd.Vector, width: float, heights: Singles) -> None:
-    """Fill in h for the leading events within `reach` bins, and its mean over each bin's others to second order."""
-    step = single(width * math.sqrt(_OCTAVES))  # y² = z² _OCTAVES
+def _fill_polynomials(reach: int, width: float, terms: Singles) -> None:
+    """Fill in, as [term, bin in reach], h as a polynomial in an event's offset. That takes half the steps of `exp`."""
+    for first in range(0, 2 * reach, _LANES):
+        for term in range(_TERMS):
+            simd.store(terms, term * 2 * PAD + first, single(0.0))
+        for node in range(_TERMS):
+            z = (simd.read(_RAMP, 0) + (first - reach + _NODES[node])) * width
+            height = _gaussian(z * z * _OCTAVES)
+            for term in range(_TERMS):
+                at = term * 2 * PAD + first
+                simd.store(terms, at, simd.read(terms, at) + height * _TO_TERMS[term, node])
+
+
+@inlined
+def _polynomial(terms: Singles, bin_: int, offset: simd.Vector) -> simd.Vector:
+    centred, height = offset - 0.5, single(terms[unsigned((_TERMS - 1) * 2 * PAD + bin_)])
+    for term in range(_TERMS - 2, -1, -1):
+        height = simd.multiply_add(height, centred, single(terms[unsigned(term * 2 * PAD + bin_)]))
+    return simd.maximum(height, 0.0)
+
+
+@inlined
+def _mean_height(height: simd.Vector, square: simd.Vector, variance: simd.Vector) -> simd.Vector:
+    """Return the mean of h over events with that variance in z, to second order, from h and z² at their centre."""
+    return height * (variance * 0.5 * (square - 1.0) + 1.0)
+
+
+@inlined
+def _fill_heights(bins: Bins, own: int, reach: int, terms: Singles, width: float, heights: Singles) -> None:
+    """Fill in h for the leading events within `reach` bins, and its mean over each bin's others."""
+    at = 0
+    for number in range(2 * reach):
+        bin_ = own - reach + number
+        for rank in range(LEADING):
+            simd.store(
+                heights, at + rank * _LANES, _polynomial(terms, number, read_at(bins.leading.offset, rank, bin_))
+            )
+        centre, variance = simd.read(bins.moments.centre, bin_), simd.read(bins.moments.variance, bin_)
+        z = (centre + (number - reach)) * width
+        mean = _mean_height(_polynomial(terms, number, centre), z * z, variance * width**2)
+        simd.store(heights, at + LEADING * _LANES, mean)
+        at += (LEADING + 1) * _LANES
+
+
+@inlined
+def _fill_shifted_heights(bins: Bins, own: int, reach: int, shift: simd.Vector, width: float, heights: Singles) -> None:
+    """Do `_fill_heights` where some cells have had to move, which their polynomials do not allow for."""
     at = 0
     for bin_ in range(own - reach, own + reach):
-        edge = (single(bin_ - own) - shift) * step
+        edge = single(bin_ - own) - shift
         for rank in range(LEADING):
-            y = simd.multiply_add(read_at(bins.leading.offset, rank, bin_), step, edge)
-            simd.store(heights, at + rank * _LANES, _gaussian(y * y))
-        y = simd.multiply_add(simd.read(bins.moments.centre, bin_), step, edge)
-        spread = simd.read(bins.moments.variance, bin_) * (0.5 * width * width)
-        simd.store(heights, at + LEADING * _LANES, _gaussian(y * y) * (spread * (y * y * (1 / _OCTAVES) - 1.0) + 1.0))
+            z = (read_at(bins.leading.offset, rank, bin_) + edge) * width
+            simd.store(heights, at + rank * _LANES, _gaussian(z * z * _OCTAVES))
+        z = (simd.read(bins.moments.centre, bin_) + edge) * width
+        mean = _mean_height(_gaussian(z * z * _OCTAVES), z * z, simd.read(bins.moments.variance, bin_) * width**2)
+        simd.store(heights, at + LEADING * _LANES, mean)
         at += (LEADING + 1) * _LANES
 
 
@@ -140,13 +189,16 @@ def score_cells(
     gammas = acceptance.shape[1]
     bins = as_bins(memory, gammas)
     locate_moments(bins.moments, count)
-    heights = scratch
-    odds = scratch[SCRATCH // 2 :]
+    heights, odds, terms = scratch, scratch[_HEIGHTS_ROOM:], scratch[2 * _HEIGHTS_ROOM :]
+    _fill_polynomials(reach, width, terms)
     highest = single(-1.0)
     for start in range(0, count, _LANES):
         shift = simd.read(cells.shifts, first_cell + start)
         seen = reach + (simd.lanes_above(shift * shift, 0.0) != 0)
-        _fill_heights(bins, PAD + start, seen, shift, width, heights)
+        if seen > reach:
+            _fill_shifted_heights(bins, PAD + start, seen, shift, width, heights)
+        else:
+            _fill_heights(bins, PAD + start, reach, terms, width, heights)
         best = single(-1e30)
         best_nu = best_gamma = single(0.0)
         for gamma in range(gammas):
