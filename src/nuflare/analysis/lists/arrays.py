@@ -12,10 +12,10 @@ from nuflare.analysis.lists.known import KnownList
 from nuflare.analysis.lists.sampler import ListContext
 from nuflare.arrays import Floats, Ints
 from nuflare.compiled.decorators import inner, kernel
-from nuflare.compiled.helpers import ZERO, count_below
+from nuflare.compiled.helpers import ZERO
 from nuflare.errors import InputError, require
 from nuflare.flares.hypothesis import Hypothesis
-from nuflare.flares.model.curve_rows import HEIGHTS, STARTS, STOPS
+from nuflare.flares.model.curve_rows import HEIGHTS, STARTS, STOPS, walk_up_to
 from nuflare.flares.model.intake import HEAVIEST, copy_and_inspect
 from nuflare.flares.model.rates import Curve, Rates, is_live, merge_intervals
 from nuflare.flares.model.rounding import finest_sigma, resolution
@@ -47,10 +47,11 @@ class Copied(NamedTuple):
 
 @inner
 def _are_live(times: Floats, uptime: Floats) -> bool:
-    """Return whether all sorted times lie in the uptime, with one search for each gap instead of one for each event."""
+    """Return whether all sorted times lie in the uptime. Only the last one before each interval needs a look."""
     are_live = len(times) == 0 or times[-1] <= uptime[-1, 1]
+    earlier = ZERO
     for interval in range(len(uptime)):
-        earlier = count_below(times, uptime[interval, 0], ZERO, len(times))
+        earlier = walk_up_to(times, uptime[interval, 0], earlier)
         are_live &= earlier == 0 or (interval > 0 and times[earlier - 1] <= uptime[interval - 1, 1])
     return bool(are_live)
 

@@ -8,11 +8,13 @@ import math
 import numpy as np
 
 from nuflare.arrays import Floats, Ints
-from nuflare.compiled.decorators import allocating, inner, kernel
+from nuflare.compiled import simd
+from nuflare.compiled.decorators import allocating, inlined, inner, kernel
 from nuflare.compiled.helpers import ZERO, count_below, unsigned
 
 STARTS, STOPS, HEIGHTS = range(3)
 NO_CURVE = np.zeros((3, 0))
+_STRIDE = 4 * simd.DOUBLES
 
 
 @allocating
@@ -86,13 +88,25 @@ def amounts_before_pieces(rows: Floats) -> Floats:
     return before
 
 
+@inlined
+def walk_up_to(values: Floats, limit: float, first: int) -> int:
+    """Do `count_below` from the `first` value on. For many limits in order, a walk is faster than bisections."""
+    while first + _STRIDE <= len(values):
+        if values[unsigned(first + _STRIDE - 1)] >= limit:
+            for start in range(first, first + _STRIDE, simd.DOUBLES):
+                first += simd.count_bits(simd.lanes_above(limit - simd.read(values, start), 0.0))
+            return first
+        first += _STRIDE
+    return count_below(values, limit, first, len(values))
+
+
 @allocating
 def first_in_each(starts: Floats, values: Floats) -> Ints:
     """Return the first of the values in each piece, and one past the last. Earlier ones count for the first piece."""
     firsts = np.empty(len(starts) + 1, np.int64)
     firsts[0] = 0
     for piece in range(1, len(starts)):
-        firsts[piece] = count_below(values, starts[piece], ZERO, len(values))
+        firsts[piece] = walk_up_to(values, starts[piece], firsts[piece - 1])
     firsts[-1] = len(values)
     return firsts
 

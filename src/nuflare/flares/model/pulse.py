@@ -23,7 +23,7 @@ from nuflare.flares.model.likelihood import (
     total_of,
     with_odds,
 )
-from nuflare.flares.model.pulse_integrals import DECAY_REACH, RISE_REACH, Steps, side_integrals, steps_for
+from nuflare.flares.model.pulse_integrals import DECAY_REACH, RISE_REACH, Steps, reach_of, side_integrals, steps_for
 from nuflare.flares.model.series import Basis, Model, Series, add_spectra, exponential_at, fill_basis, weights_between
 
 RISE, DECAY = 1, 2  # the places of their logarithms among the coordinates
@@ -76,8 +76,10 @@ def _norm(model: Model, mu: float, point: PulsePoint, basis: Basis, steps: Steps
 
 
 @inner
-def _side_sums(series: Series, mu: float, width: float, rising: bool, amplitude: float, basis: Basis) -> _SideSums:
-    start, stop = (mu - RISE_REACH * width, mu) if rising else (mu, mu + DECAY_REACH * width)
+def _side_sums(
+    series: Series, steps: Steps, mu: float, width: float, rising: bool, amplitude: float, basis: Basis
+) -> _SideSums:
+    start, stop = reach_of(steps, mu, width, rising)
     low = count_below(series.times, start, ZERO, len(series.times))
     high = count_below(series.times, stop, low, len(series.times))
     logs = no_logs()
@@ -124,8 +126,8 @@ def log_ratio(
     if not norm.value > 0:
         return -math.inf
     amplitude = point.nu / norm.value
-    r = _side_sums(series, mu, point.rise, TRUE, amplitude, basis)
-    d = _side_sums(series, mu, point.decay, FALSE, amplitude, basis)
+    r = _side_sums(series, steps, mu, point.rise, TRUE, amplitude, basis)
+    d = _side_sums(series, steps, mu, point.decay, FALSE, amplitude, basis)
     second = (
         (r.q + d.q, r.qy, d.qy, r.qd + d.qd),
         (r.qy, r.qyy - 2 * r.py, 0.0, r.qdy),

@@ -16,6 +16,7 @@ from nuflare.compiled.helpers import ZERO, normal_tail
 from nuflare.flares.model.exposure import ROOT_TWO_PI, Exposure, exposure_before, first_piece_after
 
 RISE_REACH, DECAY_REACH = 6.0, 18.0  # where the profile has fallen to 2e-8
+_SHORT_RISE, _SHORT_DECAY = 4.0, 8.0  # and to 3e-4, which is enough to compare pulses roughly
 _STEPS_PER_WIDTH, _FEWEST_PER_WIDTH = 8, 4  # the latter where no finer ones are tabulated
 _FEWEST_PIECES, _MOST_STEPS = 48, 8192  # in reach, from which steps are worth taking; and their most in a table
 _PAD = 2  # steps before time 0 and after the span
@@ -33,6 +34,19 @@ class Steps(NamedTuple):
     before: Floats  # [group, edge of any level]
     first_edge: Ints  # of each level, and one past the last
     finest: float
+    rise_reach: float  # in widths, at which either side is cut off
+    decay_reach: float
+
+
+@inlined
+def reach_of(steps: Steps, mu: float, width: float, rising: bool) -> tuple[float, float]:
+    """Return the times between which one side counts."""
+    return (mu - steps.rise_reach * width, mu) if rising else (mu, mu + steps.decay_reach * width)
+
+
+@allocating
+def with_short_reach(steps: Steps) -> Steps:
+    return Steps(steps.before, steps.first_edge, steps.finest, _SHORT_RISE, _SHORT_DECAY)
 
 
 @allocating
@@ -40,7 +54,7 @@ def steps_for(exposure: Exposure, narrowest: float, widest: float, exact: bool) 
     """Tabulate the exposure for sides between these widths."""
     groups = len(exposure.first_piece) - 1
     if exact or len(exposure.pieces) < _FEWEST_PIECES:
-        return Steps(np.empty((groups, 0)), np.zeros(1, np.int64), math.inf)
+        return Steps(np.empty((groups, 0)), np.zeros(1, np.int64), math.inf, RISE_REACH, DECAY_REACH)
     finest = 2.0 ** math.floor(math.log2(max(narrowest / _STEPS_PER_WIDTH, 2 * exposure.span / _MOST_STEPS)))
     levels = max(int(math.log2(min(widest, exposure.span) / _STEPS_PER_WIDTH / finest)), 0) + 1
     first_edge = np.zeros(levels + 1, np.int64)
@@ -59,7 +73,7 @@ def steps_for(exposure: Exposure, narrowest: float, widest: float, exact: bool) 
             for edge in range(first_edge[level + 1] - first_edge[level]):
                 finer = min(max((edge - _PAD) * 2**level + _PAD, 0), first_edge[1] - 1)
                 before[group, first_edge[level] + edge] = before[group, finer]
-    return Steps(before, first_edge, finest)
+    return Steps(before, first_edge, finest, RISE_REACH, DECAY_REACH)
 
 
 @inlined
@@ -75,8 +89,8 @@ def _antiderivatives(offset: float, width: float, rising: bool) -> Integrals:
 
 
 @inner
-def _over_pieces(exposure: Exposure, group: int, mu: float, width: float, rising: bool) -> Integrals:
-    start, stop = (mu - RISE_REACH * width, mu) if rising else (mu, mu + DECAY_REACH * width)
+def _over_pieces(exposure: Exposure, steps: Steps, group: int, mu: float, width: float, rising: bool) -> Integrals:
+    start, stop = reach_of(steps, mu, width, rising)
     value = slope = curvature = 0.0
     reached = math.nan
     upper = Integrals(0.0, 0.0, 0.0)
@@ -121,7 +135,7 @@ def _over_steps(
     first = _beyond(simd.splat(gap / width), rising)
     whole = at_peak * (0.5 * ROOT_TWO_PI if rising else 1.0)
     value = slope = curvature = simd.splat(0.0)
-    reach = int((RISE_REACH if rising else DECAY_REACH) * width / step)
+    reach = int((steps.rise_reach if rising else steps.decay_reach) * width / step)
     low, high = (max(nearest - reach, 1), nearest) if rising else (nearest + 1, min(nearest + reach, len(before) - 1))
     ramp = simd.load(exposure.nodes, ZERO, ZERO + simd.DOUBLES)
     for edge in range(low, high, simd.DOUBLES):
@@ -139,12 +153,12 @@ def _over_steps(
 
 @inner
 def side_integrals(exposure: Exposure, steps: Steps, group: int, mu: float, width: float, rising: bool) -> Integrals:
-    start, stop = (mu - RISE_REACH * width, mu) if rising else (mu, mu + DECAY_REACH * width)
+    start, stop = reach_of(steps, mu, width, rising)
     first, end = exposure.first_piece[group], exposure.first_piece[group + 1]
     if stop <= exposure.pieces[first].start or start >= exposure.pieces[end - 1].stop:
         return Integrals(0.0, 0.0, 0.0)
     pieces = (end - first) * (stop - start) / (exposure.pieces[end - 1].stop - exposure.pieces[first].start)
     if width < _FEWEST_PER_WIDTH * steps.finest or min(pieces, end - first) < _FEWEST_PIECES:
-        return _over_pieces(exposure, group, mu, width, rising)
+        return _over_pieces(exposure, steps, group, mu, width, rising)
     level = min(max(int(math.log2(width / (_STEPS_PER_WIDTH * steps.finest))), 0), len(steps.first_edge) - 2)
     return _over_steps(exposure, steps, level, group, mu, width, rising)

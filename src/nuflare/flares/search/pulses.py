@@ -12,7 +12,7 @@ from nuflare.flares.model.exposure import offset_from_live
 from nuflare.flares.model.gaussian import Point
 from nuflare.flares.model.likelihood import INDEX, NU_CEILING, NU_FLOOR, STRENGTH
 from nuflare.flares.model.pulse import DECAY, RISE, PulsePoint, log_ratio
-from nuflare.flares.model.pulse_integrals import Steps, steps_for
+from nuflare.flares.model.pulse_integrals import Steps, steps_for, with_short_reach
 from nuflare.flares.model.series import Model, Range, Series, weights_between
 from nuflare.flares.search.best import list_cells, take_best
 from nuflare.flares.search.grid import Grid
@@ -172,10 +172,10 @@ def _hop(objective: PulseObjective, around: Found, rival: float, work: Work) -> 
 
 
 @allocating
-def _objective(series: Series, model: Model, widths: Range, exact: bool) -> PulseObjective:
+def _objective(series: Series, model: Model, widths: Range, steps: Steps) -> PulseObjective:
     low = PulsePoint(NU_FLOOR, widths[0], widths[0], model.gamma_min)
     high = PulsePoint(NU_CEILING * series.n_total, widths[1], widths[1], model.gamma_max)
-    return PulseObjective(series, model, 0.0, low, high, steps_for(model.exposure, widths[0], widths[1], exact))
+    return PulseObjective(series, model, 0.0, low, high, steps)
 
 
 @inner
@@ -200,7 +200,8 @@ def _from_cell(objective: PulseObjective, cell: Point, needed: float, work: Work
 @kernel
 def best_pulse(series: Series, model: Model, grid: Grid, widths: Range) -> Found:
     """Return the pulse of highest ln Λ whose rise and decay lie within `widths`."""
-    objective = _objective(series, model, widths, FALSE)
+    steps = steps_for(model.exposure, widths[0], widths[1], FALSE)
+    objective = _objective(series, model, widths, with_short_reach(steps))
     work = rough_work(_ROUGHLY)
     cells, tally = list_cells(series, len(series.times) / model.exposure.livetime, model, grid, 0.0, FALSE, _SLACK)
     best = Found(0.0, 0.0, objective.low, TRUE)
@@ -228,10 +229,11 @@ def best_pulse(series: Series, model: Model, grid: Grid, widths: Range) -> Found
         best = local if local.log_ratio > best.log_ratio else best
     if not best.log_ratio > 0:
         return best
-    work = new_work()
+    objective, work = _objective(series, model, widths, steps), new_work()
     best = _fit_at(objective, best.mu, best.point, -math.inf, work)
     best = _walk(objective, best, _FIRST_STEP * min(best.point.rise, best.point.decay), -math.inf, work)
-    return _fit_at(_objective(series, model, widths, TRUE), best.mu, best.point, -math.inf, work)
+    exact = steps_for(model.exposure, widths[0], widths[1], TRUE)
+    return _fit_at(_objective(series, model, widths, exact), best.mu, best.point, -math.inf, work)
 
 
 @kernel
