@@ -6,21 +6,34 @@ import re
 import sys
 import threading
 from functools import partial
+from types import SimpleNamespace
 
 import numba
 import numpy as np
 
 import nuflare
 from benchmarks.common import TXS, Unavailable, print_table, stand_in
-from benchmarks.released_cases import KINDS, USUAL, alerts, example_series, off_source_trials, skies, smooth_trials
+from benchmarks.released_cases import KINDS, USUAL, alerts, example_series, skies
 from benchmarks.speed.options import OPTIONS
 from benchmarks.speed.timing import seconds
-from nuflare.analysis.pipeline.experiment import Experiment
-from nuflare.analysis.pipeline.sampler import Request
+from nuflare.analysis.pipeline.engine import Engine, with_auto_level
+from nuflare.analysis.pipeline.experiment import STATISTIC, Experiment
+from nuflare.analysis.pipeline.sampler import Request, SignalModel
 from nuflare.flares.importance.proposals import TargetLevel
+from nuflare.trials.runner import Execution, Stage
 from tests.messengers import random_sources
+from tests.sweep.event_lists import EventList
+from tests.sweep.probes import sampler_of
 
-SECONDS = 4.0
+SECONDS = 2.0
+_HYPOTHESES = {
+    "one Gaussian": {},
+    "a box": {"shape": "box"},
+    "a pulse": {"shape": "pulse"},
+    "three flares": {"flares": 3},
+    "`--flares auto`": {"flares": "auto"},
+}
+_ESTIMATED = {"off-source": "position", "probabilities": "probabilities", "smooth": "smooth", "two files": "files"}
 
 
 def _watcher():
@@ -63,38 +76,64 @@ def _enough(trials):
     return max(int(count * SECONDS / spent), 2)
 
 
+def _at_a_position(**options):
+    return with_auto_level(nuflare.FlareSearch(stand_in(), TXS, **options)._point, Execution(), 0)
+
+
+def _of_a_list(kind, **options):
+    table, arguments = EventList(kind, 20_000).table(np.random.default_rng(0))
+    options = {"tail_trials": 0, "signal_trials": 0, "jobs": 1, **arguments, **options}
+    return sampler_of(SimpleNamespace(run=partial(nuflare.fit_table, **options)), table)
+
+
+def _of_the_example(**options):
+    times, weights = example_series()[0]
+    return sampler_of(SimpleNamespace(run=partial(nuflare.fit_flares, weights=weights, **options)), times)
+
+
+def _of_a_stack(count, **options):
+    sources = random_sources(count, 0, 54570, 58300)
+    run = partial(nuflare.stack_sources, sources=sources, tail_trials=0, signal_trials=0, **options)
+    return sampler_of(SimpleNamespace(run=run), stand_in())
+
+
+def _samplers():
+    """Each kind's name, and what makes its sampler."""
+    at_a_position = {name: options for name, (options, _) in USUAL.items()}
+    at_a_position |= {name.lower(): options() for name, (options, _) in list(KINDS.items())[2:]}
+    at_a_position |= {name.lower(): options for name, options in OPTIONS.items()}
+    at_a_position |= {f"`{method}`": {"method": method} for method in ("em", "brute-force")}
+    at_a_position |= {"a fixed Gaussian": {"mu": 57000, "sigma": 50}, "`--flares auto`": _HYPOTHESES["`--flares auto`"]}
+    for name, options in at_a_position.items():
+        yield name, partial(_at_a_position, **options)
+    yield "a list, σ as the data allow", _of_the_example
+    for name, options in _HYPOTHESES.items():
+        yield f"a list, {name}", partial(_of_the_example, sigma_range=(5, 300), **options)
+    for background, kind in _ESTIMATED.items():
+        for name in ("one Gaussian", "a pulse", "three flares", "`--flares auto`"):
+            yield f"{background}, {name}", partial(_of_a_list, kind, **_HYPOTHESES[name])
+    for name, options in (("blocks", {"shape": "blocks"}), ("`em`", {"method": "em"}), ("a period", {"period": 97})):
+        yield f"off-source, {name}", partial(_of_a_list, "position", **options)
+    yield "off-source, a fixed box", partial(_of_a_list, "position", box=(400, 450))
+    yield "a stack of 10 steady sources", partial(_of_a_stack, 10, steady=True)
+    yield "a stack of 1,000 windows", partial(_of_a_stack, 1000, window=(0, "100s"))
+
+
+def _trials(engine, count, **request):
+    function = Experiment.weighted_trials if "target" in request else Experiment.statistics
+    list(engine.run(Stage("trials", STATISTIC), function, Request(1, range(count), **request)))
+
+
 def _kinds_of_trial():
-    """Each one's name, and what runs so many of them."""
-    usual = {name: options for name, (options, _) in USUAL.items()}
-    for name, options in (usual | {"`em`": {"method": "em"}, "`brute-force`": {"method": "brute-force"}}).items():
-        yield name, partial(nuflare.FlareSearch(stand_in(), TXS, **options).trials, seed=1, jobs=1)
-    search = nuflare.FlareSearch(stand_in(), TXS)
-    yield "with signal", partial(search.trials, injection=nuflare.Injection(5, sigma=20), jobs=1)
-    experiment = Experiment(search._point)
-    yield (
-        "importance-sampled",
-        lambda count: experiment.weighted_trials(Request(1, range(count), target=TargetLevel(35.0, 9.0))),
-    )
-    for name, sigmas in (("a list", (5, 300)), ("a list, σ as the data allow", None)):
-        fit = partial(nuflare.fit_flares, *example_series()[0], sigma_range=sigmas, tail_trials=0, jobs=1)
-        yield name, lambda count, fit=fit: fit(trials=count)
-    kinds = {name: options() for name, (options, _) in list(KINDS.items())[2:]} | OPTIONS
-    for name, options in kinds.items():
-        yield name.lower(), partial(nuflare.FlareSearch(stand_in(), TXS, **options).trials, seed=1, jobs=1)
-    for name, options in (
-        ("three flares", {"flares": 3}),
-        ("a box", {"shape": "box"}),
-        ("a pulse", {"shape": "pulse"}),
-    ):
-        fit = partial(nuflare.fit_flares, *example_series()[0], sigma_range=(5, 300), tail_trials=0, jobs=1, **options)
-        yield f"a list, {name}", lambda count, fit=fit: fit(trials=count)
-    yield "a list, off-source", off_source_trials
-    yield "a list, a pulse on a smooth background", smooth_trials
-
-
-def _stack(count, **options):
-    sources = random_sources(1000, 0, 54570, 58300) if "window" in options else random_sources(10, 0)
-    nuflare.stack_sources(stand_in(), sources, trials=count, tail_trials=0, signal_trials=0, jobs=1, **options)
+    """Each one's name, its sampler, and what is asked of that."""
+    samplers = dict(_samplers())
+    yield from ((name, sampler, {}) for name, sampler in samplers.items())
+    for name in ("default", "a list, one Gaussian", "off-source, one Gaussian", "a stack of 10 steady sources"):
+        signal = SignalModel(nuflare.Injection(5) if "stack" in name else nuflare.Injection(5, sigma=20))
+        yield f"{name}, with signal", samplers[name], {"signal": signal}
+    for name in ("default", "a list, one Gaussian", "off-source, one Gaussian", "a stack of 1,000 windows"):
+        target = TargetLevel(20.0, 0.0) if "stack" in name else TargetLevel(35.0, 9.0)
+        yield f"{name}, importance-sampled", samplers[name], {"target": target}
 
 
 def gil():
@@ -104,12 +143,13 @@ def gil():
     watch = _watcher()
 
     def rows():
-        for name, trials in (kind for kind in _kinds_of_trial() if re.search(os.environ.get("CASES", ""), kind[0])):
-            yield f"A trial: {name}", _share_held(watch, trials, _enough(trials))
+        for name, sampler, request in _kinds_of_trial():
+            if re.search(os.environ.get("CASES", ""), name):
+                with Engine(sampler(), Execution(jobs=1)) as engine:
+                    trials = partial(_trials, engine, **request)
+                    yield f"A trial: {name}", _share_held(watch, trials, _enough(trials))
         for name, work, count in (
-            ("A trial: a stack of 10 steady sources", partial(_stack, steady=True), 3000),
-            ("A trial: a stack of 1,000 windows", partial(_stack, window=(0, "100s")), 60_000),
-            ("One more sky", skies, 120),
+            ("One more sky", skies, 40),
             ("Five alerts of IceCat-1", alerts, 120),
         ):
             if not re.search(os.environ.get("CASES", ""), name):

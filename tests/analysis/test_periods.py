@@ -114,6 +114,11 @@ def test_a_time_that_is_no_mjd_gives_no_phase(sky, given):
         nuflare.FlareSearch(sky, SOURCE, period=26.5, **given)
 
 
+def test_nor_does_it_give_an_injected_flare_one(sky):
+    with pytest.raises(nuflare.InputError, match=r"Julian Date, give 57000$"):
+        nuflare.FlareSearch(sky, SOURCE, period=26.5).trials(1, injection=nuflare.Injection(5, mu=2457000.5, sigma=1))
+
+
 @pytest.mark.parametrize("phase", [0.0, 0.6, 0.99])
 def test_neutrinos_come_back_in_phase(sky, phase):
     injection = nuflare.Injection(80, mu=55800 + 3.9 * phase, sigma=0.2, period=3.9)

@@ -74,8 +74,8 @@ def quick_statistic(stack, light_events, events, signal, injected):
 
 def both_statistics(stack, light_events, narrow, injected):
     request = Request(1, range(30), signal_of(injected, 2.5))
-    for number in request.numbers:
-        events, (signal, _) = stack.scrambled(0, number), stack.signal_events(request, number)
+    for number, signal in enumerate(stack.signal_events(request, request.numbers)[0]):
+        events = stack.scrambled(0, number)
         quick = quick_statistic(stack, light_events, narrow(events), signal, injected)
         yield quick, stack.maximizer.fit(stack.as_batch([np.concatenate([events, signal])], injected)).statistic
 
@@ -108,9 +108,8 @@ def test_trials_in_one_call_equal_those_put_together_here(hundred, monkeypatch):
     assert len(neighbours.first_class) > 3
     monkeypatch.setattr(hundred, "light_events", hundred.light_events._replace(neighbours=neighbours))
     request = Request(3, range(5, 15), signal_of(200, 2.5))
-    drawn = (
-        (scramble_all_parts(neighbours, arrivals, 3, n), *hundred.signal_events(request, n)) for n in request.numbers
-    )
+    scrambles = (scramble_all_parts(neighbours, arrivals, 3, number) for number in request.numbers)
+    drawn = zip(scrambles, *hundred.signal_events(request, request.numbers), strict=True)
     expected = [quick_statistic(hundred, hundred.light_events, *trial) for trial in drawn]
     assert min(expected) > 0 and Experiment(hundred).statistics(request)["ts"] == pytest.approx(expected, rel=1e-9)
 

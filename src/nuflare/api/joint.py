@@ -104,7 +104,8 @@ def _with_signal(
     if not signal.n_events:
         return data, stack
     rng = generator(options["seed"], Stream.SIGNAL_IN_DATA)
-    events = stack.signal.events(signal, stack.signal.emitting(signal.gamma, rng), rng)
+    emitting = stack.signal.emitting(signal.gamma, rng), range(1)
+    events = [own for own, _ in stack.signal.events(signal, [emitting], rng)]
     data = with_events(replace(data, seasons=stack.context.sample.seasons), events)
     return data, build(data)
 

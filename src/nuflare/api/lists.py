@@ -217,11 +217,11 @@ def _with_injected(event_list: EventList, plan: ListPlan, signal: SignalModel, o
     sampler = plan.sampler.with_hypothesis(plan.sampler.hypothesis.with_flares(1))
     flare = signal._replace(injection=replace(signal.injection, n_events=options["inject"]))
     rng = generator(options["seed"], Stream.SIGNAL_IN_DATA)
-    drawn = sampler.signal.draw(flare, rng)
+    drawn = sampler.signal.draw(flare, 1, rng)
     rows = plan.members[drawn.like]
     own_events = sampler.events._replace(detector=event_list.detector[plan.members].astype(DETECTOR))
     detector = plan.detectors.detectors_at(own_events, drawn.times, rng)
-    added = f"{len(rows):,} simulated events were added to the data, around {sampler.origin + drawn.centre:.10g}."
+    added = f"{len(rows):,} simulated events were added to the data, around {sampler.origin + drawn.centres[0]:.10g}."
     return event_list.with_copies(rows, sampler.origin + drawn.times, detector).noting(added)
 
 

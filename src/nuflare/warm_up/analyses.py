@@ -59,6 +59,7 @@ def _scans() -> None:
 def _pulses() -> None:
     _fit_list(shape="pulse", background="smooth")
     _fit_list(background="off-source")
+    _fit_list(inject_sigma=2, trials=20, signal_trials=20)
     _search(shape="pulse").fit(**_TRIALS)
 
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.arrays import Bools, Floats, Ints
-from nuflare.compiled.decorators import allocating
+from nuflare.compiled.decorators import allocating, inner, kernel
+from nuflare.compiled.helpers import ZERO, count_below, unsigned
 
 DETECTOR = np.int32  # the type of a detector's number, so that kernels see only one
 
@@ -21,10 +22,6 @@ class ListEvents(NamedTuple):
     def take(self, chosen: Bools | Ints) -> "ListEvents":
         detector = self.detector[chosen] if len(self.detector) else self.detector
         return ListEvents(self.times[chosen], self.marks[chosen], detector, self.off_times)
-
-    def joined(self, more: "ListEvents") -> "ListEvents":
-        both = ListEvents._make(map(np.append, self, more))
-        return both.take(np.argsort(both.times, kind="stable"))
 
 
 NO_DETECTORS, NO_TIMES = np.zeros(0, DETECTOR), np.zeros(0)
@@ -53,3 +50,40 @@ def events_of(batch: ListBatch, trial: int) -> ListEvents:
     first, end = batch.starts[trial], batch.starts[trial + 1]
     own_off_times = off_times[batch.off_starts[trial] : batch.off_starts[trial + 1]]
     return ListEvents(times[first:end], marks[first:end], detector[first:end], own_off_times)
+
+
+@allocating
+def room_for(count: int, has_detectors: bool, off_count: int) -> ListEvents:
+    """Return unset events. They share one block, which the allocator then keeps for the next batch."""
+    block = np.empty(2 * count + off_count)
+    detector = np.empty(count * has_detectors, DETECTOR)
+    return ListEvents(block[:count], block[count : 2 * count], detector, block[2 * count :])
+
+
+@inner
+def _copy(events: ListEvents, first: int, end: int, target: ListEvents, place: int) -> int:
+    """Copy some events to that place, and return the place after them."""
+    for event in range(unsigned(end - first)):
+        target.times[unsigned(place) + event] = events.times[unsigned(first) + event]
+        target.marks[unsigned(place) + event] = events.marks[unsigned(first) + event]
+    for event in range(end - first if len(target.detector) else 0):
+        target.detector[place + event] = events.detector[first + event]
+    return place + end - first
+
+
+@kernel
+def merged(lists: ListBatch, more: ListBatch) -> ListBatch:
+    """Return each list with the further events of the same place in `more`."""
+    starts = lists.starts + more.starts - more.starts[0]
+    has_detectors = len(lists.events.detector) + len(more.events.detector) > 0
+    times, marks, detector, _ = room_for(starts[-1], has_detectors, ZERO)
+    both = ListEvents(times, marks, detector, lists.events.off_times)
+    for trial in range(len(starts) - 1):
+        first, end, place = lists.starts[trial], lists.starts[trial + 1], starts[trial]
+        for further in range(more.starts[trial], more.starts[trial + 1]):
+            earlier = count_below(lists.events.times, more.events.times[further], first, end)
+            place = _copy(lists.events, first, earlier, both, place)
+            place = _copy(more.events, further, further + 1, both, place)
+            first = earlier
+        _copy(lists.events, first, end, both, place)
+    return ListBatch(both, starts, lists.off_starts)

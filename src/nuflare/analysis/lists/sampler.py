@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from nuflare.analysis.lists.background import Background
-from nuflare.analysis.lists.events import NO_TIMES, ListBatch, ListEvents
+from nuflare.analysis.lists.events import NO_TIMES, ListBatch, ListEvents, merged
 from nuflare.analysis.lists.field import check_field
 from nuflare.analysis.lists.fitting import ListFitter, Timeline
 from nuflare.analysis.lists.rhythms import check_rhythms, days_per_unit
@@ -23,6 +23,7 @@ from nuflare.analysis.pipeline.findings import Description, Detail, describe
 from nuflare.analysis.pipeline.light_curves import SourceOdds
 from nuflare.analysis.pipeline.model_check import ModelCheck
 from nuflare.analysis.pipeline.sampler import Batch, Draw, LimitTerms, Request, Sampler, SignalModel
+from nuflare.analysis.pipeline.signal_groups import SignalGroups
 from nuflare.arrays import Floats, Ints
 from nuflare.flares.blocks.costs import cost_for
 from nuflare.flares.hypothesis import Hypothesis
@@ -30,10 +31,11 @@ from nuflare.flares.maximizers.base import Fit
 from nuflare.flares.model.rates import product_of
 from nuflare.settings import BACKGROUNDS_WITH_A_RATE
 from nuflare.streams import Stream, generator
-from nuflare.trials.runner import BLOCK, chunks
+from nuflare.trials.runner import BLOCK
 
 _EVENTS_PER_CHUNK = 2_000_000
-_EVENTS_TOGETHER = 400_000  # of trials that share each call, and a few megabytes
+_EVENTS_TOGETHER = 700_000  # of trials that share each call, and some ten megabytes
+_SIGNALS_TOGETHER = 256  # trials: those of one step of a limit
 _MANY_CYCLES, _SHORTEST_ORBIT = 30, 0.06  # days. With so many in the data and in an orbit, a period is short.
 _NOTABLE_CHANGE = 1.5  # of the off-source rate
 _FALSE_EDGE = 0.002  # the chance of one in a survey, where it could fail a right background
@@ -161,25 +163,38 @@ class ListSampler(Sampler[Batch]):
         pin(times, self.scrambling.ends)
         return times
 
-    def _with_signal(self, events: ListEvents, request: Request, number: int) -> tuple[ListEvents, int, float]:
-        """Return a trial with its signal, that signal's number of events, and its centre."""
-        assert request.signal
-        rng = generator(request.seed, Stream.SIGNAL, number)
-        drawn = self.signal.draw(request.signal, rng)
-        detector = self.background.detectors_at(self.events, drawn.times, rng)
-        signal = ListEvents(drawn.times, self.signal.marks[drawn.like], detector, NO_TIMES)
-        return events.joined(signal), len(drawn.times), self.origin + drawn.centre
+    def _draw_signal(
+        self, signal: SignalModel, seed: int, numbers: range, rng: np.random.Generator
+    ) -> tuple[ListBatch, Floats]:
+        """Return the signal events of these trials, and the centres of their flares."""
+        drawn = self.signal.draw(signal, len(numbers), rng)
+        order = np.lexsort((drawn.times, np.repeat(np.arange(len(numbers)), drawn.counts)))
+        times, marks = drawn.times[order], self.signal.marks[drawn.like[order]]
+        events = ListEvents(times, marks, self.background.detectors_at(self.events, times, rng), NO_TIMES)
+        starts = np.append(0, np.cumsum(drawn.counts))
+        return ListBatch(events, starts, 0 * starts), self.origin + drawn.centres
+
+    @cached_property
+    def _signal_groups(self) -> SignalGroups[tuple[ListBatch, Floats]]:
+        return SignalGroups(self._draw_signal, _SIGNALS_TOGETHER)
 
     def draw(self, request: Request) -> Iterator[Draw[Batch]]:
-        size = max(len(self.events.times) + len(self.events.off_times), 1)
-        for numbers in chunks(request.numbers, size=max(_EVENTS_TOGETHER // size, 1)):
+        size = len(self.events.times) + len(self.events.off_times) + 1
+        waiting = request.numbers
+        while waiting:
+            numbers = waiting[: max(_EVENTS_TOGETHER // size, 1)]
+            if request.signal:
+                (signals, centres), places = self._signal_groups.first_of(request.signal, request.seed, numbers)
+                numbers = numbers[: len(places)]
             lists = scrambled_lists(self.events, self.scrambling, request.seed, numbers.start, len(numbers))
-            if not request.signal:
+            if request.signal:
+                own = signals._replace(starts=signals.starts[places.start : places.stop + 1])
+                lists, injected = merged(lists, own), own.starts[1:] - own.starts[:-1]
+                yield Draw(self.as_batch(lists), injected, centres[places.start : places.stop])
+            else:
                 yield Draw(self.as_batch(lists))
-                continue
-            drawn = (self._with_signal(lists.trial(place), request, number) for place, number in enumerate(numbers))
-            trials, injected, centres = zip(*drawn, strict=True)
-            yield Draw(self.as_batch(ListBatch.of(list(trials))), np.array(injected), np.array(centres))
+            del lists  # so that the next ones take their memory
+            waiting = waiting[len(numbers) :]
 
     def limit_terms(self, signal: SignalModel, seed: int, trials: int) -> LimitTerms:
         return self.signal.limit_terms(signal, self.context.unit)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.lists.events import DETECTOR, NO_TIMES, ListBatch, ListEvents, events_of
+from nuflare.analysis.lists.events import NO_TIMES, ListBatch, ListEvents, events_of, room_for
 from nuflare.arrays import Floats, Ints
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inner, kernel
@@ -113,8 +113,7 @@ def _deal_out_pool(pool: Floats, sizes: Floats, state: np.uint64, trial: ListEve
 def scrambled_lists(data: ListEvents, scrambling: Scrambling, seed: int, first: int, count: int) -> ListBatch:
     """Return `count` trials from number `first` on."""
     size, off_size = len(data.times), len(data.off_times)
-    detector = np.empty(count * len(data.detector), DETECTOR)
-    events = ListEvents(np.empty(count * size), np.empty(count * size), detector, np.empty(count * off_size))
+    events = room_for(count * size, len(data.detector) > 0, count * off_size)
     batch = ListBatch(events, np.arange(count + 1) * size, np.arange(count + 1) * off_size)
     for number in range(count):
         trial, state = events_of(batch, number), stream(seed, first + number)

@@ -22,9 +22,12 @@ _FEWEST_EXAMPLES = 10  # events that carry the signal's weights; fewer give a li
 
 
 class SignalEvents(NamedTuple):
-    times: Floats  # from the first live moment, as is the centre
+    """The flares of several trials, one after the other."""
+
+    times: Floats  # from the first live moment, as are the centres
     like: Ints  # the events whose marks they have
-    centre: float
+    counts: Ints  # of each flare
+    centres: Floats
 
 
 @lru_cache(maxsize=1)
@@ -38,19 +41,30 @@ def _detected_rate(profile: Profile, exposure: Curve) -> Curve:
     return product_of(exposure, between_edges(edges, shares / np.diff(edges)))
 
 
-def _detected_times(profile: Profile, exposure: Curve, count: int, rng: np.random.Generator) -> Floats:
+def _by_rejection(profile: Profile, shifts: Floats, exposure: Curve, rng: np.random.Generator) -> Floats:
+    """Draw a time from the profile with each shift: times that follow the exposure are kept with the chance h(t)."""
+    start, stop = (-math.inf, math.inf) if isinstance(profile, Periodic) else profile.support
+    low, high = exposure.before(shifts + start), exposure.before(shifts + stop)
+    times, waiting, tries = np.empty(len(shifts)), np.arange(len(shifts)), 1
+    while len(waiting):
+        tries = max(min(2 * tries, _MOST_TRIES // len(waiting)), 1)
+        amounts = rng.uniform(low[waiting], high[waiting], (tries, len(waiting)))
+        tried = exposure.time_of(amounts.ravel()).reshape(amounts.shape)
+        are_kept = rng.random(tried.shape) < profile.height(tried - shifts[waiting])
+        times[waiting] = tried[are_kept.argmax(axis=0), np.arange(len(waiting))]
+        waiting = waiting[~are_kept.any(axis=0)]
+    return times
+
+
+def _at_a_given_time(profile: Profile, exposure: Curve, count: int, rng: np.random.Generator) -> Floats:
     if not isinstance(profile, Periodic):
         rate = _detected_rate(profile, exposure)
         return rate.time_of(rng.random(count) * rate.total)
-    # It may have too many cycles for a curve, so times that follow the exposure are kept with the chance h(t).
+    # It may have too many cycles for a curve.
     seen = np.diff(profile.share_before(np.array([exposure.starts, exposure.stops])), axis=0) @ exposure.heights
     kept_share = profile.area * seen.item() / exposure.total
     require(kept_share > _LEAST_SEEN * profile.sigma / profile.period, "the injected flare lies outside the live time")
-    times = np.empty(0)
-    while len(times) < count:
-        tries = exposure.time_of(rng.random(min(math.ceil(2 * count / kept_share), _MOST_TRIES)) * exposure.total)
-        times = np.append(times, tries[rng.random(len(tries)) < profile.height(tries)])
-    return times[:count]
+    return _by_rejection(profile, np.zeros(count), exposure, rng)
 
 
 class ListSignal(NamedTuple):
@@ -74,20 +88,28 @@ class ListSignal(NamedTuple):
         chances = weights / (likelihood.series.n_total - n_signal + n_signal * weights)
         return cls(marks, chances / chances.sum(), exposure, origin)
 
-    def draw(self, signal: SignalModel, rng: np.random.Generator) -> SignalEvents:
-        """Draw one flare's detected events. Without a given time, its centre follows the exposure."""
+    def draw(self, signal: SignalModel, trials: int, rng: np.random.Generator) -> SignalEvents:
+        """Draw the detected events of one flare a trial. Without a given time, its centre follows the exposure."""
         injection, exposure = signal.injection, self.exposure
-        if centred := centred_profile(injection):
-            drawn = exposure.time_of(rng.random(1) * exposure.total).item()
-            profile = centred.shifted(drawn if injection.mu is None else injection.mu - self.origin)
+        centred = centred_profile(injection)
+        drawn = exposure.time_of(rng.random(trials) * exposure.total) if centred else np.zeros(trials)
+        is_anywhere = bool(centred) and injection.mu is None
+        if centred:
+            profile = centred if injection.mu is None else centred.shifted(injection.mu - self.origin)
         else:
             assert signal.profile
             profile = signal.profile.shifted(-self.origin)
         if injection.period:
             profile = Periodic(profile.centre, profile.deviation, injection.period, 0.0, float(exposure.stops[-1]))
-        count = rng.poisson(injection.n_events) if injection.poisson else int(injection.n_events)
-        like = rng.choice(len(self.chances), count, p=self.chances)
-        return SignalEvents(_detected_times(profile, exposure, count, rng), like, profile.centre)
+        counts = (
+            rng.poisson(injection.n_events, trials) if injection.poisson else np.full(trials, int(injection.n_events))
+        )
+        like = rng.choice(len(self.chances), counts.sum(), p=self.chances)
+        if is_anywhere:
+            times = _by_rejection(profile, np.repeat(drawn, counts), exposure, rng)
+        else:
+            times = _at_a_given_time(profile, exposure, len(like), rng)
+        return SignalEvents(times, like, counts, profile.centre + drawn * is_anywhere)
 
     def limit_terms(self, signal: SignalModel, unit: str) -> LimitTerms:
         examples = 1 / float(self.chances @ self.chances)

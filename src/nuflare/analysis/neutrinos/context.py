@@ -11,7 +11,7 @@ import numpy as np
 from nuflare.analysis.neutrinos.model_terms import in_model_terms
 from nuflare.analysis.pipeline.data_times import DataTimes
 from nuflare.analysis.pipeline.fixed_profiles import fixed_flare, injection_of
-from nuflare.analysis.pipeline.periods import Period, period_of, with_phase
+from nuflare.analysis.pipeline.periods import Period, period_of, require_in_our_era, with_phase
 from nuflare.arrays import Floats
 from nuflare.detector.background.arrival_times import ArrivalTimeSampler, build_arrival_times
 from nuflare.detector.background.modulation import Modulation
@@ -104,7 +104,10 @@ class SearchContext:
         if (chosen := injection or own) is None:
             raise InputError("give the injected flare's --inject-sigma or --inject-duration")
         gamma = self.gammas[0] if self.sample.has_energies and self.gammas[0] == self.gammas[1] else None
-        return following(chosen, gamma, own.mu if own else None, self.hypothesis.period)
+        chosen = following(chosen, gamma, own.mu if own else None, self.hypothesis.period)
+        if chosen.period and chosen.mu is not None:
+            require_in_our_era(chosen.mu, _axis_of(self.sample), "the injected flare's time")
+        return chosen
 
     def reported(self, flare: Flare) -> Flare:
         """Return a flare in the user's own terms: with its phase, or as a multiple of the model."""
@@ -116,6 +119,10 @@ class SearchContext:
         if identity["background"] == "constant":  # as in the first release, which knew no other
             del identity["background"]
         return identity
+
+
+def _axis_of(sample: Sample) -> DataTimes:
+    return DataTimes(sample.uptime, MJD, sample.time_step, sample.span_in_words)
 
 
 def _sigma_range(options: HypothesisOptions, period: Period | None, step: float) -> Range:
@@ -184,7 +191,7 @@ def make_context(sample: Sample, given: Mapping[str, object], shortest_window: f
         _require_sensitivity(sample)
         settings["spectrum"] = spectrum.settings()
     gammas = _gamma_range(options, spectrum)
-    axis = DataTimes(sample.uptime, MJD, sample.time_step, sample.span_in_words)
+    axis = _axis_of(sample)
     period = period_of(options, axis)
     sigmas = _sigma_range(options, period, sample.time_step)
     fixed = fixed_flare(options, axis, options["steady"], period)

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Iterator
+from operator import attrgetter
 from typing import Generic, NamedTuple
 
 import numpy as np
@@ -16,7 +17,6 @@ from nuflare.flares.maximizers.base import TRIAL_FIT, Fit
 from nuflare.results.flare import Flare
 from nuflare.settings import Settings
 from nuflare.streams import Step
-from nuflare.trials.runner import BLOCK
 from nuflare.trials.tail import NoProposal, as_weighted
 
 STATISTIC = record(ts=float)
@@ -49,8 +49,8 @@ class Experiment(Generic[Batch]):
 
     def statistics(self, request: Request) -> Records:
         """Return the STATISTIC of each trial."""
-        fits = [self.sampler.maximizer.fit_batch(draw.events)["ts"] for draw in self.sampler.draw(request)]
-        return np.concatenate(fits).view(STATISTIC)
+        batches = map(attrgetter("events"), self.sampler.draw(request))  # none outlives its fit
+        return np.concatenate([fits["ts"] for fits in map(self.sampler.maximizer.fit_batch, batches)]).view(STATISTIC)
 
     def trials(self, request: Request) -> Records:
         """Return each TRIAL with its best flare."""
@@ -86,7 +86,7 @@ class Experiment(Generic[Batch]):
         """Return the statistic and the weight of importance-sampled trials. Raises NoProposal."""
         assert request.target
         proposal = self._proposal(request.target)
-        size = min(self.sampler.block, BLOCK)
+        size = self.sampler.held_together
         parts = []
         for start in range(request.numbers.start, request.numbers.stop, size):
             numbers = np.arange(start, min(start + size, request.numbers.stop))

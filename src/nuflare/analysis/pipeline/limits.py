@@ -96,7 +96,7 @@ class LimitFinder(NamedTuple):
         thresholds, curves = find_thresholds(
             background, self._statistics_with(), observed, scale, self.seed, goals, *ladder
         )
-        missing = [name.replace("discovery_", "").replace("sigma", "σ") for name in goals if name not in thresholds]
+        missing = [goal.level_name for name, goal in goals.items() if name not in thresholds]
         withheld = [f"The level of {name} is withheld: {reason}." for name in missing]
         if of_model := assumed.get("events_of_model"):
             thresholds = {name: replace(one, model_multiple=one.events / of_model) for name, one in thresholds.items()}

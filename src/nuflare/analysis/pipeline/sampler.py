@@ -102,6 +102,11 @@ class Sampler(ABC, Generic[Batch]):
         return BLOCK
 
     @property
+    def held_together(self) -> int:
+        """The most trials whose events should all be in memory at once."""
+        return min(self.block, BLOCK)
+
+    @property
     def effort(self) -> int:
         """The cost of a trial, as the number of events in a plain list that would take as long."""
         return 1

@@ -33,6 +33,7 @@ class NeverPasses(InputError):
 class Goal(NamedTuple):
     p_value: float  # of the level, in background
     confidence: float  # how often signal has to pass it
+    level_name: str = "the median"
 
 
 class _Level(NamedTuple):
@@ -43,8 +44,8 @@ class _Level(NamedTuple):
 
 GOALS = {
     "sensitivity": Goal(0.5, 0.9),
-    "discovery_3sigma": Goal(NormalDist().cdf(-3), 0.5),
-    "discovery_5sigma": Goal(NormalDist().cdf(-5), 0.5),
+    "discovery_3sigma": Goal(NormalDist().cdf(-3), 0.5, "3σ"),
+    "discovery_5sigma": Goal(NormalDist().cdf(-5), 0.5, "5σ"),
 }
 
 

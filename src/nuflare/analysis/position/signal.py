@@ -5,17 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from nuflare.analysis.pipeline.sampler import SignalModel
+from nuflare.analysis.pipeline.signal_groups import SignalGroups
 from nuflare.arrays import Floats, Ints, Records, join_records
 from nuflare.compiled.decorators import kernel
 from nuflare.detector.data.positions import Source
 from nuflare.detector.signal.injection import Injector
 from nuflare.detector.weights.declination import DeclinationWeights
 from nuflare.detector.weights.source_events import SOURCE_EVENT, SourceEvents, events_at_ra, with_set
-from nuflare.streams import Stream, generator
-from nuflare.trials.runner import BLOCK
 
-_MOST_TRIALS, _MOST_EVENTS = 1024, 20_000  # of one draw; more would waste time in a short run
-_MOST_REMEMBERED = 32  # draws, which is enough for as many threads
+_MOST_TRIALS = 1024  # of one draw; more would waste time in a short run
 
 
 class Flares(NamedTuple):
@@ -55,13 +53,11 @@ def with_flares(background: SourceEvents, signal: SourceEvents) -> SourceEvents:
 
 
 class SignalFlares:
-    """Draws the flares of many trials at once, since even a small draw holds Python's lock for milliseconds."""
-
     def __init__(self, band: DeclinationWeights, source: Source, extension: float) -> None:
         self.band = band
         self.source = source
         self.extension = extension
-        self._recent: dict[tuple[SignalModel, int, int], Flares] = {}
+        self._groups = SignalGroups(self._draw_group, _MOST_TRIALS)
         self._injector: tuple[SignalModel, Injector] | None = None  # the last one
 
     def injector(self, signal: SignalModel) -> Injector:
@@ -81,15 +77,10 @@ class SignalFlares:
         sets = _events_of_flares(candidates, np.argsort(drawn.flare, kind="stable"), sizes, self.source.ra / 360)
         return Flares(sets, sizes, drawn.centres)
 
+    def _draw_group(self, signal: SignalModel, seed: int, numbers: range, rng: np.random.Generator) -> Flares:
+        return self.draw(signal, len(numbers), rng)
+
     def first_of(self, signal: SignalModel, seed: int, numbers: range) -> Flares:
         """Return the flares of as many of the trials as share the first one's draw."""
-        together = _MOST_TRIALS
-        while together > BLOCK and together * signal.injection.n_events > _MOST_EVENTS:
-            together //= 2
-        number, start = divmod(numbers.start, together)
-        key = signal, seed, number
-        if (flares := self._recent.get(key)) is None:
-            if len(self._recent) >= _MOST_REMEMBERED:
-                self._recent.clear()
-            flares = self._recent[key] = self.draw(signal, together, generator(seed, Stream.SIGNAL, number))
-        return flares.between(start, min(start + len(numbers), together))
+        flares, places = self._groups.first_of(signal, seed, numbers)
+        return flares.between(places.start, places.stop)

@@ -8,6 +8,7 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from nuflare.analysis.pipeline.findings import Detail
 from nuflare.analysis.pipeline.model_check import ModelCheck
 from nuflare.analysis.pipeline.sampler import Batch, Draw, LimitTerms, Proposal, Request, SignalModel, as_reported
 from nuflare.analysis.pipeline.sensitivity import Scale
+from nuflare.analysis.pipeline.signal_groups import SignalGroups
 from nuflare.analysis.position.sampler import PointSource
 from nuflare.analysis.stack.batches import LightEvents, StackWeighing, Sums, scrambled_sums
 from nuflare.analysis.stack.findings import StackYields, check_windows, emission_of, heaviest_events, shown_gamma
@@ -65,7 +67,14 @@ _LARGEST_BLOCK = 1024  # trials of short windows, which then take long enough to
 _SHORT_WINDOWS = 0.02  # of the span; one source's neighbourhood takes about that share of its events
 _THINNED_SHARE = 0.7  # of the events in the windows; drawing more than that by place saves nothing
 _SCRAMBLED_EVENTS, _FEWEST_SCRAMBLES = 2_000_000, 4  # for the flux, which in a large stack takes seconds
+_SIGNALS_TOGETHER = 256  # trials: those of one step of a limit. Uncertain positions are drawn trial by trial anyway.
 _EVENT_NAME = record(season=np.int32, number=np.int32)
+
+
+class _SignalEvents(NamedTuple):
+    events: Records  # that can reach a source, trial after trial
+    starts: Ints
+    counts: Ints  # of each trial, with those that cannot
 
 
 class FittedSources(NamedTuple):
@@ -113,6 +122,7 @@ class Sources(NeutrinoSampler[Batch]):
         is_spectral = model.gamma_min < model.gamma_max
         self.weighing = StackWeighing(self.norms, chebyshev_nodes(*context.gammas)[1], sample.n_events, is_spectral)
         self.signal = self.signal_kind(sample, self.members, self.integrals)
+        self._signal_groups = SignalGroups(self._draw_signal, BLOCK if self.signal.is_uncertain else _SIGNALS_TOGETHER)
         self._single_searches: dict[int | None, PointSource] = {}
 
     @property
@@ -152,6 +162,15 @@ class Sources(NeutrinoSampler[Batch]):
 
     @property
     def block(self) -> int:
+        return self._whole_scrambles
+
+    @property
+    def held_together(self) -> int:
+        return min(self._whole_scrambles, BLOCK)
+
+    @property
+    def _whole_scrambles(self) -> int:
+        """So many trials have the events of one chunk in their windows."""
         return int(np.clip(_EVENTS_PER_CHUNK / (1 + self._share_in_windows * len(self.pool.events)), 1, _LARGEST_BLOCK))
 
     def _field_events(self, season: int, events: Events, injected: bool = False) -> Records:
@@ -209,19 +228,35 @@ class Sources(NeutrinoSampler[Batch]):
     def observed(self) -> Batch:
         return self.as_batch([self.in_windows])
 
-    def signal_events(self, request: Request, number: int) -> tuple[Records, int]:
-        """Return a trial's signal events that can reach a source, and the number of all."""
+    def _draw_signal(self, signal: SignalModel, seed: int, numbers: range, rng: np.random.Generator) -> _SignalEvents:
+        emitting = self.signal.emitting_in_each(numbers, signal.injection.gamma, seed)
+        seasons = self.signal.events(signal.injection, emitting, rng)
+        found, trials = [np.empty(0, FIELD_EVENT)], [np.empty(0, int)]
+        for season, (events, trial) in enumerate(seasons):
+            if events.size:
+                found.append(self._field_events(season, events, injected=True))
+                trials.append(trial[found[-1]["number"]])
+        order = np.argsort(np.concatenate(trials), kind="stable")
+        starts = np.concatenate(trials)[order].searchsorted(np.arange(len(numbers) + 1))
+        counts = np.bincount(np.concatenate([trial for _, trial in seasons]), minlength=len(numbers))
+        return _SignalEvents(join_records(found).take(order), starts, counts)
+
+    def signal_events(self, request: Request, numbers: range) -> tuple[list[Records], Ints]:
+        """Return each trial's signal events that can reach a source, and the number of all."""
         if not request.signal:
-            return np.empty(0, FIELD_EVENT), 0
-        injection = request.signal.injection
-        emitting = self.signal.emitting_in(number, injection.gamma, request.seed)
-        seasons = self.signal.events(injection, emitting, generator(request.seed, Stream.SIGNAL, number))
-        found = [self._field_events(season, events, True) for season, events in enumerate(seasons) if events.size]
-        return join_records([np.empty(0, FIELD_EVENT), *found]), sum(events.size for events in seasons)
+            return [np.empty(0, FIELD_EVENT)] * len(numbers), np.zeros(len(numbers), int)
+        events: list[Records] = []
+        counts = []
+        while len(events) < len(numbers):
+            drawn, places = self._signal_groups.first_of(request.signal, request.seed, numbers[len(events) :])
+            starts = drawn.starts[places.start : places.stop + 1].tolist()
+            events += [drawn.events[first:end] for first, end in pairwise(starts)]
+            counts.append(drawn.counts[places.start : places.stop])
+        return events, np.concatenate(counts)
 
     def draw(self, request: Request) -> Iterator[Draw[Batch]]:
-        for numbers in chunks(request.numbers, size=min(math.ceil(self.block / 8), BLOCK)):  # about 10 MB
-            signals, injected = zip(*(self.signal_events(request, number) for number in numbers), strict=True)
+        for numbers in chunks(request.numbers, size=min(math.ceil(self._whole_scrambles / 8), BLOCK)):  # about 10 MB
+            signals, injected = self.signal_events(request, numbers)
             if self._draws_by_place:
                 events = [
                     scramble_all_parts(self.neighbours, self.context.arrivals, request.seed, one) for one in numbers
@@ -230,7 +265,7 @@ class Sources(NeutrinoSampler[Batch]):
                 events = [self.scrambled(request.seed, number) for number in numbers]
             if request.signal:
                 events = [join_records(list(parts)) for parts in zip(events, signals, strict=True)]
-            yield Draw(self.as_batch(events, np.array(injected)), np.array(injected))
+            yield Draw(self.as_batch(events, injected), injected)
 
     def limit_terms(self, signal: SignalModel, seed: int, trials: int) -> LimitTerms:
         gamma, members, span = signal.injection.gamma, self.members, self.context.sample.exposure.span
@@ -346,6 +381,12 @@ class Stack(Sources[EventBatch]):
     def prepare(self) -> None:
         _ = self.pool, self.light_events
 
+    @property
+    def block(self) -> int:
+        if not self._draws_by_place:
+            return super().block
+        return int(np.clip(_EVENTS_PER_CHUNK / (1 + self.light_events.neighbours.expected), 1, BLOCK))
+
     def as_batch(self, events: list[Records], injected: Ints | int = 0) -> EventBatch:
         return self.weighing.batch(Sums.of([summed_weights(self.stacked, own)[1] for own in events]), injected)
 
@@ -366,8 +407,9 @@ class Stack(Sources[EventBatch]):
         numbers = request.numbers
         signals, injected = Sums(np.empty((0, NODES)), np.zeros(len(numbers) + 1, int)), np.zeros(len(numbers), int)
         if request.signal:
-            events, counts = zip(*(self.signal_events(request, number) for number in numbers), strict=True)
-            signals, injected = Sums.of([summed_weights(self.stacked, own)[1] for own in events]), np.array(counts)
+            events, injected = self.signal_events(request, numbers)
+            reached, values = summed_weights(self.stacked, join_records(events))
+            signals = Sums(values, reached.searchsorted(np.cumsum([0, *map(len, events)])))
         done = 0
         while done < len(numbers):
             waiting = signals._replace(starts=signals.starts[done:])

@@ -4,6 +4,7 @@ A source has one true position in each trial, within its error or its map. All i
 number follows the acceptance there.
 """
 
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -68,6 +69,12 @@ class StackSignal:
         """Return a trial's true sources. They are the same for every number of events, which the high bits hold."""
         return self.emitting(gamma, generator(seed, Stream.TRUE_POSITIONS, trial % SERIES_LENGTH))
 
+    def emitting_in_each(self, numbers: range, gamma: float, seed: int) -> Iterator[tuple[Emitting, range]]:
+        """Yield the true sources of these trials, each with the places of the trials that have them."""
+        together = 1 if self.is_uncertain else len(numbers)
+        for place in range(0, len(numbers), together):
+            yield self.emitting_in(numbers[place], gamma, seed), range(place, place + together)
+
     def relative_yields(self, gamma: float, seed: int, trials: int) -> Floats | None:
         """Return each trial's events from one fluence, over those `as_listed`; or None if that is always 1."""
         if not self.is_uncertain:
@@ -96,29 +103,44 @@ class StackSignal:
             waiting = waiting[rng.random(len(waiting)) > heights]
         return times
 
-    def events(self, signal: Injection, emitting: Emitting, rng: np.random.Generator) -> list[Events]:
-        """Draw each season's events. Where the detector sees none of the sources, there are none."""
-        sample = self.sample
-        parts = [Events(*np.empty((5, 0)))] * len(sample.seasons)
+    def _origins(
+        self, signal: Injection, emitting: Emitting, trials: range, rng: np.random.Generator
+    ) -> tuple[Ints, Ints, Ints, Floats, Floats]:
+        """Draw the trial, the season, the member and the true position of each event of these trials."""
         before = np.cumsum(emitting.expected)
-        count = int(signal.n_events)
+        counts = np.full(len(trials), int(signal.n_events))
         if signal.poisson:  # its mean holds for the listed positions
-            count = int(rng.poisson(signal.n_events * before[-1] / self.as_listed(signal.gamma).sum()))
-        drawn = before.searchsorted(rng.random(count if before[-1] > 0 else 0) * before[-1], "right")
-        all_sources, seasons = np.divmod(drawn, len(sample.seasons))
+            counts = rng.poisson(signal.n_events * before[-1] / self.as_listed(signal.gamma).sum(), len(trials))
+        trial = np.repeat(np.array(trials), counts * (before[-1] > 0))
+        drawn = before.searchsorted(rng.random(len(trial)) * before[-1], "right")
+        sources, seasons = np.divmod(drawn, len(self.sample.seasons))
+        return trial, seasons, emitting.members[sources], emitting.ra[sources], emitting.dec[sources]
+
+    def events(
+        self, signal: Injection, emitting: Iterable[tuple[Emitting, range]], rng: np.random.Generator
+    ) -> list[tuple[Events, Ints]]:
+        """Draw each season's events with the trial of each, from the sources that are `emitting` in some trials.
+
+        Where the detector sees none of the sources, there are none.
+        """
+        sample = self.sample
+        parts = [(Events(*np.empty((5, 0))), np.empty(0, int))] * len(sample.seasons)
+        origins = zip(*(self._origins(signal, sources, trials, rng) for sources, trials in emitting), strict=True)
+        trial, seasons, all_members, true_ra, true_dec = map(np.concatenate, origins)
         for season in np.unique(seasons).tolist():
-            sources = all_sources[seasons == season]
-            members = emitting.members[sources]
-            bands = bin_of(self.dec_edges, emitting.dec[sources])
-            smeared = np.empty((3, len(sources)))
+            own = np.flatnonzero(seasons == season)
+            members = all_members[own]
+            bands = bin_of(self.dec_edges, true_dec[own])
+            smeared = np.empty((3, len(own)))
             for band in np.unique(bands).tolist():
                 smeared[:, bands == band] = self._sampler(band, season, signal.gamma)((bands == band).sum(), rng)
             log_e, distance, ang_err = smeared
             distance = np.hypot(*rng.normal([distance, 0 * distance], self.members.extension[members]))
-            ra, dec = displace(emitting.ra[sources], emitting.dec[sources], distance, rng)
+            ra, dec = displace(true_ra[own], true_dec[own], distance, rng)
             events = Events(self._times(members, sample.seasons[season].exposure, rng), ra, dec, log_e, ang_err)
             cone = sample.cone
-            parts[season] = events.take(separation(ra, dec, cone.ra, cone.dec) <= cone.radius) if cone else events
+            seen = separation(ra, dec, cone.ra, cone.dec) <= cone.radius if cone else slice(None)
+            parts[season] = events.take(seen), trial[own][seen]
         return parts
 
     def profile_in_words(self, is_steady: bool) -> str:

@@ -35,6 +35,7 @@ class Neighbours(NamedTuple):
     class_ends: Ints  # within their part
     class_chances: Floats  # 1 means to scramble its events in full
     ras: Floats  # of the sources, in the order of declination
+    expected: float = 0.0  # events that a scramble draws
 
 
 NO_NEIGHBOURS = Neighbours(np.empty(0, FIELD_EVENT), *np.zeros((3, 1), int), *np.zeros((2, 0)))
@@ -67,7 +68,8 @@ def neighbours_of(events: Records, sources: Records, arrivals: ArrivalTimeSample
     orders, class_ends, class_chances = zip(*map(classes_of, np.split(chances, ends)), strict=True)
     events = events.take(np.concatenate([first + order for first, order in zip(first_event, orders, strict=False)]))
     first_class = np.cumsum([0, *map(len, class_ends)])
-    return Neighbours(events, first_event, first_class, np.concatenate(class_ends), np.concatenate(class_chances), ras)
+    classes = np.concatenate(class_ends), np.concatenate(class_chances)
+    return Neighbours(events, first_event, first_class, *classes, ras, float(chances.sum()))
 
 
 @inlined
