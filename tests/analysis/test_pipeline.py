@@ -155,6 +155,7 @@ class WithOptions(Run):
             [
                 {},
                 {"shape": "pulse"},
+                {"shape": "blocks", "false_alarm": 0.5},
                 {"shape": "box", "flares": 2},
                 {"statistic": "penalised", "sigma_range": (5, 50)},
                 {"statistic": "marginal", "flares": 2},

@@ -65,6 +65,7 @@ def _pulses() -> None:
 
 def _blocks() -> None:
     _fit_list(shape="blocks", bins=10, false_alarm=0.5)
+    _fit_list(shape="blocks", background="smooth", false_alarm=0.5, trials=0, tail_trials=0)
     _search(null="steady").fit(**_TRIALS)
     _search(period=7.0).fit(**_TRIALS)
     _fit_list(period=7.0)

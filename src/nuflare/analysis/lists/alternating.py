@@ -15,7 +15,9 @@ from nuflare.analysis.lists.alternating_batches import (
     SETTLED,
     WIDE,
     WORTH_A_SEARCH,
+    Surroundings,
     Task,
+    block_statistics,
     fit_in_turns,
 )
 from nuflare.analysis.lists.background import Background
@@ -23,8 +25,8 @@ from nuflare.analysis.lists.events import ListBatch, ListEvents
 from nuflare.analysis.lists.fitting import ListFitter, Timeline
 from nuflare.analysis.lists.steady import GIVEN, Weighed, weighed_beside, weighed_without_flare
 from nuflare.arrays import Records
-from nuflare.flares.batch import series_of
 from nuflare.flares.maximizers.base import Fit, summaries_of
+from nuflare.flares.maximizers.blocks import edge_cost, with_flares_of_edges
 from nuflare.flares.maximizers.pruning import Scored, pruned
 from nuflare.flares.maximizers.several import SeveralFlares, refitted_above
 from nuflare.flares.model.rates import Curve, Rates
@@ -64,22 +66,32 @@ class Alternating:
         return AlternatingFit(statistic, fit.likelihood, fit.maximizer, None, fit.blocks, events=events, last=last)
 
     @cached_property
+    def _surroundings(self) -> Surroundings:
+        background = self.background
+        return Surroundings(
+            background.estimator, background.follows_flares, self.weighting, float(self.fitter.unlisted)
+        )
+
+    @cached_property
     def _task(self) -> Task | None:
         """What the kernel needs to fit trials, if it can. Of flares="auto" it seeks only the first."""
-        hypothesis, estimator = self.fitter.hypothesis, self.background.estimator
+        hypothesis = self.fitter.hypothesis
         is_auto = hypothesis.flares == "auto"
         fitter = self.fitter._replace(hypothesis=hypothesis.with_flares(1)) if is_auto else self.fitter
         unit = Curve.level(np.array([[0.0, 1.0]]))  # The choice of a maximizer does not depend on the rates.
         if not (search := fitter.maximizer(Timeline(Rates(unit, unit), varies=False)).search):
             return None
-        limits, follows = fitter.limits.for_kernels, self.background.follows_flares
-        return Task(search, limits, float(fitter.unlisted), estimator, follows, self.weighting, is_auto)
+        return Task(self._surroundings, search, fitter.limits.for_kernels, is_auto)
 
     def fit_batch(self, lists: ListBatch) -> Records:
+        hypothesis, trials = self.fitter.hypothesis, len(lists.starts) - 1
+        if hypothesis.seeks_blocks:
+            cost = edge_cost(hypothesis, len(lists.events.times) / trials)
+            statistics = block_statistics(lists, self._surroundings, cost, not hypothesis.needs_level)
+            return with_flares_of_edges(hypothesis, statistics, partial(self.fit, lists))
         if not self._task:
-            return summaries_of(self.fit(lists, trial) for trial in range(len(lists.starts) - 1))
+            return summaries_of(self.fit(lists, trial) for trial in range(trials))
         fits = fit_in_turns(lists, self._task)
-        hypothesis = self.fitter.hypothesis
         if hypothesis.auto_level is not None and self._task.is_first_of_auto:
             return refitted_above(hypothesis.auto_level, fits["ts"], partial(self.fit, lists))
         if hypothesis.fixed:  # which is there even without any events
@@ -188,11 +200,6 @@ class Alternating:
 
     def _partitioned(self, events: ListEvents, weighed: Weighed, timeline: Timeline) -> tuple[_State, float]:
         """Return the blocks beside rates that they leave, and the statistic beside the rates of a steady source."""
-        if self.fitter.hypothesis.needs_level:
-            batch = self.fitter.batch(events.times, weighed.weights, timeline)
-            maximizer = self.fitter.maximizer(timeline)
-            nothing = Fit(0.0, MultiFlareLikelihood(series_of(batch, 0), timeline.model), maximizer)
-            return _State(nothing, weighed, timeline), float(maximizer.fit_batch(batch)["ts"][0])
         state = self._searched(events, self.fitter, weighed, timeline)
         statistic = state.fit.statistic
         for faintest in _FAINTEST_BLOCKS if self.background.follows_flares else ():

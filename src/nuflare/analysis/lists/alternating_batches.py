@@ -12,8 +12,9 @@ from nuflare.analysis.lists.steady import GIVEN, Weighed, weighed_beside, weighe
 from nuflare.arrays import Floats, Records
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inner, kernel
-from nuflare.compiled.helpers import ZERO
+from nuflare.compiled.helpers import TRUE, ZERO
 from nuflare.flares.maximizers.base import TRIAL_FIT
+from nuflare.flares.maximizers.blocks import statistic_of
 from nuflare.flares.model.curve_rows import log_likelihood, ratio_rows, with_mean_one
 from nuflare.flares.model.exposure import exposure_of_one
 from nuflare.flares.model.series import TERMS, Model, Range, Series
@@ -39,13 +40,19 @@ WIDE = 0.03  # σ over the span, from which a few flares can pass for a smooth c
 MOST_SEARCHES, WORTH_A_SEARCH = 3, 4.0  # once TS has changed by that much, another flare may have become the best
 
 
-class Task(NamedTuple):
-    search: Search
-    limits: Limits
-    unlisted: float
+class Surroundings(NamedTuple):
+    """How all is estimated that is not a flare."""
+
     estimator: Estimator
     rates_follow_flares: bool
     weighting: int
+    unlisted: float
+
+
+class Task(NamedTuple):
+    surroundings: Surroundings
+    search: Search
+    limits: Limits
     is_first_of_auto: bool  # whether only the search for the first flare of flares="auto" is wanted
 
 
@@ -77,20 +84,26 @@ def _log_sum(values: Floats) -> float:
 
 
 @kernel
-def _rest_of(task: Task, events: ListEvents, weighed: Weighed, rates: tuple[Floats, Floats]) -> _Rest:
+def _rest_of(surroundings: Surroundings, events: ListEvents, weighed: Weighed, rates: tuple[Floats, Floats]) -> _Rest:
     background, exposure = with_mean_one(rates[0]), with_mean_one(rates[1])
     model = Model(exposure_of_one(exposure), np.zeros((1, TERMS + 1)), 0.0, 0.0)
-    n_total = max(len(events.times) + task.unlisted, 1.0)
+    n_total = max(len(events.times) + surroundings.unlisted, 1.0)
     scale = np.empty(len(events.times))
     fill_scale(
         events.times, weighed.weights, ratio_rows(exposure, background), model.exposure.livetime / n_total, scale
     )
-    log_background = _log_sum(weighed.density) if task.weighting != GIVEN else 0.0
-    if task.estimator.method == SMOOTH:
+    log_background = _log_sum(weighed.density) if surroundings.weighting != GIVEN else 0.0
+    if surroundings.estimator.method == SMOOTH:
         log_background += log_likelihood(background, events.times)
     no_spectra = np.empty((0, 0))
     series = Series(events.times, scale, no_spectra, n_total, no_spectra)
     return _Rest(weighed, background, exposure, series, model, log_background)
+
+
+@kernel
+def _without_flares(surroundings: Surroundings, events: ListEvents) -> _Rest:
+    weighed = weighed_without_flare(surroundings.weighting, events.marks)
+    return _rest_of(surroundings, events, weighed, estimated_rates(events, ZERO, np.empty(0), surroundings.estimator))
 
 
 @allocating
@@ -119,14 +132,15 @@ def _with_likelihood(state: _State, likelihood: Flares, rest: _Rest) -> _State:
 @allocating
 def _turn(task: Task, events: ListEvents, state: _State) -> _State:
     """Refit the steady source and the rates beside the flares, and then the flares."""
-    _, _, flares, odds, reach = state.likelihood
-    weighed = weighed_beside(task.weighting, events.marks, state.rest.weighed, odds)
+    estimator, rates_follow_flares, weighting, _ = task.surroundings
+    flares, odds, reach = state.likelihood.flares, state.likelihood.odds, state.likelihood.reach
+    weighed = weighed_beside(weighting, events.marks, state.rest.weighed, odds)
     rates = state.rest.background, state.rest.exposure
-    if task.rates_follow_flares:
+    if rates_follow_flares:
         signal = np.empty(reach[1] - reach[0])
         fill_probabilities(odds[reach[0] : reach[1]], signal)
-        rates = estimated_rates(events, reach[0], signal, task.estimator)
-    rest = _rest_of(task, events, weighed, rates)
+        rates = estimated_rates(events, reach[0], signal, estimator)
+    rest = _rest_of(task.surroundings, events, weighed, rates)
     likelihood = with_flares(rest.series, rest.model, task.search, flares.copy())
     backfit(likelihood, task.search, state.widths, ZERO + 1, ANYWHERE)
     return _with_likelihood(state, likelihood, rest)
@@ -179,14 +193,14 @@ def _unbent(task: Task, events: ListEvents, state: _State) -> _State:
 @allocating
 def _fit(task: Task, events: ListEvents) -> tuple[_State, float]:
     """Return the best state, and its TS against the best steady source and rates without any flare."""
-    weighed = weighed_without_flare(task.weighting, events.marks)
-    rest = _rest_of(task, events, weighed, estimated_rates(events, ZERO, np.empty(0), task.estimator))
+    estimator, rates_follow_flares, weighting, _ = task.surroundings
+    rest = _without_flares(task.surroundings, events)
     null = 2 * rest.log_background
-    is_smooth = task.estimator.method == SMOOTH
+    is_smooth = estimator.method == SMOOTH
     if is_smooth:
         rest = _beside_bright_flares(task, events, rest)
     state = _searched(task, rest, task.search.flares)
-    if task.is_first_of_auto or not (task.weighting != GIVEN or task.rates_follow_flares):
+    if task.is_first_of_auto or not (weighting != GIVEN or rates_follow_flares):
         return state, state.statistic
     for search in range(MOST_SEARCHES):
         searched = _statistic(state)
@@ -210,3 +224,13 @@ def fit_in_turns(batch: ListBatch, task: Task) -> Records:
         state, statistic = _fit(task, events_of(batch, trial))
         note_best(fits, trial, statistic, state.likelihood.flares, state.rest.series.n_total)
     return fits
+
+
+@kernel
+def block_statistics(batch: ListBatch, surroundings: Surroundings, cost: float, is_calibrated: bool) -> Floats:
+    """Return the statistic of each list's blocks, which holds beside the rates of a steady source."""
+    statistics = np.empty(len(batch.starts) - 1)
+    for trial in range(len(statistics)):
+        rest = _without_flares(surroundings, events_of(batch, trial))
+        statistics[trial] = statistic_of(rest.series, rest.model, TRUE, cost, is_calibrated)
+    return statistics

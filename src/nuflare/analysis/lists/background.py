@@ -66,10 +66,6 @@ class Background(ABC):
             known = self._drawn_from = events, self.rates(events, np.zeros(len(events.times))).background
         return known[1]
 
-    def completed(self, trial: ListEvents, events: ListEvents, rng: np.random.Generator) -> ListEvents:
-        """Return a trial that has its times and marks, with all else drawn like that of the data's `events`."""
-        return trial
-
     def kept_times(self, events: ListEvents) -> tuple[Floats, Floats]:
         """Return the times that a trial keeps, each with its chance of being in the likelihood."""
         return events.times, np.ones(len(events.times))

@@ -101,6 +101,3 @@ class Detectors(Background):
     def detectors_at(self, events: ListEvents, times: Floats, rng: np.random.Generator) -> Ints:
         patterns = self.pattern_of[np.maximum(self.edges[:-1].searchsorted(times, "right") - 1, 0)]
         return (self._shares(events)[:-1, patterns] < rng.random(len(times))).sum(axis=0, dtype=DETECTOR)
-
-    def completed(self, trial: ListEvents, events: ListEvents, rng: np.random.Generator) -> ListEvents:
-        return trial._replace(detector=self.detectors_at(events, trial.times, rng))

@@ -1,5 +1,6 @@
 """The events of one list, and those of many trials together. Times count from the first live moment."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,11 @@ class ListEvents(NamedTuple):
 NO_DETECTORS, NO_TIMES = np.zeros(0, DETECTOR), np.zeros(0)
 
 
+def joined_starts(parts: Sequence[Ints]) -> Ints:
+    """Return the `starts` of several batches, one after the other."""
+    return np.append(0, np.cumsum(np.concatenate([starts[1:] - starts[:-1] for starts in parts])))
+
+
 class ListBatch(NamedTuple):
     """Several lists, one after the other."""
 
@@ -35,10 +41,16 @@ class ListBatch(NamedTuple):
     off_starts: Ints
 
     @classmethod
-    def of(cls, lists: list[ListEvents]) -> "ListBatch":
-        events = lists[0] if len(lists) == 1 else ListEvents._make(map(np.concatenate, zip(*lists, strict=True)))
-        starts = np.cumsum([0, *(len(one.times) for one in lists)])
-        return cls(events, starts, np.cumsum([0, *(len(one.off_times) for one in lists)]))
+    def of(cls, events: ListEvents) -> "ListBatch":
+        return cls(events, np.array([0, len(events.times)]), np.array([0, len(events.off_times)]))
+
+    @classmethod
+    def joined(cls, batches: Sequence["ListBatch"]) -> "ListBatch":
+        if len(batches) == 1:
+            return batches[0]
+        events, starts, off_starts = zip(*batches, strict=True)
+        columns = map(np.concatenate, zip(*events, strict=True))
+        return cls(ListEvents._make(columns), joined_starts(starts), joined_starts(off_starts))
 
     def trial(self, number: int) -> ListEvents:
         return events_of.py_func(self, number)  # type: ignore[attr-defined]

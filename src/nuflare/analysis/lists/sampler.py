@@ -14,7 +14,7 @@ from nuflare.analysis.lists.events import NO_TIMES, ListBatch, ListEvents, merge
 from nuflare.analysis.lists.field import check_field
 from nuflare.analysis.lists.fitting import ListFitter, Timeline
 from nuflare.analysis.lists.rhythms import check_rhythms, days_per_unit
-from nuflare.analysis.lists.scrambles import Ends, Scrambling, pin, scrambled_lists
+from nuflare.analysis.lists.scrambles import Ends, Scrambling, scrambled_lists
 from nuflare.analysis.lists.signal import ListSignal
 from nuflare.analysis.lists.survey import Survey
 from nuflare.analysis.pipeline.background_check import FAILS_BELOW, BackgroundCheck, check_beside_period
@@ -124,7 +124,7 @@ class ListSampler(Sampler[Batch]):
         """Return those that a fit of the data ended on."""
 
     def observed(self) -> Batch:
-        return self.as_batch(ListBatch.of([self.events]))
+        return self.as_batch(ListBatch.of(self.events))
 
     @cached_property
     def signal(self) -> ListSignal:
@@ -155,13 +155,6 @@ class ListSampler(Sampler[Batch]):
     def scrambling(self) -> Scrambling:
         last_event = 0.0 if self.null.keeps_times else self.context.last_event or 0.0
         return self.null.scrambling(self.events)._replace(ends=Ends(last_event, self.hypothesis.seeks_blocks))
-
-    def times_at(self, shares: Floats) -> Floats:
-        """Return the times by which these sorted shares of a trial's events have arrived."""
-        curve = self.null.independent_times(self.events)
-        times = curve.time_of(shares * curve.total)
-        pin(times, self.scrambling.ends)
-        return times
 
     def _draw_signal(
         self, signal: SignalModel, seed: int, numbers: range, rng: np.random.Generator

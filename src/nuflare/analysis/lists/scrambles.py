@@ -40,8 +40,8 @@ class Scrambling(NamedTuple):
     ends: Ends = Ends()
 
 
-@kernel
-def pin(times: Floats, ends: Ends) -> None:
+@inner
+def _pin(times: Floats, ends: Ends) -> None:
     """Move the first and the last of the sorted times onto the ends of the span, if the data's are there."""
     if not (ends.last_event and len(times)):
         return
@@ -110,6 +110,16 @@ def _deal_out_pool(pool: Floats, sizes: Floats, state: np.uint64, trial: ListEve
 
 
 @kernel
+def complete(trial: ListEvents, scrambling: Scrambling, state: np.uint64) -> None:
+    """Draw all else of a trial that has its times and marks, and pin those times."""
+    if scrambling.off_curve.size:
+        state = _draw_times(scrambling.off_curve, state, trial.off_times)
+    if len(trial.detector):
+        _draw_detectors(scrambling.shares, state, trial.times, trial.detector)
+    _pin(trial.times, scrambling.ends)
+
+
+@kernel
 def scrambled_lists(data: ListEvents, scrambling: Scrambling, seed: int, first: int, count: int) -> ListBatch:
     """Return `count` trials from number `first` on."""
     size, off_size = len(data.times), len(data.off_times)
@@ -123,10 +133,5 @@ def scrambled_lists(data: ListEvents, scrambling: Scrambling, seed: int, first: 
             state = _deal_out_pool(scrambling.pool, scrambling.sizes, state, trial)
         else:
             multiply_by(data.times, 1.0, ZERO, size, trial.times)
-        state = shuffle_into(data.marks, state, trial.marks)
-        if scrambling.off_curve.size:
-            state = _draw_times(scrambling.off_curve, state, trial.off_times)
-        if len(data.detector):
-            _draw_detectors(scrambling.shares, state, trial.times, trial.detector)
-        pin(trial.times, scrambling.ends)
+        complete(trial, scrambling, shuffle_into(data.marks, state, trial.marks))
     return batch

@@ -58,10 +58,6 @@ class SmoothOffRegion(OffRegion):
     def identifying_rates(self, events: ListEvents) -> Rates:
         return Rates(self.tracer, self.exposure or self.live)
 
-    def completed(self, trial: ListEvents, events: ListEvents, rng: np.random.Generator) -> ListEvents:
-        shares = np.sort(rng.random(len(events.off_times)))
-        return trial._replace(off_times=self._own_rate.time_of(shares * self._own_rate.total))
-
     def scrambling(self, events: ListEvents) -> Scrambling:
         return Scrambling(self.independent_times(events).rows, self._own_rate.rows)
 

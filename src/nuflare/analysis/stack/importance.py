@@ -9,11 +9,12 @@ import numpy as np
 
 from nuflare.analysis.neutrinos.context import SearchContext
 from nuflare.analysis.pipeline.sampler import Batch, Proposed
+from nuflare.analysis.stack.batches import StackWeighing, Sums
 from nuflare.arrays import Bools, Floats, Ints, Records
 from nuflare.detector.importance.of_stack import OPENING, Strips, build_strips, propose_in_windows
 from nuflare.detector.scramble.in_windows import Pool
 from nuflare.detector.weights.stack import Stacked
-from nuflare.detector.weights.stack_sums import mean_over_sources, summed_weights
+from nuflare.detector.weights.stack_sums import mean_over_sources
 from nuflare.flares.batch import EventBatch
 from nuflare.flares.importance.proposals import TargetLevel, proposal_means
 from nuflare.flares.maximizers.base import Maximizer
@@ -53,6 +54,12 @@ class ScrambledMap(Scrambled[_Made], Protocol):
     table_norms: Floats
 
     def batch_of_pixels(self, pairs: list[tuple[int, Records]]) -> EventBatch: ...
+
+
+class ScrambledStack(Scrambled[EventBatch], Protocol):
+    weighing: StackWeighing
+
+    def sums_of(self, events: list[Records]) -> Sums: ...
 
 
 class _Sources(NamedTuple):
@@ -132,8 +139,8 @@ class _WindowProposal(ABC, Generic[Batch]):
         """Return the sources toward which a trial leans."""
 
     @abstractmethod
-    def _grid_mean(self, events: Records) -> float:
-        """Return the mean of Π(1 + u) / Ẑ over all proposals."""
+    def _weighed(self, events: list[Records]) -> tuple[Batch, Floats]:
+        """Return the trials as a batch, and each one's mean of Π(1 + u) / Ẑ over all proposals."""
 
     def _trial(self, seed: int, number: int, uniforms: Floats, has_flare: bool) -> tuple[Records, float]:
         """Return the events, and ln(Z / Ẑ)."""
@@ -146,23 +153,26 @@ class _WindowProposal(ABC, Generic[Batch]):
 
     def draw(self, seed: int, numbers: Ints, uniforms: Floats, has_flare: Bools) -> Proposed[Batch]:
         events, log_norms = zip(*map(partial(self._trial, seed), numbers.tolist(), uniforms, has_flare), strict=True)
-        means = np.array(list(map(self._grid_mean, events)))
-        return Proposed(self.stack.as_batch(list(events)), np.array(log_norms), means)
+        batch, means = self._weighed(list(events))
+        return Proposed(batch, np.array(log_norms), means)
 
 
 class StackProposal(_WindowProposal[EventBatch]):
-    def __init__(self, stack: Scrambled[EventBatch], target: TargetLevel) -> None:
+    def __init__(self, stack: ScrambledStack, target: TargetLevel) -> None:
         super().__init__(stack)
+        self.sums_of, self.weighing = stack.sums_of, stack.weighing
         self.sources = _Sources(self.strips, stack.norms)
         self.strengths = self._tuned(self.sources, stack.as_batch, target)
 
     def _choose(self, uniform: float) -> tuple[_Sources, _TunedStrengths]:
         return self.sources, self.strengths
 
-    def _grid_mean(self, events: Records) -> float:
-        sums = summed_weights(self.stack.stacked, events)[1]
-        odds = sums[:, self.nodes] * (self.strengths.nus / self.sources.norms[self.nodes])
-        return float(proposal_means(np.log1p(odds).sum(axis=0, keepdims=True), self.strengths.log_guesses)[0])
+    def _weighed(self, events: list[Records]) -> tuple[EventBatch, Floats]:
+        sums = self.sums_of(events)
+        logs = np.log1p(sums.values[:, self.nodes] * (self.strengths.nus / self.sources.norms[self.nodes]))
+        before = np.vstack([np.zeros(logs.shape[1]), np.cumsum(logs, axis=0)])
+        log_products = np.diff(before[sums.starts], axis=0)
+        return self.weighing.batch(sums), proposal_means(log_products, self.strengths.log_guesses)
 
 
 class MapProposal(_WindowProposal[Batch]):
@@ -196,5 +206,7 @@ class MapProposal(_WindowProposal[Batch]):
         table = self.pixels["table"][pixel]
         return self._pixel_alone(pixel), _TunedStrengths(self.nus[table], self.log_guesses[table])
 
-    def _grid_mean(self, events: Records) -> float:
-        return mean_over_sources(self.stack.stacked, events, self.nodes, self.amplitudes, self.log_guesses)
+    def _weighed(self, events: list[Records]) -> tuple[Batch, Floats]:
+        terms = self.nodes, self.amplitudes, self.log_guesses
+        means = [mean_over_sources(self.stack.stacked, own, *terms) for own in events]
+        return self.stack.as_batch(events), np.array(means)

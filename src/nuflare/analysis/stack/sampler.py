@@ -387,8 +387,12 @@ class Stack(Sources[EventBatch]):
             return super().block
         return int(np.clip(_EVENTS_PER_CHUNK / (1 + self.light_events.neighbours.expected), 1, BLOCK))
 
+    def sums_of(self, events: list[Records]) -> Sums:
+        reached, values = summed_weights(self.stacked, join_records(events))
+        return Sums(values, reached.searchsorted(np.cumsum([0, *map(len, events)])))
+
     def as_batch(self, events: list[Records], injected: Ints | int = 0) -> EventBatch:
-        return self.weighing.batch(Sums.of([summed_weights(self.stacked, own)[1] for own in events]), injected)
+        return self.weighing.batch(self.sums_of(events), injected)
 
     def fitted_sources(self, fit: Fit) -> FittedSources:
         return FittedSources(self.stacked, self.norms)
@@ -408,8 +412,7 @@ class Stack(Sources[EventBatch]):
         signals, injected = Sums(np.empty((0, NODES)), np.zeros(len(numbers) + 1, int)), np.zeros(len(numbers), int)
         if request.signal:
             events, injected = self.signal_events(request, numbers)
-            reached, values = summed_weights(self.stacked, join_records(events))
-            signals = Sums(values, reached.searchsorted(np.cumsum([0, *map(len, events)])))
+            signals = self.sums_of(events)
         done = 0
         while done < len(numbers):
             waiting = signals._replace(starts=signals.starts[done:])

@@ -1,5 +1,8 @@
 """The `blocks` shape: a flux that is constant between edges, against one that never changes."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from nuflare.arrays import Floats, Records
@@ -8,24 +11,43 @@ from nuflare.flares.batch import EventBatch, series_of
 from nuflare.flares.blocks.costs import cost_for
 from nuflare.flares.blocks.episodes import Blocks
 from nuflare.flares.blocks.partition import fit_blocks, highest_cost, layout_of, terms_at
+from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.maximizers.base import TRIAL_FIT, Edges, Fit, Maximizer, Solution, summaries_of
 from nuflare.flares.model.series import Model, Series
 
 
 @kernel
+def statistic_of(series: Series, model: Model, allows_dips: bool, cost: float, is_calibrated: bool) -> float:
+    """Return the statistic; or, before the cost is calibrated, twice the highest one that leaves an edge."""
+    layout = layout_of(series, model, allows_dips)
+    if not is_calibrated:
+        return 2 * highest_cost(series, model, layout, cost)
+    steady, best = fit_blocks(series, model, layout, cost)
+    further_edges = max(len(best.rates) - 2, 0)
+    return 2 * max(best.log_likelihood - steady.log_likelihood - cost * further_edges, 0.0)
+
+
+@kernel
 def _statistics(batch: EventBatch, model: Model, allows_dips: bool, cost: float, is_calibrated: bool) -> Floats:
-    """Return each trial's statistic; or, before the cost is calibrated, twice the highest one that leaves an edge."""
     statistics = np.zeros(len(batch.n_total))
     for trial in range(len(statistics)):
-        series = series_of(batch, trial)
-        layout = layout_of(series, model, allows_dips)
-        if is_calibrated:
-            steady, best = fit_blocks(series, model, layout, cost)
-            further_edges = max(len(best.rates) - 2, 0)
-            statistics[trial] = 2 * max(best.log_likelihood - steady.log_likelihood - cost * further_edges, 0.0)
-        else:
-            statistics[trial] = 2 * highest_cost(series, model, layout, cost)
+        statistics[trial] = statistic_of(series_of(batch, trial), model, allows_dips, cost, is_calibrated)
     return statistics
+
+
+def edge_cost(hypothesis: Hypothesis, events: float) -> float:
+    """Return the calibrated cost of an edge, or until there is one that of equal weights."""
+    return cost_for(hypothesis.false_alarm, events) if hypothesis.auto_level is None else 0.5 * hypothesis.auto_level
+
+
+def with_flares_of_edges(hypothesis: Hypothesis, statistics: Floats, fit: Callable[[int], Fit]) -> Records:
+    """Return TRIAL_FIT. Only the few trials that have any edge are fitted again for their flares."""
+    fits = np.zeros(len(statistics), TRIAL_FIT)
+    if hypothesis.auto_level is not None:
+        with_edges = np.flatnonzero(statistics > hypothesis.auto_level)
+        fits[with_edges] = summaries_of(map(fit, with_edges.tolist()))
+    fits["ts"] = statistics
+    return fits
 
 
 def blocks_of(series: Series, model: Model, allows_dips: bool, cost: float) -> tuple[float, Blocks]:
@@ -41,13 +63,9 @@ def blocks_of(series: Series, model: Model, allows_dips: bool, cost: float) -> t
 
 
 class BestPartition(Maximizer):
-    def _cost(self, events: float) -> float:
-        """Return the calibrated cost of an edge, or until there is one that of equal weights."""
-        level = self.hypothesis.auto_level
-        return cost_for(self.hypothesis.false_alarm, events) if level is None else 0.5 * level
-
     def _fit(self, series: Series) -> Fit:
-        statistic, blocks = blocks_of(series, self.model, self.conventions.is_list, self._cost(len(series.times)))
+        cost = edge_cost(self.hypothesis, len(series.times))
+        statistic, blocks = blocks_of(series, self.model, self.conventions.is_list, cost)
         likelihood = blocks.likelihood()
         if self.model.gamma_min < self.model.gamma_max:  # the blocks share one γ, and each flare gets its own
             self.backfit(likelihood)
@@ -61,12 +79,7 @@ class BestPartition(Maximizer):
         return self._fit(series_of(batch, trial))
 
     def fit_batch(self, batch: EventBatch) -> Records:
-        cost = self._cost(len(batch.times) / len(batch.n_total))
+        cost = edge_cost(self.hypothesis, len(batch.times) / len(batch.n_total))
         is_calibrated = self.hypothesis.auto_level is not None
         statistics = _statistics(batch, self.model, self.conventions.is_list, cost, is_calibrated)
-        fits = np.zeros(len(statistics), TRIAL_FIT)
-        if is_calibrated:
-            with_edges = np.flatnonzero(statistics > 2 * cost)
-            fits[with_edges] = summaries_of(self.fit(batch, trial) for trial in with_edges.tolist())
-        fits["ts"] = statistics
-        return fits
+        return with_flares_of_edges(self.hypothesis, statistics, partial(self.fit, batch))
