@@ -12,9 +12,11 @@ import nuflare
 from nuflare.analysis.neutrinos.context import make_context
 from nuflare.analysis.position.likelihood import DeclinationLikelihood
 from nuflare.analysis.position.sampler import PointSource
-from nuflare.detector.background.arrival_times import SIDEREAL_DAY
+from nuflare.compiled.decorators import kernel
+from nuflare.detector.background.arrival_times import SCRAMBLED_EVENT, SIDEREAL_DAY, build_arrival_times, live_ones
 from nuflare.detector.data.dataset import sample_of
 from nuflare.detector.scramble.near_position import scrambles_near
+from nuflare.flares.model.rates import Curve
 
 
 @pytest.mark.parametrize(("dec", "gamma"), [(5, 2.0), (-40, 3.0)])
@@ -65,6 +67,24 @@ def test_drawing_only_nearby_events_equals_scrambling_all(request, data, place):
     assert ks_2samp(list(map(len, near)), list(map(len, whole))).pvalue > 1e-3
     for column in ("time", "scale", "number", "season"):
         assert ks_2samp(np.concatenate(near)[column], np.concatenate(whole)[column]).pvalue > 1e-3
+
+
+@kernel
+def _live_ones(arrivals, scrambled):
+    return live_ones(arrivals, scrambled)
+
+
+def test_the_bounds_on_the_rate_thin_events_as_the_rate_does():
+    rng = np.random.default_rng(0)
+    edges = 3 + np.sort(rng.uniform(0, 300, 4000))
+    curve = Curve(edges[::2], edges[1::2], np.minimum(rng.uniform(0, 1.5, 2000), 1))
+    arrivals = build_arrival_times([Curve.level(np.array([[0.0, 1.0]])), curve])
+    first_day, days = arrivals.curves[1][["first_day", "days"]]
+    scrambled, shares = np.zeros(200_000, SCRAMBLED_EVENT), rng.random(200_000)
+    scrambled["time"], scrambled["key"] = (first_day + days * shares) * SIDEREAL_DAY, 1 + shares
+    scrambled["least_rate"] = rng.uniform(0, 1.1, len(shares))
+    expected = np.flatnonzero(scrambled["least_rate"] < curve.at(scrambled["time"]))
+    assert np.array_equal(_live_ones(arrivals, scrambled), expected)
 
 
 def test_the_built_in_background_has_index_3_7():

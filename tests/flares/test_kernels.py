@@ -24,6 +24,7 @@ from nuflare.flares.profiles.base import Profile
 from nuflare.flares.profiles.box import Box
 from nuflare.flares.profiles.gaussian import Gaussian
 from nuflare.flares.profiles.pulse import Pulse
+from nuflare.flares.search.grid import describe_cells
 
 
 @kernel
@@ -45,6 +46,33 @@ def test_vector_exp_and_log(kind, tolerance):
     _exp_and_log(values, results)
     assert results[0] == pytest.approx(np.exp(values.astype(float)), rel=tolerance, abs=0)
     assert results[1] == pytest.approx(np.log(results[0].astype(float)), rel=tolerance, abs=tolerance)
+
+
+@kernel
+def _logs_from_above(values):
+    for start in range(0, len(values), simd.SINGLES):
+        simd.store(values, start, simd.log_from_above(simd.read(values, start)))
+
+
+def test_the_quick_logarithm_errs_high_by_little():
+    values = (1 + np.geomspace(1e-7, 1e30, 1 << 16)).astype(np.float32)
+    exact = np.log(values.astype(float))
+    _logs_from_above(values)
+    assert (values >= exact * (1 - 1e-6)).all()
+    assert (values <= exact * (1 + 1e-6) + np.minimum(7e-4, 1e-3 * exact)).all()
+
+
+@given(st.integers(0, 10**6), st.floats(-0.5, 3), st.sampled_from([1e-5, 0.1, 0.9]), st.sampled_from([1, 30, 3000]))
+def test_the_cells_integrals_hold_however_little_is_live(seed, log_sigma, live_share, intervals):
+    rng, sigma = np.random.default_rng(seed), 10**log_sigma
+    edges = np.append(0, np.sort(rng.uniform(0, 1000, intervals)))
+    uptime = np.column_stack([edges[:-1], edges[:-1] + live_share * np.diff(edges)])
+    numbers = np.arange(int(uptime[-1, 1] / sigma) + 2)[:: 1 + seed % 3].copy()[:200]
+    shifts, integrals = describe_cells(build_exposure([Curve.level(uptime)]), sigma, sigma, numbers)
+    mus, integrals = (numbers + shifts[: len(numbers)].astype(float)) * sigma, integrals[0, : len(numbers)]
+    exact = np.diff(ndtr((uptime - mus[:, None, None]) / sigma)).sum(axis=(1, 2)) * np.sqrt(2 * np.pi)
+    usable = integrals < 1e9
+    assert usable[0] and integrals[usable] == pytest.approx(exact[usable], rel=2e-3 if live_share < 0.1 else 1e-4)
 
 
 @given(st.integers(0, 10**6), st.floats(-3, 3.5))

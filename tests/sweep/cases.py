@@ -34,6 +34,7 @@ CHECKS = (
     Check(shortcuts.trials_of_a_stack, FollowUp.draw, 1),
     Check(shortcuts.best_pixel_of_a_map, FollowUp.draw, 3),
     Check(shortcuts.fit_of_a_list, partial(Fit.draw, kinds=_KNOWN_RATES), 6),
+    Check(shortcuts.trials_of_a_list, Fit.draw, 10),
     Check(uniformity.p_values, Search.draw, 5),
     Check(uniformity.p_values, Trials.draw, 1),
     Check(uniformity.p_values, Catalog.draw, 6),

@@ -8,6 +8,7 @@ from internals import statistics_of
 from reference import ts_with_rates
 from scipy.stats import ks_2samp
 
+from nuflare.analysis.pipeline.sampler import Request
 from nuflare.analysis.position.likelihood import DeclinationLikelihood
 from nuflare.analysis.sky.sky_maximum import Row, highest_in_skies
 from nuflare.detector.signal.psf import tabulated
@@ -144,3 +145,14 @@ def fit_of_a_list(fit, choose, rng, _effort):
     events = result.events["time"], result.events["weight"]
     plain = ts_with_rates(*events, steps, [profile.height for profile in profiles], [flare.ns for flare in flares])
     yield agrees("TS of a list", abs(plain - result.ts), 10 * _SHORTCUT + 1e-4 * result.ts)
+
+
+def trials_of_a_list(fit, choose, rng, _effort):
+    """A kernel fits a batch of trials, with all that is estimated beside their flares."""
+    bursts = [Burst(rng.choice([5, 50, 500]), rng.uniform(100, 900), rng.choice([0.5, 20]))]
+    sampler = sampler_of(fit, fit.data(rng, bursts[: rng.integers(2)]))
+    trials = next(sampler.draw(Request(int(rng.integers(1 << 30)), range(8)))).events
+    for batch in (sampler.observed(), trials):
+        statistics = sampler.maximizer.fit_batch(batch)["ts"]
+        alone = [sampler.maximizer.fit(batch, trial).statistic for trial in range(len(statistics))]
+        yield agrees("batch of lists", np.abs(statistics - alone).max(), _SHORTCUT)

@@ -141,7 +141,7 @@ def _quartic_above_log() -> Floats:
 
 @intrinsic
 def log_from_above(_: object, kind: types.Type) -> Intrinsic:
-    """Return ln x in singles for x ≥ 1, in half the steps of `log`. It errs high, by at most 3e-4."""
+    """Return ln x in singles for x ≥ 1, in half the steps of `log`. It errs high, by at most 0.1% and 7e-4."""
     unit = 2.0**-kind.mantissa
     # With x = 2^e (1 + f), its bits less those of 1 are the number e + f. That times ln 2 leaves a polynomial in f.
     terms = (_quartic_above_log() - [math.log(2), 0, 0, 0]) * unit ** np.arange(1, 5)
