@@ -85,3 +85,15 @@ def test_a_noisy_tail_hides_no_hot_pixel():
     sky = {"ra": np.arange(5) * 40.0, "dec": np.zeros(5), "mu": np.zeros(5), "sigma": np.ones(5), "ns": np.ones(5)}
     sky |= {"p_value": np.array([1, 2, 3, 4, 5]) * 1e-4, "rank": np.array([1e-4, 2e-4, 3e-4, 4e-4, 1e-9])}
     assert [spot.ra for spot in hottest_pixels(sky, 64, 3)] == [0, 160, 40]
+
+
+def test_a_rough_local_p_value_gets_the_trials_that_halve_its_error(sky, monkeypatch):
+    faint = sky.inject(SOURCE, nuflare.Injection(7, 2, 56200, 10))  # within the reach of the first trials
+
+    def best_source(rough):
+        monkeypatch.setattr("nuflare.analysis.pipeline.engine._ROUGH", rough)
+        return nuflare.search_catalog(faint, [SOURCE], trials=300).hotspots[0]
+
+    first, continued = best_source(np.inf), best_source(0.0)
+    assert continued.p_value_error / continued.p_value < 0.7 * first.p_value_error / first.p_value
+    assert continued.p_value == pytest.approx(first.p_value, abs=4 * first.p_value_error)

@@ -27,7 +27,8 @@ _SPOT_EFFORT = 100_000  # as if its trials were that slow, so that each of many 
 # Importance-sampled trials for each of the few best positions, and for the others. They give p to 20% and 40%.
 _FOR_THE_BEST, _BEST, _FOR_THE_REST = 2000, 5, 500
 _PROPOSAL_SET_UP = 250  # in fits
-# A position whose first were too few gets so many times as many again, and at least what nearly always reaches 1e-21.
+# A position whose first were too few gets so many times as many again, which halves the error of a rough p-value.
+# One that has none yet gets at least what nearly always reaches 1e-21.
 _MORE, _FEWEST_MORE = 4, 5000
 _FAR_BELOW = 0.5  # of the level that all positions share: a position's own is never that low
 _DETAIL = Detail(intervals=True, surface=False)
@@ -127,9 +128,10 @@ def _with_p_value(place: Place, estimate: Estimate) -> Place:
     return place._replace(spot=spot)
 
 
-def _continued(task: TailTask) -> TailTask:
+def _continued(task: TailTask, estimate: Estimate) -> TailTask:
     numbers = task.request.numbers
-    more = max(_MORE * len(numbers), _FEWEST_MORE)
+    is_only_rough = estimate.value is not None and not estimate.is_limit
+    more = max(_MORE * len(numbers), 0 if is_only_rough else _FEWEST_MORE)
     return task._replace(request=task.request._replace(numbers=range(numbers.stop, numbers.stop + more)))
 
 
@@ -153,7 +155,7 @@ def with_local_p_values(runner: Runner[SearchContext], places: Sequence[Place], 
             found[number] = join_records([found[number], weighted])
             estimates[number] = runs[number].estimate(found[number], places[number].counted)
         tasks = {
-            number: _continued(task)
+            number: _continued(task, estimates[number])
             for number, task in tasks.items()
             if runs[number].wants_more(estimates[number]) and len(found[number])
         }
