@@ -157,23 +157,28 @@ def live_ones(arrivals: ArrivalTimeSampler, scrambled: Records) -> Ints:
 
     The bounds on the rate decide for nine in ten. Only the others look it up, which takes three fetches from memory.
     """
-    is_kept, places = np.empty(len(scrambled), np.bool_), np.empty(len(scrambled) + 1, np.int64)
+    count = unsigned(len(scrambled))
+    is_kept, places = np.empty(count, np.bool_), np.empty(len(scrambled) + 1, np.int64)
+    for turn in range(count):
+        places[turn] = signed(scrambled[turn].key * _CELLS)
+        simd.prefetch(arrivals.rate_bounds, 2 * places[turn])
     in_doubt = unsigned(0)
-    for turn in range(unsigned(len(scrambled))):
-        cell, needed = unsigned(signed(scrambled[turn].key * _CELLS)), scrambled[turn].least_rate * _LEVELS
-        is_kept[turn] = needed < arrivals.rate_bounds[cell, 0]
+    for turn in range(count):
+        cell, needed = unsigned(places[turn]), signed(scrambled[turn].least_rate * _LEVELS)
+        lowest, highest = signed(arrivals.rate_bounds[cell, 0]), signed(arrivals.rate_bounds[cell, 1])
+        is_kept[turn] = needed < lowest
         places[in_doubt] = turn
-        in_doubt += unsigned((needed >= arrivals.rate_bounds[cell, 0]) & (needed < arrivals.rate_bounds[cell, 1]))
+        in_doubt += unsigned(unsigned(needed - lowest) < unsigned(highest - lowest))
     for turn in places[:in_doubt]:
         simd.prefetch(arrivals.pieces, ZERO + arrivals.time_guide[unsigned(signed(scrambled[turn].key * _GUIDE))])
     for turn in places[:in_doubt]:
         placement = scrambled[turn]
         is_kept[turn] = placement.least_rate < _rate_at(arrivals, placement.time, placement.key)
-    count = unsigned(0)
-    for turn in range(unsigned(len(scrambled))):
-        places[count] = turn
-        count += unsigned(is_kept[turn])
-    return places[:count]
+    kept = unsigned(0)
+    for turn in range(count):
+        places[kept] = turn
+        kept += unsigned(is_kept[turn])
+    return places[:kept]
 
 
 @inlined

@@ -20,6 +20,7 @@ from nuflare.flares.search.lanes import (
     LightMoments,
     alike,
     at_one_gamma,
+    first_block,
     merged,
     read_by_gamma,
     store_by_gamma,
@@ -160,7 +161,7 @@ def _deal_out_at(gammas: int, numbers: Ints, fields: Singles, memory: Singles, q
     """For 16 bins at a time, line up each bin's events in the queue, then insert them rank by rank."""
     bins = as_bins(memory, gammas)
     count = unsigned(len(numbers))
-    event = unsigned(0)
+    event, unfinished = unsigned(0), ZERO - 1
     while event < count:
         first_bin = numbers[event] & -_LANES
         previous = -1
@@ -178,8 +179,14 @@ def _deal_out_at(gammas: int, numbers: Ints, fields: Singles, memory: Singles, q
             previous = lane
             last_rank = max(last_rank, rank)
             event += unsigned(1)
-        block = _read_block(bins, PAD + first_bin, gammas)
-        for rank in range(last_rank + 1):
+        inserted = ZERO
+        if first_bin == unfinished:  # a bin had more events than the queue holds
+            block = _read_block(bins, PAD + first_bin, gammas)
+        else:
+            one, other = _take_from(queue, ZERO, gammas), _take_from(queue, ZERO + 1, gammas)
+            block, inserted = first_block(one, other, _take_from(queue, ZERO + 2, gammas)), ZERO + LEADING
+        unfinished = first_bin
+        for rank in range(inserted, last_rank + 1):
             block = with_events(block, _take_from(queue, rank, gammas))
             block = at_one_gamma(block) if gammas == 1 else block
         _store_block(bins, PAD + first_bin, gammas, block)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from nuflare.arrays import Singles
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import inlined
-from nuflare.compiled.helpers import read_at, store_at
+from nuflare.compiled.helpers import read_at, single, store_at
 from nuflare.compiled.simd import Vector
 
 LEADING = 3
@@ -100,6 +100,16 @@ def with_events(block: Block, events: LaneEvents) -> Block:
         _sum(block.light.square_sums, _square(weights)),
     )
     return Block(first, second, third, light)
+
+
+@inlined
+def first_block(one: LaneEvents, other: LaneEvents, third: LaneEvents) -> Block:
+    """Return the block of each bin's first three events, which all lead."""
+    one, other = _heavier_first(other, one)
+    one, third = _heavier_first(third, one)
+    other, third = _heavier_first(third, other)
+    zero = single(0.0)
+    return Block(one, other, third, LightMoments(zero, zero, zero, alike(zero), alike(zero)))
 
 
 @inlined
