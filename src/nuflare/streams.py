@@ -43,7 +43,7 @@ class Stream(IntEnum):
     BOOTSTRAP = 3
     CONE_POSITIONS = 4
     TRUE_POSITIONS = 6
-    # Earlier releases used 2 and 5 for signal and proposals, and every trial's number for lists.
+    # Stored trials have used 2, 5 and SIGNAL + 2, and for lists every trial's number.
     SIGNAL = 1 << 31
     PROPOSALS = SIGNAL + 1
     THINNING = SIGNAL + 3

@@ -1,5 +1,7 @@
 """A list's trials and its simulated signal have the distributions that they should."""
 
+import weakref
+
 import numpy as np
 import pytest
 from scipy.special import ndtr
@@ -11,6 +13,7 @@ from nuflare.analysis.lists.leaning import Leanings, leaning_lists
 from nuflare.analysis.lists.scrambles import Scrambling, scrambled_lists
 from nuflare.analysis.lists.signal import ListSignal
 from nuflare.analysis.pipeline.sampler import SignalModel
+from nuflare.analysis.pipeline.signal_groups import SignalGroups
 from nuflare.flares.model.rates import Curve
 from nuflare.flares.model.sensitivities import Overlaps
 
@@ -104,3 +107,19 @@ def test_merging_equals_sorting():
     for trial in range(4):
         expected = ListEvents._make(map(np.append, background.trial(trial), signal.trial(trial + 1)))
         np.testing.assert_equal(both.trial(trial), expected.take(np.argsort(expected.times)))
+
+
+def test_a_signal_that_the_times_cannot_resolve_is_refused():
+    signal = SignalModel(nuflare.Injection(5, sigma=1e-15))
+    with pytest.raises(nuflare.InputError, match="shorter than the times can resolve"):
+        ListSignal(EVENTS.marks, np.full(200, 1 / 200), CURVE, 0.0).draw(signal, TRIALS, np.random.default_rng(0))
+
+
+def test_bright_signals_are_drawn_in_small_groups_of_which_few_are_kept():
+    class Group:
+        def __init__(self, signal, seed, numbers, rng):
+            self.events = len(numbers) * signal.injection.n_events
+
+    groups, signal = SignalGroups(256), SignalModel(nuflare.Injection(50_000, sigma=1))
+    alive = weakref.WeakSet(groups.first_of(Group, signal, 0, range(first, 1000))[0] for first in range(1000))
+    assert 0 < sum(group.events for group in alive) < 1_000_000

@@ -49,5 +49,5 @@ def test_remembered_options_do_not_leak_from_call_to_call():
     assert nuflare.fit_flares(times, sigma_range=(1, 10), flares=2).settings == expected
     with pytest.raises(nuflare.InputError, match="whole number"):
         nuflare.fit_flares(times, sigma_range=(1, 10), flares=2.0)
-    with pytest.raises(TypeError, match="flairs"):
-        nuflare.fit_flares(times, flairs=2)
+    with pytest.raises(TypeError, match="unexpected keyword argument 'unit'"):
+        nuflare.fit_flares(times, unit="s")

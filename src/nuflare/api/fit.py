@@ -75,7 +75,7 @@ class _Checked(NamedTuple):
     wants_only_the_flare: bool  # and that is one Gaussian
 
 
-def _for_a_constant_rate(unit: str, **given: object) -> _Checked | None:
+def _for_a_constant_rate(unit: str, /, **given: object) -> _Checked | None:
     """Check the options. Return None if they need the events as a table, and not as bare arrays."""
     options = with_defaults(ListOptions, given)
     check_limit_options(options)

@@ -27,7 +27,7 @@ _Task = TypeVar("_Task")
 
 _CHUNKS, _MOST_BLOCKS = 100, 64  # a run has at least that many chunks, of at most so many blocks
 _QUEUED_PER_THREAD = 4
-BLOCK = 64  # trials that share one stream of injected events
+BLOCK = 64  # trials, from which a task costs far more than handing it out
 _QUEUED_ON_CLUSTER = 20_000
 _log = logging.getLogger("nuflare")
 

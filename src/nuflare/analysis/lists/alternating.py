@@ -18,7 +18,7 @@ from nuflare.analysis.lists.alternating_batches import (
     Surroundings,
     Task,
     block_statistics,
-    fit_in_turns,
+    fit_lists,
 )
 from nuflare.analysis.lists.background import Background
 from nuflare.analysis.lists.events import ListBatch, ListEvents
@@ -91,7 +91,7 @@ class Alternating:
             return with_flares_of_edges(hypothesis, statistics, partial(self.fit, lists))
         if not self._task:
             return summaries_of(self.fit(lists, trial) for trial in range(trials))
-        fits = fit_in_turns(lists, self._task)
+        fits = fit_lists(lists, self._task)
         if hypothesis.auto_level is not None and self._task.is_first_of_auto:
             return refitted_above(hypothesis.auto_level, fits["ts"], partial(self.fit, lists))
         if hypothesis.fixed:  # which is there even without any events

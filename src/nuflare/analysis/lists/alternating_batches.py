@@ -217,7 +217,7 @@ def _fit(task: Task, events: ListEvents) -> tuple[_State, float]:
 
 
 @kernel
-def fit_in_turns(batch: ListBatch, task: Task) -> Records:
+def fit_lists(batch: ListBatch, task: Task) -> Records:
     """Return the TRIAL_FIT of each list."""
     fits = np.zeros(len(batch.starts) - 1, TRIAL_FIT)
     for trial in range(len(fits)):

@@ -20,7 +20,7 @@ class Leanings(NamedTuple):
 
     starts: Floats
     lengths: Floats
-    heights: Floats  # r h
+    heights: Floats  # r h: the odds of an event of weight 1 there
 
 
 class Drawn(NamedTuple):

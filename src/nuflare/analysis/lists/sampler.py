@@ -169,7 +169,7 @@ class ListSampler(Sampler[Batch]):
 
     @cached_property
     def _signal_groups(self) -> SignalGroups[tuple[ListBatch, Floats]]:
-        return SignalGroups(self._draw_signal, _SIGNALS_TOGETHER)
+        return SignalGroups(_SIGNALS_TOGETHER)
 
     def draw(self, request: Request) -> Iterator[Draw[Batch]]:
         size = len(self.events.times) + len(self.events.off_times) + 1
@@ -177,10 +177,11 @@ class ListSampler(Sampler[Batch]):
         while waiting:
             numbers = waiting[: max(_EVENTS_TOGETHER // size, 1)]
             if request.signal:
-                (signals, centres), places = self._signal_groups.first_of(request.signal, request.seed, numbers)
+                drawn, places = self._signal_groups.first_of(self._draw_signal, request.signal, request.seed, numbers)
                 numbers = numbers[: len(places)]
             lists = scrambled_lists(self.events, self.scrambling, request.seed, numbers.start, len(numbers))
             if request.signal:
+                signals, centres = drawn
                 own = signals._replace(starts=signals.starts[places.start : places.stop + 1])
                 lists, injected = merged(lists, own), own.starts[1:] - own.starts[:-1]
                 yield Draw(self.as_batch(lists), injected, centres[places.start : places.stop])

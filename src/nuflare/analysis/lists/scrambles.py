@@ -132,6 +132,7 @@ def scrambled_lists(data: ListEvents, scrambling: Scrambling, seed: int, first: 
         elif len(scrambling.pool):
             state = _deal_out_pool(scrambling.pool, scrambling.sizes, state, trial)
         else:
-            multiply_by(data.times, 1.0, ZERO, size, trial.times)
+            for event in range(unsigned(size)):
+                trial.times[event] = data.times[event]
         complete(trial, scrambling, shuffle_into(data.marks, state, trial.marks))
     return batch

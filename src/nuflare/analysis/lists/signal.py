@@ -18,6 +18,7 @@ from nuflare.flares.profiles.periodic import Periodic
 
 _PROFILE_STEPS, _MOST_TRIES = 2000, 100_000
 _LEAST_SEEN = 1e-3  # of a flare, in the live time; less for a flare that is longer than that
+_NARROWEST = 1e-13  # of the span, which is some hundred times the rounding of a time
 _FEWEST_EXAMPLES = 10  # events that carry the signal's weights; fewer give a limit an error above 30%
 
 
@@ -43,6 +44,8 @@ def _detected_rate(profile: Profile, exposure: Curve) -> Curve:
 
 def _by_rejection(profile: Profile, shifts: Floats, exposure: Curve, rng: np.random.Generator) -> Floats:
     """Draw a time from the profile with each shift: times that follow the exposure are kept with the chance h(t)."""
+    is_resolved = profile.half_width > _NARROWEST * exposure.stops[-1]
+    require(is_resolved, "the injected flare is shorter than the times can resolve")
     start, stop = (-math.inf, math.inf) if isinstance(profile, Periodic) else profile.support
     low, high = exposure.before(shifts + start), exposure.before(shifts + stop)
     times, waiting, tries = np.empty(len(shifts)), np.arange(len(shifts)), 1

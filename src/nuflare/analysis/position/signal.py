@@ -12,6 +12,7 @@ from nuflare.detector.data.positions import Source
 from nuflare.detector.signal.injection import Injector
 from nuflare.detector.weights.declination import DeclinationWeights
 from nuflare.detector.weights.source_events import SOURCE_EVENT, SourceEvents, events_at_ra, with_set
+from nuflare.trials.runner import BLOCK
 
 _MOST_TRIALS = 1024  # of one draw; more would waste time in a short run
 
@@ -57,7 +58,7 @@ class SignalFlares:
         self.band = band
         self.source = source
         self.extension = extension
-        self._groups = SignalGroups(self._draw_group, _MOST_TRIALS)
+        self._groups = SignalGroups[Flares](_MOST_TRIALS, fewest=BLOCK)
         self._injector: tuple[SignalModel, Injector] | None = None  # the last one
 
     def injector(self, signal: SignalModel) -> Injector:
@@ -82,5 +83,5 @@ class SignalFlares:
 
     def first_of(self, signal: SignalModel, seed: int, numbers: range) -> Flares:
         """Return the flares of as many of the trials as share the first one's draw."""
-        flares, places = self._groups.first_of(signal, seed, numbers)
+        flares, places = self._groups.first_of(self._draw_group, signal, seed, numbers)
         return flares.between(places.start, places.stop)

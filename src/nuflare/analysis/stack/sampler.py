@@ -122,7 +122,7 @@ class Sources(NeutrinoSampler[Batch]):
         is_spectral = model.gamma_min < model.gamma_max
         self.weighing = StackWeighing(self.norms, chebyshev_nodes(*context.gammas)[1], sample.n_events, is_spectral)
         self.signal = self.signal_kind(sample, self.members, self.integrals)
-        self._signal_groups = SignalGroups(self._draw_signal, BLOCK if self.signal.is_uncertain else _SIGNALS_TOGETHER)
+        self._signal_groups = SignalGroups[_SignalEvents](BLOCK if self.signal.is_uncertain else _SIGNALS_TOGETHER)
         self._single_searches: dict[int | None, PointSource] = {}
 
     @property
@@ -248,7 +248,8 @@ class Sources(NeutrinoSampler[Batch]):
         events: list[Records] = []
         counts = []
         while len(events) < len(numbers):
-            drawn, places = self._signal_groups.first_of(request.signal, request.seed, numbers[len(events) :])
+            waiting = numbers[len(events) :]
+            drawn, places = self._signal_groups.first_of(self._draw_signal, request.signal, request.seed, waiting)
             starts = drawn.starts[places.start : places.stop + 1].tolist()
             events += [drawn.events[first:end] for first, end in pairwise(starts)]
             counts.append(drawn.counts[places.start : places.stop])

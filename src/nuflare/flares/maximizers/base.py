@@ -79,7 +79,7 @@ def summaries_of(fits: Iterable[Fit]) -> Records:
 
 
 @kernel
-def _fit_in_turns(batch: EventBatch, model: Model, search: Search, shared: Grid, shared_fine: Grid) -> Records:
+def _fit_trials(batch: EventBatch, model: Model, search: Search, shared: Grid, shared_fine: Grid) -> Records:
     fits = np.zeros(len(batch.n_total), TRIAL_FIT)
     for trial in range(len(fits)):
         grid = grid_of(batch, trial, shared, ZERO + 1, model.exposure.span)
@@ -169,7 +169,7 @@ class Maximizer(ABC):
     def fit_batch(self, batch: EventBatch) -> Records:
         """Fit every trial of a batch, and return their TRIAL_FIT records."""
         if search := self.search:
-            return _fit_in_turns(batch, self.model, search, self.grids.search, self.grids.average or self.grids.search)
+            return _fit_trials(batch, self.model, search, self.grids.search, self.grids.average or self.grids.search)
         trials = range(len(batch.n_total))
         if self.conventions.is_list:
             return summaries_of(self.fit(batch, trial) for trial in trials)
