@@ -74,13 +74,14 @@ def _far_tail(case, seed):
 
 
 def far_tails():
-    """Four seeds of 1,000 importance-sampled trials in IC86_I, where background can pass at many places or lags."""
+    """Four runs of 1,000 importance-sampled trials in IC86_I, where background can pass at many places or lags."""
     cases = {"map": "A map of σ = 15°, ± 500 s, at TS 31.4", "lags": "A day with lags of 30 days, at TS 25"}
-    rows = [
-        (name, *(f"{p:.1e} ± {error:.0e}" for p, error in in_processes(_far_tail, 4, case)))
-        for case, name in cases.items()
-    ]
-    print_table(["Search", *(f"Seed {seed}" for seed in range(4))], rows)
+
+    def row(case, name):
+        ps, errors = np.transpose(in_processes(_far_tail, 4, case))
+        return name, f"{ps.mean():.1e} ± {np.linalg.norm(errors) / len(ps):.0e}"
+
+    print_table(["Search", "Mean p"], [row(case, name) for case, name in cases.items()])
 
 
 def _flares_beside_three(background, seed):
