@@ -33,6 +33,12 @@ _HYPOTHESES = {
     "three flares": {"flares": 3},
     "`--flares auto`": {"flares": "auto"},
 }
+_OTHER_SEARCHES = {
+    "blocks": {"shape": "blocks"},
+    "`em`": {"method": "em"},
+    "`brute-force`": {"method": "brute-force", "threshold": 100},
+    "a period": {"period": 97},
+}
 _ESTIMATED = {"off-source": "position", "probabilities": "probabilities", "smooth": "smooth", "two files": "files"}
 
 
@@ -112,7 +118,8 @@ def _samplers():
     for background, kind in _ESTIMATED.items():
         for name in ("one Gaussian", "a pulse", "three flares", "`--flares auto`"):
             yield f"{background}, {name}", partial(_of_a_list, kind, **_HYPOTHESES[name])
-    for name, options in (("blocks", {"shape": "blocks"}), ("`em`", {"method": "em"}), ("a period", {"period": 97})):
+    for name, options in _OTHER_SEARCHES.items():
+        yield f"a list, {name}", partial(_of_the_example, **options)
         yield f"off-source, {name}", partial(_of_a_list, "position", **options)
     yield "off-source, a fixed box", partial(_of_a_list, "position", box=(400, 450))
     yield "a stack of 10 steady sources", partial(_of_a_stack, 10, steady=True)
