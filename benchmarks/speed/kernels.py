@@ -4,12 +4,12 @@ import json
 import re
 import tempfile
 
-import numba
 import numpy as np
 
 from benchmarks.common import print_table
 from benchmarks.speed.timing import one_core, process, seconds
 from nuflare.compiled import simd
+from nuflare.compiled.decorators import kernel
 from nuflare.flares.search import bins, window
 from nuflare.flares.search.grid import Cells
 from nuflare.flares.search.scores import SCRATCH, Scores, score_cells
@@ -36,14 +36,14 @@ def _count_instructions():
     print(json.dumps(rows))
 
 
-@numba.njit
+@kernel
 def _exponentials(values, results):
     for _ in range(_CALLS):
         for start in range(0, len(values), simd.SINGLES):
             simd.store(results, start, simd.exp(simd.read(values, start)))
 
 
-@numba.njit
+@kernel
 def _score_repeatedly(times, weights, cells, scores):
     filled, scratch = (
         bins.fill_bins(times, 1.0, weights, 1.0, _CELLS, bins.new_queue()),
@@ -71,9 +71,13 @@ def kernels():
         numpy = _CALLS * len(values) / seconds(lambda: [np.exp(values, results) for _ in range(_CALLS)], 9)
         per_call = _CELLS * 2 * _REACH * (bins.LEADING + 1)
         scan = _CALLS * per_call / seconds(lambda: _score_repeatedly(times, weights, cells, scores), 9)
-    rates = {"A loop of nothing else": peak, "NumPy's `exp`": numpy, "The scan kernel, with all its other work": scan}
+    rates = {
+        "A loop of nothing but exponentials": peak,
+        "NumPy's `exp`": numpy,
+        "The scan kernel, with all its other work": scan,
+    }
     print_table(
-        ["Single precision", "Exponentials per ns", "Of the peak"],
+        ["Single precision", "Heights per ns", "Of the peak"],
         [(n, f"{r / 1e9:.1f}", f"{r / peak:.0%}") for n, r in rates.items()],
     )
 
