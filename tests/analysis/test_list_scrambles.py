@@ -109,8 +109,9 @@ def test_merging_equals_sorting():
         np.testing.assert_equal(both.trial(trial), expected.take(np.argsort(expected.times)))
 
 
-def test_a_signal_that_the_times_cannot_resolve_is_refused():
-    signal = SignalModel(nuflare.Injection(5, sigma=1e-15))
+@pytest.mark.parametrize("mu", [None, 5.0])
+def test_a_signal_that_the_times_cannot_resolve_is_refused(mu):
+    signal = SignalModel(nuflare.Injection(5, mu=mu, sigma=1e-15))
     with pytest.raises(nuflare.InputError, match="shorter than the times can resolve"):
         ListSignal(EVENTS.marks, np.full(200, 1 / 200), CURVE, 0.0).draw(signal, TRIALS, np.random.default_rng(0))
 

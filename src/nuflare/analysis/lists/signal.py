@@ -44,8 +44,6 @@ def _detected_rate(profile: Profile, exposure: Curve) -> Curve:
 
 def _by_rejection(profile: Profile, shifts: Floats, exposure: Curve, rng: np.random.Generator) -> Floats:
     """Draw a time from the profile with each shift: times that follow the exposure are kept with the chance h(t)."""
-    is_resolved = profile.half_width > _NARROWEST * exposure.stops[-1]
-    require(is_resolved, "the injected flare is shorter than the times can resolve")
     start, stop = (-math.inf, math.inf) if isinstance(profile, Periodic) else profile.support
     low, high = exposure.before(shifts + start), exposure.before(shifts + stop)
     times, waiting, tries = np.empty(len(shifts)), np.arange(len(shifts)), 1
@@ -104,6 +102,8 @@ class ListSignal(NamedTuple):
             profile = signal.profile.shifted(-self.origin)
         if injection.period:
             profile = Periodic(profile.centre, profile.deviation, injection.period, 0.0, float(exposure.stops[-1]))
+        is_resolved = profile.half_width > _NARROWEST * exposure.stops[-1]
+        require(is_resolved, "the injected flare is shorter than the times can resolve")
         counts = (
             rng.poisson(injection.n_events, trials) if injection.poisson else np.full(trials, int(injection.n_events))
         )
