@@ -5,6 +5,7 @@ import time
 import zipfile
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,6 +15,7 @@ from nuflare.files import File, atomic_write, cache_folder
 
 CACHE_FORMAT = 3
 Arrays: TypeAlias = dict[str, NDArray[Any]]  # the arrays may differ in dtype
+_NOT_STORED: dict[tuple[Path, str], tuple[Arrays, str]] = {}  # with their checksums, by entry and stamp
 
 
 def cached_arrays(
@@ -30,12 +32,14 @@ def cached_arrays(
         if stored["stamp"] == stamp:
             inputs[str(file)] = str(stored["checksum"])
             return [stored[key] for key in keys]
-    arrays = parse(file)
-    inputs[str(file)] = checksum = file.checksum()
-    # A read-only or full cache costs time, but no result.
+    arrays, checksum = _NOT_STORED.get((entry, stamp)) or (parse(file), file.checksum())
+    inputs[str(file)] = checksum
+    # A read-only or full cache costs one parsing in each process, but no result.
+    _NOT_STORED[entry, stamp] = arrays, checksum
     with suppress(OSError):
         with atomic_write(entry) as stream:
             np.savez(stream, stamp=stamp, checksum=checksum, **arrays)  # type: ignore[arg-type]  # none is allow_pickle
+        _NOT_STORED.pop((entry, stamp), None)
         for leftover in entry.parent.glob(".*.partial"):
             if leftover.stat().st_mtime < time.time() - 3600:
                 leftover.unlink()

@@ -29,6 +29,8 @@ _REFITS = 8  # what the turns of a usual trial cost, in searches
 class EstimatedList(ListSampler[ListBatch]):
     weighting: int  # see `steady.py`
 
+    events_together = ListSampler.events_together // 4  # since these trials take at least four times as long
+
     @cached_property
     def maximizer(self) -> Alternating:
         return Alternating(self.fitter, self.background, self.weighting)

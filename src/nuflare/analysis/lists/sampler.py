@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -34,7 +34,6 @@ from nuflare.streams import Stream, generator
 from nuflare.trials.runner import BLOCK
 
 _EVENTS_PER_CHUNK = 2_000_000
-_EVENTS_TOGETHER = 700_000  # of trials that share each call, and some ten megabytes
 _SIGNALS_TOGETHER = 256  # trials: those of one step of a limit
 _MANY_CYCLES, _SHORTEST_ORBIT = 30, 0.06  # days. With so many in the data and in an orbit, a period is short.
 _NOTABLE_CHANGE = 1.5  # of the off-source rate
@@ -86,6 +85,8 @@ class ListSampler(Sampler[Batch]):
     background: Background
     context: ListContext
 
+    events_together: ClassVar[int] = 700_000  # of trials that share each call, and some ten megabytes
+
     def __post_init__(self) -> None:
         self.hypothesis = self.fitter.hypothesis
         self.origin = self.context.origin
@@ -108,6 +109,7 @@ class ListSampler(Sampler[Batch]):
 
     def prepare(self) -> None:
         _ = self.scrambling
+        vars(self).pop("_first_survey", None)  # trials do not need it, and it is several times as large as the list
 
     def with_hypothesis(self, hypothesis: Hypothesis) -> Self:
         return replace(self, fitter=self.fitter._replace(hypothesis=hypothesis))
@@ -175,7 +177,7 @@ class ListSampler(Sampler[Batch]):
         size = len(self.events.times) + len(self.events.off_times) + 1
         waiting = request.numbers
         while waiting:
-            numbers = waiting[: max(_EVENTS_TOGETHER // size, 1)]
+            numbers = waiting[: max(self.events_together // size, 1)]
             if request.signal:
                 drawn, places = self._signal_groups.first_of(self._draw_signal, request.signal, request.seed, numbers)
                 numbers = numbers[: len(places)]

@@ -167,7 +167,7 @@ def _per_event(
     shares = np.einsum("gt,tc->gc", yields, np.eye(len(filled))[cell_of] * filled)  # [gamma, true energy]
     shares /= np.maximum(shares.sum(axis=1, keepdims=True), _LEAST_SUM)
     cells = np.flatnonzero(shares.max(axis=0) > _LEAST_SHARE)
-    log_e, distance, ang_err = (column[smearing.band_of(dec), cells] for column in simulated_signal(smearing))
+    log_e, distance, ang_err = (column[cells] for column in simulated_signal(smearing, smearing.band_of(dec)))
 
     around = slice(_FITTED - 1, _FITTED + 2)
     spectra = response.energy_pdf(dec, gammas[around]) * yields[around].sum(axis=1, keepdims=True)

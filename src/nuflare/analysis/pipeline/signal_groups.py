@@ -11,7 +11,7 @@ from nuflare.streams import Stream, generator
 _Drawn = TypeVar("_Drawn")
 GroupDraw = Callable[[SignalModel, int, range, np.random.Generator], _Drawn]  # of a seed's trials with these numbers
 _MOST_EVENTS = 20_000  # of a group, as far as it can be halved
-_REMEMBERED_EVENTS = 32 * _MOST_EVENTS  # which is a group each for as many threads
+_REMEMBERED_EVENTS = 32 * _MOST_EVENTS  # a group each for as many threads, or fewer groups of a bright signal
 
 
 class SignalGroups(Generic[_Drawn]):

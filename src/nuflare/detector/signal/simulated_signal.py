@@ -25,17 +25,17 @@ class Lattice(NamedTuple):
 LATTICE = Lattice(*((np.arange(PER_CELL) + 0.5) * np.sqrt(_PRIMES)[:, None] % 1))
 
 
-@lru_cache(maxsize=16)  # a release has up to five tables
-def simulated_signal(smearing: TabulatedSmearing) -> Smeared:
-    """Return events as [band of declination, true energy, event]. Those of an empty cell mean nothing."""
-    rows = smearing.load_rows()
-    before = np.append(0, np.cumsum(rows.weights, dtype=float))
-    cell_edges = before[rows.first]
+@lru_cache(maxsize=128)  # a stack's representative sources, in a release's five tables
+def simulated_signal(smearing: TabulatedSmearing, band: int) -> Smeared:
+    """Return the events of a band of declination as [true energy, event]. Those of an empty cell mean nothing."""
+    rows, bins = smearing.load_rows(), len(smearing.true_edges) - 1
+    first = rows.first[band * bins : (band + 1) * bins + 1]
+    before = np.append(0, np.cumsum(rows.weights[first[0] : first[-1]], dtype=float))
+    cell_edges = before[first - first[0]]
     targets = cell_edges[:-1, None] + np.diff(cell_edges)[:, None] * (np.arange(PER_CELL) + 0.5) / PER_CELL
-    chosen = np.minimum(before.searchsorted(targets, "right") - 1, len(rows.weights) - 1)
-    shape = (len(smearing.dec_edges) - 1, len(smearing.true_edges) - 1, PER_CELL)
+    chosen = np.minimum(first[0] + before.searchsorted(targets, "right") - 1, len(rows.weights) - 1)
     log_e, distance, ang_err = (
-        (low[chosen] + (high[chosen] - low[chosen]) * within.astype(np.float32)).reshape(shape)
+        low[chosen] + (high[chosen] - low[chosen]) * within.astype(np.float32)
         for low, high, within in zip(rows.lows.T, rows.highs.T, LATTICE, strict=False)
     )
     return Smeared(log_e, distance, np.maximum(ang_err, LEAST_ERROR))
