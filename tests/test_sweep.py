@@ -22,9 +22,13 @@ COMMANDS = (
 
 @pytest.mark.parametrize("number", FIRST_CASES)
 def test_a_case_passes(number):
-    outcome = run_case(number)
+    """A check may not apply to what is drawn, as one of a flux to data without a response. Then its next case runs."""
+    for case in range(number, 3 * len(ROUND), len(ROUND)):
+        outcome = run_case(case)
+        assert not outcome.failures, f"make sweep CASES={case}"
+        if outcome.verdicts:
+            break
     assert outcome.verdicts
-    assert not outcome.failures, f"make sweep CASES={number}"
 
 
 def test_every_option_enters_the_sweep():
