@@ -51,7 +51,8 @@ class Smooth(Background):
 
     def identifying_rates(self, events: ListEvents) -> Rates:
         counts = np.histogram(events.times, self.edges, weights=np.ones(len(events.times)))[0]
-        heights = plain_log_linear_rates(counts, self.livetimes, self.terms, PRIOR_WIDTH)
+        terms = np.asfortranarray(self.terms)  # as in stored checkpoints, since the layout changes the rounding
+        heights = plain_log_linear_rates(counts, self.livetimes, terms, PRIOR_WIDTH)
         return Rates(product_of(self.live, between_edges(self.edges, heights)), self.exposure)
 
     def rates_beside(self, events: ListEvents, blocks: Blocks, faintest: float) -> Rates:
