@@ -157,7 +157,7 @@ def fit_flares(times: object, weights: ArrayLike | str | None = None, **options:
     InputError
         For values that are not finite, negative weights, events outside the uptime, or events that span no time.
     """
-    if (type(times) is not np.ndarray or times.dtype.names) and is_table(times):
+    if is_table(times):
         if weights is not None and not isinstance(weights, str):
             raise InputError("with a table, weights must be a column's name")
         return fit_table(times, weight_column=weights, **with_defaults(ListOptions, options))

@@ -214,7 +214,7 @@ class Alternating:
         timeline = Timeline.of(self.background.rates(events, np.zeros(len(events.times))))
         if self.fitter.hypothesis.seeks_blocks:
             return self._partitioned(events, weighed, timeline)
-        if not (self.weighting != GIVEN or self.background.follows_flares):
+        if self.weighting == GIVEN and not self.background.follows_flares:
             state = self._searched(events, self.fitter, weighed, timeline)
             return state, state.fit.statistic
         hypothesis = self.fitter.hypothesis

@@ -7,7 +7,7 @@ import numpy as np
 
 from nuflare.analysis.lists.estimators import SMOOTH, Estimator, estimated_rates
 from nuflare.analysis.lists.events import ListBatch, ListEvents, events_of
-from nuflare.analysis.lists.fitting import fill_scale
+from nuflare.analysis.lists.fitting import series_and_model
 from nuflare.analysis.lists.steady import GIVEN, Weighed, weighed_beside, weighed_without_flare
 from nuflare.arrays import Floats, Records
 from nuflare.compiled import simd
@@ -16,8 +16,7 @@ from nuflare.compiled.helpers import TRUE, ZERO
 from nuflare.flares.maximizers.base import TRIAL_FIT
 from nuflare.flares.maximizers.blocks import statistic_of
 from nuflare.flares.model.curve_rows import log_likelihood, ratio_rows, with_mean_one
-from nuflare.flares.model.exposure import exposure_of_one
-from nuflare.flares.model.series import TERMS, Model, Range, Series
+from nuflare.flares.model.series import Model, Range, Series
 from nuflare.flares.multi_flare import fill_probabilities
 from nuflare.flares.search.grid import new_grid
 from nuflare.flares.search.in_turns import (
@@ -86,17 +85,11 @@ def _log_sum(values: Floats) -> float:
 @kernel
 def _rest_of(surroundings: Surroundings, events: ListEvents, weighed: Weighed, rates: tuple[Floats, Floats]) -> _Rest:
     background, exposure = with_mean_one(rates[0]), with_mean_one(rates[1])
-    model = Model(exposure_of_one(exposure), np.zeros((1, TERMS + 1)), 0.0, 0.0)
     n_total = max(len(events.times) + surroundings.unlisted, 1.0)
-    scale = np.empty(len(events.times))
-    fill_scale(
-        events.times, weighed.weights, ratio_rows(exposure, background), model.exposure.livetime / n_total, scale
-    )
+    series, model = series_and_model(events.times, weighed.weights, exposure, ratio_rows(exposure, background), n_total)
     log_background = _log_sum(weighed.density) if surroundings.weighting != GIVEN else 0.0
     if surroundings.estimator.method == SMOOTH:
         log_background += log_likelihood(background, events.times)
-    no_spectra = np.empty((0, 0))
-    series = Series(events.times, scale, no_spectra, n_total, no_spectra)
     return _Rest(weighed, background, exposure, series, model, log_background)
 
 
@@ -200,7 +193,7 @@ def _fit(task: Task, events: ListEvents) -> tuple[_State, float]:
     if is_smooth:
         rest = _beside_bright_flares(task, events, rest)
     state = _searched(task, rest, task.search.flares)
-    if task.is_first_of_auto or not (weighting != GIVEN or rates_follow_flares):
+    if task.is_first_of_auto or (weighting == GIVEN and not rates_follow_flares):
         return state, state.statistic
     for search in range(MOST_SEARCHES):
         searched = _statistic(state)

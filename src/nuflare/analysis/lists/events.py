@@ -65,11 +65,19 @@ def events_of(batch: ListBatch, trial: int) -> ListEvents:
 
 
 @allocating
-def room_for(count: int, has_detectors: bool, off_count: int) -> ListEvents:
+def _room_for(count: int, has_detectors: bool, off_count: int) -> ListEvents:
     """Return unset events. They share one block, which the allocator then keeps for the next batch."""
     block = np.empty(2 * count + off_count)
     detector = np.empty(count * has_detectors, DETECTOR)
     return ListEvents(block[:count], block[count : 2 * count], detector, block[2 * count :])
+
+
+@allocating
+def room_for_trials(data: ListEvents, count: int) -> ListBatch:
+    """Return so many unset lists of the data's size."""
+    size, off_size = len(data.times), len(data.off_times)
+    events = _room_for(count * size, len(data.detector) > 0, count * off_size)
+    return ListBatch(events, np.arange(count + 1) * size, np.arange(count + 1) * off_size)
 
 
 @inner
@@ -88,7 +96,7 @@ def merged(lists: ListBatch, more: ListBatch) -> ListBatch:
     """Return each list with the further events of the same place in `more`."""
     starts = lists.starts + more.starts - more.starts[0]
     has_detectors = len(lists.events.detector) + len(more.events.detector) > 0
-    times, marks, detector, _ = room_for(starts[-1], has_detectors, ZERO)
+    times, marks, detector, _ = _room_for(starts[-1], has_detectors, ZERO)
     both = ListEvents(times, marks, detector, lists.events.off_times)
     for trial in range(len(starts) - 1):
         first, end, place = lists.starts[trial], lists.starts[trial + 1], starts[trial]

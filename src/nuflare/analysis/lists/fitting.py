@@ -13,9 +13,9 @@ from nuflare.flares.hypothesis import Hypothesis
 from nuflare.flares.maximizers.base import Conventions, Fit, Maximizer
 from nuflare.flares.maximizers.choices import maximizer_for, shared_grids
 from nuflare.flares.model.curve_rows import HEIGHTS, NO_CURVE, STARTS, first_in_each, multiply_by
-from nuflare.flares.model.exposure import build_exposure
+from nuflare.flares.model.exposure import build_exposure, exposure_of_one
 from nuflare.flares.model.rates import Curve, Rates, ratio_of
-from nuflare.flares.model.series import UNIT_ACCEPTANCE, Model
+from nuflare.flares.model.series import TERMS, UNIT_ACCEPTANCE, Model, Series
 from nuflare.flares.multi_flare import MultiFlareLikelihood
 from nuflare.flares.profiles.base import Profile, Range
 from nuflare.flares.sigma_limits import Limits, SigmaLimits, sigma_range_of
@@ -24,13 +24,24 @@ _RARELY_TIGHTER = 64  # five events lie that much closer than usual once in 1e7 
 
 
 @allocating
-def fill_scale(times: Floats, weights: Floats, contrast: Floats, factor: float, scale: Floats) -> None:
+def _fill_scale(times: Floats, weights: Floats, contrast: Floats, factor: float, scale: Floats) -> None:
     """Fill in each event's weight, times the `factor` and times the curve a(t) / b(t) if there is one."""
     firsts = first_in_each(contrast[STARTS], times)
     for piece in range(contrast.shape[1]):
         multiply_by(weights, factor * contrast[HEIGHTS, piece], firsts[piece], firsts[piece + 1], scale)
     if not contrast.size:
         multiply_by(weights, factor, ZERO, len(weights), scale)
+
+
+@allocating
+def series_and_model(
+    times: Floats, weights: Floats, exposure: Floats, contrast: Floats, n_total: float
+) -> tuple[Series, Model]:
+    """Do within a kernel what `Timeline` and `ListFitter.batch` do for one list, from the rows of its curves."""
+    model = Model(exposure_of_one(exposure), np.zeros((1, TERMS + 1)), 0.0, 0.0)
+    scale, no_spectra = aligned_doubles(len(times)), np.empty((0, 0))
+    _fill_scale(times, weights, contrast, model.exposure.livetime / n_total, scale)
+    return Series(times, scale, no_spectra, n_total, no_spectra), model
 
 
 @kernel
@@ -40,7 +51,7 @@ def _weighed(
     scale = aligned_doubles(len(times))
     for trial in range(len(n_total)):
         own = slice(starts[trial], starts[trial + 1])
-        fill_scale(times[own], weights[own], contrast, livetime / n_total[trial], scale[own])
+        _fill_scale(times[own], weights[own], contrast, livetime / n_total[trial], scale[own])
     return scale
 
 

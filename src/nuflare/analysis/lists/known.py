@@ -41,9 +41,6 @@ class KnownList(ListSampler[EventBatch]):
         curves = (array for curve in varying for array in (curve.starts, curve.heights))
         return fingerprint_of(self.given_times, self.events.marks, self.uptime, *curves)
 
-    def observed(self) -> EventBatch:
-        return self.fitter.batch(self.events.times, self.events.marks, self.timeline)
-
     def as_batch(self, lists: ListBatch) -> EventBatch:
         return self.fitter.batch(lists.events.times, lists.events.marks, self.timeline, lists.starts)
 

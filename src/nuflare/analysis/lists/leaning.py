@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.lists.events import ListBatch, ListEvents, events_of, room_for
+from nuflare.analysis.lists.events import ListBatch, ListEvents, events_of, room_for_trials
 from nuflare.analysis.lists.scrambles import Scrambling, complete
 from nuflare.arrays import Floats, Ints
 from nuflare.compiled.decorators import allocating, kernel
@@ -90,9 +90,8 @@ def leaning_lists(
     data: ListEvents, scrambling: Scrambling, weights: Floats, leanings: Leanings, seed: int, numbers: Ints
 ) -> Drawn:
     """Return the trials of these numbers. `weights` are 0 for the events that are too light to be proposed."""
-    count, size, off_size = len(numbers), len(data.times), len(data.off_times)
-    events = room_for(count * size, len(data.detector) > 0, count * off_size)
-    lists = ListBatch(events, np.arange(count + 1) * size, np.arange(count + 1) * off_size)
+    count, size = len(numbers), len(data.times)
+    lists = room_for_trials(data, count)
     heavy_size = np.count_nonzero(weights)
     heavy_times, heavy_weights = np.empty(count * heavy_size + 1), np.empty((count * heavy_size + 1, 1))
     log_norms, before = np.empty(count), amounts_before_pieces(scrambling.curve)

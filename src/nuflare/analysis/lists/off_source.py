@@ -35,7 +35,7 @@ class _Traced(Background):
         breaks = tracer.amounts_before if len(tracer.starts) <= _MOST_BREAKS else np.empty(0)
         self.traced_blocks = Tracer(tracer.rows, np.unique([0.0, *breaks[breaks < tracer.total], tracer.total]))
 
-    def _with_exposure(self, rows: Floats) -> Rates:
+    def with_exposure(self, rows: Floats) -> Rates:
         background = Curve.of(rows)
         return Rates(background, self.exposure or background)
 
@@ -62,7 +62,7 @@ class OffRegion(_Traced):
 
     def rates(self, events: ListEvents, signal: Floats) -> Rates:
         weights = np.ones(len(events.off_times))
-        return self._with_exposure(block_rates(events.off_times, weights, self.traced_blocks, self.live.rows))
+        return self.with_exposure(block_rates(events.off_times, weights, self.traced_blocks, self.live.rows))
 
     @property
     def estimator(self) -> Estimator:
@@ -112,7 +112,7 @@ class FaintEvents(_Traced):
         return events.times[~self._faint(events)]
 
     def rates(self, events: ListEvents, signal: Floats) -> Rates:
-        return self._with_exposure(faint_rates(events, ZERO, signal, self.estimator))
+        return self.with_exposure(faint_rates(events, ZERO, signal, self.estimator))
 
     @property
     def estimator(self) -> Estimator:

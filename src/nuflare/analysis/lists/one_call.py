@@ -7,15 +7,14 @@ of `Timeline`, `ListFitter.batch` and `BestGaussian.fit` in a row: for any uptim
 import numpy as np
 
 from nuflare.analysis.lists.arrays import Copied
-from nuflare.analysis.lists.fitting import ListFitter, fill_scale
+from nuflare.analysis.lists.fitting import ListFitter, series_and_model
 from nuflare.arrays import Floats
 from nuflare.compiled.decorators import kernel
-from nuflare.compiled.helpers import ZERO, aligned_doubles
+from nuflare.compiled.helpers import ZERO
 from nuflare.flares.maximizers.base import on_bounds
 from nuflare.flares.maximizers.best_flare import BestGaussian, fit_gaussian
-from nuflare.flares.model.exposure import exposure_of_one
 from nuflare.flares.model.likelihood import NU_CEILING, NU_FLOOR, signal_events
-from nuflare.flares.model.series import TERMS, Model, Range, Series
+from nuflare.flares.model.series import Range
 from nuflare.flares.multi_flare import fill_probabilities
 from nuflare.flares.search.climb import Maximum
 from nuflare.flares.search.grid import new_grid
@@ -30,11 +29,8 @@ def _fit(
     times: Floats, weights: Floats, level: Floats, n_total: float, limits: Limits, penalty: float, fineness: int | None
 ) -> tuple[float, bool, Maximum, Range, float, Floats]:
     """Return what `fit_gaussian` finds, the range of σ, the live time, and each event's probability of being signal."""
-    model = Model(exposure_of_one(level), np.zeros((1, TERMS + 1)), 0.0, 0.0)
+    series, model = series_and_model(times, weights, level, np.empty((3, 0)), n_total)
     span, livetime = model.exposure.span, model.exposure.livetime
-    scale, nothing = aligned_doubles(len(times)), np.empty((0, 0))
-    fill_scale(times, weights, np.empty((3, 0)), livetime / n_total, scale)
-    series = Series(times, scale, nothing, n_total, nothing)
     low, high = sigma_range_of(times, weights, limits, span)
     grid = new_grid(low, high, ZERO + 1, span)
     if fineness is None:
@@ -42,7 +38,7 @@ def _fit(
     else:
         found = fit_gaussian(series, model, grid, new_grid(low, high, fineness, span), penalty, _LIGHTEST)
     statistic, has_flare, maximum, first_event, odds = found
-    probabilities = scale  # which is no longer needed, and still in the cache
+    probabilities = series.scale  # which is no longer needed, and still in the cache
     probabilities.fill(0.0)
     fill_probabilities(odds, probabilities[first_event:])
     return statistic, has_flare, maximum, (low, grid.sigmas[-1]), livetime, probabilities

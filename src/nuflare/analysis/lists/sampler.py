@@ -19,7 +19,7 @@ from nuflare.analysis.lists.signal import ListSignal
 from nuflare.analysis.lists.survey import Survey
 from nuflare.analysis.pipeline.background_check import FAILS_BELOW, BackgroundCheck, check_beside_period
 from nuflare.analysis.pipeline.durations import Counts
-from nuflare.analysis.pipeline.findings import Description, Detail, describe
+from nuflare.analysis.pipeline.findings import Description, Detail
 from nuflare.analysis.pipeline.light_curves import SourceOdds
 from nuflare.analysis.pipeline.model_check import ModelCheck
 from nuflare.analysis.pipeline.sampler import Batch, Draw, LimitTerms, Request, Sampler, SignalModel
@@ -196,10 +196,8 @@ class ListSampler(Sampler[Batch]):
         return self.signal.limit_terms(signal, self.context.unit)
 
     def describe(self, fit: Fit, detail: Detail, is_data: bool) -> Description:
-        described = describe(fit, self.origin, detail)
-        if not (self.hypothesis.fixed or fit.blocks):
-            described.settings["sigma_range"] = list(fit.maximizer.sigma_range)
-        return described
+        searched = {} if self.hypothesis.fixed or fit.blocks else {"sigma_range": list(fit.maximizer.sigma_range)}
+        return super().describe(fit, detail, is_data)._replace(settings=searched)
 
     def survey(self, fit: Fit) -> Survey:
         """Return the data's blocks: the fit's own, or those at the cost of an edge among equal weights."""

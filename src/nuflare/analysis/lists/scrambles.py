@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nuflare.analysis.lists.events import NO_TIMES, ListBatch, ListEvents, events_of, room_for
+from nuflare.analysis.lists.events import NO_TIMES, ListBatch, ListEvents, events_of, room_for_trials
 from nuflare.arrays import Floats, Ints
 from nuflare.compiled import simd
 from nuflare.compiled.decorators import allocating, inner, kernel
-from nuflare.compiled.helpers import ZERO, unsigned
+from nuflare.compiled.helpers import ZERO, unsigned, whole_vectors
 from nuflare.compiled.random import shuffle_into, sorted_uniforms, stream, uniform
 from nuflare.flares.model.curve_rows import (
     NO_CURVE,
@@ -86,7 +86,7 @@ def _count_above(keys: Floats, limit: float) -> int:
 @allocating
 def _deal_out_pool(pool: Floats, sizes: Floats, state: np.uint64, trial: ListEvents) -> np.uint64:
     """Choose anew which events are the source's, with odds that follow the sizes (Rosén's Pareto sampling)."""
-    keys = np.zeros(len(pool) + -len(pool) % simd.DOUBLES)
+    keys = np.zeros(whole_vectors(len(pool)))
     for event in range(unsigned(len(pool))):
         keys[event], state = uniform(state)
     for event in range(unsigned(len(pool))):  # the odds of a uniform number times the size, as a probability again
@@ -122,9 +122,7 @@ def complete(trial: ListEvents, scrambling: Scrambling, state: np.uint64) -> Non
 @kernel
 def scrambled_lists(data: ListEvents, scrambling: Scrambling, seed: int, first: int, count: int) -> ListBatch:
     """Return `count` trials from number `first` on."""
-    size, off_size = len(data.times), len(data.off_times)
-    events = room_for(count * size, len(data.detector) > 0, count * off_size)
-    batch = ListBatch(events, np.arange(count + 1) * size, np.arange(count + 1) * off_size)
+    batch = room_for_trials(data, count)
     for number in range(count):
         trial, state = events_of(batch, number), stream(seed, first + number)
         if scrambling.curve.size:
@@ -132,7 +130,7 @@ def scrambled_lists(data: ListEvents, scrambling: Scrambling, seed: int, first: 
         elif len(scrambling.pool):
             state = _deal_out_pool(scrambling.pool, scrambling.sizes, state, trial)
         else:
-            for event in range(unsigned(size)):
+            for event in range(unsigned(len(data.times))):
                 trial.times[event] = data.times[event]
         complete(trial, scrambling, shuffle_into(data.marks, state, trial.marks))
     return batch

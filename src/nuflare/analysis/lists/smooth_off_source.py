@@ -48,8 +48,7 @@ class SmoothOffRegion(OffRegion):
         return Curve.of(self._times_shape(self.tracer, events))
 
     def rates(self, events: ListEvents, signal: Floats) -> Rates:
-        background = Curve.of(self._times_shape(self.live, events))
-        return Rates(background, self.exposure or background)
+        return self.with_exposure(self._times_shape(self.live, events))
 
     @property
     def estimator(self) -> Estimator:

@@ -108,7 +108,10 @@ def weighed_beside(weighting: int, marks: Floats, current: Weighed, odds: Floats
 
 
 def probability_weights(probabilities: Floats) -> Floats:
-    """Return the weights of a source whose steady part is that of all events, flares included."""
+    """Return the weights of a source whose steady part is that of all events, flares included.
+
+    `weighed_without_flare` rounds the same weights differently, and checkpoints hold a hash of these.
+    """
     return probabilities / (probabilities.mean() if probabilities.any() else 1.0)
 
 

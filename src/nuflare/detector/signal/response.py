@@ -133,13 +133,16 @@ class TabulatedSmearing:
             self._smoothed[band] = smoothed(self.migrations[band], self.smoothing)
         return self._smoothed[band]
 
-    def sampler(self, dec: float) -> Sampler:
+    def rows_in(self, band: int) -> tuple[SmearingRows, Ints, Floats]:
+        """Return all rows, the `first` of that band's cells, and the band's weight before each of its own rows."""
         rows = self.load_rows()
         bins = len(self.true_edges) - 1
-        band = self.band_of(dec)
         first = rows.first[band * bins : (band + 1) * bins + 1]
+        return rows, first, np.concatenate([[0.0], np.cumsum(rows.weights[first[0] : first[-1]], dtype=float)])
+
+    def sampler(self, dec: float) -> Sampler:
+        rows, first, cumulative = self.rows_in(self.band_of(dec))
         own = slice(first[0], first[-1])
-        cumulative = np.concatenate([[0.0], np.cumsum(rows.weights[own], dtype=float)])
         return _RowSampler(self.true_edges, first - first[0], rows.lows[own].copy(), rows.highs[own].copy(), cumulative)
 
 

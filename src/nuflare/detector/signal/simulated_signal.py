@@ -28,9 +28,7 @@ LATTICE = Lattice(*((np.arange(PER_CELL) + 0.5) * np.sqrt(_PRIMES)[:, None] % 1)
 @lru_cache(maxsize=128)  # a stack's representative sources, in a release's five tables
 def simulated_signal(smearing: TabulatedSmearing, band: int) -> Smeared:
     """Return the events of a band of declination as [true energy, event]. Those of an empty cell mean nothing."""
-    rows, bins = smearing.load_rows(), len(smearing.true_edges) - 1
-    first = rows.first[band * bins : (band + 1) * bins + 1]
-    before = np.append(0, np.cumsum(rows.weights[first[0] : first[-1]], dtype=float))
+    rows, first, before = smearing.rows_in(band)
     cell_edges = before[first - first[0]]
     targets = cell_edges[:-1, None] + np.diff(cell_edges)[:, None] * (np.arange(PER_CELL) + 0.5) / PER_CELL
     chosen = np.minimum(first[0] + before.searchsorted(targets, "right") - 1, len(rows.weights) - 1)

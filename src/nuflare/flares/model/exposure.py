@@ -170,17 +170,9 @@ def _integrals_over_pieces(exposure: Exposure, group: int, mus: Floats, sigma: f
     """Return a group's ∫ h a dt / σ for Gaussians at each of the sorted μ, to 1e-7."""
     count, reach = len(mus), _REACH * sigma
     integrals = np.zeros(count + simd.DOUBLES)
-    index, end = exposure.first_piece[group], exposure.first_piece[group + 1]
-    low = ZERO
-    while index < end:
+    index, low = next_in_reach(exposure, group, exposure.first_piece[group], mus, ZERO, reach)
+    while low < count:
         piece = exposure.pieces[index]
-        while low < count and mus[low] < piece.start - reach:
-            low += 1
-        if low == count:
-            break
-        if mus[low] > piece.stop + reach:
-            index = max(first_piece_after(exposure, group, mus[low] - reach), index + 1)
-            continue
         for first in range(low, count, simd.DOUBLES):
             if mus[first] > piece.stop + reach:
                 break
@@ -191,8 +183,24 @@ def _integrals_over_pieces(exposure: Exposure, group: int, mus: Floats, sigma: f
                     (piece.start - centres) * (1 / sigma)
                 )
             simd.store(integrals, first, simd.read(integrals, first) + area * piece.height)
-        index += 1
+        index, low = next_in_reach(exposure, group, index + 1, mus, low, reach)
     return integrals[:count]
+
+
+@inlined
+def next_in_reach(exposure: Exposure, group: int, index: int, mus: Floats, low: int, reach: float) -> tuple[int, int]:
+    """Return the first piece from `index` on that one of the sorted `mus[low:]` reaches, and the first such μ.
+
+    If there is none, that μ is one past the last.
+    """
+    while index < exposure.first_piece[group + 1]:
+        piece = exposure.pieces[index]
+        while low < len(mus) and mus[low] < piece.start - reach:
+            low += 1
+        if low == len(mus) or mus[low] <= piece.stop + reach:
+            return index, low
+        index = max(first_piece_after(exposure, group, mus[low] - reach), index + 1)
+    return index, len(mus)
 
 
 @inner

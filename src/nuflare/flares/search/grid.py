@@ -14,9 +14,9 @@ from nuflare.flares.model.exposure import (
     ROOT_TWO_PI,
     Exposure,
     area_before,
-    first_piece_after,
     gaussian_moments,
     nearest_allowed,
+    next_in_reach,
 )
 
 CELL_WIDTH = 1.1  # σ; what the grid then loses is allowed for in `listing.margin`
@@ -145,22 +145,15 @@ def _areas(mus: Floats, first: int, start: float, stop: float, sigma: float) -> 
 def _add_pieces(exposure: Exposure, group: int, mus: Floats, sigma: float, integrals: Singles) -> None:
     """Add a group's ∫ h a dt / σ to each cell. The sorted `mus` end with a vector's worth of repeats of the last."""
     count, reach = len(mus) - simd.SINGLES, _CELL_REACH * sigma
-    index, low = exposure.first_piece[group], ZERO
-    while index < exposure.first_piece[group + 1]:
+    index, low = next_in_reach(exposure, group, exposure.first_piece[group], mus[:count], ZERO, reach)
+    while low < count:
         piece = exposure.pieces[index]
-        while low < count and mus[low] < piece.start - reach:
-            low += 1
-        if low == count:
-            break
-        if mus[low] > piece.stop + reach:
-            index = max(first_piece_after(exposure, group, mus[low] - reach), index + 1)
-            continue
         for first in range(low, count, simd.SINGLES):
             if mus[first] > piece.stop + reach:
                 break
             area = _areas(mus, first, piece.start, piece.stop, sigma)
             simd.store(integrals, first, simd.read(integrals, first) + area * piece.height)
-        index += 1
+        index, low = next_in_reach(exposure, group, index + 1, mus[:count], low, reach)
 
 
 @inner
